@@ -1,0 +1,1 @@
+"""Bandwidth traces, link emulation and resource limits. It knows nothing of SLAM."""

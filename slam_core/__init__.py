@@ -1,0 +1,1 @@
+"""Geometry, cameras, IMU, map, optimisers, keyframe selection and wire messages."""

@@ -1,0 +1,21 @@
+"""The array type and the compiler settings that all numeric code shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+Array = np.ndarray[Any, np.dtype[Any]]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function on first use, keep it on disk, and run it without the GIL."""
+    from numba import njit
+
+    compiler = njit(nogil=True, cache=True, fastmath=_FAST_MATH, error_model="numpy")
+    return cast(_Function, compiler(function))

@@ -1,0 +1,1 @@
+"""Command line, settings, sequences, runners, scoring, reports and sweeps."""
