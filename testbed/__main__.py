@@ -1,0 +1,5 @@
+"""`python -m testbed` is `adaptslam`."""
+
+from testbed.cli import main
+
+main()

@@ -1,0 +1,85 @@
+"""The `adaptslam` command: registers the subcommands and turns errors into exit statuses."""
+
+import importlib
+import signal
+import sys
+from collections.abc import Iterable
+from typing import Annotated
+
+import typer
+
+from netem import errors as netem_errors
+from slam_core.errors import SlamError
+from testbed.errors import InputError, RunError
+from testbed.threads import use_one_thread
+
+COMMANDS = (
+    "run",
+    "sweep",
+    "report",
+    "trace",
+    "render",
+    "select",
+    "edge",
+    "device",
+    "doctor",
+    "clean",
+)
+
+EXIT_FAILED = 1
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("adaptslam"))
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """A testbed for edge-assisted SLAM over replayed cellular links."""
+
+
+def build_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
+    """The command line with the given subcommands."""
+    # Plain help: Rich's formatter alone takes longer to import than all the rest.
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name in commands:
+        module = importlib.import_module(f"testbed.commands.{name}")
+        if hasattr(module, "app"):
+            app.add_typer(module.app, name=name)
+        else:
+            app.command(name)(module.command)
+    return app
+
+
+def main() -> None:
+    """Run the command line. SIGTERM and a closed terminal count as Ctrl-C."""
+    use_one_thread()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    named = [name for name in sys.argv[1:2] if name in COMMANDS]
+    try:
+        build_app(named or COMMANDS)(prog_name="adaptslam")
+    except KeyboardInterrupt:
+        sys.exit(EXIT_INTERRUPTED)
+    except (RunError, netem_errors.NetemError, SlamError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        bad_input = isinstance(error, InputError | netem_errors.InputError)
+        sys.exit(EXIT_BAD_INPUT if bad_input else EXIT_FAILED)

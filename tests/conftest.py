@@ -1,0 +1,70 @@
+"""Fixtures for real data, and the `root` marker. What skips elsewhere fails in CI."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from testbed.threads import use_one_thread
+
+use_one_thread()
+
+REPOSITORY = Path(__file__).resolve().parent.parent
+IN_CI = os.environ.get("CI", "").lower() == "true"
+USER_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def _unavailable(reason):
+    if IN_CI:
+        pytest.fail(f"{reason}; CI may not skip this test", pytrace=False)
+    pytest.skip(reason)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "root: needs root, for namespaces, tc or cgroups")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("root") and os.geteuid() != 0:
+        _unavailable("needs root")
+
+
+@pytest.fixture(scope="session")
+def unavailable():
+    """Call with a reason when a test lacks a tool: skips, or fails in CI."""
+    return _unavailable
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real traces, selection cases and packed sequences beside the checkout."""
+    folder = REPOSITORY.parent / "shared" / "data"
+    if not folder.is_dir():
+        _unavailable(f"needs the real data in {folder}")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def data(request):
+    """The real sequences in their native layouts: $ADAPTSLAM_TEST_DATA, or unpacked once."""
+    if given := os.environ.get("ADAPTSLAM_TEST_DATA"):
+        if not Path(given).is_dir():
+            pytest.fail(f"ADAPTSLAM_TEST_DATA is {given}, which is not a folder", pytrace=False)
+        return Path(given)
+    unpack = request.getfixturevalue("shared") / "unpack"
+    folder = USER_CACHE / "adaptslam" / "test-data"
+    folder.mkdir(parents=True, exist_ok=True)
+    subprocess.run([sys.executable, unpack, folder], check=True, timeout=900)
+    return folder
