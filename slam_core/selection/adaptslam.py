@@ -1,0 +1,116 @@
+"""The paper's selector: the keyframes that leave the map least uncertain."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.selection.fixed import FixedProblem, fixed_problem, greedy_fixed
+from slam_core.selection.graph import Graph
+from slam_core.selection.kept_inverse import KeptInverse
+from slam_core.selection.laplacian import pieces, weight_matrix
+from slam_core.selection.rows import Rows, reachable, touching
+from slam_core.selection.search import WIDTH, top_h
+from slam_core.selection.selector import Selection, Selector, without
+
+# Separate maps take turns in a window, and each of the latest few keeps its own inverse.
+KEPT_MAPS = 4
+
+
+class AdaptSlam(Selector):
+    """Problem 1 as Problems 3 and 4, and Problem 2; one search serves Problems 2, 3, 5 and 6."""
+
+    def __init__(self, seed: int = 0) -> None:
+        super().__init__(seed)
+        self._inverses: dict[int, KeptInverse] = {}
+        self._graph: Graph | None = None
+
+    def select_local(
+        self,
+        graph: Graph,
+        current: int,
+        candidates: Collection[int],
+        on_edge: Collection[int],
+        budget: int,
+        fixed_budget: int,
+    ) -> Selection:
+        base, pool = graph.slots([current]), graph.slots(without(candidates, [current]))
+        chosen, narrowed = self._grow(graph, base, pool, budget)
+        selected = sorted(graph.ids(chosen))
+        if fixed_budget <= 0:
+            return Selection(selected, [], narrowed)
+        free = sorted([current, *selected])
+        free_slots, edge_slots = graph.slots(free), graph.slots(without(on_edge, free))
+        problem = fixed_problem(graph.rows(), free_slots, edge_slots)
+        fixed, fixed_narrowed = problem.pool, False
+        if fixed_budget < len(problem.pool):
+            fixed, fixed_narrowed = self._fix(problem, fixed_budget)
+        return Selection(selected, sorted(graph.ids(fixed)), narrowed or fixed_narrowed)
+
+    def select_global(
+        self, graph: Graph, on_edge: Collection[int], candidates: Collection[int], budget: int
+    ) -> Selection:
+        if budget <= 0 or len(candidates) == 0:
+            return Selection([])
+        base, pool = graph.slots(sorted(set(on_edge))), graph.slots(without(candidates, on_edge))
+        chosen, narrowed = self._grow(graph, base, pool, budget)
+        return Selection(sorted(graph.ids(chosen)), [], narrowed)
+
+    def _grow(self, graph: Graph, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:
+        """The slots to add to the map `base`, and whether the search was narrowed."""
+        rows, budget = graph.rows(), int(min(budget, len(pool)))
+        if budget <= 0:
+            return pool[:0], False
+        if len(base):
+            joined = reachable(rows, base, pool, budget + 1)
+        else:
+            joined = pool = _large_pieces(rows, pool, budget)
+            budget = min(budget, len(reachable(rows, pool[:1], pool[1:], budget)) + 1)
+        if len(joined) <= budget:
+            return joined, False
+        if graph is not self._graph:
+            self._graph, self._inverses = graph, {}
+        return self._search(rows, base, pool, budget)
+
+    def _search(self, rows: Rows, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:
+        if len(base) == 0:
+            return _first_map(rows, pool, budget), False
+        if len(base) == 1:
+            return _around(rows, base, pool, budget)[0], False
+        kept = self._inverses.pop(base[0], None) or KeptInverse()
+        self._inverses[base[0]] = kept
+        if len(self._inverses) > KEPT_MAPS:
+            del self._inverses[next(iter(self._inverses))]
+        border = base[touching(rows, pool, base) > 0]
+        first = np.flatnonzero(touching(rows, border, pool))
+        return top_h(rows, border, kept.block(rows, base, border), pool, first, budget)[0], False
+
+    def _fix(self, problem: FixedProblem, budget: int) -> tuple[Array, bool]:
+        return problem.pool[greedy_fixed(problem.matrix, problem.diagonals, int(budget))], False
+
+
+def _around(rows: Rows, anchor: Array, pool: Array, budget: int) -> tuple[Array, float]:
+    """Search from a map of one keyframe, whose B is zero."""
+    first = np.flatnonzero(touching(rows, anchor, pool))
+    return top_h(rows, anchor, np.zeros((1, 1)), pool, first, budget)
+
+
+def _large_pieces(rows: Rows, pool: Array, budget: int) -> Array:
+    """The candidates in pieces that can fill the budget, or else in the largest pieces."""
+    piece = pieces(weight_matrix(rows, pool))
+    sizes = np.bincount(piece)
+    return np.asarray(pool[sizes[piece] >= min(budget, sizes.max())])
+
+
+def _first_map(rows: Rows, pool: Array, budget: int) -> Array:
+    """Every single keyframe scores zero, so start from the oldest and from the heaviest pairs."""
+    if budget == 1:
+        return pool[:1]
+    heaviest = weight_matrix(rows, pool).max(axis=1).toarray().ravel()
+    best, best_score = pool[:0], -np.inf
+    for start in dict.fromkeys([0, *np.argsort(-heaviest, kind="stable")[: 2 * WIDTH]]):
+        anchor = pool[start : start + 1]
+        chosen, score = _around(rows, anchor, np.delete(pool, start), budget - 1)
+        if score > best_score:
+            best, best_score = np.concatenate([anchor, chosen]), score
+    return best

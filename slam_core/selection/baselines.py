@@ -1,0 +1,106 @@
+"""The baselines that need no search."""
+
+import heapq
+from bisect import bisect_left
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from slam_core.selection.graph import Graph
+from slam_core.selection.selector import Selection, Selector, anchors, without
+
+
+class Random(Selector):
+    def choose(
+        self, graph: Graph, kept: list[int], candidates: list[int], budget: int
+    ) -> list[int]:
+        places = self.random.choice(len(candidates), budget, replace=False)
+        return [candidates[place] for place in places]
+
+
+class DropOldest(Selector):
+    def choose(
+        self, graph: Graph, kept: list[int], candidates: list[int], budget: int
+    ) -> list[int]:
+        return candidates[-budget:]
+
+
+class Full(Selector):
+    """ORB-SLAM3's policy, which knows no budget. The uplink sends in order what the link takes."""
+
+    def select_local(
+        self,
+        graph: Graph,
+        current: int,
+        candidates: Collection[int],
+        on_edge: Collection[int],
+        budget: int,
+        fixed_budget: int,
+    ) -> Selection:
+        selected = sorted(set(graph.neighbours(current)).intersection(candidates))
+        return Selection(selected, anchors(graph, [current, *selected], on_edge))
+
+    def select_global(
+        self, graph: Graph, on_edge: Collection[int], candidates: Collection[int], budget: int
+    ) -> Selection:
+        return Selection(without(candidates, on_edge))
+
+
+@dataclass
+class _Stretch:
+    """The candidates between two kept keyframes, or before the first or after the last."""
+
+    start_s: float
+    end_s: float
+    open_start: bool
+    open_end: bool
+    candidates: list[int] = field(default_factory=list)
+    times_s: list[float] = field(default_factory=list)
+    count: int = 0
+
+    def gap_s(self) -> float:
+        # An open end is as far from a keyframe as the middle of a gap of twice its length.
+        gaps = self.count + 1 - self.open_start - self.open_end
+        return (self.end_s - self.start_s) / max(gaps, 0.5)
+
+    def spaced(self) -> list[int]:
+        """`count` different candidates, each the nearest to its even share of the stretch."""
+        points = np.linspace(
+            self.start_s, self.end_s, self.count + 2 - self.open_start - self.open_end
+        )
+        targets = points[int(not self.open_start) :][: self.count]
+        times_s, chosen, first = np.array(self.times_s), [], 0
+        for done, target in enumerate(targets):
+            last = len(times_s) - (self.count - done)
+            first += int(np.argmin(np.abs(times_s[first : last + 1] - target))) + 1
+            chosen.append(self.candidates[first - 1])
+        return chosen
+
+
+class Uniform(Selector):
+    """Spaces the kept and the chosen keyframes evenly in time, widest gaps first."""
+
+    def choose(
+        self, graph: Graph, kept: list[int], candidates: list[int], budget: int
+    ) -> list[int]:
+        times_s = graph.times([*kept, *candidates])
+        stretches: dict[int, _Stretch] = {}
+        for candidate, time_s in zip(candidates, times_s[len(kept) :], strict=True):
+            place = bisect_left(kept, candidate)
+            if place not in stretches:
+                open_start, open_end = place == 0, place == len(kept)
+                start_s = time_s if open_start else times_s[place - 1]
+                end_s = times_s[-1] if open_end else times_s[place]
+                stretches[place] = _Stretch(start_s, end_s, open_start, open_end)
+            stretches[place].candidates.append(candidate)
+            stretches[place].times_s.append(time_s)
+
+        widest = sorted((-stretch.gap_s(), -place) for place, stretch in stretches.items())
+        for _ in range(budget):
+            key = heapq.heappop(widest)[1]
+            stretch = stretches[-key]
+            stretch.count += 1
+            if stretch.count < len(stretch.candidates):
+                heapq.heappush(widest, (-stretch.gap_s(), key))
+        return [keyframe for part in stretches.values() if part.count for keyframe in part.spaced()]

@@ -1,0 +1,108 @@
+"""The baseline that scores every set."""
+
+from itertools import chain, combinations
+from math import comb
+
+import numpy as np
+
+from slam_core.arrays import Array, kernel
+from slam_core.selection.adaptslam import AdaptSlam
+from slam_core.selection.fixed import FixedProblem, greedy_fixed, log_det_with
+from slam_core.selection.laplacian import reduce_onto, slot_laplacian
+from slam_core.selection.rows import Rows, reachable, touching, weight_block
+
+# With more sets than this the candidates are narrowed until their sets fit.
+MOST_SETS = 20_000
+
+
+class BruteForce(AdaptSlam):
+    """Solves Problems 2, 3 and 4 by enumeration.
+
+    A narrowed pool starts with the top-h search's own choice, so no set found here scores less.
+    """
+
+    def _search(self, rows: Rows, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:
+        if len(base):
+            pool = pool[np.isin(pool, reachable(rows, base, pool, len(pool)))]
+        size = _pool_size(len(pool), budget)
+        narrowed = size < len(pool)
+        if narrowed:
+            found = super()._search(rows, base, pool, budget)[0]
+            others = pool[~np.isin(pool, found)]
+            closeness = touching(rows, np.concatenate([base, found]), others)
+            pool = np.concatenate([found, others[np.argsort(-closeness, kind="stable")]])[:size]
+
+        border = base[1:][touching(rows, pool, base[1:]) > 0]
+        nodes = np.concatenate([border, pool])
+        weights, ground = weight_block(rows, nodes, nodes), touching(rows, base[:1], nodes)
+        if len(border):
+            reduced = reduce_onto(slot_laplacian(rows, base)[0], border)
+            weights[: len(border), : len(border)] = np.diag(reduced.diagonal()) - reduced
+            ground[: len(border)] = np.maximum(reduced.sum(axis=1), 0.0)
+        sets = _all_sets(len(pool), budget)
+        scores = _score_sets(weights, ground, len(border), sets, len(base) == 0)
+        return pool[sets[np.argmax(scores)]], narrowed
+
+    def _fix(self, problem: FixedProblem, budget: int) -> tuple[Array, bool]:
+        matrix, pool, diagonals = problem
+        size = _pool_size(len(pool), budget)
+        ranked = greedy_fixed(matrix, diagonals, size)
+        sets = ranked[_all_sets(size, budget)]
+        return pool[sets[np.argmax(_score_fixed_sets(matrix, diagonals, sets))]], size < len(pool)
+
+
+def _pool_size(available: int, budget: int) -> int:
+    size = budget
+    while size < available and comb(size + 1, budget) <= MOST_SETS:
+        size += 1
+    return size
+
+
+def _all_sets(size: int, budget: int) -> Array:
+    flat = np.fromiter(chain.from_iterable(combinations(range(size), budget)), np.int64)
+    return flat.reshape(-1, budget)
+
+
+@kernel
+def _score_sets(weights: Array, ground: Array, border: int, sets: Array, no_anchor: bool) -> Array:
+    """Score the first `border` nodes with each set of the others; `ground` leads to the anchor.
+
+    Nodes are eliminated from the last, by sums of weights and never differences, so that a
+    disconnected set meets a pivot of exactly zero. Without an anchor the first node becomes one.
+    """
+    size = border + sets.shape[1]
+    nodes, work, held = np.empty(size, np.int64), np.empty((size, size)), np.empty(size)
+    scores = np.zeros(len(sets))
+    for index in range(len(sets)):
+        for row in range(size):
+            nodes[row] = row if row < border else border + sets[index, row - border]
+            held[row] = ground[nodes[row]]
+            for column in range(row):
+                work[row, column] = weights[nodes[row], nodes[column]]
+        for last in range(size - 1, 0 if no_anchor else -1, -1):
+            pivot, leaving = held[last], work[last]
+            for column in range(last):
+                pivot += leaving[column]
+            if pivot <= 0:
+                scores[index] = -np.inf
+                break
+            scores[index] += np.log(pivot)
+            for row in range(last):
+                share, line = leaving[row] / pivot, work[row]
+                if share != 0:
+                    held[row] += share * held[last]
+                    for column in range(row):
+                        line[column] += share * leaving[column]
+    return scores
+
+
+@kernel
+def _score_fixed_sets(matrix: Array, diagonals: Array, sets: Array) -> Array:
+    scores, work, nothing = np.empty(len(sets)), np.empty(matrix.shape), np.zeros(len(matrix))
+    for index in range(len(sets)):
+        diagonal = np.zeros(len(matrix))
+        for member in sets[index]:
+            for row in range(len(matrix)):
+                diagonal[row] += diagonals[member, row]
+        scores[index] = log_det_with(matrix, diagonal, nothing, work)
+    return scores

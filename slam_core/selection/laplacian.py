@@ -1,0 +1,84 @@
+"""Sparse Laplacians of whole maps, and the score of a selection."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import SuperLU, splu
+
+from slam_core.arrays import Array
+from slam_core.selection.graph import Graph
+from slam_core.selection.rows import Rows, pairs, touching
+
+# A map in several pieces scores minus infinity whatever is added, short of joining them all. To
+# rank the candidates all the same, each further piece hangs from the anchor by this weight. It is
+# far below any real one, so that joining two pieces gains more than anything else.
+LOOSE_TIE = 1e-6
+
+
+def weight_matrix(rows: Rows, members: Array) -> sparse.csr_array:
+    return sparse.csr_array(pairs(rows, members, members), shape=(len(members), len(members)))
+
+
+def pieces(weights: sparse.csr_array) -> Array:
+    """Each member's connected piece."""
+    # On a symmetric matrix strong components are the plain ones, and need no transpose.
+    return np.asarray(connected_components(weights, connection="strong")[1])
+
+
+def slot_laplacian(rows: Rows, members: Array) -> tuple[sparse.csr_array, Array]:
+    """The map's reduced Laplacian over all slots, and the slots that hang by a loose tie.
+
+    The anchor, which is the first member, and every slot outside the map have a row of the
+    identity. That leaves the determinant alone, and makes two states of a map easy to compare.
+    """
+    weights = weight_matrix(rows, members)
+    tied = np.sort(np.unique(pieces(weights), return_index=True)[1])[1:]
+    diagonal = np.ones(len(rows.starts))
+    diagonal[members[1:]] = weights.sum(axis=1)[1:]
+    diagonal[members[tied]] += LOOSE_TIE
+    counts = np.diff(weights.indptr)
+    free = weights.indices != 0
+    free[: counts[0]] = False
+    every = np.arange(len(diagonal))
+    row = np.concatenate([np.repeat(members, counts)[free], every])
+    column = np.concatenate([members[weights.indices[free]], every])
+    values = np.concatenate([-weights.data[free], diagonal])
+    return sparse.csr_array((values, (row, column)), shape=(len(every), len(every))), members[tied]
+
+
+def _factorise(matrix: sparse.csr_array) -> SuperLU:
+    options = {"SymmetricMode": True}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+
+
+def reduce_onto(laplacian: sparse.csr_array, kept: Array) -> Array:
+    """The Schur complement on `kept`: what the whole map knows about those keyframes, dense."""
+    rest = np.setdiff1d(np.arange(laplacian.shape[0]), kept)
+    reduced = laplacian[kept][:, kept].toarray()
+    coupling = laplacian[kept][:, rest]
+    border = np.flatnonzero(np.diff(coupling.indptr))
+    if len(border):
+        coupling = coupling[border]
+        solved = _factorise(laplacian[rest][:, rest]).solve(coupling.toarray().T)
+        reduced[np.ix_(border, border)] -= coupling @ solved
+    return np.asarray(reduced)
+
+
+def log_det(graph: Graph, free: Sequence[int], fixed: Sequence[int] = ()) -> float:
+    """The score of a map: the log-determinant of its Laplacian without the oldest free keyframe.
+
+    Fixed keyframes add their weights to the diagonal. It is minus infinity if some free keyframe
+    is joined neither to the oldest nor to a fixed one.
+    """
+    if len(free) < 2:
+        return 0.0
+    members, anchors = graph.slots(sorted(free)), graph.slots(fixed)
+    rows = graph.rows()
+    weights, held = weight_matrix(rows, members), touching(rows, anchors, members)
+    piece = pieces(weights)
+    if set(piece) != {piece[0], *piece[held > 0]}:
+        return -np.inf
+    laplacian = sparse.csr_array(sparse.diags_array(weights.sum(axis=1) + held) - weights)
+    return float(np.log(np.abs(_factorise(laplacian[1:, 1:]).U.diagonal())).sum())
