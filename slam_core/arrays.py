@@ -19,3 +19,14 @@ def kernel(function: _Function) -> _Function:
 
     compiler = njit(nogil=True, cache=True, fastmath=_FAST_MATH, error_model="numpy")
     return cast(_Function, compiler(function))
+
+
+def grown(array: Array, rows: int, fill: float = 0) -> Array:
+    """The array itself if it has room for `rows`, else a longer copy filled up with `fill`."""
+    if rows <= len(array):
+        return array
+    longer = np.zeros((max(rows, len(array) * 3 // 2), *array.shape[1:]), dtype=array.dtype)
+    longer[: len(array)] = array
+    if fill:
+        longer[len(array) :] = fill
+    return longer

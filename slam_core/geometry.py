@@ -1,0 +1,146 @@
+"""Rotations, rigid poses and similarities. Functions take one matrix or a stack of them.
+
+A pose is a 4x4 matrix. A similarity is a 4x4 matrix whose upper left block is a rotation times
+a scale.
+"""
+
+import math
+
+import numpy as np
+
+from slam_core.arrays import Array, kernel
+
+
+@kernel
+def write_rotation(x: float, y: float, z: float, out: Array) -> None:
+    """Write the rotation of the vector (x, y, z) into `out`."""
+    square = x * x + y * y + z * z
+    if square < 1e-12:
+        a, b = 1.0, 0.5
+    else:
+        angle = math.sqrt(square)
+        a, b = math.sin(angle) / angle, (1.0 - math.cos(angle)) / square
+    out[0, 0] = 1.0 - b * (y * y + z * z)
+    out[1, 1] = 1.0 - b * (x * x + z * z)
+    out[2, 2] = 1.0 - b * (x * x + y * y)
+    out[0, 1], out[1, 0] = b * x * y - a * z, b * x * y + a * z
+    out[0, 2], out[2, 0] = b * x * z + a * y, b * x * z - a * y
+    out[1, 2], out[2, 1] = b * y * z - a * x, b * y * z + a * x
+
+
+@kernel
+def _write_rotations(vectors: Array, out: Array) -> None:
+    for i in range(len(vectors)):
+        write_rotation(vectors[i, 0], vectors[i, 1], vectors[i, 2], out[i])
+
+
+def exp_rotation(vectors: Array) -> Array:
+    """Rotation matrices of rotation vectors."""
+    flat = np.array(vectors, dtype=float, order="C").reshape(-1, 3)
+    out = np.empty((len(flat), 3, 3))
+    _write_rotations(flat, out)
+    return out.reshape(*np.shape(vectors), 3)
+
+
+def log_rotation(rotations: Array) -> Array:
+    """Rotation vectors of rotation matrices."""
+    flat = rotations.reshape(-1, 3, 3)
+    axis = 0.5 * (flat[:, (2, 0, 1), (1, 2, 0)] - flat[:, (1, 2, 0), (2, 0, 1)])
+    sine = np.sqrt((axis * axis).sum(axis=1))
+    cosine = 0.5 * (flat[:, 0, 0] + flat[:, 1, 1] + flat[:, 2, 2] - 1)
+    angle = np.arctan2(sine, cosine)
+    vectors = axis * np.where(sine > 1e-9, angle / np.maximum(sine, 1e-9), 1.0)[:, None]
+    for i in np.flatnonzero(cosine < -0.99):  # near half a turn the skew part loses the axis
+        direction = np.linalg.eigh(flat[i] + flat[i].T)[1][:, 2]
+        vectors[i] = direction * math.copysign(angle[i], direction @ axis[i])
+    return vectors.reshape(rotations.shape[:-1])
+
+
+def skew(vectors: Array) -> Array:
+    """Matrices that take the cross product with `vectors` from the left."""
+    out = np.zeros((*vectors.shape, 3))
+    out[..., (2, 0, 1), (1, 2, 0)] = vectors
+    out[..., (1, 2, 0), (2, 0, 1)] = -vectors
+    return out
+
+
+def inverse_right_jacobian(vectors: Array) -> Array:
+    """How log(exp(v) exp(d)) changes with a small d."""
+    angle = np.maximum(np.linalg.norm(vectors, axis=-1), 1e-3)[..., None, None]
+    cross = skew(vectors)
+    factor = 1 / angle**2 - 0.5 / (angle * np.tan(angle / 2))
+    return np.eye(3) + 0.5 * cross + factor * (cross @ cross)
+
+
+def transposed(matrices: Array) -> Array:
+    """Each matrix of a stack, transposed."""
+    return np.swapaxes(matrices, -1, -2)
+
+
+def rotate(matrices: Array, vectors: Array) -> Array:
+    """Each vector multiplied by its matrix, or all by the same one."""
+    if matrices.ndim == 2:
+        return vectors @ matrices.T
+    return np.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def make_pose(rotation: Array, translation: Array) -> Array:
+    """Poses (or similarities) from their two parts."""
+    pose = np.zeros((*rotation.shape[:-2], 4, 4))
+    pose[..., :3, :3] = rotation
+    pose[..., :3, 3] = translation
+    pose[..., 3, 3] = 1.0
+    return pose
+
+
+def invert(poses: Array) -> Array:
+    """Inverses of rigid poses."""
+    rotation = transposed(poses[..., :3, :3])
+    return make_pose(rotation, -rotate(rotation, poses[..., :3, 3]))
+
+
+def transform(poses: Array, points: Array) -> Array:
+    """Points moved by poses or similarities."""
+    return rotate(poses[..., :3, :3], points) + poses[..., :3, 3]
+
+
+def scale_of(similarities: Array) -> Array:
+    """The factor by which similarities stretch lengths."""
+    return np.linalg.norm(similarities[..., :3, 0], axis=-1)
+
+
+def similarity_between(before: Array, after: Array, scale: Array | float = 1.0) -> Array:
+    """The change of world that takes pose `before` to `after` and stretches by `scale`."""
+    stretched = after.copy()
+    stretched[..., :3, :3] *= np.asarray(scale)[..., None, None]
+    return stretched @ invert(before)
+
+
+def move_poses(similarities: Array, poses: Array) -> Array:
+    """Rigid poses after a change of world."""
+    moved = similarities @ poses
+    rotation = moved[..., :3, :3] / scale_of(similarities)[..., None, None]
+    # One Newton step towards the nearest rotation, so that rounding never builds up.
+    moved[..., :3, :3] = 1.5 * rotation - 0.5 * rotation @ transposed(rotation) @ rotation
+    return moved
+
+
+def retract(poses: Array, steps: Array) -> Array:
+    """Poses after steps (translation, rotation vector) in their own frames."""
+    return poses @ make_pose(exp_rotation(steps[..., 3:6]), steps[..., :3])
+
+
+def rotation_angle(rotations: Array) -> Array:
+    """Angles of rotations in radians."""
+    return np.arccos(np.clip(0.5 * (np.trace(rotations, axis1=-2, axis2=-1) - 1), -1, 1))
+
+
+def unit(vectors: Array) -> Array:
+    """Vectors scaled to length one."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)
+
+
+def yaw_only(rotation: Array) -> Array:
+    """The rotation about the vertical that is nearest to `rotation`."""
+    yaw = math.atan2(rotation[1, 0] - rotation[0, 1], rotation[0, 0] + rotation[1, 1])
+    return exp_rotation(np.array([0.0, 0.0, yaw]))

@@ -1,0 +1,183 @@
+"""Keyframes, landmarks and the observations between them, as flat arrays that only grow."""
+
+import numpy as np
+
+from slam_core.arrays import Array, grown, kernel
+from slam_core.geometry import move_poses, rotate, transform
+
+DESCRIPTOR_BYTES = 32
+_NONE = -1
+
+
+class Map:
+    """Keyframes and landmarks are rows. Several separate maps share the arrays (`map_ids`).
+
+    Arrays are longer than what they hold: index them by rows, never use them whole.
+    """
+
+    def __init__(self) -> None:
+        self.keyframe_count = 0
+        self.times_s = np.zeros(0)
+        self.poses = np.zeros((0, 4, 4))  # world_from_camera
+        self.motions = np.zeros((0, 9))  # velocity, gyroscope bias, accelerometer bias
+        self.map_ids = np.zeros(0, dtype=np.int64)
+        self.alive = np.zeros(0, dtype=bool)
+        self._starts = np.zeros(1, dtype=np.int64)
+        self.metric_maps: set[int] = set()  # those in metres with gravity along -z
+
+        self.landmark_count = 0
+        self.positions = np.zeros((0, 3))
+        self.located = np.zeros(0, dtype=bool)  # whether the position is known
+        self._latest = np.zeros(0, dtype=np.int32)  # head of the landmark's list of observations
+
+        self.observed = np.zeros(0, dtype=np.int32)  # the landmark, or -1 once removed
+        self.observers = np.zeros(0, dtype=np.int32)
+        self.measurements = np.zeros((0, 5), dtype=np.float32)
+        self.descriptors = np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
+        self._earlier = np.zeros(0, dtype=np.int32)  # the next in the landmark's list
+
+    def add_keyframe(
+        self, time_s: float, pose: Array, map_id: int, landmarks: Array, measurements: Array
+    ) -> int:
+        """Add a keyframe that sees each of `landmarks` once; return its row."""
+        row, begin = self.keyframe_count, int(self._starts[self.keyframe_count])
+        end = begin + len(landmarks)
+        self.landmark_count = max(self.landmark_count, int(landmarks.max(initial=-1)) + 1)
+        self._reserve(row + 1, end)
+        self.times_s[row], self.poses[row], self.map_ids[row] = time_s, pose, map_id
+        self.alive[row], self._starts[row + 1] = True, end
+        self.observed[begin:end], self.observers[begin:end] = landmarks, row
+        self.measurements[begin:end] = measurements
+        self._earlier[begin:end] = self._latest[landmarks]
+        self._latest[landmarks] = np.arange(begin, end)
+        self.keyframe_count += 1
+        return row
+
+    def _reserve(self, keyframes: int, observations: int) -> None:
+        for name in ("times_s", "poses", "motions", "map_ids", "alive", "_starts"):
+            setattr(self, name, grown(getattr(self, name), keyframes + 1))
+        for name in ("observed", "observers", "measurements", "descriptors", "_earlier"):
+            setattr(self, name, grown(getattr(self, name), observations))
+        self.positions = grown(self.positions, self.landmark_count)
+        self.located = grown(self.located, self.landmark_count)
+        self._latest = grown(self._latest, self.landmark_count, _NONE)
+
+    def keyframes_of(self, map_id: int, culled_too: bool = False) -> Array:
+        """The keyframes of one map, in time order."""
+        wanted = self.map_ids[: self.keyframe_count] == map_id
+        rows = np.flatnonzero(wanted if culled_too else wanted & self.alive[: self.keyframe_count])
+        return self.in_time_order(rows)
+
+    def in_time_order(self, keyframes: Array) -> Array:
+        return keyframes[np.argsort(self.times_s[keyframes], kind="stable")]
+
+    def separate_maps(self) -> list[int]:
+        return list(np.unique(self.map_ids[: self.keyframe_count]).tolist())
+
+    def slots(self, keyframe: int) -> slice:
+        """Every observation that the keyframe ever had."""
+        return slice(self._starts[keyframe], self._starts[keyframe + 1])
+
+    def seen_by(self, keyframes: Array | int, located: bool = True) -> Array:
+        """The observations of keyframes; unless told otherwise, those of located landmarks."""
+        rows = np.atleast_1d(keyframes)
+        begins = self._starts[rows]
+        counts = self._starts[rows + 1] - begins
+        seen = np.arange(counts.sum()) + np.repeat(begins - np.cumsum(counts) + counts, counts)
+        landmarks = self.observed[seen]
+        return seen[(landmarks >= 0) & self.located[landmarks] if located else landmarks >= 0]
+
+    def landmarks_of(self, keyframes: Array | int) -> Array:
+        """The located landmarks that any of the keyframes sees, rising."""
+        landmarks = np.sort(self.observed[self.seen_by(keyframes)]).astype(np.int64)
+        return landmarks[np.diff(landmarks, prepend=-1) > 0]
+
+    def sightings(self, landmarks: Array) -> tuple[Array, Array]:
+        """The observations of landmarks, latest first, and where each landmark's begin."""
+        heads = self._latest[landmarks]
+        starts = np.zeros(len(landmarks) + 1, dtype=np.int64)
+        _walk(heads, self._earlier, self.observed, starts, np.empty(0, dtype=np.int64))
+        seen = np.empty(starts[-1], dtype=np.int64)
+        _walk(heads, self._earlier, self.observed, starts, seen)
+        return seen, starts
+
+    def covisible(self, keyframe: int) -> tuple[Array, Array]:
+        """Keyframes that share landmarks with one and how many, the most shared first."""
+        seen, _ = self.sightings(self.observed[self.seen_by(keyframe)])
+        counts = np.bincount(self.observers[seen], minlength=keyframe + 1)
+        counts[keyframe] = 0
+        others = np.flatnonzero(counts)
+        others = others[np.argsort(-counts[others], kind="stable")]
+        return others, counts[others]
+
+    def in_observer(self, seen: Array) -> Array:
+        """The landmark of each observation in the frame of its keyframe."""
+        poses = self.poses[self.observers[seen]]
+        offsets = self.positions[self.observed[seen]] - poses[:, :3, 3]
+        return np.einsum("nji,nj->ni", poses[:, :3, :3], offsets)
+
+    def distances(self, seen: Array) -> Array:
+        """How far the landmark of each observation is from its keyframe."""
+        offsets = self.positions[self.observed[seen]] - self.poses[self.observers[seen], :3, 3]
+        return np.sqrt(np.einsum("ni,ni->n", offsets, offsets))
+
+    def scene_distance(self, keyframe: int) -> float:
+        """The median distance of a keyframe's landmarks; one if it has none."""
+        distances = self.distances(self.seen_by(keyframe))
+        return float(np.median(distances)) if len(distances) else 1.0
+
+    def remove_observations(self, seen: Array) -> None:
+        """Forget observations. A landmark left with fewer than two loses its position."""
+        landmarks = self.observed[seen]
+        landmarks = landmarks[landmarks >= 0]
+        self.observed[seen] = _NONE
+        self.located[landmarks[np.diff(self.sightings(landmarks)[1]) < 2]] = False
+
+    def remove_keyframe(self, keyframe: int) -> None:
+        """Take away a keyframe's observations; its pose stays, for the frames that refer to it."""
+        self.alive[keyframe] = False
+        self.remove_observations(self.seen_by(keyframe, located=False))
+
+    def fuse(self, duplicate: int, kept: int) -> None:
+        """Give the observations of one landmark to another that is the same point."""
+        seen, starts = self.sightings(np.array([duplicate, kept]))
+        moving, staying = seen[: starts[1]], seen[starts[1] :]
+        twice = (self.observers[moving, None] == self.observers[staying]).any(axis=1)
+        self.observed[moving] = np.where(twice, _NONE, kept)
+        chain = np.sort(np.concatenate([moving[~twice], staying]))
+        self._latest[duplicate], self.located[duplicate] = _NONE, False
+        if len(chain):
+            self._earlier[chain] = np.concatenate([[_NONE], chain[:-1]])
+            self._latest[kept] = chain[-1]
+
+    def move(self, keyframes: Array, similarities: Array) -> Array:
+        """Move keyframes, each by its change of world; return the landmarks that went along.
+
+        A landmark goes with its latest observer.
+        """
+        similarities = np.broadcast_to(similarities, (len(keyframes), 4, 4))
+        landmarks = self.landmarks_of(keyframes)
+        seen, starts = self.sightings(landmarks)
+        place = np.full(self.keyframe_count, _NONE)
+        place[keyframes] = np.arange(len(keyframes))
+        leaders = place[self.observers[seen[starts[:-1]]]]
+        going, leaders = landmarks[leaders >= 0], leaders[leaders >= 0]
+        self.positions[going] = transform(similarities[leaders], self.positions[going])
+        self.poses[keyframes] = move_poses(similarities, self.poses[keyframes])
+        self.motions[keyframes, :3] = rotate(similarities[:, :3, :3], self.motions[keyframes, :3])
+        return landmarks
+
+
+@kernel
+def _walk(heads: Array, earlier: Array, observed: Array, starts: Array, out: Array) -> None:
+    """Follow each list, filling `starts`, and `out` if it has room."""
+    count = 0
+    for i in range(len(heads)):
+        seen = heads[i]
+        while seen >= 0:
+            if observed[seen] >= 0:
+                if count < len(out):
+                    out[count] = seen
+                count += 1
+            seen = earlier[seen]
+        starts[i + 1] = count

@@ -1,0 +1,111 @@
+"""Matching of binary descriptors, and the pose of a camera from matches."""
+
+import numpy as np
+import poselib
+
+from slam_core.arrays import Array, kernel
+from slam_core.geometry import invert, make_pose
+from slam_core.optimise.pose import refine_pose
+
+MAX_DISTANCE_BITS = 64  # of 256; unrelated ORB descriptors differ in about 128
+_RATIO = 0.85  # the best match must be this much nearer than the best of any other landmark
+MATCH_PX = 3.0  # two detections of one corner agree to about this
+
+
+def as_words(descriptors: Array) -> Array:
+    """Descriptors as rows of four 64-bit words."""
+    return np.ascontiguousarray(descriptors).view(np.uint64)
+
+
+@kernel
+def hamming(left: Array, i: int, right: Array, j: int) -> int:
+    """The number of bits in which two descriptors differ."""
+    total = np.uint64(0)
+    for word in range(4):  # the compiler turns this idiom into one instruction
+        bits = left[i, word] ^ right[j, word]
+        bits -= (bits >> np.uint64(1)) & np.uint64(0x5555555555555555)
+        pairs = np.uint64(0x3333333333333333)
+        bits = (bits & pairs) + ((bits >> np.uint64(2)) & pairs)
+        bits = (bits + (bits >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+        total += (bits * np.uint64(0x0101010101010101)) >> np.uint64(56)
+    return int(np.int64(total))
+
+
+def match(
+    queries: Array,
+    descriptors: Array,
+    labels: Array,
+    near: tuple[Array, Array, float] | None = None,
+) -> tuple[Array, Array]:
+    """Indices of matching queries and descriptors, each query and each label at most once.
+
+    Descriptors with one label are views of one landmark. `near` gives pixels for both sides and
+    a radius that a match must lie within.
+    """
+    here, there, radius = near or (np.zeros((0, 2)), np.zeros((0, 2)), 0.0)
+    best, distances = np.empty((2, len(queries)), dtype=np.int64)
+    _nearest(
+        as_words(queries), as_words(descriptors), labels.astype(np.int64),
+        np.ascontiguousarray(here), np.ascontiguousarray(there), float(radius), best, distances,
+    )  # fmt: skip
+    found = np.flatnonzero(best >= 0)
+    found = found[np.argsort(distances[found], kind="stable")]
+    found = found[np.unique(labels[best[found]], return_index=True)[1]]
+    return found, best[found]
+
+
+@kernel
+def _nearest(
+    queries: Array,
+    words: Array,
+    labels: Array,
+    here: Array,
+    there: Array,
+    radius: float,
+    best: Array,
+    distances: Array,
+) -> None:
+    for i in range(len(queries)):
+        first, second, found = 256, 256, -1
+        for j in range(len(words)):
+            if radius > 0 and (
+                abs(here[i, 0] - there[j, 0]) > radius or abs(here[i, 1] - there[j, 1]) > radius
+            ):
+                continue
+            distance = hamming(queries, i, words, j)
+            if distance >= second:
+                continue
+            other = found < 0 or labels[j] != labels[found]
+            if distance < first:
+                second = first if other else second
+                first, found = distance, j
+            elif other:
+                second = distance
+        distinct = first <= MAX_DISTANCE_BITS and first < _RATIO * second
+        best[i], distances[i] = found if distinct else -1, first
+
+
+def locate_camera(
+    points: Array, measurements: Array, focal_px: float, seed: int
+) -> tuple[Array, Array]:
+    """The pose that most matches agree on, by RANSAC, and which of them do."""
+    if len(points) < 6:
+        return np.eye(4), np.zeros(len(points), dtype=bool)
+    found, _ = poselib.estimate_absolute_pose(
+        measurements[:, :2].astype(float) * focal_px,
+        points,
+        ideal_camera(focal_px),
+        {"max_reproj_error": 1.5 * MATCH_PX, "max_iterations": 600, "min_iterations": 50,
+         "seed": seed % 2**31},
+        {"max_iterations": 5},
+    )  # fmt: skip
+    pose = invert(make_pose(found.R, found.t))
+    if not np.isfinite(pose).all():
+        return np.eye(4), np.zeros(len(points), dtype=bool)
+    pose, errors = refine_pose(pose, points, measurements.astype(float), (3.0, 2.0, 2.0))
+    return pose, errors < MATCH_PX
+
+
+def ideal_camera(focal_px: float) -> dict[str, object]:
+    """PoseLib's description of a camera whose pixels are the plane z = 1 times `focal_px`."""
+    return {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [focal_px, 0.0, 0.0]}

@@ -1,0 +1,1 @@
+"""Least-squares solvers: one pose, a bundle, a pose graph."""

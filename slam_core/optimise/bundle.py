@@ -1,0 +1,167 @@
+"""Bundle adjustment by Levenberg-Marquardt, for the local and the global map alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from slam_core.arrays import Array, kernel
+from slam_core.geometry import retract
+from slam_core.optimise import schur
+from slam_core.optimise.skyline import Skyline
+
+HUBER_PX = 0.7  # about twice the noise of an aligned patch
+_FIRST_DAMPING = 1e-7
+_MAX_REJECTED = 4
+_FLOOR = 1e-6  # on the diagonal, so that a state that nothing measures stays where it is
+
+
+@dataclass
+class Bundle:
+    """Cameras in time order, landmarks, and the observations grouped by landmark."""
+
+    poses: Array  # (cameras, 4, 4) world_from_camera
+    free_cameras: Array  # (cameras,) bool
+    points: Array  # (landmarks, 3)
+    free_points: Array  # (landmarks,) bool
+    starts: Array  # (landmarks + 1,) where each landmark's observations begin
+    cameras: Array  # (observations,)
+    measurements: Array  # (observations, 5)
+    motions: Array | None = None  # (cameras, 9) velocity, gyroscope and accelerometer bias
+
+    def errors_px(self) -> Array:
+        """The reprojection error of each observation."""
+        out = np.empty(len(self.cameras))
+        schur.write_errors(
+            self.poses, self.points, self.starts, self.cameras, self.measurements, out
+        )
+        return out
+
+
+class Linearised(NamedTuple):
+    """Weighted residuals (n, m) and their derivatives (n, m, 6 or 15) by two cameras' states."""
+
+    residuals: Array
+    by_first: Array
+    by_second: Array
+
+
+class Links(Protocol):
+    """Terms that tie pairs of cameras together."""
+
+    first: Array
+    second: Array
+
+    def linearise(self, bundle: Bundle) -> Linearised: ...
+
+
+def adjust(
+    bundle: Bundle,
+    iterations: int,
+    links: Sequence[Links] = (),
+    tolerance: float = 1e-3,
+    huber_px: float = HUBER_PX,
+) -> float:
+    """Optimise in place until a step gains less than `tolerance` of the cost; return the cost."""
+    system = _System(bundle, links, huber_px)
+    cost, terms = system.evaluate()
+    damping, rejected = _FIRST_DAMPING, 0
+    while iterations > 0 and rejected < _MAX_REJECTED:
+        before = bundle.poses, bundle.points, bundle.motions
+        new_cost, new_terms = system.evaluate() if system.step(terms, damping) else (np.inf, terms)
+        converged = abs(cost - new_cost) <= tolerance * cost
+        if new_cost <= cost:
+            cost, terms, iterations = new_cost, new_terms, iterations - 1
+            damping = max(damping / 30, 1e-10)
+        else:
+            bundle.poses, bundle.points, bundle.motions = before
+            damping, rejected = max(damping * 100, 1e-5), rejected + 1
+        if converged:
+            break
+    return cost
+
+
+class _System:
+    """The normal equations of one bundle, with the landmarks eliminated."""
+
+    def __init__(self, bundle: Bundle, links: Sequence[Links], huber_px: float) -> None:
+        self._bundle, self._links, self._huber_px = bundle, links, huber_px
+        self._size = 6 if bundle.motions is None else 15
+        free = bundle.free_cameras
+        self._columns = np.where(free, (np.cumsum(free) - 1) * self._size, -1)
+        self._seen_columns = self._columns[bundle.cameras]
+        self._matrix = Skyline(self._outline())
+        self._scratch = (
+            np.empty((len(bundle.cameras) if free.any() else 0, 3, 6)),
+            np.empty((len(bundle.points), 3, 3)),
+            np.empty((len(bundle.points), 3)),
+        )
+
+    def _outline(self) -> Array:
+        bundle, columns = self._bundle, self._columns
+        linked = columns.copy()
+        for link in self._links:
+            low, high = np.minimum(link.first, link.second), np.maximum(link.first, link.second)
+            both = columns[low] >= 0
+            np.minimum.at(linked, high[both], columns[low[both]])
+        seeing = linked.copy()
+        schur.write_outline(bundle.starts, bundle.cameras, columns, bundle.free_points, seeing)
+        first = np.where(np.arange(self._size) < 6, seeing[:, None], linked[:, None])
+        return first[bundle.free_cameras].ravel()
+
+    def evaluate(self) -> tuple[float, list[Linearised]]:
+        errors = self._bundle.errors_px()
+        clipped = np.minimum(errors, self._huber_px)
+        terms = [link.linearise(self._bundle) for link in self._links]
+        cost = clipped @ (errors - 0.5 * clipped)
+        return float(cost + sum(0.5 * np.square(term.residuals).sum() for term in terms)), terms
+
+    def step(self, terms: list[Linearised], damping: float) -> bool:
+        """Give the bundle new state arrays one step on; False if there is no such step."""
+        bundle, matrix = self._bundle, self._matrix
+        graph = bundle.free_points, bundle.starts, bundle.cameras
+        matrix.values.fill(0.0)
+        gradient = np.zeros(len(matrix.first))
+        target = matrix.values, matrix.offsets, gradient
+        schur.eliminate_landmarks(
+            bundle.poses, bundle.points, *graph, bundle.measurements, self._seen_columns,
+            self._huber_px, damping, *target, *self._scratch,
+        )  # fmt: skip
+        for link, term in zip(self._links, terms, strict=True):
+            pairs = np.column_stack([self._columns[link.first], self._columns[link.second]])
+            jacobian = np.concatenate([term.by_first, term.by_second], axis=2)
+            across = jacobian.transpose(0, 2, 1)
+            _add_links(pairs, across @ jacobian, across @ term.residuals[:, :, None], *target)
+        matrix.values[matrix.diagonal] = matrix.values[matrix.diagonal] * (1 + damping) + _FLOOR
+        steps = matrix.solve(-gradient)
+        if steps is None:
+            return False
+        bundle.points = bundle.points.copy()
+        schur.step_landmarks(
+            bundle.poses, bundle.points, *graph, self._seen_columns, steps, *self._scratch
+        )
+        every = np.zeros((len(bundle.poses), self._size))
+        every[bundle.free_cameras] = steps.reshape(-1, self._size)
+        bundle.poses = retract(bundle.poses, every)
+        if bundle.motions is not None:
+            bundle.motions = bundle.motions + every[:, 6:]
+        return True
+
+
+@kernel
+def _add_links(
+    pairs: Array, hessians: Array, gradients: Array, values: Array, offsets: Array, gradient: Array
+) -> None:
+    size = hessians.shape[1] // 2
+    for link in range(len(pairs)):
+        for i in range(2 * size):
+            if pairs[link, i // size] < 0:
+                continue
+            row = pairs[link, i // size] + i % size
+            gradient[row] += gradients[link, i, 0]
+            for side in range(2):
+                column = pairs[link, side]
+                if column >= 0:
+                    for j in range(min(size, row - column + 1)):
+                        values[offsets[row] + column + j] += hessians[link, i, side * size + j]

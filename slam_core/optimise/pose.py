@@ -1,0 +1,55 @@
+"""The pose of one camera from known points, with an optional prior."""
+
+import math
+
+import numpy as np
+
+from slam_core.arrays import Array, kernel
+from slam_core.geometry import invert, log_rotation, retract
+from slam_core.lens import pixel_errors
+from slam_core.optimise.reprojection import camera_jacobian, in_camera, residual
+
+# Widths of the Cauchy loss, one a step: wide first to reach the basin, then narrow to shed
+# outliers.
+FROM_AFAR_PX = (20.0, 8.0, 3.0, 1.5, 1.0)
+FROM_NEARBY_PX = (1.0, 1.0)
+
+
+def refine_pose(
+    pose: Array,
+    points: Array,
+    measurements: Array,
+    widths_px: tuple[float, ...] = FROM_AFAR_PX,
+    prior: tuple[Array, Array] | None = None,
+) -> tuple[Array, Array]:
+    """The refined pose and each point's error in pixels. `prior` is a pose and its information."""
+    points, measurements = np.ascontiguousarray(points), np.ascontiguousarray(measurements)
+    for width in widths_px:
+        hessian, gradient = 1e-6 * np.eye(6), np.zeros(6)
+        _accumulate(
+            np.ascontiguousarray(pose[None]), points, measurements, width, hessian, gradient
+        )
+        if prior is not None:
+            offset = invert(prior[0]) @ pose
+            hessian += prior[1]
+            gradient += prior[1] @ np.concatenate([offset[:3, 3], log_rotation(offset[:3, :3])])
+        hessian.flat[::7] *= 1 + 1e-9
+        pose = retract(pose, np.linalg.solve(hessian, -gradient))
+    return pose, pixel_errors((points - pose[:3, 3]) @ pose[:3, :3], measurements)
+
+
+@kernel
+def _accumulate(
+    poses: Array, points: Array, measurements: Array, width: float, hessian: Array, gradient: Array
+) -> None:
+    for point in range(len(points)):
+        local = in_camera(poses, 0, points, point)
+        if not local[2] > 1e-9:
+            continue
+        u, v = residual(local, measurements, point)
+        weight = 1.0 / math.sqrt(1.0 + (u * u + v * v) / (width * width))
+        top, bottom = camera_jacobian(local, measurements, point, weight)
+        for i in range(6):
+            gradient[i] += weight * (top[i] * u + bottom[i] * v)
+            for j in range(6):
+                hessian[i, j] += top[i] * top[j] + bottom[i] * bottom[j]

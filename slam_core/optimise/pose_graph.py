@@ -1,0 +1,96 @@
+"""Pose-graph optimisation over similarities, rigid poses, or position and heading alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from slam_core.arrays import Array
+from slam_core.geometry import (
+    exp_rotation,
+    inverse_right_jacobian,
+    log_rotation,
+    make_pose,
+    rotate,
+    scale_of,
+    skew,
+    transposed,
+)
+
+# A node steps in the world's frame: translation, rotation vector, logarithm of scale.
+SIMILARITY = (0, 1, 2, 3, 4, 5, 6)
+RIGID = (0, 1, 2, 3, 4, 5)
+UPRIGHT = (0, 1, 2, 5)  # gravity and metres are known
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Measured `first_from_second` similarities, with square roots (n, 7, 7) of their information.
+
+    A residual is (translation in the first node's frame, rotation, logarithm of scale)."""
+
+    first: Array
+    second: Array
+    relative: Array
+    weights: Array
+
+
+def linearise(nodes: Array, edges: Edges) -> tuple[Array, Array]:
+    """Weighted residuals (n, 7) and their derivatives (n, 7, 2, 7) by the two nodes' steps."""
+    scales, measured_scales = scale_of(nodes), scale_of(edges.relative)
+    rotations = nodes[:, :3, :3] / scales[:, None, None]
+    back, ahead = transposed(rotations[edges.first]), rotations[edges.second]
+    shrink = back / scales[edges.first, None, None]
+    apart = nodes[edges.second, :3, 3] - nodes[edges.first, :3, 3]
+    moved = rotate(shrink, apart)
+    measured = edges.relative[:, :3, :3] / measured_scales[:, None, None]
+    angle = log_rotation(transposed(measured) @ back @ ahead)
+    growth = np.log(scales[edges.second] / scales[edges.first] / measured_scales)
+    residuals = np.column_stack([moved - edges.relative[:, :3, 3], angle, growth])
+    turn = inverse_right_jacobian(angle) @ transposed(ahead)
+    jacobian = np.zeros((len(angle), 7, 2, 7))
+    jacobian[:, :3, 0, :3], jacobian[:, :3, 1, :3] = -shrink, shrink
+    jacobian[:, :3, 0, 3:6], jacobian[:, :3, 0, 6] = shrink @ skew(apart), -moved
+    jacobian[:, 3:6, 0, 3:6], jacobian[:, 3:6, 1, 3:6] = -turn, turn
+    jacobian[:, 6, :, 6] = (-1, 1)
+    weighted = edges.weights @ jacobian.reshape(-1, 7, 14)
+    return rotate(edges.weights, residuals), weighted.reshape(jacobian.shape)
+
+
+def step_nodes(nodes: Array, steps: Array) -> Array:
+    """Nodes after steps (n, 7)."""
+    turn = exp_rotation(steps[:, 3:6]) * np.exp(steps[:, 6])[:, None, None]
+    return make_pose(turn @ nodes[:, :3, :3], nodes[:, :3, 3] + steps[:, :3])
+
+
+def optimise_pose_graph(
+    nodes: Array, edges: Edges, freedoms: tuple[int, ...], iterations: int = 20
+) -> tuple[Array, float]:
+    """The optimised `world_from_node` similarities and their cost. The first node stays."""
+    size, count = len(freedoms), len(edges.first)
+    residuals, jacobian = linearise(nodes, edges)
+    cost, damping = 0.5 * float(np.square(residuals).sum()), 1e-12
+    ends = np.column_stack([edges.first, edges.second]).ravel()
+    for _ in range(iterations):
+        blocks = jacobian[..., freedoms].transpose(0, 2, 1, 3).reshape(-1, 7, size)
+        shape = (7 * count, size * len(nodes))
+        design = sparse.bsr_array((blocks, ends, 2 * np.arange(count + 1)), shape=shape)
+        across = design.T
+        hessian = (across @ design).tocsc()[size:, size:]
+        hessian.setdiag(hessian.diagonal() * (1 + damping) + 1e-12)
+        factor = splu(hessian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        steps = np.zeros((len(nodes), 7))
+        steps[1:, freedoms] = factor.solve(-(across @ residuals.ravel())[size:]).reshape(-1, size)
+        trial = step_nodes(nodes, steps)
+        trial_terms = linearise(trial, edges)
+        trial_cost = 0.5 * float(np.square(trial_terms[0]).sum())
+        converged = abs(cost - trial_cost) <= 1e-5 * cost
+        if trial_cost < cost:
+            nodes, cost, (residuals, jacobian) = trial, trial_cost, trial_terms
+            damping = max(damping / 100, 1e-12)
+        else:
+            damping = max(damping * 100, 1e-8)
+        if converged:
+            break
+    return nodes, cost

@@ -1,0 +1,34 @@
+"""Compares the scale of two copies of a keyframe through the distances of a few landmarks."""
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.map import Map
+
+SOUNDINGS = 16
+_MIN_COMPARED = 4
+
+
+def take_soundings(world: Map, keyframe: int) -> tuple[Array, Array]:
+    """Some of a keyframe's nearer landmarks and their distances, filled up with zero distances."""
+    seen = world.seen_by(keyframe)
+    distances = world.distances(seen)
+    nearer = np.argsort(distances, kind="stable")[len(seen) // 10 : 1 + len(seen) * 6 // 10]
+    picked = nearer[:: max(len(nearer) // SOUNDINGS, 1)][:SOUNDINGS]
+    landmarks, padded = np.zeros(SOUNDINGS, dtype=np.int64), np.zeros(SOUNDINGS)
+    landmarks[: len(picked)], padded[: len(picked)] = (
+        world.observed[seen[picked]],
+        distances[picked],
+    )
+    return landmarks, padded
+
+
+def relative_scale(world: Map, keyframe: int, landmarks: Array, distances: Array) -> float:
+    """How much larger the other side's map is than ours, around a keyframe; one if unknown."""
+    usable = (distances > 0) & (landmarks >= 0) & (landmarks < world.landmark_count)
+    usable[usable] = world.located[landmarks[usable]]
+    if usable.sum() < _MIN_COMPARED:
+        return 1.0
+    offsets = world.positions[landmarks[usable]] - world.poses[keyframe, :3, 3]
+    ratios = np.sort(distances[usable] / np.maximum(np.linalg.norm(offsets, axis=1), 1e-9))
+    return float(ratios[len(ratios) // 2])

@@ -1,0 +1,28 @@
+"""Compiles, or loads from disk, the kernels that the device and the edge share."""
+
+import numpy as np
+
+from slam_core.adjustment import Adjustment
+from slam_core.camera import Camera
+from slam_core.imu import preintegrate
+from slam_core.lens import Lens
+from slam_core.map import Map
+from slam_core.matching import match
+from slam_core.optimise.links import OdometryLinks
+from slam_core.optimise.pose import refine_pose
+from slam_core.rig import ImuNoise
+
+
+def warm_up(inertial: bool) -> None:
+    """Call each kernel once, on a map of one landmark."""
+    world, one = Map(), np.array([0])
+    measurements = Lens(Camera(8, 8, 8.0, 8.0, 4.0, 4.0)).measure(np.full((1, 2), 4.0))
+    for time_s in (0.0, 1.0):
+        world.add_keyframe(time_s, np.eye(4), 0, one, measurements)
+    world.positions[0], world.located[0] = (0.0, 0.0, 1.0), True
+    adjustment = Adjustment(world, one + 1, one)
+    adjustment.run(1, [OdometryLinks(adjustment.bundle.poses, one, one + 1, 1.0)])
+    refine_pose(np.eye(4), world.positions[:1], measurements)
+    match(world.descriptors[:1], world.descriptors[:1], one)
+    if inertial:
+        preintegrate(np.zeros((2, 7)), one, one, np.zeros((1, 6)), ImuNoise(1.0, 1.0, 1.0, 1.0))

@@ -1,0 +1,109 @@
+"""Finds corners to follow, and describes them for place recognition."""
+
+import math
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Array, kernel
+from slam_core.map import DESCRIPTOR_BYTES
+from slam_device.patches import RADIUS_PX
+
+BORDER_PX = RADIUS_PX + 4
+_MIN_RESPONSE = 4e-5  # of OpenCV's smaller eigenvalue: about a step of five grey levels
+_ORB_RADIUS_PX = 15
+
+
+def detect_corners(image: Array, taken: Array, spacing_px: float, count: int) -> Array:
+    """Up to `count` corners, the strongest first, apart from each other and from `taken`."""
+    response = cv2.cornerMinEigenVal(image, 5)
+    peaks = np.empty((image.size // 4, 3))
+    peaks = peaks[: _find_peaks(response, peaks)]
+    pixels = peaks[np.argsort(-peaks[:, 2], kind="stable"), :2]
+    return pixels[spread_out(pixels, taken, image.shape, spacing_px, count)]
+
+
+def spread_out(
+    pixels: Array, taken: Array, shape: tuple[int, ...], spacing_px: float, count: int
+) -> Array:
+    """Indices of the first `count` pixels that keep their distance from `taken` and each other."""
+    cell_px = spacing_px / 4
+    blocked = np.zeros((int(shape[0] / cell_px) + 11, int(shape[1] / cell_px) + 11), dtype=bool)
+    cells = (np.concatenate([taken, pixels]) / cell_px).astype(np.int64) + 5
+    chosen = np.empty(max(count, 0), dtype=np.int64)
+    return chosen[: _claim(cells, len(taken), blocked, chosen)]
+
+
+def describe(image: Array, pixels: Array) -> Array:
+    """The ORB descriptor of each pixel."""
+    angles = np.empty(len(pixels))
+    _write_angles(image, np.ascontiguousarray(pixels), angles)
+    size = 2.0 * _ORB_RADIUS_PX + 1
+    points = [
+        cv2.KeyPoint(x, y, size, angle, 0.0, 0, index)
+        for index, ((x, y), angle) in enumerate(zip(pixels.tolist(), angles.tolist(), strict=True))
+    ]
+    descriptors = np.zeros((len(pixels), DESCRIPTOR_BYTES), dtype=np.uint8)
+    kept, rows = cv2.ORB.create(nlevels=1, edgeThreshold=0).compute(image, points)
+    if kept:
+        descriptors[[point.class_id for point in kept]] = rows
+    return descriptors
+
+
+def describe_at_many_scales(image: Array) -> tuple[Array, Array]:
+    """Pixels and descriptors of many corners, for finding a place seen from another distance."""
+    finder = cv2.ORB.create(1500, nlevels=4, edgeThreshold=19, fastThreshold=10)
+    points, descriptors = finder.detectAndCompute(image, None)
+    if not points:
+        return np.zeros((0, 2)), np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
+    return np.array([point.pt for point in points]), descriptors
+
+
+@kernel
+def _find_peaks(response: Array, out: Array) -> int:
+    count = 0
+    for y in range(BORDER_PX, response.shape[0] - BORDER_PX):
+        for x in range(BORDER_PX, response.shape[1] - BORDER_PX):
+            value = response[y, x]
+            if value < _MIN_RESPONSE or value <= response[y, x - 1] or value < response[y, x + 1]:
+                continue
+            above = max(response[y - 1, x - 1], response[y - 1, x], response[y - 1, x + 1])
+            below = max(response[y + 1, x - 1], response[y + 1, x], response[y + 1, x + 1])
+            if value > above and value >= below:
+                out[count, 0], out[count, 1], out[count, 2] = x, y, value
+                count += 1
+    return count
+
+
+@kernel
+def _claim(cells: Array, taken: int, blocked: Array, chosen: Array) -> int:
+    count = 0
+    for i in range(len(cells)):
+        x, y = cells[i, 0], cells[i, 1]
+        if count == len(chosen):
+            break
+        if i >= taken:
+            if blocked[y, x]:
+                continue
+            chosen[count] = i - taken
+            count += 1
+        for dy in range(-4, 5):
+            for dx in range(-4, 5):
+                if dx * dx + dy * dy < 16:
+                    blocked[y + dy, x + dx] = True
+    return count
+
+
+@kernel
+def _write_angles(image: Array, pixels: Array, out: Array) -> None:
+    """The direction from each pixel to the centre of brightness of its disc, in degrees."""
+    height, width = image.shape
+    for point in range(len(pixels)):
+        x, y, along, down = int(pixels[point, 0] + 0.5), int(pixels[point, 1] + 0.5), 0, 0
+        for dy in range(-_ORB_RADIUS_PX, _ORB_RADIUS_PX + 1):
+            reach = int(math.sqrt(_ORB_RADIUS_PX**2 - dy * dy) + 0.5)
+            row = np.uint64(min(max(y + dy, 0), height - 1))
+            for dx in range(-reach, reach + 1):
+                value = np.int64(image[row, np.uint64(min(max(x + dx, 0), width - 1))])
+                along, down = along + dx * value, down + dy * value
+        out[point] = math.degrees(math.atan2(down, along)) % 360.0

@@ -1,0 +1,53 @@
+"""What tracking and mapping hand each other. Neither changes a value after handing it over.
+
+Mapping moves the world under the tracker: a little with each adjustment, a lot when a loop
+closes. The `gauge` is the product of those moves near the newest keyframe, so a pose made under
+one gauge is brought to another by `gauge_change`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slam_core.arrays import Array
+
+
+@dataclass(frozen=True)
+class NewKeyframe:
+    """A frame that the tracker wants in the map."""
+
+    keyframe_id: int
+    time_s: float
+    run: int  # counts initialisations; the first keyframe of a run starts a separate map
+    pose: Array
+    gauge: Array
+    motion: Array  # velocity and biases; zero until the map is metric
+    image: Array
+    landmarks: Array
+    pixels: Array
+    fresh: Array  # which features got their template from this image
+    duplicates: Array  # (n, 2) pairs of landmarks that are one point; the second is kept
+
+
+@dataclass(frozen=True)
+class LocalMap:
+    """The landmarks around the newest keyframe, and that keyframe's state."""
+
+    run: int
+    gauge: Array
+    keyframe_id: int
+    time_s: float
+    pose: Array
+    stretch: float  # how much the map around the keyframe has grown since its insertion
+    motion: Array | None  # None until the map is metric
+    landmarks: Array  # rising
+    positions: Array
+    templates: Array
+    template_axes: Array  # (n, 2, 3) one pixel of the template, across and down, in the world
+    descriptors: Array
+    rejected: Array  # tracks that fit no point
+
+
+def gauge_change(old: Array, new: Array) -> Array:
+    """The similarity that brings what was made under the `old` gauge to the `new` one."""
+    return new @ np.linalg.inv(old)

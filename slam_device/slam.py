@@ -1,0 +1,145 @@
+"""The SLAM of one device. One thread may call `track` while another calls everything else."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slam_core import payloads
+from slam_core.arrays import Array
+from slam_core.geometry import invert
+from slam_core.imu import ImuLog
+from slam_core.lens import Lens
+from slam_core.rig import Rig
+from slam_core.selection import Graph, Selection, Selector
+from slam_device import exchange
+from slam_device.inertial_start import try_to_make_metric
+from slam_device.mapper import Mapper
+from slam_device.tracker import State, Tracker
+
+_IMU_BATCH = 900  # samples a payload: about 29 kB
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """`pose` is of the camera, or of the body with an IMU."""
+
+    pose: Array | None
+    state: State
+    inliers: int
+    keyframe_id: int | None
+
+
+class Inserted(NamedTuple):
+    keyframe_id: int
+    time_s: float
+
+
+class Trajectories(NamedTuple):
+    """Times and poses: as tracked, and moved with their keyframes since."""
+
+    live: tuple[Array, Array]
+    final: tuple[Array, Array]
+
+
+class DeviceSlam:
+    """Tracking and local mapping. It is inertial if the rig has an IMU."""
+
+    def __init__(
+        self, rig: Rig, *, selector: Selector, local_keyframes: int, fixed_keyframes: int, seed: int
+    ) -> None:
+        lens, self._imu = Lens(rig.camera), ImuLog()
+        self._tracker = Tracker(rig, lens, self._imu, seed)
+        self._mapper = Mapper(rig, lens, self._imu)
+        self._selection = selector, local_keyframes, fixed_keyframes
+        self._camera_from_scored = invert(rig.body_from_camera) if rig.imu else np.eye(4)
+        self._imu_taken = 0
+        self._metric_since_s: float | None = None
+
+    def track(self, time_s: float, image: Array, imu: Array | None) -> Tracked:
+        """Take a grey image, and the IMU samples since the previous one."""
+        if imu is not None:
+            self._imu.extend(imu)
+        tracker, known = self._tracker, self._tracker.keyframe_count
+        pose = tracker.track(time_s, image)
+        return Tracked(
+            None if pose is None else pose @ self._camera_from_scored,
+            tracker.state,
+            tracker.inliers,
+            tracker.keyframe_count - 1 if tracker.keyframe_count > known else None,
+        )
+
+    def insert_next(self) -> list[Inserted]:
+        """Take the tracker's waiting keyframes into the map."""
+        mapper, inserted = self._mapper, []
+        for _ in range(len(self._tracker.keyframes)):
+            new = self._tracker.keyframes.popleft()
+            mapper.insert(new)
+            inserted.append(Inserted(new.keyframe_id, new.time_s))
+        if inserted and mapper.rig.imu and not mapper.metric and try_to_make_metric(mapper):
+            self._metric_since_s = self._metric_since_s or inserted[-1].time_s
+        return inserted
+
+    def optimise_local(self) -> Selection:
+        """Select the local and fixed keyframes, optimise them, and tell the tracker."""
+        chosen = self._mapper.adjust_locally(*self._selection)
+        self._tracker.published = self._mapper.local_map()
+        return chosen
+
+    @property
+    def graph(self) -> Graph:
+        return self._mapper.graph
+
+    def keyframes_by_map(self) -> dict[int, list[int]]:
+        world = self._mapper.world
+        return {map_id: world.keyframes_of(map_id).tolist() for map_id in world.separate_maps()}
+
+    def keyframe_size(self, keyframe_id: int, detail: float = 1.0) -> int:
+        return exchange.keyframe_size(self._mapper, keyframe_id, detail)
+
+    def encode_keyframe(self, keyframe_id: int, detail: float = 1.0) -> bytes:
+        return exchange.encode_keyframe(self._mapper, keyframe_id, detail)
+
+    def take_imu(self) -> bytes | None:
+        """The next samples that the edge has not been given."""
+        samples = self._imu.samples[self._imu_taken : self._imu_taken + _IMU_BATCH]
+        self._imu_taken += len(samples)
+        return payloads.encode_imu(samples) if len(samples) else None
+
+    def apply_correction(self, payload: bytes) -> list[int]:
+        corrected = exchange.apply_correction(self._mapper, payload)
+        if corrected:
+            self._tracker.published = self._mapper.local_map()
+        return corrected
+
+    def forget_edge(self) -> None:
+        """The edge started again with nothing."""
+        self._mapper.sent[:] = self._mapper.returned[:] = False
+        self._imu_taken = 0
+
+    def trajectories(self) -> Trajectories:
+        """The frames of the map that has the most."""
+        self.insert_next()
+        world, entries = self._mapper.world, self._tracker.log.entries
+        keyframes = np.array([entry.keyframe_id for entry in entries], dtype=np.int64)
+        map_ids = world.map_ids[keyframes]
+        kept = map_ids == np.bincount(map_ids, minlength=1).argmax()
+        times_s = np.array([entry.time_s for entry in entries])[kept]
+        live = np.array([entry.live for entry in entries]).reshape(-1, 4, 4)[kept]
+        relative = np.array([entry.relative for entry in entries]).reshape(-1, 4, 4)[kept]
+        relative[:, :3, 3] *= self._mapper.stretches[keyframes[kept], None]
+        final = world.poses[keyframes[kept]] @ relative
+        scored = self._camera_from_scored
+        return Trajectories((times_s, live @ scored), (times_s, final @ scored))
+
+    def statistics(self) -> dict[str, Any]:
+        world, entries = self._mapper.world, self._tracker.log.entries
+        metric_s = self._metric_since_s
+        return {
+            "maps": len(world.separate_maps()),
+            "relocalisations": self._tracker.relocalisations,
+            "frames_before_map": self._tracker.frames_before_map,
+            "culled_keyframes": int((~world.alive[: world.keyframe_count]).sum()),
+            "landmarks": int(world.located.sum()),
+            "imu_initialised_s": None if metric_s is None else metric_s - entries[0].time_s,
+        }

@@ -1,0 +1,79 @@
+"""Place recognition without a vocabulary: descriptors are hashed by their own bits as they come.
+
+Two views of one corner differ in a tenth or so of their bits, so they very likely agree on at
+least one of the sixteen 16-bit pieces of a descriptor. Each piece has a hash table.
+"""
+
+import numpy as np
+
+from slam_core.arrays import Array, grown, kernel
+from slam_core.map import DESCRIPTOR_BYTES
+from slam_core.matching import as_words, hamming
+
+_TABLES = DESCRIPTOR_BYTES // 2
+_MAX_DISTANCE_BITS = 45
+_MAX_SCANNED = 60  # entries of one bucket; this bounds a query however large the map grows
+
+
+class PlaceIndex:
+    """Descriptors, each with the keyframe that it came from."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._descriptors = np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
+        self._keyframes = np.zeros(0, dtype=np.int32)
+        self._heads = np.full((_TABLES, 1 << 16), -1, dtype=np.int32)
+        self._earlier = np.zeros((0, _TABLES), dtype=np.int32)
+
+    def add(self, keyframe: int, descriptors: Array) -> None:
+        begin, end = self._count, self._count + len(descriptors)
+        self._descriptors = grown(self._descriptors, end)
+        self._keyframes, self._earlier = grown(self._keyframes, end), grown(self._earlier, end)
+        self._descriptors[begin:end], self._keyframes[begin:end] = descriptors, keyframe
+        _link(self._descriptors.view(np.uint16), begin, end, self._heads, self._earlier)
+        self._count = end
+
+    def votes(self, descriptors: Array, eligible: Array) -> Array:
+        """For each keyframe, how many descriptors find their best eligible match in it."""
+        votes = np.zeros(len(eligible), dtype=np.int64)
+        _vote(
+            as_words(descriptors), np.ascontiguousarray(descriptors).view(np.uint16),
+            as_words(self._descriptors), self._keyframes, self._heads, self._earlier, eligible,
+            votes,
+        )  # fmt: skip
+        return votes
+
+
+@kernel
+def _link(pieces: Array, begin: int, end: int, heads: Array, earlier: Array) -> None:
+    for entry in range(begin, end):
+        for table in range(_TABLES):
+            earlier[entry, table] = heads[table, pieces[entry, table]]
+            heads[table, pieces[entry, table]] = entry
+
+
+@kernel
+def _vote(
+    queries: Array,
+    pieces: Array,
+    words: Array,
+    keyframes: Array,
+    heads: Array,
+    earlier: Array,
+    eligible: Array,
+    votes: Array,
+) -> None:
+    for query in range(len(queries)):
+        nearest, winner = _MAX_DISTANCE_BITS + 1, -1
+        for table in range(_TABLES):
+            entry = np.int64(heads[table, pieces[query, table]])
+            for _ in range(_MAX_SCANNED):
+                if entry < 0:
+                    break
+                if eligible[keyframes[entry]]:
+                    distance = hamming(queries, query, words, entry)
+                    if distance < nearest:
+                        nearest, winner = distance, keyframes[entry]
+                entry = np.int64(earlier[entry, table])
+        if winner >= 0:
+            votes[winner] += 1
