@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import dgemm
 
 from slam_core.arrays import Array
 from slam_core.selection.laplacian import reduce_onto, slot_laplacian
@@ -48,7 +49,7 @@ class KeptInverse:
             self._held, self._inverse = self._held[stay], self._inverse[np.ix_(stay, stay)]
 
         places = self._places(needed)
-        block = self._inverse.take(places, axis=0).take(places, axis=1)
+        block = self._inverse[np.ix_(places, places)]
         anchor = needed == members[0]
         block[anchor, anchor] = 0.0
         return block
@@ -65,7 +66,8 @@ class KeptInverse:
         closeness = touching(rows, wanted, others)
         closest = np.argsort(-closeness)[: min(SPARE, int(np.count_nonzero(closeness)))]
         self._held = np.concatenate([wanted, others[closest]])
-        self._inverse = np.linalg.inv(reduce_onto(laplacian, self._held))
+        inverse = np.linalg.inv(reduce_onto(laplacian, self._held))
+        self._inverse = (inverse + inverse.T) / 2
         self._updates = 0
         self.factorisations += 1
 
@@ -92,7 +94,10 @@ class KeptInverse:
             places = self._places(changed)
             delta, touched = change[changed][:, changed].toarray(), self._inverse[places]
             middle = np.linalg.solve(np.eye(len(places)) + delta @ touched[:, places], delta)
-            self._inverse -= touched.T @ ((middle + middle.T) / 2 @ touched)
-            self._inverse = (self._inverse + self._inverse.T) / 2
+            # In place, as the block can be large; BLAS sees the same memory transposed.
+            scaled = (middle + middle.T) / 2 @ touched
+            self._inverse = dgemm(
+                -1.0, scaled.T, touched.T, 1.0, self._inverse.T, trans_b=True, overwrite_c=True
+            ).T
             self._updates += 1
         return True

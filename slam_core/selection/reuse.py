@@ -99,6 +99,34 @@ def extend(inverse: Array, near: Array, factor: Array, count: int, extended: Arr
 
 
 @kernel
+def first_bound(rows: Rows, slot: int, place: Array, inverse: Array, near: Array) -> float:
+    """An upper bound of a gain that costs the square of the neighbourhood and not its cube.
+
+    The gain is log(sum(a)) + log det(I + K), where K is B[N, N] taken about the weighted mean of
+    the neighbours and scaled by sqrt(a). Hadamard's inequality bounds that by K's diagonal.
+    """
+    weights = np.empty(len(near))
+    count, degree = 0, 0.0
+    for entry in range(rows.starts[slot], rows.ends[slot]):
+        if place[rows.slots[entry]] >= 0:
+            near[count], weights[count] = place[rows.slots[entry]], rows.weights[entry]
+            degree += weights[count]
+            count += 1
+    with_mean, of_mean = np.empty(count), 0.0
+    for row in range(count):
+        line, total = inverse[near[row]], 0.0
+        for column in range(count):
+            total += line[near[column]] * weights[column]
+        with_mean[row] = total / degree
+        of_mean += with_mean[row] * weights[row] / degree
+    bound = np.log(degree)
+    for row in range(count):
+        variance = inverse[near[row], near[row]] - 2 * with_mean[row] + of_mean
+        bound += np.log1p(weights[row] * max(variance, 0.0))
+    return bound
+
+
+@kernel
 def raised_bound(
     rows: Rows, slot: int, bound: float, weight: float, place: Array, inverse: Array
 ) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.selection.reuse import extend, gain, raised_bound
+from slam_core.selection.reuse import extend, first_bound, gain, raised_bound
 from slam_core.selection.rows import Rows, positions
 
 # The paper's H and l_thr: sets of up to THRESHOLD keyframes grow into the best WIDTH sets, and
@@ -70,7 +70,7 @@ def top_h(
     for count in range(touched_count):
         index = first[count]
         touched[count], is_touched[index] = index, 1
-        bounds[0, index] = gain(rows, candidates[index], places[0], inverse, near, factor)[0]
+        bounds[0, index] = first_bound(rows, candidates[index], places[0], inverse, near)
 
     parents, added, gains = np.empty(WIDTH, np.int64), np.empty(WIDTH, np.int64), np.empty(WIDTH)
     for size in range(budget):

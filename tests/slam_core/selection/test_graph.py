@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from slam_core.selection import Graph
+from slam_core.selection.rows import weight_block
+
+
+def test_arrays_follow_every_change():
+    random, graph, expected = np.random.default_rng(0), Graph(), np.zeros((40, 40))
+    for step in range(400):
+        size = min(2 + step // 5, 40)
+        keyframe = int(random.integers(size))
+        if step % 17 == 0:
+            graph.remove(keyframe)
+            expected[keyframe] = expected[:, keyframe] = 0
+        else:
+            others = np.setdiff1d(random.integers(size, size=6), [keyframe])
+            weights = random.integers(0, 4, len(others))
+            graph.set_weights(keyframe, others, weights)
+            expected[keyframe, others] = expected[others, keyframe] = weights
+        slots = graph.slots(range(size))
+        assert np.array_equal(weight_block(graph.rows(), slots, slots), expected[:size, :size])
+        assert set(graph.neighbours(keyframe)) == set(np.flatnonzero(expected[keyframe]))
+
+
+def test_rewriting_weights_does_not_grow_the_arrays():
+    graph = Graph()
+    for step in range(1, 500):
+        graph.set_weights(0, range(1, 11), [step] * 10)
+        assert len(graph.rows().slots) <= 80
+
+
+@pytest.mark.parametrize("weight", [-1, float("nan"), float("inf")])
+def test_a_weight_that_is_not_positive_and_finite_is_refused(weight):
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        Graph().set_weights(0, [1], [weight])
