@@ -1,0 +1,108 @@
+"""Tables of timed numbers, as datasets ship them and as spreadsheets save them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from netem.numerals import is_number
+from netem.table import Row, Table
+from netem.textfile import read_table
+from slam_core.arrays import Array
+from testbed.errors import InputError
+
+
+@dataclass(frozen=True)
+class NumericTable:
+    """The numbers of a file's data rows, with the rows that they came from."""
+
+    table: Table
+    rows: list[Row]
+    values: Array
+    junk: list[Row]  # notes and sums below the data
+
+    def error(self, index: int, cause: str) -> InputError:
+        """An error that names the file and the line of data row `index`."""
+        return InputError(f"{self.table.source}, line {self.rows[index].line}: {cause}")
+
+    def warnings(self) -> list[str]:
+        """One sentence about the rows that were left out, if any were."""
+        if not self.junk:
+            return []
+        return [
+            f"{self.table.source}: ignored {len(self.junk)} junk "
+            f"{'row' if len(self.junk) == 1 else 'rows'} after the data, "
+            f"from line {self.junk[0].line} on"
+        ]
+
+    def check_times(self, *, repeats: bool = False) -> None:
+        """Refuse a first column that does not rise; with `repeats`, one that falls."""
+        steps = np.diff(self.values[:, 0])
+        if repeats and 2 * np.count_nonzero(steps) >= len(steps):
+            bad = np.flatnonzero(steps < 0)
+        else:
+            bad = np.flatnonzero(steps <= 0)
+        if not len(bad):
+            return
+        index = int(bad[0]) + 1
+        earlier, later = self.rows[index - 1].cells[0], self.rows[index].cells[0]
+        if steps[index - 1] < 0:
+            raise self.error(index, f"time goes backwards, from {earlier} to {later}")
+        raise self.error(
+            index, f"time {later} repeats; a spreadsheet may have rounded the timestamps"
+        )
+
+
+def read_numbers(path: Path, columns: int, meaning: str, *, exact: bool = False) -> NumericTable:
+    """The first `columns` numbers of each row; with `exact`, a row may hold no more than that.
+
+    Junk is tolerated below the data only. Within it, a bad row is a lost sample and is refused.
+    """
+    table = read_table(path)
+    end = len(table.rows)
+    while end and not _is_complete(table.rows[end - 1], columns):
+        end -= 1
+    rows, junk = table.rows[:end], table.rows[end:]
+    if junk and len(junk) > len(rows) and is_number(junk[0].cells[0]):
+        raise InputError(f"{path}, line {junk[0].line}: expected {meaning}")
+    for row in rows:
+        if len(row.cells) < columns or (exact and len(row.cells) > columns):
+            raise InputError(
+                f"{path}, line {row.line}: has {len(row.cells)} columns; expected {meaning}"
+            )
+    if junk and not rows:
+        raise InputError(f"{path}: holds no data; expected rows of {meaning}")
+    return NumericTable(table, rows, _numbers(table, rows, columns), junk)
+
+
+def seconds_per_unit(times: Array) -> float:
+    """The unit of timestamps, from their step: cameras and IMUs run at 1 Hz to 1 kHz or more."""
+    steps = np.diff(times)
+    if not np.any(steps > 0):
+        return 1.0
+    step = float(np.median(steps[steps > 0]))
+    if 1e8 < times[0] < 1e10:  # since 1970: the size of the stamp is surer than its step
+        return 1.0
+    for unit in (1e-3, 1e-6, 1e-9):
+        if 1e8 < times[0] * unit < 1e10:
+            return unit
+    if step <= 1 and not (step == 1 and np.all(times == np.round(times))):
+        return 1.0
+    return next((unit for unit in (1e-3, 1e-6) if step * unit < 0.4), 1e-9)
+
+
+def _is_complete(row: Row, columns: int) -> bool:
+    cells = row.cells[:columns]
+    return len(cells) == columns and all(map(is_number, cells))
+
+
+def _numbers(table: Table, rows: list[Row], columns: int) -> Array:
+    if table.delimiter in (",", None):  # the datasets' own files, at NumPy's speed
+        try:
+            values = np.array([row.cells[:columns] for row in rows], dtype=float)
+            if np.isfinite(values).all():
+                return values.reshape(-1, columns)
+        except ValueError:
+            pass
+    numbers = [[table.number(row, column) for column in range(columns)] for row in rows]
+    return np.array(numbers, dtype=float).reshape(-1, columns)

@@ -1,0 +1,55 @@
+"""Finds the calibration files that lie with a recording."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from slam_core.rig import ImuNoise
+from testbed.errors import InputError
+from testbed.sequences.calibration import Calibration, read_calibration, read_noise
+from testbed.sequences.document import read_document
+
+# In order of preference: Kalibr's camera-IMU result, its camera result, then everyday names.
+_CAMERA_FILES = ("*camchain-imucam*", "*camchain*", "calib*", "camera*", "sensor*", "ost*")
+_IMU_FILES = ("imu-*", "*-imu", "imu*")
+_SUFFIXES = (".yaml", ".yml", ".xml", ".json")
+
+
+def find_calibration(folders: list[Path], given: Path | None) -> Calibration | None:
+    """The calibration in the given file, or else in the first of the folders that has one."""
+    path = given or _find(folders, _CAMERA_FILES)
+    return read_calibration(path) if path else None
+
+
+def missing_calibration(recording: Path, expected: str) -> InputError:
+    """The error for a recording that has no calibration."""
+    return InputError(
+        f"{recording}: has no camera calibration: expected {expected}, "
+        "or a Kalibr or OpenCV file given with --calibration"
+    )
+
+
+def with_noise(calibration: Calibration, folders: list[Path]) -> Calibration:
+    """Adds the IMU's noise from a Kalibr IMU file beside the calibration or in the folders."""
+    noise: ImuNoise | None = calibration.noise
+    if noise is None and (path := _find([Path(calibration.source).parent, *folders], _IMU_FILES)):
+        noise = read_noise(read_document(path))
+    return replace(calibration, noise=noise)
+
+
+def _find(folders: list[Path], patterns: tuple[str, ...]) -> Path | None:
+    for folder in folders:
+        for pattern in patterns:
+            found = sorted(
+                path
+                for suffix in _SUFFIXES
+                for path in folder.glob(pattern + suffix)
+                if not path.name.startswith(".")
+            )
+            if len(found) > 1:
+                raise InputError(
+                    f"{folder}: both {found[0].name} and {found[1].name} may be the calibration; "
+                    "keep one, or name the camera's with --calibration"
+                )
+            if found:
+                return found[0]
+    return None

@@ -1,0 +1,89 @@
+"""The KITTI odometry layout: `sequences/NN`, with `poses/NN.txt` two folders up."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from netem.table import parse_table
+from netem.textfile import read_text
+from slam_core.arrays import Array
+from slam_core.camera import Camera
+from testbed.errors import InputError
+from testbed.numeric_table import read_numbers
+from testbed.sequences.calibration import Calibration, read_calibration
+from testbed.sequences.calibration_search import missing_calibration
+from testbed.sequences.images import listed_frames
+from testbed.sequences.sequence import Recording
+from testbed.sequences.tables import find_table, read_timed
+from testbed.trajectory import Trajectory, make_poses
+
+_LEFT_CAMERAS = (0, 2)  # grey, then colour
+
+
+def matches(folder: Path) -> bool:
+    """Whether a folder has this layout."""
+    return any((folder / f"image_{number}").is_dir() for number in _LEFT_CAMERAS)
+
+
+def read(folder: Path, calibration: Path | None) -> Recording:
+    """The left camera's recording. The body is camera 0, whose poses the ground truth gives."""
+    number = next(n for n in _LEFT_CAMERAS if (folder / f"image_{n}").is_dir())
+    listing = find_table(folder, "times.txt")
+    if listing is None:
+        raise InputError(f"{folder / 'times.txt'}: the frames' times are missing")
+    table = read_timed(listing, 1, "one time in seconds")
+    all_times_s = table.values[:, 0]
+    paths = [folder / f"image_{number}/{index:06d}.png" for index in range(len(all_times_s) + 1)]
+    if paths.pop().exists():
+        raise InputError(f"{listing}: has {len(paths):,} times, but there are more images")
+    times_s, images, warnings = listed_frames(listing, all_times_s, paths)
+    truth, truth_warnings = _ground_truth(folder, all_times_s)
+    return Recording(
+        f"kitti-{folder.name}",
+        times_s,
+        images,
+        _calibration(folder, number, calibration),
+        ground_truth=truth,
+        warnings=table.warnings() + warnings + truth_warnings,
+    )
+
+
+def _calibration(folder: Path, number: int, given: Path | None) -> Calibration:
+    if given and given.suffix != ".txt":
+        return replace(read_calibration(given), body_from_camera=np.eye(4))
+    path = given or find_table(folder, "calib.txt")
+    if path is None:
+        raise missing_calibration(folder, "calib.txt")
+    # Only this camera's line is parsed, with the others left blank so that line numbers hold.
+    label = re.compile(rf'\s*"?P{number}:"?[\s,;]*')
+    lines = read_text(path, code_page=True).split("\n")
+    kept = [label.sub("", line, 1) if label.match(line) else "" for line in lines]
+    table = parse_table("\n".join(kept), str(path))
+    if len(table.rows) != 1 or len(table.rows[0].cells) != 12:
+        raise InputError(f"{path}: expected one line of `P{number}:` and 12 numbers")
+    projection = np.reshape([table.number(table.rows[0], i) for i in range(12)], (3, 4))
+    (fx, _, cx), (_, fy, cy), last_row = projection[:, :3].tolist()
+    if min(fx, fy) <= 1 or last_row != [0, 0, 1]:
+        raise table.error(table.rows[0], f"P{number} is not a rectified camera's projection")
+    body_from_camera = np.eye(4)
+    body_from_camera[:3, 3] = -np.linalg.solve(projection[:, :3], projection[:, 3])
+    return Calibration(str(path), Camera(0, 0, fx, fy, cx, cy), body_from_camera)
+
+
+def _ground_truth(folder: Path, times_s: Array) -> tuple[Trajectory | None, list[str]]:
+    name = f"{folder.name}.txt"
+    path = find_table(folder.parent.parent / "poses", name) or find_table(folder, "poses.txt", name)
+    if path is None:
+        return None, []
+    table = read_numbers(path, 12, "the 12 numbers of a 3x4 pose", exact=True)
+    matrices = table.values.reshape(-1, 3, 4)[: len(times_s)]
+    warnings = table.warnings()
+    if len(table.values) != len(times_s):
+        warnings.append(
+            f"{path} has {len(table.values):,} poses for {len(times_s):,} times; "
+            "they are paired from the first on"
+        )
+    poses = make_poses(matrices[:, :, :3], matrices[:, :, 3])
+    return Trajectory(times_s[: len(poses)], poses), warnings

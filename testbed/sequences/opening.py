@@ -1,0 +1,140 @@
+"""Detects a sequence's layout, and checks its parts against each other."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.camera import Camera
+from slam_core.rig import ImuNoise, Rig
+from testbed.errors import InputError
+from testbed.scoring import MAX_TIME_DIFFERENCE_S, pair_by_time
+from testbed.sequences import euroc, kitti, tum_rgbd
+from testbed.sequences.calibration import NOISE_KEYS, Calibration
+from testbed.sequences.calibration_search import with_noise
+from testbed.sequences.imu import around_frames, read_imu
+from testbed.sequences.sequence import Recording, Sequence
+from testbed.trajectory import Trajectory
+
+DEMO = "demo"
+RENDERED_MARK = "rendered.json"
+_LAYOUTS = (euroc, kitti, tum_rgbd)
+# Where a file gives no image size: a principal point outside this part belongs to another size.
+_CENTRAL_SHARE = (0.35, 0.65)
+_MIN_TRUTH_SHARE = 0.9  # of the frames; with less, the ATE says little about the rest
+
+
+def open_sequence(
+    source: str | Path, *, inertial: bool, calibration: Path | None = None
+) -> Sequence:
+    """Open `demo`, a dataset's folder, a folder of images or a video. Raises InputError."""
+    path = Path(os.path.abspath(Path(source).expanduser()))
+    recording = _read(path, Path(calibration) if calibration else None)
+    root = path.parent if path.name == "mav0" or path.is_file() else path
+    known = recording.calibration
+    rig = Rig(
+        _camera(recording), np.eye(4) if known.body_from_camera is None else known.body_from_camera
+    )
+    imu = None
+    if inertial:
+        imu, noise = _imu(recording, root)
+        rig = replace(rig, imu=noise)
+        imu = around_frames(imu, recording.times_s)
+    truth = _scored_truth(recording, np.eye(4) if inertial else rig.body_from_camera)
+    return Sequence(
+        recording.name,
+        rig,
+        recording.times_s,
+        recording.images,
+        imu,
+        truth,
+        (root / RENDERED_MARK).is_file(),
+        recording.warnings,
+    )
+
+
+def imu_noise(calibration: Calibration, root: Path) -> ImuNoise:
+    """The IMU's noise, once it is sure that the calibration suffices for using the IMU."""
+    if calibration.body_from_camera is None:
+        raise InputError(
+            f"{calibration.source}: does not say where the camera sits on the IMU: "
+            "it needs T_cam_imu (Kalibr) or T_BS (EuRoC)"
+        )
+    noise = with_noise(calibration, [root, root / "dso"]).noise
+    if noise is None:
+        raise InputError(
+            f"{root}: the IMU's noise is not given: expected {', '.join(NOISE_KEYS)} in "
+            "mav0/imu0/sensor.yaml, in a Kalibr imu*.yaml or in the calibration file"
+        )
+    return noise
+
+
+def _read(path: Path, calibration: Path | None) -> Recording:
+    if not path.exists():
+        raise InputError(f"{path}: no such folder or video")
+    for layout in _LAYOUTS:
+        if layout.matches(path):
+            return layout.read(path, calibration)
+    raise InputError(f"{path}: is not a sequence")
+
+
+def _camera(recording: Recording) -> Camera:
+    """The calibrated camera, once it is sure that the images are of its size."""
+    camera, source = recording.calibration.camera, recording.calibration.source
+    sizes = recording.images.sizes()
+    if not sizes:
+        raise InputError(f"{recording.name}: none of its images can be read")
+    if not camera.width:
+        name, (width, height) = next(iter(sizes.items()))
+        low, high = _CENTRAL_SHARE
+        if not (low < camera.cx / width < high and low < camera.cy / height < high):
+            raise InputError(
+                f"{name}: the image size is {width}x{height}, but {source} has its principal "
+                f"point at ({camera.cx:.0f}, {camera.cy:.0f}): it is for another size"
+            )
+        camera = replace(camera, width=width, height=height)
+    odd = [name for name, size in sizes.items() if size != (camera.width, camera.height)]
+    if odd:
+        width, height = sizes[odd[0]]
+        cause = (
+            f"{odd[0]}: the image size is {width}x{height}, but the calibration ({source}) "
+            f"is for {camera.width}x{camera.height}"
+        )
+        if 2 * len(odd) >= len(sizes):
+            raise InputError(cause)
+        recording.warnings.append(f"{cause}; images of another size count as unreadable")
+    return camera
+
+
+def _imu(recording: Recording, root: Path) -> tuple[Array, ImuNoise]:
+    if recording.imu_file is None:
+        raise InputError(
+            f"{root}: has no IMU samples (mav0/imu0/data.csv, or imu.csv beside your own "
+            "images); use --sensor mono"
+        )
+    noise = imu_noise(recording.calibration, root)
+    shift_s = recording.calibration.time_shift_s
+    samples, warnings = read_imu(recording.imu_file, recording.times_s, shift_s)
+    recording.warnings += warnings
+    return samples, noise
+
+
+def _scored_truth(recording: Recording, body_from_scored: Array) -> Trajectory | None:
+    """The truth around the frames in the scored frame, with a warning if it misses many."""
+    truth, times_s = recording.ground_truth, recording.times_s
+    if truth is None or not len(truth.times_s):
+        return None
+    covered = len(np.unique(pair_by_time(times_s, truth.times_s)[0]))
+    if covered < _MIN_TRUTH_SHARE * len(times_s):
+        recording.warnings.append(
+            f"{recording.name}: {covered:,} of {len(times_s):,} frames have ground truth within "
+            f"{MAX_TIME_DIFFERENCE_S:g} s, and only those are scored: it runs from "
+            f"{truth.times_s[0]:.3f} to {truth.times_s[-1]:.3f} s, the frames from "
+            f"{times_s[0]:.3f} to {times_s[-1]:.3f} s"
+        )
+    if not covered:
+        return None
+    truth = truth.between(times_s[0] - 1, times_s[-1] + 1)
+    return Trajectory(truth.times_s, truth.poses @ body_from_scored)

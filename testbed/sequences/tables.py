@@ -1,0 +1,47 @@
+"""The tables that layouts share: lists of frames, and ground truth."""
+
+import re
+from pathlib import Path
+
+from slam_core.arrays import Array
+from testbed.errors import InputError
+from testbed.numeric_table import NumericTable, read_numbers, seconds_per_unit
+from testbed.trajectory import Trajectory, poses_of_table
+
+
+def find_table(folder: Path, *names: str) -> Path | None:
+    """The first of the named files that is in the folder, plain or gzipped."""
+    paths = (folder / (name + suffix) for name in names for suffix in ("", ".gz"))
+    return next((path for path in paths if path.is_file()), None)
+
+
+def read_timed(path: Path, columns: int, meaning: str, *, repeats: bool = False) -> NumericTable:
+    """A table that is not empty, with its rising first column turned into seconds."""
+    table = read_numbers(path, columns, meaning)
+    if not table.rows:
+        raise InputError(f"{path}: holds no data; expected rows of {meaning}")
+    table.check_times(repeats=repeats)
+    table.values[:, 0] /= round(1 / seconds_per_unit(table.values[:, 0]))
+    return table
+
+
+def read_frame_list(path: Path) -> tuple[Array, list[str], list[str]]:
+    """Times, file names and warnings, from rows of a time and a name."""
+    table = read_timed(path, 1, "a time and a file name")
+    for index, row in enumerate(table.rows):
+        if len(row.cells) < 2:
+            raise table.error(index, "expected a time and a file name")
+    names = [row.cells[1].replace("\\", "/") for row in table.rows]
+    return table.values[:, 0], names, table.warnings()
+
+
+def read_ground_truth(path: Path) -> tuple[Trajectory, list[str]]:
+    """Poses and warnings. The header tells where the quaternion's w is; else the suffix does."""
+    table = read_timed(path, 8, "a time, a position and a quaternion", repeats=True)
+    scalar_first = ".csv" in path.suffixes  # EuRoC's order; TUM's is x, y, z, w
+    names = table.table.header or []
+    scalar = [i for i, name in enumerate(names[:8]) if re.search(r"(\b|_|q)w\b", name, re.I)]
+    if scalar in ([4], [7]):
+        scalar_first = scalar == [4]
+    poses = poses_of_table(table, scalar_first=scalar_first)
+    return Trajectory(table.values[:, 0], poses), table.warnings()

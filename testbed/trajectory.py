@@ -1,0 +1,69 @@
+"""Timed poses, and the TUM text format: `time x y z qx qy qz qw`."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from slam_core.arrays import Array
+from testbed.numeric_table import NumericTable, read_numbers
+
+# Files round quaternions to as few as three decimals. Beyond this, the columns are not one.
+_QUATERNION_TOLERANCE = 0.02
+
+
+class Trajectory(NamedTuple):
+    """Times (n,) in seconds, and `world_from_x` poses (n, 4, 4)."""
+
+    times_s: Array
+    poses: Array
+
+    @property
+    def positions(self) -> Array:
+        """Positions (n, 3) in the world."""
+        return np.reshape(self.poses, (-1, 4, 4))[:, :3, 3]
+
+    def between(self, start_s: float, end_s: float) -> "Trajectory":
+        """The poses from `start_s` to `end_s`, both included."""
+        inside = (self.times_s >= start_s) & (self.times_s <= end_s)
+        return Trajectory(self.times_s[inside], self.poses[inside])
+
+
+def make_poses(rotations: Array, positions: Array) -> Array:
+    """Poses (n, 4, 4) from rotation matrices (n, 3, 3) and positions (n, 3)."""
+    poses = np.tile(np.eye(4), (len(positions), 1, 1))
+    poses[:, :3, :3] = rotations
+    poses[:, :3, 3] = positions
+    return poses
+
+
+def poses_of_table(table: NumericTable, *, scalar_first: bool) -> Array:
+    """The poses of rows that hold a time, a position and a quaternion."""
+    if not len(table.values):
+        return np.zeros((0, 4, 4))
+    quaternions = table.values[:, [5, 6, 7, 4] if scalar_first else [4, 5, 6, 7]]
+    lengths = np.linalg.norm(quaternions, axis=1)
+    for index in np.flatnonzero(np.abs(lengths - 1) > _QUATERNION_TOLERANCE)[:1]:
+        raise table.error(
+            index, f"columns 5 to 8 are no unit quaternion: their length is {lengths[index]:.3g}"
+        )
+    return make_poses(Rotation.from_quat(quaternions).as_matrix(), table.values[:, 1:4])
+
+
+def read_tum(path: Path) -> Trajectory:
+    """A trajectory from a TUM file, which may be empty."""
+    table = read_numbers(Path(path), 8, "time x y z qx qy qz qw", exact=True)
+    table.check_times(repeats=True)
+    return Trajectory(table.values[:, 0], poses_of_table(table, scalar_first=False))
+
+
+def write_tum(path: Path, trajectory: tuple[Array, Array]) -> None:
+    """Write a trajectory as a TUM file."""
+    times_s, poses = trajectory
+    rows = np.zeros((len(times_s), 8))
+    if len(rows):
+        poses = np.asarray(poses)
+        quaternions = Rotation.from_matrix(poses[:, :3, :3]).as_quat()
+        rows = np.column_stack([times_s, poses[:, :3, 3], quaternions])
+    np.savetxt(path, rows, fmt=["%.6f"] + ["%.9f"] * 7)
