@@ -152,7 +152,7 @@ def _numeric_columns(row: Row) -> frozenset[int]:
 
 
 def _first_data_row(rows: list[Row]) -> int:
-    """Where the titles and the header end. A damaged first row must count as data, to be refused."""
+    """Where titles and header end. A damaged first row must count as data, to be refused."""
     numeric = [_numeric_columns(row) for row in rows[:_SAMPLE_LINES]]
     patterns = Counter(columns for columns in reversed(numeric) if columns)
     if not patterns:
