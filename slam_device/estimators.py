@@ -1,0 +1,144 @@
+"""Estimators of the uplink's rate, which set each window's budget D.
+
+The sender is usually idle, so bytes a window measure the load and not the capacity. Each window's
+data therefore leaves as one burst of pieces, and the estimators time those pieces' arrival.
+"""
+
+import itertools
+import math
+import statistics
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+INITIAL_BPS = 1e6
+
+# A shaper lets the head of a burst through at line rate, so only the rest is timed.
+_UNTIMED_SHARE = 1 / 3
+# Two arrival times give a rate, but one late reading would decide it.
+_FEWEST_PIECES = 3
+# Of a long burst only the end counts: it says most about the next window.
+_RECENT_S = 0.15
+# A longer pause within a burst is an outage, which says nothing about the rate after it.
+_OUTAGE_S = 0.5
+# A burst that took less was too small for the link, and only shows the rate to be at least this.
+_RESOLUTION_S = 0.005
+# Pieces that waited behind a lost packet arrive all at once, which looks like a very fast link.
+# So an estimate rises only to this many times the bits delivered over the whole time they took.
+_MOST_OVER_GOODPUT = 2.0
+# The path's delay is the least of this many bursts: a minute, in which clocks drift little.
+_BURSTS_KEPT = 240
+# Acknowledgements can be this late on a working link, because the edge gathers them.
+_STALL_S = 0.1
+
+
+class Delivery(NamedTuple):
+    """A piece that the edge has acknowledged."""
+
+    burst: int  # pieces of one burst were sent back to back
+    bits: int
+    bits_so_far: int  # of its burst, this piece included
+    burst_bits: int
+    sent_s: float  # on the device's clock
+    arrived_s: float  # on the edge's clock: only differences mean anything
+
+
+class Estimator(Protocol):
+    """What an estimator must do. One object serves one device, from one thread."""
+
+    def observe(self, deliveries: Sequence[Delivery]) -> None:
+        """Take note of newly acknowledged pieces, which come in the order they were sent."""
+
+    def estimate_bps(self, now_s: float, window_s: float, stalled_s: float) -> float:
+        """The rate for the window that starts now.
+
+        `stalled_s` is how long an acknowledgement has been overdue, and 0 if none is.
+        """
+
+
+def arrival_rate_bps(burst: Sequence[Delivery]) -> float | None:
+    """How fast the latest pieces of one burst arrived, or None if they are too few to say."""
+    timed: list[Delivery] = []
+    for piece in reversed(burst):
+        if timed and (
+            timed[-1].arrived_s - piece.arrived_s > _OUTAGE_S
+            or (len(timed) > _FEWEST_PIECES and timed[0].arrived_s - piece.arrived_s > _RECENT_S)
+        ):
+            break
+        if piece.bits_so_far >= _UNTIMED_SHARE * piece.burst_bits:
+            timed.append(piece)
+    if len(timed) < _FEWEST_PIECES:
+        return None
+    # The median slope over all pairs (Theil-Sen) shrugs off pieces that the edge read late.
+    seconds_a_bit = statistics.median(
+        (later.arrived_s - earlier.arrived_s) / (later.bits_so_far - earlier.bits_so_far)
+        for later, earlier in itertools.combinations(timed, 2)
+    )
+    return 1 / max(seconds_a_bit, _RESOLUTION_S / timed[0].burst_bits)
+
+
+class BurstEstimator:
+    """The harmonic mean of the arrival rates of the last few bursts, cut down in a stall."""
+
+    def __init__(self, bursts: int) -> None:
+        self._bursts = bursts
+        self._earlier_bps: deque[float] = deque(maxlen=bursts)
+        self._latest: list[Delivery] = []
+        self._ends: deque[Delivery] = deque(maxlen=_BURSTS_KEPT)  # of the earlier bursts
+        self._delays_s: deque[float] = deque(maxlen=_BURSTS_KEPT)  # with the clocks' offset
+
+    def observe(self, deliveries: Sequence[Delivery]) -> None:
+        for piece in deliveries:
+            if self._latest and piece.burst != self._latest[-1].burst:
+                self._earlier_bps.extend(self._latest_rate())
+                self._ends.append(self._latest[-1])
+                self._latest = []
+            if not self._latest:
+                self._delays_s.append(piece.arrived_s - piece.sent_s)
+            self._latest.append(piece)
+
+    def estimate_bps(self, now_s: float, window_s: float, stalled_s: float) -> float:
+        rates_bps = [*self._earlier_bps, *self._latest_rate()][-self._bursts :]
+        rate_bps = statistics.harmonic_mean(rates_bps) if rates_bps else INITIAL_BPS
+        if stalled_s > _STALL_S and self._latest:
+            # Not even one piece got through in that time.
+            return min(rate_bps, self._latest[0].bits / stalled_s)
+        return rate_bps
+
+    def _latest_rate(self) -> list[float]:
+        if (rate_bps := arrival_rate_bps(self._latest)) is None:
+            return []
+        before_bps = self._earlier_bps[-1] if self._earlier_bps else INITIAL_BPS
+        return [min(rate_bps, max(before_bps, _MOST_OVER_GOODPUT * self._goodput_bps()))]
+
+    def _goodput_bps(self) -> float:
+        """The latest burst and those it queued behind, from their sending to their arrival."""
+        last, delay_s = self._latest[-1], min(self._delays_s)
+        ahead = itertools.takewhile(
+            lambda end: end.arrived_s > last.sent_s + delay_s, reversed(self._ends)
+        )
+        ends = [last, *ahead]
+        took_s = last.arrived_s - ends[-1].sent_s - delay_s
+        return sum(end.bits_so_far for end in ends) / took_s if took_s > 0 else math.inf
+
+
+class OracleEstimator:
+    """Reads the coming window's rate from the trace, as the paper does."""
+
+    def __init__(self, bits_between: Callable[[float, float], float]) -> None:
+        self._bits_between = bits_between
+
+    def observe(self, deliveries: Sequence[Delivery]) -> None:
+        pass
+
+    def estimate_bps(self, now_s: float, window_s: float, stalled_s: float) -> float:
+        return self._bits_between(now_s, now_s + window_s) / window_s
+
+
+ORACLE = "oracle"
+
+MEASURING_ESTIMATORS: dict[str, Callable[[], Estimator]] = {
+    "burst": lambda: BurstEstimator(bursts=1),
+    # Five samples, as in the harmonic-mean predictors of adaptive video streaming.
+    "harmonic": lambda: BurstEstimator(bursts=5),
+}

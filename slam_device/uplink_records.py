@@ -1,0 +1,36 @@
+"""What a device notes about each keyframe and window. Times are on the run's clock."""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class KeyframeRecord:
+    """A keyframe's way from the device's map to the edge and back."""
+
+    time_s: float  # on the dataset's clock
+    inserted_s: float
+    bytes: int  # with padding; an upper bound until it is sent
+    payload_bytes: int | None = None
+    local_mapping_s: float | None = None
+    local_keyframes: int | None = None
+    fixed_keyframes: int | None = None
+    sent_s: float | None = None
+    arrived_edge_clock_s: float | None = None
+    corrected_s: float | None = None
+    edge_work_s: float | None = None
+
+
+@dataclass(slots=True)
+class WindowRecord:
+    """One upload window. Bits are as the link counts them."""
+
+    time_s: float
+    estimate_bps: float | None = None
+    budget_bits: int = 0
+    sent_bits: int = 0
+    probe_bits: int = 0
+    unacknowledged_bits: int = 0
+    offered_bits: int = 0
+    sent_keyframes: int = 0
+    backlog_keyframes: int = 0
+    limited: bool = False
