@@ -1,0 +1,67 @@
+"""`adaptslam edge`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.commands import options
+from testbed.commands.options import option
+from testbed.errors import InputError
+
+DEFAULT_ADDRESS = "127.0.0.1:5757"
+
+
+def command(
+    listen: Annotated[
+        str, option("HOST:PORT", f"Where to listen. Default: {DEFAULT_ADDRESS}.")
+    ] = DEFAULT_ADDRESS,
+    keys: options.Keys = None,
+    insecure: Annotated[
+        bool, typer.Option("--insecure", help="Listen beyond loopback without keys.")
+    ] = False,
+    make_keys: Annotated[
+        Path | None, option("DIR", "Write new CURVE keys into this folder, and stop.")
+    ] = None,
+    sensor: Annotated[
+        str | None, option("NAME", "Get ready for mono or mono-inertial alone. Default: both.")
+    ] = None,
+    edge_interval: options.EdgeInterval = None,
+    seed: options.Seed = None,
+    out: Annotated[
+        Path, option("DIR", "Where each device's map goes. Default: results/edge.")
+    ] = Path("results/edge"),
+    as_json: options.Json = False,
+    supervised: Annotated[bool, typer.Option("--supervised", hidden=True)] = False,
+) -> None:
+    """Serve devices until Ctrl-C: keep, optimise and save a map for each."""
+    from testbed.progress import say
+    from testbed.run_folder import check_folder_is_writable
+    from testbed.runners import sockets
+    from testbed.settings import make_settings
+
+    if make_keys is not None:
+        sockets.make_keys(make_keys)
+        say(f"Keys are in {make_keys}. A device needs copies of edge.key and device.key_secret.")
+        return
+    given = {"sensor": sensor, "edge_interval": edge_interval, "seed": seed}
+    settings = make_settings({key: value for key, value in given.items() if value is not None})
+    if not sockets.is_loopback(listen) and keys is None and not insecure:
+        raise InputError(
+            f"{listen} can be reached from other machines. Give --keys DIR (make them with "
+            "--make-keys DIR), or --insecure to serve anyone, unencrypted"
+        )
+    check_folder_is_writable(out)
+    from testbed.runners.edge_process import run_edge
+
+    result = run_edge(
+        listen,
+        keys,
+        out,
+        inertial=[settings.inertial] if sensor else [False, True],
+        interval_s=settings.edge_interval,
+        seed=settings.seed,
+        supervised=supervised,
+    )
+    say(f"Stopped. Refused messages: {result['refused_messages'] or 'none'}")
+    options.finish(result | {"status": "failed" if result["failures"] else "complete"}, as_json)

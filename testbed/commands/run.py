@@ -1,0 +1,77 @@
+"""`adaptslam run`."""
+
+from typing import Annotated
+
+import typer
+
+from testbed.commands import options
+from testbed.commands.options import option
+
+
+def command(
+    config: options.Config = None,
+    sequence: options.Sequence = None,
+    calibration: options.Calibration = None,
+    sensor: options.Sensor = None,
+    frames: options.Frames = None,
+    network: Annotated[
+        str | None, option("NAME", "mininet (default as root) or sim (default otherwise).")
+    ] = None,
+    trace: Annotated[
+        str | None,
+        option("NAME_OR_FILE", "Uplink: foot1, a file, or 40mbit. Default: generated-walk."),
+    ] = None,
+    trace_scale: options.TraceScale = None,
+    trace_offset: options.TraceOffset = None,
+    downlink_trace: Annotated[
+        str | None, option("NAME_OR_FILE", "Downlink's trace. Default: not limited.")
+    ] = None,
+    rtt_ms: Annotated[float | None, option("X", "Round-trip delay of the path.")] = None,
+    jitter_ms: Annotated[
+        float | None, option("X", "Standard deviation of each way's delay.")
+    ] = None,
+    loss: Annotated[float | None, option("P", "Packet loss each way, as a fraction.")] = None,
+    queue_bytes: Annotated[
+        int | None, option("N", "The bottleneck's queue. Default: sized from the trace.")
+    ] = None,
+    selector: options.Selector = None,
+    local_selector: options.LocalSelector = None,
+    global_selector: options.GlobalSelector = None,
+    local_keyframes: options.LocalKeyframes = None,
+    fixed_keyframes: options.FixedKeyframes = None,
+    estimator: options.Estimator = None,
+    window: options.Window = None,
+    keyframe_bytes: options.KeyframeBytes = None,
+    upload_fraction: options.UploadFraction = None,
+    edge_interval: options.EdgeInterval = None,
+    cpu: Annotated[float | None, option("CORES", "CPU limit of each device (mininet).")] = None,
+    memory_mb: Annotated[
+        float | None, option("MIB", "Memory limit of each device (mininet).")
+    ] = None,
+    devices: Annotated[int | None, option("N", "Devices that share the one edge.")] = None,
+    shared_link: Annotated[
+        bool | None,
+        typer.Option(
+            "--shared-link/--own-links",
+            help="All devices behind one bottleneck, or (default) each on its own link.",
+            show_default=False,
+        ),
+    ] = None,
+    device_options: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--device",
+            metavar="N.KEY=VALUE",
+            help="A setting of device N alone, as in 2.cpu=0.5. May be repeated.",
+        ),
+    ] = None,
+    seed: options.Seed = None,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run one experiment into one folder."""
+    given = options.settings_among(locals())
+    from testbed.experiment import run_experiment
+    from testbed.settings_file import load_settings
+
+    options.finish(run_experiment(load_settings(config, given, device_options or ())), as_json)

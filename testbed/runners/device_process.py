@@ -1,0 +1,144 @@
+"""The device as a process: on a real machine, or on its host under `mininet`."""
+
+import secrets
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import zmq
+
+from testbed.device_results import write_device_results
+from testbed.inputs import check_plugins, device_name, open_device_sequence, open_uplink_trace
+from testbed.interrupts import Stop, stop_on_signals
+from testbed.progress import progress_of, say, showing_progress
+from testbed.run_folder import check_folder_is_free, claimed_folder
+from testbed.runners.assembly import make_device, make_estimator
+from testbed.runners.compiling import warm_up_device
+from testbed.runners.control import Supervisor
+from testbed.runners.failures import describe_failure
+from testbed.runners.feed import Feed
+from testbed.runners.real_time_device import RealTimeDevice
+from testbed.runners.sockets import device_socket
+from testbed.runners.usage import Usage, prepare_for_real_time
+from testbed.settings import RunSettings
+from testbed.summary import Outcome, device_status, summarise_device, summarise_run
+
+if TYPE_CHECKING:
+    from netem.trace import Trace
+
+# How long tracking may have to wait for mapping to hand over the GIL.
+_SWITCH_INTERVAL_S = 0.001
+
+
+class _DeviceProcess:
+    """A device that is ready to start. Only `oracle` is given the trace."""
+
+    def __init__(
+        self,
+        settings: RunSettings,
+        number: int,
+        name: str,
+        trace: "Trace | None",
+        announce: Callable[[str], None],
+    ) -> None:
+        self.settings = own = settings.of_device(number)
+        self.sequence = open_device_sequence(own)
+        warm_up_device(own, announce)
+        estimator = make_estimator(own.estimator, trace, settings.link_sharers)
+        seed, session = settings.seed + number - 1, secrets.randbits(62)
+        self._device = make_device(name, own, self.sequence.rig, estimator, seed, session)
+        self._feed = Feed(self.sequence, self._device.slam, own.frames)
+        self._trace = trace
+        prepare_for_real_time(_SWITCH_INTERVAL_S)
+
+    def run(
+        self,
+        socket: zmq.Socket,
+        start_s: float,
+        stop: Stop,
+        show: Callable[[dict[str, Any]], None],
+        folder: Path,
+        shares_clock: bool,
+    ) -> dict[str, Any]:
+        """Play the sequence, write the device's files, and return its part of the summary."""
+        device, feed, error = self._device, self._feed, None
+        usage = Usage()
+        try:
+            RealTimeDevice(device, feed, socket, start_s, stop).run(
+                lambda: show(progress_of(device, feed))
+            )
+        except Exception as failure:  # What was tracked so far is still worth saving.
+            error = describe_failure(failure)
+        used = usage.so_far()
+        finished = device.is_finished(time.monotonic() - start_s)
+        show(progress_of(device, feed))
+        offset_s = start_s if shares_clock else device.uplink.stream.edge_clock_offset_s
+        known = write_device_results(folder, device, feed, self._trace, offset_s, False)
+        return known | used | device_status(error or device.refusal, finished)
+
+
+def run_supervised(settings: RunSettings, number: int, edge: str) -> None:
+    """Be device `number` of a run, in whose folder `settings.out` the files go."""
+    supervisor, name = Supervisor(), device_name(number)
+    trace = open_uplink_trace(settings.of_device(number))
+    with device_socket(edge, keys=None) as socket:
+        process = _DeviceProcess(settings, number, name, trace, supervisor.say)
+        with stop_on_signals() as stop:
+            supervisor.obey(stop)
+            if (start_s := supervisor.wait_for_start(stop)) is None:
+                return
+            result = process.run(
+                socket,
+                start_s,
+                stop,
+                lambda progress: supervisor.report("progress", progress=progress),
+                Path(str(settings.out), name),
+                shares_clock=True,
+            )
+            supervisor.report("done", result=result)
+
+
+def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) -> dict[str, Any]:
+    """Run against an edge anywhere, into a run folder of its own; returns the summary."""
+    from testbed.experiment import conclude
+    from testbed.settings_file import write_settings
+
+    started_s, own = time.monotonic(), settings.of_device(1)
+    check_folder_is_free(settings.out)
+    has_trace = "trace" in settings.model_fields_set
+    trace = open_uplink_trace(own) if has_trace else None
+    check_plugins(own, trace)
+    with device_socket(edge, keys) as socket:
+        process = _DeviceProcess(settings, 1, name, trace, say)
+        warnings = [*process.sequence.warnings, *_unapplied(settings)]
+        for warning in warnings:
+            say(f"warning: {warning}")
+        with stop_on_signals() as stop, claimed_folder(settings.out) as folder:
+            write_settings(
+                folder / "config.toml", settings, leave_out=() if has_trace else ["trace"]
+            )
+            outcome = Outcome([], first_frame_s=(start_s := time.monotonic()))
+            own_folder = folder / device_name(1)
+            with showing_progress() as progress:
+                known = process.run(
+                    socket,
+                    start_s,
+                    stop,
+                    lambda state: progress.update(name, **state),
+                    own_folder,
+                    shares_clock=False,
+                )
+            ended_s = time.monotonic()
+            entry = summarise_device(own_folder, own, process.sequence, known, outcome.warnings)
+            summary = summarise_run("real", outcome, [entry], started_s, ended_s)
+            conclude(folder, summary, warnings)
+    return summary
+
+
+def _unapplied(settings: RunSettings) -> list[str]:
+    keys = ("downlink_trace", "rtt_ms", "jitter_ms", "loss", "queue_bytes", "cpu", "memory_mb")
+    given = [key for key in keys if getattr(settings.of_device(1), key)]
+    if settings.devices > 1:
+        given.append("devices")
+    return [f"a device on its own does NOT apply {', '.join(given)}."] if given else []

@@ -1,0 +1,37 @@
+"""The CPU time and memory of this process."""
+
+import contextlib
+import gc
+import resource
+import sys
+import time
+from pathlib import Path
+
+
+class Usage:
+    """Measures from its creation on, which should come after start-up and compiling."""
+
+    def __init__(self) -> None:
+        with contextlib.suppress(OSError):
+            Path("/proc/self/clear_refs").write_text("5")  # resets the peak to the present size
+        self._started_cpu_s = time.process_time()
+
+    def so_far(self) -> dict[str, float]:
+        """`cpu_s` of all threads, and `peak_rss_mb` in MiB."""
+        return {"cpu_s": time.process_time() - self._started_cpu_s, "peak_rss_mb": _peak_rss_mb()}
+
+
+def _peak_rss_mb() -> float:
+    # getrusage's peak cannot be reset, and on Linux starts at that of the parent process.
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/status").read_text().splitlines():
+            if line.startswith("VmHWM:"):
+                return int(line.split()[1]) / 1024
+    unit_bytes = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 2**20
+
+
+def prepare_for_real_time(switch_interval_s: float) -> None:
+    """Shorten the interpreter's pauses: waits for the GIL, and collections over all modules."""
+    sys.setswitchinterval(switch_interval_s)
+    gc.freeze()

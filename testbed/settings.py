@@ -1,0 +1,182 @@
+"""The settings of a run: the options of `adaptslam run`, and the keys of its TOML file."""
+
+import difflib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    ValidationError,
+    model_validator,
+)
+
+from testbed.errors import InputError
+
+MAX_DEVICES = 64
+
+# (local, fixed) keyframes of the paper, for each sensor.
+_LOCAL_MAP = {"mono": (10, 9), "mono-inertial": (25, 10)}
+
+
+def _not_a_switch(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _path_as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, Path) else value
+
+
+_Number = Annotated[float, BeforeValidator(_not_a_switch)]
+_Whole = Annotated[int, BeforeValidator(_not_a_switch), Field(lt=2**63)]
+_Positive = Annotated[_Number, Field(gt=0)]
+_NotNegative = Annotated[_Number, Field(ge=0)]
+_Count = Annotated[_Whole, Field(ge=1)]
+_Text = Annotated[
+    str, StringConstraints(min_length=1, pattern=r"^[^\x00]*$"), BeforeValidator(_path_as_text)
+]
+
+
+class DeviceSettings(BaseModel):
+    """What may differ from one device to the next. None is a default that depends on others."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    sequence: _Text = "demo"
+    calibration: _Text | None = None
+    sensor: Literal["mono", "mono-inertial"] = "mono"
+    frames: _Count | None = None
+
+    selector: _Text = "adaptslam"
+    local_selector: _Text | None = None
+    global_selector: _Text | None = None
+    local_keyframes: _Count | None = None
+    fixed_keyframes: Annotated[_Whole, Field(ge=0)] | None = None
+
+    estimator: _Text = "burst"
+    # Recorded traces change every second. With longer windows, most estimates would be made
+    # before the last change.
+    window: Annotated[_Number, Field(ge=0.01, le=60)] = 0.25
+    keyframe_bytes: Annotated[_Whole, Field(ge=0, le=16_000_000)] = 0
+    upload_fraction: Annotated[_Number, Field(ge=0, le=1)] = 1.0
+
+    trace: _Text = "generated-walk"
+    trace_scale: _Positive = 1.0
+    trace_offset: _NotNegative = 0.0
+    downlink_trace: _Text | None = None
+    rtt_ms: _NotNegative = 0.0
+    jitter_ms: _NotNegative = 0.0
+    loss: Annotated[_Number, Field(ge=0, lt=1)] = 0.0
+    queue_bytes: _Count | None = None
+
+    cpu: _Positive | None = None
+    memory_mb: _Positive | None = None
+
+    @property
+    def inertial(self) -> bool:
+        """Whether the IMU is used."""
+        return self.sensor == "mono-inertial"
+
+    @property
+    def selectors(self) -> tuple[str, str]:
+        """The names of the local and the global selector."""
+        return self.local_selector or self.selector, self.global_selector or self.selector
+
+    @property
+    def local_map(self) -> tuple[int, int]:
+        """How many local and fixed keyframes to select."""
+        local, fixed = _LOCAL_MAP[self.sensor]
+        return (
+            self.local_keyframes or local,
+            fixed if self.fixed_keyframes is None else self.fixed_keyframes,
+        )
+
+
+LINK_KEYS = (
+    "trace",
+    "trace_scale",
+    "trace_offset",
+    "downlink_trace",
+    "rtt_ms",
+    "jitter_ms",
+    "loss",
+    "queue_bytes",
+)
+
+
+class RunSettings(DeviceSettings):
+    """A whole run. `device` maps a device's number, from 1, to the settings in which it differs."""
+
+    network: Literal["mininet", "sim"] | None = None
+    devices: Annotated[_Count, Field(le=MAX_DEVICES)] = 1
+    shared_link: bool = False
+    edge_interval: _NotNegative = 1.0
+    seed: Annotated[_Whole, Field(ge=0, lt=2**31)] = 0
+    out: _Text | None = None
+    device: dict[int, dict[str, Any]] = {}
+
+    def of_device(self, number: int) -> DeviceSettings:
+        """The settings of one device."""
+        common = {key: getattr(self, key) for key in DeviceSettings.model_fields}
+        own = self.device.get(number, {})
+        if "selector" in own:
+            common.update(local_selector=None, global_selector=None)
+        if "sequence" in own:
+            common.update(calibration=None)
+        return DeviceSettings(**common | own)
+
+    @property
+    def each_device(self) -> list[DeviceSettings]:
+        """The settings of every device, in order."""
+        return [self.of_device(number) for number in range(1, self.devices + 1)]
+
+    @property
+    def link_sharers(self) -> int:
+        """How many devices are behind each link."""
+        return self.devices if self.shared_link else 1
+
+    @model_validator(mode="after")
+    def _check_devices(self) -> "RunSettings":
+        for number, own in self.device.items():
+            if not 1 <= number <= self.devices:
+                raise ValueError(
+                    f"there are settings for device {number}, but devices is {self.devices}"
+                )
+            if self.shared_link and (keys := [key for key in own if key in LINK_KEYS]):
+                raise ValueError(f"device {number} sets {keys[0]}, but all devices share one link")
+            try:
+                checked = self.of_device(number)
+            except ValidationError as error:
+                raise ValueError(f"device {number}: {_explain(error, DeviceSettings)}") from None
+            own.update({key: getattr(checked, key) for key in own})
+        return self
+
+
+def make_settings(values: Mapping[str, Any], source: str | None = None) -> RunSettings:
+    """Checked settings. Raises InputError, naming `source` and every key that is wrong."""
+    try:
+        return RunSettings.model_validate(values)
+    except ValidationError as error:
+        where = f"{source}: " if source else ""
+        raise InputError(where + _explain(error, RunSettings)) from None
+
+
+def _explain(error: ValidationError, model: type[BaseModel]) -> str:
+    faults = []
+    for fault in error.errors():
+        key = ".".join(map(str, fault["loc"]))
+        cause = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if fault["type"] != "extra_forbidden":
+            faults.append(f"{key} is {fault['input']!r}, but {cause}" if key else cause)
+        elif key in RunSettings.model_fields:
+            faults.append(f"{key} is a setting of the whole run")
+        else:
+            near = difflib.get_close_matches(key, model.model_fields, n=1)
+            faults.append(f"unknown key {key!r}" + (f" (did you mean {near[0]}?)" if near else ""))
+    return "; ".join(faults)
