@@ -1,11 +1,10 @@
 """Finds the calibration files that lie with a recording."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from slam_core.rig import ImuNoise
 from testbed.errors import InputError
-from testbed.sequences.calibration import Calibration, read_calibration, read_noise
+from testbed.sequences.calibration import NOISE_KEYS, Calibration, read_calibration, read_noise
 from testbed.sequences.document import read_document
 
 # In order of preference: Kalibr's camera-IMU result, its camera result, then everyday names.
@@ -28,12 +27,23 @@ def missing_calibration(recording: Path, expected: str) -> InputError:
     )
 
 
-def with_noise(calibration: Calibration, folders: list[Path]) -> Calibration:
-    """Adds the IMU's noise from a Kalibr IMU file beside the calibration or in the folders."""
-    noise: ImuNoise | None = calibration.noise
-    if noise is None and (path := _find([Path(calibration.source).parent, *folders], _IMU_FILES)):
+def imu_noise(calibration: Calibration, root: Path) -> ImuNoise:
+    """The IMU's noise, once it is sure that the calibration suffices for using the IMU."""
+    if calibration.body_from_camera is None:
+        raise InputError(
+            f"{calibration.source}: does not say where the camera sits on the IMU: "
+            "it needs T_cam_imu (Kalibr) or T_BS (EuRoC)"
+        )
+    noise = calibration.noise
+    folders = [Path(calibration.source).parent, root, root / "dso"]
+    if noise is None and (path := _find(folders, _IMU_FILES)):
         noise = read_noise(read_document(path))
-    return replace(calibration, noise=noise)
+    if noise is None:
+        raise InputError(
+            f"{root}: the IMU's noise is not given: expected {', '.join(NOISE_KEYS)} in "
+            "mav0/imu0/sensor.yaml, in a Kalibr imu*.yaml or in the calibration file"
+        )
+    return noise
 
 
 def _find(folders: list[Path], patterns: tuple[str, ...]) -> Path | None:

@@ -12,14 +12,12 @@ from slam_core.rig import ImuNoise, Rig
 from testbed.errors import InputError
 from testbed.scoring import MAX_TIME_DIFFERENCE_S, pair_by_time
 from testbed.sequences import euroc, kitti, tum_rgbd
-from testbed.sequences.calibration import NOISE_KEYS, Calibration
-from testbed.sequences.calibration_search import with_noise
+from testbed.sequences.calibration_search import imu_noise
+from testbed.sequences.demo_cache import DEMO, demo_folder
 from testbed.sequences.imu import around_frames, read_imu
-from testbed.sequences.sequence import Recording, Sequence
+from testbed.sequences.sequence import RENDERED_MARK, Recording, Sequence
 from testbed.trajectory import Trajectory
 
-DEMO = "demo"
-RENDERED_MARK = "rendered.json"
 _LAYOUTS = (euroc, kitti, tum_rgbd)
 # Where a file gives no image size: a principal point outside this part belongs to another size.
 _CENTRAL_SHARE = (0.35, 0.65)
@@ -30,7 +28,9 @@ def open_sequence(
     source: str | Path, *, inertial: bool, calibration: Path | None = None
 ) -> Sequence:
     """Open `demo`, a dataset's folder, a folder of images or a video. Raises InputError."""
-    path = Path(os.path.abspath(Path(source).expanduser()))
+    path = (
+        demo_folder() if str(source) == DEMO else Path(os.path.abspath(os.path.expanduser(source)))
+    )
     recording = _read(path, Path(calibration) if calibration else None)
     root = path.parent if path.name == "mav0" or path.is_file() else path
     known = recording.calibration
@@ -53,22 +53,6 @@ def open_sequence(
         (root / RENDERED_MARK).is_file(),
         recording.warnings,
     )
-
-
-def imu_noise(calibration: Calibration, root: Path) -> ImuNoise:
-    """The IMU's noise, once it is sure that the calibration suffices for using the IMU."""
-    if calibration.body_from_camera is None:
-        raise InputError(
-            f"{calibration.source}: does not say where the camera sits on the IMU: "
-            "it needs T_cam_imu (Kalibr) or T_BS (EuRoC)"
-        )
-    noise = with_noise(calibration, [root, root / "dso"]).noise
-    if noise is None:
-        raise InputError(
-            f"{root}: the IMU's noise is not given: expected {', '.join(NOISE_KEYS)} in "
-            "mav0/imu0/sensor.yaml, in a Kalibr imu*.yaml or in the calibration file"
-        )
-    return noise
 
 
 def _read(path: Path, calibration: Path | None) -> Recording:

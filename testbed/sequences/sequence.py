@@ -9,6 +9,8 @@ from testbed.sequences.calibration import Calibration
 from testbed.sequences.images import Images
 from testbed.trajectory import Trajectory
 
+RENDERED_MARK = "rendered.json"  # in a sequence's folder, it says that the images are rendered
+
 
 @dataclass
 class Recording:

@@ -1,0 +1,158 @@
+"""The renderer's loops over pixels: ray casting with filtered textures, and motion blur."""
+
+import math
+
+import numpy as np
+
+from slam_core.arrays import Array, kernel
+from testbed.render.room import LEVELS
+from testbed.render.texture import TEXEL_M
+
+_MAX_TAPS = 4  # texture samples along a slanted pixel's footprint
+_TAPS_PER_PIXEL = 0.6  # along the blur; the image is smooth over more than a pixel
+_MAX_BLUR_TAPS = 16
+_FADE = (1.2, 1.8)  # footprints, in texels, over which one level gives way to the next
+_TINY = 1e-12
+
+_Vector = tuple[float, float, float]
+
+
+@kernel
+def cast_rays(
+    rays: Array,
+    visible: Array,
+    pose: Array,
+    boxes: Array,
+    texels: Array,
+    layout: Array,
+    hits: Array,
+) -> None:
+    """Fills `hits` (3, n) with the grey level, the distance and the face that each ray meets.
+
+    `rays` (n, 4) are unit directions in the camera's frame and the angle that each one covers.
+    `visible` (n,) has bit b set where box b may be in the way. `pose` is `world_from_camera`.
+    """
+    origin = (pose[0, 3], pose[1, 3], pose[2, 3])
+    for index in range(len(rays)):
+        x, y, z = rays[index, 0], rays[index, 1], rays[index, 2]
+        ray = (
+            pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + _TINY,
+            pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + _TINY,
+            pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + _TINY,
+        )
+        distance, box, axis = _nearest_face(origin, ray, boxes, visible[index])
+        inwards, ray_u, ray_v = _from_axis(ray, axis)
+        _, origin_u, origin_v = _from_axis(origin, axis)
+        _, low_u, low_v = _from_axis((boxes[box, 0, 0], boxes[box, 0, 1], boxes[box, 0, 2]), axis)
+        face = 6 * box + 2 * axis + ((inwards > 0) == (box == 0))
+        u = (origin_u + distance * ray_u - low_u) / TEXEL_M
+        v = (origin_v + distance * ray_v - low_v) / TEXEL_M
+
+        # On a slanted face the footprint is longer than wide, along the ray's shadow on the face.
+        width = distance * rays[index, 3] / TEXEL_M
+        stretch = 1 / max(abs(inwards), 0.02)
+        taps = min(int(stretch + 0.3), _MAX_TAPS)
+        spacing = width * stretch / taps
+        level, scale, blend = _level(0.5 * (width + spacing))
+        total = 0.0
+        for tap in range(taps):
+            along = (tap - 0.5 * (taps - 1)) * spacing
+            tap_u, tap_v = u + along * ray_u, v + along * ray_v
+            tap_u, tap_v = tap_u * scale, tap_v * scale
+            if blend < 1:
+                total += (1 - blend) * _texel(texels, layout, face, level, tap_u, tap_v)
+            if blend > 0:
+                total += blend * _texel(texels, layout, face, level + 1, tap_u / 2, tap_v / 2)
+        hits[0, index], hits[1, index], hits[2, index] = total / taps, distance, face
+
+
+@kernel
+def _from_axis(vector: _Vector, axis: int) -> _Vector:
+    x, y, z = vector
+    return (x, y, z) if axis == 0 else (y, z, x) if axis == 1 else (z, x, y)
+
+
+@kernel
+def _nearest_face(
+    origin: _Vector, ray: _Vector, boxes: Array, visible: int
+) -> tuple[float, int, int]:
+    """The distance to the first face on a ray, that face's box, and the axis across it."""
+    inverse = (1 / ray[0], 1 / ray[1], 1 / ray[2])
+    x, y, z = _slabs(origin, inverse, boxes, 0)[1]
+    nearest, nearest_box = min(x, y, z), 0
+    axis = 0 if x == nearest else 1 if y == nearest else 2
+    box = 1
+    while visible >> box:
+        if visible >> box & 1:
+            (x, y, z), leave = _slabs(origin, inverse, boxes, box)
+            enter = max(x, y, z)
+            if 0 < enter < min(nearest, leave[0], leave[1], leave[2]):
+                nearest, nearest_box = enter, box
+                axis = 0 if x == enter else 1 if y == enter else 2
+        box += 1
+    return nearest, nearest_box, axis
+
+
+@kernel
+def _slabs(origin: _Vector, inverse: _Vector, boxes: Array, box: int) -> tuple[_Vector, _Vector]:
+    """The distances at which a ray enters and leaves a box's extent along each axis."""
+    x = _slab(boxes[box, 0, 0], boxes[box, 1, 0], origin[0], inverse[0])
+    y = _slab(boxes[box, 0, 1], boxes[box, 1, 1], origin[1], inverse[1])
+    z = _slab(boxes[box, 0, 2], boxes[box, 1, 2], origin[2], inverse[2])
+    return (x[0], y[0], z[0]), (x[1], y[1], z[1])
+
+
+@kernel
+def _slab(low: float, high: float, origin: float, inverse: float) -> tuple[float, float]:
+    to_low, to_high = (low - origin) * inverse, (high - origin) * inverse
+    return min(to_low, to_high), max(to_low, to_high)
+
+
+@kernel
+def _level(texels: float) -> tuple[int, float, float]:
+    """For a footprint of this many texels: a pyramid level, its scale, and the next one's share."""
+    level, scale = 0, 1.0
+    while texels * scale >= 2 and level < LEVELS - 2:
+        scale *= 0.5
+        level += 1
+    return level, scale, min(max((texels * scale - _FADE[0]) / (_FADE[1] - _FADE[0]), 0.0), 1.0)
+
+
+@kernel
+def _texel(texels: Array, layout: Array, face: int, level: int, u: float, v: float) -> float:
+    start, width, height = layout[face, level, 0], layout[face, level, 1], layout[face, level, 2]
+    return _bilinear(texels, start, width, height, u - 0.5, v - 0.5)
+
+
+@kernel
+def _bilinear(flat: Array, start: int, width: int, height: int, x: float, y: float) -> float:
+    x, y = min(max(x, 0.0), width - 1.001), min(max(y, 0.0), height - 1.001)
+    column, row = int(x), int(y)
+    right, down = x - column, y - row
+    # Unsigned indices spare the test for counting from the end.
+    top, bottom = start + row * width + column, start + (row + 1) * width + column
+    upper = flat[np.uint64(top)] * (1 - right) + flat[np.uint64(top + 1)] * right
+    lower = flat[np.uint64(bottom)] * (1 - right) + flat[np.uint64(bottom + 1)] * right
+    return upper + (lower - upper) * down
+
+
+@kernel
+def smear(flat: Array, flow: Array, blurred: Array) -> None:
+    """Averages each pixel along its `flow` (h, w, 2) during the exposure, centred on the pixel."""
+    height, width = blurred.shape
+    for row in range(height):
+        for column in range(width):
+            across, down = flow[row, column, 0], flow[row, column, 1]
+            taps = min(
+                int(math.sqrt(across * across + down * down) * _TAPS_PER_PIXEL + 1.4),
+                _MAX_BLUR_TAPS,
+            )
+            if taps == 1:
+                blurred[row, column] = flat[row * width + column]
+                continue
+            total, step = 0.0, 1 / taps
+            for tap in range(taps):
+                moment = (tap + 0.5) * step - 0.5
+                x, y = column + moment * across, row + moment * down
+                total += _bilinear(flat, 0, width, height, x, y)
+            blurred[row, column] = total * step
