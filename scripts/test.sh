@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# Installs what is missing, then runs the tests; options go to pytest.
+# Tests that need root, or the real data beside the checkout, skip without them and say why.
+set -euo pipefail
+source "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/install.sh"
+
+if is_root; then
+    install_network_tools git:git sudo:sudo chromium:chromium \
+        qemu-system-x86_64:qemu-system-x86 busybox:busybox-static cpio:cpio
+fi
+install_package test
+cd "$REPOSITORY"
+trap give_to_user EXIT
+"$VENV/bin/python" -m pytest -ra "$@"
