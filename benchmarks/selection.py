@@ -139,9 +139,8 @@ def report_speed(yardstick: float) -> None:
 
 
 def report_reuse() -> None:
-    print(
-        "\n| Problem | With reuse, ms | Recomputing, ms | Gain | Same set |\n|---|---|---|---|---|"
-    )
+    print("\n| Problem | With reuse, ms | Recomputing, ms | Gain | Same set |")
+    print("|---|---|---|---|---|")
     for name, base, candidates in [
         ("Local, 10 of 200", [200], list(range(200))),
         ("Global, 10 of 200, edge map of 300", list(range(300)), list(range(300, 500))),

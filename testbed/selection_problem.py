@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from netem.textfile import read_text
 from slam_core.selection import Graph, Selector
@@ -18,8 +18,14 @@ MAX_PROBLEM_BYTES = 64 << 20
 # Far beyond any count of landmarks, and small enough that sums of weights stay finite.
 MAX_WEIGHT = 1e12
 
-Id = Annotated[int, Field(strict=True, ge=-(2**53), le=2**53)]
-Count = Annotated[int, Field(strict=True, ge=0)]
+
+def _whole(value: Any) -> Any:
+    """An array of edges saved from NumPy has ids like 3.0."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Id = Annotated[int, Field(strict=True, ge=-(2**53), le=2**53), BeforeValidator(_whole)]
+Count = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole)]
 Weight = Annotated[float, Field(strict=True, ge=0, le=MAX_WEIGHT, allow_inf_nan=False)]
 
 

@@ -11,7 +11,32 @@ from slam_core.selection.graph import Graph
 from slam_core.selection.selector import Selection, Selector, anchors, without
 
 
-class Random(Selector):
+class _Nearby(Selector):
+    """A rule that is blind to weights, applied to the keyframes that can help the current one.
+
+    Drawn from a long backlog, its local map would share no landmark with the current keyframe.
+    So it draws among the covisible candidates and, if those are too few, among their neighbours.
+    """
+
+    def select_local(
+        self,
+        graph: Graph,
+        current: int,
+        candidates: Collection[int],
+        on_edge: Collection[int],
+        budget: int,
+        fixed_budget: int,
+    ) -> Selection:
+        selected, ring = list[int](), [current]
+        waiting = set(candidates) - {current}
+        while waiting and len(selected) < budget:
+            ring = anchors(graph, ring, waiting) or sorted(waiting)
+            waiting.difference_update(ring)
+            selected += self._within(graph, [current, *selected], ring, budget - len(selected))
+        return super().select_local(graph, current, selected, on_edge, budget, fixed_budget)
+
+
+class Random(_Nearby):
     def choose(
         self, graph: Graph, kept: list[int], candidates: list[int], budget: int
     ) -> list[int]:
@@ -78,7 +103,7 @@ class _Stretch:
         return chosen
 
 
-class Uniform(Selector):
+class Uniform(_Nearby):
     """Spaces the kept and the chosen keyframes evenly in time, widest gaps first."""
 
     def choose(

@@ -30,7 +30,12 @@ def make_selector(name: str, seed: int = 0) -> Selector:
     kind = load_plugin(SELECTORS, name, BUILT_IN)
     if not (isinstance(kind, type) and issubclass(kind, Selector)):
         raise PluginError(f"the selector {name!r} is no subclass of slam_core.selection.Selector")
-    return kind(seed) if name in BUILT_IN else _Checked(name, kind(seed))
+    if name in BUILT_IN:
+        return kind(seed)
+    try:
+        return _Checked(name, kind(seed))
+    except Exception as error:  # Foreign code can raise anything.
+        raise PluginError(f"the selector {name!r} cannot be made from a seed: {error!r}") from error
 
 
 def warm_up(names: Collection[str] = tuple(BUILT_IN)) -> None:

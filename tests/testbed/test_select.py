@@ -11,7 +11,7 @@ from testbed.selection_problem import Problem, read_problem, solve
 
 TRIANGLE = {
     "problem": "local",
-    "edges": [[0, 1, 2], [1, 2, 3], [0, 2, 4], [2, 0, 1]],
+    "edges": [[0, 1, 2], [1, 2, 3], [0, 2, 4], [2.0, 0.0, 1.0]],
     "current": 2,
     "candidates": [0, 1],
     "on_edge": [],

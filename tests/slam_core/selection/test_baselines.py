@@ -92,3 +92,12 @@ def test_orbbuf_still_mends_what_it_can_beside_a_gap_that_it_cannot(graph_of):
     graph = graph_of((2, 5, 10), (2, 3, 80), (3, 5, 20), (2, 4, 50), (4, 5, 50))
     assert make_selector("orbbuf").select_global(graph, [0, 2, 5], [1, 3, 4], 1).selected == [1]
     assert make_selector("orbbuf").select_global(graph, [0, 2, 5], [1, 3, 4], 2).selected == [1, 4]
+
+
+@pytest.mark.parametrize("name", ["random", "uniform"])
+def test_blind_rules_draw_the_local_map_from_the_nearest_keyframes(name, graph_of):
+    graph = graph_of(*[(i, j, 20) for j in range(100) for i in range(max(j - 5, 0), j)])
+    few = make_selector(name).select_local(graph, 99, range(99), [], 3, 0).selected
+    many = make_selector(name).select_local(graph, 99, range(99), [], 7, 0).selected
+    assert len(few) == 3 and min(few) >= 94
+    assert many[2:] == [94, 95, 96, 97, 98] and min(many) >= 89

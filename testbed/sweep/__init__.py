@@ -1,0 +1,1 @@
+"""Grids of runs with repeated trials, and their report."""

@@ -1,0 +1,120 @@
+"""Carries a plan out: checks it, runs what is missing, and reports."""
+
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from testbed.inputs import check_plugins, open_uplink_trace
+from testbed.interrupts import stop_on_signals
+from testbed.progress import say
+from testbed.settings import make_settings
+from testbed.sweep.cluster import connected, run_on_cluster
+from testbed.sweep.folder import SweepFolder
+from testbed.sweep.local import run_locally
+from testbed.sweep.plan import Plan
+from testbed.sweep.progress import SweepProgress
+from testbed.trace_store import resolve_trace
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How to run. Without `jobs`, one `sim` run for each core that this process may use."""
+
+    timeout_s: float
+    jobs: int | None = None
+    scheduler: str | None = None
+    retry_failed: bool = False
+
+
+def check_runs(runs: Mapping[str, Mapping[str, Any]]) -> None:
+    """Refuse unknown traces, selectors and estimators now, and not hours into the sweep."""
+    checked = set()
+    for options in runs.values():
+        for own in make_settings(options).each_device:
+            names = (own.trace, own.downlink_trace, own.estimator, own.selector, *own.selectors)
+            if names not in checked:
+                checked.add(names)
+                check_plugins(own, open_uplink_trace(own))
+                if own.downlink_trace:
+                    resolve_trace(own.downlink_trace)
+
+
+def runs_to_do(plan: Plan, folder: SweepFolder, retry_failed: bool) -> dict[str, dict[str, Any]]:
+    ended = {name: outcome for name in plan.runs if (outcome := folder.outcome(name))}
+    return {
+        name: options
+        for name, options in plan.runs.items()
+        if name not in ended or (retry_failed and ended[name].status == "failed")
+    }
+
+
+def run_sweep(plan: Plan, out: Path, execution: Execution) -> dict[str, Any]:
+    """Run or resume the sweep in `out`. Returns its `status` and how many runs ended how."""
+    folder = SweepFolder(out)
+    folder.check_usable()
+    runs = runs_to_do(plan, folder, execution.retry_failed)
+    check_runs(runs)
+    networks = Counter(options["network"] for options in runs.values())
+    if networks["mininet"] and execution.scheduler is None:
+        from netem.preflight import require
+
+        require(network=True)
+
+    with ExitStack() as stack:
+        client = (
+            execution.scheduler and runs and stack.enter_context(connected(execution.scheduler))
+        )
+        stop = stack.enter_context(stop_on_signals())
+        stack.enter_context(folder.claimed(plan))
+        _announce(plan, folder, networks)
+        if client:
+            ended = run_on_cluster(runs, folder, stop, execution.timeout_s, client)
+        else:
+            ended = run_locally(runs, folder, stop, execution.timeout_s, execution.jobs or _cores())
+        with SweepProgress(len(plan.runs), len(plan.runs) - len(runs)) as progress, closing(ended):
+            for run in ended:
+                if run is not None:
+                    folder.record(*run)
+                    progress.ended(*run)
+                progress.tick()
+        return _conclude(plan, folder)
+
+
+def _cores() -> int:
+    process = psutil.Process()
+    allowed = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else None
+    physical = psutil.cpu_count(logical=False) or psutil.cpu_count() or 1
+    return min(physical, allowed or physical)
+
+
+def _announce(plan: Plan, folder: SweepFolder, networks: Counter[str]) -> None:
+    to_do = " and ".join(f"{count} under {network}" for network, count in networks.items())
+    say(f"{plan.title}: {len(plan.runs)} runs; to do: {to_do or 'none'}.")
+    if others := {path.stem for path in folder.runs.glob("*.json")} - set(plan.runs):
+        say(f"{len(others)} earlier runs have other settings. They stay, outside the report.")
+
+
+def _conclude(plan: Plan, folder: SweepFolder) -> dict[str, Any]:
+    from testbed.sweep.report import write_sweep_report
+
+    outcomes = [folder.outcome(name) for name in plan.runs]
+    counts = Counter(outcome.status if outcome else "pending" for outcome in outcomes)
+    say(f"{counts['complete']} complete, {counts['failed']} failed, {counts['pending']} not run.")
+    if counts["pending"]:
+        say("Run the same command again to resume.")
+    if counts["failed"]:
+        say(f"The logs are in {folder.runs}; --retry-failed runs the failed ones again.")
+    say(f"Open {write_sweep_report(folder.path)}")
+    status = "interrupted" if counts["pending"] else "failed" if counts["failed"] else "complete"
+    return {
+        "format": 1,
+        "status": status,
+        "runs": len(plan.runs),
+        **{key: counts[key] for key in ("complete", "failed", "pending")},
+        "out": str(folder.path),
+    }

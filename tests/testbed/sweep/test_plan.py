@@ -1,0 +1,112 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from testbed.errors import InputError
+from testbed.sweep.file import narrow, read_sweep
+from testbed.sweep.plan import make_plan
+
+REPOSITORY = Path(__file__).parents[3]
+GRID = """
+trials = 2
+[settings]
+seed = 7
+rtt-ms = 5
+[grid]
+link = [{label = "slow", trace = "1mbit", rtt_ms = 90}, {label = "fast", trace = "9mbit"}]
+selector = ["uniform", "adaptslam"]
+"""
+
+
+def column(plan, *keys):
+    return [tuple(options[key] for key in keys) for options in plan.runs.values()]
+
+
+def test_a_grid_runs_every_cell_trial_by_trial(plan_of):
+    plan = plan_of(GRID)
+    assert column(plan, "seed", "trace", "rtt_ms", "selector") == [
+        (seed, *link, selector)
+        for seed in (7, 8)
+        for link in (("1mbit", 90), ("9mbit", 5))
+        for selector in ("uniform", "adaptslam")
+    ]
+    (layout,) = plan.experiments
+    assert (layout.compare, layout.x, layout.reference) == ("selector", "link", "adaptslam")
+
+
+def test_set_picks_replaces_and_adds_and_runs_keep_their_names(plan_of):
+    whole = plan_of(GRID)
+    assert set(plan_of(GRID, "link=slow", "selector=uniform", trials=1).runs) < set(whole.runs)
+    assert set(plan_of(GRID, "window=0.25", "seed=7").runs) == set(whole.runs)
+    plan = plan_of(GRID, "link=fast", "selector=orbbuf", "local-keyframes=4,6", trials=1)
+    assert column(plan, "selector", "local_keyframes") == [("orbbuf", 4), ("orbbuf", 6)]
+
+
+def test_a_file_as_windows_saves_it_gives_the_same_plan(plan_of, tmp_path):
+    expected = plan_of(GRID)
+    (tmp_path / "sweep.toml").write_text(GRID, encoding="utf-16", newline="\r\n")
+    assert make_plan(*read_sweep(tmp_path / "sweep.toml"), None) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "changes", "cause"),
+    [
+        ("", [], "nothing to run"),
+        ("[grid\n", [], "not valid TOML.*line 1"),
+        ("selector = 'full'", [], r"go under \[settings\] or \[grid\]"),
+        ("trials = 0", [], "trials: input should be greater"),
+        ("[grid]\ntrials = 3", [], "top of the file"),
+        ("[grid]\nselector = 'full'", [], "must be a list"),
+        ("[grid]\nselecter = ['full']", [], "did you mean selector"),
+        ("[grid]\nloss = [0, 2]", [], "loss is 2"),
+        ("[grid]\ncpu = [1, 1]", [], "'1' twice"),
+        ("[grid]\ncpu = [1, 1.0]", [], "give the same settings"),
+        ("[grid]\nlink = [{trace = '1mbit'}]", [], "needs a label"),
+        ("[settings]\ncpu = 1\n[grid]\ncpu = [2]", [], "in both"),
+        ("[settings]\nout = 'x'", [], "remove 'out'"),
+        ("[settings]\nsequence = 'V9'", [], "--data or ADAPTSLAM_DATA"),
+        ("trials = 2\n[grid]\nseed = [0, 1]", [], "would share runs"),
+        ("include = ['sweep.toml']", [], "includes itself"),
+        ("trials = 1000000\n[grid]\ncpu = [1]", [], "limit is 100,000"),
+        (GRID + "[report]\nx = 'trace'", [], "not an axis"),
+        (GRID + "[report]\nmetric = 'ate'", [], "must be one of ate_final_m"),
+        (GRID + "[report]\nreference = 'slow'", [], "not a value of selector"),
+        (GRID, ["link=medium"], "it has slow, fast"),
+        (GRID, ["trace=2mbit"], "link and trace both set trace"),
+        (GRID, ["colour=red"], "neither a run option nor an axis"),
+        (GRID, ["cpu"], "KEY=A,B"),
+        (GRID, ["local_selector=full", "global_selector=full"], "selector has no effect"),
+    ],
+)
+def test_a_bad_sweep_is_refused_with_its_cause(plan_of, text, changes, cause):
+    with pytest.raises(InputError, match=cause):
+        plan_of(text, *changes)
+
+
+def test_a_name_that_fits_two_sequences_is_refused(plan_of, tmp_path):
+    data, text = tmp_path / "data", "[settings]\nsequence = '00'"
+    for place in ("kitti/sequences/00", "own/00"):
+        (data / place).mkdir(parents=True)
+    with pytest.raises(InputError, match="could be"):
+        plan_of(text, data=data)
+    plan = plan_of(text, "sequence=sequences/00", data=data)
+    assert column(plan, "sequence") == [(str(data / "kitti/sequences/00"),)]
+
+
+def test_the_papers_sweeps_find_the_downloads_and_have_the_documented_sizes(tmp_path):
+    places = ["euroc/V1_01_easy", "euroc/vicon_room1/V1_02_medium/V1_02_medium", "V1_03_difficult"]
+    places += ["tumvi/dataset-room1_512_16", "tumvi/dataset-room6_512_16"]
+    for place in places:
+        (tmp_path / place / "mav0").mkdir(parents=True)
+    page = (REPOSITORY / "docs" / "sweeps.md").read_text()
+    sizes = dict(re.findall(r"^\| `(.*\.toml)` .* ([\d,]+) \|$", page, re.M))
+    assert set(sizes) == {path.name for path in (REPOSITORY / "sweeps").glob("*.toml")}
+    for name, size in sizes.items():
+        plan = make_plan(*read_sweep(REPOSITORY / "sweeps" / name), tmp_path)
+        assert f"{len(plan.runs):,}" == size
+    assert set(column(plan, "sequence")) == {(str(tmp_path / place),) for place in places}
+
+    title, experiments = read_sweep(REPOSITORY / "sweeps" / "paper.toml")
+    narrowed = make_plan(title, narrow(experiments, ["sequence=demo"]), None, trials=1)
+    assert set(column(narrowed, "sequence", "seed")) == {("demo", 0)}
