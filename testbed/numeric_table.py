@@ -11,6 +11,11 @@ from netem.textfile import read_table
 from slam_core.arrays import Array
 from testbed.errors import InputError
 
+_TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
+_DATES_S = (1e8, 1e10)  # seconds since 1970, from 1973 on
+_STEPS_S = (1e-4, 2.0)  # from a fast IMU to sparse ground truth
+_USUAL_STEP_S = 0.4  # without a date, sensors are taken to run at 2.5 Hz to 2.5 kHz
+
 
 @dataclass(frozen=True)
 class NumericTable:
@@ -76,19 +81,16 @@ def read_numbers(path: Path, columns: int, meaning: str, *, exact: bool = False)
 
 
 def seconds_per_unit(times: Array) -> float:
-    """The unit of timestamps, from their step: cameras and IMUs run at 1 Hz to 1 kHz or more."""
+    """The unit of timestamps: the one that gives a sensor's step, and a date if any does."""
     steps = np.diff(times)
-    if not np.any(steps > 0):
-        return 1.0
-    step = float(np.median(steps[steps > 0]))
-    if 1e8 < times[0] < 1e10:  # since 1970: the size of the stamp is surer than its step
-        return 1.0
-    for unit in (1e-3, 1e-6, 1e-9):
-        if 1e8 < times[0] * unit < 1e10:
+    step = float(np.median(steps[steps > 0])) if np.any(steps > 0) else None
+    for unit in _TIME_UNITS_S:
+        plausible = step is None or _STEPS_S[0] <= step * unit <= _STEPS_S[1]
+        if plausible and _DATES_S[0] < times[0] * unit < _DATES_S[1]:
             return unit
-    if step <= 1 and not (step == 1 and np.all(times == np.round(times))):
+    if step is None or (step < _STEPS_S[1] and np.any(times % 1)):
         return 1.0
-    return next((unit for unit in (1e-3, 1e-6) if step * unit < 0.4), 1e-9)
+    return next((unit for unit in _TIME_UNITS_S if step * unit < _USUAL_STEP_S), 1e-9)
 
 
 def _is_complete(row: Row, columns: int) -> bool:

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Array
 from testbed.numeric_table import NumericTable, read_numbers
@@ -48,7 +47,7 @@ def poses_of_table(table: NumericTable, *, scalar_first: bool) -> Array:
         raise table.error(
             index, f"columns 5 to 8 are no unit quaternion: their length is {lengths[index]:.3g}"
         )
-    return make_poses(Rotation.from_quat(quaternions).as_matrix(), table.values[:, 1:4])
+    return make_poses(_matrices(quaternions / lengths[:, None]), table.values[:, 1:4])
 
 
 def read_tum(path: Path) -> Trajectory:
@@ -64,6 +63,23 @@ def write_tum(path: Path, trajectory: tuple[Array, Array]) -> None:
     rows = np.zeros((len(times_s), 8))
     if len(rows):
         poses = np.asarray(poses)
-        quaternions = Rotation.from_matrix(poses[:, :3, :3]).as_quat()
+        quaternions = _quaternions(poses[:, :3, :3])
         rows = np.column_stack([times_s, poses[:, :3, 3], quaternions])
     np.savetxt(path, rows, fmt=["%.6f"] + ["%.9f"] * 7)
+
+
+# SciPy has these two, but importing its spatial package would slow every device's start.
+def _matrices(quaternions: Array) -> Array:
+    cross = np.cross(np.eye(3), quaternions[:, None, :3])
+    return np.eye(3) + 2 * quaternions[:, 3, None, None] * cross + 2 * cross @ cross
+
+
+def _quaternions(matrices: Array) -> Array:
+    """A quaternion's outer product is linear in its matrix; the largest row is the most exact."""
+    trace = np.trace(matrices, axis1=1, axis2=2)
+    outer = np.empty((len(matrices), 4, 4))
+    outer[:, :3, :3] = matrices + matrices.mT + (1 - trace)[:, None, None] * np.eye(3)
+    outer[:, 3, :3] = outer[:, :3, 3] = (matrices - matrices.mT)[:, [2, 0, 1], [1, 2, 0]]
+    outer[:, 3, 3] = 1 + trace
+    rows = outer[np.arange(len(outer)), outer.diagonal(axis1=1, axis2=2).argmax(axis=1)]
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

@@ -34,6 +34,7 @@ _DISTORTION_KEYS = (
     "dist",
     "D",
 )
+_HEIGHT_KEYS = {"image_width": "image_height", "image_Width": "image_Height"}
 NOISE_KEYS = (
     "gyroscope_noise_density",
     "gyroscope_random_walk",
@@ -126,16 +127,13 @@ def _camera(document: Document, key: str, intrinsics: Array) -> Camera:
 def _size(document: Document) -> tuple[int, int]:
     if key := document.first("resolution", "image_size", "imageSize", "cameraResolution"):
         size = document.numbers(key, 2).tolist()
-    elif key := document.first("image_width", "image_Width"):
-        size = [document.number(key), document.number(key[:6] + _HEIGHT[key[6:]])]
+    elif key := document.first(*_HEIGHT_KEYS):
+        size = [document.number(key), document.number(_HEIGHT_KEYS[key])]
     else:
         return 0, 0
     if any(side < 1 or side % 1 for side in size):
         raise document.error(key, "must give the image's width and height in whole pixels")
     return int(size[0]), int(size[1])
-
-
-_HEIGHT = {"width": "height", "Width": "Height"}
 
 
 def _distortion(document: Document) -> tuple[_Model, tuple[float, ...]]:

@@ -12,7 +12,7 @@ from testbed.sequences.calibration_search import find_calibration, missing_calib
 from testbed.sequences.document import read_document
 from testbed.sequences.images import listed_frames
 from testbed.sequences.sequence import Recording
-from testbed.sequences.tables import find_table, read_frame_list, read_ground_truth
+from testbed.sequences.tables import Truth, find_table, read_frame_list, read_ground_truth
 from testbed.trajectory import Trajectory
 
 _TRUTH_TABLES = ("state_groundtruth_estimate0/data.csv", "mocap0/data.csv")
@@ -49,13 +49,14 @@ class EurocFolder:
             calibration = replace(calibration, body_from_camera=imu_from_camera)
         return calibration
 
-    def ground_truth(self) -> tuple[Trajectory | None, list[str]]:
+    def ground_truth(self) -> Truth:
         """The IMU's true poses, if there are any, and warnings."""
         table = find_table(self.sensors, *_TRUTH_TABLES)
         path = table or find_table(self.root, "groundtruth.txt")
-        if path is None:
-            return None, []
-        (times_s, poses), warnings = read_ground_truth(path)
+        truth, warnings = read_ground_truth(path)
+        if truth is None:
+            return None, warnings
+        times_s, poses = truth
         marker = self._place(table.parent.name) if table else np.eye(4)
         return Trajectory(times_s, poses @ (np.linalg.inv(marker) @ self._place("imu0"))), warnings
 
@@ -84,13 +85,12 @@ def read(folder: Path, calibration: Path | None) -> Recording:
             "`adaptslam render` makes them"
         )
     times_s, images, absent = listed_frames(listing, times_s, [pictures / name for name in names])
-    truth, truth_warnings = files.ground_truth()
     return Recording(
         files.root.name,
         times_s,
         images,
         files.calibration(calibration),
         files.imu_file,
-        truth,
-        warnings + absent + truth_warnings,
+        files.ground_truth,
+        warnings + absent,
     )

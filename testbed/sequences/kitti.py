@@ -16,7 +16,7 @@ from testbed.sequences.calibration import Calibration, read_calibration
 from testbed.sequences.calibration_search import missing_calibration
 from testbed.sequences.images import listed_frames
 from testbed.sequences.sequence import Recording
-from testbed.sequences.tables import find_table, read_timed
+from testbed.sequences.tables import Truth, find_table, read_timed
 from testbed.trajectory import Trajectory, make_poses
 
 _LEFT_CAMERAS = (0, 2)  # grey, then colour
@@ -39,14 +39,13 @@ def read(folder: Path, calibration: Path | None) -> Recording:
     if paths.pop().exists():
         raise InputError(f"{listing}: has {len(paths):,} times, but there are more images")
     times_s, images, warnings = listed_frames(listing, all_times_s, paths)
-    truth, truth_warnings = _ground_truth(folder, all_times_s)
     return Recording(
         f"kitti-{folder.name}",
         times_s,
         images,
         _calibration(folder, number, calibration),
-        ground_truth=truth,
-        warnings=table.warnings() + warnings + truth_warnings,
+        read_truth=lambda: _ground_truth(folder, all_times_s),
+        warnings=table.warnings() + warnings,
     )
 
 
@@ -72,9 +71,13 @@ def _calibration(folder: Path, number: int, given: Path | None) -> Calibration:
     return Calibration(str(path), Camera(0, 0, fx, fy, cx, cy), body_from_camera)
 
 
-def _ground_truth(folder: Path, times_s: Array) -> tuple[Trajectory | None, list[str]]:
-    name = f"{folder.name}.txt"
-    path = find_table(folder.parent.parent / "poses", name) or find_table(folder, "poses.txt", name)
+def _ground_truth(folder: Path, times_s: Array) -> Truth:
+    # The folder may be a link into the dataset, or a link in it to another disk.
+    places = [
+        (each.parent.parent / "poses", f"{each.name}.txt") for each in (folder, folder.resolve())
+    ]
+    places += [(folder, "poses.txt"), (folder, f"{folder.name}.txt")]
+    path = next(filter(None, (find_table(*place) for place in places)), None)
     if path is None:
         return None, []
     table = read_numbers(path, 12, "the 12 numbers of a 3x4 pose", exact=True)

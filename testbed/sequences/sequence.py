@@ -1,5 +1,6 @@
 """A sequence ready to be played, and the parts that a layout provides for one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from slam_core.arrays import Array
 from slam_core.rig import Rig
 from testbed.sequences.calibration import Calibration
 from testbed.sequences.images import Images
+from testbed.sequences.tables import Truth
 from testbed.trajectory import Trajectory
 
 RENDERED_MARK = "rendered.json"  # in a sequence's folder, it says that the images are rendered
@@ -21,7 +23,7 @@ class Recording:
     images: Images
     calibration: Calibration
     imu_file: Path | None = None
-    ground_truth: Trajectory | None = None  # of the body
+    read_truth: Callable[[], Truth] = lambda: (None, [])
     warnings: list[str] = field(default_factory=list)
 
 

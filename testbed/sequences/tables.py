@@ -8,6 +8,8 @@ from testbed.errors import InputError
 from testbed.numeric_table import NumericTable, read_numbers, seconds_per_unit
 from testbed.trajectory import Trajectory, poses_of_table
 
+Truth = tuple[Trajectory | None, list[str]]  # the body's poses if there are any, and warnings
+
 
 def find_table(folder: Path, *names: str) -> Path | None:
     """The first of the named files that is in the folder, plain or gzipped."""
@@ -35,8 +37,10 @@ def read_frame_list(path: Path) -> tuple[Array, list[str], list[str]]:
     return table.values[:, 0], names, table.warnings()
 
 
-def read_ground_truth(path: Path) -> tuple[Trajectory, list[str]]:
+def read_ground_truth(path: Path | None) -> Truth:
     """Poses and warnings. The header tells where the quaternion's w is; else the suffix does."""
+    if path is None:
+        return None, []
     table = read_timed(path, 8, "a time, a position and a quaternion", repeats=True)
     scalar_first = ".csv" in path.suffixes  # EuRoC's order; TUM's is x, y, z, w
     names = table.table.header or []

@@ -34,15 +34,13 @@ def read(folder: Path, calibration: Path | None) -> Recording:
     assert listing is not None
     times_s, names, warnings = read_frame_list(listing)
     times_s, images, absent = listed_frames(listing, times_s, [folder / name for name in names])
-    path = find_table(folder, "groundtruth.txt")
-    truth, truth_warnings = read_ground_truth(path) if path else (None, [])
     return Recording(
         folder.name,
         times_s,
         images,
         find_calibration([folder], calibration) or _published_calibration(listing),
-        ground_truth=truth,
-        warnings=warnings + absent + truth_warnings,
+        read_truth=lambda: read_ground_truth(find_table(folder, "groundtruth.txt")),
+        warnings=warnings + absent,
     )
 
 

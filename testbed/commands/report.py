@@ -1,0 +1,34 @@
+"""`adaptslam report`: rebuild the report of a run or a sweep from its files."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.errors import InputError
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's or a sweep's folder.")],
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print the report's path as JSON.")
+    ] = False,
+) -> None:
+    """Rebuild the report of a run or a sweep from its files."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder")
+    if (folder / "sweep.json").is_file():
+        from testbed.sweep.report import write_sweep_report
+
+        page = write_sweep_report(folder)
+    elif (folder / "summary.json").is_file():
+        from testbed.report import write_run_report
+
+        page = write_run_report(folder)
+    else:
+        raise InputError(f"{folder}: holds no run (summary.json) and no sweep (sweep.json)")
+    print(f"Wrote {page}", file=sys.stderr)
+    if as_json:
+        print(json.dumps({"report": str(page)}))

@@ -1,0 +1,59 @@
+"""The look that the report's figures share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from slam_core.arrays import Array
+
+# From Okabe and Ito's palette, for readers with colour blindness.
+BLUE, ORANGE, GREEN, PINK, RED = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00"
+BLACK, GREY, PALE = "#222222", "#999999", "#d9dee3"
+STYLE: Any = {
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "font.size": 9,
+    "grid.color": "#eeeeee",
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "svg.fonttype": "none",  # text stays text: small, quick, and in any script
+    "svg.hashsalt": "run-report",  # the same files give the same page
+    "text.parse_math": False,
+}
+_GAP_STEPS = 5  # a pause of this many usual steps breaks a line
+
+
+def new_figure(height_in: float, top_in: float = 0.3) -> Figure:
+    """A figure as wide as the page. Fixed margins are quick, and keep time axes in line."""
+    figure = Figure(figsize=(10.5, height_in))
+    figure.subplots_adjust(0.085, 0.5 / height_in, 0.985, 1 - top_in / height_in, 0.2, 0.35)
+    return figure
+
+
+def legend_above(axes: Axes) -> None:
+    """A legend in one row, where it covers no data."""
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(
+            loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderaxespad=0, columnspacing=1.2
+        )
+
+
+def say(axes: Axes, text: str) -> None:
+    """Words in place of a plot."""
+    axes.text(0.5, 0.5, text, color=GREY, ha="center", va="center", transform=axes.transAxes)
+    axes.set_yticks([])
+    axes.grid(False)
+
+
+def broken_at_gaps(times_s: Array, rows: Array) -> Array:
+    """The rows with NaN put in where time jumps, so that no line crosses what was not tracked."""
+    steps_s = np.diff(times_s)
+    if not len(steps_s):
+        return rows
+    gaps = np.flatnonzero(steps_s > _GAP_STEPS * np.median(steps_s))
+    return np.insert(rows, gaps + 1, np.nan, axis=0)
