@@ -1,0 +1,50 @@
+"""Reads a trace file, whichever format it is in."""
+
+from pathlib import Path
+
+from netem.errors import InputError
+from netem.formats import ghent, json_traces, mahimahi, named_columns, two_column
+from netem.formats.columns import Columns
+from netem.table import Table, parse_table
+from netem.textfile import read_text
+from netem.trace import Trace
+
+__all__ = ["MAX_TRACE_BYTES", "Columns", "parse_trace", "read_trace"]
+
+# The published traces are under 1 MiB, and an hour of Mahimahi at 20 Mbit/s is about 45 MiB.
+MAX_TRACE_BYTES = 64 << 20
+
+
+def read_trace(path: Path, columns: Columns | None = None) -> Trace:
+    """The trace in a file, named after it."""
+    text = read_text(path, max_bytes=MAX_TRACE_BYTES, code_page=True)
+    return parse_trace(text, str(path), columns)
+
+
+def parse_trace(text: str, source: str, columns: Columns | None = None) -> Trace:
+    """The trace in decoded text; `source` names it in errors."""
+    columns = columns or Columns()
+    if json_traces.matches(text):
+        if columns.given:
+            raise InputError(f"{source}: is JSON, to which the column options do not apply")
+        trace = json_traces.read(text, source)
+    elif not columns.given and mahimahi.is_plain(text):
+        trace = mahimahi.read_plain(text, source)
+    else:
+        trace = _read_table(parse_table(text, source), columns)
+    if trace.mean_bps == 0:
+        raise InputError(f"{source}: every rate is zero, so this link would never carry anything")
+    return trace
+
+
+def _read_table(table: Table, columns: Columns) -> Trace:
+    if not table.rows:
+        raise InputError(f"{table.source}: holds no rows of data")
+    if not columns.given:
+        if mahimahi.matches(table):
+            return mahimahi.read(table)
+        if ghent.matches(table):
+            return ghent.read(table)
+    if two_column.matches(table, columns):
+        return two_column.read(table, columns)
+    return named_columns.read(table, columns)

@@ -1,0 +1,115 @@
+"""Mininet's hosts and wires, with an owner that releases them and nothing else."""
+
+import os
+import shutil
+import subprocess
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from netem import processes
+from netem.errors import NetemError
+
+
+class Host:
+    """A network namespace. It has no name, and ends with the last process in it."""
+
+    def __init__(self, node: Any, owner: ExitStack, address: str) -> None:
+        self.name: str = node.name
+        self.address = address
+        self.node = node
+        self._owner = owner
+
+    def start(self, argv: Sequence[str], **options: Any) -> subprocess.Popen:
+        """Start a program here. It is killed when the network closes or this thread ends."""
+        process = self._spawn(argv, **options)
+        self._owner.callback(processes.kill, process)
+        return process
+
+    def start_helper(self, argv: Sequence[str], **options: Any) -> subprocess.Popen:
+        """As `start`, with pipes, the system's tools on its PATH, and no pool of BLAS threads."""
+        return self.start(argv, **_helper_options(), **options)
+
+    def run(self, argv: Sequence[str], lines: Sequence[str] = ()) -> None:
+        """Run a tool here to its end, with `lines` as its input. A failure is an error."""
+        process = self._spawn(argv, **_helper_options())
+        try:
+            _, said = process.communicate("\n".join([*lines, ""]).encode(), processes.DEADLINE_S)
+        except subprocess.TimeoutExpired:
+            raise NetemError(f"`{' '.join(argv)}` hung on the host {self.name}") from None
+        finally:
+            processes.kill(process)
+        if process.returncode:
+            cause = " ".join(said.decode(errors="replace").split())
+            raise NetemError(f"`{' '.join(argv)}` failed on the host {self.name}: {cause}")
+
+    def set_sysctls(self, values: Mapping[str, object]) -> None:
+        """Set those of these `net` settings that the kernel has. They belong to the namespace."""
+        self.run(["sysctl", "-q", "-e", "-w", *(f"net.{k}={v}" for k, v in values.items())])
+
+    def _spawn(self, argv: Sequence[str], **options: Any) -> subprocess.Popen:
+        mnexec = shutil.which("mnexec", path=processes.tool_path()) or "mnexec"
+        return processes.spawn([mnexec, "-a", str(self.node.pid), *argv], **options)
+
+
+class Hosts:
+    """A Mininet network without controller or switches, whose every part `owner` releases."""
+
+    def __init__(self, owner: ExitStack) -> None:
+        self._owner = owner
+        self._network, self._node_class = _mininet()
+
+    def add(self, name: str, address: str = "") -> Host:
+        node = self._network.addHost(name, cls=self._node_class, ip=None)
+        # Not Mininet's `stop`, which talks to each shell and fails if an interrupt left one busy.
+        self._owner.callback(node.cleanup)
+        self._owner.callback(processes.kill, node.shell)
+        return Host(node, self._owner, address)
+
+    def wire(self, one: Host, name: str, other: Host, other_name: str) -> tuple[str, str]:
+        """Join two hosts by interfaces of these names, still down. Gives their MAC addresses."""
+        try:
+            link = self._network.addLink(
+                one.node,
+                other.node,
+                intfName1=name,
+                intfName2=other_name,
+                params1={"up": None},
+                params2={"up": None},
+            )
+        except Exception as error:  # Mininet raises nothing narrower
+            raise NetemError(f"cannot make a veth pair: {error}") from error
+        return link.intf1.mac, link.intf2.mac
+
+
+def _helper_options() -> dict[str, Any]:
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    changes = {"PATH": processes.tool_path(), "OPENBLAS_NUM_THREADS": "1", "LC_ALL": "C"}
+    return {**pipes, "env": {**os.environ, **changes}}
+
+
+def _mininet() -> tuple[Any, type]:
+    """An empty network, and the class of its hosts."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about distutils, and escapes in its patterns
+        from mininet.net import Mininet
+        from mininet.node import Host as Node
+
+    class Network(Mininet):
+        def __init__(self) -> None:
+            # Mininet's own start-up raises machine-wide sysctls and leaves them raised.
+            was_inited, Mininet.inited = Mininet.inited, True
+            try:
+                super().__init__(controller=None, build=False)
+            finally:
+                Mininet.inited = was_inited
+
+    class MortalNode(Node):
+        isSetup = True  # Mininet's own check exits the interpreter; preflight has made ours
+
+        def _popen(self, cmd: list[str], **options: Any) -> subprocess.Popen:
+            options.update(start_new_session=False, close_fds=True, env=_helper_options()["env"])
+            return processes.spawn(cmd, **options)  # mnexec starts the session
+
+    return Network(), MortalNode

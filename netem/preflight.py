@@ -1,0 +1,148 @@
+"""Checks what the emulated network and the limits need, and says how to get what is missing."""
+
+import importlib.util
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from typing import NamedTuple
+
+from netem.cgroup import ControlGroup
+from netem.cgroup_tree import hierarchy_with
+from netem.errors import NetemError
+from netem.processes import DEADLINE_S, tool_path
+
+_PACKAGE_OF_TOOL = {
+    "mnexec": "mininet",
+    "ip": "iproute2",
+    "tc": "iproute2",
+    "ethtool": "ethtool",
+    "sysctl": "procps",
+    "unshare": "util-linux",
+    "bash": "bash",
+}
+_MODULES_FIX = "install the kernel's modules (on Ubuntu, linux-modules-extra), and `modprobe {}`"
+_CONTAINER_FIX = "in a container, start it with --privileged"
+
+
+class Finding(NamedTuple):
+    """One requirement. `fix` says how to meet it."""
+
+    name: str
+    ok: bool
+    detail: str
+    fix: str = ""
+
+
+def require(
+    network: bool = True, cpu: bool = False, memory: bool = False, impaired: bool = False
+) -> None:
+    """Raise one error that lists everything missing."""
+    findings = [check_root()] if network or cpu or memory else []
+    findings += check_network() if network else []
+    findings += [check_limit("cpu")] if cpu else []
+    findings += [check_limit("memory")] if memory else []
+    findings += check_delay() if network and impaired else []
+    if missing := [finding for finding in findings if not finding.ok]:
+        lines = (f"\n  {finding.name}: {finding.detail}. Fix: {finding.fix}" for finding in missing)
+        raise NetemError("this machine cannot run that yet:" + "".join(lines))
+
+
+def check_everything() -> list[Finding]:
+    findings = [check_root(), *check_network(), *check_delay()]
+    return [*findings, check_limit("cpu"), check_limit("memory")]
+
+
+def check_root() -> Finding:
+    if sys.platform != "linux":
+        return Finding("root", False, "namespaces and cgroups need Linux", "use --network sim")
+    if not _is_root():
+        fix = "use sudo, or run with --network sim and no limits"
+        return Finding("root", False, "namespaces and cgroups need root", fix)
+    return Finding("root", True, "yes")
+
+
+def check_network() -> list[Finding]:
+    """The tools and, for root, what the kernel can do, tried in a namespace that ends at once."""
+    findings = [_check_tool(tool, package) for tool, package in _PACKAGE_OF_TOOL.items()]
+    can_try = _is_root() and all(found.ok for found in findings if found.name in ("unshare", "tc"))
+    for module, package in (("mininet", "mininet==2.3.0.dev6"), ("distutils", "setuptools")):
+        found = importlib.util.find_spec(module) is not None
+        detail = "installed" if found else "the Python module is missing"
+        findings.append(Finding(f"Python {module}", found, detail, f"pip install {package}"))
+    if not can_try:
+        return findings
+    if refusal := _try_in_namespace("true"):
+        return [*findings, Finding("network namespaces", False, refusal, _CONTAINER_FIX)]
+    for module, command in (
+        ("veth", "ip link add name one type veth peer name two"),
+        ("sch_tbf", "tc qdisc add dev lo root tbf rate 1mbit burst 2000 limit 2000"),
+    ):
+        refusal = _try_in_namespace(command)
+        findings.append(
+            Finding(module, not refusal, refusal or "works", _MODULES_FIX.format(module))
+        )
+    return findings
+
+
+def check_delay() -> list[Finding]:
+    """Which mechanism makes delay and loss. Only root can find out."""
+    if not _is_root():
+        return []
+    if has_netem():
+        return [Finding("delay and loss", True, "netem")]
+    try:
+        socket.socket(socket.AF_PACKET, socket.SOCK_RAW).close()
+    except OSError as error:
+        detail = f"no netem, and no packet sockets for the delay line ({error.strerror})"
+        return [Finding("delay and loss", False, detail, _MODULES_FIX.format("sch_netem"))]
+    return [Finding("delay and loss", True, "the user-space delay line, as there is no netem")]
+
+
+def has_netem() -> bool:
+    """Whether the kernel has netem, and the bridge that it works on."""
+    commands = "tc qdisc add dev lo root netem delay 1ms", "ip link add name span type bridge"
+    return not any(map(_try_in_namespace, commands))
+
+
+def check_limit(controller: str) -> Finding:
+    """Whether "cpu" or "memory" can be limited. As root, by setting a limit on an empty group."""
+    name, tree = f"{controller} limit", hierarchy_with(controller)
+    if tree is None:
+        fix = f"boot with cgroup_enable={controller}; {_CONTAINER_FIX}"
+        return Finding(name, False, f"no cgroup has the {controller} controller", fix)
+    if _is_root():
+        try:
+            with (
+                ControlGroup(cpu_cores=0.01) if controller == "cpu" else ControlGroup(memory_mb=64)
+            ):
+                pass
+        except NetemError as error:
+            return Finding(name, False, str(error), f"{_CONTAINER_FIX} --cgroupns=host")
+    return Finding(name, True, f"cgroup v{tree.version}")
+
+
+def _is_root() -> bool:
+    return sys.platform == "linux" and os.geteuid() == 0
+
+
+def _check_tool(tool: str, package: str) -> Finding:
+    path = shutil.which(tool, path=tool_path())
+    fix = f"sudo apt-get install --no-install-recommends {package}"
+    return Finding(tool, path is not None, path or "not found", fix)
+
+
+def _try_in_namespace(command: str) -> str:
+    """Why the command fails in a new network namespace; empty if it works."""
+    try:
+        result = subprocess.run(
+            ["unshare", "--net", *command.split()],
+            env={**os.environ, "PATH": tool_path()},
+            capture_output=True,
+            text=True,
+            timeout=DEADLINE_S,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return str(error)
+    return (result.stderr.strip().rstrip(".") or "failed") if result.returncode else ""

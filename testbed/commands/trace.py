@@ -1,0 +1,199 @@
+"""`adaptslam trace`: list, show, fetch, add, convert and verify bandwidth traces."""
+
+import json
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from netem.formats import Columns
+    from netem.trace import Trace
+
+app = typer.Typer(help="Manage bandwidth traces.", no_args_is_help=True, rich_markup_mode=None)
+
+
+class Marks(StrEnum):
+    START = "start"
+    END = "end"
+
+
+Name = Annotated[str, typer.Argument(metavar="TRACE", help="A name, a file, or a rate: 40mbit.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace what is there.")]
+Scale = Annotated[float, typer.Option(metavar="X", help="Multiply the rates.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw to a .png, .svg or .pdf.")]
+Column = Annotated[str | None, typer.Option(metavar="NAME", help="Its name, or number from 1.")]
+TimeUnit = Annotated[str | None, typer.Option(metavar="UNIT", help="s, ms, us, ns, min or h.")]
+RateUnit = Annotated[str | None, typer.Option(metavar="UNIT", help="Such as kbit/s or MB/s.")]
+TimeMarks = Annotated[Marks | None, typer.Option(help="Which end of its interval a time marks.")]
+
+
+@app.command("list")
+def list_traces(as_json: Json = False) -> None:
+    """List the traces that --trace finds by name."""
+    from testbed.trace_summary import catalogue, describe_catalogue, not_fetched
+
+    entries = catalogue()
+    result = {"traces": entries, "not_fetched": not_fetched(entries)}
+    print(json.dumps(result) if as_json else describe_catalogue(entries))
+
+
+@app.command()
+def show(
+    trace: Name,
+    plot: Plot = None,
+    trace_scale: Scale = 1.0,
+    time_column: Column = None,
+    rate_column: Column = None,
+    time_unit: TimeUnit = None,
+    rate_unit: RateUnit = None,
+    time_marks: TimeMarks = None,
+    as_json: Json = False,
+) -> None:
+    """Summarise and plot a trace, as it was read."""
+    from testbed.trace_summary import describe, summarise
+
+    columns = _columns(time_column, rate_column, time_unit, rate_unit, time_marks)
+    found = _resolve(trace, columns, trace_scale)
+    if plot:
+        from testbed.trace_plot import check_plot_path, plot_trace
+
+        check_plot_path(plot)
+        plot_trace(found, plot)
+    blocks = (sys.stdout.encoding or "").lower().startswith("utf")
+    print(json.dumps(summarise(found)) if as_json else describe(found, blocks=blocks))
+
+
+@app.command()
+def fetch(
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[NAME]...", help="Such as foot1; default all.")
+    ] = None,
+    archive: Annotated[
+        Path | None, typer.Option(exists=True, dir_okay=False, help="A copy of logs_all.zip.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Download the 40 Ghent 4G traces, foot1 among them, into the cache."""
+    from testbed import trace_download, trace_store
+    from testbed.errors import InputError
+
+    files, folder = trace_download.FILE_OF_NAME, trace_store.cached_folder()
+    if unknown := [name for name in names or [] if name not in files]:
+        raise InputError(f"cannot fetch {unknown[0]!r}; the names are {' '.join(files)}")
+    if archive or not all((folder / files[name]).exists() for name in names or files):
+        trace_download.fetch(folder, archive)
+    present = [name for name, file in files.items() if (folder / file).exists()]
+    result = {"folder": str(folder), "traces": present, "credit": trace_download.CREDIT}
+    said = f"{len(present)} traces are in {folder}. Please cite {trace_download.CREDIT}."
+    _report(result, said, as_json)
+
+
+@app.command()
+def add(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A trace in any known format.")],
+    name: Annotated[str | None, typer.Option(help="Default: that of the file.")] = None,
+    time_column: Column = None,
+    rate_column: Column = None,
+    time_unit: TimeUnit = None,
+    rate_unit: RateUnit = None,
+    time_marks: TimeMarks = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Check a file, and keep it under a name together with how to read it."""
+    from testbed import trace_files
+    from testbed.trace_summary import summarise
+
+    columns = _columns(time_column, rate_column, time_unit, rate_unit, time_marks)
+    name, stored, trace = trace_files.add(file, name, columns, force=force)
+    said = f"Added {name!r} as {stored}: {_in_brief(trace)}"
+    _report({**summarise(trace), "name": name, "file": str(stored)}, said, as_json)
+
+
+@app.command()
+def convert(
+    trace: Name,
+    out: Annotated[Path, typer.Argument(metavar="FILE", help="The file to write.")],
+    to: Annotated[
+        str | None, typer.Option(metavar="FORMAT", help="mahimahi, or csv (default for .csv).")
+    ] = None,
+    trace_scale: Scale = 1.0,
+    time_column: Column = None,
+    rate_column: Column = None,
+    time_unit: TimeUnit = None,
+    rate_unit: RateUnit = None,
+    time_marks: TimeMarks = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write a trace in Mahimahi's format, or as CSV."""
+    from testbed import trace_files
+
+    columns = _columns(time_column, rate_column, time_unit, rate_unit, time_marks)
+    found = _resolve(trace, columns, trace_scale)
+    format = trace_files.convert(found, out, to, force=force)
+    result = {"file": str(out), "format": format, "notes": found.notes}
+    _report(result, f"Wrote {out} as {format}, from {_in_brief(found)}", as_json)
+
+
+@app.command()
+def verify(
+    trace: Name,
+    seconds: Annotated[float, typer.Option(metavar="S", help="How long to measure.")] = 30.0,
+    trace_offset: Annotated[float, typer.Option(metavar="S", help="Start S seconds in.")] = 0.0,
+    trace_scale: Scale = 1.0,
+    rtt_ms: Annotated[float, typer.Option(metavar="X", help="Round-trip time.")] = 0.0,
+    jitter_ms: Annotated[float, typer.Option(metavar="X", help="Deviation of each delay.")] = 0.0,
+    loss: Annotated[float, typer.Option(metavar="P", help="Fraction of packets lost.")] = 0.0,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Fill the emulated link, and compare what it delivers with the trace. Needs root."""
+    from netem.link import LinkSettings
+    from testbed import trace_verify
+
+    if plot:
+        from testbed import trace_plot
+
+        trace_plot.check_plot_path(plot)
+    found = _resolve(trace, None, trace_scale).shifted(trace_offset)
+    link = LinkSettings(found, rtt_ms=rtt_ms, jitter_ms=jitter_ms, loss=loss)
+    result, record = trace_verify.verify(link, seconds)
+    print(json.dumps(result) if as_json else trace_verify.describe(result), flush=True)
+    if plot:
+        trace_plot.plot_verification(found.name, record, plot)
+
+
+def _columns(
+    time: str | None,
+    rate: str | None,
+    time_unit: str | None,
+    rate_unit: str | None,
+    marks: Marks | None,
+) -> "Columns":
+    from netem.formats import Columns
+
+    return Columns(time, rate, time_unit, rate_unit, marks.value if marks else None)
+
+
+def _resolve(name: str, columns: "Columns | None", scale: float) -> "Trace":
+    from testbed.trace_store import resolve_trace
+
+    return resolve_trace(name, columns).scaled(scale)
+
+
+def _in_brief(trace: "Trace") -> str:
+    figures = f"{trace.duration_s:.6g} s at a mean of {trace.mean_bps / 1e6:.4g} Mbit/s."
+    return " ".join([figures, trace.reading, *trace.notes])
+
+
+def _report(result: object, sentence: str, as_json: bool) -> None:
+    from testbed.trace_summary import printable
+
+    print(printable(sentence), file=sys.stderr)
+    if as_json:
+        print(json.dumps(result))
