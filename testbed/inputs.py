@@ -69,12 +69,14 @@ def open_uplink_trace(settings: DeviceSettings) -> "Trace":
 
 def check_plugins(settings: DeviceSettings, trace: "Trace | None") -> None:
     """Refuse selectors and estimators that do not exist or do not load."""
-    from slam_core.selection import make_selector
     from testbed.runners.assembly import make_estimator
 
     try:
         make_estimator(settings.estimator, trace)
-        for name in {settings.selector, *settings.selectors}:
+        # The default needs no check, which spares the runner from loading Numba.
+        for name in sorted({settings.selector, *settings.selectors} - {DeviceSettings().selector}):
+            from slam_core.selection import make_selector
+
             make_selector(name)
     except PluginError as error:
         raise InputError(str(error)) from error

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from testbed.runners.feed import Feed
 
 _LINE_INTERVAL_S = 5.0
+_QUIET_S = 3.0  # an edge that has not answered by now is worth a word
 
 
 def say(message: str) -> None:
@@ -27,6 +28,8 @@ def progress_of(device: "Device", feed: "Feed") -> dict[str, Any]:
     if feed.is_over:
         state = "uploading" if device.uplink.closed_s is None else "waiting for the edge"
     note = f"{state}, {uploaded} of {len(keyframes)} keyframes uploaded"
+    if device.uplink.epoch == 0 and len(device.uplink.windows) * device.uplink.window_s > _QUIET_S:
+        note += "; no answer from the edge yet"
     return {"done": len(feed.records), "total": feed.count, "note": note}
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from netem import errors as netem_errors
 from netem.textfile import read_text
 from testbed.errors import InputError
 from testbed.settings import RunSettings, make_settings
@@ -60,8 +61,19 @@ def write_settings(path: Path, settings: RunSettings, leave_out: Iterable[str] =
     path.write_text(text, encoding="utf-8")
 
 
+def _read_text(path: Path) -> str:
+    """A legacy code page will do if only comments depend on which one it is."""
+    try:
+        return read_text(path, max_bytes=MAX_SETTINGS_BYTES)
+    except netem_errors.InputError:
+        text = read_text(path, max_bytes=MAX_SETTINGS_BYTES, code_page=True)
+        if all(line.isascii() or line.lstrip().startswith("#") for line in text.split("\n")):
+            return text
+        raise
+
+
 def _read(path: Path) -> dict[str, Any]:
-    text = read_text(path, max_bytes=MAX_SETTINGS_BYTES)
+    text = _read_text(path)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

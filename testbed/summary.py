@@ -133,6 +133,10 @@ def _warnings_of(entry: dict[str, Any]) -> list[str]:
     link, complete = entry["link"], entry["status"] == "complete"
     conditions = [
         (not entry["tracked_frames"], "no frame was tracked."),
+        (
+            complete and entry["keyframes"]["created"] and not entry["keyframes"]["uploaded"],
+            "no keyframe reached the edge; check the link, or the edge's address and keys.",
+        ),
         (entry["unreadable_frames"], f"{entry['unreadable_frames']} images could not be read."),
         (link["looped"], f"the trace {link['trace']} is shorter than the run, and looped."),
         (entry["edge_restarts"], "the edge restarted empty, and keyframes were sent again."),

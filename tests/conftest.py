@@ -68,3 +68,25 @@ def data(request):
     folder.mkdir(parents=True, exist_ok=True)
     subprocess.run([sys.executable, unpack, folder], check=True, timeout=900)
     return folder
+
+
+@pytest.fixture(scope="session")
+def mh_05(data):
+    """The real EuRoC clip."""
+    return data / "euroc" / "MH_05_clip"
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts `adaptslam ARGUMENT... --json` in the background, and ends it after the test."""
+    from tests.processes import Started
+
+    started = []
+
+    def start_one(*arguments):
+        started.append(Started(tmp_path / f"command-{len(started)}.log", *arguments))
+        return started[-1]
+
+    yield start_one
+    for each in started:
+        each.close()

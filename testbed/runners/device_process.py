@@ -52,16 +52,10 @@ class _DeviceProcess:
         self._trace = trace
         prepare_for_real_time(_SWITCH_INTERVAL_S)
 
-    def run(
-        self,
-        socket: zmq.Socket,
-        start_s: float,
-        stop: Stop,
-        show: Callable[[dict[str, Any]], None],
-        folder: Path,
-        shares_clock: bool,
+    def play(
+        self, socket: zmq.Socket, start_s: float, stop: Stop, show: Callable[[dict[str, Any]], None]
     ) -> dict[str, Any]:
-        """Play the sequence, write the device's files, and return its part of the summary."""
+        """Play the sequence; returns how that ended, and what it used."""
         device, feed, error = self._device, self._feed, None
         usage = Usage()
         try:
@@ -71,11 +65,17 @@ class _DeviceProcess:
         except Exception as failure:  # What was tracked so far is still worth saving.
             error = describe_failure(failure)
         used = usage.so_far()
-        finished = device.is_finished(time.monotonic() - start_s)
         show(progress_of(device, feed))
-        offset_s = start_s if shares_clock else device.uplink.stream.edge_clock_offset_s
-        known = write_device_results(folder, device, feed, self._trace, offset_s, False)
-        return known | used | device_status(error or device.refusal, finished)
+        finished = device.is_finished(time.monotonic() - start_s)
+        return used | device_status(error or device.refusal, finished)
+
+    def save(self, folder: Path, edge_clock_offset_s: float | None = None) -> dict[str, Any]:
+        """Write the files. Unless it is known, the edge's clock is as the round trips put it."""
+        if edge_clock_offset_s is None:
+            edge_clock_offset_s = self._device.uplink.stream.edge_clock_offset_s
+        return write_device_results(
+            folder, self._device, self._feed, self._trace, edge_clock_offset_s, virtual_clock=False
+        )
 
 
 def run_supervised(settings: RunSettings, number: int, edge: str) -> None:
@@ -88,14 +88,11 @@ def run_supervised(settings: RunSettings, number: int, edge: str) -> None:
             supervisor.obey(stop)
             if (start_s := supervisor.wait_for_start(stop)) is None:
                 return
-            result = process.run(
-                socket,
-                start_s,
-                stop,
-                lambda progress: supervisor.report("progress", progress=progress),
-                Path(str(settings.out), name),
-                shares_clock=True,
+            result = process.play(
+                socket, start_s, stop, lambda state: supervisor.report("progress", progress=state)
             )
+            supervisor.report("over")
+            result |= process.save(Path(str(settings.out), name), edge_clock_offset_s=start_s)
             supervisor.report("done", result=result)
 
 
@@ -121,15 +118,11 @@ def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) ->
             outcome = Outcome([], first_frame_s=(start_s := time.monotonic()))
             own_folder = folder / device_name(1)
             with showing_progress() as progress:
-                known = process.run(
-                    socket,
-                    start_s,
-                    stop,
-                    lambda state: progress.update(name, **state),
-                    own_folder,
-                    shares_clock=False,
+                known = process.play(
+                    socket, start_s, stop, lambda state: progress.update(name, **state)
                 )
             ended_s = time.monotonic()
+            known |= process.save(own_folder)
             entry = summarise_device(own_folder, own, process.sequence, known, outcome.warnings)
             summary = summarise_run("real", outcome, [entry], started_s, ended_s)
             conclude(folder, summary, warnings)

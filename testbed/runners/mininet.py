@@ -76,6 +76,7 @@ class _Emulation:
         self._progress, self._stop = progress, stop
         self._devices: list[Child] = []
         self._groups: dict[int, ControlGroup] = {}
+        self._throttled_s: dict[int, float] = {}
         self._edge_restarts = 0
         self._said: set[str] = set()
 
@@ -167,12 +168,19 @@ class _Emulation:
             running = [each for each in (self._edge, *self._devices) if not each.has_ended]
             for child in select.select(running, [], [], STOP_CHECK_S)[0]:
                 for event in child.read_events():
-                    if event["event"] == "progress":
+                    if event["event"] == "over":
+                        self._note_throttling(self._devices.index(child))
+                    elif event["event"] == "progress":
                         self._progress.update(child.name, **event["progress"])
                     elif event["event"] == "message" and event["text"] not in self._said:
                         self._said.add(event["text"])
                         say(event["text"])
         return True
+
+    def _note_throttling(self, index: int) -> None:
+        """Now, before the device runs into its limit while it writes its files."""
+        if self._inputs[index].settings.cpu:
+            self._throttled_s[index] = self._groups[index].usage().throttled_s
 
     def _end(self, children: list[Child]) -> list[Child]:
         """Stop the children; returns those that were still starting, and had nothing to save."""
@@ -216,7 +224,7 @@ class _Emulation:
         return result | {
             "cpu_limit": own.cpu,
             "memory_limit_mb": own.memory_mb,
-            "throttled_s": usage.throttled_s if usage is not None and own.cpu else None,
+            "throttled_s": self._throttled_s.get(index),
         }
 
 

@@ -30,7 +30,7 @@ def parts(simulation, number=0):
 
 
 def assert_agreement(simulation, number=0):
-    """The edge holds what the device counts as delivered, once each, and nothing is out of order."""
+    """The edge holds what the device counts as delivered, once each, and all is in order."""
     device, edge = parts(simulation, number)
     assert sorted(edge.keyframes) == delivered(device)
     assert edge.imu == list(range(len(edge.imu)))
