@@ -12,7 +12,7 @@ from slam_core.arrays import Array
 from testbed.errors import InputError
 
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
-_DATES_S = (1e8, 1e10)  # seconds since 1970, from 1973 on
+_DATES_S = (9e8, 4e9)  # seconds since 1970, from 1998 to 2096
 _STEPS_S = (1e-4, 2.0)  # from a fast IMU to sparse ground truth
 _USUAL_STEP_S = 0.4  # without a date, sensors are taken to run at 2.5 Hz to 2.5 kHz
 

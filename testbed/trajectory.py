@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slam_core.arrays import Array
+from testbed.errors import InputError
 from testbed.numeric_table import NumericTable, read_numbers
 
 # Files round quaternions to as few as three decimals. Beyond this, the columns are not one.
@@ -53,6 +54,8 @@ def poses_of_table(table: NumericTable, *, scalar_first: bool) -> Array:
 def read_tum(path: Path) -> Trajectory:
     """A trajectory from a TUM file, which may be empty."""
     table = read_numbers(Path(path), 8, "time x y z qx qy qz qw", exact=True)
+    for row in table.junk[:1]:
+        raise InputError(f"{path}, line {row.line}: expected 8 numbers; is the file cut short?")
     table.check_times(repeats=True)
     return Trajectory(table.values[:, 0], poses_of_table(table, scalar_first=False))
 

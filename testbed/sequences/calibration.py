@@ -153,6 +153,12 @@ def _distortion(document: Document) -> tuple[_Model, tuple[float, ...]]:
     if _MODELS[name] == "equidistant":
         return "equidistant", tuple(document.numbers(key, 4).tolist())
     terms = document.numbers(key, 4, 5, 8, 12, 14)
+    if len(terms) == 4 and not document.first("distortion_model", "fisheye_model"):
+        raise document.error(
+            key,
+            "holds 4 terms, as both OpenCV's fisheye model and its usual one may; "
+            "add `distortion_model: equidistant` or `distortion_model: radtan`",
+        )
     if terms[8:].any():
         raise document.error(key, "has thin-prism or tilt terms, which are not supported")
     return "radtan", tuple(terms[:8].tolist())

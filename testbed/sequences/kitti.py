@@ -16,7 +16,7 @@ from testbed.sequences.calibration import Calibration, read_calibration
 from testbed.sequences.calibration_search import missing_calibration
 from testbed.sequences.images import listed_frames
 from testbed.sequences.sequence import Recording
-from testbed.sequences.tables import Truth, find_table, read_timed
+from testbed.sequences.tables import Truth, find_table, read_timed, times_alone
 from testbed.trajectory import Trajectory, make_poses
 
 _LEFT_CAMERAS = (0, 2)  # grey, then colour
@@ -34,7 +34,7 @@ def read(folder: Path, calibration: Path | None) -> Recording:
     if listing is None:
         raise InputError(f"{folder / 'times.txt'}: the frames' times are missing")
     table = read_timed(listing, 1, "one time in seconds")
-    all_times_s = table.values[:, 0]
+    all_times_s = times_alone(table)
     paths = [folder / f"image_{number}/{index:06d}.png" for index in range(len(all_times_s) + 1)]
     if paths.pop().exists():
         raise InputError(f"{listing}: has {len(paths):,} times, but there are more images")

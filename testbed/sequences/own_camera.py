@@ -11,12 +11,13 @@ from testbed.numeric_table import NumericTable, seconds_per_unit
 from testbed.sequences.calibration_search import find_calibration, missing_calibration
 from testbed.sequences.images import IMAGE_SUFFIXES, ImageFiles, Images, listed_frames
 from testbed.sequences.sequence import Recording
-from testbed.sequences.tables import find_table, read_ground_truth, read_timed
+from testbed.sequences.tables import find_table, read_ground_truth, read_timed, times_alone
 from testbed.sequences.video import VIDEO_SUFFIXES, Video
 
 _IMAGE_FOLDERS = (".", "images", "frames", "rgb", "cam0", "data")
 _TIME_TABLES = ("times.txt", "times.csv", "timestamps.txt", "timestamps.csv")
 ASSUMED_RATE_HZ = 30.0
+_MIN_STAMP_DIGITS = 9  # shorter whole numbers in names may count every n-th frame
 _MAX_RATE_HZ = 300.0  # numbers in names that imply a faster camera are counters, not times
 
 _Frames = tuple[Array, Images, list[str]]
@@ -83,16 +84,15 @@ def _one_time_each(table: NumericTable, frames: int) -> Array:
         raise InputError(
             f"{table.table.source}: has {len(table.rows):,} times for {frames:,} frames"
         )
-    for index, row in enumerate(table.rows):
-        if len(row.cells) > 1:
-            raise table.error(index, "expected a time alone, or a time and an image's name")
-    return table.values[:, 0]
+    return times_alone(table)
 
 
 def _times_in_names(paths: list[Path]) -> Array | None:
     """Times from names such as 1403636579763555584.png or 12.350.jpg, but not from counters."""
     stems = [path.stem for path in paths]
-    if len(stems) < 2 or not all(re.fullmatch(r"\d{1,10}\.\d+|[1-9]\d{8,18}", s) for s in stems):
+    if len(stems) < 2 or not all(re.fullmatch(r"\d+(\.\d+)?", stem) for stem in stems):
+        return None
+    if not any("." in stem or len(stem.lstrip("0")) >= _MIN_STAMP_DIGITS for stem in stems):
         return None
     stamps = np.array(stems, dtype=float)
     steps = np.diff(stamps)

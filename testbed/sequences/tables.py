@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from netem.numerals import is_number
 from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.numeric_table import NumericTable, read_numbers, seconds_per_unit
@@ -22,9 +23,21 @@ def read_timed(path: Path, columns: int, meaning: str, *, repeats: bool = False)
     table = read_numbers(path, columns, meaning)
     if not table.rows:
         raise InputError(f"{path}: holds no data; expected rows of {meaning}")
+    if columns == 1 and table.table.delimiter == ",":
+        for index, row in enumerate(table.rows):
+            if len(row.cells) == 2 and is_number(row.cells[1]):
+                raise table.error(index, f"expected {meaning}; write a decimal comma as a point")
     table.check_times(repeats=repeats)
     table.values[:, 0] /= round(1 / seconds_per_unit(table.values[:, 0]))
     return table
+
+
+def times_alone(table: NumericTable) -> Array:
+    """The times of a table that may hold nothing else: with more columns, which is the time?"""
+    for index, row in enumerate(table.rows):
+        if len(row.cells) > 1:
+            raise table.error(index, f"has {len(row.cells)} columns; expected a time alone")
+    return table.values[:, 0]
 
 
 def read_frame_list(path: Path) -> tuple[Array, list[str], list[str]]:

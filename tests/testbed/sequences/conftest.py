@@ -1,0 +1,44 @@
+"""A small rendered sequence that each test may damage."""
+
+import shutil
+from dataclasses import replace
+
+import pytest
+
+from netem import errors as netem_errors
+from slam_core.camera import Camera
+from testbed.errors import InputError
+from testbed.render.demo import demo_script
+from testbed.render.writer import write_sequence
+from testbed.sequences import open_sequence
+
+
+@pytest.fixture(scope="session")
+def script():
+    camera = Camera(160, 120, 105.0, 104.0, 80.5, 59.0, "radtan", (-0.12, 0.03, 0.0004, -0.0003))
+    demo = demo_script()
+    return replace(demo, rig=replace(demo.rig, camera=camera))
+
+
+@pytest.fixture(scope="session")
+def _rendered(script, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rendered") / "walk"
+    write_sequence(script, folder, seed=0, frames=160)
+    return folder
+
+
+@pytest.fixture
+def folder(_rendered, tmp_path):
+    return shutil.copytree(_rendered, tmp_path / "walk")
+
+
+@pytest.fixture
+def refused():
+    """Asserts that opening fails as bad input, with a message that matches."""
+
+    def check(source, cause, inertial=False, **options):
+        with pytest.raises((InputError, netem_errors.InputError), match=cause) as caught:
+            open_sequence(source, inertial=inertial, **options)
+        return str(caught.value)
+
+    return check
