@@ -5,8 +5,11 @@ set -euo pipefail
 source "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/install.sh"
 
 if is_root; then
-    install_network_tools git:git sudo:sudo chromium:chromium \
-        qemu-system-x86_64:qemu-system-x86 busybox:busybox-static cpio:cpio
+    install_network_tools git:git \
+        qemu-system-x86_64:qemu-system-x86 busybox:busybox-static cpio:cpio modprobe:kmod xz:xz-utils
+    fetch_kernel=$REPOSITORY/scripts/qemu_kernel.sh
+    "$fetch_kernel" &>/dev/null || { apt-get -qq update || true; "$fetch_kernel" >/dev/null; } ||
+        say "There is no kernel for QEMU, so its test cannot run."
 fi
 install_package test
 cd "$REPOSITORY"

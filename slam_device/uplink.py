@@ -6,6 +6,7 @@ from slam_core import wire
 from slam_core.errors import SlamError
 from slam_device.estimators import Delivery, Estimator
 from slam_device.uplink_backlog import Backlog
+from slam_device.uplink_pieces import HEARTBEAT_BITS, data_bytes_within, piece_bytes_for
 from slam_device.uplink_records import WindowRecord
 from slam_device.uplink_stream import Flight, Stream
 
@@ -22,13 +23,6 @@ MOST_PROBE_BITS = 2_000_000
 # connection lost, and that an edge has restarted.
 HEARTBEAT_S = 1.0
 
-_PIECES_A_BURST = 16
-_SEGMENT_BYTES = 1448  # pieces are whole TCP segments, so that each has its own arrival time
-_MOST_SEGMENTS_A_PIECE = 22
-_FIELD_BYTES = 72  # the most that a piece's fields take besides its data
-_FRAMING_BYTES = _FIELD_BYTES + 9  # with ZeroMQ's header
-_HEARTBEAT_BITS = wire.link_bits(_FIELD_BYTES)
-
 # The smallest burst that can be timed: five packets. On a link slower than that a window, the
 # excess is unacknowledged in the next windows and comes off their budgets.
 LEAST_BURST_BITS = 5 * 1514 * 8
@@ -43,6 +37,7 @@ class Uplink:
         self.backlog = backlog
         self.stream = Stream()
         self.windows: list[WindowRecord] = []
+        self.compared: dict[str, Estimator] = {}  # hear the same, and are scored, but set no D
         self.epoch = 0
         self.corrections = 0
         self.repeat_request = 0
@@ -67,38 +62,27 @@ class Uplink:
         while (self._next_window + 1) * self.window_s <= now_s:  # missed by a busy device
             self._begin_window().backlog_keyframes = self.backlog.waiting()
         window = self._begin_window()
-        window.estimate_bps = rate_bps = self._estimate_bps(window.time_s, now_s)
+        rate_bps = self._estimate_bps(window, now_s)
         queued_bits = self._queued_bits(rate_bps)
         budget_bits = math.floor(rate_bps * self.window_s - queued_bits)
         window.budget_bits = max(budget_bits, LEAST_BURST_BITS) if budget_bits > 0 else 0
 
-        ended_s = self.sequence_ended_s
-        in_time = ended_s is None or (self.closed_s is None and now_s < ended_s + GRACE_S)
-        room_bytes = _data_bytes_within(window.budget_bits) if in_time else 0
-        window.sent_keyframes = self.backlog.fill(
-            self.stream, room_bytes, now_s, ended_s is not None
-        )
-        window.backlog_keyframes = self.backlog.waiting()
-        offered_bytes = self.backlog.take_offered_bytes()
-        window.offered_bits = wire.link_bits(offered_bytes) if offered_bytes else 0
-        may_send_more = window.backlog_keyframes and self.backlog.allowance(ended_s is not None) > 0
-        waiting_bytes = self.stream.waiting_bytes
-        window.limited = waiting_bytes > room_bytes or (
-            waiting_bytes == room_bytes and bool(may_send_more)
-        )
+        in_time = self._is_in_time(now_s)
+        room_bytes = data_bytes_within(window.budget_bits) if in_time else 0
+        self._fill(window, room_bytes, now_s)
         drained = self.stream.is_delivered and room_bytes > 0
-        if ended_s is not None and self.closed_s is None and (drained or not in_time):
+        if self.sequence_ended_s is not None and self.closed_s is None and (drained or not in_time):
             self.closed_s = now_s
 
-        data_bytes = min(waiting_bytes, room_bytes)
+        data_bytes = min(self.stream.waiting_bytes, room_bytes)
         filler_bytes = 0
         if self.closed_s is None and not queued_bits:
             probe_bits = min(max(rate_bps * PROBE_S, LEAST_BURST_BITS), MOST_PROBE_BITS)
-            filler_bytes = max(0, min(_data_bytes_within(probe_bits), room_bytes) - data_bytes)
+            filler_bytes = max(0, min(data_bytes_within(probe_bits), room_bytes) - data_bytes)
         if data_bytes + filler_bytes == 0:
             if self.closed_s != now_s and now_s < self._last_sent_s + HEARTBEAT_S:
                 return []
-            window.budget_bits = max(window.budget_bits, _HEARTBEAT_BITS)
+            window.budget_bits = max(window.budget_bits, HEARTBEAT_BITS)
         return self._burst(window, data_bytes, filler_bytes, now_s)
 
     def acknowledge(self, message: wire.Acknowledgement, now_s: float) -> None:
@@ -107,11 +91,26 @@ class Uplink:
         if message.epoch != self.epoch:
             self._meet_edge(message.epoch)
         deliveries, arrivals_s = self.stream.acknowledge(message, now_s)
-        self._estimator.observe(deliveries)
+        for estimator in (self._estimator, *self.compared.values()):
+            estimator.observe(deliveries)
         for keyframe_id, arrived_s in arrivals_s.items():
             self.backlog.records[keyframe_id].arrived_edge_clock_s = arrived_s
         if message.corrections > self.corrections and message.repeat_request == self.repeat_request:
             self.repeat_request += 1
+
+    def _is_in_time(self, now_s: float) -> bool:
+        ended_s = self.sequence_ended_s
+        return ended_s is None or (self.closed_s is None and now_s < ended_s + GRACE_S)
+
+    def _fill(self, window: WindowRecord, room_bytes: int, now_s: float) -> None:
+        backlog, ended = self.backlog, self.sequence_ended_s is not None
+        window.sent_keyframes = backlog.fill(self.stream, room_bytes, now_s, ended)
+        window.backlog_keyframes = backlog.waiting()
+        offered_bytes = backlog.take_offered_bytes()
+        window.offered_bits = wire.link_bits(offered_bytes) if offered_bytes else 0
+        wanted_more = window.backlog_keyframes > 0 and backlog.allowance(ended) > 0
+        over_bytes = self.stream.waiting_bytes - room_bytes
+        window.limited = over_bytes > 0 or (over_bytes == 0 and wanted_more)
 
     def _meet_edge(self, epoch: int) -> None:
         self.edge_restarts += self.epoch != 0
@@ -130,9 +129,11 @@ class Uplink:
         self._next_window += 1
         return window
 
-    def _estimate_bps(self, start_s: float, now_s: float) -> float:
-        stalled_s = self.stream.stalled_s(now_s)
-        rate_bps = float(self._estimator.estimate_bps(start_s, self.window_s, stalled_s))
+    def _estimate_bps(self, window: WindowRecord, now_s: float) -> float:
+        question = (window.time_s, self.window_s, self.stream.stalled_s(now_s))
+        for name, estimator in self.compared.items():
+            window.compared_bps[name] = estimator.estimate_bps(*question)
+        window.estimate_bps = rate_bps = float(self._estimator.estimate_bps(*question))
         if not 0 <= rate_bps < math.inf:
             raise SlamError(f"the estimator gave {rate_bps} bit/s; it must be finite and >= 0")
         return rate_bps
@@ -147,10 +148,7 @@ class Uplink:
         self, window: WindowRecord, data_bytes: int, filler_bytes: int, now_s: float
     ) -> list[bytes]:
         total_bytes = data_bytes + filler_bytes
-        # Never smaller pieces than the budget was reckoned in, unless there is room for them.
-        piece_bytes = _piece_bytes(min(window.budget_bits, 8 * total_bytes))
-        if _bits_at_most(total_bytes, piece_bytes) > window.budget_bits:
-            piece_bytes = _piece_bytes(window.budget_bits)
+        piece_bytes = piece_bytes_for(total_bytes, window.budget_bits)
         pieces = []
         for start in range(0, max(total_bytes, 1), piece_bytes):
             size = min(piece_bytes, total_bytes - start)
@@ -181,22 +179,3 @@ class Uplink:
             corrections=self.corrections,
             repeat_request=self.repeat_request,
         )
-
-
-def _piece_bytes(burst_bits: float) -> int:
-    """The data in each piece of a burst of that size."""
-    segments = round(burst_bits / 8 / _SEGMENT_BYTES / _PIECES_A_BURST)
-    return min(max(segments, 1), _MOST_SEGMENTS_A_PIECE) * _SEGMENT_BYTES - _FRAMING_BYTES
-
-
-def _bits_at_most(data_bytes: int, piece_bytes: int) -> int:
-    whole, rest = divmod(data_bytes, piece_bytes)
-    rest_bits = wire.link_bits(rest + _FIELD_BYTES) if rest else 0
-    return whole * wire.link_bits(piece_bytes + _FIELD_BYTES) + rest_bits
-
-
-def _data_bytes_within(bits: float) -> int:
-    """The most data that a burst of `bits` can carry."""
-    piece_bytes = _piece_bytes(bits)
-    whole, rest_bits = divmod(int(bits), wire.link_bits(piece_bytes + _FIELD_BYTES))
-    return whole * piece_bytes + max(0, wire.message_bytes_within(rest_bits) - _FIELD_BYTES)

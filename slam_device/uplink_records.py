@@ -1,6 +1,6 @@
 """What a device notes about each keyframe and window. Times are on the run's clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(slots=True)
@@ -26,6 +26,7 @@ class WindowRecord:
 
     time_s: float
     estimate_bps: float | None = None
+    compared_bps: dict[str, float] = field(default_factory=dict)
     budget_bits: int = 0
     sent_bits: int = 0
     probe_bits: int = 0

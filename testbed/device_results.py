@@ -27,6 +27,7 @@ _WINDOW_COLUMNS = (
     "time_s capacity_bps estimate_bps budget_bits sent_bits probe_bits unacknowledged_bits "
     "offered_bits sent_keyframes backlog_keyframes limited"
 )
+_COMPARED_COLUMN = "estimate_{}_bps"
 
 
 def write_device_results(
@@ -44,7 +45,8 @@ def write_device_results(
     windows = _window_rows(device, trace)
     write_csv(folder / "frames.csv", _FRAME_COLUMNS.split(), frames)
     write_csv(folder / "keyframes.csv", _KEYFRAME_COLUMNS.split(), keyframes)
-    write_csv(folder / "windows.csv", _WINDOW_COLUMNS.split(), windows)
+    compared = map(_COMPARED_COLUMN.format, device.uplink.compared)
+    write_csv(folder / "windows.csv", [*_WINDOW_COLUMNS.split(), *compared], windows)
     trajectories = device.slam.trajectories()
     write_tum(folder / "live.tum", Trajectory(*trajectories.live))
     write_tum(folder / "final.tum", Trajectory(*trajectories.final))
@@ -151,7 +153,10 @@ def _window_rows(device: Device, trace: "Trace | None") -> list[_Row]:
             break
         end_s = window.time_s + uplink.window_s
         capacity_bps = trace.mean_between(window.time_s, end_s) if trace is not None else None
-        rows.append(asdict(window) | {"capacity_bps": capacity_bps})
+        compared = {
+            _COMPARED_COLUMN.format(name): window.compared_bps.get(name) for name in uplink.compared
+        }
+        rows.append(asdict(window) | compared | {"capacity_bps": capacity_bps})
     return rows
 
 

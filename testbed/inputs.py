@@ -52,12 +52,17 @@ def open_inputs(settings: RunSettings) -> list[DeviceInputs]:
     return inputs
 
 
-def open_device_sequence(settings: DeviceSettings) -> "Sequence":
-    """The sequence that the settings name."""
+def open_device_sequence(settings: DeviceSettings, playback_only: bool = False) -> "Sequence":
+    """The sequence that the settings name; `playback_only` leaves out truth and slow checks."""
     from testbed.sequences import open_sequence
 
     calibration = Path(settings.calibration) if settings.calibration else None
-    return open_sequence(settings.sequence, inertial=settings.inertial, calibration=calibration)
+    return open_sequence(
+        settings.sequence,
+        inertial=settings.inertial,
+        calibration=calibration,
+        playback_only=playback_only,
+    )
 
 
 def open_uplink_trace(settings: DeviceSettings) -> "Trace":

@@ -52,6 +52,9 @@ def make_device(
     backlog = Backlog(slam, global_selector, settings.keyframe_bytes, settings.upload_fraction)
     hello = wire.encode_hello(name, encode_rig(rig))
     uplink = Uplink(hello, session, backlog, estimator, settings.window)
+    for other, make in MEASURING_ESTIMATORS.items():
+        if other != settings.estimator:
+            uplink.compared[other] = make()
     return Device(slam, uplink, time.perf_counter)
 
 

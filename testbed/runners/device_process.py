@@ -26,6 +26,7 @@ from testbed.summary import Outcome, device_status, summarise_device, summarise_
 
 if TYPE_CHECKING:
     from netem.trace import Trace
+    from testbed.sequences import Sequence
 
 # How long tracking may have to wait for mapping to hand over the GIL.
 _SWITCH_INTERVAL_S = 0.001
@@ -39,16 +40,16 @@ class _DeviceProcess:
         settings: RunSettings,
         number: int,
         name: str,
+        sequence: "Sequence",
         trace: "Trace | None",
         announce: Callable[[str], None],
     ) -> None:
-        self.settings = own = settings.of_device(number)
-        self.sequence = open_device_sequence(own)
+        own = settings.of_device(number)
         warm_up_device(own, announce)
         estimator = make_estimator(own.estimator, trace, settings.link_sharers)
         seed, session = settings.seed + number - 1, secrets.randbits(62)
-        self._device = make_device(name, own, self.sequence.rig, estimator, seed, session)
-        self._feed = Feed(self.sequence, self._device.slam, own.frames)
+        self._device = make_device(name, own, sequence.rig, estimator, seed, session)
+        self._feed = Feed(sequence, self._device.slam, own.frames)
         self._trace = trace
         prepare_for_real_time(_SWITCH_INTERVAL_S)
 
@@ -81,9 +82,10 @@ class _DeviceProcess:
 def run_supervised(settings: RunSettings, number: int, edge: str) -> None:
     """Be device `number` of a run, in whose folder `settings.out` the files go."""
     supervisor, name = Supervisor(), device_name(number)
-    trace = open_uplink_trace(settings.of_device(number))
+    own = settings.of_device(number)
+    trace, sequence = open_uplink_trace(own), open_device_sequence(own, playback_only=True)
     with device_socket(edge, keys=None) as socket:
-        process = _DeviceProcess(settings, number, name, trace, supervisor.say)
+        process = _DeviceProcess(settings, number, name, sequence, trace, supervisor.say)
         with stop_on_signals() as stop:
             supervisor.obey(stop)
             if (start_s := supervisor.wait_for_start(stop)) is None:
@@ -107,8 +109,9 @@ def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) ->
     trace = open_uplink_trace(own) if has_trace else None
     check_plugins(own, trace)
     with device_socket(edge, keys) as socket:
-        process = _DeviceProcess(settings, 1, name, trace, say)
-        warnings = [*process.sequence.warnings, *_unapplied(settings)]
+        sequence = open_device_sequence(own)
+        process = _DeviceProcess(settings, 1, name, sequence, trace, say)
+        warnings = [*sequence.warnings, *_unapplied(settings)]
         for warning in warnings:
             say(f"warning: {warning}")
         with stop_on_signals() as stop, claimed_folder(settings.out) as folder:
@@ -123,7 +126,7 @@ def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) ->
                 )
             ended_s = time.monotonic()
             known |= process.save(own_folder)
-            entry = summarise_device(own_folder, own, process.sequence, known, outcome.warnings)
+            entry = summarise_device(own_folder, own, sequence, known, outcome.warnings)
             summary = summarise_run("real", outcome, [entry], started_s, ended_s)
             conclude(folder, summary, warnings)
     return summary

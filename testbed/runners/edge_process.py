@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import zmq
+
 from slam_edge.server_mapper import Mapper
 from testbed.edge_results import write_edge_results
 from testbed.interrupts import stop_on_signals
@@ -69,7 +71,7 @@ def run_edge(
     with stop_on_signals() as stop, edge_socket(listen, keys) as socket:
         make_folder(out)
         edge = RealTimeEdge(socket, maps.make, maps.save, stop)
-        say(f"Listening on {socket.last_endpoint.decode()}; maps go to {out}")
+        say(f"Listening on {socket.getsockopt_string(zmq.LAST_ENDPOINT)}; maps go to {out}")
         if supervisor:
             supervisor.obey(stop)
             supervisor.report("ready")
