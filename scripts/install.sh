@@ -82,7 +82,8 @@ install_package() {
         "$VENV/bin/python" -m pip --version >/dev/null 2>&1 || make_venv
         say "Installing AdaptSLAM and its Python packages into $VENV; this takes a minute or two."
         "$VENV/bin/python" -m pip install --quiet --disable-pip-version-check --prefer-binary \
-            --editable "$REPOSITORY${1:+[$1]}" >&2 || fail "pip could not install the packages"
+            ${SUDO_UID:+--no-cache-dir} --editable "$REPOSITORY${1:+[$1]}" >&2 ||
+            fail "pip could not install the packages"
         "$VENV/bin/python" -m compileall -q "$REPOSITORY"/{netem,slam_*,testbed} >&2
         printf '%s\n' "$wanted" >"$stamp"
     ) 9<"$REPOSITORY/setup.cfg"

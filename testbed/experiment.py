@@ -16,9 +16,9 @@ from testbed.summary import summarise_device, summarise_run
 from testbed.summary_text import summary_text
 
 
-def run_experiment(settings: RunSettings) -> dict[str, Any]:
+def run_experiment(settings: RunSettings, started_s: float | None = None) -> dict[str, Any]:
     """Run into `settings.out` and return the summary. Bad input raises before anything is made."""
-    started_s = time.monotonic()
+    started_s = started_s or time.monotonic()
     if settings.network is None:
         network = "mininet" if os.geteuid() == 0 else "sim"
         settings = settings.model_copy(update={"network": network})

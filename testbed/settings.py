@@ -172,6 +172,7 @@ def _explain(error: ValidationError, model: type[BaseModel]) -> str:
     for fault in error.errors():
         key = ".".join(map(str, fault["loc"]))
         cause = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        cause = cause.removeprefix("String ")
         if fault["type"] != "extra_forbidden":
             faults.append(f"{key} is {fault['input']!r}, but {cause}" if key else cause)
         elif key in RunSettings.model_fields:

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from netem import errors as netem_errors
 from netem.textfile import read_text
 from testbed.errors import InputError
+from testbed.progress import say
 from testbed.settings import RunSettings, make_settings
 
 MAX_SETTINGS_BYTES = 2**20
@@ -77,9 +79,9 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        line = re.search(r"at line (\d+)", str(error))
-        shown = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:100]}" if line else ""
-        raise InputError(f"{path} is not valid TOML: {error}{shown}") from None
+        raise InputError(f"{path} is not valid TOML: {error}{_faulty_line(text, error)}") from None
+    if not document:
+        say(f"warning: {path} sets nothing.")
     values = _from_table(document, path)
     tables = values.get("device", {})
     if isinstance(tables, list):  # [[device]] tables count from 1
@@ -91,6 +93,16 @@ def _read(path: Path) -> dict[str, Any]:
         )
     values["device"] = {number: _from_table(own, path) for number, own in tables.items()}
     return values
+
+
+def _faulty_line(text: str, error: Exception) -> str:
+    """The line that the error names, and any character in it that only looks like TOML."""
+    if not (place := re.search(r"at line (\d+), column (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    character = line[int(place[2]) - 1 :][:1]
+    name = "" if character.isascii() else unicodedata.name(character, repr(character)).lower()
+    return f": {line.strip()[:100]}" + (f" (retype the {name})" if name else "")
 
 
 def _from_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:

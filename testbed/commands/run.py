@@ -1,5 +1,6 @@
 """`adaptslam run`."""
 
+import time
 from typing import Annotated
 
 import typer
@@ -71,7 +72,9 @@ def command(
 ) -> None:
     """Run one experiment into one folder."""
     given = options.settings_among(locals())
+    started_s = time.monotonic()
     from testbed.experiment import run_experiment
     from testbed.settings_file import load_settings
 
-    options.finish(run_experiment(load_settings(config, given, device_options or ())), as_json)
+    settings = load_settings(config, given, device_options or ())
+    options.finish(run_experiment(settings, started_s), as_json)

@@ -58,7 +58,9 @@ def run(
     try:
         emulation.run()
     except (NetemError, RunError) as error:
-        emulation.outcome.error = str(error)
+        # A terminal's Ctrl-C also ends the tools that are setting the network up.
+        if not stop.requested or emulation.outcome.first_frame_s is not None:
+            emulation.outcome.error = str(error)
     return emulation.outcome
 
 

@@ -57,6 +57,8 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, content):
         ("selecter = 'full'", "unknown key 'selecter' (did you mean selector?)"),
         ("seed = 1\ncpu = 0,5", "line 2, column 8): cpu = 0,5"),
         ("cpu = '0,5'", "cpu is '0,5', but should be a valid number"),
+        ("cpu =\u00a01\n", "retype the no-break space"),
+        ("trace = \u201cfoot1\u201d\n", "retype the left double quotation mark"),
         ("loss = 5", "loss is 5, but should be less than 1"),
         ("frames = true", "frames is True, but should be a number"),
         ("frames = 1.5", "frames is 1.5"),
@@ -92,6 +94,11 @@ def test_options_override_the_file_and_a_devices_own_settings_override_both(tmp_
         (0.25, "foot3", 1.0),
     ]
     assert settings.selectors == ("full", "full")
+
+
+def test_an_empty_file_gives_the_defaults_and_a_warning(tmp_path, capsys):
+    assert load(tmp_path, "") == RunSettings()
+    assert "sets nothing" in capsys.readouterr().err
 
 
 def test_a_device_option_of_another_form_is_refused():
