@@ -3,9 +3,11 @@
 import os
 import shutil
 import subprocess
+import sys
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from types import ModuleType
 from typing import Any
 
 from netem import processes
@@ -89,10 +91,26 @@ def _helper_options() -> dict[str, Any]:
     return {**pipes, "env": {**os.environ, **changes}}
 
 
+@contextmanager
+def _without_distutils() -> Iterator[None]:
+    """Mininet imports one name from distutils, only for Open vSwitch, which is not used here.
+
+    Python 3.12 dropped distutils, and setuptools takes a third of a second to supply it.
+    """
+    stand_in = ModuleType("distutils.version")
+    vars(stand_in)["StrictVersion"] = None
+    installed = sys.modules.setdefault(stand_in.__name__, stand_in)
+    try:
+        yield
+    finally:
+        if installed is stand_in:
+            del sys.modules[stand_in.__name__]
+
+
 def _mininet() -> tuple[Any, type]:
     """An empty network, and the class of its hosts."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about distutils, and escapes in its patterns
+    with warnings.catch_warnings(), _without_distutils():
+        warnings.simplefilter("ignore")  # about escapes in its patterns
         from mininet.net import Mininet
         from mininet.node import Host as Node
 

@@ -50,7 +50,7 @@ class LinkSettings:
             if not 0 <= value <= MAX_DELAY_MS:
                 raise InputError(f"the {what} must be from 0 to {MAX_DELAY_MS} ms, not {value:g}")
         if not 0 <= self.loss < 1:
-            raise InputError(f"loss is a fraction below 1, such as 0.05, not {self.loss:g}")
+            raise InputError(f"loss must be a fraction below 1, such as 0.05, not {self.loss:g}")
         size = self.queue_bytes
         if size is not None and not 2 * PACKET_BYTES <= size <= MAX_QUEUE_BYTES:
             raise InputError(

@@ -18,11 +18,10 @@ from netem.trace import Trace
 
 _LEAD_S = 0.3  # for every helper to learn the start time before it comes
 # The sender offers more than the trace, and early, so that the queue never empties and a link
-# that is too fast shows. It starts a moment late, when the link is sure to be limited.
+# that is too fast shows.
 _SURPLUS = 1.25
 _AHEAD_S = 2 * STEP_S
 _SPARE_PACKETS = 40
-_LATE_S = 0.001
 
 
 def fill(
@@ -45,7 +44,7 @@ def fill(
     sender, receiver = _start_probes((near, "flood"), (far, "count"))
     start_s = network.start_replay(time.monotonic() + _LEAD_S)
     processes.tell(receiver, "the receiver", (start_s + link.rtt_ms / 2e3, seconds))
-    processes.tell(sender, "the sender", (far.address, packets_by_tick, start_s + _LATE_S))
+    processes.tell(sender, "the sender", (far.address, packets_by_tick, start_s))
     ends_s = [min(second + 1, seconds) for second in range(math.ceil(seconds))]
     for end_s in ends_s:
         processes.sleep_until(start_s + end_s)

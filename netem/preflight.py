@@ -19,7 +19,6 @@ _PACKAGE_OF_TOOL = {
     "tc": "iproute2",
     "ethtool": "ethtool",
     "sysctl": "procps",
-    "unshare": "util-linux",
     "bash": "bash",
 }
 _MODULES_FIX = "install the kernel's modules (on Ubuntu, linux-modules-extra), and `modprobe {}`"
@@ -66,11 +65,10 @@ def check_root() -> Finding:
 def check_network() -> list[Finding]:
     """The tools and, for root, what the kernel can do, tried in a namespace that ends at once."""
     findings = [_check_tool(tool, package) for tool, package in _PACKAGE_OF_TOOL.items()]
-    can_try = _is_root() and all(found.ok for found in findings if found.name in ("unshare", "tc"))
-    for module, package in (("mininet", "mininet==2.3.0.dev6"), ("distutils", "setuptools")):
-        found = importlib.util.find_spec(module) is not None
-        detail = "installed" if found else "the Python module is missing"
-        findings.append(Finding(f"Python {module}", found, detail, f"pip install {package}"))
+    can_try = _is_root() and all(found.ok for found in findings if found.name in ("mnexec", "tc"))
+    found = importlib.util.find_spec("mininet") is not None
+    detail = "installed" if found else "the Python package is missing"
+    findings.append(Finding("Python mininet", found, detail, "pip install mininet==2.3.0.dev6"))
     if not can_try:
         return findings
     if refusal := _try_in_namespace("true"):
@@ -137,7 +135,7 @@ def _try_in_namespace(command: str) -> str:
     """Why the command fails in a new network namespace; empty if it works."""
     try:
         result = subprocess.run(
-            ["unshare", "--net", *command.split()],
+            ["mnexec", "-n", *command.split()],
             env={**os.environ, "PATH": tool_path()},
             capture_output=True,
             text=True,

@@ -75,8 +75,10 @@ def read_line(process: subprocess.Popen, what: str, timeout_s: float = DEADLINE_
     """The next line of a process's output, or an error that says how `what` failed."""
     assert process.stdout is not None
     deadline_s, line = time.monotonic() + timeout_s, b""
+    output = select.poll()
+    output.register(process.stdout, select.POLLIN)
     while not line.endswith(b"\n"):
-        if not select.select([process.stdout], [], [], max(deadline_s - time.monotonic(), 0))[0]:
+        if not output.poll(1e3 * max(deadline_s - time.monotonic(), 0)):
             raise NetemError(f"{what} did not answer within {timeout_s:.0f} s")
         if not (byte := os.read(process.stdout.fileno(), 1)):
             raise failure(process, what)

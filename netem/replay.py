@@ -20,6 +20,8 @@ from netem.schedule import Step, steps
 
 # A frame of the EtherType for local experiments, which the next host discards.
 _NUDGE = bytes.fromhex("020000000000 020000000001 88b5 00")
+# The first rate is set this early, so that nothing sent at time 0 finds the link still open.
+_EARLY_S = 0.1
 
 
 class Shaper:
@@ -65,7 +67,7 @@ def main() -> None:
     print("ready", flush=True)
     start_s = pickle.load(sys.stdin.buffer)
     seconds = ((second, None) for second in itertools.count())
-    changes = ((step.start_s, step) for step in steps(trace))
+    changes = ((step.start_s or -_EARLY_S, step) for step in steps(trace))
     for time_s, step in heapq.merge(seconds, changes, key=lambda event: round(event[0], 6)):
         sleep_until(start_s + time_s)
         if step:

@@ -169,7 +169,7 @@ def _first_data_row(rows: list[Row]) -> int:
 def _resembles_data(row: Row, numeric: frozenset[int], usual: frozenset[int]) -> bool:
     if numeric & usual and (min(usual) in numeric or 2 * len(numeric) >= len(row.cells)):
         return True
-    return bool(re.fullmatch(r"[+-]?\d[\d.,]*\w?[\d.,]*", row.cells[0]))
+    return bool(re.fullmatch(r"[+-]?\d[\d.,]*\w?[\d.,]*", row.cells[0][:64]))
 
 
 def _names_columns(candidate: Row, rows: list[Row], *, exactly: bool = False) -> bool:

@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from netem.errors import InputError
 from netem.formats import ghent, json_traces, mahimahi, named_columns, two_column
 from netem.formats.columns import Columns
+from netem.numerals import is_number
 from netem.table import Table, parse_table
 from netem.textfile import read_text
 from netem.trace import Trace
@@ -21,6 +24,7 @@ def read_trace(path: Path, columns: Columns | None = None) -> Trace:
     return parse_trace(text, str(path), columns)
 
 
+@np.errstate(all="ignore")  # absurd numbers overflow, and are then refused for their size
 def parse_trace(text: str, source: str, columns: Columns | None = None) -> Trace:
     """The trace in decoded text; `source` names it in errors."""
     columns = columns or Columns()
@@ -38,8 +42,8 @@ def parse_trace(text: str, source: str, columns: Columns | None = None) -> Trace
 
 
 def _read_table(table: Table, columns: Columns) -> Trace:
-    if not table.rows:
-        raise InputError(f"{table.source}: holds no rows of data")
+    if not any(is_number(cell) for row in table.rows for cell in row.cells):
+        raise InputError(f"{table.source}: holds no rows of numbers")
     if not columns.given:
         if mahimahi.matches(table):
             return mahimahi.read(table)

@@ -12,7 +12,8 @@ from netem.trace import Trace
 
 
 def matches(text: str) -> bool:
-    return bool(re.match(r'\s*(\{|\[\s*[{\[\]"\d])', text))
+    """Also under a stray first line, so that the error is about that line."""
+    return bool(re.match(r'(.*\n)?\s*(\{\s*["}]|\[\s*[{\[\]"])', text[:4096].lstrip()))
 
 
 def read(text: str, source: str) -> Trace:

@@ -3,8 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
-
-import numpy as np
+from itertools import zip_longest
 
 from netem.errors import InputError
 from netem.formats.clock import read_times
@@ -19,6 +18,8 @@ _RATE_WORDS = {"rate", "bitrate", "bandwidth", "bw", "throughput", "tput", "good
 _RATE_WORDS |= {"uplink", "downlink", "upload", "download"}
 # Times that are no clock.
 _DELAY_WORDS = {"rtt", "ping", "latency", "delay", "response", "trip"}
+_TOTAL_WORDS = {"total", "totals", "grand total", "sum", "mean", "average", "avg", "min", "max"}
+_FOOTER_ROWS = 5
 _UCC_COLUMNS = {"timestamp", "dl_bitrate", "ul_bitrate"}
 
 
@@ -40,14 +41,15 @@ def describe(time: str, unit_s: float | None, rate: str, unit_bps: float, time_m
 
 def read(table: Table, columns: Columns) -> Trace:
     table = _with_units_row(table)
+    _refuse_totals(table)
     width = len(table.header) if table.header else usual_width(table)
     require_width(table, width, or_fewer=table.delimiter is not None)
-    names = [name.lower() for name in table.header or []]
+    names = ["_".join(words_of(name)) for name in table.header or []]
     format, notes = "csv", list[str]()
     if set(names) >= _UCC_COLUMNS:
         # The phone was downloading, so UL_bitrate is acknowledgements, not capacity.
         format = "ucc"
-        columns = replace(columns, rate=columns.rate or "DL_bitrate")
+        columns = replace(columns, rate=columns.rate or str(names.index("dl_bitrate") + 1))
         columns = replace(columns, rate_unit=columns.rate_unit or "kbit/s")
     rate, unit_bps = _rate_column(table, columns)
     rates_bps = numbers(table, rate) * unit_bps
@@ -151,12 +153,25 @@ def _names_rate(name: str) -> bool:
 
 def _with_units_row(table: Table) -> Table:
     """Joins a header of two rows: names, and units below them."""
-    units, names = table.header, table.titles[-1].cells if table.titles else []
-    if units and len(names) == len(units) and np.all([_is_unit(cell) for cell in units]):
-        return replace(table, header=[f"{a} {b}" for a, b in zip(names, units, strict=True)])
-    return table
+    above = [row.cells for row in table.titles] + ([table.header] if table.header else [])
+    if len(above) < 2 or not all(map(_is_unit, above[-1])):
+        return table
+    names, units = above[-2:]
+    if len(names) < max(len(units), usual_width(table)):
+        return table
+    pairs = zip_longest(names, units, fillvalue="")
+    return replace(table, header=[f"{name} {unit}".strip(" -") for name, unit in pairs])
 
 
 def _is_unit(cell: str) -> bool:
     bare = cell.strip("()[] ")
-    return not bare or bool(parse_rate_unit(bare) or (bare.isalpha() and time_unit_in(bare)))
+    is_time = bare.isalpha() and time_unit_in(bare)
+    return bool(is_time or parse_rate_unit(bare)) or bare in ("", "-", "%", "dB", "dBm", "deg")
+
+
+def _refuse_totals(table: Table) -> None:
+    """A spreadsheet's sums below the data would pass for one more, very long, interval."""
+    for row in table.rows[-_FOOTER_ROWS:]:
+        label = row.cells[0].lower().rstrip(":")
+        if label in _TOTAL_WORDS and row.cells[0] != table.rows[0].cells[0]:
+            raise table.error(row, f"{row.cells[0]!r} begins a summary, not data; remove the row")

@@ -1,0 +1,44 @@
+import pytest
+
+from netem import preflight
+from netem.cgroup import ControlGroup
+from netem.cgroup_tree import hierarchies, parent_for
+from netem.errors import InputError, NetemError
+
+
+def test_one_error_lists_everything_missing_with_its_fix(monkeypatch, tmp_path):
+    monkeypatch.setattr(preflight, "tool_path", lambda: str(tmp_path))
+    monkeypatch.setattr(preflight, "hierarchy_with", lambda controller: None)
+    monkeypatch.setattr("os.geteuid", lambda: 1000)
+    with pytest.raises(NetemError) as refusal:
+        preflight.require(cpu=True)
+    for words in ("use sudo", "recommends mininet", "recommends iproute2", "the cpu controller"):
+        assert words in str(refusal.value)
+
+
+@pytest.mark.parametrize("limits", [(0, None), (float("nan"), None), (None, 0), (None, 1e99)])
+def test_impossible_limits_are_refused(limits):
+    with pytest.raises(InputError, match="limit must be"):
+        ControlGroup(*limits)
+
+
+@pytest.mark.root
+def test_a_limit_that_does_not_read_back_is_an_error(monkeypatch):
+    monkeypatch.setattr("netem.cgroup._write", lambda file, value: None)
+    with pytest.raises(NetemError, match=r"after .* was written|cannot"), ControlGroup(0.5):
+        pass
+
+
+def test_under_systemd_the_group_goes_below_the_nearest_that_passes_its_controllers_on(tmp_path):
+    root = tmp_path / "cgroup two"
+    for group, passed_on in {"": "cpu memory", "user": "memory", "user/session": ""}.items():
+        (root / group).mkdir()
+        (root / group / "cgroup.subtree_control").write_text(passed_on)
+    (root / "cgroup.controllers").write_text("cpu memory pids\n")
+    (tmp_path / "cgroup").write_text("0::/user/session\n")
+    point = str(root).replace(" ", r"\040")
+    (tmp_path / "mountinfo").write_text(f"35 24 0:30 / {point} rw shared:9 - cgroup2 cgroup2 rw\n")
+    (tree,) = hierarchies(tmp_path)
+    assert (tree.version, tree.own) == (2, root / "user/session")
+    assert parent_for(tree, {"memory"}) == root / "user"
+    assert parent_for(tree, {"cpu", "memory"}) == root

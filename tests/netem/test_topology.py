@@ -1,0 +1,69 @@
+import os
+import signal
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from netem import measure
+from netem.errors import NetemError
+from netem.link import LinkSettings, wire_bytes
+from netem.topology import Topology
+from netem.trace import Trace
+from tests.netem import transfer
+
+pytestmark = pytest.mark.root
+MBIT = Trace.constant(1e6)
+
+
+def test_real_tcp_and_sim_deliver_alike_on_links_of_their_own():
+    links = [
+        LinkSettings(Trace.constant(4e5)),
+        LinkSettings(Trace.constant(4e7), rtt_ms=300),
+        LinkSettings(Trace.constant(5e5), rtt_ms=40, queue_bytes=8000),
+        LinkSettings(Trace("outage", [0, 1, 5.2, 99], [2e6, 0, 2e6]), rtt_ms=40),
+    ]
+    messages = np.arange(0.1, 7, 0.25).tolist(), 20_000, 7
+    emulated = transfer.emulated(links, *messages)
+    for link, real_s in zip(links, emulated, strict=True):
+        assert len(real_s) == pytest.approx(len(transfer.simulated(link, *messages)), rel=0.1)
+    # TCP's back-off alone would have it try again at about 7.5 s.
+    assert min(at_s for at_s in emulated[3] if at_s > 2) == pytest.approx(5.3, abs=0.4)
+
+
+def test_devices_behind_one_bottleneck_share_its_rate():
+    link = LinkSettings(Trace.constant(4e6), rtt_ms=10, queue_bytes=30_000)
+    arrivals = transfer.emulated([link], [0.05] * 400, 5000, 3.05, link_of_device=[0, 0, 0])
+    counts = [len(one) for one in arrivals]
+    assert 8 * wire_bytes(5000) * sum(counts) == pytest.approx(3 * 4e6, rel=0.1)
+    assert min(counts) > 0.05 * sum(counts)
+
+
+def test_the_downlink_follows_its_own_trace():
+    link = LinkSettings(MBIT, Trace("down", [0, 1, 2], [8e6, 3e6]))
+    with Topology([link]) as network:
+        assert measure.relative_error(measure.fill(network, link, 2, downwards=True)) < 0.03
+
+
+def test_the_record_is_what_the_edge_received():
+    link = LinkSettings(Trace("up", [0, 1, 2, 3], [8e6, 0, 3e6]))
+    with Topology([link]) as network:
+        received = measure.fill(network, link, 3.2)[:3]
+    recorded = network.record()[:3]
+    assert [row.capacity_bps for row in recorded] == [8e6, 0, 3e6]
+    assert [row.delivered_bps for row in recorded] == pytest.approx(
+        [row.delivered_bps for row in received], abs=1e5
+    )
+
+
+def test_a_dead_replay_is_reported():
+    before = set(psutil.Process().children())
+    with Topology([LinkSettings(MBIT)]) as network:
+        started = set(psutil.Process().children()) - before
+        (replay,) = (child for child in started if "netem.replay" in " ".join(child.cmdline()))
+        os.kill(replay.pid, signal.SIGKILL)
+        with pytest.raises(NetemError, match=r"the replay of 1 Mbit/s .* status -9"):
+            for _ in range(500):
+                network.check()
+                time.sleep(0.01)
