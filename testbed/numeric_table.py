@@ -1,5 +1,6 @@
 """Tables of timed numbers, as datasets ship them and as spreadsheets save them."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from netem.textfile import read_table
 from slam_core.arrays import Array
 from testbed.errors import InputError
 
+_TIME_NAME = re.compile(r"time|stamp|^(t|ts|ns|sec[a-z]*)(\b|_)", re.IGNORECASE)
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
 _DATES_S = (9e8, 4e9)  # seconds since 1970, from 1998 to 2096
 _STEPS_S = (1e-4, 2.0)  # from a fast IMU to sparse ground truth
@@ -64,12 +66,13 @@ def read_numbers(path: Path, columns: int, meaning: str, *, exact: bool = False)
     Junk is tolerated below the data only. Within it, a bad row is a lost sample and is refused.
     """
     table = read_table(path)
+    _check_order(table, meaning)
     end = len(table.rows)
     while end and not _is_complete(table.rows[end - 1], columns):
         end -= 1
     rows, junk = table.rows[:end], table.rows[end:]
     if junk and len(junk) > len(rows) and is_number(junk[0].cells[0]):
-        raise InputError(f"{path}, line {junk[0].line}: expected {meaning}")
+        rows = table.rows  # not notes below the data, but data in a form that is refused below
     for row in rows:
         if len(row.cells) < columns or (exact and len(row.cells) > columns):
             raise InputError(
@@ -91,6 +94,15 @@ def seconds_per_unit(times: Array) -> float:
     if step is None or (step < _STEPS_S[1] and np.any(times % 1)):
         return 1.0
     return next((unit for unit in _TIME_UNITS_S if step * unit < _USUAL_STEP_S), 1e-9)
+
+
+def _check_order(table: Table, meaning: str) -> None:
+    timed = [i for i, name in enumerate(table.header or []) if _TIME_NAME.search(name)]
+    if timed and timed[0]:
+        raise InputError(
+            f"{table.source}: has the time in {table.column_name(timed[0])}; "
+            f"expected {meaning}, in that order"
+        )
 
 
 def _is_complete(row: Row, columns: int) -> bool:

@@ -16,7 +16,7 @@ _CEILING_DISTANCE_M = 1.2
 _CLEARANCE_M = 0.8  # between the path and the furniture
 _WALL_M_PER_BOX = 2.0
 _MAX_BOXES = 30  # each has one bit in a mask
-_MAX_SURFACE_M2 = 5000  # 400 MB of texture; EuRoC's Machine Hall flights need 1,700
+_MAX_SURFACE_M2 = 5000  # 400 MB of texture; EuRoC's MH_05 needs about 1,500
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from slam_core.arrays import Array
 from testbed.report.link_section import link_section
 from testbed.report.markup import MISSING, cards, element, notes, number, picture, rate, table
 from testbed.report.run_files import DeviceFiles, lookup
@@ -144,14 +145,20 @@ def _accuracy(device: DeviceFiles) -> str:
                 number(scored.errors_m.max() if scored else None, 4),
                 number(len(estimate.times_s) if estimate else 0),
                 number(len(scored.times_s) if scored else 0),
+                _span(estimate.times_s - device.start_s) if estimate else MISSING,
             )
         )
-    return table(("Trajectory", "ATE, m", "Largest error, m", "Poses", "Scored"), rows) + element(
+    header = ("Trajectory", "ATE, m", "Largest error, m", "Poses", "Scored", "Covers, s")
+    return table(header, rows) + element(
         "p",
         f"ATE is the RMS position error after one alignment of each trajectory: "
         f"{_alignment(device)}. A pose is scored if there is ground truth within 10 ms of it.",
         "fine",
     )
+
+
+def _span(times_s: Array) -> str:
+    return f"{times_s[0]:.1f} to {times_s[-1]:.1f}"
 
 
 def _latencies(summary: dict[str, Any], network: str) -> str:

@@ -51,8 +51,8 @@ def link_figure(device: DeviceFiles) -> Figure:
     data = sent - np.nan_to_num(windows["probe_bits"]) / 1e3
     bits.stairs(sent, edges_s, fill=True, color=PALE, label="sent: filler that measures the link")
     bits.stairs(data, edges_s, fill=True, color=GREEN, label="sent: keyframes and IMU")
-    top = 2 * max(np.nanmax(sent), 1.0)  # on an idle link D would dwarf what was sent
-    cut = np.nanmax(budget) > top
+    top = 2 * np.nanmax(sent, initial=1)  # on an idle link D would dwarf what was sent
+    cut = np.nanmax(budget, initial=0) > top
     label = "budget D" + (" (above the scale where not seen)" if cut else "")
     bits.stairs(budget, edges_s, baseline=None, color=BLACK, linewidth=0.9, label=label)
     bits.set(
@@ -91,7 +91,7 @@ def keyframe_figure(device: DeviceFiles) -> Figure:
     if len(device.windows):
         waiting = device.windows["backlog_keyframes"]
         backlog.stairs(waiting, _edges(device.windows["time_s"]), fill=True, color=ORANGE)
-        backlog.set(ylim=(0, 1.1 * max(np.nanmax(waiting), 1)), xlim=_span(device))
+        backlog.set(ylim=(0, 1.1 * np.nanmax(waiting, initial=1)), xlim=_span(device))
         backlog.locator_params("y", integer=True, nbins=4)
     backlog.set(xlabel="time, s", ylabel="backlog")
     return figure

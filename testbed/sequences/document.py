@@ -99,7 +99,8 @@ def read_document(path: Path) -> Document:
         entries = _parse_xml(text.strip()) if text.lstrip().startswith("<") else _parse_yaml(text)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line}: is not valid YAML: {error.problem}") from error
+        hint = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.MULTILINE) else ""
+        raise InputError(f"{path}{line}: is not valid YAML: {error.problem}{hint}") from error
     except (yaml.YAMLError, ElementTree.ParseError, RecursionError) as error:
         raise InputError(f"{path}: cannot be parsed: {error}") from error
     if not isinstance(entries, dict):

@@ -13,7 +13,7 @@ from testbed.sequences.tables import read_timed
 _COLUMNS = "a time, gyroscope x y z in rad/s and accelerometer x y z in m/s2"
 _GRAVITY_TOLERANCE = 0.3  # share by which the median acceleration may differ from gravity
 _ACCELERATION_UNITS = {"g": 1.0, "ft/s2": 32.2, "cm/s2 or milli-g": 990.0, "mm/s2": 9810.0}
-# A camera that turns this fast for a twentieth of the time sees only blur. TUM-VI reaches 3.5.
+# A camera that turns this fast for a twentieth of the time sees only blur. TUM-VI room1: 2.7.
 _MAX_TURN_RATE_RADPS = 10.0
 _MIN_RATE_HZ = 40.0
 NOTED_GAP_S = 0.05  # ten samples at 200 Hz

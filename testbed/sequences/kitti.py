@@ -50,7 +50,7 @@ def read(folder: Path, calibration: Path | None) -> Recording:
 
 
 def _calibration(folder: Path, number: int, given: Path | None) -> Calibration:
-    if given and given.suffix != ".txt":
+    if given and given.suffix.lower() != ".txt":
         return replace(read_calibration(given), body_from_camera=np.eye(4))
     path = given or find_table(folder, "calib.txt")
     if path is None:

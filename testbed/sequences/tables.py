@@ -7,6 +7,7 @@ from netem.numerals import is_number
 from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.numeric_table import NumericTable, read_numbers, seconds_per_unit
+from testbed.sequences.images import IMAGE_SUFFIXES
 from testbed.trajectory import Trajectory, poses_of_table
 
 Truth = tuple[Trajectory | None, list[str]]  # the body's poses if there are any, and warnings
@@ -23,6 +24,8 @@ def read_timed(path: Path, columns: int, meaning: str, *, repeats: bool = False)
     table = read_numbers(path, columns, meaning)
     if not table.rows:
         raise InputError(f"{path}: holds no data; expected rows of {meaning}")
+    if (header := table.table.header) and Path(header[-1]).suffix.lower() in IMAGE_SUFFIXES:
+        raise InputError(f"{path}: the row of {header[-1][:60]!r} does not begin with a time")
     if columns == 1 and table.table.delimiter == ",":
         for index, row in enumerate(table.rows):
             if len(row.cells) == 2 and is_number(row.cells[1]):

@@ -75,7 +75,8 @@ def test_fusion_removes_jitter_and_glitches_and_bridges_a_gap():
     everywhere_s = motion.times_s
     metres, radians = differences(motion.poses_at(everywhere_s), demo.motion.poses_at(everywhere_s))
     assert np.median(metres) < np.median(np.linalg.norm(jitter[1], axis=1)) / 3
-    assert metres.max() < 0.01 and radians.max() < 0.001
+    assert radians.max() < np.median(np.linalg.norm(jitter[0], axis=1)) / 3
+    assert metres.max() < 0.01  # in the gap and at the glitch of 0.5 m too
     np.testing.assert_allclose(motion.rates[:, 3:6], demo.motion.rates[:, 3:6], atol=3e-4)
 
 

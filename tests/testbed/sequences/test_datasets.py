@@ -150,6 +150,20 @@ def test_ground_truth_on_another_clock_shows_both_ranges(folder):
     assert "from 101.000 to 108.950 s, the frames from 1.000 to 8.950 s" in sequence.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("listing", "cause"),
+    [
+        ("#time,name\nn/a,a.png\n2,b.png\n3,c.png", "a.png|line 2"),
+        ("name,time\na.png,1\nb.png,2", "has the time in column 2"),
+        ("1.40364E+18,a.png\n1.40364E+18,b.png", "line 2: .* a spreadsheet may have rounded"),
+        ("#time,name\n", "holds no data"),
+    ],
+)
+def test_a_damaged_list_of_frames_is_refused(folder, refused, listing, cause):
+    (folder / "mav0/cam0/data.csv").write_text(listing)
+    refused(folder, cause)
+
+
 SAVED = {
     "bom and crlf": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "utf-16 with tabs": lambda text: text.replace(",", "\t").encode("utf-16"),

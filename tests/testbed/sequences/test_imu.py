@@ -38,7 +38,7 @@ FAULTS = {
         [rows[:, 0].round(-9), rows[:, 1:]]
     ),
     "line 8: 'nan' in column 1 is not a finite": lambda rows: np.insert(rows, 7, np.nan, axis=0),
-    "line 1: expected a time, gyroscope": lambda rows: rows[:, :4],
+    "line 1: has 4 columns; expected a time, gyroscope": lambda rows: rows[:, :4],
 }
 
 
