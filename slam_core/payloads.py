@@ -45,6 +45,7 @@ class KeyframeMessage:
     anchor_distances: Array
     landmarks: Array
     pixels: Array  # in steps of `pixel_step_px`
+    shapes: Array  # see `slam_core.lens`
     distances: Array  # of the landmarks; zero if not yet triangulated
     descriptors: Array  # of the first so many features
 
@@ -62,11 +63,12 @@ _KEYFRAME: _Layout = {
     "anchor_distances": ("<f4", (SOUNDINGS,)),
     "landmarks": ("<u4", ("n",)),
     "pixels": ("<u2", ("n", 2)),
+    "shapes": ("u1", ("n",)),
     "distances": ("<f2", ("n",)),
     "descriptors": ("u1", ("m", DESCRIPTOR_BYTES)),
 }
-KEYFRAME_HEADER_BYTES = 720  # at most; then so much a feature, and its descriptor
-FEATURE_BYTES = 10
+KEYFRAME_HEADER_BYTES = 740  # at most; then so much a feature, and its descriptor
+FEATURE_BYTES = 11
 
 
 @dataclass(frozen=True)

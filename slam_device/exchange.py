@@ -52,8 +52,8 @@ def encode_keyframe(mapper: Mapper, keyframe: int, detail: float) -> bytes:
     message = payloads.KeyframeMessage(
         keyframe, float(world.times_s[keyframe]), map_id, map_id in world.metric_maps,
         world.poses[keyframe], world.motions[keyframe], anchor, anchor_pose, *soundings,
-        world.observed[seen], mapper.pixel_steps[seen], np.minimum(distances, _MAX_HALF_FLOAT),
-        world.descriptors[seen[:described]],
+        world.observed[seen], mapper.pixel_steps[seen], mapper.shapes[seen],
+        np.minimum(distances, _MAX_HALF_FLOAT), world.descriptors[seen[:described]],
     )  # fmt: skip
     return payloads.encode_keyframe(message)
 

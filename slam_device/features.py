@@ -6,12 +6,16 @@ import cv2
 import numpy as np
 
 from slam_core.arrays import Array, kernel
+from slam_core.lens import encode_shapes
 from slam_core.map import DESCRIPTOR_BYTES
-from slam_device.patches import RADIUS_PX
+from slam_device.patches import RADIUS_PX, cut_templates
 
 BORDER_PX = RADIUS_PX + 4
 _MIN_RESPONSE = 4e-5  # of OpenCV's smaller eigenvalue: about a step of five grey levels
 _ORB_RADIUS_PX = 15
+# Image noise alone would weigh a direction by the square root of its gradient energy; errors that
+# are alike in all directions, such as the calibration's, soften that.
+_SHAPE_EXPONENT = 0.35
 
 
 def detect_corners(image: Array, taken: Array, spacing_px: float, count: int) -> Array:
@@ -32,6 +36,19 @@ def spread_out(
     cells = (np.concatenate([taken, pixels]) / cell_px).astype(np.int64) + 5
     chosen = np.empty(max(count, 0), dtype=np.int64)
     return chosen[: _claim(cells, len(taken), blocked, chosen)]
+
+
+def shapes_of(image: Array, pixels: Array) -> Array:
+    """How edge-like the patch around each pixel is, as `slam_core.lens` encodes it."""
+    squares = cut_templates(image, pixels).astype(np.float32)
+    dx, dy = (
+        squares[:, 1:-1, 2:] - squares[:, 1:-1, :-2],
+        squares[:, 2:, 1:-1] - squares[:, :-2, 1:-1],
+    )
+    xx, xy, yy = (np.einsum("nij,nij->n", *pair) for pair in ((dx, dx), (dx, dy), (dy, dy)))
+    mean, spread = (xx + yy) / 2 + 1, np.hypot((xx - yy) / 2, xy)
+    ratio = np.maximum(mean - spread, 0) / (mean + spread)
+    return encode_shapes(np.arctan2(2 * xy, xx - yy) / 2 + np.pi / 2, ratio**_SHAPE_EXPONENT)
 
 
 def describe(image: Array, pixels: Array) -> Array:

@@ -18,7 +18,7 @@ from slam_core.rig import Rig
 from slam_core.selection import Graph, Selection, Selector
 from slam_core.triangulation import triangulate
 from slam_device.appearance import Appearance
-from slam_device.features import describe
+from slam_device.features import describe, shapes_of
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
 
 IMU_EDGE_WEIGHT = 500.0
@@ -41,6 +41,7 @@ class Mapper:
         self.world, self.graph = Map(), Graph()
         self.rig, self.imu = rig, imu
         self.pixel_steps = np.zeros((0, 2), dtype=np.uint16)  # of each observation
+        self.shapes = np.zeros(0, dtype=np.uint8)  # of each observation
         self.stretches = np.zeros(0)  # of each keyframe, since its insertion
         self.sent = np.zeros(0, dtype=bool)
         self.returned = np.zeros(0, dtype=bool)
@@ -67,9 +68,10 @@ class Mapper:
         else:
             map_id, self._run, self._gauge = new.run, new.run, np.eye(4)
         change = gauge_change(new.gauge, self._gauge)
+        shapes = shapes_of(new.image, new.pixels)
         row = world.add_keyframe(
             new.time_s, move_poses(change, new.pose), map_id, new.landmarks,
-            self._lens.measure(new.pixels),
+            self._lens.measure(new.pixels, shapes),
         )  # fmt: skip
         world.motions[row] = np.concatenate(
             [rotate(change[:3, :3], new.motion[:3]), new.motion[3:]]
@@ -80,6 +82,8 @@ class Mapper:
         world.descriptors[slots] = describe(new.image, new.pixels)
         self.pixel_steps = grown(self.pixel_steps, slots.stop)
         self.pixel_steps[slots] = np.rint(new.pixels / pixel_step_px(self.rig.camera))
+        self.shapes = grown(self.shapes, slots.stop)
+        self.shapes[slots] = shapes
         self.stretches = grown(self.stretches, row + 1)
         self.sent, self.returned = grown(self.sent, row + 1), grown(self.returned, row + 1)
         self.stretches[row] = scale_of(change)

@@ -141,5 +141,5 @@ class DeviceSlam:
             "frames_before_map": self._tracker.frames_before_map,
             "culled_keyframes": int((~world.alive[: world.keyframe_count]).sum()),
             "landmarks": int(world.located.sum()),
-            "imu_initialised_s": None if metric_s is None else metric_s - entries[0].time_s,
+            "imu_initialised_s": None if metric_s is None else float(metric_s - entries[0].time_s),
         }

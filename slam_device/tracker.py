@@ -25,8 +25,8 @@ from slam_device.tracks import Tracks
 
 State = Literal["initialising", "tracking", "coasting", "lost"]
 
-TARGET_TRACKS = 450
-_PACKING = 0.55  # corners are this share of an even grid's step apart, at least
+TARGET_TRACKS = 500
+_PACKING = 0.7  # corners are this share of an even grid's step apart, at least
 _SEARCH_ATTEMPTS = 120  # landmarks tried a frame
 _MIN_INLIERS = 15
 _MIN_INLIERS_WITH_IMU = 6
@@ -212,7 +212,9 @@ class Tracker:
         self._policy.note_keyframe(frame.time_s, pose, tracks)
 
     def _recover(self, before: _Frame, frame: _Frame) -> Array | None:
-        """Find the old map again, or else work towards a new one."""
+        """Find the old map again, or else work towards a new one.
+
+        Until that starts, the pose is a pure rotation from the frame that will be its origin."""
         self.inliers = 0
         if self.state == "lost" and self._relocalise(frame):
             return self._pose
@@ -224,14 +226,14 @@ class Tracker:
             )
         if attempt is None or not attempt.initialiser.can_use(self._tracks):
             self._begin_attempt(frame)
-            return None
+            return None if self._attempt is None else np.eye(4)
         pose = attempt.initialiser.add(frame.time_s, self._tracks)
         turn = invert(attempt.poses[before.time_s]) @ pose
         self._predictor.observe(turn, max(frame.time_s - before.time_s, 1e-6))
         attempt.poses[frame.time_s] = pose
         start = attempt.initialiser.attempt()
         if start is None:
-            return None
+            return pose
         self._start_map(attempt, start, before, frame)
         return self._pose
 

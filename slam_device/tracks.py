@@ -13,7 +13,7 @@ MIN_CORRELATION = 0.8  # with the template, for an alignment to count
 _MIN_FLOW_CORRELATION = 0.85  # with the previous frame, for a point that its template lost
 _MAX_JUMP_PX = 2.5  # between where flow and template put a point
 _MAX_STRETCH = 2.5  # of a template, in any direction
-_RENEW_STRETCH = 1.5
+_RENEW_STRETCH = 1.3
 _RENEW_CORRELATION = 0.88
 
 

@@ -30,7 +30,8 @@ class GlobalMap(Map):
 
     def receive(self, message: KeyframeMessage) -> int:
         """Place a keyframe beside its anchor; return its row."""
-        measurements = self.lens.measure(message.pixels * pixel_step_px(self.lens.camera))
+        pixels = message.pixels * pixel_step_px(self.lens.camera)
+        measurements = self.lens.measure(pixels, message.shapes)
         usable = np.isfinite(measurements[:, 0])
         if len(usable) and usable.mean() < 0.5:
             raise MessageError("keyframe: its features lie outside the calibrated image")

@@ -11,7 +11,7 @@ from slam_core.geometry import retract
 from slam_core.optimise import schur
 from slam_core.optimise.skyline import Skyline
 
-HUBER_PX = 0.7  # about twice the noise of an aligned patch
+HUBER_PX = 1.2  # about four times the error of an aligned patch on real images
 _FIRST_DAMPING = 1e-7
 _MAX_REJECTED = 4
 _FLOOR = 1e-6  # on the diagonal, so that a state that nothing measures stays where it is

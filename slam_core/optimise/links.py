@@ -16,14 +16,20 @@ from slam_core.optimise.bundle import Bundle, Linearised, Links
 from slam_core.rig import ImuNoise, Rig
 
 MAX_LINK_S = 6.0  # over longer times the linearised integral is no longer to be trusted
-# Data sheets give the noise at rest. Vibration, scale errors and misalignment add to it, and
-# image errors count in pixels although they are smaller: this factor sets the balance.
-NOISE_INFLATION = 3.0
+# Calibration files give the noise at rest. Vibration, scale errors and misalignment add to it in
+# motion, most of all on the accelerometer.
+_GYRO_INFLATION = 3.0
+_ACCEL_INFLATION = 10.0
 
 
 def working_noise(noise: ImuNoise) -> ImuNoise:
     """The noise that the optimisers assume, relative to an image error of one pixel."""
-    return ImuNoise(*(NOISE_INFLATION * value for value in vars(noise).values()))
+    return ImuNoise(
+        _GYRO_INFLATION * noise.gyro_noise,
+        _GYRO_INFLATION * noise.gyro_walk,
+        _ACCEL_INFLATION * noise.accel_noise,
+        noise.accel_walk,
+    )
 
 
 def body_step_from_camera_step(rig: Rig) -> Array:
