@@ -33,7 +33,7 @@ install_tools() {
 }
 
 install_network_tools() {
-    install_tools mnexec:mininet tc:iproute2 ethtool:ethtool sysctl:procps unshare:util-linux "$@"
+    install_tools mnexec:mininet tc:iproute2 ethtool:ethtool sysctl:procps "$@"
 }
 
 # Prints a Python that is new enough and can make a virtual environment.

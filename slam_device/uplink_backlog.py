@@ -19,6 +19,9 @@ FRACTION_BATCH_KEYFRAMES = 10
 # The budget in keyframes comes from the mean size of this many of the last sent.
 _SIZES_KEPT = 8
 
+# A selector that allows it has keyframes thinned so that the backlog fits in this many windows.
+_THINNING_WINDOWS = 4
+
 
 class Backlog:
     """Holds keyframes back until there is budget, so that the selector chooses late."""
@@ -67,7 +70,7 @@ class Backlog:
         while stream.waiting_bytes < room_bytes and (samples := self._slam.take_imu()):
             stream.append(wire.encode_record(wire.RecordKind.IMU, samples))
             self._offered_bytes += len(samples)
-        sent_before = len(self._sent)
+        sent_before, detail = len(self._sent), self._detail(room_bytes)
         while (left_bytes := room_bytes - stream.waiting_bytes) > 0:
             allowance = self.allowance(sequence_ended)
             if allowance <= 0:
@@ -77,7 +80,7 @@ class Backlog:
                 break
             for keyframe_id in chosen:
                 if stream.waiting_bytes < room_bytes:
-                    self._append(stream, keyframe_id, now_s)
+                    self._append(stream, keyframe_id, detail, now_s)
         return len(self._sent) - sent_before
 
     def forget_edge(self) -> None:
@@ -87,6 +90,14 @@ class Backlog:
             record = self.records[keyframe_id]
             record.sent_s = record.arrived_edge_clock_s = None
         self._sent.clear()
+
+    def _detail(self, room_bytes: int) -> float:
+        """The share of their size that keyframes keep. Padded ones gain nothing by thinning."""
+        least = self._selector.least_detail
+        if least >= 1 or self._keyframe_bytes or not (waiting := self.waiting()):
+            return 1.0
+        whole_bytes = self._slam.keyframe_size(next(reversed(self.records)))
+        return min(max(_THINNING_WINDOWS * room_bytes / (waiting * whole_bytes), least), 1.0)
 
     def _usual_bytes(self) -> float:
         if self._sizes:
@@ -109,8 +120,8 @@ class Backlog:
                 return sorted(selection.selected)[:count]  # `full` offers its whole backlog
         return []
 
-    def _append(self, stream: Stream, keyframe_id: int, now_s: float) -> None:
-        payload = self._slam.encode_keyframe(keyframe_id)
+    def _append(self, stream: Stream, keyframe_id: int, detail: float, now_s: float) -> None:
+        payload = self._slam.encode_keyframe(keyframe_id, detail)
         encoded = wire.encode_record(wire.RecordKind.KEYFRAME, payload, self._keyframe_bytes)
         stream.append(encoded, keyframe_id)
         self._sent.add(keyframe_id)

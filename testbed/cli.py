@@ -1,6 +1,7 @@
 """The `adaptslam` command: registers the subcommands and turns errors into exit statuses."""
 
 import importlib
+import os
 import signal
 import sys
 from collections.abc import Iterable
@@ -71,6 +72,8 @@ def build_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
 def main() -> None:
     """Run the command line. SIGTERM and a closed terminal count as Ctrl-C."""
     use_one_thread()
+    if os.geteuid() == 0 and "SUDO_UID" in os.environ:  # or `sudo -E` takes the user's font cache
+        os.environ.setdefault("MPLCONFIGDIR", os.path.expanduser("~root/.cache/matplotlib"))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)

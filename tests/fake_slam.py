@@ -64,7 +64,7 @@ class FakeDeviceSlam:
     def keyframe_size(self, keyframe_id):
         return KEYFRAME_BYTES
 
-    def encode_keyframe(self, keyframe_id):
+    def encode_keyframe(self, keyframe_id, detail=1.0):
         return keyframe_payload(keyframe_id)
 
     def take_imu(self):

@@ -11,6 +11,7 @@ import zmq
 from slam_core import wire
 from testbed.errors import InputError
 from testbed.runners import sockets
+from testbed.runners.compiling import warm_up_edge
 from tests.processes import adaptslam, assert_edge_holds_what_was_delivered, read_rows
 
 HEARTBEAT = wire.encode(wire.Piece(1, 0, 0, 0, b"", b"", True, False, 0, 0))
@@ -22,6 +23,7 @@ def free_address():
 
 
 def test_a_device_that_starts_first_survives_an_edge_that_is_killed(start, mh_05, tmp_path):
+    warm_up_edge(False, print)  # or a first edge would compile while the sequence ran out
     address, keys = free_address(), tmp_path / "keys"
     assert adaptslam("edge", "--make-keys", keys).returncode == 0
     serve = (

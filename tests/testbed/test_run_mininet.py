@@ -101,7 +101,7 @@ def test_a_killed_runners_children_end_and_the_rest_can_be_removed(run):
 
 
 def test_a_dead_device_fails_the_run_and_a_killed_edge_is_restarted(run, tmp_path):
-    started = run("--devices", 2, "--frames", 200, "--trace", "20mbit")
+    started = run("--devices", 2, "--frames", 300, "--trace", "20mbit")
     wait_until(lambda: "device-1 has connected" in (tmp_path / "out/edge.log").read_text())
     for process in [child(started, "--supervised=2"), child(started, "edge")]:
         process.kill()
