@@ -14,32 +14,37 @@ from slam_device.mapper import Mapper
 _MAX_HALF_FLOAT = 65000.0
 
 
-def _counts(features: int, detail: float) -> tuple[int, int]:
-    """How many features and descriptors fit in `detail` of a keyframe's full size.
-
-    Descriptors go first: they are most of the bytes, and only loop closing needs them.
-    """
-    room = int(detail * features * (payloads.FEATURE_BYTES + DESCRIPTOR_BYTES))
-    kept = min(features, room // payloads.FEATURE_BYTES)
-    return kept, min(kept, (room - kept * payloads.FEATURE_BYTES) // DESCRIPTOR_BYTES)
+def _room_bytes(mapper: Mapper, keyframe: int, detail: float) -> int:
+    slots = mapper.world.slots(keyframe)
+    return int(detail * (slots.stop - slots.start) * (payloads.FEATURE_BYTES + DESCRIPTOR_BYTES))
 
 
 def keyframe_size(mapper: Mapper, keyframe: int, detail: float) -> int:
     """An upper bound of the encoded size."""
-    slots = mapper.world.slots(keyframe)
-    features, descriptors = _counts(int(slots.stop - slots.start), detail)
-    body = features * payloads.FEATURE_BYTES + descriptors * DESCRIPTOR_BYTES
-    return payloads.KEYFRAME_HEADER_BYTES + body
+    return payloads.KEYFRAME_HEADER_BYTES + _room_bytes(mapper, keyframe, detail)
+
+
+def _features_to_send(mapper: Mapper, keyframe: int, detail: float) -> tuple[Array, int]:
+    """The observations that fit in `detail` of the full size; the first so many get descriptors.
+
+    Descriptors are most of the bytes, so a thinned keyframe first leaves out those of landmarks
+    that the edge has one of already. Then it leaves out the landmarks seen least often.
+    """
+    world, room_bytes = mapper.world, _room_bytes(mapper, keyframe, detail)
+    seen = world.seen_by(keyframe, located=False)
+    views = np.diff(world.sightings(world.observed[seen])[1])
+    worth = views * (1 + world.located[world.observed[seen]])
+    seen = seen[np.argsort(-worth, kind="stable")]
+    known = mapper.landmarks_sent[world.observed[seen]]
+    fitting = np.cumsum(payloads.FEATURE_BYTES + DESCRIPTOR_BYTES * ~known) <= room_bytes
+    seen = seen[fitting][np.argsort(known[fitting], kind="stable")]
+    return seen, (room_bytes - payloads.FEATURE_BYTES * len(seen)) // DESCRIPTOR_BYTES
 
 
 def encode_keyframe(mapper: Mapper, keyframe: int, detail: float) -> bytes:
     """The keyframe as the map has it now; from here on it counts as sent."""
     world, map_id = mapper.world, int(mapper.world.map_ids[keyframe])
-    seen = world.seen_by(keyframe, located=False)
-    features, described = _counts(len(seen), detail)
-    views = np.diff(world.sightings(world.observed[seen])[1])
-    worth = views * (1 + world.located[world.observed[seen]])
-    seen = seen[np.argsort(-worth, kind="stable")[:features]]
+    seen, described = _features_to_send(mapper, keyframe, detail)
     distances = np.where(world.located[world.observed[seen]], world.distances(seen), 0.0)
     others = world.keyframes_of(map_id)
     others = others[mapper.sent[others] & (others != keyframe)]
@@ -48,7 +53,7 @@ def encode_keyframe(mapper: Mapper, keyframe: int, detail: float) -> bytes:
     if len(others):
         anchor = int(others[np.abs(world.times_s[others] - world.times_s[keyframe]).argmin()])
         anchor_pose, soundings = world.poses[anchor], take_soundings(world, anchor)
-    mapper.sent[keyframe] = True
+    mapper.sent[keyframe] = mapper.landmarks_sent[world.observed[seen]] = True
     message = payloads.KeyframeMessage(
         keyframe, float(world.times_s[keyframe]), map_id, map_id in world.metric_maps,
         world.poses[keyframe], world.motions[keyframe], anchor, anchor_pose, *soundings,

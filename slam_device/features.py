@@ -118,7 +118,7 @@ def _write_angles(image: Array, pixels: Array, out: Array) -> None:
     for point in range(len(pixels)):
         x, y, along, down = int(pixels[point, 0] + 0.5), int(pixels[point, 1] + 0.5), 0, 0
         for dy in range(-_ORB_RADIUS_PX, _ORB_RADIUS_PX + 1):
-            reach = int(math.sqrt(_ORB_RADIUS_PX**2 - dy * dy) + 0.5)
+            reach = int(math.sqrt((_ORB_RADIUS_PX + 0.5) ** 2 - dy * dy))
             row = np.uint64(min(max(y + dy, 0), height - 1))
             for dx in range(-reach, reach + 1):
                 value = np.int64(image[row, np.uint64(min(max(x + dx, 0), width - 1))])

@@ -44,6 +44,7 @@ class Mapper:
         self.shapes = np.zeros(0, dtype=np.uint8)  # of each observation
         self.stretches = np.zeros(0)  # of each keyframe, since its insertion
         self.sent = np.zeros(0, dtype=bool)
+        self.landmarks_sent = np.zeros(0, dtype=bool)
         self.returned = np.zeros(0, dtype=bool)
         self.loops: dict[int, list[int]] = defaultdict(list)
         self.followers: dict[int, list[int]] = defaultdict(list)  # culled, by predecessor
@@ -86,6 +87,7 @@ class Mapper:
         self.shapes[slots] = shapes
         self.stretches = grown(self.stretches, row + 1)
         self.sent, self.returned = grown(self.sent, row + 1), grown(self.returned, row + 1)
+        self.landmarks_sent = grown(self.landmarks_sent, world.landmark_count)
         self.stretches[row] = scale_of(change)
         self._appearance.record(row, new.image, new.landmarks[new.fresh], new.pixels[new.fresh])
         for duplicate, kept in new.duplicates.tolist():

@@ -114,7 +114,8 @@ class DeviceSlam:
 
     def forget_edge(self) -> None:
         """The edge started again with nothing."""
-        self._mapper.sent[:] = self._mapper.returned[:] = False
+        mapper = self._mapper
+        mapper.sent[:] = mapper.returned[:] = mapper.landmarks_sent[:] = False
         self._imu_taken = 0
 
     def trajectories(self) -> Trajectories:

@@ -52,6 +52,7 @@ class GlobalMap(Map):
         self.described = grown(self.described, self.slots(row).stop)
         self.described[seen] = described
         self.descriptors[seen[described]] = message.descriptors[kept[described]]
+        self._inherit_descriptors(seen[~described])
         distances = message.distances[kept] * scale_of(change)
         young = np.diff(self.sightings(landmarks)[1]) <= _YOUNG_SIGHTINGS
         stale = young & (pixel_errors(self.in_observer(seen), measurements) > _STALE_PX)
@@ -60,6 +61,14 @@ class GlobalMap(Map):
         self.positions[landmarks[placed]] = transform(pose, points)
         self.located[landmarks[placed]] = True
         return row
+
+    def _inherit_descriptors(self, seen: Array) -> None:
+        """Give observations that came without a descriptor that of their landmark's last one."""
+        sightings, starts = self.sightings(self.observed[seen])
+        again = np.diff(starts) > 1
+        heirs, previous = seen[again], sightings[starts[:-1][again] + 1]
+        self.descriptors[heirs] = self.descriptors[previous]
+        self.described[heirs] = self.described[previous]
 
     def _placement(self, message: KeyframeMessage) -> tuple[Array, int]:
         """Our world from the device's, near this keyframe, and the map that it joins."""
@@ -111,6 +120,6 @@ class GlobalMap(Map):
         return int(self.map_ids[keyframe]) in self.metric_maps
 
     def described_in(self, keyframes: Array | int, located: bool = True) -> Array:
-        """The observations of keyframes that came with a descriptor."""
+        """The observations of keyframes that have a descriptor."""
         seen = self.seen_by(keyframes, located)
         return seen[self.described[seen]]

@@ -92,7 +92,9 @@ class InertialLinks:
         first[:, 3:6, 3:6], second[:, 3:6, 3:6] = -unwind @ transposed(turned), unwind
         first[:, 6:9, 3:6], first[:, 6:9, 6:9], second[:, 6:9, 6:9] = skew(sped), -back, back
         first[:, :9, 9:] = -self._motion.by_bias
-        first[:, 3:6, 9:] = unwind @ transposed(mismatch) @ first[:, 3:6, 9:]
+        bent = rotate(self._motion.by_bias[:, 3:6], motion_begin[:, 3:] - self._motion.biases)
+        by_bent = unwind @ transposed(mismatch) @ (np.eye(3) - 0.5 * skew(bent))
+        first[:, 3:6, 9:] = by_bent @ first[:, 3:6, 9:]
         first[:, 9:, 9:], second[:, 9:, 9:] = -np.eye(6), np.eye(6)
         first[:, :, :6] = first[:, :, :6] @ self._body_step
         second[:, :, :6] = second[:, :, :6] @ self._body_step

@@ -1,0 +1,87 @@
+import numpy as np
+
+from slam_core.adjustment import Adjustment
+from slam_core.geometry import make_pose, retract
+from slam_core.map import Map
+from slam_core.matching import match
+from slam_core.soundings import relative_scale, take_soundings
+from tests import scenes
+
+
+def map_of(scene):
+    world = Map()
+    for time_s, pose, seen, pixels in zip(
+        scene.times_s, scene.poses, scene.seen, scene.pixels, strict=True
+    ):
+        world.add_keyframe(time_s, pose, 0, seen, scenes.LENS.measure(pixels))
+        world.positions[seen], world.located[seen] = scene.points[seen], True
+    return world
+
+
+def small_map(*views):
+    world = Map()
+    for time_s, landmarks in enumerate(views):
+        world.add_keyframe(time_s, np.eye(4), 0, np.array(landmarks), np.zeros((len(landmarks), 5)))
+    world.located[: world.landmark_count] = True
+    return world
+
+
+def test_covisibility_counts_shared_landmarks():
+    world = small_map([0, 1, 2], [1, 2, 3], [2, 4], [5])
+    assert [each.tolist() for each in world.covisible(0)] == [[1, 2], [2, 1]]
+    assert world.covisible(3)[0].tolist() == []
+
+
+def test_fusion_joins_sightings_and_no_keyframe_sees_a_landmark_twice():
+    world = small_map([0], [0, 1], [1])
+    world.fuse(1, 0)
+    seen, starts = world.sightings(np.array([0, 1]))
+    assert world.observers[seen].tolist() == [2, 1, 0]
+    assert starts.tolist() == [0, 3, 3]
+
+
+def test_a_landmark_left_with_one_sighting_loses_its_position():
+    world = small_map([0, 1], [0, 1], [1])
+    world.remove_keyframe(0)
+    assert world.located[:2].tolist() == [False, True]
+    assert world.keyframes_of(0).tolist() == [1, 2]
+
+
+def test_soundings_tell_the_scale_of_a_moved_copy():
+    scene = scenes.make_scene(3)
+    world, copy = map_of(scene), map_of(scene)
+    copy.move(np.arange(3), make_pose(1.7 * np.eye(3), np.ones(3)))
+    assert np.isclose(relative_scale(world, 1, *take_soundings(copy, 1)), 1.7)
+
+
+def test_an_adjustment_uses_and_moves_exactly_the_keyframes_given():
+    scene = scenes.make_scene(8, noise_px=0)
+    world = map_of(scene)
+    world.poses[3:8] = retract(world.poses[3:8], np.full(6, 0.002))
+    before = world.poses[:8].copy()
+    adjustment = Adjustment(world, np.array([4, 6]), np.array([1, 2]))
+    adjustment.run(10, tolerance=1e-9)
+    assert np.allclose(world.poses[[4, 6]], scene.poses[[4, 6]], atol=1e-5)
+    others = [0, 1, 2, 3, 5, 7]
+    assert np.array_equal(world.poses[others], before[others])
+
+
+def test_a_wrong_observation_is_removed():
+    world = map_of(scenes.make_scene(8))
+    seen = world.seen_by(4)
+    wrong = seen[np.diff(world.sightings(world.observed[seen])[1]).argmax()]
+    world.measurements[wrong, 1] += 0.05
+    adjustment = Adjustment(world, np.arange(2, 8), np.arange(2))
+    adjustment.run(10)
+    assert adjustment.remove_outliers() == 1
+    assert world.observed[wrong] == -1
+
+
+def test_matching_takes_near_descriptors_and_leaves_ambiguous_ones():
+    descriptors = np.random.default_rng(0).integers(0, 256, (5, 32), dtype=np.uint8)
+    known = descriptors[[0, 1, 1, 2, 2]]
+    queries = descriptors[:4].copy()
+    queries[:, 0] ^= 0xFF
+    # Descriptor 1 is two views of one landmark; descriptor 2 belongs to two landmarks.
+    here, there = match(queries, known, np.array([10, 11, 11, 12, 13]))
+    assert (here.tolist(), there.tolist()) == ([0, 1], [0, 1])
