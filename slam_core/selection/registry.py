@@ -6,6 +6,7 @@ from slam_core.plugins import SELECTORS, PluginError, load_plugin, plugin_names
 from slam_core.selection.adaptslam import AdaptSlam
 from slam_core.selection.baselines import DropOldest, Full, Random, Uniform
 from slam_core.selection.brute_force import BruteForce
+from slam_core.selection.coverage import Coverage
 from slam_core.selection.graph import Graph
 from slam_core.selection.orbbuf import OrbBuf
 from slam_core.selection.selector import Selection, Selector
@@ -18,6 +19,7 @@ BUILT_IN: dict[str, type[Selector]] = {
     "brute-force": BruteForce,
     "uniform": Uniform,
     "full": Full,
+    "coverage": Coverage,
 }
 
 
@@ -54,6 +56,7 @@ class _Checked(Selector):
 
     def __init__(self, name: str, selector: Selector) -> None:
         self._name, self._selector = name, selector
+        self.least_detail = selector.least_detail
 
     def select_local(
         self,

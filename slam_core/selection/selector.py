@@ -22,7 +22,12 @@ class Selector:
 
     Override `choose` to apply one rule to the local, fixed and global sets, or `select_local` and
     `select_global` to treat them differently.
+
+    With `least_detail` below one, the uplink thins keyframes down to that share of their size
+    while they queue.
     """
+
+    least_detail = 1.0
 
     def __init__(self, seed: int = 0) -> None:
         self.random = np.random.default_rng(seed)
