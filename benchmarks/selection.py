@@ -139,7 +139,7 @@ def report_speed(yardstick: float) -> None:
 
 
 def report_reuse() -> None:
-    print("\n| Problem | With reuse, ms | Recomputing, ms | Gain | Same set |")
+    print("\n| Problem | Reuse, ms | Recomputing, ms | Gain | Same set |")
     print("|---|---|---|---|---|")
     for name, base, candidates in [
         ("Local, 10 of 200", [200], list(range(200))),
@@ -153,9 +153,8 @@ def report_reuse() -> None:
         middle_s = time.perf_counter()
         slow = recomputing(graph, base, candidates, BUDGET)
         fast_ms, slow_ms = 1000 * (middle_s - start_s), 1000 * (time.perf_counter() - middle_s)
-        print(
-            f"| {name} | {fast_ms:.1f} | {slow_ms:.0f} | {slow_ms / fast_ms:.0f}x | {fast == slow} |"
-        )
+        figures = f"{fast_ms:.1f} | {slow_ms:.0f} | {slow_ms / fast_ms:.0f}x"
+        print(f"| {name} | {figures} | {fast == slow} |")
 
 
 def gaps(seed: int) -> tuple[float, float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from slam_core.arrays import Array, kernel
 from slam_core.selection.adaptslam import AdaptSlam
 from slam_core.selection.fixed import FixedProblem, greedy_fixed, log_det_with
-from slam_core.selection.laplacian import reduce_onto, slot_laplacian
+from slam_core.selection.laplacian import LOOSE_TIE, reduce_onto, slot_laplacian
 from slam_core.selection.rows import Rows, reachable, touching, weight_block
 
 # With more sets than this the candidates are narrowed until their sets fit.
@@ -36,7 +36,7 @@ class BruteForce(AdaptSlam):
         nodes = np.concatenate([border, pool])
         weights, ground = weight_block(rows, nodes, nodes), touching(rows, base[:1], nodes)
         if len(border):
-            reduced = reduce_onto(slot_laplacian(rows, base)[0], border)
+            reduced = reduce_onto(slot_laplacian(rows, base, LOOSE_TIE)[0], border)
             weights[: len(border), : len(border)] = np.diag(reduced.diagonal()) - reduced
             ground[: len(border)] = np.maximum(reduced.sum(axis=1), 0.0)
         sets = _all_sets(len(pool), budget)

@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.linalg.blas import dgemm
 
 from slam_core.arrays import Array
-from slam_core.selection.laplacian import reduce_onto, slot_laplacian
-from slam_core.selection.rows import Rows, touching
+from slam_core.selection.laplacian import LOOSE_TIE, reduce_onto, slot_laplacian
+from slam_core.selection.rows import Rows, positions, touching
 
 # The newest keyframes stay in the block even when no candidate touches them: their weights move.
 RECENT = 128
@@ -14,8 +14,12 @@ RECENT = 128
 SPARE = 256
 # A change to more keyframes than this costs more as an update than as a new factorisation.
 LARGEST_UPDATE = 512
-# Rounding errors add up, so the block is computed afresh after this many updates.
-MOST_UPDATES = 200
+# Rounding errors add up, fastest far along a weak chain from the anchor. The block is computed
+# afresh once its product with the Laplacian is this far from the identity.
+LARGEST_RESIDUAL = 1e-8
+# Loose ties would put huge numbers in the block, and updates would lose every digit. So the pieces
+# of a map are kept firmly tied, which differs only by a constant over each piece.
+FIRM_TIE = 100.0
 
 
 class KeptInverse:
@@ -30,17 +34,13 @@ class KeptInverse:
         self._laplacian = sparse.csr_array((0, 0))
         self._members = self._tied = self._held = np.empty(0, np.int64)
         self._inverse = np.empty((0, 0))
-        self._updates = 0
 
     def block(self, rows: Rows, members: Array, needed: Array) -> Array:
         """B on the `needed` slots, for the map of `members`, oldest first."""
-        laplacian, tied = slot_laplacian(rows, members)
+        laplacian, roots = slot_laplacian(rows, members, FIRM_TIE)
+        tied = np.setdiff1d(roots, members[:1])
         wanted = np.union1d(needed, members[-RECENT:])
-        updatable = (
-            len(self._held) > 0
-            and self._updates < MOST_UPDATES
-            and np.array_equal(tied, self._tied)
-        )
+        updatable = len(self._held) > 0 and np.array_equal(tied, self._tied)
         if not (updatable and self._update(laplacian, needed, members)):
             self._factorise(rows, laplacian, members, wanted)
         self._laplacian, self._members, self._tied = laplacian, members, tied
@@ -52,6 +52,9 @@ class KeptInverse:
         block = self._inverse[np.ix_(places, places)]
         anchor = needed == members[0]
         block[anchor, anchor] = 0.0
+        if len(tied):
+            root = roots[positions(rows, members)[needed]]
+            block[(root[:, None] == root) & (root != members[0])] += 1 / LOOSE_TIE - 1 / FIRM_TIE
         return block
 
     def _places(self, slots: Array) -> Array:
@@ -68,7 +71,6 @@ class KeptInverse:
         self._held = np.concatenate([wanted, others[closest]])
         inverse = np.linalg.inv(reduce_onto(laplacian, self._held))
         self._inverse = (inverse + inverse.T) / 2
-        self._updates = 0
         self.factorisations += 1
 
     def _update(self, laplacian: sparse.csr_array, needed: Array, members: Array) -> bool:
@@ -99,5 +101,11 @@ class KeptInverse:
             self._inverse = dgemm(
                 -1.0, scaled.T, touched.T, 1.0, self._inverse.T, trans_b=True, overwrite_c=True
             ).T
-            self._updates += 1
-        return True
+        return self._residual(laplacian) <= LARGEST_RESIDUAL
+
+    def _residual(self, laplacian: sparse.csr_array) -> float:
+        """The error of the block's mean column, on the rows whose neighbours are all in it."""
+        mean = np.full(laplacian.shape[0], np.nan)
+        mean[self._held] = self._inverse.mean(axis=1)
+        errors = np.abs((laplacian @ mean)[self._held] - 1 / len(self._held))
+        return float(np.nanmax(errors, initial=0.0))

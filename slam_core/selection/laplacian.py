@@ -27,17 +27,18 @@ def pieces(weights: sparse.csr_array) -> Array:
     return np.asarray(connected_components(weights, connection="strong")[1])
 
 
-def slot_laplacian(rows: Rows, members: Array) -> tuple[sparse.csr_array, Array]:
-    """The map's reduced Laplacian over all slots, and the slots that hang by a loose tie.
+def slot_laplacian(rows: Rows, members: Array, tie: float) -> tuple[sparse.csr_array, Array]:
+    """The map's reduced Laplacian over all slots, and the root of each member's piece.
 
+    A root is the slot of a piece's first member. The weight `tie` joins the roots to the anchor.
     The anchor, which is the first member, and every slot outside the map have a row of the
     identity. That leaves the determinant alone, and makes two states of a map easy to compare.
     """
     weights = weight_matrix(rows, members)
-    tied = np.sort(np.unique(pieces(weights), return_index=True)[1])[1:]
+    _, firsts, piece = np.unique(pieces(weights), return_index=True, return_inverse=True)
     diagonal = np.ones(len(rows.starts))
     diagonal[members[1:]] = weights.sum(axis=1)[1:]
-    diagonal[members[tied]] += LOOSE_TIE
+    diagonal[members[firsts[firsts > 0]]] += tie
     counts = np.diff(weights.indptr)
     free = weights.indices != 0
     free[: counts[0]] = False
@@ -45,7 +46,8 @@ def slot_laplacian(rows: Rows, members: Array) -> tuple[sparse.csr_array, Array]
     row = np.concatenate([np.repeat(members, counts)[free], every])
     column = np.concatenate([members[weights.indices[free]], every])
     values = np.concatenate([-weights.data[free], diagonal])
-    return sparse.csr_array((values, (row, column)), shape=(len(every), len(every))), members[tied]
+    laplacian = sparse.csr_array((values, (row, column)), shape=(len(every), len(every)))
+    return laplacian, members[firsts[piece]]
 
 
 def _factorise(matrix: sparse.csr_array) -> SuperLU:

@@ -128,3 +128,20 @@ def test_narrowed_brute_force_says_so_and_never_trails_top_h(seed, by_definition
     )
     assert narrow.narrowed
     assert log_det(graph, [39, *narrow.selected]) >= log_det(graph, [39, *ours.selected]) - 1e-9
+
+
+@pytest.mark.parametrize("bridge", [0.0, 0.001, 300.0])
+def test_rounding_does_not_build_up_even_if_the_map_is_in_pieces(bridge):
+    random, graph, kept = np.random.default_rng(2), Graph(), kept_inverse.KeptInverse()
+    graph.set_weights(1, [0, 2], [50.0, bridge])
+    for newest in range(3, 150):
+        for keyframe in range(max(newest - 5, 3), newest + 1):
+            others = range(max(keyframe - 20, 2), keyframe)
+            graph.set_weights(keyframe, others, random.uniform(1, 500, len(others)))
+        members = graph.slots(range(newest + 1))
+        block = kept.block(graph.rows(), members, members[-20:])
+    fresh = kept_inverse.KeptInverse().block(graph.rows(), members, members[-20:])
+    # Behind a weak bridge the entries are large, and the residual calls for new factorisations.
+    assert (kept.factorisations > 1) == (0 < bridge < 1)
+    # Only differences between entries, the effective resistances, decide a gain.
+    assert block - block[0, 0] == pytest.approx(fresh - fresh[0, 0], abs=1e-8, rel=0)
