@@ -1,6 +1,7 @@
 """Runs a sweep on a Dask cluster, and brings each run's folder back."""
 
 import io
+import logging
 import tempfile
 import time
 import uuid
@@ -31,6 +32,8 @@ def connected(address: str) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise RunError("--scheduler needs Dask: pip install 'adaptslam[dask]'") from None
+    # It logs a traceback for each failure that it also raises.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except ValueError as error:
@@ -89,14 +92,15 @@ def run_on_cluster(
 
 def run_on_worker(name: str, options: dict[str, Any], timeout_s: float) -> tuple[Outcome, bytes]:
     """The outcome, and the run's folder and log as a zip archive."""
-    from distributed import get_worker
+    from distributed import Reschedule, Status, get_worker
     from distributed.worker import thread_state
 
     worker, key = get_worker(), thread_state.key
 
     def unwanted() -> bool:
         # Dask cannot interrupt a task, but marks it when no client waits for it any more.
-        return getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"
+        state = getattr(worker.state.tasks.get(key), "state", "cancelled")
+        return state == "cancelled" or worker.status in (Status.closing, Status.closed)
 
     with tempfile.TemporaryDirectory(prefix="adaptslam-", dir=worker.local_directory) as scratch:
         outcome = execute(name, options, Path(scratch), timeout_s, unwanted)
@@ -104,7 +108,9 @@ def run_on_worker(name: str, options: dict[str, Any], timeout_s: float) -> tuple
         with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             for path in Path(scratch).rglob("*"):
                 archive.write(path, path.relative_to(scratch))
-    return outcome or Outcome(status="failed", error="Dask cancelled it"), packed.getvalue()
+    if outcome is None:
+        raise Reschedule  # The run did not fail; if it is still wanted, another worker takes it.
+    return outcome, packed.getvalue()
 
 
 def _lost_scheduler() -> RunError:

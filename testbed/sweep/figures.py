@@ -29,6 +29,7 @@ _STYLE: Any = {
 _LOG_SPAN = 50
 # A mean over fewer of the frames than this has its share written beside it.
 _WELL_TRACKED = 0.9
+_LETTER_INCHES = 0.055
 _MOST_COLUMNS = 2
 MOST_PANELS = 24
 
@@ -62,9 +63,12 @@ def _draw(result: ExperimentResult) -> Figure:
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:g}")
         else:
-            axes.set_ylim(bottom=0)
+            room_for_notes = 1.35 if axes.texts else 1.0
+            axes.set_ylim(0, room_for_notes * axes.get_ylim()[1])
         slanted = {"rotation": 20, "ha": "right"} if sum(map(len, ticks)) * columns > 90 else {}
         axes.set_xticks(positions or range(len(ticks)), ticks, **slanted)
+        if plan.x is None:
+            axes.set_xticks([])
         if positions is None:
             axes.set_xlim(-0.5, len(ticks) - 0.5)
         axes.set(xlabel=plan.x or "", ylabel=METRICS[plan.metric].title, axisbelow=True)
@@ -72,7 +76,10 @@ def _draw(result: ExperimentResult) -> Figure:
         axes.grid(axis="y", color="#e4e4e4")
     if plan.compare:
         handles = [Patch(**_fill(order)) for order in range(len(series))]
-        figure.legend(handles, series, loc="outside upper center", ncols=7, frameon=False)
+        fitting = int(size[0] / (0.4 + _LETTER_INCHES * max(map(len, series))))
+        spacing = {"handlelength": 1.0, "handletextpad": 0.4, "columnspacing": 1.2}
+        legend: Any = {"loc": "outside upper center", "frameon": False, **spacing}
+        figure.legend(handles, series, ncols=max(fitting, 1), **legend)
     if any(each.get("rendered") for t in result.trials for each in t.summary.get("devices", [])):
         figure.supxlabel("Includes sequences of rendered images.", size=8, color="#555555")
     return figure

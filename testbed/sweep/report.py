@@ -20,7 +20,7 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
        max-width: 1100px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
 h2 { margin-top: 2em; border-bottom: 1px solid #ccc } h3 { margin: 1.4em 0 .2em }
 h3 a, .small { font-size: 13px; font-weight: normal } .small, caption { color: #555 }
-img { max-width: 100%; width: 100%; max-height: 90vh; object-fit: contain; object-position: left }
+img { max-width: 100% }
 .scroll { overflow-x: auto } caption { text-align: left; font-size: 13px; padding-bottom: .4em }
 table { border-collapse: collapse; font-size: 13.5px; font-variant-numeric: tabular-nums }
 th, td { padding: .15em .6em; text-align: right; white-space: nowrap } .key { text-align: left }

@@ -80,7 +80,8 @@ def _percent(share: float | None, signed: bool = False) -> str:
 def _spread(values: list[float]) -> str:
     if len(values) < 2:
         return number(values[0] if values else None)
-    return f"{number(fmean(values))} ± {number(stdev(values))}"
+    mean = number(fmean(values))
+    return f"{mean} ± {stdev(values):,.{len(mean.partition('.')[2])}f}"
 
 
 def _counts(cell: CellResult, metric: str) -> list[str]:

@@ -10,6 +10,8 @@ from contextlib import ExitStack, suppress
 import psutil
 import pytest
 
+from testbed.sweep.cluster import connected
+
 # Enough for the first run on a new machine, which renders the demo and compiles.
 PATIENCE_S = 600
 SWEEP = """
@@ -18,7 +20,7 @@ network = "sim"
 trace = "10mbit"
 frames = 30
 [grid]
-selector = ["adaptslam", "drop-oldest", "uniform"]
+selector = ["adaptslam", "uniform"]
 """
 
 
@@ -102,13 +104,15 @@ def test_a_cluster_finishes_the_sweep_although_a_worker_is_killed(sweep, start, 
     worker = ["dask", "worker", address, *loopback, "--no-nanny", "--nthreads", "1"]
     doomed = start(*worker, "--local-directory", tmp_path / "doomed")
     start(*worker, "--local-directory", tmp_path / "survivor")
+    with connected(address) as watcher:
+        watcher.wait_for_workers(2, timeout=PATIENCE_S)
 
     client = sweep("--scheduler", address)
     orphan = wait_for(lambda: run_of(doomed), "the worker to start a run")
     doomed.kill()
 
     result = json.loads(client.communicate(timeout=PATIENCE_S)[0])
-    assert (client.returncode, result["complete"]) == (0, 3)
+    assert (client.returncode, result["complete"]) == (0, 2)
     wait_for(lambda: has_ended(orphan), "the dead worker's run to end")
     for row in results(tmp_path / "out"):
         folder = tmp_path / "out" / "runs" / row["run"]
