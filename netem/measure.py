@@ -6,6 +6,7 @@ import subprocess
 import time
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 from netem import processes
 from netem.errors import InputError
@@ -22,6 +23,11 @@ _LEAD_S = 0.3  # for every helper to learn the start time before it comes
 _SURPLUS = 1.25
 _AHEAD_S = 2 * STEP_S
 _SPARE_PACKETS = 40
+
+
+class Ping(NamedTuple):
+    sent_s: float
+    round_trip_ms: float
 
 
 def fill(
@@ -66,8 +72,8 @@ def relative_error(seconds: Sequence[LinkSecond]) -> float:
     return sum(abs(second.delivered_bps - second.capacity_bps) for second in seconds) / intended
 
 
-def round_trips_ms(device: Host, edge: Host, link: LinkSettings, pings: int) -> list[float]:
-    """The round-trip times of those pings that come back."""
+def ping(device: Host, edge: Host, link: LinkSettings, pings: int) -> list[Ping]:
+    """Those pings that come back, in the order in which they do."""
     pinger, echo = _start_probes((device, "ping"), (edge, "echo"))
     wait_s = 0.5 + (link.rtt_ms + 10 * link.jitter_ms) / 1e3
     processes.tell(echo, "the echo", (device.address,))
@@ -75,7 +81,7 @@ def round_trips_ms(device: Host, edge: Host, link: LinkSettings, pings: int) -> 
     answer = processes.read_line(pinger, "the ping", wait_s + processes.DEADLINE_S)
     for process in (pinger, echo):
         processes.kill(process)
-    return [1e3 * round_trip_s for round_trip_s in json.loads(answer)]
+    return [Ping(sent_s, 1e3 * (back_s - sent_s)) for sent_s, back_s in json.loads(answer)]
 
 
 def _offer(trace: Trace, seconds: float) -> list[int]:

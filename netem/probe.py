@@ -52,18 +52,18 @@ def echo(receiver: socket.socket, address: str) -> None:
         receiver.sendto(receiver.recv(64), (address, _PING_PORT))
 
 
-def ping(line: socket.socket, address: str, pings: int, wait_s: float) -> list[float]:
-    """The round-trip times of the pings that were answered, in the order of the answers."""
+def ping(line: socket.socket, address: str, pings: int, wait_s: float) -> list[tuple[float, float]]:
+    """When each answered ping left and came back, in the order of the answers."""
     for _ in range(pings):
         line.sendto(repr(time.monotonic()).encode(), (address, _PING_PORT))
         time.sleep(_PING_INTERVAL_S)
-    round_trips_s: list[float] = []
+    answered: list[tuple[float, float]] = []
     line.settimeout(wait_s)
     with suppress(TimeoutError):
-        while len(round_trips_s) < pings:
+        while len(answered) < pings:
             answer, arrived_s = stamped.receive(line)
-            round_trips_s.append(arrived_s - float(answer))
-    return round_trips_s
+            answered.append((float(answer), arrived_s))
+    return answered
 
 
 def main() -> None:

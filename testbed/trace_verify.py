@@ -36,7 +36,8 @@ def verify(link: LinkSettings, seconds: float) -> tuple[dict[str, Any], list[Lin
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     with Topology([link]) as network, bar:
         task = bar.add_task("", total=seconds)
-        round_trips_ms = measure.round_trips_ms(network.devices[0], network.edge, link, _PINGS)
+        pings = measure.ping(network.devices[0], network.edge, link, _PINGS)
+        round_trips_ms = [ping.round_trip_ms for ping in pings]
         record = measure.fill(
             network, link, seconds, on_progress=lambda done_s: bar.update(task, completed=done_s)
         )

@@ -36,8 +36,8 @@ def links(**options):
     with Topology([delayed, lossy], **options) as network:
         return {
             "mechanism": network.delay_mechanism,
-            "rtt_ms": measure.round_trips_ms(network.devices[0], network.edge, delayed, 100),
-            "lossy_rtt_ms": measure.round_trips_ms(network.devices[1], network.edge, lossy, 300),
+            "pings": measure.ping(network.devices[0], network.edge, delayed, 100),
+            "lossy_pings": measure.ping(network.devices[1], network.edge, lossy, 300),
             "seconds": measure.fill(network, delayed, 4),
         }
 

@@ -34,14 +34,15 @@ def test_both_mechanisms_and_version_2_are_covered(results):
 
 
 def test_round_trip_is_within_two_milliseconds(results):
-    round_trips_ms = results["links"]["rtt_ms"]
+    _, round_trips_ms = np.array(results["links"]["pings"]).T
     assert len(round_trips_ms) == 100
     assert min(round_trips_ms) >= 39.99
     assert np.median(round_trips_ms) <= 42
 
 
-def test_loss_and_jitter_apply_in_both_directions(results):
-    round_trips_ms = results["links"]["lossy_rtt_ms"]
+def test_loss_and_jitter_apply_in_both_directions_and_keep_the_order(results):
+    sent_s, round_trips_ms = np.array(results["links"]["lossy_pings"]).T
+    assert (np.diff(sent_s) > 0).all()
     # 0.8 squared of 300, to four standard deviations; loss one way would leave 240.
     assert 159 <= len(round_trips_ms) <= 225
     low, median, high = np.percentile(round_trips_ms, [16, 50, 84])

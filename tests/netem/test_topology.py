@@ -1,12 +1,13 @@
 import os
 import signal
+import sys
 import time
 
 import numpy as np
 import psutil
 import pytest
 
-from netem import measure
+from netem import measure, processes
 from netem.errors import NetemError
 from netem.link import LinkSettings, wire_bytes
 from netem.topology import Topology
@@ -55,6 +56,18 @@ def test_the_record_is_what_the_edge_received():
     assert [row.delivered_bps for row in recorded] == pytest.approx(
         [row.delivered_bps for row in received], abs=1e5
     )
+
+
+def test_hosts_use_cubic_whatever_the_machine_does():
+    ask = (
+        "import socket; server = socket.create_server(('', 6000)); print(flush=True)\n"
+        "print(server.accept()[0].getsockopt(6, socket.TCP_CONGESTION, 5).decode(), flush=True)"
+    )
+    with Topology([LinkSettings(MBIT)]) as network:
+        server = network.edge.start_helper([sys.executable, "-c", ask])
+        processes.read_line(server, "the server")
+        network.devices[0].run(["bash", "-c", f": < /dev/tcp/{network.edge_address}/6000"])
+        assert processes.read_line(server, "the server") == "cubic"
 
 
 def test_a_dead_replay_is_reported():

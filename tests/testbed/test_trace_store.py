@@ -136,7 +136,8 @@ def test_add_keeps_the_columns_and_never_replaces_silently(tmp_path):
     put(tmp_path / "lab.csv", "when,speed\n0,1000\n500,3000\n")
     refused = adaptslam("trace", "add", "lab.csv")
     assert (refused.returncode, "--rate-column" in refused.stderr) == (2, True)
-    options = "lab.csv --time-column when --time-unit ms --rate-column 2 --rate-unit kbit/s".split()
+    options = ["lab.csv", "--time-column", "when", "--time-unit", "ms"]
+    options += ["--rate-column", "2", "--rate-unit", "kbit/s"]
     assert trace("add", *options)["name"] == "lab"
     assert (resolve_trace("lab").duration_s, resolve_trace("lab").mean_bps) == (1, 2e6)
     for name in ("lab", "../out", "40mbit"):
