@@ -101,6 +101,9 @@ class Map:
         _walk(heads, self._earlier, self.observed, starts, seen)
         return seen, starts
 
+    def latest_descriptors(self, landmarks: Array) -> Array:
+        return self.descriptors[self._latest[landmarks]]
+
     def covisible(self, keyframe: int) -> tuple[Array, Array]:
         """Keyframes that share landmarks with one and how many, the most shared first."""
         seen, _ = self.sightings(self.observed[self.seen_by(keyframe)])
@@ -170,14 +173,17 @@ class Map:
 
 @kernel
 def _walk(heads: Array, earlier: Array, observed: Array, starts: Array, out: Array) -> None:
-    """Follow each list, filling `starts`, and `out` if it has room."""
+    """Follow each list, filling `starts`, and `out` if it has room. Removed observations are
+    unlinked on the way."""
     count = 0
     for i in range(len(heads)):
-        seen = heads[i]
+        seen = last = heads[i]
         while seen >= 0:
             if observed[seen] >= 0:
                 if count < len(out):
                     out[count] = seen
-                count += 1
+                count, last = count + 1, seen
+            elif seen != last:
+                earlier[last] = earlier[seen]
             seen = earlier[seen]
         starts[i + 1] = count

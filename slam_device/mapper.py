@@ -8,7 +8,7 @@ import numpy as np
 
 from slam_core.adjustment import OUTLIER_PX, Adjustment
 from slam_core.arrays import Array, grown
-from slam_core.geometry import move_poses, rotate, rotation_angle, scale_of, similarity_between
+from slam_core.geometry import move_poses, rotate, scale_of, similarity_between
 from slam_core.imu import ImuLog
 from slam_core.lens import Lens, pixel_errors, rays_of
 from slam_core.map import Map
@@ -20,6 +20,7 @@ from slam_core.triangulation import triangulate
 from slam_device.appearance import Appearance
 from slam_device.features import describe, shapes_of
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
+from slam_device.redundancy import is_redundant
 
 IMU_EDGE_WEIGHT = 500.0
 _MIN_PARALLAX_PX = 4.0  # to triangulate
@@ -27,11 +28,6 @@ _LOCAL_ITERATIONS = 3
 _MAX_CANDIDATES = 200  # the newest keyframes not yet returned; older ones left the local map
 _REWEIGHED = 3  # new landmarks change the weights of about this many keyframes
 _VIEW_KEYFRAMES = 8  # on each of three grounds, whose landmarks the tracker gets
-# A keyframe is redundant if it is this near its predecessor and adds almost no landmark.
-_REDUNDANT_PARALLAX = 0.01
-_REDUNDANT_ANGLE = 0.03
-_REDUNDANT_SHARE = 0.9
-_MAX_CULLED_GAP_S = 2.0
 
 
 class Mapper:
@@ -48,6 +44,9 @@ class Mapper:
         self.returned = np.zeros(0, dtype=bool)
         self.loops: dict[int, list[int]] = defaultdict(list)
         self.followers: dict[int, list[int]] = defaultdict(list)  # culled, by predecessor
+        # The newest keyframe, if it is redundant. It carries the local map along until the next
+        # one comes, and is never uploaded.
+        self.passing: int | None = None
         self._lens, self._appearance = lens, Appearance(lens)
         self._run, self._gauge = -1, np.eye(4)
         self._rejected = np.zeros(0, dtype=np.int64)
@@ -133,24 +132,15 @@ class Mapper:
         self.graph.set_weights(keyframe, list(weights), list(weights.values()))
 
     def _cull_before(self, keyframe: int) -> None:
-        """Drop the previous keyframe if it only repeats the one before it."""
-        world, middle = self.world, self._previous.get(keyframe)
-        first = None if middle is None else self._previous.get(middle)
-        if middle is None or first is None or self.sent[middle]:
-            return
-        change = np.linalg.solve(world.poses[first], world.poses[middle])
-        if (
-            world.times_s[keyframe] - world.times_s[first] > _MAX_CULLED_GAP_S
-            or rotation_angle(change[:3, :3]) > _REDUNDANT_ANGLE
-            or np.linalg.norm(change[:3, 3]) > _REDUNDANT_PARALLAX * world.scene_distance(middle)
-        ):
-            return
-        views = np.diff(world.sightings(world.landmarks_of(middle))[1])
-        if len(views) and np.mean(views > 3) >= _REDUNDANT_SHARE:
-            world.remove_keyframe(middle)
-            self.graph.remove(middle)
-            self.followers[first].append(middle)
-            self._previous[keyframe] = self._previous.pop(middle)
+        """Drop the keyframe that was passing, and judge the new one."""
+        if self.passing is not None and self._previous.get(keyframe) == self.passing:
+            self.world.remove_keyframe(self.passing)
+            self.graph.remove(self.passing)
+            self._previous[keyframe] = self._previous.pop(self.passing)
+            self.followers[self._previous[keyframe]].append(self.passing)
+        previous = self._previous.get(keyframe)
+        redundant = previous is not None and is_redundant(self.world, keyframe, previous)
+        self.passing = keyframe if redundant else None
 
     def adjust_locally(self, selector: Selector, budget: int, fixed_budget: int) -> Selection:
         """Choose the local and fixed keyframes around the newest, and optimise exactly those."""
@@ -199,7 +189,6 @@ class Mapper:
         """What the tracker needs from here on."""
         world, newest = self.world, self.newest
         landmarks = world.landmarks_of(self._keyframes_in_view())
-        seen, starts = world.sightings(landmarks)
         return LocalMap(
             run=self._run,
             gauge=self._gauge,
@@ -212,7 +201,7 @@ class Mapper:
             positions=world.positions[landmarks],
             templates=self._appearance.templates[landmarks],
             template_axes=self._appearance.axes_in_world(world, landmarks),
-            descriptors=world.descriptors[seen[starts[:-1]]],
+            descriptors=world.latest_descriptors(landmarks),
             rejected=self._rejected,
         )
 

@@ -17,7 +17,7 @@ _SIDE = 2 * RADIUS_PX + 1
 _AREA = _SIDE * _SIDE
 TEMPLATE_SIDE = _SIDE + 2  # one more pixel all round, for the gradient
 _FLOW_SIDE = 8
-_COARSEST_PX = 40  # the short side of the top of the pyramid is at least this
+_COARSEST_PX = 28  # the short side of the top of the pyramid is at least this
 _MAX_STEPS = 10
 # Holds the warp near its last value where the patch says little about it, as a share of the
 # patch's own gradient energy.

@@ -91,8 +91,13 @@ class DeviceSlam:
         return self._mapper.graph
 
     def keyframes_by_map(self) -> dict[int, list[int]]:
-        world = self._mapper.world
-        return {map_id: world.keyframes_of(map_id).tolist() for map_id in world.separate_maps()}
+        """The keyframes that may be uploaded or have been, rising, for each separate map."""
+        world, passing = self._mapper.world, self._mapper.passing
+        rows = {map_id: world.keyframes_of(map_id) for map_id in world.separate_maps()}
+        return {
+            map_id: each[each != (-1 if passing is None else passing)].tolist()
+            for map_id, each in rows.items()
+        }
 
     def keyframe_size(self, keyframe_id: int, detail: float = 1.0) -> int:
         return exchange.keyframe_size(self._mapper, keyframe_id, detail)
@@ -140,7 +145,8 @@ class DeviceSlam:
             "maps": len(world.separate_maps()),
             "relocalisations": self._tracker.relocalisations,
             "frames_before_map": self._tracker.frames_before_map,
-            "culled_keyframes": int((~world.alive[: world.keyframe_count]).sum()),
+            "culled_keyframes": world.keyframe_count
+            - sum(map(len, self.keyframes_by_map().values())),
             "landmarks": int(world.located.sum()),
             "imu_initialised_s": None if metric_s is None else float(metric_s - entries[0].time_s),
         }

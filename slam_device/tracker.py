@@ -26,6 +26,7 @@ from slam_device.tracks import Tracks
 State = Literal["initialising", "tracking", "coasting", "lost"]
 
 TARGET_TRACKS = 500
+MAX_TRACKS = 560  # with landmarks found again; it keeps a keyframe under 25 kB
 _PACKING = 0.7  # corners are this share of an even grid's step apart, at least
 _SEARCH_ATTEMPTS = 120  # landmarks tried a frame
 _MIN_INLIERS = 15
@@ -157,7 +158,8 @@ class Tracker:
     def _search(
         self, pose: Array, tracks: Tracks, frame: _Frame, guess: Prediction, attempts: int
     ) -> tuple[Array, Tracks]:
-        if self._local is not None and len(tracks) < 1.2 * TARGET_TRACKS:
+        attempts = min(attempts, MAX_TRACKS - len(tracks))
+        if self._local is not None and attempts > 0:
             tracks += search.fill_gaps(
                 self._local, tracks, pose, frame.image, self._lens, 0.7 * self._spacing_px,
                 attempts, self._random,
@@ -221,9 +223,10 @@ class Tracker:
         attempt = self._attempt
         if attempt is not None:
             guess = self._predictor.predict(before.time_s, frame.time_s, None)
-            self._tracks, _ = self._tracks.follow(
+            tracks, _ = self._tracks.follow(
                 before.pyramid, frame.pyramid, self._lens, invert(guess.before_from_after)
             )
+            self._tracks = tracks[tracks.scores > 0]  # no pose is there yet to check flow by
         if attempt is None or not attempt.initialiser.can_use(self._tracks):
             self._begin_attempt(frame)
             return None if self._attempt is None else np.eye(4)

@@ -11,6 +11,8 @@ from slam_device import patches
 
 MIN_CORRELATION = 0.8  # with the template, for an alignment to count
 _MIN_FLOW_CORRELATION = 0.85  # with the previous frame, for a point that its template lost
+_RETRY_SHARE = 0.7  # with fewer tracks found, the others get a second try
+_MIN_GUIDES = 10
 _MAX_JUMP_PX = 2.5  # between where flow and template put a point
 _MAX_STRETCH = 2.5  # of a template, in any direction
 _RENEW_STRETCH = 1.3
@@ -71,10 +73,14 @@ class Tracks:
         ahead += self.nearness[:, None] * after_from_before[:3, 3]
         guesses, inside = lens.project(ahead)
         guesses[~inside] = self.pixels[~inside]
-        flowed = patches.flow(before, after, self.pixels, guesses)
-        pixels, warps, scores = patches.align(after[0], self.templates, flowed, self.warps)
-        found = fits(flowed, pixels, warps, scores, MIN_CORRELATION)
+        flowed, pixels, warps, scores, found = self._align(before, after, guesses)
         missed = np.flatnonzero(~found)
+        if _MIN_GUIDES <= found.sum() < _RETRY_SHARE * len(self):
+            # The guess was poor. The points that were found show by how much.
+            guesses = guesses[missed] + np.median((pixels - guesses)[found], axis=0)
+            again = self[missed]._align(before, after, guesses)
+            flowed[missed], pixels[missed], warps[missed], scores[missed], found[missed] = again
+            missed = np.flatnonzero(~found)
         pixels[missed], likeness = patches.refine_flow(
             before[0], after[0], self.pixels[missed], flowed[missed]
         )
@@ -87,6 +93,14 @@ class Tracks:
             self.nearness,
         )  # fmt: skip
         return moved[found], rays[found]
+
+    def _align(
+        self, before: list[Array], after: list[Array], guesses: Array
+    ) -> tuple[Array, Array, Array, Array, Array]:
+        """Where flow puts each point; the template's pixel, warp and score; whether they hold."""
+        flowed = patches.flow(before, after, self.pixels, guesses)
+        aligned = patches.align(after[0], self.templates, flowed, self.warps)
+        return flowed, *aligned, fits(flowed, *aligned, MIN_CORRELATION)
 
     def update_nearness(self, old_rays: Array, after_from_before: Array) -> None:
         """Improve the rough distances by the parallax since the previous frame."""

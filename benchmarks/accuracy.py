@@ -1,0 +1,37 @@
+"""`final` ATE under `sim` at 100 Mbit/s, over several seeds.
+
+python -m benchmarks.accuracy SEQUENCE... [--sensor mono-inertial] [--seeds 3]
+"""
+
+import argparse
+from pathlib import Path
+from statistics import median
+
+from benchmarks.runs import print_header, print_row, run
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sequences", nargs="+", type=Path)
+    parser.add_argument("--sensor", default="mono")
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    print_header("Sequence", "Sensor", "ATE, m", "Each seed", "Tracked", "Before the map", "Loops")
+    for sequence in arguments.sequences:
+        options = ("--network", "sim", "--trace", "100mbit", "--sensor", arguments.sensor)
+        runs = [run(sequence, *options, "--seed", seed) for seed in range(arguments.seeds)]
+        devices = [each["devices"][0] for each in runs]
+        errors = [device["ate_m"]["final"] for device in devices]
+        print_row(
+            sequence.name,
+            arguments.sensor,
+            f"{median(errors):.4f}",
+            ", ".join(f"{error:.4f}" for error in errors),
+            f"{median(each['tracked_frames'] / each['frames'] for each in devices):.1%}",
+            f"{median(each['slam']['frames_before_map'] / each['frames'] for each in devices):.1%}",
+            ", ".join(str(device["loops_closed"]) for device in devices),
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,160 @@
+"""Our optimisers against Ceres and GTSAM, on one thread, solve time alone.
+
+python -m benchmarks.solvers DATA      (needs the `benchmarks` extra)
+
+The bundles are taken from a run on MH_05. So that all solvers have the very same cost function,
+every landmark seen twice is free and every measurement weighs the same. Each peer runs until a
+step gains under 0.1 % of the cost; ours is then timed until it has that cost, within 0.1 %.
+"""
+
+import copy
+import os
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import gtsam
+import numpy as np
+import pyceres
+import pycolmap
+import pycolmap.cost_functions
+from scipy.spatial.transform import Rotation
+
+from benchmarks.runs import MH_05, print_header, print_row
+from slam_core.geometry import invert
+from slam_core.optimise import pose_graph
+from slam_core.optimise.bundle import HUBER_PX, Bundle, adjust
+from testbed.sequences import open_sequence
+from tests.peers import gtsam_bundle, read_pose_graph
+from tests.slam_driver import Driver
+
+TOLERANCE = 1e-3
+REPEATS = 3
+
+
+def bundles_of_a_run(clip: Path) -> tuple[list[Bundle], Bundle, float]:
+    """The device's local bundles, the edge's largest, each before it was solved, and the focal length."""
+    local: list[Bundle] = []
+    whole: list[Bundle] = []
+    sequence = open_sequence(str(clip), inertial=False)
+    focal_px = sequence.rig.camera.fx
+
+    def noting(bundle: Bundle, iterations: int, links: Any, tolerance: float) -> float:
+        caller = sys._getframe(2).f_code.co_name
+        if caller in ("adjust_locally", "adjust_whole"):
+            (local if caller == "adjust_locally" else whole).append(plain(bundle, focal_px))
+        return adjust(bundle, iterations, links, tolerance)
+
+    with patch("slam_core.adjustment.adjust", noting):
+        Driver(sequence).play()
+    return local, whole[-2], focal_px  # the very last starts at the optimum already
+
+
+def plain(bundle: Bundle, focal_px: float) -> Bundle:
+    counts = np.diff(bundle.starts)
+    kept = bundle.free_points & (np.maximum.reduceat(bundle.errors_px(), bundle.starts[:-1]) < 50)
+    seen = np.repeat(kept, counts)
+    measurements = bundle.measurements[seen]
+    measurements[:, 2:] = (focal_px, 0.0, focal_px)
+    return replace(
+        copy.deepcopy(bundle), points=bundle.points[kept], free_points=kept[kept],
+        starts=np.concatenate([[0], np.cumsum(counts[kept])]), cameras=bundle.cameras[seen],
+        measurements=measurements,
+    )  # fmt: skip
+
+
+def fastest(solve: Callable[[], tuple[float, float]]) -> tuple[float, float]:
+    """Seconds and cost of the quickest of a few tries."""
+    return min(solve() for _ in range(REPEATS))
+
+
+def timed(solve: Callable[[], float]) -> tuple[float, float]:
+    started_s = time.perf_counter()
+    cost = solve()
+    return time.perf_counter() - started_s, cost
+
+
+def ours(bundle: Bundle, target: float) -> tuple[float, float]:
+    steps = next(
+        (
+            n
+            for n in range(1, 30)
+            if adjust(copy.copy(bundle), n, (), 0) <= target * (1 + TOLERANCE)
+        ),
+        30,
+    )
+    return fastest(lambda: timed(lambda: adjust(copy.copy(bundle), steps, (), 0)))
+
+
+def ceres(bundle: Bundle, focal_px: float) -> tuple[float, float]:
+    problem, loss = pyceres.Problem(), pyceres.HuberLoss(HUBER_PX)
+    poses = [
+        np.concatenate([Rotation.from_matrix(pose[:3, :3]).as_quat(), pose[:3, 3]])
+        for pose in invert(bundle.poses)
+    ]
+    points, intrinsics = [point.copy() for point in bundle.points], np.array([focal_px, 0.0, 0.0])
+    model = pycolmap.CameraModelId.SIMPLE_PINHOLE
+    for point, begin, end in zip(points, bundle.starts, bundle.starts[1:], strict=False):
+        for seen in range(begin, end):
+            camera, pixel = bundle.cameras[seen], focal_px * bundle.measurements[seen, :2]
+            if bundle.free_cameras[camera]:
+                cost = pycolmap.cost_functions.ReprojErrorCost(model, pixel)
+                problem.add_residual_block(cost, loss, [point, poses[camera], intrinsics])
+            else:
+                held = pycolmap.Rigid3d(invert(bundle.poses[camera])[:3])
+                cost = pycolmap.cost_functions.ReprojErrorCost(model, pixel, held)
+                problem.add_residual_block(cost, loss, [point, intrinsics])
+    problem.set_parameter_block_constant(intrinsics)
+    options, summary = pyceres.SolverOptions(), pyceres.SolverSummary()
+    options.linear_solver_type, options.num_threads = pyceres.LinearSolverType.DENSE_SCHUR, 1
+    options.function_tolerance = TOLERANCE
+    options.logging_type = pyceres.LoggingType.SILENT
+    pyceres.solve(options, problem, summary)
+    return summary.total_time_in_seconds, summary.final_cost
+
+
+def with_gtsam(graph: Any, values: Any, tolerance: float) -> tuple[float, float]:
+    parameters = gtsam.LevenbergMarquardtParams()
+    parameters.setRelativeErrorTol(tolerance)
+
+    def solve() -> float:
+        optimiser = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters)
+        optimiser.optimize()
+        return float(optimiser.error())
+
+    return fastest(lambda: timed(solve))
+
+
+def show(problem: str, peer: str, theirs: Any, own: Any) -> None:
+    times = f"{1000 * theirs[0]:.1f}", f"{1000 * own[0]:.1f}", f"{theirs[0] / own[0]:.1f}"
+    print_row(problem, peer, *times, f"{own[1] / theirs[1]:.4f}")
+
+
+def main(data: Path) -> None:
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # GTSAM would use every core
+    local, whole, focal_px = bundles_of_a_run(data / MH_05)
+    print_header("Problem", "Peer", "Peer, ms", "Ours, ms", "Times as fast", "Our cost / theirs")
+    local = local[10::4]
+    theirs = [fastest(lambda each=each: ceres(each, focal_px)) for each in local]  # type: ignore[misc]
+    own = [ours(each, cost) for each, (_, cost) in zip(local, theirs, strict=True)]
+    size = f"{np.mean([len(each.cameras) for each in local]):.0f} observations"
+    show(f"Local, mean of {len(local)}, {size}", "Ceres", np.mean(theirs, 0), np.mean(own, 0))
+    peer = with_gtsam(*gtsam_bundle(whole, focal_px, HUBER_PX), TOLERANCE)
+    size = f"{len(whole.poses)} keyframes, {len(whole.cameras)} observations"
+    show(f"Global, {size}", "GTSAM", peer, ours(whole, peer[1]))
+    graph, values, nodes, edges = read_pose_graph(data / "pose-graphs" / "parking-garage.g2o")
+
+    def garage() -> float:
+        return pose_graph.optimise_pose_graph(nodes, edges, pose_graph.RIGID)[1]
+
+    show("Parking garage", "GTSAM", with_gtsam(graph, values, 1e-5), fastest(lambda: timed(garage)))
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        raise SystemExit(__doc__)
+    main(Path(sys.argv[1]))

@@ -1,0 +1,147 @@
+"""The whole SLAM on images: the rendered demo, and the real clips."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from slam_core import payloads
+from slam_core.errors import MessageError
+from slam_core.soundings import SOUNDINGS
+from testbed.sequences import open_sequence
+from tests.slam_driver import Driver
+
+SECOND_OF_BLACK = range(250, 270)
+
+
+def sequence(path, inertial=False):
+    return open_sequence(str(path), inertial=inertial)
+
+
+def assert_loops_are_true(driver, within_m):
+    times_s, poses = driver.sequence.ground_truth
+    for pair in driver.edge.statistics()["loops"]:
+        here, there = poses[np.abs(times_s[:, None] - pair).argmin(axis=0), :3, 3]
+        assert np.linalg.norm(here - there) < within_m
+
+
+@pytest.mark.parametrize(
+    ("clip", "inertial", "ate_m", "tracked"),
+    [
+        ("euroc/MH_05_clip", False, 0.08, 0.97),
+        ("euroc/MH_05_clip", True, 0.087, 0.90),
+        ("euroc/MH_01_clip", False, 0.009, 0.97),
+        ("euroc/MH_01_clip", True, 0.05, 0.85),
+        ("tum-rgbd/rgbd_dataset_freiburg1_xyz", False, 0.03, 0.95),
+    ],
+)
+def test_accuracy_on_real_clips(data, clip, inertial, ate_m, tracked):
+    driver = Driver(sequence(data / clip, inertial)).play()
+    assert driver.ate_m <= ate_m and driver.tracked >= tracked
+    assert max(driver.sizes) <= 25_000
+    assert_loops_are_true(driver, 1.0)
+
+
+def test_the_edge_closes_kittis_loop_and_its_corrections_lower_the_devices_error(data):
+    kitti = sequence(data / "kitti/sequences/00")
+    helped, alone = Driver(kitti).play(), Driver(kitti, edge=False).play()
+    assert helped.edge.statistics()["loops_closed"] >= 1
+    assert_loops_are_true(helped, 10.0)
+    assert helped.ate_m <= 4.5 and helped.tracked >= 0.99
+    assert "lost" not in helped.states
+    assert helped.ate_m < alone.ate_m / 2
+
+
+@pytest.mark.parametrize("inertial", [False, True])
+@pytest.mark.parametrize("name", ["demo", "mh_05"])
+def test_a_second_of_black_frames_ends_in_one_map(request, name, inertial):
+    path = "demo" if name == "demo" else request.getfixturevalue(name)
+    driver = Driver(sequence(path, inertial)).play(range(400), black=SECOND_OF_BLACK)
+    assert "tracking" not in driver.states[250:270] and driver.states[-1] == "tracking"
+    assert driver.device.statistics()["maps"] == 1
+    assert 0.9 < driver.tracked <= 0.95 and driver.ate_m < 0.1
+
+
+@pytest.mark.parametrize("inertial", [False, True])
+def test_a_new_map_is_merged_with_the_old_one_when_they_overlap(inertial):
+    driver = Driver(sequence("demo", inertial)).play(black=range(90, 200))
+    assert driver.edge.statistics()["maps_merged"] == 1
+    assert driver.device.statistics()["maps"] == 1
+    assert driver.tracked > 0.7 and driver.ate_m < 0.02
+
+
+def test_without_an_edge_the_trajectory_is_that_of_the_larger_map():
+    driver = Driver(sequence("demo"), edge=False).play(range(280), black=range(40, 180))
+    assert driver.device.statistics()["maps"] == 2
+    assert driver.device.trajectories().final[0].min() >= driver.sequence.times_s[180]
+
+
+def test_thin_keyframes_still_close_the_loop():
+    driver = Driver(sequence("demo"), detail=0.25).play()
+    assert max(driver.sizes) < 7000
+    assert driver.edge.statistics()["loops_closed"] == 1 and driver.ate_m < 0.01
+    assert_loops_are_true(driver, 1.5)
+
+
+@pytest.mark.parametrize("inertial", [False, True])
+def test_tracking_goes_on_when_mapping_lags_and_frames_are_dropped(inertial):
+    driver = Driver(sequence("demo", inertial)).play(range(0, 400, 2), mapping_every=8)
+    assert driver.tracked > 0.97 and driver.ate_m < 0.02
+
+
+def test_keyframes_at_rest_are_culled_and_never_offered(data):
+    driver = Driver(sequence(data / "euroc/MH_01_clip", True)).play(range(200, 500))
+    driver.device.insert_next()
+    offered = driver.device.keyframes_by_map()[0]
+    assert driver.device.statistics()["culled_keyframes"] >= 3
+    assert sorted(driver.edge.keyframe_ids()) == offered
+
+
+def test_a_correction_of_an_unknown_keyframe_is_refused():
+    device = Driver(sequence("demo"), edge=False).play(range(20)).device
+    before, one, soundings = device.trajectories().final[1], np.zeros(1), np.zeros((1, SOUNDINGS))
+    correction = payloads.Correction(
+        one + 999,
+        one,
+        one,
+        np.eye(4)[None],
+        np.zeros((1, 9)),
+        soundings,
+        soundings,
+        np.zeros((0, 2)),
+    )
+    with pytest.raises(MessageError, match="never made"):
+        device.apply_correction(payloads.encode_correction(correction))
+    assert np.array_equal(device.trajectories().final[1], before)
+
+
+COMPILED_LATE = """
+import gc, numba
+from slam_core import selection
+from slam_device.warm_up import warm_up as device
+from slam_edge.warm_up import warm_up as edge
+from testbed.sequences import open_sequence
+from tests.slam_driver import Driver
+
+def signatures():
+    kernels = (each for each in gc.get_objects() if type(each) is numba.core.registry.CPUDispatcher)
+    return {(each.__name__, str(signature)) for each in kernels for signature in each.signatures}
+
+demo = open_sequence("demo", inertial=True)
+device(True), edge(True), selection.warm_up(["adaptslam"])
+warm = signatures()
+Driver(demo).play(black=range(90, 200))
+print(sorted(each for each in signatures() - warm))
+"""
+
+
+def test_no_kernel_is_compiled_after_the_warm_up(request):
+    run = subprocess.run(
+        [sys.executable, "-c", COMPILED_LATE],
+        cwd=request.config.rootpath,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert run.stdout.strip() == "[]"

@@ -1,0 +1,66 @@
+"""Plays a sequence through the two sides of the SLAM with no link between them."""
+
+import numpy as np
+
+from slam_core.selection import make_selector
+from slam_device.slam import DeviceSlam
+from slam_edge.slam import EdgeSlam
+from testbed.scoring import ate
+
+EXCHANGE_S = 1.0
+
+
+class Driver:
+    def __init__(self, sequence, seed=0, edge=True, detail=1.0):
+        self.sequence, self.inertial = sequence, sequence.rig.imu is not None
+        local, fixed = (25, 10) if self.inertial else (10, 9)
+        selector = make_selector("adaptslam", seed)
+        self.device = DeviceSlam(
+            sequence.rig, selector=selector, local_keyframes=local, fixed_keyframes=fixed, seed=seed
+        )
+        self.edge = EdgeSlam(sequence.rig, seed=seed) if edge else None
+        self.states, self.sizes, self._detail = [], [], detail
+
+    def play(self, frames=None, black=(), mapping_every=1):
+        """`frames` are the indices to play, and those in `black` show nothing."""
+        sequence, device, given, correction = self.sequence, self.device, 0, None
+        exchanged_s = sequence.times_s[0]
+        for index in frames or range(len(sequence.times_s)):
+            time_s, image, samples = sequence.times_s[index], sequence.image(index), None
+            if self.inertial:
+                samples = sequence.imu[given : np.searchsorted(sequence.imu[:, 0], time_s, "right")]
+                given += len(samples)
+            self.states.append(device.track(time_s, image * (index not in black), samples).state)
+            if index % mapping_every:
+                continue
+            if device.insert_next():
+                device.optimise_local()
+            if self.edge and time_s >= exchanged_s + EXCHANGE_S / 2:
+                exchanged_s = time_s
+                if correction:  # a little stale, as it would be
+                    device.apply_correction(correction)
+                correction = None if correction else self._upload()
+        if self.edge:
+            device.insert_next()
+            for payload in filter(None, [correction, self._upload(final=True)]):
+                device.apply_correction(payload)
+        return self
+
+    def _upload(self, final=False):
+        while samples := self.device.take_imu():
+            self.edge.add_imu(samples)
+        live = {each for ids in self.device.keyframes_by_map().values() for each in ids}
+        for keyframe in sorted(live.difference(self.edge.keyframe_ids())):
+            payload = self.device.encode_keyframe(keyframe, self._detail)
+            assert len(payload) <= self.device.keyframe_size(keyframe, self._detail)
+            self.sizes.append(len(payload))
+            self.edge.add_keyframe(payload)
+        return self.edge.optimise(final)
+
+    @property
+    def ate_m(self):
+        return ate(self.device.trajectories().final, self.sequence.ground_truth, not self.inertial)
+
+    @property
+    def tracked(self):
+        return len(self.device.trajectories().final[0]) / len(self.states)
