@@ -21,8 +21,6 @@ import gtsam
 import numpy as np
 import pyceres
 import pycolmap
-import pycolmap.cost_functions
-from scipy.spatial.transform import Rotation
 
 from benchmarks.runs import MH_05, print_header, print_row
 from slam_core.geometry import invert
@@ -37,7 +35,7 @@ REPEATS = 3
 
 
 def bundles_of_a_run(clip: Path) -> tuple[list[Bundle], Bundle, float]:
-    """The device's local bundles, the edge's largest, each before it was solved, and the focal length."""
+    """The local bundles, a global one, each before it was solved, and the focal length."""
     local: list[Bundle] = []
     whole: list[Bundle] = []
     sequence = open_sequence(str(clip), inertial=False)
@@ -91,29 +89,34 @@ def ours(bundle: Bundle, target: float) -> tuple[float, float]:
 
 
 def ceres(bundle: Bundle, focal_px: float) -> tuple[float, float]:
-    problem, loss = pyceres.Problem(), pyceres.HuberLoss(HUBER_PX)
-    poses = [
-        np.concatenate([Rotation.from_matrix(pose[:3, :3]).as_quat(), pose[:3, 3]])
-        for pose in invert(bundle.poses)
-    ]
-    points, intrinsics = [point.copy() for point in bundle.points], np.array([focal_px, 0.0, 0.0])
-    model = pycolmap.CameraModelId.SIMPLE_PINHOLE
-    for point, begin, end in zip(points, bundle.starts, bundle.starts[1:], strict=False):
-        for seen in range(begin, end):
-            camera, pixel = bundle.cameras[seen], focal_px * bundle.measurements[seen, :2]
-            if bundle.free_cameras[camera]:
-                cost = pycolmap.cost_functions.ReprojErrorCost(model, pixel)
-                problem.add_residual_block(cost, loss, [point, poses[camera], intrinsics])
-            else:
-                held = pycolmap.Rigid3d(invert(bundle.poses[camera])[:3])
-                cost = pycolmap.cost_functions.ReprojErrorCost(model, pixel, held)
-                problem.add_residual_block(cost, loss, [point, intrinsics])
-    problem.set_parameter_block_constant(intrinsics)
+    """COLMAP's bindings supply Ceres's compiled cost functions and manifolds."""
+    scene, config = pycolmap.Reconstruction(), pycolmap.BundleAdjustmentConfig()
+    lens = pycolmap.Camera(camera_id=1, model="SIMPLE_PINHOLE", params=[focal_px, 0.0, 0.0])
+    scene.add_camera_with_trivial_rig(lens)
+    config.set_constant_cam_intrinsics(1)
+    places = np.zeros(len(bundle.cameras), dtype=int)
+    for camera, pose in enumerate(invert(bundle.poses)):
+        seen = np.flatnonzero(bundle.cameras == camera)
+        places[seen], pixels = np.arange(len(seen)), focal_px * bundle.measurements[seen, :2]
+        image = pycolmap.Image(str(camera), pixels, camera_id=1, image_id=camera)
+        scene.add_image_with_trivial_frame(image, pycolmap.Rigid3d(pose[:3]))
+        config.add_image(camera)
+        if not bundle.free_cameras[camera]:
+            config.set_constant_rig_from_world_pose(camera)
+    for point, begin, end in zip(bundle.points, bundle.starts, bundle.starts[1:], strict=False):
+        views = map(pycolmap.TrackElement, bundle.cameras[begin:end], places[begin:end])
+        scene.add_point3D(point, pycolmap.Track(list(views)))
+    setup = pycolmap.BundleAdjustmentOptions()
+    setup.ceres.loss_function_type = pycolmap.LossFunctionType.HUBER
+    setup.ceres.loss_function_scale = HUBER_PX
+    adjuster = pycolmap.create_default_ceres_bundle_adjuster(setup, config, scene)
     options, summary = pyceres.SolverOptions(), pyceres.SolverSummary()
     options.linear_solver_type, options.num_threads = pyceres.LinearSolverType.DENSE_SCHUR, 1
     options.function_tolerance = TOLERANCE
     options.logging_type = pyceres.LoggingType.SILENT
-    pyceres.solve(options, problem, summary)
+    pyceres.solve(options, adjuster.problem, summary)
+    if not np.isclose(summary.initial_cost, adjust(bundle, 0), rtol=1e-6):
+        raise SystemExit("Ceres was given another problem than ours")
     return summary.total_time_in_seconds, summary.final_cost
 
 

@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 Array = np.ndarray[Any, np.dtype[Any]]
+# Numba compiles a kernel anew for each literal that it is called with, but once for np.int64(...).
+Whole = int | np.int64
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -14,6 +14,7 @@ from slam_core.camera import Camera
 from slam_core.geometry import unit
 
 _GRID_PX = 2  # interpolating over this step is exact to a few hundredths of a pixel
+_USUAL_FOCAL_PX = 450.0
 _SHAPE_STEPS = 16
 _MIN_COSINE = 0.17  # rays more than 80 degrees off the axis are not used
 
@@ -24,6 +25,9 @@ class Lens:
     def __init__(self, camera: Camera) -> None:
         self.camera = camera
         self.focal_px = 0.5 * (camera.fx + camera.fy)
+        # Through a wide lens the same change of view moves fewer pixels, so thresholds on angles
+        # grow by this factor.
+        self.wideness = max(1.0, _USUAL_FOCAL_PX / self.focal_px)
         columns = np.arange(0, camera.width + _GRID_PX, _GRID_PX, dtype=float)
         rows = np.arange(0, camera.height + _GRID_PX, _GRID_PX, dtype=float)
         pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)

@@ -3,7 +3,7 @@
 import numpy as np
 import poselib
 
-from slam_core.arrays import Array, kernel
+from slam_core.arrays import Array, Whole, kernel
 from slam_core.geometry import invert, make_pose
 from slam_core.optimise.pose import refine_pose
 
@@ -18,7 +18,7 @@ def as_words(descriptors: Array) -> Array:
 
 
 @kernel
-def hamming(left: Array, i: int, right: Array, j: int) -> int:
+def hamming(left: Array, i: int, right: Array, j: Whole) -> int:
     """The number of bits in which two descriptors differ."""
     total = np.uint64(0)
     for word in range(4):  # the compiler turns this idiom into one instruction

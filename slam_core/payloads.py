@@ -5,7 +5,8 @@ and raises `MessageError` on anything else.
 """
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass
+from typing import Any
 
 import msgpack
 import numpy as np
@@ -123,8 +124,10 @@ def decode_keyframe(payload: bytes) -> KeyframeMessage:
         raise MessageError(f"keyframe: over {MAX_FEATURES} features, or fewer than descriptors")
     if len(set(landmarks.tolist())) < len(landmarks):
         raise MessageError("keyframe: it sees a landmark twice")
-    values = (arrays[field.name] for field in fields(KeyframeMessage))
-    return KeyframeMessage(*(value if value.ndim else value.item() for value in values))
+    values: dict[str, Any] = {
+        name: each if each.ndim else each.item() for name, each in arrays.items()
+    }
+    return KeyframeMessage(**values)
 
 
 def encode_correction(correction: Correction) -> bytes:

@@ -121,6 +121,6 @@ def _write_angles(image: Array, pixels: Array, out: Array) -> None:
             reach = int(math.sqrt((_ORB_RADIUS_PX + 0.5) ** 2 - dy * dy))
             row = np.uint64(min(max(y + dy, 0), height - 1))
             for dx in range(-reach, reach + 1):
-                value = np.int64(image[row, np.uint64(min(max(x + dx, 0), width - 1))])
+                value = int(np.int64(image[row, np.uint64(min(max(x + dx, 0), width - 1))]))
                 along, down = along + dx * value, down + dy * value
         out[point] = math.degrees(math.atan2(down, along)) % 360.0

@@ -16,7 +16,8 @@ _FEW_LOCATED = 60  # below this, new landmarks are needed at once
 class KeyframePolicy:
     """A keyframe is due when the view has moved on, and mapping has room for it."""
 
-    def __init__(self, inertial: bool) -> None:
+    def __init__(self, inertial: bool, wideness: float) -> None:
+        self._parallax = _PARALLAX * wideness
         self._max_interval_s = _INERTIAL_INTERVAL_S if inertial else np.inf
         self._time_s, self._centre, self._tracks = 0.0, np.zeros(3), 0
 
@@ -37,4 +38,4 @@ class KeyframePolicy:
         if not located.any():
             return True
         parallax = np.linalg.norm(pose[:3, 3] - self._centre) * np.median(tracks.nearness[located])
-        return bool(parallax > (_PARALLAX / 6 if starving else _PARALLAX))
+        return bool(parallax > self._parallax / (6 if starving else 1))

@@ -49,7 +49,7 @@ class Mapper:
         self.passing: int | None = None
         self._lens, self._appearance = lens, Appearance(lens)
         self._run, self._gauge = -1, np.eye(4)
-        self._rejected = np.zeros(0, dtype=np.int64)
+        self._rejected: Array = np.zeros(0, dtype=np.int64)
         self._previous: dict[int, int] = {}  # each keyframe's predecessor in its run
 
     @property
@@ -139,7 +139,9 @@ class Mapper:
             self._previous[keyframe] = self._previous.pop(self.passing)
             self.followers[self._previous[keyframe]].append(self.passing)
         previous = self._previous.get(keyframe)
-        redundant = previous is not None and is_redundant(self.world, keyframe, previous)
+        redundant = previous is not None and is_redundant(
+            self.world, keyframe, previous, self._lens.wideness
+        )
         self.passing = keyframe if redundant else None
 
     def adjust_locally(self, selector: Selector, budget: int, fixed_budget: int) -> Selection:

@@ -9,12 +9,13 @@ import math
 import cv2
 import numpy as np
 
-from slam_core.arrays import Array, kernel
+from slam_core.arrays import Array, Whole, kernel
 from slam_core.optimise.dense import factor_in_place, solve_in_place
 
 RADIUS_PX = 6
 _SIDE = 2 * RADIUS_PX + 1
 _AREA = _SIDE * _SIDE
+_DOWN, _ACROSS = np.indices((_SIDE, _SIDE), dtype=np.float32).reshape(2, -1) - RADIUS_PX
 TEMPLATE_SIDE = _SIDE + 2  # one more pixel all round, for the gradient
 _FLOW_SIDE = 8
 _COARSEST_PX = 28  # the short side of the top of the pyramid is at least this
@@ -76,7 +77,7 @@ def _bilinear(image: Array, x: float, y: float) -> float:
 
 
 @kernel
-def _sample_square(image: Array, x: float, y: float, side: int, out: Array) -> None:
+def _sample_square(image: Array, x: float, y: float, side: Whole, out: Array) -> None:
     """A square centred on (x, y), row by row; beyond its edge the image repeats the edge."""
     left, top = x - 0.5 * (side - 1), y - 0.5 * (side - 1)
     height, width = image.shape
@@ -111,7 +112,7 @@ def _cut(image: Array, pixels: Array, templates: Array) -> None:
 
 
 @kernel
-def _dot(rows: Array, i: int, j: int) -> float:
+def _dot(rows: Array, i: Whole, j: Whole) -> float:
     total = np.float32(0.0)
     for k in range(rows.shape[1]):
         total += rows[i, k] * rows[j, k]
@@ -119,7 +120,7 @@ def _dot(rows: Array, i: int, j: int) -> float:
 
 
 @kernel
-def _centre(rows: Array, i: int) -> float:
+def _centre(rows: Array, i: Whole) -> float:
     """Take a row's mean off it; return its length."""
     total = np.float32(0.0)
     for k in range(rows.shape[1]):
@@ -131,7 +132,7 @@ def _centre(rows: Array, i: int) -> float:
 
 
 @kernel
-def _ignore_lighting(rows: Array, count: int) -> float:
+def _ignore_lighting(rows: Array, count: Whole) -> float:
     """Make the first `count` rows blind to gain and offset of the template, which is the next
     row; return the template's length."""
     length = _centre(rows, count)
@@ -184,12 +185,16 @@ def _prepare(templates: Array, point: int, rows: Array, hessian: Array) -> tuple
     length and the stiffness of the warp."""
     for i in range(_SIDE):
         for j in range(_SIDE):
-            k, x, y = i * _SIDE + j, np.float32(j - RADIUS_PX), np.float32(i - RADIUS_PX)
-            dx = np.float32(templates[point, i + 1, j + 2]) - np.float32(templates[point, i + 1, j])
-            dy = np.float32(templates[point, i + 2, j + 1]) - np.float32(templates[point, i, j + 1])
-            dx, dy = np.float32(0.5) * dx, np.float32(0.5) * dy
-            rows[0, k], rows[1, k], rows[2, k], rows[3, k] = dx, dy, dx * x, dx * y
-            rows[4, k], rows[5, k], rows[6, k] = dy * x, dy * y, templates[point, i + 1, j + 1]
+            k, row, column = np.uint64(i * _SIDE + j), np.uint64(i + 1), np.uint64(j + 1)
+            one = np.uint64(1)
+            right, left = templates[point, row, column + one], templates[point, row, column - one]
+            below, above = templates[point, row + one, column], templates[point, row - one, column]
+            rows[0, k] = np.float32(0.5) * (np.float32(right) - np.float32(left))
+            rows[1, k] = np.float32(0.5) * (np.float32(below) - np.float32(above))
+            rows[6, k] = templates[point, row, column]
+    for n in range(_AREA):
+        rows[2, n], rows[3, n] = rows[0, n] * _ACROSS[n], rows[0, n] * _DOWN[n]
+        rows[4, n], rows[5, n] = rows[1, n] * _ACROSS[n], rows[1, n] * _DOWN[n]
     length = _ignore_lighting(rows, len(hessian))
     for i in range(6):
         for j in range(i + 1):
@@ -201,17 +206,41 @@ def _prepare(templates: Array, point: int, rows: Array, hessian: Array) -> tuple
 
 
 @kernel
-def _sample_warped(image: Array, pixels: Array, warps: Array, point: int, out: Array) -> bool:
+def _sample_warped(
+    image: Array,
+    pixels: Array,
+    warps: Array,
+    point: int,
+    scratch: tuple[Array, Array, Array],
+    out: Array,
+) -> bool:
+    """The image under a warped template; False if that reaches outside it."""
+    work, indices, corners = scratch
     x, y = pixels[point, 0], pixels[point, 1]
     a, b, c, d = warps[point, 0, 0], warps[point, 0, 1], warps[point, 1, 0], warps[point, 1, 1]
     reach_x, reach_y = RADIUS_PX * (abs(a) + abs(b)), RADIUS_PX * (abs(c) + abs(d))
     height, width = image.shape
     if not (reach_x < x < width - 1.01 - reach_x and reach_y < y < height - 1.01 - reach_y):
         return False
-    for i in range(-RADIUS_PX, RADIUS_PX + 1):
-        for j in range(-RADIUS_PX, RADIUS_PX + 1):
-            k = np.uint64((i + RADIUS_PX) * _SIDE + j + RADIUS_PX)
-            out[k] = _bilinear(image, x + a * j + b * i, y + c * j + d * i)
+    # Three passes, so that all but the fetching of pixels runs on vectors.
+    left, top = int(x - reach_x), int(y - reach_y)
+    x32, y32 = np.float32(x - left), np.float32(y - top)
+    a32, b32, c32, d32 = np.float32(a), np.float32(b), np.float32(c), np.float32(d)
+    for k in range(_AREA):
+        u, v = x32 + a32 * _ACROSS[k] + b32 * _DOWN[k], y32 + c32 * _ACROSS[k] + d32 * _DOWN[k]
+        column, row = np.int32(u), np.int32(v)
+        work[0, k], work[1, k] = u - np.float32(column), v - np.float32(row)
+        indices[k] = (row + np.int32(top)) * np.int32(width) + column + np.int32(left)
+    flat, one, below = image.reshape(image.size), np.uint64(1), np.uint64(width)
+    for k in range(_AREA):
+        at = np.uint64(indices[k])
+        corners[0, k], corners[1, k] = flat[at], flat[at + one]
+        corners[2, k], corners[3, k] = flat[at + below], flat[at + below + one]
+    for k in range(_AREA):
+        first, third = np.float32(corners[0, k]), np.float32(corners[2, k])
+        upper = first + work[0, k] * (np.float32(corners[1, k]) - first)
+        lower = third + work[0, k] * (np.float32(corners[3, k]) - third)
+        out[k] = upper + work[1, k] * (lower - upper)
     return True
 
 
@@ -231,6 +260,11 @@ def _undo_step(pixels: Array, warps: Array, point: int, step: Array) -> None:
 def _align(image: Array, templates: Array, pixels: Array, warps: Array, scores: Array) -> None:
     rows = np.empty((8, _AREA), dtype=np.float32)  # six derivatives, template, image
     template, current, sampled = np.int64(6), np.int64(7), rows[7]
+    scratch = (
+        np.empty((2, _AREA), np.float32),
+        np.empty(_AREA, np.uint32),
+        np.empty((4, _AREA), np.uint8),
+    )
     hessian, step, moved = np.zeros((6, 6)), np.zeros(6), np.zeros(6)
     for point in range(len(pixels)):
         scores[point] = 0.0
@@ -238,7 +272,7 @@ def _align(image: Array, templates: Array, pixels: Array, warps: Array, scores: 
         if not factor_in_place(hessian):
             continue
         for iteration in range(_MAX_STEPS):
-            if not _sample_warped(image, pixels, warps, point, sampled):
+            if not _sample_warped(image, pixels, warps, point, scratch, sampled):
                 scores[point] = 0.0
                 break
             gain = length / _centre(rows, current)

@@ -16,7 +16,7 @@ _EARLIER_PASS = (0.08, 0.25)
 _PASS_S = 3.0
 
 
-def is_redundant(world: Map, keyframe: int, previous: int) -> bool:
+def is_redundant(world: Map, keyframe: int, previous: int, wideness: float) -> bool:
     """Whether another keyframe shows the same landmarks from nearly the same pose."""
     time_s, landmarks = world.times_s[keyframe], len(world.seen_by(keyframe))
     if time_s - world.times_s[previous] > _MAX_GAP_S or landmarks < _MIN_LANDMARKS:
@@ -29,4 +29,6 @@ def is_redundant(world: Map, keyframe: int, previous: int) -> bool:
     )
     apart = np.column_stack([parallax, rotation_angle(pose[:3, :3].T @ poses[:, :3, :3])])
     earlier = time_s - world.times_s[others] > _PASS_S
-    return bool((apart < np.where(earlier[:, None], _EARLIER_PASS, _SAME_PASS)).all(axis=1).any())
+    return bool(
+        (apart / wideness < np.where(earlier[:, None], _EARLIER_PASS, _SAME_PASS)).all(axis=1).any()
+    )

@@ -66,7 +66,10 @@ class Tracker:
         self.state: State = "initialising"
         self.inliers = self.relocalisations = self.frames_before_map = self.keyframe_count = 0
         self._lens, self._random = lens, np.random.default_rng(seed)
-        self._predictor, self._policy = Predictor(rig, imu), KeyframePolicy(rig.imu is not None)
+        self._predictor, self._policy = (
+            Predictor(rig, imu),
+            KeyframePolicy(rig.imu is not None, lens.wideness),
+        )
         self._spacing_px = _PACKING * math.sqrt(
             rig.camera.width * rig.camera.height / TARGET_TRACKS
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from slam_core import payloads
-from slam_core.arrays import Array
+from slam_core.arrays import Array, grown
 from slam_core.errors import MessageError
 from slam_core.geometry import invert
 from slam_core.imu import ImuLog
@@ -21,6 +21,7 @@ from slam_edge.places import PlaceIndex
 # flat; in between, only around what is new.
 _GROWTH = 1.3
 _SMALL_SHIFT_PX = 8.0  # a loop with less drift than this needs no pose graph
+_VIEWS_AN_ENTRY = 5
 _MIN_LOOP_S = 3.0  # a place found again sooner is fused, but is no loop
 
 
@@ -36,6 +37,7 @@ class EdgeSlam:
         self._ties: list[tuple[int, int]] = []
         self._loops: list[list[float]] = []
         self._merges = 0
+        self._views = np.zeros(0, dtype=np.int32)  # of each landmark, so far
 
     def add_keyframe(self, payload: bytes) -> int:
         """Store a keyframe, unless it is known already; return its id."""
@@ -79,8 +81,16 @@ class EdgeSlam:
             loop = detect_loop(world, self._places, row, int(self._random.integers(2**31)))
             if loop is not None:
                 changed.append(self._close(loop))
-            self._places.add(row, world.descriptors[world.described_in(row)])
+            self._remember(row)
         return changed
+
+    def _remember(self, row: int) -> None:
+        """Index every few views of each landmark: the views between look the same."""
+        world, seen = self.world, self.world.described_in(row)
+        self._views = grown(self._views, world.landmark_count)
+        due = self._views[world.observed[seen]] % _VIEWS_AN_ENTRY == 0
+        self._views[world.observed[seen]] += 1
+        self._places.add(row, world.descriptors[seen[due]])
 
     def _close(self, loop: Loop) -> Array:
         world, pair = self.world, [loop.match, loop.keyframe]

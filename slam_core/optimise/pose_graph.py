@@ -23,6 +23,9 @@ SIMILARITY = (0, 1, 2, 3, 4, 5, 6)
 RIGID = (0, 1, 2, 3, 4, 5)
 UPRIGHT = (0, 1, 2, 5)  # gravity and metres are known
 
+_TOLERANCE = 1e-5  # of the cost
+_LEAST_DAMPING = 1e-12
+
 
 @dataclass(frozen=True)
 class Edges:
@@ -68,29 +71,41 @@ def optimise_pose_graph(
     nodes: Array, edges: Edges, freedoms: tuple[int, ...], iterations: int = 20
 ) -> tuple[Array, float]:
     """The optimised `world_from_node` similarities and their cost. The first node stays."""
-    size, count = len(freedoms), len(edges.first)
     residuals, jacobian = linearise(nodes, edges)
-    cost, damping = 0.5 * float(np.square(residuals).sum()), 1e-12
-    ends = np.column_stack([edges.first, edges.second]).ravel()
+    cost, damping, size = 0.5 * float(np.square(residuals).sum()), _LEAST_DAMPING, len(freedoms)
+    solve = None
     for _ in range(iterations):
-        blocks = jacobian[..., freedoms].transpose(0, 2, 1, 3).reshape(-1, 7, size)
-        shape = (7 * count, size * len(nodes))
-        design = sparse.bsr_array((blocks, ends, 2 * np.arange(count + 1)), shape=shape)
+        design = _design_matrix(jacobian, edges, freedoms, len(nodes))
         across = design.T
-        hessian = (across @ design).tocsc()[size:, size:]
-        hessian.setdiag(hessian.diagonal() * (1 + damping) + 1e-12)
-        factor = splu(hessian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        gradient = across @ residuals.ravel()
+        # The last factorisation is good enough to tell that another step would gain nothing.
+        if solve and 0.5 * gradient @ solve(gradient) <= _TOLERANCE * cost:
+            break
+        hessian = (across @ design).tocsr().T  # symmetric, so this is its column form
+        diagonal = hessian.diagonal()
+        hessian.setdiag(np.where(diagonal > 0, diagonal * (1 + damping), 1.0))
+        options = {"SymmetricMode": True}
+        solve = splu(hessian, "MMD_AT_PLUS_A", 0.0, panel_size=size, options=options).solve
         steps = np.zeros((len(nodes), 7))
-        steps[1:, freedoms] = factor.solve(-(across @ residuals.ravel())[size:]).reshape(-1, size)
+        steps[:, freedoms] = solve(-gradient).reshape(-1, size)
         trial = step_nodes(nodes, steps)
         trial_terms = linearise(trial, edges)
         trial_cost = 0.5 * float(np.square(trial_terms[0]).sum())
-        converged = abs(cost - trial_cost) <= 1e-5 * cost
         if trial_cost < cost:
             nodes, cost, (residuals, jacobian) = trial, trial_cost, trial_terms
-            damping = max(damping / 100, 1e-12)
+            damping = max(damping / 100, _LEAST_DAMPING)
         else:
             damping = max(damping * 100, 1e-8)
-        if converged:
-            break
     return nodes, cost
+
+
+def _design_matrix(
+    jacobian: Array, edges: Edges, freedoms: tuple[int, ...], nodes: int
+) -> sparse.bsr_array:
+    """The whole Jacobian, in which nothing depends on the first node."""
+    count, size = len(jacobian), len(freedoms)
+    ends = np.column_stack([edges.first, edges.second]).ravel()
+    blocks = jacobian.transpose(0, 2, 1, 3).take(freedoms, axis=3).reshape(-1, 7, size)
+    blocks[ends == 0] = 0.0
+    rows = 2 * np.arange(count + 1)
+    return sparse.bsr_array((blocks, ends, rows), shape=(7 * count, size * nodes))

@@ -22,8 +22,8 @@ from slam_core.optimise.reprojection import (
     rotate_back,
 )
 
-# Damps a depth that the views say nothing about: doubling it costs as much as one pixel.
-_DEPTH_DAMPING = 1.0
+# Damps a depth that the views say nothing about: doubling it costs like 0.1 pixel.
+_DEPTH_DAMPING = 0.04
 _MAX_GROWTH = 5.0  # a landmark's distance grows by at most this factor in one step
 
 
