@@ -11,7 +11,8 @@ from slam_core.map import DESCRIPTOR_BYTES
 from slam_device.patches import RADIUS_PX, cut_templates
 
 BORDER_PX = RADIUS_PX + 4
-_MIN_RESPONSE = 4e-5  # of OpenCV's smaller eigenvalue: about a step of five grey levels
+_MIN_RESPONSE = 2000.0  # about that of a corner five grey levels deep
+_PIXELS_A_PEAK = 12  # even pure noise has fewer peaks
 _ORB_RADIUS_PX = 15
 # Image noise alone would weigh a direction by the square root of its gradient energy; errors that
 # are alike in all directions, such as the calibration's, soften that.
@@ -20,10 +21,9 @@ _SHAPE_EXPONENT = 0.35
 
 def detect_corners(image: Array, taken: Array, spacing_px: float, count: int) -> Array:
     """Up to `count` corners, the strongest first, apart from each other and from `taken`."""
-    response = cv2.cornerMinEigenVal(image, 5)
-    peaks = np.empty((image.size // 4, 3))
-    peaks = peaks[: _find_peaks(response, peaks)]
-    pixels = peaks[np.argsort(-peaks[:, 2], kind="stable"), :2]
+    peaks = np.empty((image.size // _PIXELS_A_PEAK, 3), dtype=np.float32)
+    peaks = peaks[: _find_peaks(image, peaks)].astype(float)
+    pixels = peaks.take(np.argsort(-peaks[:, 2]), axis=0)[:, :2]
     return pixels[spread_out(pixels, taken, image.shape, spacing_px, count)]
 
 
@@ -77,17 +77,56 @@ def describe_at_many_scales(image: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _find_peaks(response: Array, out: Array) -> int:
-    count = 0
-    for y in range(BORDER_PX, response.shape[0] - BORDER_PX):
-        for x in range(BORDER_PX, response.shape[1] - BORDER_PX):
-            value = response[y, x]
-            if value < _MIN_RESPONSE or value <= response[y, x - 1] or value < response[y, x + 1]:
-                continue
-            above = max(response[y - 1, x - 1], response[y - 1, x], response[y - 1, x + 1])
-            below = max(response[y + 1, x - 1], response[y + 1, x], response[y + 1, x + 1])
-            if value > above and value >= below:
-                out[count, 0], out[count, 1], out[count, 2] = x, y, value
+def _write_products(image: Array, y: int, out: Array) -> None:
+    """The three products of one row's Sobel gradients; entry x is that of column x + 1."""
+    above, here, below = image[y - 1], image[y], image[y + 1]
+    for x in range(len(here) - 2):
+        left = np.int32(above[x]) + 2 * np.int32(here[x]) + np.int32(below[x])
+        right = np.int32(above[x + 2]) + 2 * np.int32(here[x + 2]) + np.int32(below[x + 2])
+        top = np.int32(above[x]) + 2 * np.int32(above[x + 1]) + np.int32(above[x + 2])
+        bottom = np.int32(below[x]) + 2 * np.int32(below[x + 1]) + np.int32(below[x + 2])
+        dx, dy = np.float32(np.int32(right - left)), np.float32(np.int32(bottom - top))
+        out[0, x], out[1, x], out[2, x] = dx * dx, dx * dy, dy * dy
+
+
+@kernel
+def _write_response(products: Array, columns: Array, sums: Array, out: Array) -> None:
+    """Twice the smaller eigenvalue over 5x5 pixels, from five rows of products; entry x is that
+    of column x + 3."""
+    for k in range(3):
+        a, b, c, d = products[0, k], products[1, k], products[2, k], products[3, k]
+        e, total = products[4, k], sums[k]
+        for x in range(len(out)):
+            columns[x] = a[x] + b[x] + c[x] + d[x] + e[x]
+        for x in range(len(out) - 4):
+            total[x] = (
+                columns[x] + columns[x + 1] + columns[x + 2] + columns[x + 3] + columns[x + 4]
+            )
+    for x in range(len(out)):
+        difference, twice = sums[0, x] - sums[2, x], sums[1, x] + sums[1, x]
+        out[x] = sums[0, x] + sums[2, x] - np.sqrt(difference * difference + twice * twice)
+
+
+@kernel
+def _find_peaks(image: Array, out: Array) -> int:
+    """Shi-Tomasi corners, in one pass that keeps a few rows. OpenCV's whole-image passes take
+    several times as long."""
+    height, width = image.shape
+    products, responses = np.zeros((5, 3, width), np.float32), np.zeros((3, width), np.float32)
+    columns, sums, count = np.zeros(width, np.float32), np.zeros((3, width), np.float32), 0
+    for y in range(BORDER_PX - 3, height - BORDER_PX + 3):
+        _write_products(image, y, products[y % 5])
+        _write_response(products, columns, sums, responses[y % 3])
+        if y < BORDER_PX + 3:
+            continue
+        above, here, below = responses[(y + 1) % 3], responses[(y + 2) % 3], responses[y % 3]
+        for x in range(width - 2):  # what the response at x + 1 has to beat
+            upper = max(max(above[x], above[x + 1]), max(above[x + 2], here[x]))
+            lower = max(max(below[x], below[x + 1]), max(below[x + 2], here[x + 2]))
+            columns[x] = max(max(upper, lower), np.float32(_MIN_RESPONSE))
+        for x in range(BORDER_PX - 4, width - BORDER_PX - 4):
+            if here[x + 1] > columns[x] and count < len(out):
+                out[count, 0], out[count, 1], out[count, 2] = x + 4, y - 3, here[x + 1]
                 count += 1
     return count
 

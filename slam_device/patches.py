@@ -19,7 +19,9 @@ _DOWN, _ACROSS = np.indices((_SIDE, _SIDE), dtype=np.float32).reshape(2, -1) - R
 TEMPLATE_SIDE = _SIDE + 2  # one more pixel all round, for the gradient
 _FLOW_SIDE = 8
 _COARSEST_PX = 28  # the short side of the top of the pyramid is at least this
-_MAX_STEPS = 10
+_MAX_STEPS = 8
+_SETTLED_PX = 0.05  # after a step this small, the next would be lost in the noise
+_PATIENCE, _HOPELESS = 2, 0.55  # an alignment still below this correlation by then is given up
 # Holds the warp near its last value where the patch says little about it, as a share of the
 # patch's own gradient energy.
 _WARP_STIFFNESS = 0.5
@@ -277,10 +279,12 @@ def _align(image: Array, templates: Array, pixels: Array, warps: Array, scores: 
                 break
             gain = length / _centre(rows, current)
             scores[point] = gain * _dot(rows, template, current) / (length * length)
+            if iteration >= _PATIENCE and scores[point] < _HOPELESS:
+                break
             for i in range(6):
                 moved[i] = moved[i] + step[i] if iteration else 0.0
                 step[i] = gain * _dot(rows, i, current) - (stiffness * moved[i] if i > 1 else 0.0)
             solve_in_place(hessian, step)
             _undo_step(pixels, warps, point, step)
-            if step[0] * step[0] + step[1] * step[1] < 0.03**2:
+            if step[0] * step[0] + step[1] * step[1] < _SETTLED_PX**2:
                 break

@@ -67,7 +67,9 @@ def fill_gaps(
     """Landmarks found again where the image has no track. Each call tries other ones."""
     rows, pixels = untracked_in_view(local, tracks, pose, lens)
     order = random.permutation(len(rows))
-    order = order[spread_out(pixels[order], tracks.pixels, image.shape, spacing_px, attempts)]
+    order = order[
+        spread_out(pixels.take(order, axis=0), tracks.pixels, image.shape, spacing_px, attempts)
+    ]
     return find_again(local, rows[order], pixels[order], pose, image, lens)
 
 

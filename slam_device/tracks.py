@@ -53,7 +53,8 @@ class Tracks:
         return len(self.ids)
 
     def __getitem__(self, rows: Array) -> "Tracks":
-        return Tracks(*(column[rows] for column in vars(self).values()))
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Tracks(*(column.take(rows, axis=0) for column in vars(self).values()))
 
     def __add__(self, other: "Tracks") -> "Tracks":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.geometry import invert, log_rotation, retract
+from slam_core.geometry import invert, log_rotation, write_rotation
 from slam_core.lens import pixel_errors
+from slam_core.optimise.dense import factor_in_place, solve_in_place
 from slam_core.optimise.reprojection import camera_jacobian, in_camera, residual
 
 # Widths of the Cauchy loss, one a step: wide first to reach the basin, then narrow to shed
@@ -24,18 +25,33 @@ def refine_pose(
 ) -> tuple[Array, Array]:
     """The refined pose and each point's error in pixels. `prior` is a pose and its information."""
     points, measurements = np.ascontiguousarray(points), np.ascontiguousarray(measurements)
+    pose = np.array(pose, order="C")
     for width in widths_px:
-        hessian, gradient = 1e-6 * np.eye(6), np.zeros(6)
-        _accumulate(
-            np.ascontiguousarray(pose[None]), points, measurements, width, hessian, gradient
-        )
+        hessian, gradient = np.zeros((6, 6)), np.zeros(6)
+        _accumulate(pose[None], points, measurements, width, hessian, gradient)
         if prior is not None:
             offset = invert(prior[0]) @ pose
             hessian += prior[1]
             gradient += prior[1] @ np.concatenate([offset[:3, 3], log_rotation(offset[:3, :3])])
-        hessian.flat[::7] *= 1 + 1e-9
-        pose = retract(pose, np.linalg.solve(hessian, -gradient))
+        _step(pose, hessian, gradient)
     return pose, pixel_errors((points - pose[:3, 3]) @ pose[:3, :3], measurements)
+
+
+@kernel
+def _step(pose: Array, hessian: Array, gradient: Array) -> None:
+    """One Gauss-Newton step in place, as `geometry.retract` takes it."""
+    for i in range(6):
+        hessian[i, i], gradient[i] = hessian[i, i] * (1 + 1e-9) + 1e-6, -gradient[i]
+    if not factor_in_place(hessian):
+        return
+    solve_in_place(hessian, gradient)
+    turn = np.zeros((3, 3))
+    write_rotation(gradient[3], gradient[4], gradient[5], turn)
+    for i in range(3):
+        x, y, z = pose[i, 0], pose[i, 1], pose[i, 2]
+        pose[i, 3] += x * gradient[0] + y * gradient[1] + z * gradient[2]
+        for j in range(3):
+            pose[i, j] = x * turn[0, j] + y * turn[1, j] + z * turn[2, j]
 
 
 @kernel
