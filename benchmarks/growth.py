@@ -80,7 +80,8 @@ def main(data: Path, case: str) -> None:
         folder, trace = Path(name), "100mbit"
         if case == "outage":
             trace = str(folder / "outage.txt")
-            Path(trace).write_text("0 100\n20 100\n320 0\n400 100\n")
+            rows = (f"{second} {0 if 20 < second <= 320 else 100}\n" for second in range(400))
+            Path(trace).write_text("".join(rows))
         measure(
             forth_and_back(data / MH_05, 12 if case == "outage" else 10, folder / "long"), trace
         )
