@@ -1,14 +1,10 @@
 """Speed and quality of keyframe selection, on generated covisibility graphs.
 
-    python benchmarks/selection.py DATA/euroc/MH_05_clip
+    python -m benchmarks.selection DATA/euroc/MH_05_clip
 
 The clip only serves to measure the yardstick. Every time includes the upkeep that precedes a
 selection in a run: new and changed weights reach the arrays and the kept inverse inside it.
 """
-
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 import argparse
 import time
@@ -18,8 +14,8 @@ from itertools import combinations, islice
 from pathlib import Path
 
 import numpy as np
-from yardstick import yardstick_ms
 
+from benchmarks.yardstick import yardstick_ms
 from slam_core.selection import Graph, Selection, make_selector, warm_up
 from slam_core.selection.laplacian import log_det
 from slam_core.selection.rows import weight_block

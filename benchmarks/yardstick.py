@@ -1,6 +1,6 @@
 """The unit that carries times from one machine to another.
 
-python benchmarks/yardstick.py DATA/euroc/MH_05_clip
+python -m benchmarks.yardstick DATA/euroc/MH_05_clip
 """
 
 import sys

@@ -128,8 +128,7 @@ class DeviceSlam:
         self.insert_next()
         world, entries = self._mapper.world, self._tracker.log.entries
         keyframes = np.array([entry.keyframe_id for entry in entries], dtype=np.int64)
-        map_ids = world.map_ids[keyframes]
-        kept = map_ids == np.bincount(map_ids, minlength=1).argmax()
+        kept = world.map_ids[keyframes] == self._largest_map()
         times_s = np.array([entry.time_s for entry in entries])[kept]
         live = np.array([entry.live for entry in entries]).reshape(-1, 4, 4)[kept]
         relative = np.array([entry.relative for entry in entries]).reshape(-1, 4, 4)[kept]
@@ -138,9 +137,14 @@ class DeviceSlam:
         scored = self._camera_from_scored
         return Trajectories((times_s, live @ scored), (times_s, final @ scored))
 
+    def _largest_map(self) -> int:
+        keyframes = np.array([each.keyframe_id for each in self._tracker.log.entries], dtype=int)
+        return int(np.bincount(self._mapper.world.map_ids[keyframes], minlength=1).argmax())
+
     def statistics(self) -> dict[str, Any]:
+        self.insert_next()
         world, entries = self._mapper.world, self._tracker.log.entries
-        metric_s = self._metric_since_s
+        metric_s = self._metric_since_s if self._largest_map() in world.metric_maps else None
         return {
             "maps": len(world.separate_maps()),
             "relocalisations": self._tracker.relocalisations,

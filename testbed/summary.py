@@ -131,8 +131,24 @@ def _warnings_of(entry: dict[str, Any]) -> list[str]:
     if entry["frames"] is None:
         return []
     link, complete = entry["link"], entry["status"] == "complete"
+    scaled_s = entry["slam"]["imu_initialised_s"]
+    unscaled = entry["sensor"] == "mono-inertial" and entry["tracked_frames"] and scaled_s is None
     conditions = [
         (not entry["tracked_frames"], "no frame was tracked."),
+        (
+            unscaled,
+            "the IMU was never initialised, so the map is not in metres and its ATE is mostly the "
+            "wrong scale. It needs 1.5 s of changing speed, and a camera and IMU that agree.",
+        ),
+        (
+            scaled_s,
+            f"live.tum is not in metres for its first {scaled_s or 0:.1f} s, until the IMU was "
+            "initialised, and the live ATE includes that. final.tum is in metres throughout.",
+        ),
+        (
+            entry["slam"]["maps"] > 1,
+            f"tracking left {entry['slam']['maps']} unmerged maps; only the largest is scored.",
+        ),
         (
             complete and entry["keyframes"]["created"] and not entry["keyframes"]["uploaded"],
             "no keyframe reached the edge; check the link, or the edge's address and keys.",

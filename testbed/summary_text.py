@@ -27,7 +27,8 @@ def _device_lines(device: dict[str, Any]) -> list[str]:
         title,
         f"  ATE, m          {errors} ({alignment})",
         f"  Frames          {device['tracked_frames']} of {device['frames']} tracked "
-        f"({device['tracked_frames'] / device['frames']:.1%}), {device['dropped_frames']} dropped",
+        f"({device['tracked_frames'] / device['frames']:.1%}), {device['dropped_frames']} dropped; "
+        f"{device['slam']['frames_before_map']} got their position only once a map began",
         f"  Keyframes       {keyframes['uploaded']} of {keyframes['created']} uploaded, "
         f"loops closed: {_number(device['loops_closed'], 0)}",
         f"  Link, Mbit/s    offered {_number(link['offered_bps'], 2, 1e-6)}, "

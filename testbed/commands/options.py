@@ -28,7 +28,7 @@ Selector = Annotated[
     option(
         "NAME",
         "adaptslam (default), random, drop-oldest, orbbuf, brute-force, uniform, full, "
-        "or an installed one.",
+        "coverage, or an installed one.",
     ),
 ]
 LocalSelector = Annotated[str | None, option("NAME", "Selector of the local map alone.")]

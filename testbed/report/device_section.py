@@ -186,6 +186,7 @@ def _resources(summary: dict[str, Any]) -> str:
         "Peak memory": number(summary.get("peak_rss_mb"), unit="MiB"),
         "Frames dropped": number(summary.get("dropped_frames")),
         "Images unreadable": number(summary.get("unreadable_frames")),
+        "Frames before a map": number(lookup(summary, "slam", "frames_before_map")),
         "Maps on the device": number(lookup(summary, "slam", "maps")),
         "Relocalisations": number(lookup(summary, "slam", "relocalisations")),
         "Loops closed": number(summary.get("loops_closed")),

@@ -93,6 +93,16 @@ def test_devices_have_their_own_sequences_and_maps(mh_05, data, tmp_path):
         assert_edge_holds_what_was_delivered(tmp_path / device["name"], tmp_path / device["name"])
 
 
+@pytest.mark.parametrize(
+    ("frames", "warning"), [(25, "IMU was never initialised"), (160, "live.tum is not in metres")]
+)
+def test_an_inertial_run_says_which_poses_are_not_in_metres(tmp_path, frames, warning):
+    options = ("--sensor", "mono-inertial", "--frames", frames, "--out", tmp_path, "--json")
+    summary = json.loads(adaptslam(*SIM, *options).stdout)
+    (said,) = (each for each in summary["warnings"] if "in metres" in each)
+    assert warning in said
+
+
 def test_a_run_too_short_to_track_gives_nulls(mh_05, tmp_path):
     result = adaptslam(*SIM, "--sequence", mh_05, "--frames", 1, "--out", tmp_path, "--json")
     assert result.returncode == 0 and "Traceback" not in result.stderr
