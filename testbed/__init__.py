@@ -1,1 +1,4 @@
-"""Command line, settings, sequences, runners, scoring, reports and sweeps."""
+"""Command line, settings, sequences, runners, scoring, reports and sweeps.
+
+Nothing here is public: use the `adaptslam` command.
+"""

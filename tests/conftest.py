@@ -1,5 +1,6 @@
 """Fixtures for real data, and the `root` marker. What skips elsewhere fails in CI."""
 
+import fcntl
 import os
 import subprocess
 import sys
@@ -66,7 +67,9 @@ def data(request):
     unpack = request.getfixturevalue("shared") / "unpack"
     folder = USER_CACHE / "adaptslam" / "test-data"
     folder.mkdir(parents=True, exist_ok=True)
-    subprocess.run([sys.executable, unpack, folder], check=True, timeout=900)
+    with folder.with_suffix(".lock").open("w") as lock:  # of parallel workers, one unpacks
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        subprocess.run([sys.executable, unpack, folder], check=True, timeout=900)
     return folder
 
 

@@ -98,9 +98,14 @@ def orphaned_group():
     return {"made": made, "left": len(groups_of(owner.pid))}
 
 
-def check_all(use_netem=True):
-    limits = {check.__name__: check() for check in (cpu_limit, memory_limit, orphaned_group)}
-    return {"links": links(use_netem=use_netem), **limits}
+def check_all(use_netem=True, timed=lambda check: check()):
+    """`timed` runs the checks that depend on the clock."""
+    return {
+        "cpu_limit": timed(cpu_limit),
+        "memory_limit": memory_limit(),
+        "orphaned_group": orphaned_group(),
+        "links": timed(lambda: links(use_netem=use_netem)),
+    }
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from netem.link import LinkSecond
 from netem.measure import relative_error
 from tests.netem import kernel_checks
 from tests.netem.qemu import guest
+from tests.pauses import undisturbed
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 
@@ -19,7 +20,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 @pytest.fixture(scope="module", params=[pytest.param("here", marks=pytest.mark.root), "qemu"])
 def results(request, unavailable, tmp_path_factory):
     if request.param == "here":
-        return {"kernel": "here", **kernel_checks.check_all(use_netem=False)}
+        return {"kernel": "here", **kernel_checks.check_all(use_netem=False, timed=undisturbed)}
     kernel = CACHE / "adaptslam" / "qemu-kernel"
     if not ((kernel / "vmlinuz").exists() and all(map(shutil.which, guest.TOOLS))):
         unavailable("needs qemu-system-x86, busybox-static, cpio and scripts/qemu_kernel.sh")

@@ -18,6 +18,7 @@ from netem.link import LinkSettings
 from netem.topology import Topology
 from netem.trace import Trace
 from tests.netem.kernel_checks import groups_of
+from tests.pauses import undisturbed
 
 pytestmark = pytest.mark.root
 LINK = LinkSettings(Trace.constant(2e6), rtt_ms=10)
@@ -112,8 +113,12 @@ def test_after_sigkill_children_end_and_only_that_runs_rest_is_removed(start_run
 
 def test_two_networks_at_once_keep_their_own_rates(start_run):
     start_run()
-    with Topology([LINK]) as network, ControlGroup(1), ControlGroup(1):
-        assert measure.relative_error(measure.fill(network, LINK, 2)) < 0.03
+
+    def fill():
+        with Topology([LINK]) as network, ControlGroup(1), ControlGroup(1):
+            return measure.fill(network, LINK, 2)
+
+    assert measure.relative_error(undisturbed(fill)) < 0.03
 
 
 def test_sysctls_and_interfaces_are_left_as_found():

@@ -13,9 +13,17 @@ from netem.link import LinkSettings, wire_bytes
 from netem.topology import Topology
 from netem.trace import Trace
 from tests.netem import transfer
+from tests.pauses import undisturbed
 
 pytestmark = pytest.mark.root
 MBIT = Trace.constant(1e6)
+
+
+def fill(link, seconds, **options):
+    """Each second of a full link, as received and as recorded."""
+    with Topology([link]) as network:
+        received = measure.fill(network, link, seconds, **options)
+    return received, network.record()
 
 
 def test_real_tcp_and_sim_deliver_alike_on_links_of_their_own():
@@ -26,7 +34,7 @@ def test_real_tcp_and_sim_deliver_alike_on_links_of_their_own():
         LinkSettings(Trace("outage", [0, 1, 5.2, 99], [2e6, 0, 2e6]), rtt_ms=40),
     ]
     messages = np.arange(0.1, 7, 0.25).tolist(), 20_000, 7
-    emulated = transfer.emulated(links, *messages)
+    emulated = undisturbed(lambda: transfer.emulated(links, *messages))
     for link, real_s in zip(links, emulated, strict=True):
         assert len(real_s) == pytest.approx(len(transfer.simulated(link, *messages)), rel=0.1)
     # TCP's back-off alone would have it try again at about 7.5 s.
@@ -35,7 +43,8 @@ def test_real_tcp_and_sim_deliver_alike_on_links_of_their_own():
 
 def test_devices_behind_one_bottleneck_share_its_rate():
     link = LinkSettings(Trace.constant(4e6), rtt_ms=10, queue_bytes=30_000)
-    arrivals = transfer.emulated([link], [0.05] * 400, 5000, 3.05, link_of_device=[0, 0, 0])
+    messages = [0.05] * 400, 5000, 3.05
+    arrivals = undisturbed(lambda: transfer.emulated([link], *messages, link_of_device=[0, 0, 0]))
     counts = [len(one) for one in arrivals]
     assert 8 * wire_bytes(5000) * sum(counts) == pytest.approx(3 * 4e6, rel=0.1)
     assert min(counts) > 0.05 * sum(counts)
@@ -43,15 +52,13 @@ def test_devices_behind_one_bottleneck_share_its_rate():
 
 def test_the_downlink_follows_its_own_trace():
     link = LinkSettings(MBIT, Trace("down", [0, 1, 2], [8e6, 3e6]))
-    with Topology([link]) as network:
-        assert measure.relative_error(measure.fill(network, link, 2, downwards=True)) < 0.03
+    received, _ = undisturbed(lambda: fill(link, 2, downwards=True))
+    assert measure.relative_error(received) < 0.03
 
 
 def test_the_record_is_what_the_edge_received():
     link = LinkSettings(Trace("up", [0, 1, 2, 3], [8e6, 0, 3e6]))
-    with Topology([link]) as network:
-        received = measure.fill(network, link, 3.2)[:3]
-    recorded = network.record()[:3]
+    received, recorded = (rows[:3] for rows in undisturbed(lambda: fill(link, 3.2)))
     assert [row.capacity_bps for row in recorded] == [8e6, 0, 3e6]
     assert [row.delivered_bps for row in recorded] == pytest.approx(
         [row.delivered_bps for row in received], abs=1e5

@@ -13,6 +13,7 @@ import pytest
 from testbed import trace_download, trace_store
 from testbed.errors import InputError, RunError
 from testbed.trace_store import resolve_trace
+from tests.pauses import undisturbed
 
 LOG = "1453112088500 500 51.04 3.72 250000 500\n1453112090500 2500 51.04 3.72 500000 2000\n"
 
@@ -170,7 +171,8 @@ def test_show_plots_a_name_as_text(tmp_path):
     [("ghent/report_foot_0003.log", 0, 0.01), ("mahimahi/ATT-LTE-driving-2016.up", 2, 0.03)],
 )
 def test_verify_follows_real_traces_across_an_outage(shared, file, offset_s, bound):
-    result = trace("verify", shared / "traces" / file, "--seconds", 8, "--trace-offset", offset_s)
+    options = ("--seconds", 8, "--trace-offset", offset_s)
+    result = undisturbed(lambda: trace("verify", shared / "traces" / file, *options))
     assert min(result["intended_bits"]) < 0.3 * max(result["intended_bits"])
     assert 0 < result["relative_error"] <= bound
 
