@@ -1,11 +1,12 @@
 """The weighted graph between keyframes."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from operator import indexOf
 from types import MappingProxyType
 
 import numpy as np
 
-from slam_core.arrays import Array
+from slam_core.arrays import Array, grown
 from slam_core.selection.rows import Rows
 
 
@@ -21,8 +22,12 @@ class Graph:
         self._times_s: dict[int, float] = {}
         self._slots: dict[int, int] = {}
         self._ids: list[int] = []
-        self._stale: set[int] = set()
-        self._rows = _empty_rows(0, 0)
+        self._intact: dict[int, int] = {}  # of each changed row: its leading entries that are not
+        self._room: dict[int, int] = {}  # of each row in the arrays; one that outgrows it moves
+        self._starts: Array = np.zeros(0, np.int64)
+        self._ends: Array = np.zeros(0, np.int64)
+        self._others: Array = np.zeros(0, np.int64)
+        self._values: Array = np.zeros(0)
         self._used = 0
 
     def set_weights(
@@ -34,14 +39,14 @@ class Graph:
         for other, weight in zip(map(int, neighbours), map(float, weights), strict=True):
             if other == keyframe or row.get(other, 0.0) == weight:
                 continue
+            if not 0 <= weight < float("inf"):
+                raise ValueError(f"the weight between {keyframe} and {other} is {weight}")
+            self._intact[keyframe] = 0
+            self._note_change(other, keyframe)
             if weight == 0:
                 del row[other], self._weights[other][keyframe]
-            elif 0 < weight < float("inf"):
-                row[other] = self._row(other)[keyframe] = weight
             else:
-                raise ValueError(f"the weight between {keyframe} and {other} is {weight}")
-            self._stale.add(other)
-            self._stale.add(keyframe)
+                row[other] = self._weights[other][keyframe] = weight
 
     def set_time(self, keyframe: int, time_s: float) -> None:
         self._times_s[int(keyframe)] = float(time_s)
@@ -79,33 +84,32 @@ class Graph:
     def rows(self) -> Rows:
         """The graph as arrays, valid until it changes or `slots` meets a new keyframe.
 
-        Changed rows are written at the end of the arrays, which are packed afresh when full, so
-        the cost follows what changed and not the size of the graph.
+        A row is rewritten from its first change on. Changes concern the newest keyframes, which
+        stand last, so the cost follows what changed and not the size of the graph.
         """
-        needed = sum(len(self._weights[keyframe]) for keyframe in self._stale)
-        room = len(self._rows.slots) - self._used
-        if needed > room or len(self._ids) > len(self._rows.starts):
-            self._repack(needed)
-        starts, ends, slots, weights = self._rows
-        for keyframe in self._stale:
-            row, slot, start = self._weights[keyframe], self._slots[keyframe], self._used
-            self._used += len(row)
-            starts[slot], ends[slot] = start, self._used
-            slots[start : self._used] = self.slots(row)
-            weights[start : self._used] = np.fromiter(row.values(), np.float64, len(row))
-        self._stale.clear()
-        return Rows(starts[: len(self._ids)], ends[: len(self._ids)], slots, weights)
+        count = len(self._ids)
+        self._starts, self._ends = grown(self._starts, count), grown(self._ends, count)
+        for keyframe, intact in self._intact.items():
+            row, slot = self._weights[keyframe], self._slots[keyframe]
+            if len(row) > self._room.get(keyframe, 0):
+                self._room[keyframe], self._starts[slot], intact = 3 * len(row) // 2, self._used, 0
+                self._used += self._room[keyframe]
+                self._others = grown(self._others, self._used)
+                self._values = grown(self._values, self._used)
+            end, changed = int(self._starts[slot]) + len(row), len(row) - intact
+            self._ends[slot], tail = end, slice(end - changed, end)
+            others = map(self._slots.__getitem__, reversed(row))
+            self._others[tail] = np.fromiter(others, np.int64, changed)[::-1]
+            self._values[tail] = np.fromiter(reversed(row.values()), np.float64, changed)[::-1]
+        self._intact.clear()
+        return Rows(self._starts[:count], self._ends[:count], self._others, self._values)
 
-    def _repack(self, extra: int) -> None:
-        old = self._rows
-        counts = old.ends - old.starts
-        ends = np.cumsum(counts)
-        self._used = int(counts.sum())
-        source = np.repeat(old.starts - (ends - counts), counts) + np.arange(self._used)
-        new = _empty_rows(max(2 * len(self._ids), len(counts)), 2 * (self._used + extra))
-        new.starts[: len(counts)], new.ends[: len(counts)] = ends - counts, ends
-        new.slots[: self._used], new.weights[: self._used] = old.slots[source], old.weights[source]
-        self._rows = new
+    def _note_change(self, keyframe: int, other: int) -> None:
+        """Call before the entry for `other` in the keyframe's row changes."""
+        row = self._row(keyframe)
+        intact = self._intact.setdefault(keyframe, len(row))
+        if intact and other in row:
+            self._intact[keyframe] = min(intact, len(row) - 1 - indexOf(reversed(row), other))
 
     def _row(self, keyframe: int) -> dict[int, float]:
         if keyframe not in self._weights:
@@ -113,8 +117,3 @@ class Graph:
             self._slots[keyframe] = len(self._ids)
             self._ids.append(keyframe)
         return self._weights[keyframe]
-
-
-def _empty_rows(keyframes: int, entries: int) -> Rows:
-    starts, ends = np.zeros(keyframes, np.int64), np.zeros(keyframes, np.int64)
-    return Rows(starts, ends, np.zeros(entries, np.int64), np.zeros(entries))

@@ -23,6 +23,18 @@ def test_arrays_follow_every_change():
         assert set(graph.neighbours(keyframe)) == set(np.flatnonzero(expected[keyframe]))
 
 
+def test_rows_keep_their_order_through_many_changes_between_two_readings():
+    graph, random = Graph(), np.random.default_rng(1)
+    for _ in range(60):
+        for keyframe in random.integers(25, size=random.integers(1, 6)):
+            graph.set_weights(keyframe, random.integers(25, size=8), random.integers(0, 3, 8))
+        slots, rows = graph.slots(range(25)), graph.rows()
+        for keyframe, slot in enumerate(slots):
+            entries = slice(rows.starts[slot], rows.ends[slot])
+            stored = zip(graph.ids(rows.slots[entries]), rows.weights[entries], strict=True)
+            assert list(stored) == list(graph.neighbours(keyframe).items())
+
+
 def test_rewriting_weights_does_not_grow_the_arrays():
     graph = Graph()
     for step in range(1, 500):
