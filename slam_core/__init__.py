@@ -1,4 +1,5 @@
 """Geometry, cameras, IMU, map, optimisers, keyframe selection and wire messages.
 
-Only what `slam_core.selection` lists in `__all__` is public.
+Only `Graph`, `Selection`, `Selector` and `make_selector` of `slam_core.selection` are public, as
+far as docs/plugins.md describes them.
 """

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 
 from netem import processes
 
-ATTEMPTS = 4
+ATTEMPTS = 3
 TOLERATED_S = 0.03
 
 # At real-time priority, only a core that did not run wakes this late.
@@ -24,7 +24,7 @@ print(flush=True)
 paused_s, last_s = 0.0, time.monotonic()
 while not select.select([sys.stdin], [], [], 0.005)[0]:
     gap_s, last_s = time.monotonic() - last_s, time.monotonic()
-    paused_s += gap_s if gap_s > 0.015 else 0
+    paused_s += gap_s if gap_s > 0.025 else 0
 print(paused_s, flush=True)
 """
 

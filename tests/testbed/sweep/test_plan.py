@@ -97,7 +97,7 @@ def test_a_name_that_fits_two_sequences_is_refused(plan_of, tmp_path):
 def test_the_papers_sweeps_find_the_downloads_and_have_the_documented_sizes(tmp_path):
     places = ["euroc/V1_01_easy", "euroc/vicon_room1/V1_02_medium/V1_02_medium", "V1_03_difficult"]
     places += ["tumvi/dataset-room1_512_16", "tumvi/dataset-room6_512_16"]
-    for place in places:
+    for place in [*places, "kitti/sequences/00", "rgbd_dataset_freiburg1_xyz", "MH_01_easy"]:
         (tmp_path / place / "mav0").mkdir(parents=True)
     page = (REPOSITORY / "docs" / "sweeps.md").read_text()
     sizes = dict(re.findall(r"^\| `(.*\.toml)` .* ([\d,]+) \|$", page, re.M))
@@ -105,8 +105,9 @@ def test_the_papers_sweeps_find_the_downloads_and_have_the_documented_sizes(tmp_
     for name, size in sizes.items():
         plan = make_plan(*read_sweep(REPOSITORY / "sweeps" / name), tmp_path)
         assert f"{len(plan.runs):,}" == size
-    assert set(column(plan, "sequence")) == {(str(tmp_path / place),) for place in places}
 
     title, experiments = read_sweep(REPOSITORY / "sweeps" / "paper.toml")
+    plan = make_plan(title, experiments, tmp_path)
+    assert set(column(plan, "sequence")) == {(str(tmp_path / place),) for place in places}
     narrowed = make_plan(title, narrow(experiments, ["sequence=demo"]), None, trials=1)
     assert set(column(narrowed, "sequence", "seed")) == {("demo", 0)}
