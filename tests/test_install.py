@@ -48,4 +48,6 @@ def test_an_installed_wheel_compiles_once_and_runs_the_demo(request, tmp_path, u
     assert first.stderr.count(COMPILING) == 1 and COMPILING not in second.stderr
     assert json.loads(second.stdout)["devices"][0]["tracked_frames"] > 30
     assert len(list(tmp_path.glob("results/*/report.html"))) == 2
+    compiled, loaded = (path.read_bytes() for path in tmp_path.glob("results/*/device-1/final.tum"))
+    assert compiled == loaded, "the run that compiled gave another trajectory"
     assert list(packages.rglob("*.nbi")), "the kernels that ran were not the installed ones"
