@@ -12,6 +12,7 @@ from typing import Literal, Self
 from netem import layout, preflight, processes, tc
 from netem.errors import InputError
 from netem.hosts import Host, Hosts
+from netem.hypervisor import cores_kept_awake
 from netem.leftovers import remove_leftovers
 from netem.link import LinkSecond, LinkSettings
 from netem.trace import Trace
@@ -94,6 +95,7 @@ class Topology:
         ]
 
     def _build(self) -> None:
+        self._owner.enter_context(cores_kept_awake())
         hosts = Hosts(self._owner)
         self.edge = layout.add_edge(hosts)
         self.devices = [layout.add_device(hosts, i) for i in range(len(self._link_of_device))]

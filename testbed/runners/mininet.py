@@ -13,6 +13,7 @@ from typing import Any
 from netem import preflight
 from netem.cgroup import ControlGroup
 from netem.errors import NetemError
+from netem.hypervisor import StolenTime
 from netem.topology import Host, Topology
 from testbed.errors import RunError
 from testbed.inputs import DeviceInputs
@@ -149,11 +150,13 @@ class _Emulation:
                 group.limit_cpu()
         self.outcome.first_frame_s = start_s = time.monotonic() + _START_LEAD_S
         self._network.start_replay(start_s)
+        stolen = StolenTime()
         for device in self._devices:
             device.start_at(start_s)
         times_s = [own.sequence.times_s[: own.settings.frames] for own in self._inputs]
         if not self._wait(have_ended, max(each[-1] - each[0] for each in times_s) + _OVERRUN_S):
             raise RunError(f"a device was still running {_OVERRUN_S:.0f} s after its sequence")
+        self.outcome.warnings += stolen.warnings()
 
     def _keep_edge_alive(self) -> None:
         if self._edge.has_ended and self._edge_restarts < _MOST_EDGE_RESTARTS:
