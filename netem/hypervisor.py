@@ -37,10 +37,11 @@ class StolenTime:
         stolen_s = psutil.cpu_times().steal - self._stolen_s
         return float(stolen_s / (time.monotonic() - self._started_s))
 
-    def warnings(self) -> list[str]:
-        cores = self.cores()
-        text = (
-            f"the hypervisor withheld {cores:.2f} cores on average, which slows the link and adds "
-            "to every latency. Repeat this on a quieter machine."
-        )
-        return [text] if cores > _NOTABLE_CORES else []
+
+def stolen_warnings(cores: float) -> list[str]:
+    """A warning if so many withheld cores matter, or none."""
+    text = (
+        f"the hypervisor withheld {cores:.2f} cores on average, which slows the link and adds "
+        "to every latency. Repeat this on a quieter machine."
+    )
+    return [text] if cores > _NOTABLE_CORES else []

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TimeRemainingColumn
 
 from netem import measure, preflight
-from netem.hypervisor import StolenTime
+from netem.hypervisor import StolenTime, stolen_warnings
 from netem.link import LinkSecond, LinkSettings
 from netem.topology import Topology
 from testbed.errors import InputError
@@ -43,7 +43,8 @@ def verify(link: LinkSettings, seconds: float) -> tuple[dict[str, Any], list[Lin
         record = measure.fill(
             network, link, seconds, on_progress=lambda done_s: bar.update(task, completed=done_s)
         )
-    for warning in stolen.warnings():
+        stolen_cores = stolen.cores()
+    for warning in stolen_warnings(stolen_cores):
         print(f"warning: {warning}", file=sys.stderr)
     # What the link should lose on purpose is not an error of the replay.
     record = [row._replace(capacity_bps=row.capacity_bps * (1 - link.loss)) for row in record]
@@ -57,7 +58,7 @@ def verify(link: LinkSettings, seconds: float) -> tuple[dict[str, Any], list[Lin
         "rtt_ms": statistics.median(round_trips_ms) if round_trips_ms else None,
         "pings": {"sent": _PINGS, "answered": len(round_trips_ms)},
         "delay_mechanism": network.delay_mechanism,
-        "stolen_cores": stolen.cores(),
+        "stolen_cores": stolen_cores,
         "intended_bits": [round(row.capacity_bps) for row in record],
         "delivered_bits": [round(row.delivered_bps) for row in record],
     }, record

@@ -4,7 +4,7 @@ No link can follow its trace while the machine stands still. Which attempt count
 time taken alone, never on its result.
 """
 
-from netem.hypervisor import StolenTime, cores_kept_awake
+from netem.hypervisor import StolenTime
 
 ATTEMPTS = 4
 TOLERATED_CORES = 0.015
@@ -13,8 +13,7 @@ TOLERATED_CORES = 0.015
 def undisturbed(measure):
     """The result of the first attempt that lost hardly any time, or of the one that lost least."""
     attempts = []
-    with cores_kept_awake():
-        while len(attempts) < ATTEMPTS and all(lost > TOLERATED_CORES for lost, _ in attempts):
-            stolen, result = StolenTime(), measure()
-            attempts.append((stolen.cores(), result))
+    while len(attempts) < ATTEMPTS and all(lost > TOLERATED_CORES for lost, _ in attempts):
+        stolen, result = StolenTime(), measure()
+        attempts.append((stolen.cores(), result))
     return min(attempts, key=lambda attempt: attempt[0])[1]

@@ -13,7 +13,7 @@ from typing import Any
 from netem import preflight
 from netem.cgroup import ControlGroup
 from netem.errors import NetemError
-from netem.hypervisor import StolenTime
+from netem.hypervisor import StolenTime, stolen_warnings
 from netem.topology import Host, Topology
 from testbed.errors import RunError
 from testbed.inputs import DeviceInputs
@@ -156,7 +156,7 @@ class _Emulation:
         times_s = [own.sequence.times_s[: own.settings.frames] for own in self._inputs]
         if not self._wait(have_ended, max(each[-1] - each[0] for each in times_s) + _OVERRUN_S):
             raise RunError(f"a device was still running {_OVERRUN_S:.0f} s after its sequence")
-        self.outcome.warnings += stolen.warnings()
+        self.outcome.warnings += stolen_warnings(stolen.cores())
 
     def _keep_edge_alive(self) -> None:
         if self._edge.has_ended and self._edge_restarts < _MOST_EDGE_RESTARTS:

@@ -13,6 +13,7 @@ import time
 from netem import leftovers, measure, processes
 from netem.cgroup import ControlGroup
 from netem.cgroup_tree import hierarchies
+from netem.hypervisor import cores_kept_awake
 from netem.link import LinkSettings
 from netem.topology import Topology
 from netem.trace import Trace
@@ -52,7 +53,7 @@ def cpu_limit(cores=0.3, seconds=3):
         "print((time.process_time() - cpu) / (time.monotonic() - wall), flush=True)\n"
         "sys.stdin.read(1)"
     )
-    with ControlGroup(cores) as group:
+    with cores_kept_awake(), ControlGroup(cores) as group:
         process = start_waiting(spin)
         group.add(process.pid)
         group.limit_cpu()
