@@ -48,8 +48,9 @@ class Locator:
                 return _absolute(path / path.name if _is_doubled(path) else path)
         if self._data is None:
             raise InputError(
-                f"the sequence {name!r} is not in {folder}; name the folder that holds your "
-                "datasets with --data or ADAPTSLAM_DATA, or other sequences with --set sequence=A,B"
+                f"the sequence {name!r} is not in {_absolute(folder)}; name the folder that holds "
+                "your datasets with --data or ADAPTSLAM_DATA, or other sequences with "
+                "--set sequence=A,B"
             )
         parts = Path(name).parts
         found = [path for path in self._folders if path.parts[-len(parts) :] == parts]

@@ -84,6 +84,13 @@ def test_a_bad_sweep_is_refused_with_its_cause(plan_of, text, changes, cause):
         plan_of(text, *changes)
 
 
+def test_a_missing_sequence_is_refused_with_the_whole_path_that_was_searched(monkeypatch):
+    monkeypatch.chdir(REPOSITORY)
+    searched = re.escape(str(REPOSITORY.resolve() / "sweeps"))
+    with pytest.raises(InputError, match=f"'V1_02_medium' is not in {searched};"):
+        make_plan(*read_sweep(Path("sweeps/latency.toml")), None)
+
+
 def test_a_name_that_fits_two_sequences_is_refused(plan_of, tmp_path):
     data, text = tmp_path / "data", "[settings]\nsequence = '00'"
     for place in ("kitti/sequences/00", "own/00"):
