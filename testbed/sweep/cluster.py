@@ -11,6 +11,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from testbed.errors import InputError, RunError
 from testbed.interrupts import STOP_CHECK_S, Stop
@@ -31,7 +32,7 @@ def connected(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise RunError("--scheduler needs Dask: pip install 'adaptslam[dask]'") from None
+        raise RunError("--scheduler needs Dask; in the checkout: pip install '.[dask]'") from None
     # It logs a traceback for each failure that it also raises.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
@@ -45,6 +46,13 @@ def connected(address: str) -> Iterator[Any]:
     finally:
         with suppress(OSError):
             client.close(timeout=CONNECT_TIMEOUT_S)
+
+
+def cluster_places(client: Any) -> dict[str, int]:
+    """How many runs of each network go at once: one on each thread, or one on each machine."""
+    threads = _threads(client)
+    machines = {urlsplit(address).hostname for address in threads}
+    return {"sim": sum(threads.values()), "mininet": len(machines)}
 
 
 def run_on_cluster(
@@ -113,6 +121,16 @@ def run_on_worker(name: str, options: dict[str, Any], timeout_s: float) -> tuple
     return outcome, packed.getvalue()
 
 
+def _threads(client: Any) -> dict[str, int]:
+    """Each worker's number of threads, by its address."""
+    if client.status != "running":
+        raise _lost_scheduler()
+    try:
+        return dict(client.nthreads())
+    except OSError:
+        raise _lost_scheduler() from None
+
+
 def _lost_scheduler() -> RunError:
     return RunError("the Dask scheduler went away; run the same command again to resume")
 
@@ -131,11 +149,7 @@ class _WorkerWatch:
         if now_s < self._next_check_s:
             return
         self._next_check_s = now_s + _WORKERS_CHECK_S
-        try:
-            workers = self._client.nthreads()
-        except OSError:
-            raise _lost_scheduler() from None
-        if workers:
+        if _threads(self._client):
             self._empty_since_s = None
         elif self._empty_since_s is None:
             self._empty_since_s = now_s

@@ -12,6 +12,11 @@ from testbed.sweep.folder import Outcome, SweepFolder
 Ended = tuple[str, Outcome] | None
 
 
+def local_places(jobs: int) -> dict[str, int]:
+    """How many runs of each network go at once."""
+    return {"sim": jobs, "mininet": 1}
+
+
 def run_locally(
     runs: Mapping[str, Mapping[str, Any]],
     folder: SweepFolder,
@@ -32,7 +37,7 @@ def run_locally(
         outcome = execute(name, runs[name], folder.runs, timeout_s, stopped)
         return None if outcome is None else (name, outcome)
 
-    for network, workers in (("sim", jobs), ("mininet", 1)):
+    for network, workers in local_places(jobs).items():
         with ThreadPoolExecutor(workers) as pool:
             waiting = {pool.submit(attempt, n) for n in runs if runs[n]["network"] == network}
             try:

@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TextColumn
 
 from testbed.progress import say
 from testbed.sweep.folder import Outcome
+from testbed.sweep.forecast import Forecast
 
 # Off a terminal, the longest silence before a line says that the sweep is still alive.
 _SILENCE_S = 60.0
@@ -19,8 +20,8 @@ _SILENCE_S = 60.0
 class SweepProgress:
     """A line for each run that ends and, on a terminal, a bar."""
 
-    def __init__(self, total: int, done: int) -> None:
-        self._total, self._done, self._done_before, self._failed = total, done, done, 0
+    def __init__(self, total: int, done: int, forecast: Forecast) -> None:
+        self._total, self._done, self._failed, self._forecast = total, done, 0, forecast
         self._started_s = self._ended_s = self._spoke_s = time.monotonic()
         console = Console(stderr=True)
         self._bar = Progress(
@@ -47,6 +48,7 @@ class SweepProgress:
     def ended(self, name: str, outcome: Outcome) -> None:
         self._done += 1
         self._failed += outcome.status == "failed"
+        self._forecast.ended(name, outcome.wall_s)
         self._ended_s = self._spoke_s = time.monotonic()
         how = f"failed: {outcome.error}" if outcome.error else f"took {_clock(outcome.wall_s)}"
         say(f"[{self._state()}] {name} {how}")
@@ -63,11 +65,10 @@ class SweepProgress:
         parts = [f"{self._done} of {self._total} runs"]
         if self._failed:
             parts.append(f"{self._failed} failed")
-        if self._done == self._done_before:
+        if self._forecast.left_s is None:
             parts.append(f"{_clock(time.monotonic() - self._started_s)} so far")
         elif self._done < self._total:
-            pace_s = (self._ended_s - self._started_s) / (self._done - self._done_before)
-            left_s = pace_s * (self._total - self._done) - (time.monotonic() - self._ended_s)
+            left_s = self._forecast.left_s - (time.monotonic() - self._ended_s)
             parts.append(f"about {_clock(max(left_s, 1.0))} left")
         return ", ".join(parts)
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from testbed.inputs import check_plugins, open_uplink_trace
 from testbed.interrupts import stop_on_signals
 from testbed.progress import say
 from testbed.settings import make_settings
-from testbed.sweep.cluster import connected, run_on_cluster
+from testbed.sweep.cluster import cluster_places, connected, run_on_cluster
 from testbed.sweep.folder import SweepFolder
-from testbed.sweep.local import run_locally
+from testbed.sweep.forecast import Forecast
+from testbed.sweep.local import local_places, run_locally
 from testbed.sweep.plan import Plan
 from testbed.sweep.progress import SweepProgress
 from testbed.trace_store import resolve_trace
@@ -59,7 +61,8 @@ def run_sweep(plan: Plan, out: Path, execution: Execution) -> dict[str, Any]:
     folder.check_usable()
     runs = runs_to_do(plan, folder, execution.retry_failed)
     check_runs(runs)
-    networks = Counter(options["network"] for options in runs.values())
+    network_of = {name: options["network"] for name, options in runs.items()}
+    networks = Counter(network_of.values())
     if networks["mininet"] and execution.scheduler is None:
         from netem.preflight import require
 
@@ -74,9 +77,13 @@ def run_sweep(plan: Plan, out: Path, execution: Execution) -> dict[str, Any]:
         _announce(plan, folder, networks)
         if client:
             ended = run_on_cluster(runs, folder, stop, execution.timeout_s, client)
+            forecast = Forecast(network_of, partial(cluster_places, client))
         else:
-            ended = run_locally(runs, folder, stop, execution.timeout_s, execution.jobs or _cores())
-        with SweepProgress(len(plan.runs), len(plan.runs) - len(runs)) as progress, closing(ended):
+            jobs = execution.jobs or _cores()
+            ended = run_locally(runs, folder, stop, execution.timeout_s, jobs)
+            forecast = Forecast(network_of, partial(local_places, jobs))
+        total = len(plan.runs)
+        with SweepProgress(total, total - len(runs), forecast) as progress, closing(ended):
             for run in ended:
                 if run is not None:
                     folder.record(*run)

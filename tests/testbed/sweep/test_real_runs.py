@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 import psutil
 import pytest
 
-from testbed.sweep.cluster import connected
+from testbed.sweep.cluster import cluster_places, connected
 
 # Enough for the first run on a new machine, which renders the demo and compiles.
 PATIENCE_S = 600
@@ -106,6 +106,7 @@ def test_a_cluster_finishes_the_sweep_although_a_worker_is_killed(sweep, start, 
     start(*worker, "--local-directory", tmp_path / "survivor")
     with connected(address) as watcher:
         watcher.wait_for_workers(2, timeout=PATIENCE_S)
+        assert cluster_places(watcher) == {"sim": 2, "mininet": 1}
 
     client = sweep("--scheduler", address)
     orphan = wait_for(lambda: run_of(doomed), "the worker to start a run")
