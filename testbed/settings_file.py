@@ -2,19 +2,14 @@
 
 import os
 import re
-import tomllib
-import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from netem import errors as netem_errors
-from netem.textfile import read_text
 from testbed.errors import InputError
 from testbed.progress import say
 from testbed.settings import RunSettings, make_settings
-
-MAX_SETTINGS_BYTES = 2**20
+from testbed.toml_file import read_toml
 
 _PATH_KEYS = ("sequence", "calibration", "trace", "downlink_trace")
 _DEVICE_OPTION = re.compile(r"([0-9]{1,6})\.([\w-]+)=(.*)", re.DOTALL)
@@ -63,23 +58,8 @@ def write_settings(path: Path, settings: RunSettings, leave_out: Iterable[str] =
     path.write_text(text, encoding="utf-8")
 
 
-def _read_text(path: Path) -> str:
-    """A legacy code page will do if only comments depend on which one it is."""
-    try:
-        return read_text(path, max_bytes=MAX_SETTINGS_BYTES)
-    except netem_errors.InputError:
-        text = read_text(path, max_bytes=MAX_SETTINGS_BYTES, code_page=True)
-        if all(line.isascii() or line.lstrip().startswith("#") for line in text.split("\n")):
-            return text
-        raise
-
-
 def _read(path: Path) -> dict[str, Any]:
-    text = _read_text(path)
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}{_faulty_line(text, error)}") from None
+    document = read_toml(path)
     if not document:
         say(f"warning: {path} sets nothing.")
     values = _from_table(document, path)
@@ -93,16 +73,6 @@ def _read(path: Path) -> dict[str, Any]:
         )
     values["device"] = {number: _from_table(own, path) for number, own in tables.items()}
     return values
-
-
-def _faulty_line(text: str, error: Exception) -> str:
-    """The line that the error names, and any character in it that only looks like TOML."""
-    if not (place := re.search(r"at line (\d+), column (\d+)", str(error))):
-        return ""
-    line = text.split("\n")[int(place[1]) - 1]
-    character = line[int(place[2]) - 1 :][:1]
-    name = "" if character.isascii() else unicodedata.name(character, repr(character)).lower()
-    return f": {line.strip()[:100]}" + (f" (retype the {name})" if name else "")
 
 
 def _from_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Reads sweep files, and narrows them by the command line's `--set`."""
 
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,12 +7,11 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from netem.textfile import read_text
 from testbed.errors import InputError
 from testbed.settings import RunSettings
 from testbed.sweep.metrics import METRICS
+from testbed.toml_file import read_toml
 
-MAX_SWEEP_BYTES = 2**20
 MAX_INCLUDE_DEPTH = 8
 
 
@@ -131,9 +129,8 @@ def _narrowed(experiment: Experiment, key: str, labels: list[str]) -> Experiment
 
 
 def _read_document(path: Path) -> _Document:
-    text = read_text(path, max_bytes=MAX_SWEEP_BYTES)
     try:
-        return _Document.model_validate(tomllib.loads(text))
+        return _Document.model_validate(read_toml(path))
     except ValidationError as error:
         fault = error.errors()[0]
         key = ".".join(map(str, fault["loc"]))
@@ -142,8 +139,6 @@ def _read_document(path: Path) -> _Document:
         is_option = key.replace("-", "_") in RunSettings.model_fields
         hint = "; run options go under [settings] or [grid]" if is_option else ""
         raise InputError(f"{path}: unknown key {key!r}{hint}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
 def _with_underscores(table: Mapping[str, Any], path: Path) -> dict[str, Any]:

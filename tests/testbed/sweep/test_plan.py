@@ -55,6 +55,7 @@ def test_a_file_as_windows_saves_it_gives_the_same_plan(plan_of, tmp_path):
         ("", [], "nothing to run"),
         ("[grid\n", [], "not valid TOML.*line 1"),
         ("selector = 'full'", [], r"go under \[settings\] or \[grid\]"),
+        ("trials =\u00a03", [], r"line 1.*trials =.*retype the no-break space"),
         ("trials = 0", [], "trials: input should be greater"),
         ("[grid]\ntrials = 3", [], "top of the file"),
         ("[grid]\nselector = 'full'", [], "must be a list"),
@@ -82,6 +83,13 @@ def test_a_file_as_windows_saves_it_gives_the_same_plan(plan_of, tmp_path):
 def test_a_bad_sweep_is_refused_with_its_cause(plan_of, text, changes, cause):
     with pytest.raises(InputError, match=cause):
         plan_of(text, *changes)
+
+
+def test_a_comment_in_a_legacy_code_page_is_no_obstacle(tmp_path):
+    path = tmp_path / "sweep.toml"
+    path.write_bytes("# Café\ntrials = 3\n[grid]\ncpu = [1]".encode("cp1252"))
+    _, (experiment,) = read_sweep(path)
+    assert experiment.trials == 3
 
 
 def test_a_missing_sequence_is_refused_with_the_whole_path_that_was_searched(monkeypatch):
