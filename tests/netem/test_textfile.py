@@ -34,9 +34,9 @@ def test_a_code_page_is_refused_unless_only_ascii_matters():
     [
         (b"PK\x03\x04rest", "spreadsheet"),
         (b"abc\0\0\0def\1", "zero bytes"),
-        (gzip.compress(b"1 2\n" * 99)[:-9], "damaged gzip"),
+        (gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "damaged gzip"),
         (b"1" * 2000, "larger than the limit"),
-        (gzip.compress(b"1" * 2000), "unpacked: is larger than the limit"),
+        (gzip.compress(b"1" * 2000, mtime=0), "unpacked: is larger than the limit"),
     ],
 )
 def test_what_is_not_text_is_refused(data, cause):
