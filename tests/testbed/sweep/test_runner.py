@@ -81,13 +81,14 @@ def test_a_run_that_hangs_is_ended(sweep, plan_of, tmp_path):
 
 
 def test_an_interrupted_sweep_resumes_and_grows(sweep, plan_of, capsys):
+    handler_before = signal.getsignal(signal.SIGINT)
     result, events = sweep(plan_of(SIM), {1: "interrupt"})
     assert (result["status"], result["complete"], result["pending"]) == ("interrupted", 1, 2)
     assert events[-1] == "start sim 1"
     assert "[1 of 3 runs, about 0:00:" in capsys.readouterr().err
     result, events = sweep(plan_of(SIM, trials=4))
     assert (result["status"], events[::2]) == ("complete", [f"start sim {n}" for n in (1, 2, 3)])
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler_before
 
 
 def test_sim_runs_overlap_and_mininet_runs_do_not(sweep, plan_of):
