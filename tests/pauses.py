@@ -4,16 +4,22 @@ No link can follow its trace while the machine stands still. Which attempt count
 time taken alone, never on its result.
 """
 
+import time
+
 from netem.hypervisor import StolenTime
 
 ATTEMPTS = 4
+# A few attempts of a short measurement can all fall into one busy spell of the host.
+PATIENCE_S = 30
 TOLERATED_CORES = 0.015
 
 
 def undisturbed(measure):
     """The result of the first attempt that lost hardly any time, or of the one that lost least."""
-    attempts = []
-    while len(attempts) < ATTEMPTS and all(lost > TOLERATED_CORES for lost, _ in attempts):
+    attempts, deadline = [], time.monotonic() + PATIENCE_S
+    while all(lost > TOLERATED_CORES for lost, _ in attempts):
+        if len(attempts) >= ATTEMPTS and time.monotonic() > deadline:
+            break
         stolen, result = StolenTime(), measure()
         attempts.append((stolen.cores(), result))
     return min(attempts, key=lambda attempt: attempt[0])[1]
