@@ -79,6 +79,14 @@ def mh_05(data):
     return data / "euroc" / "MH_05_clip"
 
 
+@pytest.fixture(scope="session")
+def demo():
+    """The folder of the rendered demo."""
+    from testbed.sequences.demo_cache import demo_folder
+
+    return demo_folder()
+
+
 @pytest.fixture
 def start(tmp_path):
     """Starts `adaptslam ARGUMENT... --json` in the background, and ends it after the test."""

@@ -1,8 +1,4 @@
-import csv
-import json
-import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -10,42 +6,19 @@ import pytest
 
 from slam_core.plugins import PluginError
 from slam_core.selection import Graph, make_selector, selector_names
+from tests.plugin_example import assert_the_example_installs_and_runs
 
 PAGE = Path(__file__).parents[2] / "docs" / "plugins.md"
 
 
 def test_the_example_in_the_docs_installs_and_runs(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
+    source = tmp_path / "source"
     source.mkdir()
     for name, text in re.findall(
         r"^`([\w.]+)`.*:\n\n```\w+\n((?s:.*?))```", PAGE.read_text(), re.M
     ):
         (source / name).write_text(text)
-    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--quiet"]
-    install = [sys.executable, "-m", "pip", "install", *offline, "--target", site, source]
-    subprocess.run(install, check=True, timeout=300)
-
-    def adaptslam(*arguments):
-        command = [sys.executable, "-m", "testbed", *arguments]
-        environment = os.environ | {"PYTHONPATH": str(site)}
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout)
-
-    # The paper's selector takes 1 and 3 here.
-    problem = {"problem": "global", "on_edge": [0], "candidates": [1, 2, 3], "budget": 2}
-    problem["edges"] = [[0, 1, 50], [0, 2, 40], [1, 3, 400]]
-    (tmp_path / "problem.json").write_text(json.dumps(problem))
-    answer = adaptslam("select", tmp_path / "problem.json", "--selector", "strongest")
-    assert answer["selected"] == [1, 2]
-
-    plugins = ["--selector", "strongest", "--estimator", "cautious"]
-    small = ["--network", "sim", "--frames", "60", "--trace", "10mbit", "--local-keyframes", "1"]
-    (device,) = adaptslam("run", *plugins, *small, "--out", tmp_path / "run", "--json")["devices"]
-    assert device["global_selector"] == "strongest"
-    assert device["keyframes"]["uploaded"] > 2
-    with (tmp_path / "run" / "device-1" / "windows.csv").open() as windows:
-        assert max(float(row["estimate_bps"]) for row in csv.DictReader(windows)) == 2e6
+    assert_the_example_installs_and_runs(source)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The whole SLAM on images: the rendered demo, and the real clips."""
+"""The whole SLAM on images, with no link: losses, merges, lags and thin keyframes."""
 
 import subprocess
 import sys
@@ -24,33 +24,6 @@ def assert_loops_are_true(driver, within_m):
     for pair in driver.edge.statistics()["loops"]:
         here, there = poses[np.abs(times_s[:, None] - pair).argmin(axis=0), :3, 3]
         assert np.linalg.norm(here - there) < within_m
-
-
-@pytest.mark.parametrize(
-    ("clip", "inertial", "ate_m", "tracked"),
-    [
-        ("euroc/MH_05_clip", False, 0.08, 0.97),
-        ("euroc/MH_05_clip", True, 0.087, 0.90),
-        ("euroc/MH_01_clip", False, 0.009, 0.97),
-        ("euroc/MH_01_clip", True, 0.05, 0.85),
-        ("tum-rgbd/rgbd_dataset_freiburg1_xyz", False, 0.03, 0.95),
-    ],
-)
-def test_accuracy_on_real_clips(data, clip, inertial, ate_m, tracked):
-    driver = Driver(sequence(data / clip, inertial)).play()
-    assert driver.ate_m <= ate_m and driver.tracked >= tracked
-    assert max(driver.sizes) <= 25_000
-    assert_loops_are_true(driver, 1.0)
-
-
-def test_the_edge_closes_kittis_loop_and_its_corrections_lower_the_devices_error(data):
-    kitti = sequence(data / "kitti/sequences/00")
-    helped, alone = Driver(kitti).play(), Driver(kitti, edge=False).play()
-    assert helped.edge.statistics()["loops_closed"] >= 1
-    assert_loops_are_true(helped, 10.0)
-    assert helped.ate_m <= 4.5 and helped.tracked >= 0.99
-    assert "lost" not in helped.states
-    assert helped.ate_m < alone.ate_m / 2
 
 
 @pytest.mark.parametrize("inertial", [False, True])

@@ -22,7 +22,7 @@ def free_address():
         return f"127.0.0.1:{server.getsockname()[1]}"
 
 
-def test_a_device_that_starts_first_survives_an_edge_that_is_killed(start, mh_05, tmp_path):
+def test_a_device_that_starts_first_survives_an_edge_that_is_killed(start, tmp_path):
     warm_up_edge(False, print)  # or a first edge would compile while the sequence ran out
     address, keys = free_address(), tmp_path / "keys"
     assert adaptslam("edge", "--make-keys", keys).returncode == 0
@@ -37,7 +37,7 @@ def test_a_device_that_starts_first_survives_an_edge_that_is_killed(start, mh_05
         tmp_path / "maps",
     )
     options = ("--edge", address, "--keys", keys, "--name", "phone", "--out", tmp_path / "out")
-    device = start("device", "--sequence", mh_05, "--frames", 400, *options)
+    device = start("device", *options)
     device.wait_for("phone: frame")
     first = start(*serve)
     first.wait_for("phone has connected")

@@ -1,4 +1,4 @@
-"""`adaptslam run` under sim, with the real SLAM on short clips."""
+"""`adaptslam run` under sim, with the real SLAM on the demo."""
 
 import json
 import os
@@ -17,11 +17,10 @@ SIM = ("run", "--network", "sim")
 
 
 @pytest.fixture(scope="module")
-def slow_link_run(mh_05, shared, tmp_path_factory):
+def slow_link_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run") / "out"
-    trace = shared / "traces/ghent/report_foot_0005.log"
-    link = ("--trace", trace, "--trace-scale", 0.03, "--keyframe-bytes", 100_000, "--rtt-ms", 30)
-    result = adaptslam(*SIM, "--sequence", mh_05, "--frames", 160, *link, "--out", folder, "--json")
+    link = ("--trace-scale", 2, "--keyframe-bytes", 100_000, "--rtt-ms", 30)
+    result = adaptslam(*SIM, "--frames", 160, *link, "--out", folder, "--json")
     assert result.returncode == 0, result.stderr
     return folder, result
 
@@ -45,7 +44,7 @@ def test_a_run_leaves_the_whole_folder_and_prints_its_summary(slow_link_run):
     (device,) = summary["devices"]
     assert device["frames"] == len(read_rows(folder / "device-1/frames.csv")) == 160
     assert device["tracked_frames"] == len(np.loadtxt(folder / "device-1/final.tum"))
-    assert all(0 < error_m < 0.2 for error_m in device["ate_m"].values())
+    assert all(0 < error_m < 0.02 for error_m in device["ate_m"].values())
     assert all(
         each["count"] and each["p50"] <= each["p99"] for each in device["latency_ms"].values()
     )
@@ -82,15 +81,18 @@ def test_the_saved_settings_give_the_same_trajectories(slow_link_run, tmp_path):
         ).read_text()
 
 
-def test_devices_have_their_own_sequences_and_maps(mh_05, data, tmp_path):
-    own = ("--device", f"2.sequence={data / 'kitti/sequences/00'}", "--device", "2.frames=20")
-    options = ("--sequence", mh_05, "--frames", 40, "--devices", 2, "--shared-link", "--cpu", 1)
-    summary = json.loads(adaptslam(*SIM, *options, *own, "--out", tmp_path, "--json").stdout)
+def test_devices_have_their_own_sequences_and_maps(demo, tmp_path):
+    other = shutil.copytree(demo, tmp_path / "other", copy_function=os.symlink)
+    out = tmp_path / "out"
+    own = ("--device", f"2.sequence={other}", "--device", "2.frames=20")
+    options = ("--frames", 40, "--devices", 2, "--shared-link", "--cpu", 1)
+    summary = json.loads(adaptslam(*SIM, *options, *own, "--out", out, "--json").stdout)
     assert [device["frames"] for device in summary["devices"]] == [40, 20]
+    assert [device["sequence"] for device in summary["devices"]] == ["demo", "other"]
     assert any("NO CPU" in warning for warning in summary["warnings"])
     for device in summary["devices"]:
         assert device["cpu_limit"] is None
-        assert_edge_holds_what_was_delivered(tmp_path / device["name"], tmp_path / device["name"])
+        assert_edge_holds_what_was_delivered(out / device["name"], out / device["name"])
 
 
 @pytest.mark.parametrize(
@@ -103,17 +105,17 @@ def test_an_inertial_run_says_which_poses_are_not_in_metres(tmp_path, frames, wa
     assert warning in said
 
 
-def test_a_run_too_short_to_track_gives_nulls(mh_05, tmp_path):
-    result = adaptslam(*SIM, "--sequence", mh_05, "--frames", 1, "--out", tmp_path, "--json")
+def test_a_run_too_short_to_track_gives_nulls(tmp_path):
+    result = adaptslam(*SIM, "--frames", 1, "--out", tmp_path, "--json")
     assert result.returncode == 0 and "Traceback" not in result.stderr
     (device,) = json.loads(result.stdout)["devices"]
     assert device["ate_m"] == {"live": None, "final": None, "edge": None}
     assert device["latency_ms"]["upload"]["mean"] is None and "never ran" in result.stderr
 
 
-def test_an_unreadable_image_is_skipped_and_counted(mh_05, tmp_path):
-    copy = shutil.copytree(mh_05, tmp_path / "copy", copy_function=os.symlink)
-    image = sorted(copy.glob("mav0/cam0/data/*"))[25]
+def test_an_unreadable_image_is_skipped_and_counted(demo, tmp_path):
+    copy = shutil.copytree(demo, tmp_path / "copy", copy_function=os.symlink)
+    image = sorted(copy.glob("mav0/cam0/data/*"), key=lambda path: int(path.stem))[25]
     image.unlink()
     image.write_bytes(b"not a picture")
     result = adaptslam(
@@ -124,13 +126,14 @@ def test_an_unreadable_image_is_skipped_and_counted(mh_05, tmp_path):
     assert states[25:27] == ["unreadable", "tracking"]
 
 
-def test_ctrl_c_saves_what_there_is(data, start, tmp_path):
-    run = start(*SIM, "--sequence", data / "kitti/sequences/00", "--out", tmp_path / "out")
+def test_ctrl_c_saves_what_there_is(start, tmp_path):
+    # Sixteen devices take long enough for a second line of progress on any machine.
+    run = start(*SIM, "--devices", 16, "--out", tmp_path / "out")
     run.wait_for("tracking,")
     run.process.send_signal(signal.SIGINT)
     summary = run.finish(130)
     assert summary["status"] == "interrupted"
-    assert 0 < summary["devices"][0]["tracked_frames"] < 1700
+    assert 0 < summary["devices"][0]["tracked_frames"] < 400
     assert summary["devices"][0]["ate_m"]["final"] > 0
     assert (tmp_path / "out/report.html").exists()
 

@@ -13,11 +13,13 @@ from tests.processes import adaptslam, assert_edge_holds_what_was_delivered, rea
 
 pytestmark = pytest.mark.root
 
+DEMO_ATE_M = 0.015  # of a lap whose loop stays open, with room for dropped frames
+
 
 @pytest.fixture
-def run(start, mh_05, tmp_path):
+def run(start, tmp_path):
     def start_run(*options):
-        started = start("run", "--sequence", mh_05, "--out", tmp_path / "out", *options)
+        started = start("run", "--out", tmp_path / "out", *options)
         started.wait_for("device-1: frame")
         return started
 
@@ -57,19 +59,18 @@ def have_ended(processes):
 
 
 def test_mininet_and_sim_upload_alike_and_sudos_results_are_the_users(
-    run, mh_05, tmp_path, monkeypatch
+    run, demo, tmp_path, monkeypatch
 ):
-    options = ("--frames", 240, "--trace", "2mbit", "--keyframe-bytes", 200_000, "--rtt-ms", 20)
-    simulated = adaptslam(
-        "run", "--network=sim", "--sequence", mh_05, *options, "--out", tmp_path / "sim", "--json"
-    )
+    options = ("--sequence", demo, "--frames", 240)
+    options += ("--trace", "2mbit", "--keyframe-bytes", 200_000, "--rtt-ms", 20)
+    simulated = adaptslam("run", "--network=sim", *options, "--out", tmp_path / "sim", "--json")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("SUDO_UID", "65534")
     monkeypatch.setenv("SUDO_GID", "65534")
     summary = run(*options, "--cpu", 1).finish()
     (device,), (model,) = summary["devices"], json.loads(simulated.stdout)["devices"]
     assert (summary["network"], device["cpu_limit"]) == ("mininet", 1)
-    assert device["throttled_s"] >= 0 and device["corrections"]["final"]
+    assert device["corrections"]["final"] and device["ate_m"]["final"] < DEMO_ATE_M
     assert device["keyframes"]["uploaded"] == pytest.approx(model["keyframes"]["uploaded"], rel=0.1)
     assert device["keyframes"]["uploaded"] < device["keyframes"]["created"]
     folder = tmp_path / "out/device-1"
@@ -79,13 +80,20 @@ def test_mininet_and_sim_upload_alike_and_sudos_results_are_the_users(
     assert {path.stat().st_uid for path in (folder.parent, *folder.parent.rglob("*"))} == {65534}
 
 
+def test_a_cpu_limit_throttles_the_device(run):
+    summary = run("--frames", 160, "--trace", "20mbit", "--cpu", 0.05).finish()
+    (device,) = summary["devices"]
+    assert device["throttled_s"] > 1 and device["dropped_frames"] > 16
+    assert device["cpu_s"] < 1.15 * 0.05 * summary["duration_s"]
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_saves_results_and_leaves_nothing(run, tmp_path, number):
     started = run("--cpu", 1)
     processes, cgroups = started.descendants(), cgroups_of(child(started, "device"))
     started.process.send_signal(number)
     summary = started.finish(130)
-    assert summary["status"] == "interrupted" and 0 < summary["devices"][0]["frames"] < 585
+    assert summary["status"] == "interrupted" and 0 < summary["devices"][0]["frames"] < 400
     assert (tmp_path / "out/device-1/final.tum").exists()
     assert have_ended(processes) and not any(folder.exists() for folder in cgroups)
 
@@ -108,25 +116,24 @@ def test_a_dead_device_fails_the_run_and_a_killed_edge_is_restarted(run, tmp_pat
     summary = started.finish(1)
     assert [device["status"] for device in summary["devices"]] == ["complete", "failed"]
     assert summary["status"] == "failed" and "device-2: was ended by signal 9" in summary["error"]
+    assert summary["devices"][0]["ate_m"]["final"] < DEMO_ATE_M
     assert summary["edge"]["restarts"] == 1 and "Traceback" not in started.said
     assert_edge_holds_what_was_delivered(tmp_path / "out/device-1", tmp_path / "out/device-1")
 
 
-def test_a_device_over_its_memory_limit_is_reported_as_such(mh_05, tmp_path):
-    result = adaptslam("run", "--sequence", mh_05, "--memory-mb", 30, "--out", tmp_path, "--json")
+def test_a_device_over_its_memory_limit_is_reported_as_such(tmp_path):
+    result = adaptslam("run", "--memory-mb", 30, "--out", tmp_path, "--json")
     assert result.returncode == 1
     assert "memory limit of 30 MiB" in json.loads(result.stdout)["error"]
 
 
-def test_without_root_mininet_is_refused_and_the_default_is_sim(
-    mh_05, tmp_path, monkeypatch, capsys
-):
+def test_without_root_mininet_is_refused_and_the_default_is_sim(tmp_path, monkeypatch, capsys):
     from netem.errors import NetemError
     from testbed.experiment import run_experiment
     from testbed.settings import RunSettings
 
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
-    settings = {"sequence": mh_05, "frames": 2, "out": tmp_path / "out"}
+    settings = {"frames": 2, "out": tmp_path / "out"}
     with pytest.raises(NetemError, match="sudo"):
         run_experiment(RunSettings(**settings, network="mininet"))
     assert run_experiment(RunSettings(**settings))["network"] == "sim"

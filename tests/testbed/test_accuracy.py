@@ -1,0 +1,57 @@
+"""Whole runs on the recorded clips, held near the figures of docs/results.md.
+
+A bound leaves room for the spread between seeds, since another CPU's rounding acts as a new seed.
+"""
+
+import json
+
+import numpy as np
+import pytest
+
+from tests.processes import adaptslam, read_rows
+
+KITTI = "kitti/sequences/00"
+
+
+def run(sequence, out, *options):
+    result = adaptslam("run", "--network=sim", "--sequence", sequence, "--out", out, *options)
+    assert result.returncode == 0, result.stderr
+    (device,) = json.loads((out / "summary.json").read_text())["devices"]
+    return device
+
+
+def assert_loops_are_true(device, out, within_m):
+    truth = np.loadtxt(out / "device-1/truth.tum")
+    for pair in device["edge_slam"]["loops"]:
+        here, there = truth[np.abs(truth[:, :1] - pair).argmin(axis=0), 1:4]
+        assert np.linalg.norm(here - there) < within_m
+
+
+@pytest.mark.parametrize(
+    ("clip", "sensor", "ate_m"),
+    [
+        ("euroc/MH_05_clip", "mono", 0.052),
+        ("euroc/MH_05_clip", "mono-inertial", 0.068),
+        ("euroc/MH_01_clip", "mono", 0.0045),
+        ("euroc/MH_01_clip", "mono-inertial", 0.006),
+        ("tum-rgbd/rgbd_dataset_freiburg1_xyz", "mono", 0.011),
+    ],
+)
+def test_accuracy_on_real_clips(data, tmp_path, clip, sensor, ate_m):
+    device = run(data / clip, tmp_path, "--sensor", sensor, "--trace", "100mbit")
+    assert device["ate_m"]["final"] <= ate_m
+    assert device["tracked_frames"] >= 0.99 * device["frames"]
+    assert max(row["bytes"] for row in read_rows(tmp_path / "device-1/keyframes.csv")) <= 25_000
+    assert_loops_are_true(device, tmp_path, 1.0)
+
+
+def test_the_edge_closes_kittis_loop_and_its_corrections_lower_the_devices_error(data, tmp_path):
+    helped = run(data / KITTI, tmp_path / "helped", "--trace", "100mbit")
+    alone = run(data / KITTI, tmp_path / "alone", "--upload-fraction", 0)
+    assert helped["loops_closed"] >= 1
+    assert_loops_are_true(helped, tmp_path / "helped", 10.0)
+    assert helped["ate_m"]["final"] <= 2.4 and helped["tracked_frames"] >= 0.99 * helped["frames"]
+    assert "lost" not in [
+        row["state"] for row in read_rows(tmp_path / "helped/device-1/frames.csv")
+    ]
+    assert helped["ate_m"]["final"] < alone["ate_m"]["final"] / 2
