@@ -8,8 +8,8 @@ The load is four keyframes of 20 kB a second, from a stand-in for the SLAM.
 import statistics
 import sys
 
-from slam_device.estimators import MEASURING_ESTIMATORS
-from testbed.trace_store import resolve_trace
+from slam_device.uplink.estimators import MEASURING_ESTIMATORS
+from testbed.traces.store import resolve_trace
 from tests.fake_slam import estimate_errors, simulate
 
 

@@ -17,12 +17,13 @@ import psutil
 
 from benchmarks.runs import MH_05, print_header, print_row
 from netem.sim import SimLink
-from slam_edge.server import EdgeServer
-from testbed.inputs import open_inputs
-from testbed.runners import assembly, sim
+from slam_edge.serving.server import EdgeServer
+from testbed.runners import assembly
 from testbed.runners.feed import Feed
-from testbed.runners.simulation import SimulatedDevice, Simulation
-from testbed.settings import make_settings
+from testbed.runners.inputs import open_inputs
+from testbed.runners.sim import runner
+from testbed.runners.sim.event_loop import SimulatedDevice, Simulation
+from testbed.settings.model import make_settings
 
 FRAME_NS = 50_000_000
 YARDSTICK_EVERY = 10  # frames
@@ -44,12 +45,12 @@ def forth_and_back(clip: Path, passes: int, folder: Path) -> Path:
 
 def measure(sequence: Path, trace: str) -> None:
     (own,) = open_inputs(make_settings({"sequence": sequence, "trace": trace}))
-    sim.prepare([own])
+    runner.prepare([own])
     estimator = assembly.make_estimator(own.settings.estimator)
     device = assembly.make_device(own.name, own.settings, own.sequence.rig, estimator, 0, 0)
     feed = Feed(own.sequence, device.slam, None)
     played = SimulatedDevice(device, feed, SimLink(own.link, seed=0).connect())
-    simulation = Simulation([played], EdgeServer(1, assembly.mapper_maker(1.0, 0)))
+    simulation = Simulation([played], EdgeServer(1, assembly.worker_maker(1.0, 0)))
     orb, image = cv2.ORB.create(1000), own.sequence.image(300)
     assert image is not None
     units_s: list[float] = []

@@ -47,7 +47,7 @@ def bundles_of_a_run(clip: Path) -> tuple[list[Bundle], Bundle, float]:
             (local if caller == "adjust_locally" else whole).append(plain(bundle, focal_px))
         return adjust(bundle, iterations, links, tolerance)
 
-    with patch("slam_core.adjustment.adjust", noting):
+    with patch("slam_core.optimise.map_bundle.adjust", noting):
         Driver(sequence).play()
     return local, whole[-2], focal_px  # the very last starts at the optimum already
 

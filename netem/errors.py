@@ -5,5 +5,5 @@ class NetemError(Exception):
     """The link or a limit could not be set up or kept: exit status 1."""
 
 
-class InputError(NetemError):
-    """Bad input: exit status 2. The message names the file, the line and the cause."""
+class SettingError(NetemError):
+    """A trace, link or limit was asked for with a value that cannot be: exit status 2."""

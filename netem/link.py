@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from netem.errors import InputError
+from netem.errors import SettingError
 from netem.trace import Trace
 
 PACKET_BYTES = 1514  # a full Ethernet frame, which is what tc counts
@@ -48,12 +48,12 @@ class LinkSettings:
     def __post_init__(self) -> None:
         for what, value in (("round-trip time", self.rtt_ms), ("jitter", self.jitter_ms)):
             if not 0 <= value <= MAX_DELAY_MS:
-                raise InputError(f"the {what} must be from 0 to {MAX_DELAY_MS} ms, not {value:g}")
+                raise SettingError(f"the {what} must be from 0 to {MAX_DELAY_MS} ms, not {value:g}")
         if not 0 <= self.loss < 1:
-            raise InputError(f"loss must be a fraction below 1, such as 0.05, not {self.loss:g}")
+            raise SettingError(f"loss must be a fraction below 1, such as 0.05, not {self.loss:g}")
         size = self.queue_bytes
         if size is not None and not 2 * PACKET_BYTES <= size <= MAX_QUEUE_BYTES:
-            raise InputError(
+            raise SettingError(
                 f"the queue must hold {2 * PACKET_BYTES} to {MAX_QUEUE_BYTES} bytes, not {size}"
             )
 

@@ -8,9 +8,9 @@ import subprocess
 import sys
 from typing import NamedTuple
 
-from netem.cgroup import ControlGroup
-from netem.cgroup_tree import hierarchy_with
 from netem.errors import NetemError
+from netem.limits.cgroup import ControlGroup
+from netem.limits.cgroup_tree import hierarchy_with
 from netem.processes import DEADLINE_S, tool_path
 
 _PACKAGE_OF_TOOL = {

@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from netem.errors import InputError
-from netem.units import format_rate
+from netem.errors import SettingError
 
 # Far above any link that a kernel can emulate, and low enough for tc's arithmetic.
 MAX_RATE_BPS = 1e11
@@ -44,11 +43,11 @@ class Trace:
     ) -> None:
         edges, rates = np.array(edges_s, np.float64), np.array(rates_bps, np.float64)
         if not (len(edges) == len(rates) + 1 > 1 and edges[0] == 0 and (np.diff(edges) > 0).all()):
-            raise InputError(f"{name}: the times of a trace must rise from 0")
+            raise SettingError(f"{name}: the times of a trace must rise from 0")
         if not ((rates >= 0) & (rates <= MAX_RATE_BPS)).all():
-            raise InputError(f"{name}: rates must lie between 0 and {format_rate(MAX_RATE_BPS)}")
+            raise SettingError(f"{name}: rates must lie between 0 and {format_rate(MAX_RATE_BPS)}")
         if edges[-1] > MAX_TIME_S:
-            raise InputError(f"{name}: lasts over ten years; is the time in another unit?")
+            raise SettingError(f"{name}: lasts over ten years; is the time in another unit?")
         edges.flags.writeable = rates.flags.writeable = False
         vars(self).update(name=name, edges_s=edges, rates_bps=rates, format=format)
         vars(self).update(reading=reading, notes=notes, offset_s=offset_s)
@@ -74,13 +73,15 @@ class Trace:
     def scaled(self, factor: float) -> "Trace":
         """With every rate multiplied."""
         if not 0 < factor < math.inf:
-            raise InputError(f"the trace's scale must be above 0, not {factor:g}")
+            raise SettingError(f"the trace's scale must be above 0, not {factor:g}")
         return replace(self, rates_bps=self.rates_bps * factor)
 
     def shifted(self, offset_s: float) -> "Trace":
         """Starting `offset_s` later in the recording."""
         if not 0 <= offset_s <= MAX_TIME_S:
-            raise InputError(f"the trace's offset must be from 0 s to ten years, not {offset_s:g}")
+            raise SettingError(
+                f"the trace's offset must be from 0 s to ten years, not {offset_s:g}"
+            )
         return replace(self, offset_s=self.offset_s + offset_s)
 
     def loops_within(self, seconds: float) -> bool:
@@ -135,3 +136,11 @@ class Trace:
         laps, within_s = divmod(time_s + self.offset_s, self.duration_s)
         index = int(self.edges_s.searchsorted(within_s, side="right")) - 1
         return laps, min(index, len(self.rates_bps) - 1), within_s
+
+
+def format_rate(rate_bps: float) -> str:
+    """A rate with the prefix that suits it."""
+    for factor, prefix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if rate_bps >= factor:
+            return f"{rate_bps / factor:.4g} {prefix}bit/s"
+    return f"{rate_bps:.4g} bit/s"

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from slam_core.adjustment import Adjustment
-from slam_core.camera import Camera
-from slam_core.imu import preintegrate
-from slam_core.lens import Lens
 from slam_core.map import Map
 from slam_core.matching import match
-from slam_core.optimise.links import OdometryLinks
+from slam_core.optimise.factors import OdometryFactors
+from slam_core.optimise.map_bundle import Adjustment
 from slam_core.optimise.pose import refine_pose
-from slam_core.rig import ImuNoise
+from slam_core.sensors.camera import Camera
+from slam_core.sensors.imu import preintegrate
+from slam_core.sensors.lens import Lens
+from slam_core.sensors.rig import ImuNoise
 
 
 def warm_up(inertial: bool) -> None:
@@ -21,7 +21,7 @@ def warm_up(inertial: bool) -> None:
         world.add_keyframe(time_s, np.eye(4), 0, one, measurements)
     world.positions[0], world.located[0] = (0.0, 0.0, 1.0), True
     adjustment = Adjustment(world, one + 1, one)
-    adjustment.run(1, [OdometryLinks(adjustment.bundle.poses, one, one + 1, 1.0)])
+    adjustment.run(1, [OdometryFactors(adjustment.bundle.poses, one, one + 1, 1.0)])
     refine_pose(np.eye(4), world.positions[:1], measurements)
     match(world.descriptors[:1], world.descriptors[:1], one)
     if inertial:

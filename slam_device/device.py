@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from slam_core import wire
 from slam_core.errors import MessageError
-from slam_device.uplink import Uplink
+from slam_core.protocol import wire
+from slam_device.uplink.windows import Uplink
 
 if TYPE_CHECKING:
     from slam_device.slam import DeviceSlam

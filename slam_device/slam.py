@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slam_core import payloads
 from slam_core.arrays import Array
 from slam_core.geometry import invert
-from slam_core.imu import ImuLog
-from slam_core.lens import Lens
-from slam_core.rig import Rig
+from slam_core.protocol import payloads
 from slam_core.selection import Graph, Selection, Selector
-from slam_device import exchange
-from slam_device.inertial_start import try_to_make_metric
-from slam_device.mapper import Mapper
-from slam_device.tracker import State, Tracker
+from slam_core.sensors.imu import ImuLog
+from slam_core.sensors.lens import Lens
+from slam_core.sensors.rig import Rig
+from slam_device.mapping import exchange
+from slam_device.mapping.inertial_start import try_to_make_metric
+from slam_device.mapping.local_mapper import LocalMapper
+from slam_device.tracking.tracker import State, Tracker
 
 _IMU_BATCH = 900  # samples a payload: about 29 kB
 
@@ -50,7 +50,7 @@ class DeviceSlam:
     ) -> None:
         lens, self._imu = Lens(rig.camera), ImuLog()
         self._tracker = Tracker(rig, lens, self._imu, seed)
-        self._mapper = Mapper(rig, lens, self._imu)
+        self._mapper = LocalMapper(rig, lens, self._imu)
         self._selection = selector, local_keyframes, fixed_keyframes
         self._camera_from_scored = invert(rig.body_from_camera) if rig.imu else np.eye(4)
         self._imu_taken = 0

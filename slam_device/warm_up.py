@@ -3,7 +3,7 @@
 import numpy as np
 
 from slam_core import warm_up as core
-from slam_device import features, patches
+from slam_device.tracking import features, patches
 
 
 def warm_up(inertial: bool) -> None:

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from slam_core import payloads
 from slam_core.arrays import Array, grown
 from slam_core.errors import MessageError
 from slam_core.geometry import invert
-from slam_core.imu import ImuLog
-from slam_core.rig import Rig
-from slam_core.soundings import take_soundings
-from slam_edge.global_map import GlobalMap
-from slam_edge.loop_closing import merge_maps, spread_correction
-from slam_edge.loop_detection import Loop, detect_loop
-from slam_edge.optimisation import adjust_around, adjust_whole
-from slam_edge.places import PlaceIndex
+from slam_core.protocol import payloads
+from slam_core.protocol.soundings import take_soundings
+from slam_core.sensors.imu import ImuLog
+from slam_core.sensors.rig import Rig
+from slam_edge.loops.closing import merge_maps, spread_correction
+from slam_edge.loops.detection import Loop, detect_loop
+from slam_edge.loops.places import PlaceIndex
+from slam_edge.mapping.global_map import GlobalMap
+from slam_edge.mapping.refinement import adjust_around, adjust_whole
 
 # A whole map is optimised each time it has grown by this factor, which keeps the cost a keyframe
 # flat; in between, only around what is new.
@@ -115,7 +115,7 @@ class EdgeSlam:
         landmarks, distances = map(
             np.array, zip(*(take_soundings(world, row) for row in rows.tolist()), strict=True)
         )
-        correction = payloads.Correction(
+        correction = payloads.MapCorrection(
             world.keyframe_ids[rows],
             world.map_ids[rows],
             np.isin(world.map_ids[rows], list(world.metric_maps)),

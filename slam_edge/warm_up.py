@@ -4,7 +4,7 @@ import numpy as np
 
 from slam_core import warm_up as core
 from slam_core.map import DESCRIPTOR_BYTES
-from slam_edge.places import PlaceIndex
+from slam_edge.loops.places import PlaceIndex
 
 
 def warm_up(inertial: bool) -> None:

@@ -9,10 +9,10 @@ from typing import Annotated
 
 import typer
 
-from netem import errors as netem_errors
+from netem.errors import NetemError, SettingError
 from slam_core.errors import SlamError
 from testbed.errors import InputError, RunError
-from testbed.threads import use_one_thread
+from testbed.system.threads import use_one_thread
 
 COMMANDS = (
     "run",
@@ -82,7 +82,7 @@ def main() -> None:
         build_app(named or COMMANDS)(prog_name="adaptslam")
     except KeyboardInterrupt:
         sys.exit(EXIT_INTERRUPTED)
-    except (RunError, netem_errors.NetemError, SlamError, OSError) as error:
+    except (RunError, NetemError, SlamError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
-        bad_input = isinstance(error, InputError | netem_errors.InputError)
+        bad_input = isinstance(error, InputError | SettingError)
         sys.exit(EXIT_BAD_INPUT if bad_input else EXIT_FAILED)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from testbed.threads import use_one_thread
+from testbed.system.threads import use_one_thread
 
 use_one_thread()
 
@@ -82,7 +82,7 @@ def mh_05(data):
 @pytest.fixture(scope="session")
 def demo():
     """The folder of the rendered demo."""
-    from testbed.sequences.demo_cache import demo_folder
+    from testbed.render.built_in import demo_folder
 
     return demo_folder()
 

@@ -8,17 +8,17 @@ import numpy as np
 from netem.link import LinkSettings
 from netem.sim import SimLink
 from netem.trace import Trace
-from slam_core import wire
 from slam_core.errors import MessageError
+from slam_core.protocol import wire
 from slam_core.selection import Graph, Selection, make_selector
 from slam_device.device import Device
-from slam_device.uplink import Uplink
-from slam_device.uplink_backlog import Backlog
-from slam_edge.server import EdgeServer
-from slam_edge.server_mapper import Mapper
+from slam_device.uplink.backlog import Backlog
+from slam_device.uplink.windows import Uplink
+from slam_edge.serving.server import EdgeServer
+from slam_edge.serving.worker import MapWorker
 from testbed.runners.assembly import make_estimator
 from testbed.runners.feed import Feed
-from testbed.runners.simulation import SimulatedDevice, Simulation
+from testbed.runners.sim.event_loop import SimulatedDevice, Simulation
 
 FRAME_S = 0.05
 FRAMES_A_KEYFRAME = 5
@@ -103,8 +103,8 @@ class FakeEdgeSlam:
         return np.array([len(self.optimisations) - 1, *new], "<u4").tobytes()
 
 
-def fake_mapper(name, rig):
-    return Mapper(name, FakeEdgeSlam(), 1.0, lambda: 0.0)
+def fake_worker(name, rig):
+    return MapWorker(name, FakeEdgeSlam(), 1.0, lambda: 0.0)
 
 
 def fake_device(estimator, number=0, selector="drop-oldest", keyframe_bytes=0, fraction=1.0):
@@ -132,7 +132,7 @@ def fake_simulation(trace, seconds, *, devices=1, estimator="burst", link=None, 
     for number in range(devices):
         device = fake_device(make_estimator(estimator, trace, devices), number, **device_options)
         simulated.append(SimulatedDevice(device, fake_feed(device.slam, seconds), shared.connect()))
-    return Simulation(simulated, EdgeServer(1, fake_mapper))
+    return Simulation(simulated, EdgeServer(1, fake_worker))
 
 
 def simulate(*arguments, **options):

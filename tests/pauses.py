@@ -6,7 +6,7 @@ time taken alone, never on its result.
 
 import time
 
-from netem.hypervisor import StolenTime
+from netem.emulated.hypervisor import StolenTime
 
 ATTEMPTS = 4
 # A few attempts of a short measurement can all fall into one busy spell of the host.

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slam_core import payloads
-from slam_core.camera import Camera
 from slam_core.geometry import invert, make_pose, transform
-from slam_core.imu import GRAVITY
-from slam_core.lens import Lens
 from slam_core.optimise.bundle import Bundle
-from slam_core.rig import ImuNoise, Rig
-from slam_core.soundings import SOUNDINGS
+from slam_core.protocol import payloads
+from slam_core.protocol.soundings import SOUNDINGS
+from slam_core.sensors.camera import Camera
+from slam_core.sensors.imu import GRAVITY
+from slam_core.sensors.lens import Lens
+from slam_core.sensors.rig import ImuNoise, Rig
 
 CAMERA = Camera(640, 480, 400.0, 400.0, 320.0, 240.0)
 LENS = Lens(CAMERA)

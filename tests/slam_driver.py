@@ -5,7 +5,7 @@ import numpy as np
 from slam_core.selection import make_selector
 from slam_device.slam import DeviceSlam
 from slam_edge.slam import EdgeSlam
-from testbed.scoring import ate
+from testbed.scoring.ate import ate
 
 EXCHANGE_S = 1.0
 

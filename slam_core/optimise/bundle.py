@@ -47,7 +47,7 @@ class Linearised(NamedTuple):
     by_second: Array
 
 
-class Links(Protocol):
+class Factors(Protocol):
     """Terms that tie pairs of cameras together."""
 
     first: Array
@@ -59,12 +59,12 @@ class Links(Protocol):
 def adjust(
     bundle: Bundle,
     iterations: int,
-    links: Sequence[Links] = (),
+    factors: Sequence[Factors] = (),
     tolerance: float = 1e-3,
     huber_px: float = HUBER_PX,
 ) -> float:
     """Optimise in place until a step gains less than `tolerance` of the cost; return the cost."""
-    system = _System(bundle, links, huber_px)
+    system = _System(bundle, factors, huber_px)
     cost, terms = system.evaluate()
     damping, rejected = _FIRST_DAMPING, 0
     while iterations > 0 and rejected < _MAX_REJECTED:
@@ -85,8 +85,8 @@ def adjust(
 class _System:
     """The normal equations of one bundle, with the landmarks eliminated."""
 
-    def __init__(self, bundle: Bundle, links: Sequence[Links], huber_px: float) -> None:
-        self._bundle, self._links, self._huber_px = bundle, links, huber_px
+    def __init__(self, bundle: Bundle, factors: Sequence[Factors], huber_px: float) -> None:
+        self._bundle, self._factors, self._huber_px = bundle, factors, huber_px
         self._size = 6 if bundle.motions is None else 15
         free = bundle.free_cameras
         self._columns = np.where(free, (np.cumsum(free) - 1) * self._size, -1)
@@ -101,8 +101,11 @@ class _System:
     def _outline(self) -> Array:
         bundle, columns = self._bundle, self._columns
         linked = columns.copy()
-        for link in self._links:
-            low, high = np.minimum(link.first, link.second), np.maximum(link.first, link.second)
+        for factor in self._factors:
+            low, high = (
+                np.minimum(factor.first, factor.second),
+                np.maximum(factor.first, factor.second),
+            )
             both = columns[low] >= 0
             np.minimum.at(linked, high[both], columns[low[both]])
         seeing = linked.copy()
@@ -113,7 +116,7 @@ class _System:
     def evaluate(self) -> tuple[float, list[Linearised]]:
         errors = self._bundle.errors_px()
         clipped = np.minimum(errors, self._huber_px)
-        terms = [link.linearise(self._bundle) for link in self._links]
+        terms = [factor.linearise(self._bundle) for factor in self._factors]
         cost = clipped @ (errors - 0.5 * clipped)
         return float(cost + sum(0.5 * np.square(term.residuals).sum() for term in terms)), terms
 
@@ -128,11 +131,11 @@ class _System:
             bundle.poses, bundle.points, *graph, bundle.measurements, self._seen_columns,
             self._huber_px, damping, *target, *self._scratch,
         )  # fmt: skip
-        for link, term in zip(self._links, terms, strict=True):
-            pairs = np.column_stack([self._columns[link.first], self._columns[link.second]])
+        for factor, term in zip(self._factors, terms, strict=True):
+            pairs = np.column_stack([self._columns[factor.first], self._columns[factor.second]])
             jacobian = np.concatenate([term.by_first, term.by_second], axis=2)
             across = jacobian.transpose(0, 2, 1)
-            _add_links(pairs, across @ jacobian, across @ term.residuals[:, :, None], *target)
+            _add_factors(pairs, across @ jacobian, across @ term.residuals[:, :, None], *target)
         matrix.values[matrix.diagonal] = matrix.values[matrix.diagonal] * (1 + damping) + _FLOOR
         steps = matrix.solve(-gradient)
         if steps is None:
@@ -150,18 +153,18 @@ class _System:
 
 
 @kernel
-def _add_links(
+def _add_factors(
     pairs: Array, hessians: Array, gradients: Array, values: Array, offsets: Array, gradient: Array
 ) -> None:
     size = hessians.shape[1] // 2
-    for link in range(len(pairs)):
+    for factor in range(len(pairs)):
         for i in range(2 * size):
-            if pairs[link, i // size] < 0:
+            if pairs[factor, i // size] < 0:
                 continue
-            row = pairs[link, i // size] + i % size
-            gradient[row] += gradients[link, i, 0]
+            row = pairs[factor, i // size] + i % size
+            gradient[row] += gradients[factor, i, 0]
             for side in range(2):
-                column = pairs[link, side]
+                column = pairs[factor, side]
                 if column >= 0:
                     for j in range(min(size, row - column + 1)):
-                        values[offsets[row] + column + j] += hessians[link, i, side * size + j]
+                        values[offsets[row] + column + j] += hessians[factor, i, side * size + j]

@@ -6,9 +6,9 @@ import numpy as np
 
 from slam_core.arrays import Array, kernel
 from slam_core.geometry import invert, log_rotation, write_rotation
-from slam_core.lens import pixel_errors
 from slam_core.optimise.dense import factor_in_place, solve_in_place
 from slam_core.optimise.reprojection import camera_jacobian, in_camera, residual
+from slam_core.sensors.lens import pixel_errors
 
 # Widths of the Cauchy loss, one a step: wide first to reach the basin, then narrow to shed
 # outliers.

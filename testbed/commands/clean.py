@@ -12,7 +12,8 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Remove the cgroups of killed runs, and any process in them. Live runs are left alone."""
-    from netem import leftovers, preflight
+    from netem import preflight
+    from netem.limits import leftovers
     from testbed.errors import RunError
 
     found = [str(group) for group in leftovers.find_leftovers()]

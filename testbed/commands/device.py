@@ -43,13 +43,14 @@ def command(
 ) -> None:
     """Track a sequence in real time, with the help of an edge whenever one answers."""
     given = options.settings_among(locals())
-    from slam_core.wire import DEVICE_NAME
-    from testbed.settings_file import load_settings
+    from slam_core.protocol.wire import DEVICE_NAME
+    from testbed.settings.file import load_settings
 
     settings = load_settings(config, given)
     if not DEVICE_NAME.fullmatch(name):
         raise InputError(f"--name is {name!r}, but should be up to 64 letters, digits, - and _")
-    from testbed.runners.device_process import run_alone, run_supervised
+    from testbed.experiment.alone import run_alone
+    from testbed.runners.real_time.device_process import run_supervised
 
     if supervised is not None:
         run_supervised(settings, supervised, edge)

@@ -35,10 +35,10 @@ def command(
     supervised: Annotated[bool, typer.Option("--supervised", hidden=True)] = False,
 ) -> None:
     """Serve devices until Ctrl-C: keep, optimise and save a map for each."""
-    from testbed.progress import say
-    from testbed.run_folder import check_folder_is_writable
-    from testbed.runners import sockets
-    from testbed.settings import make_settings
+    from testbed.results.folder import check_folder_is_writable
+    from testbed.runners.real_time import sockets
+    from testbed.settings.model import make_settings
+    from testbed.system.progress import say
 
     if make_keys is not None:
         sockets.make_keys(make_keys)
@@ -52,7 +52,7 @@ def command(
             "--make-keys DIR), or --insecure to serve anyone, unencrypted"
         )
     check_folder_is_writable(out)
-    from testbed.runners.edge_process import run_edge
+    from testbed.runners.real_time.edge_process import run_edge
 
     result = run_edge(
         listen,

@@ -59,14 +59,14 @@ Keys = Annotated[Path | None, option("DIR", "Folder of CURVE keys, from `edge --
 
 def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a command's arguments that are settings of a run."""
-    from testbed.settings import RunSettings
+    from testbed.settings.model import RunSettings
 
     return {key: value for key, value in arguments.items() if key in RunSettings.model_fields}
 
 
 def finish(summary: Mapping[str, Any], as_json: bool) -> None:
     """Print the summary if asked to, and exit with the status that it calls for."""
-    from testbed.run_folder import to_json
+    from testbed.results.folder import to_json
 
     if as_json:
         print(to_json(summary))

@@ -20,7 +20,7 @@ def command(
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
     if (folder / "sweep.json").is_file():
-        from testbed.sweep.report import write_sweep_report
+        from testbed.sweep.report.page import write_sweep_report
 
         page = write_sweep_report(folder)
     elif (folder / "summary.json").is_file():

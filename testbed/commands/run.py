@@ -73,8 +73,8 @@ def command(
     """Run one experiment into one folder."""
     given = options.settings_among(locals())
     started_s = time.monotonic()
-    from testbed.experiment import run_experiment
-    from testbed.settings_file import load_settings
+    from testbed.experiment.whole import run_experiment
+    from testbed.settings.file import load_settings
 
     settings = load_settings(config, given, device_options or ())
     options.finish(run_experiment(settings, started_s), as_json)

@@ -21,7 +21,7 @@ def command(
     from slam_core.plugins import PluginError
     from slam_core.selection import make_selector
     from testbed.errors import InputError
-    from testbed.selection_problem import read_problem, solve
+    from testbed.settings.selection_problem import read_problem, solve
 
     posed = read_problem(problem)
     try:

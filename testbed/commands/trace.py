@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from netem.formats import Columns
     from netem.trace import Trace
+    from testbed.traces.formats import Columns
 
 app = typer.Typer(help="Manage bandwidth traces.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -34,7 +34,7 @@ TimeMarks = Annotated[Marks | None, typer.Option(help="Which end of its interval
 @app.command("list")
 def list_traces(as_json: Json = False) -> None:
     """List the traces that --trace finds by name."""
-    from testbed.trace_summary import catalogue, describe_catalogue, not_fetched
+    from testbed.traces.summary import catalogue, describe_catalogue, not_fetched
 
     entries = catalogue()
     result = {"traces": entries, "not_fetched": not_fetched(entries)}
@@ -54,12 +54,12 @@ def show(
     as_json: Json = False,
 ) -> None:
     """Summarise and plot a trace, as it was read."""
-    from testbed.trace_summary import describe, summarise
+    from testbed.traces.summary import describe, summarise
 
     columns = _columns(time_column, rate_column, time_unit, rate_unit, time_marks)
     found = _resolve(trace, columns, trace_scale)
     if plot:
-        from testbed.trace_plot import check_plot_path, plot_trace
+        from testbed.traces.plot import check_plot_path, plot_trace
 
         check_plot_path(plot)
         plot_trace(found, plot)
@@ -78,17 +78,17 @@ def fetch(
     as_json: Json = False,
 ) -> None:
     """Download the 40 Ghent 4G traces, foot1 among them, into the cache."""
-    from testbed import trace_download, trace_store
     from testbed.errors import InputError
+    from testbed.traces import download, store
 
-    files, folder = trace_download.FILE_OF_NAME, trace_store.cached_folder()
+    files, folder = download.FILE_OF_NAME, store.cached_folder()
     if unknown := [name for name in names or [] if name not in files]:
         raise InputError(f"cannot fetch {unknown[0]!r}; the names are {' '.join(files)}")
     if archive or not all((folder / files[name]).exists() for name in names or files):
-        trace_download.fetch(folder, archive)
+        download.fetch(folder, archive)
     present = [name for name, file in files.items() if (folder / file).exists()]
-    result = {"folder": str(folder), "traces": present, "credit": trace_download.CREDIT}
-    said = f"{len(present)} traces are in {folder}. Please cite {trace_download.CREDIT}."
+    result = {"folder": str(folder), "traces": present, "credit": download.CREDIT}
+    said = f"{len(present)} traces are in {folder}. Please cite {download.CREDIT}."
     _report(result, said, as_json)
 
 
@@ -105,11 +105,11 @@ def add(
     as_json: Json = False,
 ) -> None:
     """Check a file, and keep it under a name together with how to read it."""
-    from testbed import trace_files
-    from testbed.trace_summary import summarise
+    from testbed.traces import files
+    from testbed.traces.summary import summarise
 
     columns = _columns(time_column, rate_column, time_unit, rate_unit, time_marks)
-    name, stored, trace = trace_files.add(file, name, columns, force=force)
+    name, stored, trace = files.add(file, name, columns, force=force)
     said = f"Added {name!r} as {stored}: {_in_brief(trace)}"
     _report({**summarise(trace), "name": name, "file": str(stored)}, said, as_json)
 
@@ -131,11 +131,11 @@ def convert(
     as_json: Json = False,
 ) -> None:
     """Write a trace in Mahimahi's format, or as CSV."""
-    from testbed import trace_files
+    from testbed.traces import files
 
     columns = _columns(time_column, rate_column, time_unit, rate_unit, time_marks)
     found = _resolve(trace, columns, trace_scale)
-    format = trace_files.convert(found, out, to, force=force)
+    format = files.convert(found, out, to, force=force)
     result = {"file": str(out), "format": format, "notes": found.notes}
     _report(result, f"Wrote {out} as {format}, from {_in_brief(found)}", as_json)
 
@@ -154,18 +154,18 @@ def verify(
 ) -> None:
     """Fill the emulated link, and compare what it delivers with the trace. Needs root."""
     from netem.link import LinkSettings
-    from testbed import trace_verify
+    from testbed.traces import verify
 
     if plot:
-        from testbed import trace_plot
+        from testbed.traces.plot import check_plot_path, plot_verification
 
-        trace_plot.check_plot_path(plot)
+        check_plot_path(plot)
     found = _resolve(trace, None, trace_scale).shifted(trace_offset)
     link = LinkSettings(found, rtt_ms=rtt_ms, jitter_ms=jitter_ms, loss=loss)
-    result, record = trace_verify.verify(link, seconds)
-    print(json.dumps(result) if as_json else trace_verify.describe(result), flush=True)
+    result, record = verify.verify(link, seconds)
+    print(json.dumps(result) if as_json else verify.describe(result), flush=True)
     if plot:
-        trace_plot.plot_verification(found.name, record, plot)
+        plot_verification(found.name, record, plot)
 
 
 def _columns(
@@ -175,13 +175,13 @@ def _columns(
     rate_unit: str | None,
     marks: Marks | None,
 ) -> "Columns":
-    from netem.formats import Columns
+    from testbed.traces.formats import Columns
 
     return Columns(time, rate, time_unit, rate_unit, marks.value if marks else None)
 
 
 def _resolve(name: str, columns: "Columns | None", scale: float) -> "Trace":
-    from testbed.trace_store import resolve_trace
+    from testbed.traces.store import resolve_trace
 
     return resolve_trace(name, columns).scaled(scale)
 
@@ -192,7 +192,7 @@ def _in_brief(trace: "Trace") -> str:
 
 
 def _report(result: object, sentence: str, as_json: bool) -> None:
-    from testbed.trace_summary import printable
+    from testbed.traces.summary import printable
 
     print(printable(sentence), file=sys.stderr)
     if as_json:

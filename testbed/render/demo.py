@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Array
-from slam_core.camera import Camera
-from slam_core.rig import GRAVITY_MPS2, ImuNoise, Rig
+from slam_core.sensors.camera import Camera
+from slam_core.sensors.rig import GRAVITY_MPS2, ImuNoise, Rig
 from testbed.render.motion import Motion
 from testbed.render.writer import Script
 

@@ -12,9 +12,9 @@ from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation, Slerp
 
 from slam_core.arrays import Array
-from slam_core.rig import GRAVITY_MPS2, ImuNoise
+from slam_core.sensors.rig import GRAVITY_MPS2, ImuNoise
 from testbed.render.motion import Motion, interpolate
-from testbed.trajectory import Trajectory
+from testbed.scoring.trajectory import Trajectory
 
 # How far ground truth may be off, as a mean over one second. Its errors last longer than a sample.
 _TRUTH_SIGMA_M = 0.001

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
 from slam_core.arrays import Array
-from testbed.trajectory import make_poses
+from testbed.scoring.trajectory import make_poses
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Array
-from slam_core.rig import Rig
+from slam_core.sensors.rig import Rig
 from testbed.errors import InputError
 from testbed.render.fusion import fuse
 from testbed.render.motion import Motion
 from testbed.render.writer import Script
+from testbed.scoring.trajectory import Trajectory
 from testbed.sequences.calibration_search import imu_noise
 from testbed.sequences.euroc import EurocFolder
 from testbed.sequences.imu import around_frames, read_imu
 from testbed.sequences.tables import read_frame_list
-from testbed.trajectory import Trajectory
 
 GAP_S = 0.11  # ground truth at 10 Hz has no gaps; frames in a longer pause are not scored
 _MAX_GAP_S = 10.0  # the IMU alone strays by decimetres in the middle of this

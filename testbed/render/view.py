@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.camera import Camera
+from slam_core.sensors.camera import Camera
 from testbed.render.kernels import cast_rays, smear
 from testbed.render.room import Room
 

@@ -14,15 +14,15 @@ from rich.progress import track
 from scipy.spatial.transform import Rotation
 
 from slam_core.arrays import Array
-from slam_core.rig import Rig
+from slam_core.sensors.rig import Rig
 from testbed.errors import InputError, RunError
-from testbed.paths import give_to_user, make_folder
 from testbed.render.motion import Motion, interpolate
 from testbed.render.room import build_room
 from testbed.render.sensor import Sensor
 from testbed.render.view import View
 from testbed.sequences.calibration import NOISE_KEYS
 from testbed.sequences.sequence import RENDERED_MARK
+from testbed.system.paths import give_to_user, make_folder
 
 _IMU_HEADER = (
     "timestamp [ns],w_RS_S_x [rad s^-1],w_RS_S_y [rad s^-1],w_RS_S_z [rad s^-1],"

@@ -6,12 +6,12 @@ from typing import Any
 
 import matplotlib.style
 
-from netem.textfile import read_text
-from testbed.paths import give_to_user
 from testbed.report.device_section import device_section, sequence_title, tracked_share
 from testbed.report.markup import element, notes, number, rate, table
 from testbed.report.plotting import STYLE
 from testbed.report.run_files import DeviceFiles, lookup, read_summary
+from testbed.system.paths import give_to_user
+from testbed.text.files import read_text
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1010px;

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from netem.textfile import read_table, read_text
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.scoring import Comparison, compare
-from testbed.trajectory import Trajectory, read_tum
+from testbed.scoring.ate import Comparison, compare
+from testbed.scoring.trajectory import Trajectory, read_tum
+from testbed.text.files import read_table, read_text
 
 ESTIMATES = ("final", "live", "edge")
 _NEWEST_FORMAT = 1

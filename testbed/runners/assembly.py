@@ -4,16 +4,16 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from slam_core import wire
 from slam_core.plugins import ESTIMATORS, PluginError, load_plugin
-from slam_device.estimators import MEASURING_ESTIMATORS, ORACLE, Estimator, OracleEstimator
+from slam_core.protocol import wire
+from slam_device.uplink.estimators import MEASURING_ESTIMATORS, ORACLE, Estimator, OracleEstimator
 
 if TYPE_CHECKING:
     from netem.trace import Trace
-    from slam_core.rig import Rig
+    from slam_core.sensors.rig import Rig
     from slam_device.device import Device
-    from slam_edge.server_mapper import Mapper
-    from testbed.settings import DeviceSettings
+    from slam_edge.serving.worker import MapWorker
+    from testbed.settings.model import DeviceSettings
 
 
 def make_estimator(name: str, trace: "Trace | None" = None, sharers: int = 1) -> Estimator:
@@ -37,12 +37,12 @@ def make_device(
     name: str, settings: "DeviceSettings", rig: "Rig", estimator: Estimator, seed: int, session: int
 ) -> "Device":
     """A device with an empty map."""
-    from slam_core.payloads import encode_rig
+    from slam_core.protocol.payloads import encode_rig
     from slam_core.selection import make_selector
     from slam_device.device import Device
     from slam_device.slam import DeviceSlam
-    from slam_device.uplink import Uplink
-    from slam_device.uplink_backlog import Backlog
+    from slam_device.uplink.backlog import Backlog
+    from slam_device.uplink.windows import Uplink
 
     local_selector, global_selector = (make_selector(each, seed) for each in settings.selectors)
     local, fixed = settings.local_map
@@ -58,13 +58,13 @@ def make_device(
     return Device(slam, uplink, time.perf_counter)
 
 
-def mapper_maker(interval_s: float, seed: int) -> "Callable[[str, bytes], Mapper]":
+def worker_maker(interval_s: float, seed: int) -> "Callable[[str, bytes], MapWorker]":
     """What the edge calls for each device that says hello."""
-    from slam_core.payloads import decode_rig
-    from slam_edge.server_mapper import Mapper
+    from slam_core.protocol.payloads import decode_rig
+    from slam_edge.serving.worker import MapWorker
     from slam_edge.slam import EdgeSlam
 
-    def make_mapper(name: str, rig: bytes) -> Mapper:
-        return Mapper(name, EdgeSlam(decode_rig(rig), seed=seed), interval_s, time.perf_counter)
+    def make_worker(name: str, rig: bytes) -> MapWorker:
+        return MapWorker(name, EdgeSlam(decode_rig(rig), seed=seed), interval_s, time.perf_counter)
 
-    return make_mapper
+    return make_worker

@@ -18,7 +18,7 @@ from numba.core import event
 from netem import processes
 
 if TYPE_CHECKING:
-    from testbed.settings import DeviceSettings
+    from testbed.settings.model import DeviceSettings
 
 COMPILING = "Compiling the numeric kernels. This happens once, and takes about a minute."
 

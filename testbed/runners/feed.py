@@ -1,33 +1,19 @@
 """Plays a sequence to a device's tracker, and notes what became of each frame."""
 
 import time
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from slam_core.arrays import Array
+from testbed.results.frames import DROPPED, UNREADABLE, FrameRecord
 
 if TYPE_CHECKING:
+    from slam_device.device import Device
     from slam_device.slam import DeviceSlam
     from testbed.sequences import Sequence
 
-DROPPED = "dropped"
-UNREADABLE = "unreadable"
-
-
-@dataclass(slots=True)
-class FrameRecord:
-    """One frame. `time_s` is on the dataset's clock, and `tracked_s` on the run's."""
-
-    time_s: float
-    state: str
-    inliers: int | None = None
-    keyframe_id: int | None = None
-    read_s: float | None = None
-    tracking_s: float | None = None
-    latency_s: float | None = None
-    tracked_s: float | None = None
+_QUIET_S = 3.0  # an edge that has not answered by now is worth a word
 
 
 class Feed:
@@ -83,3 +69,16 @@ class Feed:
             record.keyframe_id = tracked.keyframe_id
         self.records.append(record)
         return record
+
+
+def progress_of(device: "Device", feed: Feed) -> dict[str, Any]:
+    """The arguments of `Progress.update` after the name."""
+    keyframes = device.uplink.backlog.records.values()
+    uploaded = sum(record.arrived_edge_clock_s is not None for record in keyframes)
+    state = feed.records[-1].state if feed.records else "starting"
+    if feed.is_over:
+        state = "uploading" if device.uplink.closed_s is None else "waiting for the edge"
+    note = f"{state}, {uploaded} of {len(keyframes)} keyframes uploaded"
+    if device.uplink.epoch == 0 and len(device.uplink.windows) * device.uplink.window_s > _QUIET_S:
+        note += "; no answer from the edge yet"
+    return {"done": len(feed.records), "total": feed.count, "note": note}

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.camera import Camera
-from slam_core.rig import ImuNoise
+from slam_core.sensors.camera import Camera
+from slam_core.sensors.rig import ImuNoise
 from testbed.errors import InputError
 from testbed.sequences.document import Document, read_document
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from slam_core.rig import ImuNoise
+from slam_core.sensors.rig import ImuNoise
 from testbed.errors import InputError
 from testbed.sequences.calibration import NOISE_KEYS, Calibration, read_calibration, read_noise
 from testbed.sequences.document import read_document

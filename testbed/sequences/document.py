@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 import numpy as np
 import yaml
 
-from netem.textfile import read_text
 from slam_core.arrays import Array
 from testbed.errors import InputError
+from testbed.text.files import read_text
 
 MAX_CALIBRATION_BYTES = 16 << 20  # OpenCV's sample stores every detected corner: up to 1 MiB
 

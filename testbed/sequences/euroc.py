@@ -7,13 +7,13 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
+from testbed.scoring.trajectory import Trajectory
 from testbed.sequences.calibration import Calibration, read_noise, read_pose
 from testbed.sequences.calibration_search import find_calibration, missing_calibration
 from testbed.sequences.document import read_document
 from testbed.sequences.images import listed_frames
 from testbed.sequences.sequence import Recording
 from testbed.sequences.tables import Truth, find_table, read_frame_list, read_ground_truth
-from testbed.trajectory import Trajectory
 
 _TRUTH_TABLES = ("state_groundtruth_estimate0/data.csv", "mocap0/data.csv")
 

@@ -10,9 +10,9 @@ import cv2
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.camera import Camera
+from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
-from testbed.scoring import align
+from testbed.scoring.ate import align
 from testbed.sequences.sequence import Sequence
 
 _PAIRS = 24  # of consecutive frames, spread over the sequence

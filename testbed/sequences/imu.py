@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.rig import GRAVITY_MPS2
+from slam_core.sensors.rig import GRAVITY_MPS2
 from testbed.errors import InputError
-from testbed.numeric_table import NumericTable
 from testbed.sequences.tables import read_timed
+from testbed.text.numeric_table import NumericTable
 
 _COLUMNS = "a time, gyroscope x y z in rad/s and accelerometer x y z in m/s2"
 _GRAVITY_TOLERANCE = 0.3  # share by which the median acceleration may differ from gravity

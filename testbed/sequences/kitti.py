@@ -6,18 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from netem.table import parse_table
-from netem.textfile import read_text
 from slam_core.arrays import Array
-from slam_core.camera import Camera
+from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
-from testbed.numeric_table import read_numbers
+from testbed.scoring.trajectory import Trajectory, make_poses
 from testbed.sequences.calibration import Calibration, read_calibration
 from testbed.sequences.calibration_search import missing_calibration
 from testbed.sequences.images import listed_frames
 from testbed.sequences.sequence import Recording
 from testbed.sequences.tables import Truth, find_table, read_timed, times_alone
-from testbed.trajectory import Trajectory, make_poses
+from testbed.text.files import read_text
+from testbed.text.numeric_table import read_numbers
+from testbed.text.table import parse_table
 
 _LEFT_CAMERAS = (0, 2)  # grey, then colour
 

@@ -7,18 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.camera import Camera
-from slam_core.rig import Rig
+from slam_core.sensors.camera import Camera
+from slam_core.sensors.rig import Rig
 from testbed.errors import InputError
-from testbed.scoring import MAX_TIME_DIFFERENCE_S, pair_by_time
+from testbed.scoring.ate import MAX_TIME_DIFFERENCE_S, pair_by_time
+from testbed.scoring.trajectory import Trajectory
 from testbed.sequences import euroc, kitti, own_camera, tum_rgbd
 from testbed.sequences.calibration_search import imu_noise
-from testbed.sequences.demo_cache import DEMO, demo_folder
 from testbed.sequences.gyro_check import check_gyroscope
 from testbed.sequences.imu import around_frames, read_imu
 from testbed.sequences.sequence import RENDERED_MARK, Recording, Sequence
 from testbed.sequences.video import VIDEO_SUFFIXES
-from testbed.trajectory import Trajectory
 
 _DATASETS = (euroc, kitti, tum_rgbd)
 _LAYOUTS = (*_DATASETS, own_camera)
@@ -34,14 +33,12 @@ def open_sequence(
     calibration: Path | None = None,
     playback_only: bool = False,
 ) -> Sequence:
-    """Open `demo`, a dataset's folder, a folder of images or a video. Raises InputError.
+    """Open a dataset's folder, a folder of images or a video. Raises InputError.
 
     A device whose runner has already opened the sequence passes `playback_only`: it then reads no
     ground truth, and does not compare the gyroscope with the images again.
     """
-    path = (
-        demo_folder() if str(source) == DEMO else Path(os.path.abspath(os.path.expanduser(source)))
-    )
+    path = Path(os.path.abspath(os.path.expanduser(source)))
     recording = _read(path, Path(calibration) if calibration else None)
     root = path.parent if path.name == "mav0" or path.is_file() else path
     body_from_camera = recording.calibration.body_from_camera

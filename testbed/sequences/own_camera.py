@@ -7,12 +7,12 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.numeric_table import NumericTable, seconds_per_unit
 from testbed.sequences.calibration_search import find_calibration, missing_calibration
 from testbed.sequences.images import IMAGE_SUFFIXES, ImageFiles, Images, listed_frames
 from testbed.sequences.sequence import Recording
 from testbed.sequences.tables import find_table, read_ground_truth, read_timed, times_alone
 from testbed.sequences.video import VIDEO_SUFFIXES, Video
+from testbed.text.numeric_table import NumericTable, seconds_per_unit
 
 _IMAGE_FOLDERS = (".", "images", "frames", "rgb", "cam0", "data")
 _TIME_TABLES = ("times.txt", "times.csv", "timestamps.txt", "timestamps.csv")

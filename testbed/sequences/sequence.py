@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from slam_core.arrays import Array
-from slam_core.rig import Rig
+from slam_core.sensors.rig import Rig
+from testbed.scoring.trajectory import Trajectory
 from testbed.sequences.calibration import Calibration
 from testbed.sequences.images import Images
 from testbed.sequences.tables import Truth
-from testbed.trajectory import Trajectory
 
 RENDERED_MARK = "rendered.json"  # in a sequence's folder, it says that the images are rendered
 

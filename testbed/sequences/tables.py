@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
-from netem.numerals import is_number
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.numeric_table import NumericTable, read_numbers, seconds_per_unit
+from testbed.scoring.trajectory import Trajectory, poses_of_table
 from testbed.sequences.images import IMAGE_SUFFIXES
-from testbed.trajectory import Trajectory, poses_of_table
+from testbed.text.numerals import is_number
+from testbed.text.numeric_table import NumericTable, read_numbers, seconds_per_unit
 
 Truth = tuple[Trajectory | None, list[str]]  # the body's poses if there are any, and warnings
 

@@ -3,13 +3,13 @@
 import re
 from pathlib import Path
 
-from netem.textfile import read_text
-from slam_core.camera import Camera
+from slam_core.sensors.camera import Camera
 from testbed.sequences.calibration import Calibration
 from testbed.sequences.calibration_search import find_calibration, missing_calibration
 from testbed.sequences.images import listed_frames
 from testbed.sequences.sequence import Recording
 from testbed.sequences.tables import find_table, read_frame_list, read_ground_truth
+from testbed.text.files import read_text
 
 # The colour cameras as the benchmark's authors publish them. freiburg3's images are undistorted.
 _CAMERAS = {

@@ -11,9 +11,9 @@ from typing import Literal
 from pydantic import BaseModel, ValidationError
 
 from testbed.errors import InputError
-from testbed.paths import give_to_user, make_folder
-from testbed.run_folder import check_folder_is_writable, write_json
+from testbed.results.folder import check_folder_is_writable, write_json
 from testbed.sweep.plan import Plan
+from testbed.system.paths import give_to_user, make_folder
 
 PLAN_FILE = "sweep.json"
 

@@ -12,7 +12,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from testbed.errors import InputError
-from testbed.settings import RunSettings, make_settings
+from testbed.settings.model import RunSettings, make_settings
 from testbed.sweep.file import Experiment, Value
 from testbed.sweep.locate import Locator
 

@@ -10,17 +10,17 @@ from typing import Any
 
 import psutil
 
-from testbed.inputs import check_plugins, open_uplink_trace
-from testbed.interrupts import stop_on_signals
-from testbed.progress import say
-from testbed.settings import make_settings
-from testbed.sweep.cluster import cluster_places, connected, run_on_cluster
+from testbed.runners.inputs import check_plugins, open_uplink_trace
+from testbed.settings.model import make_settings
+from testbed.sweep.execution.cluster import cluster_places, connected, run_on_cluster
+from testbed.sweep.execution.forecast import Forecast
+from testbed.sweep.execution.local import local_places, run_locally
+from testbed.sweep.execution.progress import SweepProgress
 from testbed.sweep.folder import SweepFolder
-from testbed.sweep.forecast import Forecast
-from testbed.sweep.local import local_places, run_locally
 from testbed.sweep.plan import Plan
-from testbed.sweep.progress import SweepProgress
-from testbed.trace_store import resolve_trace
+from testbed.system.interrupts import stop_on_signals
+from testbed.system.progress import say
+from testbed.traces.store import resolve_trace
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _announce(plan: Plan, folder: SweepFolder, networks: Counter[str]) -> None:
 
 
 def _conclude(plan: Plan, folder: SweepFolder) -> dict[str, Any]:
-    from testbed.sweep.report import write_sweep_report
+    from testbed.sweep.report.page import write_sweep_report
 
     outcomes = [folder.outcome(name) for name in plan.runs]
     counts = Counter(outcome.status if outcome else "pending" for outcome in outcomes)

@@ -10,12 +10,14 @@ import subprocess
 import sys
 import time
 
-from netem import leftovers, measure, processes
-from netem.cgroup import ControlGroup
-from netem.cgroup_tree import hierarchies
-from netem.hypervisor import cores_kept_awake
+from netem import processes
+from netem.emulated import measure
+from netem.emulated.hypervisor import cores_kept_awake
+from netem.emulated.topology import Topology
+from netem.limits import leftovers
+from netem.limits.cgroup import ControlGroup
+from netem.limits.cgroup_tree import hierarchies
 from netem.link import LinkSettings
-from netem.topology import Topology
 from netem.trace import Trace
 
 STEPS = Trace("steps", [0, 1, 2, 3, 4], [2e6, 0, 4e6, 1e6])
@@ -92,7 +94,9 @@ def groups_of(pid):
 
 def orphaned_group():
     """How many groups an owner has, and how many remain once it is killed and they are cleaned."""
-    owner = start_waiting("", "import netem.cgroup as c; c.ControlGroup(1, 64).__enter__()\n")
+    owner = start_waiting(
+        "", "import netem.limits.cgroup as c; c.ControlGroup(1, 64).__enter__()\n"
+    )
     made = len(groups_of(owner.pid))
     processes.kill(owner)
     leftovers.remove_leftovers()

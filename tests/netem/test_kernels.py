@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from netem.emulated.measure import relative_error
 from netem.link import LinkSecond
-from netem.measure import relative_error
 from tests.netem import kernel_checks
 from tests.netem.qemu import guest
 from tests.pauses import undisturbed

@@ -1,9 +1,9 @@
 import pytest
 
 from netem import preflight
-from netem.cgroup import ControlGroup
-from netem.cgroup_tree import hierarchies, parent_for
-from netem.errors import InputError, NetemError
+from netem.errors import NetemError, SettingError
+from netem.limits.cgroup import ControlGroup
+from netem.limits.cgroup_tree import hierarchies, parent_for
 
 
 def test_one_error_lists_everything_missing_with_its_fix(monkeypatch, tmp_path):
@@ -18,13 +18,13 @@ def test_one_error_lists_everything_missing_with_its_fix(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("limits", [(0, None), (float("nan"), None), (None, 0), (None, 1e99)])
 def test_impossible_limits_are_refused(limits):
-    with pytest.raises(InputError, match="limit must be"):
+    with pytest.raises(SettingError, match="limit must be"):
         ControlGroup(*limits)
 
 
 @pytest.mark.root
 def test_a_limit_that_does_not_read_back_is_an_error(monkeypatch):
-    monkeypatch.setattr("netem.cgroup._write", lambda file, value: None)
+    monkeypatch.setattr("netem.limits.cgroup._write", lambda file, value: None)
     with pytest.raises(NetemError, match=r"after .* was written|cannot"), ControlGroup(0.5):
         pass
 

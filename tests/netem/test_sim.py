@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
+from netem.emulated.measure import relative_error
 from netem.link import PACKET_BYTES, SEGMENT_BYTES, LinkSettings, bucket_bytes, wire_bytes
-from netem.measure import relative_error
 from netem.sim import SimLink
 from netem.trace import Trace
 

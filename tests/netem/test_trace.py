@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from netem.errors import InputError
+from netem.emulated.schedule import STEP_S, steps
+from netem.errors import SettingError
 from netem.link import PACKET_BYTES, LinkSettings
-from netem.schedule import STEP_S, steps
 from netem.trace import Trace
 
 TRACE = Trace("test", [0, 1, 3, 4], [100, 0, 300])
@@ -51,7 +51,7 @@ def test_scale_and_offset_survive_each_other_and_pickling():
     ],
 )
 def test_impossible_settings_are_refused(make):
-    with pytest.raises(InputError, match="must"):
+    with pytest.raises(SettingError, match="must"):
         make()
 
 

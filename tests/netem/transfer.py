@@ -6,8 +6,8 @@ import sys
 import time
 
 from netem import processes
+from netem.emulated.topology import Topology
 from netem.sim import SimLink
-from netem.topology import Topology
 
 RECEIVER = """
 import json, socket, sys, time

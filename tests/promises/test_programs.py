@@ -13,7 +13,7 @@ import typer.main
 import zmq
 
 from testbed.cli import build_app
-from testbed.map_file import load_map
+from testbed.results.map_file import load_map
 from tests.plugin_example import assert_the_example_installs_and_runs
 from tests.processes import adaptslam
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from testbed.map_file import load_map
-from testbed.settings_file import load_settings
+from testbed.results.map_file import load_map
+from testbed.settings.file import load_settings
 from tests.processes import adaptslam, read_rows
 
 STORED = Path(__file__).parent / "stored"

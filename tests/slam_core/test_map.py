@@ -1,10 +1,10 @@
 import numpy as np
 
-from slam_core.adjustment import Adjustment
 from slam_core.geometry import make_pose, retract
 from slam_core.map import Map
 from slam_core.matching import match
-from slam_core.soundings import relative_scale, take_soundings
+from slam_core.optimise.map_bundle import Adjustment
+from slam_core.protocol.soundings import relative_scale, take_soundings
 from tests import scenes
 
 

@@ -6,9 +6,10 @@ import sys
 import numpy as np
 import pytest
 
-from slam_core import payloads
 from slam_core.errors import MessageError
-from slam_core.soundings import SOUNDINGS
+from slam_core.protocol import payloads
+from slam_core.protocol.soundings import SOUNDINGS
+from testbed.render.built_in import locate
 from testbed.sequences import open_sequence
 from tests.slam_driver import Driver
 
@@ -16,7 +17,7 @@ SECOND_OF_BLACK = range(250, 270)
 
 
 def sequence(path, inertial=False):
-    return open_sequence(str(path), inertial=inertial)
+    return open_sequence(locate(str(path)), inertial=inertial)
 
 
 def assert_loops_are_true(driver, within_m):
@@ -74,7 +75,7 @@ def test_keyframes_at_rest_are_culled_and_never_offered(data):
 def test_a_correction_of_an_unknown_keyframe_is_refused():
     device = Driver(sequence("demo"), edge=False).play(range(20)).device
     before, one, soundings = device.trajectories().final[1], np.zeros(1), np.zeros((1, SOUNDINGS))
-    correction = payloads.Correction(
+    correction = payloads.MapCorrection(
         one + 999,
         one,
         one,
@@ -94,6 +95,7 @@ import gc, numba
 from slam_core import selection
 from slam_device.warm_up import warm_up as device
 from slam_edge.warm_up import warm_up as edge
+from testbed.render.built_in import locate
 from testbed.sequences import open_sequence
 from tests.slam_driver import Driver
 
@@ -101,7 +103,7 @@ def signatures():
     kernels = (each for each in gc.get_objects() if type(each) is numba.core.registry.CPUDispatcher)
     return {(each.__name__, str(signature)) for each in kernels for signature in each.signatures}
 
-demo = open_sequence("demo", inertial=True)
+demo = open_sequence(locate("demo"), inertial=True)
 device(True), edge(True), selection.warm_up(["adaptslam"])
 warm = signatures()
 Driver(demo).play(black=range(90, 200))

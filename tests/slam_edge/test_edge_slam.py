@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from slam_core import payloads
 from slam_core.errors import MessageError
 from slam_core.geometry import exp_rotation, invert, make_pose, move_poses
+from slam_core.protocol import payloads
 from slam_edge.slam import EdgeSlam
 from testbed.errors import InputError
-from testbed.map_file import load_map, save_map
-from testbed.scoring import ate
+from testbed.results.map_file import load_map, save_map
+from testbed.scoring.ate import ate
 from tests import scenes
 
 LAP = 50  # keyframes

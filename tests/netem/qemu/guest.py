@@ -35,7 +35,8 @@ def _compile(scratch):
     """A cache of bytecode, as the guest is slow to compile and cannot keep what it compiles."""
     environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
     environment["PYTHONPYCACHEPREFIX"] = str(scratch / "bytecode")
-    code = "import tests.netem.kernel_checks, netem.replay, netem.hosts; netem.hosts._mininet()"
+    code = "import tests.netem.kernel_checks, netem.emulated.replay, netem.emulated.hosts"
+    code += "; netem.emulated.hosts._mininet()"
     subprocess.run([sys.executable, "-c", code], env=environment, cwd=REPOSITORY, check=True)
     return scratch / "bytecode"
 

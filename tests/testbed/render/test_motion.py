@@ -16,8 +16,8 @@ from testbed.render.demo import demo_script
 from testbed.render.fusion import fuse
 from testbed.render.motion import interpolate
 from testbed.render.recorded import read_motion
+from testbed.scoring.trajectory import Trajectory, make_poses
 from testbed.sequences import open_sequence
-from testbed.trajectory import Trajectory, make_poses
 
 
 def differences(first, second):

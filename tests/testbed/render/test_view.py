@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from slam_core.camera import Camera
+from slam_core.sensors.camera import Camera
 from testbed.render.room import build_room, furnish
 from testbed.render.sensor import Sensor
 from testbed.render.texture import TEXEL_M
 from testbed.render.view import View
-from testbed.trajectory import make_poses
+from testbed.scoring.trajectory import make_poses
 
 PINHOLE = Camera(376, 240, 229.3, 228.6, 183.4, 124.1, "radtan", (-0.283, 0.074, 2e-4, 2e-5))
 FISHEYE = Camera(256, 256, 95.5, 95.4, 127.2, 128.2, "equidistant", (0.0035, 0.0007, -0.002, 2e-4))

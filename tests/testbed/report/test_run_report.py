@@ -13,7 +13,7 @@ import pytest
 
 from testbed.errors import InputError
 from testbed.report import write_run_report
-from testbed.trajectory import make_poses, write_tum
+from testbed.scoring.trajectory import make_poses, write_tum
 
 WINDOWS = """time_s,capacity_bps,estimate_bps,budget_bits,sent_bits,probe_bits,\
 backlog_keyframes,estimate_other_bps

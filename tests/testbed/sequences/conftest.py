@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from netem import errors as netem_errors
-from slam_core.camera import Camera
+from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
 from testbed.render.demo import demo_script
 from testbed.render.writer import write_sequence
@@ -37,7 +36,7 @@ def refused():
     """Asserts that opening fails as bad input, with a message that matches."""
 
     def check(source, cause, inertial=False, **options):
-        with pytest.raises((InputError, netem_errors.InputError), match=cause) as caught:
+        with pytest.raises(InputError, match=cause) as caught:
             open_sequence(source, inertial=inertial, **options)
         return str(caught.value)
 

@@ -9,9 +9,10 @@ import cv2
 import numpy as np
 import pytest
 
-from testbed.numeric_table import seconds_per_unit
 from testbed.render import demo
+from testbed.render.built_in import locate
 from testbed.sequences import open_sequence
+from testbed.text.numeric_table import seconds_per_unit
 
 
 def test_mh05_starts_at_its_first_image_and_is_scored_in_the_right_frame(data):
@@ -100,14 +101,14 @@ def test_the_demo_is_rendered_once_and_again_after_a_killed_run(script, tmp_path
     short = replace(script, stamps_ns=script.stamps_ns[:10], scored=script.scored[:10])
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(demo, "demo_script", lambda: short)
-    first = open_sequence("demo", inertial=True)
+    first = open_sequence(locate("demo"), inertial=True)
     assert (first.name, first.rendered, first.warnings) == ("demo", True, [])
     np.testing.assert_allclose(first.times_s, 1 + np.arange(10) / 20)
     picture = first.images.paths[0]
     picture.write_bytes(b"")
-    assert open_sequence("demo", inertial=False).image(0) is None
+    assert open_sequence(locate("demo"), inertial=False).image(0) is None
     (picture.parent.parent / "data.csv").unlink()
-    assert open_sequence("demo", inertial=False).image(0) is not None
+    assert open_sequence(locate("demo"), inertial=False).image(0) is not None
 
 
 def test_unreadable_images_are_none_and_the_rest_go_on(folder):

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 
-from slam_core.camera import Camera
+from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
 from testbed.sequences import open_sequence
 from testbed.sequences.calibration import read_calibration

@@ -1,4 +1,4 @@
-from testbed.sweep.forecast import Forecast
+from testbed.sweep.execution.forecast import Forecast
 
 
 def forecast_of(sim, mininet, at_once):

@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 import psutil
 import pytest
 
-from testbed.sweep.cluster import cluster_places, connected
+from testbed.sweep.execution.cluster import cluster_places, connected
 
 # Enough for the first run on a new machine, which renders the demo and compiles.
 PATIENCE_S = 600

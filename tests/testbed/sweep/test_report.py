@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 from testbed.errors import InputError
-from testbed.sweep.differences import POOLED, differences
 from testbed.sweep.folder import Outcome, SweepFolder
-from testbed.sweep.report import write_sweep_report
-from testbed.sweep.results import gather
-from testbed.sweep.tables import cell_table, number
+from testbed.sweep.report.differences import POOLED, differences
+from testbed.sweep.report.page import write_sweep_report
+from testbed.sweep.report.results import gather
+from testbed.sweep.report.tables import cell_table, number
 
 GRID = "trials = 4\n[grid]\ntrace = ['1mbit', '2mbit']\nselector = ['adaptslam', 'orbbuf']"
 ERRORS_M = {

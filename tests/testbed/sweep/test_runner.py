@@ -10,9 +10,10 @@ import pytest
 
 from netem import preflight
 from testbed.errors import InputError
-from testbed.sweep import execute, report
+from testbed.sweep.execution import one_run
+from testbed.sweep.execution.machine_lock import machine_turn
 from testbed.sweep.folder import SweepFolder
-from testbed.sweep.machine_lock import machine_turn
+from testbed.sweep.report import page
 from testbed.sweep.runner import Execution, run_sweep
 
 SCRIPT = """
@@ -49,9 +50,9 @@ def sweep(tmp_path, monkeypatch):
     """Runs a plan; gives its result and what the script noted meanwhile."""
     events = tmp_path / "events"
     script = [sys.executable, "-I", "-S", "-c", SCRIPT]
-    monkeypatch.setattr(execute, "run_command", lambda config, out: [*script, config, out, events])
+    monkeypatch.setattr(one_run, "run_command", lambda config, out: [*script, config, out, events])
     monkeypatch.setattr(preflight, "require", lambda network: None)
-    monkeypatch.setattr(report, "write_sweep_report", lambda folder: folder)
+    monkeypatch.setattr(page, "write_sweep_report", lambda folder: folder)
 
     def run(plan, orders=None, **how):
         events.write_text("")

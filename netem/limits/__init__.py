@@ -1,0 +1,1 @@
+"""CPU and memory limits, and the removal of those that a killed run left."""

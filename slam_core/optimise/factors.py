@@ -1,0 +1,159 @@
+"""Terms of a bundle that tie two cameras together: the IMU, and weak priors."""
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.geometry import (
+    inverse_right_jacobian,
+    invert,
+    log_rotation,
+    rotate,
+    skew,
+    transposed,
+)
+from slam_core.optimise.bundle import Bundle, Factors, Linearised
+from slam_core.sensors.imu import GRAVITY, preintegrate
+from slam_core.sensors.rig import ImuNoise, Rig
+
+MAX_LINK_S = 6.0  # over longer times the linearised integral is no longer to be trusted
+# Calibration files give the noise at rest. Vibration, scale errors and misalignment add to it in
+# motion, most of all on the accelerometer.
+_GYRO_INFLATION = 3.0
+_ACCEL_INFLATION = 10.0
+
+
+def working_noise(noise: ImuNoise) -> ImuNoise:
+    """The noise that the optimisers assume, relative to an image error of one pixel."""
+    return ImuNoise(
+        _GYRO_INFLATION * noise.gyro_noise,
+        _GYRO_INFLATION * noise.gyro_walk,
+        _ACCEL_INFLATION * noise.accel_noise,
+        noise.accel_walk,
+    )
+
+
+def body_step_from_camera_step(rig: Rig) -> Array:
+    """The 6x6 matrix that turns a step of the camera into the same step of the body."""
+    camera_from_body = invert(rig.body_from_camera)
+    rotation = rig.body_from_camera[:3, :3]
+    out = np.zeros((6, 6))
+    out[:3, :3] = out[3:, 3:] = rotation
+    out[:3, 3:] = -rotation @ skew(camera_from_body[:3, 3])
+    return out
+
+
+class InertialFactors:
+    """Preintegrated motion and bias drift between cameras that follow each other in time.
+
+    The cameras need not be consecutive keyframes. Where the samples do not cover an interval,
+    only the bias drift is kept.
+    """
+
+    def __init__(self, bundle: Bundle, times_s: Array, samples: Array, rig: Rig) -> None:
+        assert bundle.motions is not None and rig.imu is not None
+        noise = working_noise(rig.imu)
+        self.first = np.flatnonzero(bundle.free_cameras[:-1] | bundle.free_cameras[1:])
+        self.second = self.first + 1
+        begins, ends = times_s[self.first], times_s[self.second]
+        short = ends - begins <= MAX_LINK_S
+        self._motion = preintegrate(
+            samples, begins, np.where(short, ends, begins), bundle.motions[self.first, 3:], noise
+        )
+        self._camera_from_body = invert(rig.body_from_camera)
+        self._body_step = body_step_from_camera_step(rig)
+        covariances = self._motion.covariances + 1e-12 * np.eye(9)
+        self._weights = np.zeros((len(begins), 15, 15))
+        self._weights[:, :9, :9] = np.linalg.inv(np.linalg.cholesky(covariances))
+        self._weights[~(short & self._motion.covered)] = 0.0
+        walk = np.repeat([noise.gyro_walk, noise.accel_walk], 3)
+        drift = np.sqrt(np.maximum(ends - begins, 1e-3))[:, None] * np.maximum(walk, 1e-7)
+        self._weights[:, range(9, 15), range(9, 15)] = 1 / drift
+
+    def linearise(self, bundle: Bundle) -> Linearised:
+        assert bundle.motions is not None
+        bodies = bundle.poses @ self._camera_from_body
+        begin, end = bodies[self.first], bodies[self.second]
+        motion_begin, motion_end = bundle.motions[self.first], bundle.motions[self.second]
+        back, duration = transposed(begin[:, :3, :3]), self._motion.durations_s[:, None]
+        coasted = duration * (motion_begin[:, :3] + 0.5 * duration * GRAVITY)
+        moved = rotate(back, end[:, :3, 3] - begin[:, :3, 3] - coasted)
+        sped = rotate(back, motion_end[:, :3] - motion_begin[:, :3] - duration * GRAVITY)
+        turned = back @ end[:, :3, :3]
+        position, rotation, velocity = self._motion.corrected(motion_begin[:, 3:])
+        mismatch = transposed(rotation) @ turned
+        angle = log_rotation(mismatch)
+        drift = motion_end[:, 3:] - motion_begin[:, 3:]
+        residuals = np.hstack([moved - position, angle, sped - velocity, drift])
+
+        unwind = inverse_right_jacobian(angle)
+        first, second = np.zeros((2, len(angle), 15, 15))
+        first[:, :3, :3], second[:, :3, :3] = -np.eye(3), turned
+        first[:, :3, 3:6], first[:, :3, 6:9] = skew(moved), -back * duration[:, :, None]
+        first[:, 3:6, 3:6], second[:, 3:6, 3:6] = -unwind @ transposed(turned), unwind
+        first[:, 6:9, 3:6], first[:, 6:9, 6:9], second[:, 6:9, 6:9] = skew(sped), -back, back
+        first[:, :9, 9:] = -self._motion.by_bias
+        bent = rotate(self._motion.by_bias[:, 3:6], motion_begin[:, 3:] - self._motion.biases)
+        by_bent = unwind @ transposed(mismatch) @ (np.eye(3) - 0.5 * skew(bent))
+        first[:, 3:6, 9:] = by_bent @ first[:, 3:6, 9:]
+        first[:, 9:, 9:], second[:, 9:, 9:] = -np.eye(6), np.eye(6)
+        first[:, :, :6] = first[:, :, :6] @ self._body_step
+        second[:, :, :6] = second[:, :, :6] @ self._body_step
+        weights = self._weights
+        return Linearised(rotate(weights, residuals), weights @ first, weights @ second)
+
+
+class OriginPrior:
+    """Holds the position and heading of the first camera, which nothing measures, and keeps its
+    biases plausible. Its tilt and velocity stay free."""
+
+    _SIGMAS = np.array([1e-3] * 4 + [0.1] * 3 + [0.15] * 3)  # metres, radians, rad/s, m/s2
+
+    def __init__(self, pose: Array) -> None:
+        self.first = self.second = np.array([0])
+        self._pose = pose.copy()
+
+    def linearise(self, bundle: Bundle) -> Linearised:
+        assert bundle.motions is not None
+        rotation, position = bundle.poses[0, :3, :3], bundle.poses[0, :3, 3]
+        turn = log_rotation(self._pose[:3, :3].T @ rotation)
+        heading = self._pose[2, :3] @ turn
+        residuals = np.concatenate([position - self._pose[:3, 3], [heading], bundle.motions[0, 3:]])
+        jacobian = np.zeros((1, 10, 15))
+        jacobian[0, :3, :3], jacobian[0, 4:, 9:] = rotation, np.eye(6)
+        jacobian[0, 3, 3:6] = self._pose[2, :3] @ inverse_right_jacobian(turn)
+        jacobian /= self._SIGMAS[:, None]
+        return Linearised((residuals / self._SIGMAS)[None], jacobian, np.zeros_like(jacobian))
+
+
+def whole_map_factors(bundle: Bundle, times_s: Array, samples: Array, rig: Rig) -> list[Factors]:
+    """The terms of an inertial bundle in which every camera is free."""
+    return [InertialFactors(bundle, times_s, samples, rig), OriginPrior(bundle.poses[0])]
+
+
+class OdometryFactors:
+    """Keeps pairs of cameras near the relative poses that they have now.
+
+    It holds a map together, scale included, where keyframes share few landmarks.
+    """
+
+    _ROTATION_SIGMA = 0.005  # radians
+    _TRANSLATION_SIGMA = 0.02  # as a share of the distance between the two
+
+    def __init__(self, poses: Array, first: Array, second: Array, min_distance: float) -> None:
+        self.first, self.second = first, second
+        self._relative = invert(poses[first]) @ poses[second]
+        distances = np.maximum(np.linalg.norm(self._relative[:, :3, 3], axis=1), min_distance)
+        self._weights = np.full((len(first), 6, 1), 1 / self._ROTATION_SIGMA)
+        self._weights[:, :3] = 1 / (self._TRANSLATION_SIGMA * distances)[:, None, None]
+
+    def linearise(self, bundle: Bundle) -> Linearised:
+        relative = invert(bundle.poses[self.first]) @ bundle.poses[self.second]
+        turned, moved = relative[:, :3, :3], relative[:, :3, 3]
+        angle = log_rotation(transposed(self._relative[:, :3, :3]) @ turned)
+        residuals = np.hstack([moved - self._relative[:, :3, 3], angle])
+        unwind = inverse_right_jacobian(angle)
+        first, second = np.zeros((2, len(angle), 6, 6))
+        first[:, :3, :3], first[:, :3, 3:], second[:, :3, :3] = -np.eye(3), skew(moved), turned
+        first[:, 3:, 3:], second[:, 3:, 3:] = -unwind @ transposed(turned), unwind
+        weights = self._weights
+        return Linearised(weights[:, :, 0] * residuals, weights * first, weights * second)

@@ -1,0 +1,108 @@
+"""Cuts a bundle out of a map, optimises it and writes it back."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from slam_core.arrays import Array, kernel
+from slam_core.geometry import invert, transform
+from slam_core.map import Map
+from slam_core.optimise.bundle import Bundle, Factors, adjust
+
+OUTLIER_PX = 2.5
+# A landmark moves only if the keyframes of the bundle see it over at least this share of the
+# baseline of all its observers. Otherwise they would replace a good depth with a worse one.
+_MIN_BASELINE_SHARE = 0.5
+
+
+class Adjustment:
+    """The bundle of exactly the `free` and `fixed` keyframes and the landmarks of the free ones."""
+
+    def __init__(
+        self,
+        world: Map,
+        free: Array,
+        fixed: Array,
+        inertial: bool = False,
+        landmarks: Array | None = None,
+    ) -> None:
+        self._world = world
+        self.keyframes = world.in_time_order(np.concatenate([free, fixed]).astype(np.int64))
+        self.times_s = world.times_s[self.keyframes]
+        place = np.full(world.keyframe_count, -1)
+        place[self.keyframes] = np.arange(len(self.keyframes))
+        if landmarks is None:
+            landmarks = world.landmarks_of(free)
+        seen, starts = world.sightings(landmarks)
+        observers = world.observers[seen]
+        counts, shares = np.empty(len(landmarks), dtype=np.int64), np.empty(len(landmarks))
+        _survey(starts, observers, place, world.poses, counts, shares)
+        # A landmark with one observation in all says nothing; it just goes with its keyframe.
+        lone = np.diff(starts) == 1
+        self._lone = seen[starts[:-1][lone]]
+        used = ~lone & (counts > 0)
+        taken = (place[observers] >= 0) & np.repeat(used, np.diff(starts))
+        self.landmarks, self._seen = landmarks[used], seen[taken]
+        is_free = np.zeros(len(self.keyframes), dtype=bool)
+        is_free[place[free]] = True
+        self.bundle = Bundle(
+            poses=world.poses[self.keyframes],
+            free_cameras=is_free,
+            points=world.positions[self.landmarks],
+            free_points=((counts > 1) & (shares >= _MIN_BASELINE_SHARE))[used],
+            starts=np.concatenate([[0], np.cumsum(counts[used])]),
+            cameras=place[observers[taken]],
+            measurements=world.measurements[self._seen].astype(float),
+            motions=world.motions[self.keyframes] if inertial else None,
+        )
+
+    def run(
+        self, iterations: int, factors: Sequence[Factors] = (), tolerance: float = 1e-3
+    ) -> None:
+        """Optimise and store the result in the map."""
+        world, bundle = self._world, self.bundle
+        adjust(bundle, iterations, factors, tolerance)
+        carriers, carried = world.observers[self._lone], world.observed[self._lone]
+        local = transform(invert(world.poses[carriers]), world.positions[carried])
+        world.poses[self.keyframes] = bundle.poses
+        world.positions[self.landmarks] = bundle.points
+        world.positions[carried] = transform(world.poses[carriers], local)
+        if bundle.motions is not None:
+            world.motions[self.keyframes] = bundle.motions
+
+    def remove_outliers(self) -> int:
+        """Take the observations that do not fit out of the map; return how many."""
+        bundle = self.bundle
+        # Against a landmark that was held, the fault may as well be the keyframe's.
+        judged = np.repeat(bundle.free_points, np.diff(bundle.starts))
+        outliers = self._seen[judged & (bundle.errors_px() > OUTLIER_PX)]
+        self._world.remove_observations(outliers)
+        return len(outliers)
+
+
+def refine_landmarks(world: Map, landmarks: Array, iterations: int = 2) -> None:
+    """Fit landmarks to all their observers, which stay where they are."""
+    observers = np.flatnonzero(np.bincount(world.observers[world.sightings(landmarks)[0]]))
+    Adjustment(world, observers[:0], observers, landmarks=landmarks).run(iterations)
+
+
+@kernel
+def _survey(
+    starts: Array, observers: Array, place: Array, poses: Array, counts: Array, shares: Array
+) -> None:
+    """For each landmark, how many of its observers are in the bundle, and what share of the
+    extent of all its observers they span."""
+    for landmark in range(len(counts)):
+        whole, part, count = 1e-18, 1e-18, 0
+        for axis in range(3):
+            low, high, part_low, part_high, count = np.inf, -np.inf, np.inf, -np.inf, 0
+            for seen in range(starts[landmark], starts[landmark + 1]):
+                value = poses[observers[seen], axis, 3]
+                low, high = min(low, value), max(high, value)
+                if place[observers[seen]] >= 0:
+                    part_low, part_high = min(part_low, value), max(part_high, value)
+                    count += 1
+            if count:
+                whole += (high - low) ** 2
+                part += (part_high - part_low) ** 2
+        counts[landmark], shares[landmark] = count, np.sqrt(part / whole)

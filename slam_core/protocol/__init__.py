@@ -1,0 +1,1 @@
+"""What a device and the edge say to each other, as bytes."""

@@ -1,0 +1,219 @@
+"""What the two sides of the SLAM tell each other, as bytes. The wire protocol carries these whole.
+
+A payload is a msgpack map of little-endian arrays. Decoding checks every type, shape and value,
+and raises `MessageError` on anything else.
+"""
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.errors import MessageError
+from slam_core.geometry import transposed
+from slam_core.map import DESCRIPTOR_BYTES
+from slam_core.protocol.soundings import SOUNDINGS
+from slam_core.sensors.camera import Camera
+from slam_core.sensors.rig import ImuNoise, Rig
+
+MAX_FEATURES = 10_000  # a keyframe has about 500
+MAX_IMAGE_SIDE_PX = 8192
+_MAX_MAGNITUDE = 1e12  # of any number; far above times since 1970 and any distance
+_PIXEL_STEPS = 65535  # across the image's longer side
+_MODELS = ("radtan", "equidistant")
+
+# For each field, its type and its shape; a letter is a length that fields must agree on.
+_Layout = Mapping[str, tuple[str, tuple[int | str, ...]]]
+
+
+@dataclass(frozen=True)
+class KeyframeMessage:
+    """One keyframe. Its anchor is a keyframe that the edge has, as the device sees it now: the
+    edge places the new one relative to that, so corrections still under way do no harm."""
+
+    keyframe_id: int
+    time_s: float
+    map_id: int
+    metric: bool
+    pose: Array
+    motion: Array
+    anchor_id: int  # -1 if there is none
+    anchor_pose: Array
+    anchor_landmarks: Array
+    anchor_distances: Array
+    landmarks: Array
+    pixels: Array  # in steps of `pixel_step_px`
+    shapes: Array  # see `slam_core.sensors.lens`
+    distances: Array  # of the landmarks; zero if not yet triangulated
+    descriptors: Array  # of the first so many features
+
+
+_KEYFRAME: _Layout = {
+    "keyframe_id": ("<u4", ()),
+    "time_s": ("<f8", ()),
+    "map_id": ("<u4", ()),
+    "metric": ("u1", ()),
+    "pose": ("<f8", (4, 4)),
+    "motion": ("<f4", (9,)),
+    "anchor_id": ("<i8", ()),
+    "anchor_pose": ("<f8", (4, 4)),
+    "anchor_landmarks": ("<u4", (SOUNDINGS,)),
+    "anchor_distances": ("<f4", (SOUNDINGS,)),
+    "landmarks": ("<u4", ("n",)),
+    "pixels": ("<u2", ("n", 2)),
+    "shapes": ("u1", ("n",)),
+    "distances": ("<f2", ("n",)),
+    "descriptors": ("u1", ("m", DESCRIPTOR_BYTES)),
+}
+KEYFRAME_HEADER_BYTES = 740  # at most; then so much a feature, and its descriptor
+FEATURE_BYTES = 11
+
+
+@dataclass(frozen=True)
+class MapCorrection:
+    """The keyframes that changed on the edge, and pairs that it found to show the same place."""
+
+    keyframe_ids: Array
+    map_ids: Array
+    metric: Array
+    poses: Array
+    motions: Array
+    sounded_landmarks: Array
+    sounded_distances: Array
+    loops: Array
+
+
+_CORRECTION: _Layout = {
+    "keyframe_ids": ("<u4", ("n",)),
+    "map_ids": ("<u4", ("n",)),
+    "metric": ("u1", ("n",)),
+    "poses": ("<f8", ("n", 4, 4)),
+    "motions": ("<f4", ("n", 9)),
+    "sounded_landmarks": ("<u4", ("n", SOUNDINGS)),
+    "sounded_distances": ("<f4", ("n", SOUNDINGS)),
+    "loops": ("<u4", ("m", 2)),
+}
+_IMU: _Layout = {"times_s": ("<f8", ("n",)), "readings": ("<f4", ("n", 6))}
+_RIG: _Layout = {
+    "size": ("<u4", (2,)),
+    "intrinsics": ("<f8", (4,)),
+    "model": ("u1", ()),
+    "distortion": ("<f8", ("n",)),
+    "body_from_camera": ("<f8", (4, 4)),
+    "imu": ("<f8", ("m", 4)),
+}
+
+
+def pixel_step_px(camera: Camera) -> float:
+    """The resolution at which pixels travel."""
+    return max(camera.width, camera.height) / _PIXEL_STEPS
+
+
+def encode_keyframe(message: KeyframeMessage) -> bytes:
+    return _pack(_KEYFRAME, vars(message))
+
+
+def decode_keyframe(payload: bytes) -> KeyframeMessage:
+    arrays = _unpack("keyframe", _KEYFRAME, payload)
+    landmarks = arrays["landmarks"]
+    _require_rigid("keyframe", arrays["pose"], arrays["anchor_pose"])
+    if not len(arrays["descriptors"]) <= len(landmarks) <= MAX_FEATURES:
+        raise MessageError(f"keyframe: over {MAX_FEATURES} features, or fewer than descriptors")
+    if len(set(landmarks.tolist())) < len(landmarks):
+        raise MessageError("keyframe: it sees a landmark twice")
+    values: dict[str, Any] = {
+        name: each if each.ndim else each.item() for name, each in arrays.items()
+    }
+    return KeyframeMessage(**values)
+
+
+def encode_correction(correction: MapCorrection) -> bytes:
+    return _pack(_CORRECTION, vars(correction))
+
+
+def decode_correction(payload: bytes) -> MapCorrection:
+    arrays = _unpack("correction", _CORRECTION, payload)
+    _require_rigid("correction", arrays["poses"])
+    return MapCorrection(**arrays)
+
+
+def encode_imu(samples: Array) -> bytes:
+    return _pack(_IMU, {"times_s": samples[:, 0], "readings": samples[:, 1:]})
+
+
+def decode_imu(payload: bytes) -> Array:
+    arrays = _unpack("IMU samples", _IMU, payload)
+    return np.column_stack([arrays["times_s"], arrays["readings"]])
+
+
+def encode_rig(rig: Rig) -> bytes:
+    camera = rig.camera
+    values = {
+        "size": (camera.width, camera.height),
+        "intrinsics": (camera.fx, camera.fy, camera.cx, camera.cy),
+        "model": _MODELS.index(camera.model),
+        "distortion": camera.distortion,
+        "body_from_camera": rig.body_from_camera,
+        "imu": astuple(rig.imu) if rig.imu else (),
+    }
+    return _pack(_RIG, values)
+
+
+def decode_rig(payload: bytes) -> Rig:
+    arrays = _unpack("calibration", _RIG, payload)
+    _require_rigid("calibration", arrays["body_from_camera"])
+    width, height = arrays["size"].tolist()
+    fx, fy, cx, cy = arrays["intrinsics"].tolist()
+    if not (min(width, height) > 0 and max(width, height) <= MAX_IMAGE_SIDE_PX):
+        raise MessageError(f"calibration: images must be 1 to {MAX_IMAGE_SIDE_PX} pixels a side")
+    if min(fx, fy) <= 0 or arrays["model"] >= len(_MODELS) or (arrays["imu"] < 0).any():
+        raise MessageError("calibration: bad focal length, camera model or IMU noise")
+    distortion = tuple(arrays["distortion"].tolist())
+    camera = Camera(
+        width, height, fx, fy, cx, cy, "equidistant" if arrays["model"] else "radtan", distortion
+    )
+    imu = ImuNoise(*arrays["imu"][0].tolist()) if len(arrays["imu"]) else None
+    return Rig(camera, arrays["body_from_camera"], imu)
+
+
+def _pack(layout: _Layout, values: Mapping[str, object]) -> bytes:
+    packed = {name: np.asarray(values[name]).astype(layout[name][0]).tobytes() for name in layout}
+    return bytes(msgpack.packb(packed))
+
+
+def _unpack(what: str, layout: _Layout, payload: bytes) -> dict[str, Array]:
+    try:
+        packed = msgpack.unpackb(payload, max_map_len=len(layout), max_array_len=0)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise MessageError(f"{what}: not readable ({error})") from error
+    if not isinstance(packed, dict) or packed.keys() != layout.keys():
+        raise MessageError(f"{what}: its fields are not {', '.join(layout)}")
+    arrays: dict[str, Array] = {}
+    lengths: dict[int | str, int] = {}
+    for name, (kind, shape) in layout.items():
+        sizes = [lengths.get(size, -1) if isinstance(size, str) else size for size in shape]
+        try:
+            array = np.frombuffer(packed[name], dtype=kind).reshape(sizes)
+        except (ValueError, TypeError) as error:
+            raise MessageError(f"{what}: {name} has the wrong type or size") from error
+        lengths.update(zip(shape, array.shape, strict=True))
+        if array.dtype.kind == "f":
+            if not np.isfinite(array).all() or (abs(array.astype(float)) > _MAX_MAGNITUDE).any():
+                raise MessageError(f"{what}: {name} holds a number that is out of range")
+            array = array.astype(float)
+        arrays[name] = array.astype(np.int64) if kind == "<u4" else array
+    return arrays
+
+
+def _require_rigid(what: str, *stacks: Array) -> None:
+    for poses in stacks:
+        rotations = poses[..., :3, :3]
+        if (
+            (abs(rotations @ transposed(rotations) - np.eye(3)) > 1e-3).any()
+            or (np.linalg.det(rotations) < 0).any()
+            or (abs(poses[..., 3, :] - (0, 0, 0, 1)) > 1e-6).any()
+        ):
+            raise MessageError(f"{what}: a pose is not a rotation and a translation")

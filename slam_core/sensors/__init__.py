@@ -1,0 +1,1 @@
+"""Camera models, the IMU, and the rig that holds them."""

@@ -1,0 +1,182 @@
+"""IMU samples and their preintegration between two times.
+
+A sample is (time, gyroscope, accelerometer). A bias is (gyroscope, accelerometer). Errors of a
+preintegrated motion are ordered (position, rotation, velocity), like a camera's state.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slam_core.arrays import Array, grown, kernel
+from slam_core.geometry import exp_rotation, make_pose, rotate, write_rotation
+from slam_core.sensors.rig import GRAVITY_MPS2, ImuNoise
+
+GRAVITY = np.array([0.0, 0.0, -GRAVITY_MPS2])
+MAX_GAP_S = 0.25  # samples further apart than this say nothing of the motion between them
+
+
+class ImuLog:
+    """Samples in time order. One thread may append while another reads."""
+
+    def __init__(self) -> None:
+        self._rows = np.empty((1024, 7))
+        self.samples = self._rows[:0]
+
+    def extend(self, samples: Array) -> None:
+        """Append the samples that are newer than all before them."""
+        count = len(self.samples)
+        times = np.concatenate([self.samples[-1:, 0] if count else [-np.inf], samples[:, 0]])
+        samples = samples[times[1:] > np.maximum.accumulate(times)[:-1]]
+        self._rows = grown(self._rows, count + len(samples))
+        self._rows[count : count + len(samples)] = samples
+        self.samples = self._rows[: count + len(samples)]
+
+
+@dataclass(frozen=True)
+class Preintegrated:
+    """The motion of the body over n intervals, each in the body's frame at its start."""
+
+    durations_s: Array
+    biases: Array  # (n, 6) that were taken off the samples
+    rotations: Array
+    positions: Array
+    velocities: Array
+    by_bias: Array  # (n, 9, 6)
+    covariances: Array  # (n, 9, 9)
+    covered: Array  # (n,) whether samples span the interval without a gap
+
+    def corrected(self, biases: Array) -> tuple[Array, Array, Array]:
+        """Positions, rotations and velocities for other biases, to first order."""
+        change = rotate(self.by_bias, biases - self.biases)
+        rotations = self.rotations @ exp_rotation(change[:, 3:6])
+        return self.positions + change[:, :3], rotations, self.velocities + change[:, 6:]
+
+    def predict(self, world_from_body: Array, velocity: Array) -> tuple[Array, Array]:
+        """The poses and velocities at the ends of intervals that all begin in one state."""
+        rotation, duration = world_from_body[:3, :3], self.durations_s[:, None]
+        coasted = world_from_body[:3, 3] + duration * (velocity + 0.5 * duration * GRAVITY)
+        poses = make_pose(rotation @ self.rotations, coasted + rotate(rotation, self.positions))
+        return poses, velocity + duration * GRAVITY + rotate(rotation, self.velocities)
+
+
+def preintegrate(
+    samples: Array, begins_s: Array, ends_s: Array, biases: Array, noise: ImuNoise
+) -> Preintegrated:
+    """Integrate the samples, linearly interpolated, over each interval."""
+    count = len(begins_s)
+    biases = np.array(biases, dtype=float, order="C")
+    rotations = np.tile(np.eye(3), (count, 1, 1))
+    positions, velocities = np.zeros((count, 3)), np.zeros((count, 3))
+    by_bias, covariances = np.zeros((count, 9, 6)), np.zeros((count, 9, 9))
+    covered = np.zeros(count, dtype=bool)
+    for i in range(count if len(samples) else 0):
+        covered[i] = _integrate(
+            samples, float(begins_s[i]), float(ends_s[i]), biases[i], noise.gyro_noise**2,
+            noise.accel_noise**2, rotations[i], positions[i], velocities[i], by_bias[i],
+            covariances[i],
+        )  # fmt: skip
+    return Preintegrated(
+        ends_s - begins_s, biases, rotations, positions, velocities, by_bias, covariances, covered
+    )
+
+
+@kernel
+def _multiply(left: Array, right: Array, out: Array) -> None:
+    for i in range(left.shape[0]):
+        for j in range(right.shape[1]):
+            out[i, j] = 0.0
+        for k in range(left.shape[1]):
+            if left[i, k] != 0.0:
+                for j in range(right.shape[1]):
+                    out[i, j] += left[i, k] * right[k, j]
+
+
+@kernel
+def _last_before(samples: Array, time_s: float) -> int:
+    """The last sample at or before a time; -1 if there is none."""
+    low, high = -1, len(samples)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if samples[middle, 0] <= time_s else (low, middle)
+    return low
+
+
+@kernel
+def _write_transition(
+    half: Array, middle: Array, turn: Array, force: Array, step_s: float, state: Array, bias: Array
+) -> None:
+    """How one step carries the errors so far (`state`) and takes in an error of the bias."""
+    for i in range(3):
+        state[i, i] = state[6 + i, 6 + i] = 1.0
+        state[i, 6 + i] = step_s
+        for j in range(3):
+            tilt = 0.0  # of the world acceleration, by a rotation at the start of the step
+            for k in range(3):
+                after, before = (k + 1) % 3, (k + 2) % 3
+                crossed = middle[i, before] * force[after] - middle[i, after] * force[before]
+                tilt += crossed * half[j, k]
+            after, before = (j + 1) % 3, (j + 2) % 3
+            crossed = middle[i, before] * force[after] - middle[i, after] * force[before]
+            state[i, 3 + j], state[6 + i, 3 + j] = 0.5 * step_s * step_s * tilt, step_s * tilt
+            state[3 + i, 3 + j] = turn[j, i]
+            bias[3 + i, j] = -step_s * half[j, i]
+            bias[6 + i, j], bias[6 + i, 3 + j] = -0.5 * step_s**2 * crossed, -step_s * middle[i, j]
+            bias[i, j] = 0.5 * step_s * bias[6 + i, j]
+            bias[i, 3 + j] = 0.5 * step_s * bias[6 + i, 3 + j]
+
+
+@kernel
+def _integrate(
+    samples: Array,
+    begin_s: float,
+    end_s: float,
+    bias: Array,
+    gyro_variance: float,
+    accel_variance: float,
+    rotation: Array,
+    position: Array,
+    velocity: Array,
+    by_bias: Array,
+    covariance: Array,
+) -> bool:
+    half, middle, turn = np.zeros((3, 3)), np.zeros((3, 3)), np.zeros((3, 3))
+    state, intake = np.zeros((9, 9)), np.zeros((9, 6))
+    product, flipped, carried = np.zeros((9, 9)), np.zeros((9, 9)), np.zeros((9, 6))
+    rate, force = np.zeros(3), np.zeros(3)
+    index, now, covered = _last_before(samples, begin_s), begin_s, True
+    while now < end_s:
+        low, high = max(index, 0), min(index + 1, len(samples) - 1)
+        until = min(end_s, samples[high, 0]) if index + 1 < len(samples) else end_s
+        step_s, span = until - now, samples[high, 0] - samples[low, 0]
+        share = (now - samples[low, 0] + 0.5 * step_s) / span if span > 0 else 0.0
+        covered = covered and max(span, step_s) <= MAX_GAP_S
+        for i in range(3):
+            rate[i] = (1 - share) * samples[low, 1 + i] + share * samples[high, 1 + i] - bias[i]
+            force[i] = (1 - share) * samples[low, 4 + i] + share * samples[high, 4 + i]
+            force[i] -= bias[3 + i]
+        write_rotation(0.5 * step_s * rate[0], 0.5 * step_s * rate[1], 0.5 * step_s * rate[2], half)
+        _multiply(half, half, turn)
+        _multiply(rotation, half, middle)
+        _multiply(middle, half, rotation)
+        for i in range(3):
+            push = middle[i, 0] * force[0] + middle[i, 1] * force[1] + middle[i, 2] * force[2]
+            position[i] += step_s * (velocity[i] + 0.5 * step_s * push)
+            velocity[i] += step_s * push
+        _write_transition(half, middle, turn, force, step_s, state, intake)
+        _multiply(state, by_bias, carried)
+        _multiply(state, covariance, product)
+        for i in range(9):
+            for j in range(6):
+                by_bias[i, j] = carried[i, j] + intake[i, j]
+            for j in range(9):
+                flipped[i, j] = product[j, i]
+        _multiply(state, flipped, covariance)
+        for i in range(3):
+            covariance[i, i] += accel_variance * step_s**3 / 3
+            covariance[i, 6 + i] += accel_variance * step_s**2 / 2
+            covariance[6 + i, i] += accel_variance * step_s**2 / 2
+            covariance[3 + i, 3 + i] += gyro_variance * step_s
+            covariance[6 + i, 6 + i] += accel_variance * step_s
+        index, now = index + 1, until
+    return covered

@@ -1,0 +1,1 @@
+"""Gives each frame a pose, and decides which become keyframes."""

@@ -1,0 +1,168 @@
+"""Starts a map from the first two views that are far enough apart.
+
+A flat scene fits two motions equally well, so the essential matrix and the homography both
+propose motions, and a third view between the two decides.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+import poselib
+
+from slam_core.arrays import Array
+from slam_core.geometry import invert, make_pose, rotate, unit
+from slam_core.matching import ideal_camera
+from slam_core.optimise.bundle import Bundle, adjust
+from slam_core.optimise.pose import refine_pose
+from slam_core.sensors.lens import pixel_errors, rays_of
+from slam_core.triangulation import triangulate
+from slam_device.tracking.tracks import Tracks
+
+MIN_TRACKS = 60
+_MIN_SURVIVING_SHARE = 0.25
+_MIN_UNEXPLAINED_PX = 1.5  # flow that no rotation explains; below it no attempt is made
+_MIN_PARALLAX_PX = 8.0  # median, under the chosen motion
+_POINT_PARALLAX_PX = 3.0
+_DECISIVE_PARALLAX_PX = 40.0  # from here on, waiting will not tell two motions apart any better
+_MAX_ERROR_PX = 1.5
+_MIN_INLIER_SHARE = 0.7
+_RIVAL_COST_RATIO = 1.3  # another motion must fit this much worse
+_SAME_DIRECTION_COSINE = 0.97
+_KEPT_VIEWS = 200
+
+
+@dataclass(frozen=True)
+class View:
+    """The tracks of one frame."""
+
+    time_s: float
+    ids: Array
+    measurements: Array
+
+    def of(self, ids: Array) -> Array:
+        """The measurements of tracks that this view has."""
+        return self.measurements[np.searchsorted(self.ids, ids)]
+
+
+@dataclass(frozen=True)
+class Start:
+    """The second view's pose, and the tracks' points (NaN if too far) at a median distance of one.
+
+    The first view is at the origin."""
+
+    pose: Array
+    points: Array
+    inliers: Array
+    cost: float
+    parallax_px: float
+
+
+class Initialiser:
+    """Watches the tracks that began in one reference frame."""
+
+    def __init__(self, time_s: float, tracks: Tracks, focal_px: float, seed: int) -> None:
+        self._reference = View(time_s, tracks.ids, tracks.measurements)
+        self._views: deque[View] = deque(maxlen=_KEPT_VIEWS)
+        self._unexplained_px: deque[float] = deque(maxlen=_KEPT_VIEWS)
+        self._focal_px, self._seed = focal_px, seed % 2**31
+
+    def can_use(self, tracks: Tracks) -> bool:
+        """Whether enough of the reference frame is still in view."""
+        return len(tracks) >= max(MIN_TRACKS, _MIN_SURVIVING_SHARE * len(self._reference.ids))
+
+    def add(self, time_s: float, tracks: Tracks) -> Array:
+        """Note a frame; return its pose as a pure rotation, which is all that can be told yet."""
+        first, rays = rays_of(self._reference.of(tracks.ids)), rays_of(tracks.measurements)
+        weights = np.ones(len(rays))
+        for _ in range(3):
+            left, _, right = np.linalg.svd((first * weights[:, None]).T @ rays)
+            rotation = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+            misses_px = self._focal_px * np.linalg.norm(first - rays @ rotation.T, axis=1)
+            weights = 1 / np.maximum(misses_px, 1.0)
+        self._views.append(View(time_s, tracks.ids, tracks.measurements))
+        self._unexplained_px.append(float(np.percentile(misses_px, 70)))
+        return make_pose(rotation, np.zeros(3))
+
+    def attempt(self) -> Start | None:
+        """A start from the reference frame and the latest one, if it is beyond doubt."""
+        if len(self._views) < 2 or self._unexplained_px[-1] < _MIN_UNEXPLAINED_PX:
+            return None
+        last = self._views[-1]
+        halfway = np.abs(np.array(self._unexplained_px)[:-1] - self._unexplained_px[-1] / 2)
+        middle = self._views[int(halfway.argmin())]
+        views = [self._reference.of(last.ids), middle.of(last.ids), last.measurements]
+        starts = [self._judge(pose, views) for pose in self._motions(views[0], views[2])]
+        ranked = sorted((start for start in starts if start), key=lambda start: start.cost)
+        if not ranked:
+            return None
+        best = ranked[0]
+        if best.parallax_px < _MIN_PARALLAX_PX or best.inliers.mean() < _MIN_INLIER_SHARE:
+            return None
+        rivalled = any(
+            other.cost < _RIVAL_COST_RATIO * best.cost
+            and unit(other.pose[:3, 3]) @ unit(best.pose[:3, 3]) < _SAME_DIRECTION_COSINE
+            for other in ranked[1:]
+        )
+        return None if rivalled and best.parallax_px < _DECISIVE_PARALLAX_PX else best
+
+    def poses_between(self, ids: Array, start: Start) -> dict[float, Array]:
+        """The full poses of the frames before the second view, by time."""
+        known = np.isfinite(start.points[:, 0])
+        poses, pose = {}, start.pose
+        for view in reversed(self._views):
+            pose, _ = refine_pose(pose, start.points[known], view.of(ids[known]))
+            poses[view.time_s] = pose
+        return poses
+
+    def _motions(self, first: Array, last: Array) -> list[Array]:
+        here, there = first[:, :2] * self._focal_px, last[:, :2] * self._focal_px
+        options = {"max_epipolar_error": 1.0, "max_reproj_error": 2.0, "seed": self._seed}
+        options |= {"min_iterations": 30, "max_iterations": 200}
+        camera, polish = ideal_camera(self._focal_px), {"max_iterations": 10}
+        general, _ = poselib.estimate_relative_pose(here, there, camera, camera, options, polish)
+        motions = [(general.R, general.t)]
+        homography, _ = poselib.estimate_homography(here, there, options, polish)
+        if np.isfinite(homography).all() and abs(np.linalg.det(homography)) > 1e-12:
+            calibration = np.diag([self._focal_px, self._focal_px, 1.0])
+            _, rotations, shifts, _ = cv2.decomposeHomographyMat(homography, calibration)
+            motions += zip(rotations, shifts, strict=True)
+        return [invert(make_pose(rotation, unit(shift.ravel()))) for rotation, shift in motions]
+
+    def _judge(self, pose: Array, views: list[Array]) -> Start | None:
+        """Refine one proposed motion over the three views."""
+        first = rays_of(views[0])
+        last = rotate(pose[:3, :3], rays_of(views[2]))
+        points, _ = triangulate(np.zeros(3), first, pose[:3, 3], last)
+        ahead = np.isfinite(points[:, 0])
+        if ahead.mean() < _MIN_INLIER_SHARE:
+            return None
+        far = 20 * np.median(np.linalg.norm(points[ahead], axis=1))
+        points[~ahead] = far * first[~ahead]
+        between, _ = refine_pose(pose, points, views[1])
+        count = len(points)
+        bundle = Bundle(
+            np.stack([np.eye(4), between, pose]), np.array([False, True, True]), points,
+            np.ones(count, dtype=bool), 3 * np.arange(count + 1), np.tile(np.arange(3), count),
+            np.stack(views, axis=1).reshape(-1, 5),
+        )  # fmt: skip
+        adjust(bundle, 10)
+        errors = bundle.errors_px().reshape(-1, 3).max(axis=1)
+        pose, points = bundle.poses[2], bundle.points
+        parallax_px = self._focal_px * np.linalg.norm(
+            unit(points) - unit(points - pose[:3, 3]), axis=1
+        )
+        inliers = (errors < _MAX_ERROR_PX) & np.isfinite(pixel_errors(points, views[0]))
+        usable = inliers & (parallax_px > _POINT_PARALLAX_PX)
+        cost = float(np.square(np.minimum(errors, _MAX_ERROR_PX)).mean())
+        if usable.sum() < MIN_TRACKS // 2:
+            return Start(pose, points, inliers, cost, 0.0)
+        distance = np.median(np.linalg.norm(points[usable], axis=1))
+        return Start(
+            make_pose(pose[:3, :3], pose[:3, 3] / distance),
+            np.where(usable[:, None], points / distance, np.nan),
+            inliers,
+            cost,
+            float(np.median(parallax_px[inliers])),
+        )

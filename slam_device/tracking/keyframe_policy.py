@@ -1,0 +1,41 @@
+"""Decides which frames become keyframes."""
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.geometry import transform
+from slam_device.tracking.tracks import Tracks
+
+_PARALLAX = 0.06  # distance moved over the distance of the scene
+_SURVIVING_SHARE = 0.72  # of the last keyframe's tracks
+_MIN_INTERVAL_S = 0.09
+_INERTIAL_INTERVAL_S = 0.45  # at most, so that preintegration stays informative
+_FEW_LOCATED = 60  # below this, new landmarks are needed at once
+
+
+class KeyframePolicy:
+    """A keyframe is due when the view has moved on, and mapping has room for it."""
+
+    def __init__(self, inertial: bool, wideness: float) -> None:
+        self._parallax = _PARALLAX * wideness
+        self._max_interval_s = _INERTIAL_INTERVAL_S if inertial else np.inf
+        self._time_s, self._centre, self._tracks = 0.0, np.zeros(3), 0
+
+    def note_keyframe(self, time_s: float, pose: Array, tracks: Tracks) -> None:
+        self._time_s, self._centre, self._tracks = time_s, pose[:3, 3], len(tracks)
+
+    def change_gauge(self, change: Array) -> None:
+        self._centre = transform(change, self._centre)
+
+    def wants_keyframe(self, time_s: float, pose: Array, tracks: Tracks, unmapped: int) -> bool:
+        """`unmapped` counts the keyframes that mapping has not finished."""
+        elapsed_s, located = time_s - self._time_s, tracks.located
+        starving = located.sum() < _FEW_LOCATED
+        if elapsed_s < _MIN_INTERVAL_S or unmapped > (2 if starving else 1):
+            return False
+        if elapsed_s > self._max_interval_s or len(tracks) < _SURVIVING_SHARE * self._tracks:
+            return True
+        if not located.any():
+            return True
+        parallax = np.linalg.norm(pose[:3, 3] - self._centre) * np.median(tracks.nearness[located])
+        return bool(parallax > self._parallax / (6 if starving else 1))

@@ -1,0 +1,146 @@
+"""The points that are followed from frame to frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.geometry import rotate
+from slam_core.sensors.lens import Lens, rays_of
+from slam_device.tracking import patches
+
+MIN_CORRELATION = 0.8  # with the template, for an alignment to count
+_MIN_FLOW_CORRELATION = 0.85  # with the previous frame, for a point that its template lost
+_RETRY_SHARE = 0.7  # with fewer tracks found, the others get a second try
+_MIN_GUIDES = 10
+_MAX_JUMP_PX = 2.5  # between where flow and template put a point
+_MAX_STRETCH = 2.5  # of a template, in any direction
+_RENEW_STRETCH = 1.3
+_RENEW_CORRELATION = 0.88
+
+
+@dataclass
+class Tracks:
+    """One row a point. A track's id is that of its landmark, whether or not it has a position."""
+
+    ids: Array
+    pixels: Array
+    measurements: Array
+    templates: Array
+    warps: Array  # (n, 2, 2) from the template to the current image
+    scores: Array  # correlation with the template; zero if only flow found the point
+    positions: Array  # NaN until triangulated
+    nearness: Array  # inverse distance, however rough; only for guessing the next pixel
+
+    @classmethod
+    def start(cls, first_id: int, image: Array, pixels: Array, lens: Lens) -> "Tracks":
+        """New tracks at the pixels that the lens can measure."""
+        measurements = lens.measure(pixels)
+        usable = np.isfinite(measurements[:, 0])
+        count = int(usable.sum())
+        return cls(
+            first_id + np.arange(count),
+            pixels[usable],
+            measurements[usable],
+            patches.cut_templates(image, pixels[usable]),
+            np.tile(np.eye(2), (count, 1, 1)),
+            np.ones(count),
+            np.full((count, 3), np.nan),
+            np.zeros(count),
+        )
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, rows: Array) -> "Tracks":
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Tracks(*(column.take(rows, axis=0) for column in vars(self).values()))
+
+    def __add__(self, other: "Tracks") -> "Tracks":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Tracks(*(np.concatenate(pair) for pair in pairs))
+
+    @property
+    def located(self) -> Array:
+        return np.isfinite(self.positions[:, 0])
+
+    def follow(
+        self, before: list[Array], after: list[Array], lens: Lens, after_from_before: Array
+    ) -> tuple["Tracks", Array]:
+        """The tracks that are found in the next frame, given a guess of the camera's motion,
+        and the rays that they had."""
+        rays = rays_of(self.measurements)
+        ahead = rotate(after_from_before[:3, :3], rays)
+        ahead += self.nearness[:, None] * after_from_before[:3, 3]
+        guesses, inside = lens.project(ahead)
+        guesses[~inside] = self.pixels[~inside]
+        flowed, pixels, warps, scores, found = self._align(before, after, guesses)
+        missed = np.flatnonzero(~found)
+        if _MIN_GUIDES <= found.sum() < _RETRY_SHARE * len(self):
+            # The guess was poor. The points that were found show by how much.
+            guesses = guesses[missed] + np.median((pixels - guesses)[found], axis=0)
+            again = self[missed]._align(before, after, guesses)
+            flowed[missed], pixels[missed], warps[missed], scores[missed], found[missed] = again
+            missed = np.flatnonzero(~found)
+        pixels[missed], likeness = patches.refine_flow(
+            before[0], after[0], self.pixels[missed], flowed[missed]
+        )
+        warps[missed], scores[missed] = self.warps[missed], 0.0
+        found[missed] = likeness > _MIN_FLOW_CORRELATION
+        measurements = lens.measure(pixels)
+        found &= np.isfinite(measurements[:, 0]) & clear_of_edge(pixels, after[0].shape)
+        moved = Tracks(
+            self.ids, pixels, measurements, self.templates, warps, scores, self.positions,
+            self.nearness,
+        )  # fmt: skip
+        return moved[found], rays[found]
+
+    def _align(
+        self, before: list[Array], after: list[Array], guesses: Array
+    ) -> tuple[Array, Array, Array, Array, Array]:
+        """Where flow puts each point; the template's pixel, warp and score; whether they hold."""
+        flowed = patches.flow(before, after, self.pixels, guesses)
+        aligned = patches.align(after[0], self.templates, flowed, self.warps)
+        return flowed, *aligned, fits(flowed, *aligned, MIN_CORRELATION)
+
+    def update_nearness(self, old_rays: Array, after_from_before: Array) -> None:
+        """Improve the rough distances by the parallax since the previous frame."""
+        rays, shift = rays_of(self.measurements), after_from_before[:3, 3]
+        turned = rotate(after_from_before[:3, :3], old_rays)
+        lever = shift - rays * (rays @ shift)[:, None]
+        miss = turned - rays * (rays * turned).sum(axis=1)[:, None]
+        # The old value counts as much as a step that gives the typical point 0.1 degrees.
+        inertia = (0.002 / max(float(self.nearness.mean()), 1e-9)) ** 2 if len(self) else 1.0
+        nearness = (inertia * self.nearness - (lever * miss).sum(axis=1)) / (
+            inertia + (lever * lever).sum(axis=1)
+        )
+        self.nearness = np.maximum(nearness, 0.0)
+
+    def renew_templates(self, image: Array) -> Array:
+        """Cut new templates for the points whose look has changed too much; return which."""
+        large, small = stretches(self.warps)
+        stale = (large > _RENEW_STRETCH) | (small < 1 / _RENEW_STRETCH)
+        stale |= self.scores < _RENEW_CORRELATION
+        self.templates[stale] = patches.cut_templates(image, self.pixels[stale])
+        self.warps[stale] = np.eye(2)
+        return stale
+
+
+def stretches(warps: Array) -> tuple[Array, Array]:
+    """The two singular values of each warp; the smaller is negative if the warp mirrors."""
+    a, b, c, d = warps.reshape(-1, 4).T
+    keeping, mirroring = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
+    return keeping + mirroring, keeping - mirroring
+
+
+def fits(starts: Array, pixels: Array, warps: Array, scores: Array, min_score: float) -> Array:
+    """Which alignments are to be believed."""
+    large, small = stretches(warps)
+    near = np.hypot(*(pixels - starts).T) < _MAX_JUMP_PX
+    return (scores > min_score) & near & (large < _MAX_STRETCH) & (small > 1 / _MAX_STRETCH)
+
+
+def clear_of_edge(pixels: Array, shape: tuple[int, ...]) -> Array:
+    """Which pixels have room for a template around them."""
+    margin, (x, y) = patches.RADIUS_PX + 1, pixels.T
+    return (x > margin) & (y > margin) & (x < shape[1] - 1 - margin) & (y < shape[0] - 1 - margin)

@@ -1,0 +1,1 @@
+"""Estimates the link, sets each window's budget D, and spends it."""

@@ -1,0 +1,125 @@
+"""The device's end of a reliable stream: what is waiting, in flight and acknowledged."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+from slam_core.errors import MessageError
+from slam_core.protocol.wire import Acknowledgement
+from slam_device.uplink.estimators import Delivery
+
+
+class Flight(NamedTuple):
+    """A piece that was sent and is not yet acknowledged."""
+
+    serial: int
+    end_offset: int
+    delivery: Delivery  # all but its arrival time
+
+
+class Stream:
+    """Keeps bytes until the edge has them, and sends again what a broken connection lost."""
+
+    def __init__(self) -> None:
+        self.acknowledged = 0
+        self.sent = 0
+        self.next_serial = 0
+        self.unacknowledged_bits = 0
+        self.round_trip_s = math.inf  # the shortest seen
+        self.edge_clock_offset_s = 0.0  # the edge's clock less ours, from that round trip
+        self._kept = bytearray()  # from `acknowledged` on
+        self._furthest_sent = 0
+        self._flights: deque[Flight] = deque()
+        self._keyframe_ends: deque[tuple[int, int]] = deque()
+        self._first_serial_since_rewind = 0
+        self._heard_s = -math.inf
+
+    @property
+    def waiting_bytes(self) -> int:
+        """Appended and not yet sent."""
+        return self.acknowledged + len(self._kept) - self.sent
+
+    @property
+    def is_delivered(self) -> bool:
+        """Whether the edge has every byte appended."""
+        return not self._kept
+
+    def append(self, record: bytes, keyframe_id: int | None = None) -> None:
+        """Add a record; `acknowledge` reports the arrival of those that are keyframes."""
+        self._kept += record
+        if keyframe_id is not None:
+            self._keyframe_ends.append((self.acknowledged + len(self._kept), keyframe_id))
+
+    def cut(self, most_bytes: int) -> tuple[int, bytes]:
+        """The offset and the data of the next piece."""
+        offset, start = self.sent, self.sent - self.acknowledged
+        data = bytes(self._kept[start : start + most_bytes])
+        self.sent += len(data)
+        self._furthest_sent = max(self._furthest_sent, self.sent)
+        return offset, data
+
+    def note_sent(self, flight: Flight) -> None:
+        """Count a piece as in flight."""
+        self._flights.append(flight)
+        self.unacknowledged_bits += flight.delivery.bits
+
+    def stalled_s(self, now_s: float) -> float:
+        """How long an acknowledgement has been overdue."""
+        if not self._flights:
+            return 0.0
+        due_s = max(self._heard_s, self._flights[0].delivery.sent_s + self.round_trip_s)
+        return max(0.0, now_s - due_s)
+
+    def check(self, message: Acknowledgement) -> None:
+        """Refuse an acknowledgement of more than was sent."""
+        if (
+            not message.serials
+            or max(message.serials) >= self.next_serial
+            or message.received > self._furthest_sent
+        ):
+            raise MessageError("the edge acknowledged what was never sent")
+
+    def acknowledge(
+        self, message: Acknowledgement, now_s: float
+    ) -> tuple[list[Delivery], dict[int, float]]:
+        """The pieces that arrived, and when each completed keyframe did, by the edge's clock."""
+        self._heard_s = now_s
+        if message.received > self.acknowledged:
+            del self._kept[: message.received - self.acknowledged]
+            self.acknowledged = message.received
+            self.sent = max(self.sent, self.acknowledged)
+        arrivals_s = dict(zip(message.serials, message.arrivals_s, strict=True))
+        deliveries, keyframes = [], {}
+        # The connection keeps order, so an earlier piece has arrived or never will.
+        while self._flights and self._flights[0].serial <= message.serials[-1]:
+            flight = self._flights.popleft()
+            self.unacknowledged_bits -= flight.delivery.bits
+            if (arrived_s := arrivals_s.get(flight.serial)) is None:
+                continue
+            deliveries.append(flight.delivery._replace(arrived_s=arrived_s))
+            self._time_round_trip(deliveries[-1], message.sent_s, now_s)
+            reached = min(flight.end_offset, self.acknowledged)
+            while self._keyframe_ends and self._keyframe_ends[0][0] <= reached:
+                keyframes[self._keyframe_ends.popleft()[1]] = arrived_s
+            if flight.end_offset > reached and flight.serial >= self._first_serial_since_rewind:
+                self._rewind()
+        while self._keyframe_ends and self._keyframe_ends[0][0] <= self.acknowledged:
+            keyframes[self._keyframe_ends.popleft()[1]] = message.arrivals_s[-1]
+        return deliveries, keyframes
+
+    def restart(self) -> None:
+        """Begin an empty stream for an edge that has lost the old one."""
+        self._kept.clear()
+        self._keyframe_ends.clear()
+        self.acknowledged = self._furthest_sent = 0
+        self._rewind()
+
+    def _rewind(self) -> None:
+        self.sent = self.acknowledged
+        self._first_serial_since_rewind = self.next_serial
+
+    def _time_round_trip(self, piece: Delivery, answered_s: float, now_s: float) -> None:
+        round_trip_s = max(0.0, now_s - piece.sent_s - (answered_s - piece.arrived_s))
+        if round_trip_s < self.round_trip_s:
+            self.round_trip_s = round_trip_s
+            self.edge_clock_offset_s = piece.arrived_s - piece.sent_s - round_trip_s / 2

@@ -1,0 +1,1 @@
+"""Recognises places, verifies loops and closes them."""

@@ -1,0 +1,60 @@
+"""A device on a real machine, which writes a run folder of its own."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from testbed.experiment.conclusion import conclude
+from testbed.results.folder import check_folder_is_free, claimed_folder
+from testbed.results.summary import Outcome, summarise_device, summarise_run
+from testbed.runners.inputs import (
+    check_plugins,
+    device_name,
+    open_device_sequence,
+    open_uplink_trace,
+)
+from testbed.runners.real_time.device_process import DeviceProcess
+from testbed.runners.real_time.sockets import device_socket
+from testbed.settings.file import write_settings
+from testbed.settings.model import RunSettings
+from testbed.system.interrupts import stop_on_signals
+from testbed.system.progress import say, showing_progress
+
+
+def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) -> dict[str, Any]:
+    """Run against an edge anywhere, into a run folder of its own; returns the summary."""
+    started_s, own = time.monotonic(), settings.of_device(1)
+    check_folder_is_free(settings.out)
+    has_trace = "trace" in settings.model_fields_set
+    trace = open_uplink_trace(own) if has_trace else None
+    check_plugins(own, trace)
+    with device_socket(edge, keys) as socket:
+        sequence = open_device_sequence(own)
+        process = DeviceProcess(settings, 1, name, sequence, trace, say)
+        warnings = [*sequence.warnings, *_unapplied(settings)]
+        for warning in warnings:
+            say(f"warning: {warning}")
+        with stop_on_signals() as stop, claimed_folder(settings.out) as folder:
+            write_settings(
+                folder / "config.toml", settings, leave_out=() if has_trace else ["trace"]
+            )
+            outcome = Outcome([], first_frame_s=(start_s := time.monotonic()))
+            own_folder = folder / device_name(1)
+            with showing_progress() as progress:
+                known = process.play(
+                    socket, start_s, stop, lambda state: progress.update(name, **state)
+                )
+            ended_s = time.monotonic()
+            known |= process.save(own_folder)
+            entry = summarise_device(own_folder, own, sequence, known, outcome.warnings)
+            summary = summarise_run("real", outcome, [entry], started_s, ended_s)
+            conclude(folder, summary, warnings)
+    return summary
+
+
+def _unapplied(settings: RunSettings) -> list[str]:
+    keys = ("downlink_trace", "rtt_ms", "jitter_ms", "loss", "queue_bytes", "cpu", "memory_mb")
+    given = [key for key in keys if getattr(settings.of_device(1), key)]
+    if settings.devices > 1:
+        given.append("devices")
+    return [f"a device on its own does NOT apply {', '.join(given)}."] if given else []

@@ -1,0 +1,59 @@
+"""One experiment: checks the input, runs it on the chosen network, scores it and reports."""
+
+import os
+import time
+from typing import Any
+
+from testbed.experiment.conclusion import conclude
+from testbed.results.folder import check_folder_is_free, claimed_folder
+from testbed.results.summary import summarise_device, summarise_run
+from testbed.runners.inputs import DeviceInputs, open_inputs
+from testbed.settings.file import write_settings
+from testbed.settings.model import RunSettings
+from testbed.system.interrupts import stop_on_signals
+from testbed.system.progress import say, showing_progress
+
+
+def run_experiment(settings: RunSettings, started_s: float | None = None) -> dict[str, Any]:
+    """Run into `settings.out` and return the summary. Bad input raises before anything is made."""
+    started_s = started_s or time.monotonic()
+    if settings.network is None:
+        network = "mininet" if os.geteuid() == 0 else "sim"
+        settings = settings.model_copy(update={"network": network})
+        if network == "sim":
+            say("Not running as root, so the network is sim, a model, and not mininet.")
+    if settings.network == "sim":
+        from testbed.runners.sim.runner import prepare, run
+    else:
+        from testbed.runners.real_time.mininet import prepare, run
+
+    check_folder_is_free(settings.out)
+    inputs = open_inputs(settings)
+    warnings = _warnings_of(settings, inputs)
+    for warning in warnings:
+        say(f"warning: {warning}")
+    prepare(inputs)
+
+    with stop_on_signals() as stop, claimed_folder(settings.out) as folder:
+        write_settings(folder / "config.toml", settings)
+        with showing_progress() as progress:
+            outcome = run(settings, inputs, folder, progress, stop)
+        ended_s = time.monotonic()
+        devices = [
+            summarise_device(folder / own.name, own.settings, own.sequence, known, outcome.warnings)
+            for own, known in zip(inputs, outcome.devices, strict=True)
+        ]
+        summary = summarise_run(str(settings.network), outcome, devices, started_s, ended_s)
+        conclude(folder, summary, warnings)
+    return summary
+
+
+def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]:
+    warnings = []
+    for own in inputs:
+        warnings += [*own.sequence.warnings, *own.link.uplink.notes]
+        if own.link.downlink is not None:
+            warnings += own.link.downlink.notes
+        if settings.network == "sim" and (own.settings.cpu or own.settings.memory_mb):
+            warnings.append("sim applies NO CPU or memory limit; they need mininet, and root.")
+    return list(dict.fromkeys(warnings))

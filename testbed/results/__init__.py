@@ -1,0 +1,1 @@
+"""What a run leaves: its folder, each side's files, and the summary."""

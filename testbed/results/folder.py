@@ -1,0 +1,108 @@
+"""Makes a run's folder, and writes its CSV and JSON files."""
+
+import csv
+import itertools
+import json
+import math
+import os
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from testbed.errors import InputError
+from testbed.system.paths import give_to_user, make_folder
+
+DEFAULT_PARENT = Path("results")
+
+
+def check_folder_is_writable(folder: Path) -> None:
+    """Refuse a results folder that could not be made or written in."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"cannot put results in {folder}: {nearest} is not a folder")
+    if not os.access(nearest, os.R_OK | os.W_OK | os.X_OK):
+        raise InputError(f"cannot put results in {folder}: no permission to write in {nearest}")
+
+
+def check_folder_is_free(out: str | None) -> None:
+    """Refuse a results folder that holds anything, or that could not be made."""
+    folder = Path(out) if out else DEFAULT_PARENT
+    check_folder_is_writable(folder)
+    if out and folder.is_dir() and any(folder.iterdir()):
+        raise InputError(f"{folder} is not empty; remove it, or name another folder with --out")
+
+
+@contextmanager
+def claimed_folder(out: str | None) -> Iterator[Path]:
+    """The results folder, which no other run can take, and which is the user's afterwards."""
+    check_folder_is_free(out)
+    parent = Path(out) if out else DEFAULT_PARENT
+    make_folder(parent)
+    folder = parent if out else _new_dated_folder(parent)
+    try:
+        (folder / "config.toml").touch(exist_ok=False)
+    except FileExistsError:
+        raise InputError(f"another run has just taken {folder}") from None
+    try:
+        give_to_user(folder)
+        yield folder
+    finally:
+        give_to_user(folder)
+
+
+def _new_dated_folder(parent: Path) -> Path:
+    stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
+    for number in itertools.count(1):
+        folder = parent / (stamp if number == 1 else f"{stamp}_{number}")
+        try:
+            folder.mkdir()
+            break
+        except FileExistsError:
+            continue
+    return folder
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write the given columns. None is an empty cell, and fractions keep six decimals."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return int(value)
+    return f"{value:.6f}".rstrip("0").removesuffix(".") if isinstance(value, float) else value
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: NumPy values become plain ones, and NaN and infinity become null."""
+    return json.dumps(_plain(value), indent=indent, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Write a file that is either whole or absent."""
+    partial = path.with_suffix(".partial")
+    partial.write_text(to_json(value, indent=2) + "\n", encoding="utf-8")
+    partial.replace(path)
+
+
+def write_link_record(folder: Path, seconds: Iterable[Any]) -> None:
+    """Write link.csv from a link's record of each second."""
+    folder.mkdir(exist_ok=True)
+    columns = ("time_s", "capacity_bps", "delivered_bps")
+    rows = ({column: getattr(second, column) for column in columns} for second in seconds)
+    write_csv(folder / "link.csv", columns, rows)

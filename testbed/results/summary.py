@@ -1,0 +1,167 @@
+"""Puts a run's summary together from what the devices and the edge left, and scores it."""
+
+import json
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from testbed.errors import InputError
+from testbed.settings.model import DeviceSettings
+
+if TYPE_CHECKING:
+    from testbed.sequences import Sequence
+
+FORMAT = 1
+
+_LATENCIES = ("tracking", "local_mapping", "upload", "correction")
+
+
+@dataclass
+class Outcome:
+    """What a runner reports. Each of `devices` has a `status`, and whatever else is known."""
+
+    devices: list[dict[str, Any]]
+    edge: dict[str, Any] = field(default_factory=dict)
+    mechanisms: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+    first_frame_s: float | None = None  # by time.monotonic()
+
+
+def device_status(error: str | None, finished: bool) -> dict[str, Any]:
+    """The `status` and `error` of a device's summary."""
+    status = "failed" if error else "complete" if finished else "interrupted"
+    return {"status": status, "error": error}
+
+
+def summarise_device(
+    folder: Path,
+    settings: DeviceSettings,
+    sequence: "Sequence",
+    known: dict[str, Any],
+    warnings: list[str],
+) -> dict[str, Any]:
+    """A device's entry with every key, null where nothing is known. Adds to `warnings`."""
+    no_latency = {"count": 0} | dict.fromkeys(("mean", "p50", "p95", "p99"))
+    entry: dict[str, Any] = {
+        "name": folder.name,
+        "status": None,
+        "error": None,
+        "sequence": sequence.name,
+        "rendered": sequence.rendered,
+        "sensor": settings.sensor,
+        "local_selector": settings.selectors[0],
+        "global_selector": settings.selectors[1],
+        "estimator": settings.estimator,
+        **dict.fromkeys(("frames", "tracked_frames", "dropped_frames", "unreadable_frames")),
+        "keyframes": dict.fromkeys(("created", "uploaded", "culled", "mean_bytes")),
+        "loops_closed": None,
+        "ate_m": _score(folder, sequence, settings.inertial, warnings),
+        "alignment": "se3" if settings.inertial else "sim3",
+        "latency_ms": dict.fromkeys(_LATENCIES, no_latency),
+        **dict.fromkeys(("cpu_s", "peak_rss_mb", "cpu_limit", "memory_limit_mb", "throttled_s")),
+        **dict.fromkeys(("link", "corrections", "narrowed_selections", "edge_restarts")),
+        **dict.fromkeys(("refused_messages", "slam", "edge_slam")),
+    } | known
+    entry["keyframes"]["on_edge"] = None
+    if (folder / "edge.json").is_file():
+        edge = json.loads((folder / "edge.json").read_text(encoding="utf-8"))
+        entry["keyframes"]["on_edge"] = len(edge["keyframe_ids"])
+        entry["loops_closed"] = edge["statistics"].get("loops_closed")
+        entry["edge_slam"] = edge["statistics"]
+    warnings.extend(f"{folder.name}: {warning}" for warning in _warnings_of(entry))
+    return entry
+
+
+def summarise_run(
+    network: str, outcome: Outcome, devices: list[dict[str, Any]], started_s: float, ended_s: float
+) -> dict[str, Any]:
+    """The whole of summary.json."""
+    errors = [f"{each['name']}: {each['error']}" for each in devices if each["error"]]
+    error = "; ".join([outcome.error, *errors] if outcome.error else errors) or None
+    first_frame_s = outcome.first_frame_s
+    return {
+        "format": FORMAT,
+        "version": version("adaptslam"),
+        **device_status(error, all(each["status"] == "complete" for each in devices)),
+        "network": network,
+        "mechanisms": dict.fromkeys(("delay", "cgroup")) | outcome.mechanisms,
+        "warnings": outcome.warnings,
+        "startup_s": None if first_frame_s is None else first_frame_s - started_s,
+        "duration_s": None if first_frame_s is None else ended_s - first_frame_s,
+        "edge": dict.fromkeys(("cpu_s", "peak_rss_mb", "refused_messages", "restarts"))
+        | outcome.edge,
+        "devices": devices,
+    }
+
+
+def _score(
+    folder: Path, sequence: "Sequence", inertial: bool, warnings: list[str]
+) -> dict[str, float | None]:
+    from testbed.scoring.ate import ate
+    from testbed.scoring.trajectory import read_tum, write_tum
+
+    errors_m: dict[str, float | None] = dict.fromkeys(("live", "final", "edge"))
+    if (truth := sequence.ground_truth) is None:
+        return errors_m
+    folder.mkdir(exist_ok=True)
+    write_tum(folder / "truth.tum", truth)
+    for name in errors_m:
+        if not (path := folder / f"{name}.tum").is_file():
+            continue
+        try:
+            estimate = read_tum(path)
+        except InputError as error:
+            warnings.append(f"{folder.name}: {name}.tum has no ATE: {error}")
+            continue
+        errors_m[name] = ate(estimate, truth, with_scale=not inertial)
+        if errors_m[name] is None and name == "final" and len(estimate.times_s):
+            ours_s, true_s = estimate.times_s, truth.times_s
+            warnings.append(
+                f"{folder.name}: no ATE, as too few poses can be aligned with the ground truth. "
+                f"They run from {ours_s[0]:.3f} to {ours_s[-1]:.3f} s, and the ground truth from "
+                f"{true_s[0]:.3f} to {true_s[-1]:.3f} s."
+            )
+    return errors_m
+
+
+def _warnings_of(entry: dict[str, Any]) -> list[str]:
+    if entry["frames"] is None:
+        return []
+    link, complete = entry["link"], entry["status"] == "complete"
+    scaled_s = entry["slam"]["imu_initialised_s"]
+    unscaled = entry["sensor"] == "mono-inertial" and entry["tracked_frames"] and scaled_s is None
+    conditions = [
+        (not entry["tracked_frames"], "no frame was tracked."),
+        (
+            unscaled,
+            "the IMU was never initialised, so the map is not in metres and its ATE is mostly the "
+            "wrong scale. It needs 1.5 s of changing speed, and a camera and IMU that agree.",
+        ),
+        (
+            scaled_s,
+            f"live.tum is not in metres for its first {scaled_s or 0:.1f} s, until the IMU was "
+            "initialised, and the live ATE includes that. final.tum is in metres throughout.",
+        ),
+        (
+            entry["slam"]["maps"] > 1,
+            f"tracking left {entry['slam']['maps']} unmerged maps; only the largest is scored.",
+        ),
+        (
+            complete and entry["keyframes"]["created"] and not entry["keyframes"]["uploaded"],
+            "no keyframe reached the edge; check the link, or the edge's address and keys.",
+        ),
+        (entry["unreadable_frames"], f"{entry['unreadable_frames']} images could not be read."),
+        (link["looped"], f"the trace {link['trace']} is shorter than the run, and looped."),
+        (entry["edge_restarts"], "the edge restarted empty, and keyframes were sent again."),
+        (
+            complete and not entry["corrections"]["final"],
+            "the edge's final correction did not arrive in time.",
+        ),
+        (
+            entry["narrowed_selections"],
+            f"{entry['narrowed_selections']} selections searched only part of their candidates.",
+        ),
+    ]
+    return [warning for holds, warning in conditions if holds]

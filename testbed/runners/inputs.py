@@ -1,0 +1,88 @@
+"""Opens and checks everything that a run needs, so that bad input is refused before it starts."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from slam_core.plugins import PluginError
+from testbed.errors import InputError
+from testbed.settings.model import DeviceSettings, RunSettings
+
+if TYPE_CHECKING:
+    from netem.link import LinkSettings
+    from netem.trace import Trace
+    from testbed.sequences import Sequence
+
+
+@dataclass(frozen=True)
+class DeviceInputs:
+    """One device's part of a run."""
+
+    name: str
+    settings: DeviceSettings
+    sequence: "Sequence"
+    link: "LinkSettings"
+
+
+def device_name(number: int) -> str:
+    """The name of a device, counted from 1, and of its folder."""
+    return f"device-{number}"
+
+
+def open_inputs(settings: RunSettings) -> list[DeviceInputs]:
+    """The sequence and the link of each device. The cheap checks come first."""
+    from netem.link import LinkSettings
+    from testbed.traces.store import resolve_trace
+
+    links = []
+    for own in settings.each_device:
+        uplink = open_uplink_trace(own)
+        downlink = resolve_trace(own.downlink_trace) if own.downlink_trace else None
+        links.append(
+            LinkSettings(uplink, downlink, own.rtt_ms, own.jitter_ms, own.loss, own.queue_bytes)
+        )
+        check_plugins(own, uplink)
+    sequences: dict[tuple[str, str | None, str], Sequence] = {}
+    inputs = []
+    for number, (own, link) in enumerate(zip(settings.each_device, links, strict=True), 1):
+        key = (own.sequence, own.calibration, own.sensor)
+        if key not in sequences:
+            sequences[key] = open_device_sequence(own)
+        inputs.append(DeviceInputs(device_name(number), own, sequences[key], link))
+    return inputs
+
+
+def open_device_sequence(settings: DeviceSettings, playback_only: bool = False) -> "Sequence":
+    """The sequence that the settings name; `playback_only` leaves out truth and slow checks."""
+    from testbed.render.built_in import locate
+    from testbed.sequences import open_sequence
+
+    calibration = Path(settings.calibration) if settings.calibration else None
+    return open_sequence(
+        locate(settings.sequence),
+        inertial=settings.inertial,
+        calibration=calibration,
+        playback_only=playback_only,
+    )
+
+
+def open_uplink_trace(settings: DeviceSettings) -> "Trace":
+    """The uplink's trace, scaled and shifted."""
+    from testbed.traces.store import resolve_trace
+
+    return resolve_trace(settings.trace).scaled(settings.trace_scale).shifted(settings.trace_offset)
+
+
+def check_plugins(settings: DeviceSettings, trace: "Trace | None") -> None:
+    """Refuse selectors and estimators that do not exist or do not load."""
+    from testbed.runners.assembly import make_estimator
+
+    try:
+        make_estimator(settings.estimator, trace)
+        # The default needs no check, which spares the runner from loading Numba.
+        for name in sorted({settings.selector, *settings.selectors} - {DeviceSettings().selector}):
+            from slam_core.selection import make_selector
+
+            make_selector(name)
+    except PluginError as error:
+        raise InputError(str(error)) from error

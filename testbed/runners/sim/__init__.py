@@ -1,0 +1,1 @@
+"""The devices and the edge in one process, on a virtual clock."""

@@ -1,0 +1,1 @@
+"""A sweep's statistics, tables, figures and page."""

@@ -1,0 +1,70 @@
+"""A sweep's results as tidy CSV files."""
+
+import csv
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from testbed.sweep.report.differences import differences
+from testbed.sweep.report.metrics import METRICS
+from testbed.sweep.report.results import ExperimentResult
+from testbed.text.numerals import is_number
+
+_RUN_COLUMNS = ["trial", "seed", "device", "run", "status", "error", "host", "network", "rendered"]
+_DIFFERENCE_COLUMNS = ["metric", "reference", "pairs", "unpaired", "mean", "low", "high"]
+_DIFFERENCE_COLUMNS += ["relative", "verdict"]
+
+
+def write_csv_files(results: list[ExperimentResult], folder: Path) -> None:
+    """results.csv has a row for each device of each run, and differences.csv one a comparison."""
+    axes = dict.fromkeys(_column(axis) for result in results for axis in result.plan.axes)
+    runs = [row for result in results for row in _run_rows(result)]
+    _write(folder / "results.csv", ["experiment", *axes, *_RUN_COLUMNS, *METRICS], runs)
+    gaps = [
+        _key(result, gap.labels)
+        | {"metric": result.plan.metric, "reference": result.plan.reference}
+        | {column: value for column, value in asdict(gap).items() if column != "labels"}
+        for result in results
+        for gap in differences(result)
+    ]
+    _write(folder / "differences.csv", ["experiment", *axes, *_DIFFERENCE_COLUMNS], gaps)
+
+
+def _column(axis: str) -> str:
+    taken = axis in ("experiment", *_RUN_COLUMNS, *_DIFFERENCE_COLUMNS, *METRICS)
+    return f"axis_{axis}" if taken else axis
+
+
+def _key(result: ExperimentResult, labels: Mapping[str, str]) -> dict[str, Any]:
+    constant = {axis: own[0] for axis, own in result.plan.axes.items() if len(own) == 1}
+    by_column = {_column(axis): label for axis, label in {**constant, **labels}.items()}
+    return {"experiment": result.plan.name, **by_column}
+
+
+def _run_rows(result: ExperimentResult) -> Iterator[dict[str, Any]]:
+    for cell in result.cells:
+        for index, trial in enumerate(cell.trials, 1):
+            row = _key(result, cell.labels) | {"trial": index, "run": trial.name}
+            row |= {key: trial.options[key] for key in ("seed", "network")}
+            row |= {"status": trial.status, "error": trial.error, "host": trial.host}
+            if not trial.figures:
+                yield row
+            for place, figures in enumerate(trial.figures):
+                rendered = trial.summary["devices"][place].get("rendered")
+                yield row | {"device": place + 1, "rendered": rendered} | figures
+
+
+def _write(path: Path, columns: list[str], rows: list[dict[str, Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_cell, columns))
+        writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if isinstance(value, bool):
+        return int(value)
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula and not is_number(value) else value

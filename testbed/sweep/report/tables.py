@@ -1,0 +1,149 @@
+"""The report's tables, and their HTML and LaTeX."""
+
+from dataclasses import dataclass
+from html import escape
+from statistics import fmean, median, stdev
+
+from testbed.sweep.report.differences import CONFIDENCE, Difference, differences
+from testbed.sweep.report.metrics import LATENCIES, METRICS
+from testbed.sweep.report.results import CellResult, ExperimentResult
+
+MISSING = "\N{EN DASH}"
+
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
+    # After a line's \\ these two would be read as its options.
+    | {"[": "{[}", "*": "{*}", "±": r"$\pm$", MISSING: "--", "\N{MINUS SIGN}": "$-$"}
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Plain text. The first `keys` columns say which cell a row is."""
+
+    name: str
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+    keys: int
+
+    def html(self) -> str:
+        def line(cells: list[str], tag: str, attributes: str = "") -> str:
+            classes = [' class="key"'] * self.keys + [""] * (len(cells) - self.keys)
+            marked = zip(classes, map(escape, cells), strict=True)
+            return f"<tr{attributes}>{''.join(f'<{tag}{c}>{t}</{tag}>' for c, t in marked)}</tr>"
+
+        body = "\n".join(
+            line(row, "td", ' class="first"' if first else "") for first, row in self._groups()
+        )
+        return (
+            f'<div class="scroll"><table><caption>{escape(self.caption)}</caption>'
+            f"<thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table></div>"
+        )
+
+    def latex(self) -> str:
+        """A tabular that needs no package."""
+
+        def line(cells: list[str]) -> str:
+            return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
+
+        columns = "l" * self.keys + "r" * (len(self.header) - self.keys)
+        lines = [f"% {' '.join(self.caption.split())}", rf"\begin{{tabular}}{{{columns}}}"]
+        lines += [r"\hline", line(self.header)]
+        for first, row in self._groups():
+            lines += [r"\hline"] * first + [line(row)]
+        return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+
+    def _groups(self) -> list[tuple[bool, list[str]]]:
+        """Each row, and whether it starts a group: rows that differ only in their last key."""
+        outer = [row[: max(self.keys - 1, 0)] for row in self.rows]
+        return [(i == 0 or outer[i] != outer[i - 1], row) for i, row in enumerate(self.rows)]
+
+
+def number(value: float | None, signed: bool = False) -> str:
+    """Three significant digits, and no exponent."""
+    if value is None:
+        return MISSING
+    decimals = max(2 - int(f"{value:.2e}".partition("e")[2]), 0) if value else 0
+    text = f"{value:{'+' if signed and value else ''},.{min(decimals, 6)}f}"
+    return text.replace("-", "\N{MINUS SIGN}")
+
+
+def _percent(share: float | None, signed: bool = False) -> str:
+    if share is None:
+        return MISSING
+    return f"{100 * share:{'+' if signed and share else ''}.1f} %".replace("-", "\N{MINUS SIGN}")
+
+
+def _spread(values: list[float]) -> str:
+    if len(values) < 2:
+        return number(values[0] if values else None)
+    mean = number(fmean(values))
+    return f"{mean} ± {stdev(values):,.{len(mean.partition('.')[2])}f}"
+
+
+def _counts(cell: CellResult, metric: str) -> list[str]:
+    causes = [
+        (cell.count("failed"), "failed"),
+        (cell.without(metric), "gave no figure"),
+        (cell.count("pending"), "not run"),
+    ]
+    return [
+        f"{len(cell.values(metric))} of {len(cell.trials)}",
+        _percent(cell.mean("tracked_share")),
+        ", ".join(f"{count} {cause}" for count, cause in causes if count) or "0",
+    ]
+
+
+def _rows(result: ExperimentResult) -> list[tuple[list[str], CellResult]]:
+    return [(list(key), cell) for key, (cell,) in result.grouped(result.row_axes).items()]
+
+
+def cell_table(result: ExperimentResult) -> Table:
+    metric, rows = result.plan.metric, []
+    for key, cell in _rows(result):
+        values = cell.values(metric)
+        middle = number(median(values) if values else None)
+        extent = f"{number(min(values))} to {number(max(values))}" if values else MISSING
+        uploaded = _percent(cell.mean("uploaded_share"))
+        rows.append([*key, _spread(values), middle, extent, *_counts(cell, metric), uploaded])
+    header = ["Mean ± s.d.", "Median", "Range", "Trials", "Tracked", "Failures", "Uploaded"]
+    caption = f"{METRICS[metric].title}, over trials, with the shares of frames and keyframes."
+    return Table("cells", caption, [*result.row_axes, *header], rows, len(result.row_axes))
+
+
+def latency_table(result: ExperimentResult) -> Table:
+    rows = []
+    for key, cell in _rows(result):
+        means = [_spread(cell.values(f"{name}_mean_ms")) for name in LATENCIES]
+        slow = number(cell.mean("local_mapping_p95_ms"))
+        rows.append([*key, means[0], slow, *means[1:], *_counts(cell, "local_mapping_mean_ms")])
+    header = ["Local mapping", "Its p95", "Tracking", "Upload", "Correction"]
+    header += ["Trials", "Tracked", "Failures"]
+    caption = "Latency, ms: each run's mean, as mean ± s.d. over trials."
+    return Table("latency", caption, [*result.row_axes, *header], rows, len(result.row_axes))
+
+
+def difference_table(result: ExperimentResult) -> Table:
+    def row(gap: Difference) -> list[str]:
+        interval = f"{number(gap.low, True)} to {number(gap.high, True)}"
+        return [
+            *(gap.labels[axis] for axis in result.row_axes),
+            number(gap.mean, True),
+            MISSING if gap.low is None else interval,
+            _percent(gap.relative, True),
+            f"{gap.pairs} ({gap.unpaired} unpaired)" if gap.unpaired else str(gap.pairs),
+            gap.verdict,
+        ]
+
+    plan = result.plan
+    header = ["Difference", f"{100 * CONFIDENCE:g} % interval", "Relative", "Pairs"]
+    header.append(f"{plan.reference} is")
+    caption = (
+        f"{METRICS[plan.metric].title}: {plan.reference} minus each other {plan.compare}, "
+        "paired by seed. Intervals are not corrected for the number of comparisons."
+    )
+    rows = [row(gap) for gap in differences(result)]
+    return Table("differences", caption, [*result.row_axes, *header], rows, len(result.row_axes))

@@ -1,0 +1,1 @@
+"""This process on its machine: folders, threads, signals, messages and usage."""

@@ -1,0 +1,1 @@
+"""Users' text: decoding, tables, numbers, units and TOML."""

@@ -1,0 +1,1 @@
+"""Bandwidth traces as users have them: reading, naming, fetching, showing and verifying."""

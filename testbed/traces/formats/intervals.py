@@ -1,0 +1,110 @@
+"""Turns the rows of any format into a trace: checks them, drops repeats and fills gaps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from netem.trace import MAX_RATE_BPS, MAX_TIME_S, Trace, format_rate
+from testbed.errors import InputError
+from testbed.text.table import Table
+
+Floats = NDArray[np.float64]
+
+# Loggers round their times, so an interval may miss its neighbour by this share of its length.
+_ROUNDING_SHARE = 0.05
+# A step this many times the usual one is a hole in the recording, which the user should know of.
+_GAP_STEPS = 1.5
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Where a file's rows stand in it, and how they were understood."""
+
+    source: str
+    positions: Sequence[int]
+    format: str
+    reading: str
+    noun: str = "line"
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, table: Table, format: str, reading: str, notes: tuple[str, ...] = ()) -> "Rows":
+        return cls(table.source, [row.line for row in table.rows], format, reading, notes=notes)
+
+    def refuse(self, faulty: NDArray[np.bool_], cause: str, first_row: int = 0) -> None:
+        """Raise for the first faulty row, if there is one."""
+        if faulty.any():
+            position = self.positions[first_row + int(faulty.argmax())]
+            raise InputError(f"{self.source}, {self.noun} {position}: {cause}")
+
+    def trace(self, edges_s: Floats, rates_bps: Floats, notes: Sequence[str] = ()) -> Trace:
+        name, edges_s = Path(self.source).name, edges_s - edges_s[0]
+        return Trace(name, edges_s, rates_bps, self.format, self.reading, (*self.notes, *notes))
+
+
+def from_spans(rows: Rows, starts_s: Floats, ends_s: Floats, rates_bps: Floats) -> Trace:
+    """Each row gives its own interval. The last rate holds through missing rows."""
+    _check(rows, ends_s, rates_bps)
+    lengths_s = ends_s - starts_s
+    rows.refuse(~(lengths_s > 0), "its interval has no length, or a negative one")
+    repeated = (np.diff(starts_s) == 0) & (np.diff(ends_s) == 0) & (np.diff(rates_bps) == 0)
+    gaps_s = starts_s[1:] - ends_s[:-1]
+    slack_s = _ROUNDING_SHARE * np.minimum(lengths_s[1:], lengths_s[:-1])
+    rows.refuse(~repeated & (gaps_s < -slack_s), "its interval overlaps the one before", 1)
+    notes = _gap_notes(gaps_s[gaps_s > slack_s])
+    if repeated.any():
+        notes.append(f"Dropped {repeated.sum()} row(s) that repeat the one before.")
+    kept = np.concatenate([[True], ~repeated])
+    return rows.trace(np.append(starts_s[kept], ends_s[-1]), rates_bps[kept], notes)
+
+
+def from_durations(rows: Rows, durations_s: Floats, rates_bps: Floats) -> Trace:
+    """Each row gives the length of its interval."""
+    rows.refuse(durations_s > MAX_TIME_S, "its interval lasts over ten years")
+    edges_s = np.concatenate([[0.0], np.cumsum(durations_s)])
+    return from_spans(rows, edges_s[:-1], edges_s[1:], rates_bps)
+
+
+def from_samples(rows: Rows, times_s: Floats, rates_bps: Floats, time_marks: str) -> Trace:
+    """Each row gives one time: the start or the end of its interval. Equal times are averaged."""
+    _check(rows, times_s, rates_bps)
+    distinct_s, group, counts = np.unique(times_s, return_inverse=True, return_counts=True)
+    if len(distinct_s) < 2:
+        raise InputError(f"{rows.source}: needs rows at two or more different times")
+    if 4 * len(distinct_s) < len(times_s):
+        rows.refuse(
+            np.diff(times_s) == 0,
+            "most rows repeat the time before them; were the times rounded on saving?",
+            1,
+        )
+    means_bps = np.bincount(group, rates_bps) / counts
+    notes = []
+    if repeats := len(times_s) - len(distinct_s):
+        notes.append(f"Averaged {repeats} row(s) with the one before, whose time they repeat.")
+    if time_marks == "end":
+        return rows.trace(distinct_s, means_bps[1:], notes)
+    steps_s = np.diff(distinct_s)
+    usual_s = float(np.median(steps_s))
+    notes += _gap_notes(steps_s[steps_s > _GAP_STEPS * usual_s] - usual_s)
+    return rows.trace(np.append(distinct_s, distinct_s[-1] + usual_s), means_bps, notes)
+
+
+def _check(rows: Rows, times_s: Floats, rates_bps: Floats) -> None:
+    rows.refuse(rates_bps < 0, "the rate is negative")
+    too_fast = f"the rate is above {format_rate(MAX_RATE_BPS)}; is it in another unit?"
+    rows.refuse(~(rates_bps <= MAX_RATE_BPS), too_fast)
+    rows.refuse(np.diff(times_s) < 0, "the time is earlier than in the row before", 1)
+    too_late = "the time is over ten years after the first; is it in another unit?"
+    rows.refuse(~(times_s - times_s[0] <= MAX_TIME_S), too_late)
+
+
+def _gap_notes(gaps_s: Floats) -> list[str]:
+    if not len(gaps_s):
+        return []
+    return [
+        f"The rate before is held through {len(gaps_s)} gap(s) between rows: "
+        f"{gaps_s.sum():.4g} s in all, {gaps_s.max():.4g} s at most."
+    ]

@@ -1,0 +1,77 @@
+"""Mahimahi's format: a line for each chance to deliver 1,500 bytes, holding its millisecond."""
+
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from netem.trace import MAX_TIME_S, Trace
+from testbed.errors import InputError
+from testbed.text.numerals import is_number
+from testbed.text.table import Table
+from testbed.text.units import rate_unit_in, time_unit_in
+from testbed.traces.formats.columns import numbers, require_width, usual_width
+from testbed.traces.formats.intervals import Floats, Rows
+
+_CHANCE_BITS = 8 * 1500
+_READING = "Each line is a chance to deliver 1,500 bytes in the millisecond that ends at it."
+_CHANCES_AT_ONCE = 1 << 16
+
+
+def is_plain(text: str) -> bool:
+    """Nothing but a number on each line. Such files are long, and need no table made of them."""
+    odd = re.search(r"[^0-9\n]|\n\n|[0-9]{16}", text.rstrip())
+    return text[:1].isdigit() and not odd
+
+
+def read_plain(text: str, source: str) -> Trace:
+    times_ms = np.fromstring(text.rstrip(), dtype=np.int64, sep="\n").astype(np.float64)
+    return _trace(Rows(source, range(1, len(times_ms) + 1), "mahimahi", _READING), times_ms)
+
+
+def matches(table: Table) -> bool:
+    """One column of numbers, under no name that speaks of another unit."""
+    name = " ".join(table.header or [])
+    other_unit = rate_unit_in(name) or time_unit_in(name) not in (None, 1e-3)
+    numeric = any(is_number(row.cells[0]) for row in table.rows[:5])
+    return usual_width(table) == 1 and numeric and not other_unit
+
+
+def read(table: Table) -> Trace:
+    require_width(table, 1)
+    return _trace(Rows.of(table, "mahimahi", _READING), numbers(table, 0))
+
+
+def write(trace: Trace) -> Iterator[str]:
+    """The file's text, in pieces. Its last line is the trace's length, where Mahimahi loops."""
+    bits = trace.bits_at_edges
+    last_ms = max(round(trace.duration_s * 1e3), 1)
+    chances = max(round(bits[-1] / _CHANCE_BITS), 1)
+    for first in range(1, chances, _CHANCES_AT_ONCE):
+        wanted = _CHANCE_BITS * np.arange(first, min(first + _CHANCES_AT_ONCE, chances))
+        # A hair less, so that rounding cannot push a chance over an outage that follows it.
+        times_s = np.interp(wanted - 0.01, bits, trace.edges_s)
+        times_ms = np.clip(np.ceil(times_s * 1e3), 1, last_ms).astype(np.int64)
+        yield "".join(f"{time_ms}\n" for time_ms in times_ms.tolist())
+    yield f"{last_ms}\n"
+
+
+def size_bytes(trace: Trace) -> int:
+    """At most how large `write` makes the file."""
+    chances = math.ceil(trace.mean_bps * trace.duration_s / _CHANCE_BITS)
+    return chances * (len(str(round(trace.duration_s * 1e3))) + 1)
+
+
+def _trace(rows: Rows, times_ms: Floats) -> Trace:
+    one_column = "a file of one column is read as Mahimahi's, whose milliseconds"
+    rows.refuse((times_ms < 0) | (times_ms % 1 != 0), f"{one_column} are whole and not negative")
+    rows.refuse(np.diff(times_ms) < 0, f"{one_column} never fall; rates need a time beside them", 1)
+    rows.refuse(times_ms > 1e3 * MAX_TIME_S, f"{one_column} count from the start of the trace")
+    if times_ms[-1] == 0:
+        raise InputError(f"{rows.source}: a Mahimahi trace must end later than 0 ms")
+    ends_ms, counts = np.unique(np.maximum(times_ms, 1), return_counts=True)
+    edges_ms = np.unique(np.concatenate([[0.0], ends_ms - 1, ends_ms]))
+    rates_bps = np.zeros(len(edges_ms) - 1)
+    rates_bps[edges_ms.searchsorted(ends_ms) - 1] = counts * _CHANCE_BITS * 1e3
+    return rows.trace(edges_ms / 1e3, rates_bps)

@@ -1,0 +1,125 @@
+"""Finds the trace that a user means: a constant, a file, a name in a folder, or a download."""
+
+import difflib
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from netem.trace import Trace
+from testbed.errors import InputError
+from testbed.system.paths import cache_dir
+from testbed.text.units import parse_rate_unit
+from testbed.traces import download, generated
+from testbed.traces.formats import Columns, read_trace
+
+DEFAULT_TRACE = generated.NAME
+FOLDER_VARIABLE = "ADAPTSLAM_TRACES"
+
+_CHECKOUT = Path(__file__).resolve().parents[2]
+_NAME_OF_FILE = {file: name for name, file in download.FILE_OF_NAME.items()}
+_ENDING = re.compile(r"(\.(csv|tsv|txt|log|json|dat|trace|mahi|mahimahi|up|down))?(\.gz)?$", re.I)
+
+
+def resolve_trace(name_or_file: str, columns: Columns | None = None) -> Trace:
+    """The trace that `--trace` names."""
+    if file := _existing_file(name_or_file):
+        return read_trace(file, columns)
+    if constant := parse_constant(name_or_file):
+        return constant
+    if name_or_file == DEFAULT_TRACE:
+        return generated.generated_walk()
+    file = find(name_or_file)
+    if file is None and name_or_file in download.FILE_OF_NAME:
+        download.fetch(cached_folder())
+        file = find(name_or_file)
+    if file is None:
+        raise _unknown(name_or_file)
+    return replace(read_trace(file, columns), name=name_or_file)
+
+
+def parse_constant(text: str) -> Trace | None:
+    """A rate such as "40mbit", or None if the text is not one."""
+    match = re.fullmatch(r"(-?(?:\d+\.?\d*|\.\d+)(?:e\d{1,2})?) ?(\D+)", text.strip(), re.ASCII)
+    if not (match and (unit_bps := parse_rate_unit(match[2]))):
+        return None
+    if not float(match[1]) * unit_bps >= 8:
+        raise InputError(f"a constant rate must be at least 8 bit/s, not {text!r}")
+    return Trace.constant(float(match[1]) * unit_bps, text)
+
+
+def cached_folder() -> Path:
+    return cache_dir() / "traces"
+
+
+def own_folder() -> Path:
+    """Where `trace add` puts a trace."""
+    given = os.environ.get(FOLDER_VARIABLE)
+    return Path(given).expanduser() if given else cached_folder()
+
+
+def folders() -> list[Path]:
+    """Where names are looked up, in order."""
+    checkout = [_CHECKOUT / "traces"] if (_CHECKOUT / "setup.cfg").exists() else []
+    candidates = [Path("traces"), *checkout, own_folder(), cached_folder()]
+    return list(dict.fromkeys(folder.absolute() for folder in candidates))
+
+
+def files_in(folder: Path) -> list[Path]:
+    """The traces in a folder and the folders below it: all files but hidden ones and notes."""
+    files = []
+    for parent, below, names in os.walk(folder):
+        below[:] = [name for name in below if not name.startswith(".")]
+        files += [Path(parent, name) for name in names if not is_other_file(name)]
+    return sorted(file for file in files if file.is_file())
+
+
+def short_name(file: Path) -> str:
+    """A file's name without its usual endings; `foot1` for Ghent's report_foot_0001.log."""
+    return _NAME_OF_FILE.get(file.name.removesuffix(".gz")) or _ENDING.sub("", file.name)
+
+
+def names_of(file: Path, folder: Path) -> list[str]:
+    """Every name by which a file in a folder can be asked for, the shortest first."""
+    stem = _ENDING.sub("", file.name)
+    whole = file.relative_to(folder).as_posix()
+    return [short_name(file), stem, file.name.removesuffix(".gz"), file.name, whole]
+
+
+def find(name: str) -> Path | None:
+    """The file of this name in the first folder that has one."""
+    for folder in folders():
+        files = [file for file in files_in(folder) if name in names_of(file, folder)]
+        if folder / name in files:
+            return folder / name
+        if len(files) > 1:
+            choices = " or ".join(file.relative_to(folder).as_posix() for file in files)
+            raise InputError(f"the trace {name!r} could be {choices} in {folder}; name one of them")
+        if files:
+            return files[0]
+    return None
+
+
+def _existing_file(text: str) -> Path | None:
+    path = os.path.expanduser(text)
+    return Path(path) if os.path.exists(path) and not os.path.isdir(path) else None
+
+
+def is_other_file(name: str) -> bool:
+    """Whether a file in a folder of traces is a note, a picture or hidden."""
+    other = r"^(\.|readme|licen[cs]e)|(\.(md|zip|png|pdf|svg)|~)$"
+    return bool(re.search(other, name, re.IGNORECASE))
+
+
+def _unknown(name: str) -> InputError:
+    if os.path.isdir(name):
+        return InputError(f"the trace {name} is a folder; name a file in it")
+    if os.sep in name:
+        return InputError(f"the trace file {name} does not exist")
+    if re.fullmatch(r"[\d.]+ ?[kmg]?b?", name, re.IGNORECASE):
+        return InputError(f"the rate {name!r} needs a unit, as in 40mbit or 500kbit")
+    known = [short_name(file) for folder in folders() for file in files_in(folder)]
+    close = difflib.get_close_matches(name, {DEFAULT_TRACE, *known, *download.FILE_OF_NAME})
+    hint = f"did you mean {' or '.join(close)}?" if close else "`adaptslam trace list` shows them."
+    places = ", ".join(map(str, folders()))
+    return InputError(f"there is no file or trace named {name!r} (looked in {places}); {hint}")

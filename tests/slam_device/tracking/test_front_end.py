@@ -1,0 +1,141 @@
+import cv2
+import numpy as np
+import pytest
+
+from slam_core.geometry import (
+    exp_rotation,
+    invert,
+    make_pose,
+    move_poses,
+    rotation_angle,
+    transform,
+    unit,
+)
+from slam_device.mapping import inertial_start
+from slam_device.tracking import features, patches
+from slam_device.tracking.initialiser import Initialiser
+from slam_device.tracking.tracks import Tracks
+from tests import scenes
+
+
+@pytest.fixture(scope="module")
+def image():
+    noise = np.random.default_rng(0).normal(size=(480, 640))
+    texture = sum(cv2.GaussianBlur(noise, (0, 0), sigma) * sigma for sigma in (1.5, 4, 10))
+    return np.clip(128 + 40 * texture / texture.std(), 0, 255).astype(np.uint8)
+
+
+def corners(image):
+    pixels = features.detect_corners(image, np.zeros((0, 2)), 20, 300)
+    return pixels[(abs(pixels - (320, 240)) < (220, 160)).all(axis=1)]
+
+
+def test_patches_are_followed_through_shift_turn_zoom_and_exposure(image):
+    warp = cv2.getRotationMatrix2D((320, 240), 3, 1.05) + np.array([[0, 0, 9.3], [0, 0, -6.6]])
+    after = cv2.convertScaleAbs(
+        cv2.warpAffine(image, warp, (640, 480), flags=cv2.INTER_CUBIC), alpha=0.6, beta=20
+    )
+    pixels = corners(image)
+    flowed = patches.flow(
+        patches.build_pyramid(image), patches.build_pyramid(after), pixels, pixels
+    )
+    warps = np.tile(np.eye(2), (len(pixels), 1, 1))
+    found, _, scores = patches.align(after, patches.cut_templates(image, pixels), flowed, warps)
+    errors = np.linalg.norm(found - pixels @ warp[:, :2].T - warp[:, 2], axis=1)
+    assert np.mean(scores > 0.9) > 0.9
+    assert np.median(errors) < 0.08
+
+
+def test_alignment_off_the_image_or_on_a_blank_one_scores_nothing(image):
+    pixels = np.array([[-50.0, 10.0], [639.0, 479.0], [np.nan, 5.0], [300.0, 200.0]])
+    templates = patches.cut_templates(image, corners(image)[:4])
+    _, _, scores = patches.align(
+        np.zeros_like(image), templates, pixels, np.tile(np.eye(2), (4, 1, 1))
+    )
+    assert (scores == 0).all()
+
+
+def test_corners_keep_their_distance(image):
+    taken = np.array([[100.0, 100.0], [400.0, 300.0]])
+    pixels = np.vstack([taken, features.detect_corners(image, taken, 24, 150)])
+    gaps = np.linalg.norm(pixels[:, None] - pixels, axis=2) + 99 * np.eye(len(pixels))
+    assert len(pixels) == 152 and gaps.min() > 16
+
+
+def test_descriptors_survive_a_quarter_turn(image):
+    pixels = corners(image)
+    turned = features.describe(
+        np.ascontiguousarray(np.rot90(image)), np.column_stack([pixels[:, 1], 639 - pixels[:, 0]])
+    )
+    assert (
+        np.median(np.unpackbits(features.describe(image, pixels) ^ turned, axis=1).sum(axis=1)) < 10
+    )
+
+
+def first_start(points, poses):
+    """The start that the initialiser makes as a camera passes through `poses`, and at which."""
+    random, blank, initialiser = np.random.default_rng(0), np.zeros((480, 640), np.uint8), None
+    for index, pose in enumerate(poses):
+        pixels = scenes.CAMERA.project(transform(invert(pose), points))
+        tracks = Tracks.start(0, blank, pixels + random.normal(0, 0.2, pixels.shape), scenes.LENS)
+        assert len(tracks) == len(points)
+        if initialiser is None:
+            initialiser = Initialiser(0.0, tracks, scenes.LENS.focal_px, 0)
+            continue
+        initialiser.add(float(index), tracks)
+        if start := initialiser.attempt():
+            return start, index
+    return None, None
+
+
+def cloud(relief):
+    random = np.random.default_rng(1)
+    x, y = random.uniform(-1.6, 1.6, 300), random.uniform(-1.2, 1.2, 300)
+    return np.column_stack([x, y, 4 + 0.4 * x + random.uniform(0, relief, 300)])
+
+
+@pytest.mark.parametrize("relief", [0.0, 3.0], ids=["flat", "deep"])
+@pytest.mark.parametrize("direction", [(1, 0, 0), (0.3, 1, 0.3), (1, 0.2, 0.8)])
+def test_initialisation_waits_at_rest_and_then_finds_the_motion(relief, direction):
+    travel = np.concatenate([np.zeros(10), np.arange(40) / 70])[:, None]
+    bend = np.array([0.1, -0.4, 0.0]) * travel**2
+    poses = make_pose(
+        exp_rotation(travel * (0.02, -0.2, 0.05)), travel * unit(np.array(direction)) + bend
+    )
+    start, index = first_start(cloud(relief), poses)
+    assert index > 10
+    assert unit(start.pose[:3, 3]) @ unit(poses[index, :3, 3]) > 0.99
+    assert rotation_angle(start.pose[:3, :3].T @ poses[index, :3, :3]) < 0.01
+
+
+def test_a_pure_rotation_starts_no_map():
+    poses = make_pose(exp_rotation(np.arange(30)[:, None] * (0.001, 0.004, 0.002)), np.zeros(3))
+    assert first_start(cloud(3.0), poses) == (None, None)
+
+
+def test_the_inertial_start_finds_scale_gravity_velocity_and_bias():
+    times_s, bias = np.arange(0, 5, 0.25), np.array([0.02, -0.03, 0.07, 0.0, 0.0, 0.0])
+    turn = exp_rotation(np.array([1.0, -0.4, 0.7]))
+    poses = move_poses(
+        make_pose(turn / 4, np.ones(3)), scenes.body_poses(times_s) @ scenes.MOUNTING
+    )
+    start = inertial_start.estimate(
+        poses, times_s, scenes.imu_samples(5, bias), scenes.INERTIAL_RIG, 1e-3
+    )
+    assert start.metres_per_unit == pytest.approx(4, rel=0.005) and start.scale_uncertainty < 0.04
+    assert np.allclose(start.gravity, -turn[:, 2], atol=2e-3)
+    assert np.allclose(start.velocities, scenes.velocities(times_s) @ turn.T, atol=0.01)
+    assert np.allclose(start.bias, bias, atol=5e-3)
+
+
+def test_the_inertial_start_waits_through_steady_motion():
+    times_s = np.arange(0, 5, 0.25)
+    bodies = make_pose(np.tile(np.eye(3), (20, 1, 1)), times_s[:, None] * (1.0, 0.0, 0.0))
+    bodies[:, :3, 3] += np.random.default_rng(0).normal(0, 1e-3, (20, 3))
+    samples = np.column_stack(
+        [np.arange(-0.1, 5.1, 0.005), np.tile([0, 0, 0, 0, 0, 9.81], (1040, 1))]
+    )
+    start = inertial_start.estimate(
+        bodies @ scenes.MOUNTING, times_s, samples, scenes.INERTIAL_RIG, 1e-3
+    )
+    assert start is None or start.scale_uncertainty > 0.2

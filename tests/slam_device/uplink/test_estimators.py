@@ -1,0 +1,94 @@
+import statistics
+
+import pytest
+
+from slam_core.plugins import PluginError
+from slam_device.uplink.estimators import INITIAL_BPS, BurstEstimator, Delivery, arrival_rate_bps
+from testbed.runners.assembly import make_estimator
+from testbed.traces.store import resolve_trace
+from tests.fake_slam import estimate_errors, simulate, steps
+
+PIECE_BITS = 12_000
+
+
+def burst(arrivals_s, number=0, sent_s=0.0):
+    total_bits = PIECE_BITS * len(arrivals_s)
+    return [
+        Delivery(
+            number, PIECE_BITS, PIECE_BITS * (index + 1), total_bits, sent_s, sent_s + arrived_s
+        )
+        for index, arrived_s in enumerate(arrivals_s)
+    ]
+
+
+def even(rate_bps, count=16):
+    return [index * PIECE_BITS / rate_bps for index in range(count)]
+
+
+def test_the_head_that_a_token_bucket_lets_through_is_not_timed():
+    assert arrival_rate_bps(burst([0.0] * 4 + even(6e6, 12))) == pytest.approx(6e6)
+
+
+def test_pieces_read_late_do_not_move_the_rate():
+    arrivals_s = even(6e6)
+    arrivals_s[9] = arrivals_s[10] = arrivals_s[11]
+    arrivals_s[-1] += 0.02
+    assert arrival_rate_bps(burst(arrivals_s)) == pytest.approx(6e6)
+
+
+def test_only_the_rate_after_an_outage_counts():
+    arrivals_s = even(6e6, 11) + [20 + each for each in even(1e6, 5)]
+    assert arrival_rate_bps(burst(arrivals_s)) == pytest.approx(1e6)
+    assert arrival_rate_bps(burst(arrivals_s)[:13]) is None
+
+
+def test_a_burst_too_quick_to_time_gives_a_finite_rate():
+    assert arrival_rate_bps(burst([0.0] * 16)) == pytest.approx(16 * PIECE_BITS / 0.005)
+
+
+def test_pieces_released_together_after_a_loss_are_no_fast_link():
+    estimator = BurstEstimator(1)
+    estimator.observe(burst(even(1e6)))
+    for number in (1, 2, 3):
+        estimator.observe(burst([0.76 - number / 4] * 16, number, sent_s=number / 4))
+    assert estimator.estimate_bps(1, 0.25, 0) == pytest.approx(2 * 48 * PIECE_BITS / 0.51)
+
+
+def test_burst_takes_the_last_rate_and_harmonic_the_mean_of_five():
+    rates_bps = [9e6, 1e6, 2e6, 4e6, 4e6, 2e6]
+    estimators = [make_estimator("burst"), make_estimator("harmonic")]
+    assert [each.estimate_bps(0, 0.25, 0) for each in estimators] == [INITIAL_BPS] * 2
+    for estimator in estimators:
+        for number, rate_bps in enumerate(rates_bps):
+            estimator.observe(burst(even(rate_bps), number, number))
+    assert [each.estimate_bps(2, 0.25, 0) for each in estimators] == pytest.approx([2e6, 2e6])
+    for estimator in estimators:
+        estimator.observe(burst(even(8e6), 9, 9))
+    assert [each.estimate_bps(3, 0.25, 0) for each in estimators] == pytest.approx([8e6, 40e6 / 13])
+
+
+def test_a_stall_lowers_the_estimate_only_while_it_lasts():
+    estimator = BurstEstimator(1)
+    estimator.observe(burst(even(6e6)))
+    assert estimator.estimate_bps(3, 0.25, stalled_s=2) == PIECE_BITS / 2
+    assert estimator.estimate_bps(4, 0.25, stalled_s=0) == pytest.approx(6e6)
+
+
+def test_oracle_reads_its_share_of_the_coming_window():
+    oracle = make_estimator("oracle", steps((1, 2), (1, 6)), sharers=2)
+    assert oracle.estimate_bps(0.5, 1.0, 0) == pytest.approx(2e6)
+    with pytest.raises(PluginError, match="needs a trace"):
+        make_estimator("oracle")
+
+
+def test_an_unknown_estimator_lists_the_known_ones():
+    with pytest.raises(PluginError, match="burst, harmonic, oracle"):
+        make_estimator("psychic")
+
+
+@pytest.mark.parametrize("scale", [1, 0.03])
+@pytest.mark.parametrize("number", [1, 3, 5])
+def test_the_default_estimator_is_within_15_percent_on_the_foot_traces(shared, number, scale):
+    trace = resolve_trace(str(shared / f"traces/ghent/report_foot_000{number}.log")).scaled(scale)
+    device = simulate(trace, 170).devices[0].device
+    assert statistics.median(estimate_errors(device, trace)) <= 0.15

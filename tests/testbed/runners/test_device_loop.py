@@ -1,0 +1,41 @@
+import time
+
+import pytest
+
+from slam_device.uplink.estimators import BurstEstimator
+from testbed.runners.real_time import sockets
+from testbed.runners.real_time.device_loop import CAMERA_BUFFER_FRAMES, RealTimeDevice
+from testbed.system.interrupts import Stop
+from tests.fake_slam import fake_device, fake_feed
+
+
+@pytest.fixture
+def socket():
+    with (
+        sockets.edge_socket("127.0.0.1:0", None) as edge,
+        sockets.device_socket(edge.last_endpoint.decode(), None) as device,
+    ):
+        yield device
+
+
+def test_a_device_that_is_behind_drops_all_but_the_buffered_frames(socket):
+    device, stop = fake_device(BurstEstimator(1)), Stop()
+    feed = fake_feed(device.slam, 2)
+
+    def stop_at_the_end():
+        stop.requested = feed.is_over
+
+    RealTimeDevice(device, feed, socket, time.monotonic() - 5, stop).run(stop_at_the_end)
+    states = [record.state for record in feed.records]
+    assert states == ["dropped"] * (40 - CAMERA_BUFFER_FRAMES) + ["tracking"] * CAMERA_BUFFER_FRAMES
+    assert all(record.latency_s > 3 for record in feed.records[-CAMERA_BUFFER_FRAMES:])
+
+
+@pytest.mark.parametrize("method", ["track", "optimise_local"])
+def test_an_error_in_either_thread_ends_both(socket, method):
+    device = fake_device(BurstEstimator(1))
+    feed = fake_feed(device.slam, 600)
+    setattr(device.slam, method, lambda *arguments: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        RealTimeDevice(device, feed, socket, time.monotonic(), Stop()).run(lambda: None)
+    assert not feed.is_over
