@@ -19,8 +19,12 @@ def kernel(function: _Function) -> _Function:
     """Compile a function on first use, keep it on disk, and run it without the GIL."""
     from numba import njit
 
-    compiler = njit(nogil=True, cache=True, fastmath=_FAST_MATH, error_model="numpy")
-    return cast(_Function, compiler(function))
+    from slam_core.kernel_cache import KernelCache
+
+    compiled: Any = njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        compiled._cache = KernelCache(compiled)
+    return cast(_Function, compiled)
 
 
 def grown(array: Array, rows: int, fill: float = 0) -> Array:
