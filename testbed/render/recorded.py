@@ -14,7 +14,7 @@ from testbed.render.fusion import fuse
 from testbed.render.motion import Motion
 from testbed.render.writer import Script
 from testbed.scoring.trajectory import Trajectory
-from testbed.sequences.calibration_search import imu_noise
+from testbed.sequences.calibration import imu_noise
 from testbed.sequences.euroc import EurocFolder
 from testbed.sequences.imu import around_frames, read_imu
 from testbed.sequences.tables import read_frame_list

@@ -8,9 +8,14 @@ import numpy as np
 from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.scoring.trajectory import Trajectory
-from testbed.sequences.calibration import Calibration, read_noise, read_pose
-from testbed.sequences.calibration_search import find_calibration, missing_calibration
-from testbed.sequences.document import read_document
+from testbed.sequences.calibration import (
+    Calibration,
+    find_calibration,
+    missing_calibration,
+    read_document,
+    read_noise,
+    read_pose,
+)
 from testbed.sequences.images import listed_frames
 from testbed.sequences.sequence import Recording
 from testbed.sequences.tables import Truth, find_table, read_frame_list, read_ground_truth

@@ -10,8 +10,7 @@ from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
 from testbed.scoring.trajectory import Trajectory, make_poses
-from testbed.sequences.calibration import Calibration, read_calibration
-from testbed.sequences.calibration_search import missing_calibration
+from testbed.sequences.calibration import Calibration, missing_calibration, read_calibration
 from testbed.sequences.images import listed_frames
 from testbed.sequences.sequence import Recording
 from testbed.sequences.tables import Truth, find_table, read_timed, times_alone

@@ -13,7 +13,7 @@ from testbed.errors import InputError
 from testbed.scoring.ate import MAX_TIME_DIFFERENCE_S, pair_by_time
 from testbed.scoring.trajectory import Trajectory
 from testbed.sequences import euroc, kitti, own_camera, tum_rgbd
-from testbed.sequences.calibration_search import imu_noise
+from testbed.sequences.calibration import imu_noise
 from testbed.sequences.gyro_check import check_gyroscope
 from testbed.sequences.imu import around_frames, read_imu
 from testbed.sequences.sequence import RENDERED_MARK, Recording, Sequence

@@ -7,7 +7,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.sequences.calibration_search import find_calibration, missing_calibration
+from testbed.sequences.calibration import find_calibration, missing_calibration
 from testbed.sequences.images import IMAGE_SUFFIXES, ImageFiles, Images, listed_frames
 from testbed.sequences.sequence import Recording
 from testbed.sequences.tables import find_table, read_ground_truth, read_timed, times_alone

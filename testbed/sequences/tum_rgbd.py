@@ -4,8 +4,7 @@ import re
 from pathlib import Path
 
 from slam_core.sensors.camera import Camera
-from testbed.sequences.calibration import Calibration
-from testbed.sequences.calibration_search import find_calibration, missing_calibration
+from testbed.sequences.calibration import Calibration, find_calibration, missing_calibration
 from testbed.sequences.images import listed_frames
 from testbed.sequences.sequence import Recording
 from testbed.sequences.tables import find_table, read_frame_list, read_ground_truth

@@ -4,8 +4,13 @@ from pathlib import Path
 
 from slam_core.sensors.rig import ImuNoise
 from testbed.errors import InputError
-from testbed.sequences.calibration import NOISE_KEYS, Calibration, read_calibration, read_noise
-from testbed.sequences.document import read_document
+from testbed.sequences.calibration.document import read_document
+from testbed.sequences.calibration.values import (
+    NOISE_KEYS,
+    Calibration,
+    read_calibration,
+    read_noise,
+)
 
 # In order of preference: Kalibr's camera-IMU result, its camera result, then everyday names.
 _CAMERA_FILES = ("*camchain-imucam*", "*camchain*", "calib*", "camera*", "sensor*", "ost*")

@@ -10,7 +10,7 @@ from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import ImuNoise
 from testbed.errors import InputError
-from testbed.sequences.document import Document, read_document
+from testbed.sequences.calibration.document import Document, read_document
 
 _Model = Literal["radtan", "equidistant"]
 _MODELS: dict[str, _Model] = {
