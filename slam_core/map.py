@@ -23,7 +23,7 @@ class Map:
         self.map_ids = np.zeros(0, dtype=np.int64)
         self.alive = np.zeros(0, dtype=bool)
         self._starts = np.zeros(1, dtype=np.int64)
-        self.metric_maps: set[int] = set()  # those in metres with gravity along -z
+        self.upright_maps: set[int] = set()  # those that an IMU put in metres, gravity along -z
 
         self.landmark_count = 0
         self.positions = np.zeros((0, 3))
@@ -35,6 +35,11 @@ class Map:
         self.measurements = np.zeros((0, 5), dtype=np.float32)
         self.descriptors = np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
         self._earlier = np.zeros(0, dtype=np.int32)  # the next in the landmark's list
+
+    @property
+    def metric_maps(self) -> set[int]:
+        """`upright_maps`, under the name that saved maps give them."""
+        return self.upright_maps
 
     def add_keyframe(
         self, time_s: float, pose: Array, map_id: int, landmarks: Array, measurements: Array

@@ -18,10 +18,10 @@ class NewKeyframe:
 
     keyframe_id: int
     time_s: float
-    run: int  # counts initialisations; the first keyframe of a run starts a separate map
+    map_number: int  # counts the tracker's starts; each begins a separate map
     pose: Array
     gauge: Array
-    motion: Array  # velocity and biases; zero until the map is metric
+    motion: Array  # velocity and biases; zero until the map is upright
     image: Array
     landmarks: Array
     pixels: Array
@@ -33,13 +33,15 @@ class NewKeyframe:
 class LocalMap:
     """The landmarks around the newest keyframe, and that keyframe's state."""
 
-    run: int
+    map_number: int
+    map_id: int  # the same, until the edge merges this map into another
     gauge: Array
+    edge_gauge: Array  # the product of those moves alone that the edge asked for
     keyframe_id: int
     time_s: float
     pose: Array
     stretch: float  # how much the map around the keyframe has grown since its insertion
-    motion: Array | None  # None until the map is metric
+    motion: Array | None  # None until the map is upright
     landmarks: Array  # rising
     positions: Array
     templates: Array

@@ -13,7 +13,7 @@ from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.lens import Lens
 from slam_core.sensors.rig import Rig
 from slam_device.mapping import exchange
-from slam_device.mapping.inertial_start import try_to_make_metric
+from slam_device.mapping.inertial_start import try_to_turn_upright
 from slam_device.mapping.local_mapper import LocalMapper
 from slam_device.tracking.tracker import State, Tracker
 
@@ -28,6 +28,24 @@ class Tracked:
     state: State
     inliers: int
     keyframe_id: int | None
+    world: int = 0  # changes whenever poses go into another world: new map, IMU start, merge
+    in_metres: bool = False
+    jump: float = 0.0  # how far a correction from the edge moved the pose, in the map's unit
+
+
+class Corners(NamedTuple):
+    """The corners followed in a frame, and which of them have a landmark."""
+
+    pixels: Array
+    located: Array
+
+
+class MapView(NamedTuple):
+    """A copy of one map: its keyframes' ids and camera poses, and its landmarks' positions."""
+
+    keyframe_ids: Array
+    poses: Array
+    landmarks: Array
 
 
 class Inserted(NamedTuple):
@@ -54,10 +72,16 @@ class DeviceSlam:
         self._selection = selector, local_keyframes, fixed_keyframes
         self._camera_from_scored = invert(rig.body_from_camera) if rig.imu else np.eye(4)
         self._imu_taken = 0
-        self._metric_since_s: float | None = None
+        self._upright_since_s: float | None = None
 
-    def track(self, time_s: float, image: Array, imu: Array | None) -> Tracked:
-        """Take a grey image, and the IMU samples since the previous one."""
+    def track(
+        self, time_s: float, image: Array, imu: Array | None, second: Array | None = None
+    ) -> Tracked:
+        """Take a grey image, and the IMU samples since the previous one.
+
+        `second` is the right camera's grey image, or depth along the first camera's axis in
+        metres (float32, zero for a hole), or None if this frame has none.
+        """
         if imu is not None:
             self._imu.extend(imu)
         tracker, known = self._tracker, self._tracker.keyframe_count
@@ -67,7 +91,23 @@ class DeviceSlam:
             tracker.state,
             tracker.inliers,
             tracker.keyframe_count - 1 if tracker.keyframe_count > known else None,
+            tracker.world,
+            tracker.upright,
+            tracker.jump,
         )
+
+    def corners(self) -> Corners:
+        """Those of the last frame. For the thread that tracks."""
+        tracks = self._tracker.tracks
+        return Corners(tracks.pixels, tracks.located)
+
+    def map_view(self) -> MapView:
+        """The map of the newest keyframe. For the thread that maps."""
+        world = self._mapper.world
+        if not world.keyframe_count:
+            return MapView(np.zeros(0, dtype=np.int64), np.zeros((0, 4, 4)), np.zeros((0, 3)))
+        rows = world.keyframes_of(int(world.map_ids[self._mapper.newest]))
+        return MapView(rows, world.poses[rows], world.positions[world.landmarks_of(rows)])
 
     def insert_next(self) -> list[Inserted]:
         """Take the tracker's waiting keyframes into the map."""
@@ -76,8 +116,8 @@ class DeviceSlam:
             new = self._tracker.keyframes.popleft()
             mapper.insert(new)
             inserted.append(Inserted(new.keyframe_id, new.time_s))
-        if inserted and mapper.rig.imu and not mapper.metric and try_to_make_metric(mapper):
-            self._metric_since_s = self._metric_since_s or inserted[-1].time_s
+        if inserted and mapper.rig.imu and not mapper.upright and try_to_turn_upright(mapper):
+            self._upright_since_s = self._upright_since_s or inserted[-1].time_s
         return inserted
 
     def optimise_local(self) -> Selection:
@@ -144,7 +184,7 @@ class DeviceSlam:
     def statistics(self) -> dict[str, Any]:
         self.insert_next()
         world, entries = self._mapper.world, self._tracker.log.entries
-        metric_s = self._metric_since_s if self._largest_map() in world.metric_maps else None
+        upright_s = self._upright_since_s if self._largest_map() in world.upright_maps else None
         return {
             "maps": len(world.separate_maps()),
             "relocalisations": self._tracker.relocalisations,
@@ -152,5 +192,7 @@ class DeviceSlam:
             "culled_keyframes": world.keyframe_count
             - sum(map(len, self.keyframes_by_map().values())),
             "landmarks": int(world.located.sum()),
-            "imu_initialised_s": None if metric_s is None else float(metric_s - entries[0].time_s),
+            "imu_initialised_s": None
+            if upright_s is None
+            else float(upright_s - entries[0].time_s),
         }

@@ -42,7 +42,7 @@ class EdgeSlam:
     def add_keyframe(self, payload: bytes) -> int:
         """Store a keyframe, unless it is known already; return its id."""
         message = payloads.decode_keyframe(payload)
-        if message.metric and self.rig.imu is None:
+        if message.upright and self.rig.imu is None:
             raise MessageError("keyframe: it is inertial, but the device named no IMU")
         if message.keyframe_id not in self.world.rows:
             self._new.append(self.world.receive(message))
@@ -65,14 +65,14 @@ class EdgeSlam:
 
     def _adjust(self, map_id: int, new: Array) -> Array:
         world = self.world
-        last = self._whole_at.get((map_id, map_id in world.metric_maps), 0)
+        last = self._whole_at.get((map_id, map_id in world.upright_maps), 0)
         if len(world.keyframes_of(map_id)) >= _GROWTH * last:
             return self._adjust_whole(map_id, 6, 1e-3)
         return adjust_around(world, new[world.map_ids[new] == map_id], self._imu.samples, self.rig)
 
     def _adjust_whole(self, map_id: int, iterations: int, tolerance: float) -> Array:
         rows = adjust_whole(self.world, map_id, self._imu.samples, self.rig, iterations, tolerance)
-        self._whole_at[map_id, map_id in self.world.metric_maps] = len(rows)
+        self._whole_at[map_id, map_id in self.world.upright_maps] = len(rows)
         return rows
 
     def _close_loops(self, new: Array) -> list[Array]:
@@ -118,7 +118,7 @@ class EdgeSlam:
         correction = payloads.MapCorrection(
             world.keyframe_ids[rows],
             world.map_ids[rows],
-            np.isin(world.map_ids[rows], list(world.metric_maps)),
+            np.isin(world.map_ids[rows], list(world.upright_maps)),
             world.poses[rows],
             world.motions[rows],
             world.landmark_ids[landmarks] if world.landmark_count else landmarks,

@@ -84,7 +84,7 @@ class Scene:
             "keyframe_id": index,
             "time_s": self.times_s[index],
             "map_id": 0,
-            "metric": False,
+            "upright": False,
             "pose": poses[index],
             "motion": np.zeros(9),
             "anchor_id": anchor,

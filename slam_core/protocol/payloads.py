@@ -24,6 +24,7 @@ MAX_IMAGE_SIDE_PX = 8192
 _MAX_MAGNITUDE = 1e12  # of any number; far above times since 1970 and any distance
 _PIXEL_STEPS = 65535  # across the image's longer side
 _MODELS = ("radtan", "equidistant")
+_WIRE_KEYS = {"upright": "metric"}  # fields that travel under another name
 
 # For each field, its type and its shape; a letter is a length that fields must agree on.
 _Layout = Mapping[str, tuple[str, tuple[int | str, ...]]]
@@ -37,7 +38,7 @@ class KeyframeMessage:
     keyframe_id: int
     time_s: float
     map_id: int
-    metric: bool
+    upright: bool
     pose: Array
     motion: Array
     anchor_id: int  # -1 if there is none
@@ -55,7 +56,7 @@ _KEYFRAME: _Layout = {
     "keyframe_id": ("<u4", ()),
     "time_s": ("<f8", ()),
     "map_id": ("<u4", ()),
-    "metric": ("u1", ()),
+    "upright": ("u1", ()),
     "pose": ("<f8", (4, 4)),
     "motion": ("<f4", (9,)),
     "anchor_id": ("<i8", ()),
@@ -78,7 +79,7 @@ class MapCorrection:
 
     keyframe_ids: Array
     map_ids: Array
-    metric: Array
+    upright: Array
     poses: Array
     motions: Array
     sounded_landmarks: Array
@@ -89,7 +90,7 @@ class MapCorrection:
 _CORRECTION: _Layout = {
     "keyframe_ids": ("<u4", ("n",)),
     "map_ids": ("<u4", ("n",)),
-    "metric": ("u1", ("n",)),
+    "upright": ("u1", ("n",)),
     "poses": ("<f8", ("n", 4, 4)),
     "motions": ("<f4", ("n", 9)),
     "sounded_landmarks": ("<u4", ("n", SOUNDINGS)),
@@ -180,7 +181,10 @@ def decode_rig(payload: bytes) -> Rig:
 
 
 def _pack(layout: _Layout, values: Mapping[str, object]) -> bytes:
-    packed = {name: np.asarray(values[name]).astype(layout[name][0]).tobytes() for name in layout}
+    packed = {
+        _WIRE_KEYS.get(name, name): np.asarray(values[name]).astype(kind).tobytes()
+        for name, (kind, _) in layout.items()
+    }
     return bytes(msgpack.packb(packed))
 
 
@@ -189,14 +193,15 @@ def _unpack(what: str, layout: _Layout, payload: bytes) -> dict[str, Array]:
         packed = msgpack.unpackb(payload, max_map_len=len(layout), max_array_len=0)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise MessageError(f"{what}: not readable ({error})") from error
-    if not isinstance(packed, dict) or packed.keys() != layout.keys():
-        raise MessageError(f"{what}: its fields are not {', '.join(layout)}")
+    keys = {name: _WIRE_KEYS.get(name, name) for name in layout}
+    if not isinstance(packed, dict) or packed.keys() != set(keys.values()):
+        raise MessageError(f"{what}: its fields are not {', '.join(keys.values())}")
     arrays: dict[str, Array] = {}
     lengths: dict[int | str, int] = {}
     for name, (kind, shape) in layout.items():
         sizes = [lengths.get(size, -1) if isinstance(size, str) else size for size in shape]
         try:
-            array = np.frombuffer(packed[name], dtype=kind).reshape(sizes)
+            array = np.frombuffer(packed[keys[name]], dtype=kind).reshape(sizes)
         except (ValueError, TypeError) as error:
             raise MessageError(f"{what}: {name} has the wrong type or size") from error
         lengths.update(zip(shape, array.shape, strict=True))

@@ -1,6 +1,7 @@
 """The calibrated sensors of a device."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,28 @@ from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 
 GRAVITY_MPS2 = 9.81
+
+
+class Sensor(NamedTuple):
+    """What a sensor uses besides the first camera."""
+
+    imu: bool = False
+    right: bool = False
+    depth: bool = False
+
+    @property
+    def in_metres(self) -> bool:
+        """Whether it can tell the scale, so that its trajectories are aligned without one."""
+        return any(self)
+
+
+SENSORS = {
+    "mono": Sensor(),
+    "mono-inertial": Sensor(imu=True),
+    "stereo": Sensor(right=True),
+    "stereo-inertial": Sensor(imu=True, right=True),
+    "rgbd": Sensor(depth=True),
+}
 
 
 @dataclass(frozen=True)
@@ -21,9 +44,28 @@ class ImuNoise:
 
 
 @dataclass(frozen=True, eq=False)
+class RightCamera:
+    """The second camera of a stereo pair. The two need not be rectified, nor alike."""
+
+    camera: Camera
+    left_from_right: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Rig:
-    """A camera, its place on the body (the IMU's frame), and the IMU if it is to be used."""
+    """A camera, its place on the body (the IMU's frame), and whatever else is to be used."""
 
     camera: Camera
     body_from_camera: Array = field(default_factory=lambda: np.eye(4))
     imu: ImuNoise | None = None
+    right: RightCamera | None = None
+    depth: bool = False  # whether depth images come, registered to `camera`
+
+    @property
+    def sensor(self) -> Sensor:
+        return Sensor(self.imu is not None, self.right is not None, self.depth)
+
+    @property
+    def measures_depth(self) -> bool:
+        """Whether one frame tells distances, so that every map is in metres from its start."""
+        return self.right is not None or self.depth

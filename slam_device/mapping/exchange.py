@@ -55,7 +55,7 @@ def encode_keyframe(mapper: LocalMapper, keyframe: int, detail: float) -> bytes:
         anchor_pose, soundings = world.poses[anchor], take_soundings(world, anchor)
     mapper.sent[keyframe] = mapper.landmarks_sent[world.observed[seen]] = True
     message = payloads.KeyframeMessage(
-        keyframe, float(world.times_s[keyframe]), map_id, map_id in world.metric_maps,
+        keyframe, float(world.times_s[keyframe]), map_id, map_id in world.upright_maps,
         world.poses[keyframe], world.motions[keyframe], anchor, anchor_pose, *soundings,
         world.observed[seen], mapper.pixel_steps[seen], mapper.shapes[seen],
         np.minimum(distances, _MAX_HALF_FLOAT), world.descriptors[seen[:described]],
@@ -76,9 +76,9 @@ def apply_correction(mapper: LocalMapper, payload: bytes) -> list[int]:
     for one, other in correction.loops.tolist():
         mapper.loops[one].append(other)
         mapper.loops[other].append(one)
-    # What the edge worked out before it learnt that a map became metric is in the wrong world.
-    metric = np.isin(world.map_ids[correction.keyframe_ids], list(world.metric_maps))
-    rows = np.flatnonzero(metric == (correction.metric > 0))
+    # What the edge worked out before it learnt that a map became upright is in the wrong world.
+    upright = np.isin(world.map_ids[correction.keyframe_ids], list(world.upright_maps))
+    rows = np.flatnonzero(upright == (correction.upright > 0))
     keyframes = correction.keyframe_ids[rows]
     if not len(keyframes):
         return []
@@ -90,7 +90,7 @@ def apply_correction(mapper: LocalMapper, payload: bytes) -> list[int]:
     place[keyframes] = np.arange(len(keyframes))
     leaders = place[_nearest_returned(mapper)]
     moved = np.flatnonzero(leaders >= 0)
-    landmarks = mapper.move(moved, changes[leaders[moved]])
+    landmarks = mapper.correct(moved, changes[leaders[moved]])
     world.map_ids[moved] = correction.map_ids[rows][leaders[moved]]
     world.motions[moved, 3:] = correction.motions[rows][leaders[moved], 3:]
     world.motions[keyframes] = correction.motions[rows]

@@ -45,7 +45,7 @@ class InertialStart:
     scale_uncertainty: float
 
 
-def try_to_make_metric(mapper: LocalMapper) -> bool:
+def try_to_turn_upright(mapper: LocalMapper) -> bool:
     """Turn the current map upright and into metres, if its motion allows it."""
     world = mapper.world
     map_id = int(world.map_ids[mapper.newest])
@@ -66,7 +66,7 @@ def try_to_make_metric(mapper: LocalMapper) -> bool:
     for axis_index, speeds in enumerate(rotate(upright, start.velocities).T):
         world.motions[every, axis_index] = np.interp(world.times_s[every], times_s, speeds)
     world.motions[every, 3:] = start.bias
-    world.metric_maps.add(map_id)
+    world.upright_maps.add(map_id)
     mapper.returned[every] = False
     if len(every) <= _ADJUSTED_KEYFRAMES:  # a larger map is left to the edge
         adjustment = Adjustment(world, every, every[:0], inertial=True)

@@ -48,25 +48,26 @@ class LocalMapper:
         # one comes, and is never uploaded.
         self.passing: int | None = None
         self._lens, self._appearance = lens, Appearance(lens)
-        self._run, self._gauge = -1, np.eye(4)
+        self._map_number, self._gauge, self._edge_gauge = -1, np.eye(4), np.eye(4)
         self._rejected: Array = np.zeros(0, dtype=np.int64)
-        self._previous: dict[int, int] = {}  # each keyframe's predecessor in its run
+        self._previous: dict[int, int] = {}  # each keyframe's predecessor in its map
 
     @property
     def newest(self) -> int:
         return self.world.keyframe_count - 1
 
     @property
-    def metric(self) -> bool:
+    def upright(self) -> bool:
         """Whether the map of the newest keyframe is in metres and upright."""
-        return int(self.world.map_ids[self.newest]) in self.world.metric_maps
+        return int(self.world.map_ids[self.newest]) in self.world.upright_maps
 
     def insert(self, new: NewKeyframe) -> None:
         world = self.world
-        if new.run == self._run:
+        if new.map_number == self._map_number:
             map_id, self._previous[new.keyframe_id] = int(world.map_ids[self.newest]), self.newest
         else:
-            map_id, self._run, self._gauge = new.run, new.run, np.eye(4)
+            map_id = self._map_number = new.map_number
+            self._gauge = self._edge_gauge = np.eye(4)
         change = gauge_change(new.gauge, self._gauge)
         shapes = shapes_of(new.image, new.pixels)
         row = world.add_keyframe(
@@ -76,7 +77,7 @@ class LocalMapper:
         world.motions[row] = np.concatenate(
             [rotate(change[:3, :3], new.motion[:3]), new.motion[3:]]
         )
-        if row in self._previous and not new.motion.any():  # made just before the map was metric
+        if row in self._previous and not new.motion.any():  # made just before the map was upright
             world.motions[row] = world.motions[row - 1]
         slots = world.slots(row)
         world.descriptors[slots] = describe(new.image, new.pixels)
@@ -156,9 +157,11 @@ class LocalMapper:
         free, fixed = sorted([*chosen.selected, current]), list(chosen.fixed)
         if not fixed and len(free) > 1:  # the oldest anchors the others
             fixed.append(free.pop(0))
-        adjustment = Adjustment(world, np.array(free), np.array(fixed, dtype=np.int64), self.metric)
+        adjustment = Adjustment(
+            world, np.array(free), np.array(fixed, dtype=np.int64), self.upright
+        )
         factors = []
-        if self.metric:
+        if self.upright:
             factors = [
                 InertialFactors(adjustment.bundle, adjustment.times_s, self.imu.samples, self.rig)
             ]
@@ -187,18 +190,27 @@ class LocalMapper:
             self.stretches[keyframes] *= scale_of(similarities)
             return self.world.move(keyframes, similarities)
 
+    def correct(self, keyframes: Array, similarities: Array) -> Array:
+        """Move keyframes as the edge asks; return the landmarks that they see."""
+        before = self._gauge
+        landmarks = self.move(keyframes, similarities)
+        self._edge_gauge = gauge_change(before, self._gauge) @ self._edge_gauge
+        return landmarks
+
     def local_map(self) -> LocalMap:
         """What the tracker needs from here on."""
         world, newest = self.world, self.newest
         landmarks = world.landmarks_of(self._keyframes_in_view())
         return LocalMap(
-            run=self._run,
+            map_number=self._map_number,
+            map_id=int(world.map_ids[newest]),
             gauge=self._gauge,
+            edge_gauge=self._edge_gauge,
             keyframe_id=newest,
             time_s=float(world.times_s[newest]),
             pose=world.poses[newest].copy(),
             stretch=float(self.stretches[newest]),
-            motion=world.motions[newest].copy() if self.metric else None,
+            motion=world.motions[newest].copy() if self.upright else None,
             landmarks=landmarks,
             positions=world.positions[landmarks],
             templates=self._appearance.templates[landmarks],

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.geometry import invert, move_poses, scale_of
+from slam_core.geometry import invert, move_poses, scale_of, transform
 from slam_core.optimise.pose import FROM_AFAR_PX, FROM_NEARBY_PX, refine_pose
 from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.lens import Lens
@@ -65,6 +65,8 @@ class Tracker:
         self.log = FrameLog()
         self.state: State = "initialising"
         self.inliers = self.relocalisations = self.frames_before_map = self.keyframe_count = 0
+        self.world = -1  # changes whenever the poses go into another world
+        self.jump = 0.0  # how far the edge moved the pose at the last frame
         self._lens, self._random = lens, np.random.default_rng(seed)
         self._predictor, self._policy = (
             Predictor(rig, imu),
@@ -79,12 +81,22 @@ class Tracker:
         self._tracks = Tracks.start(0, np.zeros((2, 2), np.uint8), np.zeros((0, 2)), lens)
         self._pose, self._gauge = np.eye(4), np.eye(4)
         self._reference = (0, self._pose, 1.0)  # a keyframe's id, pose and stretch
-        self._run, self._next_landmark, self._last_seen_s = -1, 0, -math.inf
+        self._map_number, self._next_landmark, self._last_seen_s = -1, 0, -math.inf
+
+    @property
+    def upright(self) -> bool:
+        """Whether the poses are in a map that the IMU has turned upright."""
+        mapped = self.state in ("tracking", "coasting")
+        return mapped and self._local is not None and self._local.motion is not None
+
+    @property
+    def tracks(self) -> Tracks:
+        return self._tracks
 
     def track(self, time_s: float, image: Array) -> Array | None:
         """The camera's pose in the world of the current map, if it can be told."""
         frame = _Frame(time_s, build_pyramid(image))
-        before = self._previous or frame
+        before, self.jump = self._previous or frame, 0.0
         if self.state in ("tracking", "coasting"):
             self._take_local_map()
             pose = self._track(before, frame)
@@ -95,9 +107,10 @@ class Tracker:
 
     def _take_local_map(self) -> None:
         local = self.published
-        if local is None or local is self._local or local.run != self._run:
+        if local is None or local is self._local or local.map_number != self._map_number:
             return
         change = gauge_change(self._gauge, local.gauge)
+        self._note_corrections(local)
         self._local, self._gauge = local, local.gauge
         self._reference = (local.keyframe_id, local.pose, local.stretch)
         self._pose = move_poses(change, self._pose)
@@ -111,6 +124,15 @@ class Tracker:
         tracks.positions[known] = local.positions[rows[known]]
         tracks.nearness /= scale
         self._tracks = tracks
+
+    def _note_corrections(self, local: LocalMap) -> None:
+        old = self._local
+        known = (old.map_id, old.motion is None) if old else (self._map_number, True)
+        self.world += (local.map_id, local.motion is None) != known
+        edge_gauge, centre = old.edge_gauge if old else np.eye(4), self._pose[:3, 3]
+        if not np.array_equal(edge_gauge, local.edge_gauge):
+            moved = transform(gauge_change(edge_gauge, local.edge_gauge), centre)
+            self.jump = float(np.linalg.norm(moved - centre))
 
     def _track(self, before: _Frame, frame: _Frame) -> Array | None:
         guess = self._predictor.predict(before.time_s, frame.time_s, self._local)
@@ -208,7 +230,7 @@ class Tracker:
     ) -> None:
         self.keyframes.append(
             NewKeyframe(
-                self.keyframe_count, frame.time_s, self._run, pose, self._gauge,
+                self.keyframe_count, frame.time_s, self._map_number, pose, self._gauge,
                 np.zeros(9) if motion is None else motion, frame.image, tracks.ids, tracks.pixels,
                 fresh, duplicates,
             )
@@ -247,12 +269,13 @@ class Tracker:
         self._tracks, self._attempt = self._new_tracks(frame.image, np.zeros((0, 2))), None
         self._predictor.observe(np.eye(4), 1.0)
         if len(self._tracks) >= MIN_TRACKS:
+            self.world += 1
             seed = int(self._random.integers(2**31))
             initialiser = Initialiser(frame.time_s, self._tracks, self._lens.focal_px, seed)
             self._attempt = _Attempt(initialiser, frame, self._tracks, {frame.time_s: np.eye(4)})
 
     def _start_map(self, attempt: _Attempt, start: Start, before: _Frame, frame: _Frame) -> None:
-        self._run, self._gauge, self._local = self._run + 1, np.eye(4), None
+        self._map_number, self._gauge, self._local = self._map_number + 1, np.eye(4), None
         self.state, self._attempt, self._last_seen_s = "tracking", None, frame.time_s
         first_id, every = self.keyframe_count, np.ones(len(attempt.tracks), dtype=bool)
         self._hand_over(attempt.frame, np.eye(4), attempt.tracks, every, np.zeros((0, 2), int))
@@ -273,7 +296,7 @@ class Tracker:
 
     def _relocalise(self, frame: _Frame) -> bool:
         local = self.published
-        if local is None or local.run != self._run:
+        if local is None or local.map_number != self._map_number:
             return False
         pose = search.relocalise(local, frame.image, self._lens, int(self._random.integers(2**31)))
         if pose is None:
@@ -289,6 +312,7 @@ class Tracker:
         self._pose, self._tracks, self.inliers = pose, tracks, len(tracks)
         self.state, self._attempt, self._last_seen_s = "tracking", None, frame.time_s
         self.relocalisations += 1
+        self.world += 1
         self._predictor.observe(np.eye(4), 1.0)
         self.log.add(frame.time_s, pose, *self._reference)
         self._make_keyframe(frame, local.motion)

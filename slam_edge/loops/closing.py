@@ -42,7 +42,7 @@ def spread_correction(world: GlobalMap, loop: Loop, earlier_loops: list[tuple[in
     relative[-1] = invert(poses[first[-1]]) @ loop.change @ poses[second[-1]]
     distances = np.array([world.scene_distance(row) for row in rows.tolist()])
     edges = Edges(first, second, relative, _weights(distances[first]))
-    freedoms = UPRIGHT if world.is_metric(loop.keyframe) else SIMILARITY
+    freedoms = UPRIGHT if world.is_upright(loop.keyframe) else SIMILARITY
     nodes, _ = optimise_pose_graph(poses, edges, freedoms)
     world.move(rows, nodes @ invert(poses))
 

@@ -35,8 +35,8 @@ _MIN_WITNESS_MATCHES = 15  # that a second keyframe must find under the same cor
 # Drift that is believable within one map.
 _MAX_DRIFT_ANGLE = 0.5
 _MAX_DRIFT_SHARE = 0.25  # of the way travelled
-_MAX_TILT = 0.08  # between two metric maps or stretches
-_MAX_METRIC_SCALE_ERROR = 0.25
+_MAX_TILT = 0.08  # between two upright maps or stretches
+_MAX_SCALE_ERROR = 0.25
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ def _believable(
     """The change of world that the match asks for, unless drift cannot explain it."""
     before = world.poses[keyframe]
     turn = pose[:3, :3] @ before[:3, :3].T
-    if world.is_metric(keyframe) != world.is_metric(candidate):
+    if world.is_upright(keyframe) != world.is_upright(candidate):
         return None
     if world.map_ids[keyframe] == world.map_ids[candidate]:
         rows = world.keyframes_of(int(world.map_ids[keyframe]))
@@ -158,10 +158,10 @@ def _believable(
         drift = np.linalg.norm(pose[:3, 3] - before[:3, 3])
         if drift > allowed or rotation_angle(turn) > _MAX_DRIFT_ANGLE:
             return None
-    if not world.is_metric(keyframe):
+    if not world.is_upright(keyframe):
         return similarity_between(before, pose, scale)
     heading = yaw_only(turn)
-    if rotation_angle(heading.T @ turn) > _MAX_TILT or abs(np.log(scale)) > _MAX_METRIC_SCALE_ERROR:
+    if rotation_angle(heading.T @ turn) > _MAX_TILT or abs(np.log(scale)) > _MAX_SCALE_ERROR:
         return None
     return similarity_between(before, make_pose(heading @ before[:3, :3], pose[:3, 3]))
 

@@ -74,27 +74,27 @@ class GlobalMap(Map):
         """Our world from the device's, near this keyframe, and the map that it joins."""
         anchor = self.rows.get(message.anchor_id)
         if anchor is None:
-            if message.metric:
-                self.metric_maps.add(message.map_id)
+            if message.upright:
+                self.upright_maps.add(message.map_id)
             return np.eye(4), message.map_id
         map_id = int(self.map_ids[anchor])
         sounded = [self._landmark_rows.get(each, -1) for each in message.anchor_landmarks.tolist()]
         rows = np.array([self.survivor(row) for row in sounded])
         scale = relative_scale(self, anchor, rows, message.anchor_distances)
-        if message.metric and map_id not in self.metric_maps:
+        if message.upright and map_id not in self.upright_maps:
             theirs_from_ours = similarity_between(self.poses[anchor], message.anchor_pose, scale)
-            self._become_metric(map_id, theirs_from_ours, message.motion[3:])
+            self._turn_upright(map_id, theirs_from_ours, message.motion[3:])
             return np.eye(4), map_id
         return similarity_between(message.anchor_pose, self.poses[anchor], 1 / scale), map_id
 
-    def _become_metric(self, map_id: int, change: Array, bias: Array) -> None:
+    def _turn_upright(self, map_id: int, change: Array, bias: Array) -> None:
         rows = self.keyframes_of(map_id)
         self.move(rows, change)
         self.motions[rows, 3:] = bias
         times_s = self.times_s[rows] - self.times_s[rows[0]]
         if len(rows) > 1 and np.diff(times_s).min() > 0:
             self.motions[rows, :3] = np.gradient(self.poses[rows, :3, 3], times_s, axis=0)
-        self.metric_maps.add(map_id)
+        self.upright_maps.add(map_id)
 
     def _rows_for(self, ids: Array) -> Array:
         known = self._landmark_rows
@@ -116,8 +116,8 @@ class GlobalMap(Map):
             super().fuse(duplicate, kept)
             self._fused_into[duplicate] = kept
 
-    def is_metric(self, keyframe: int) -> bool:
-        return int(self.map_ids[keyframe]) in self.metric_maps
+    def is_upright(self, keyframe: int) -> bool:
+        return int(self.map_ids[keyframe]) in self.upright_maps
 
     def described_in(self, keyframes: Array | int, located: bool = True) -> Array:
         """The observations of keyframes that have a descriptor."""

@@ -19,7 +19,7 @@ def adjust_whole(
 ) -> Array:
     """Optimise every keyframe of a map; return them."""
     rows = world.keyframes_of(map_id)
-    if map_id in world.metric_maps:
+    if map_id in world.upright_maps:
         adjustment = Adjustment(world, rows, rows[:0], inertial=True)
         factors = whole_map_factors(adjustment.bundle, adjustment.times_s, samples, rig)
     else:
@@ -37,7 +37,7 @@ def adjust_around(world: GlobalMap, new: Array, samples: Array, rig: Rig) -> Arr
     is_free = np.isin(rows, free)
     beside = rows[~is_free & (np.convolve(is_free, [1, 1, 1])[1:-1] > 0)]
     fixed = np.union1d(beside, _most_tied(world, free, _WINDOW_FIXED))
-    adjustment = Adjustment(world, free, fixed, world.is_metric(rows[0]))
+    adjustment = Adjustment(world, free, fixed, world.is_upright(rows[0]))
     factors = _odometry(world, adjustment)
     if adjustment.bundle.motions is not None:
         factors.append(InertialFactors(adjustment.bundle, adjustment.times_s, samples, rig))

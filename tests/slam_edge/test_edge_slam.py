@@ -58,7 +58,7 @@ def test_an_inertial_map_is_metric_whatever_the_order():
         [0, 1, 6, 3, 9, 12, 2, 16, 20, 14, 23, 7],
         poses=too_large,
         scale=1.15,
-        metric=True,
+        upright=True,
     )
     assert error_m(edge, scene) < 0.02
 
@@ -108,16 +108,16 @@ def test_keyframes_that_share_nothing_keep_the_devices_poses():
     assert error_m(edge, scene) < 0.03
 
 
-@pytest.mark.parametrize("metric", [False, True])
-def test_keyframes_without_features_or_imu_samples_do_no_harm(metric):
+@pytest.mark.parametrize("upright", [False, True])
+def test_keyframes_without_features_or_imu_samples_do_no_harm(upright):
     scene, edge = scenes.make_scene(6, points=0), EdgeSlam(scenes.INERTIAL_RIG, seed=0)
-    send(edge, scene, range(6), metric=metric)
+    send(edge, scene, range(6), upright=upright)
     assert np.allclose(edge.trajectory()[1], scene.poses @ invert(scenes.MOUNTING), atol=1e-6)
 
 
 def test_a_refused_keyframe_changes_nothing():
     scene, edge = scenes.make_scene(2), EdgeSlam(scenes.RIG, seed=0)
-    for changes in ({"metric": True}, {"pixels": np.full((len(scene.seen[0]), 2), 65000)}):
+    for changes in ({"upright": True}, {"pixels": np.full((len(scene.seen[0]), 2), 65000)}):
         with pytest.raises(MessageError):
             edge.add_keyframe(scene.message(0, **changes))
     assert edge.keyframe_ids() == [] and edge.optimise(final=True) is None
