@@ -70,26 +70,23 @@ def show(
 @app.command()
 def fetch(
     names: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME]...", help="Such as foot1; default all.")
+        list[str] | None,
+        typer.Argument(metavar="[NAME]...", help="ghent (the default), uplinks, or one trace."),
     ] = None,
     archive: Annotated[
-        Path | None, typer.Option(exists=True, dir_okay=False, help="A copy of logs_all.zip.")
+        list[Path] | None,
+        typer.Option(exists=True, dir_okay=False, help="A copy of logs_all.zip or of an uplink."),
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Download the 40 Ghent 4G traces, foot1 among them, into the cache."""
-    from testbed.errors import InputError
-    from testbed.traces import download, store
+    """Download the 40 Ghent 4G traces or the five real uplinks into the cache."""
+    from testbed.traces import published, store
 
-    files, folder = download.FILE_OF_NAME, store.cached_folder()
-    if unknown := [name for name in names or [] if name not in files]:
-        raise InputError(f"cannot fetch {unknown[0]!r}; the names are {' '.join(files)}")
-    if archive or not all((folder / files[name]).exists() for name in names or files):
-        download.fetch(folder, archive)
-    present = [name for name, file in files.items() if (folder / file).exists()]
-    result = {"folder": str(folder), "traces": present, "credit": download.CREDIT}
-    said = f"{len(present)} traces are in {folder}. Please cite {download.CREDIT}."
-    _report(result, said, as_json)
+    fetched, folder = store.fetch(names or [], archive or []), store.cached_folder()
+    present = [name for name, file in published.FILE_OF_NAME.items() if (folder / file).exists()]
+    credit = "; ".join(dict.fromkeys(download.credit for download in fetched))
+    result = {"folder": str(folder), "traces": present, "credit": credit}
+    _report(result, f"{len(present)} traces are in {folder}. Please cite {credit}.", as_json)
 
 
 @app.command()

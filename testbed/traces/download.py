@@ -1,4 +1,4 @@
-"""Fetches the Ghent 4G logs, which have no known licence and so are not shipped."""
+"""Fetches published traces into the cache, and checks them by their hashes."""
 
 import hashlib
 import http.client
@@ -11,42 +11,50 @@ import urllib.request
 import zipfile
 from pathlib import Path
 
-from testbed.errors import RunError
+from testbed.errors import InputError, RunError
 from testbed.system.paths import give_to_user, make_folder
+from testbed.traces import published
+from testbed.traces.published import Download
 
-URL = "https://users.ugent.be/~jvdrhoof/dataset-4g/logs/logs_all.zip"
-SHA256 = "1e5a6d0d2720341baaf5843a1e9962e5e5299746e71034255e2ecd2135d09732"
-URL_VARIABLE = "ADAPTSLAM_GHENT_URL"  # a mirror; the hash still has to match
-CREDIT = "van der Hooft et al., IEEE Communications Letters 20(11), 2016"
-
-_LOGS_OF_MODE = {"bicycle": 2, "bus": 11, "car": 8, "foot": 8, "train": 3, "tram": 8}
-FILE_OF_NAME = {
-    f"{mode}{number}": f"report_{mode}_{number:04d}.log"
-    for mode, count in _LOGS_OF_MODE.items()
-    for number in range(1, count + 1)
-}
-_MAX_BYTES = 4 << 20  # the archive has 392,823
+_MAX_BYTES = 4 << 20  # the largest has 1,005,225
 _SILENCE_S, _DEADLINE_S = 20, 120
 
 
-def fetch(folder: Path, archive: Path | None = None) -> list[Path]:
-    """Unpack every log into `folder`, from the web or from a copy of the archive."""
-    source = str(archive or os.environ.get(URL_VARIABLE) or URL)
+def fetch(download: Download, folder: Path) -> None:
+    """Put the traces of one download into `folder`, from the web."""
+    url = download.url
     try:
-        data = _read(archive) if archive else _download(source)
+        data = _receive(download, url)
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise RunError(
-            f"cannot fetch the Ghent traces from {source}: {getattr(error, 'reason', error)}. "
-            "With a copy of logs_all.zip, run `adaptslam trace fetch --archive FILE`"
+            f"cannot fetch {download.title} from {url}: {getattr(error, 'reason', error)}. "
+            f"With a copy of {download.file}, run `adaptslam trace fetch --archive FILE`"
         ) from error
-    if (found := hashlib.sha256(data).hexdigest()) != SHA256:
+    if (found := hashlib.sha256(data).hexdigest()) != download.sha256:
         raise RunError(
-            f"{source} is not the expected archive, and was not used: "
-            f"its SHA-256 is {found}, not {SHA256}"
+            f"{url} is not the expected file, and was not used: "
+            f"its SHA-256 is {found}, not {download.sha256}"
         )
-    with zipfile.ZipFile(io.BytesIO(data)) as logs:
-        names = sorted(set(logs.namelist()) & set(FILE_OF_NAME.values()))
-        return [write_atomically(folder / name, logs.read(name)) for name in names]
+    _unpack(download, data, folder)
+
+
+def take_copy(copy: Path, folder: Path) -> Download:
+    """The same from a local copy, which is known by its hash whatever its name."""
+    try:
+        with open(copy, "rb") as file:
+            data = file.read(_MAX_BYTES)
+    except OSError as error:
+        raise InputError(f"{copy}: cannot be read: {error.strerror}") from error
+    found = hashlib.sha256(data).hexdigest()
+    for download in published.DOWNLOADS:
+        if download.sha256 == found:
+            _unpack(download, data, folder)
+            return download
+    files = ", ".join(download.file for download in published.DOWNLOADS)
+    raise RunError(
+        f"{copy} was not used: its SHA-256, {found}, is that of none of {files}. "
+        "`adaptslam trace add` takes any other trace"
+    )
 
 
 def write_atomically(path: Path, data: bytes) -> Path:
@@ -61,15 +69,19 @@ def write_atomically(path: Path, data: bytes) -> Path:
         partial.unlink(missing_ok=True)
 
 
-def _read(archive: Path) -> bytes:
-    with open(archive, "rb") as file:
-        return file.read(_MAX_BYTES)
+def _unpack(download: Download, data: bytes, folder: Path) -> None:
+    if not download.file.endswith(".zip"):
+        write_atomically(folder / download.file, data)
+        return
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        for name in sorted(set(archive.namelist()) & set(download.file_of_name.values())):
+            write_atomically(folder / name, archive.read(name))
 
 
-def _download(url: str) -> bytes:
+def _receive(download: Download, url: str) -> bytes:
     if not re.match("https?://", url):
         raise ValueError("it is not an http or https address")
-    print(f"Downloading the Ghent 4G traces ({CREDIT}) from {url}", file=sys.stderr)
+    print(f"Downloading {download.title} ({download.credit}) from {url}", file=sys.stderr)
     data, deadline_s = b"", time.monotonic() + _DEADLINE_S
     with urllib.request.urlopen(url, timeout=_SILENCE_S) as response:
         while piece := response.read1(1 << 16):

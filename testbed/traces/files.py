@@ -6,8 +6,8 @@ from pathlib import Path
 
 from netem.trace import Trace
 from testbed.errors import InputError
-from testbed.traces import store
-from testbed.traces.download import FILE_OF_NAME, write_atomically
+from testbed.traces import published, store
+from testbed.traces.download import write_atomically
 from testbed.traces.formats import MAX_TRACE_BYTES, Columns, mahimahi, read_trace, spans
 
 FORMATS = ("mahimahi", "csv")
@@ -21,8 +21,9 @@ def add(file: Path, name: str | None, columns: Columns, *, force: bool) -> tuple
         raise InputError(
             f"{name!r} cannot name a trace; pass --name with letters, digits, . _ or -"
         )
-    taken_by_ghent = name in FILE_OF_NAME and trace.format != "ghent"
-    if name == store.DEFAULT_TRACE or taken_by_ghent or store.parse_constant(name):
+    namesake = published.holding(name)
+    taken = namesake and trace.format != namesake.format
+    if name == store.DEFAULT_TRACE or taken or store.parse_constant(name):
         raise InputError(f"{name!r} already means a built-in trace or a rate; pass another --name")
     # The original's bytes if they need no options, as they keep its format and its notes.
     target = store.own_folder().absolute() / f"{name}.trace"

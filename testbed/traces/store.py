@@ -10,14 +10,14 @@ from netem.trace import Trace
 from testbed.errors import InputError
 from testbed.system.paths import cache_dir
 from testbed.text.units import parse_rate_unit
-from testbed.traces import download, generated
+from testbed.traces import download, generated, published
 from testbed.traces.formats import Columns, read_trace
 
 DEFAULT_TRACE = generated.NAME
 FOLDER_VARIABLE = "ADAPTSLAM_TRACES"
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
-_NAME_OF_FILE = {file: name for name, file in download.FILE_OF_NAME.items()}
+_NAME_OF_FILE = {file: name for name, file in published.FILE_OF_NAME.items()}
 _ENDING = re.compile(r"(\.(csv|tsv|txt|log|json|dat|trace|mahi|mahimahi|up|down))?(\.gz)?$", re.I)
 
 
@@ -30,12 +30,29 @@ def resolve_trace(name_or_file: str, columns: Columns | None = None) -> Trace:
     if name_or_file == DEFAULT_TRACE:
         return generated.generated_walk()
     file = find(name_or_file)
-    if file is None and name_or_file in download.FILE_OF_NAME:
-        download.fetch(cached_folder())
+    if file is None and (missing := published.holding(name_or_file)):
+        download.fetch(missing, cached_folder())
         file = find(name_or_file)
     if file is None:
         raise _unknown(name_or_file)
     return replace(read_trace(file, columns), name=name_or_file)
+
+
+def fetch(names: list[str], copies: list[Path]) -> list[published.Download]:
+    """Fill the cache from local copies, and download what is then missing of these names."""
+    folder, wanted = cached_folder(), []
+    for name in names or ([] if copies else ["ghent"]):
+        found = [d for d in published.DOWNLOADS if name == d.group or d is published.holding(name)]
+        if not found:
+            known = " ".join(published.FILE_OF_NAME)
+            raise InputError(f"cannot fetch {name!r}; give ghent, uplinks, or one of {known}")
+        wanted += [(each, each.file_of_name.get(name)) for each in found]
+    taken = [download.take_copy(copy, folder) for copy in copies]
+    for each, file in wanted:
+        files = [file] if file else each.file_of_name.values()
+        if not all((folder / file).exists() for file in files):
+            download.fetch(each, folder)
+    return taken + [each for each, _ in wanted]
 
 
 def parse_constant(text: str) -> Trace | None:
@@ -90,8 +107,9 @@ def find(name: str) -> Path | None:
     """The file of this name in the first folder that has one."""
     for folder in folders():
         files = [file for file in files_in(folder) if name in names_of(file, folder)]
-        if folder / name in files:
-            return folder / name
+        for exact in (folder / name, folder / f"{name}.trace"):  # the second is from `trace add`
+            if exact in files:
+                return exact
         if len(files) > 1:
             choices = " or ".join(file.relative_to(folder).as_posix() for file in files)
             raise InputError(f"the trace {name!r} could be {choices} in {folder}; name one of them")
@@ -119,7 +137,7 @@ def _unknown(name: str) -> InputError:
     if re.fullmatch(r"[\d.]+ ?[kmg]?b?", name, re.IGNORECASE):
         return InputError(f"the rate {name!r} needs a unit, as in 40mbit or 500kbit")
     known = [short_name(file) for folder in folders() for file in files_in(folder)]
-    close = difflib.get_close_matches(name, {DEFAULT_TRACE, *known, *download.FILE_OF_NAME})
+    close = difflib.get_close_matches(name, {DEFAULT_TRACE, *known, *published.FILE_OF_NAME})
     hint = f"did you mean {' or '.join(close)}?" if close else "`adaptslam trace list` shows them."
     places = ", ".join(map(str, folders()))
     return InputError(f"there is no file or trace named {name!r} (looked in {places}); {hint}")

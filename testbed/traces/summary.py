@@ -7,7 +7,7 @@ import numpy as np
 
 from netem.trace import MAX_RATE_BPS, Trace, format_rate
 from testbed.errors import InputError
-from testbed.traces import download, store
+from testbed.traces import published, store
 from testbed.traces.formats import read_trace
 from testbed.traces.generated import generated_walk
 
@@ -98,7 +98,7 @@ def describe_catalogue(entries: list[dict[str, Any]]) -> str:
         lines.append(f"{printable(entry['name']):<{width}}  {printable(rest)}")
     if missing := not_fetched(entries):
         lines.append(
-            f"\n{len(missing)} Ghent 4G traces are downloaded on first use, or by `trace fetch`: "
+            f"\n{len(missing)} more traces are downloaded on first use, or by `trace fetch`: "
             + " ".join(missing)
         )
     return "\n".join(lines)
@@ -106,7 +106,7 @@ def describe_catalogue(entries: list[dict[str, Any]]) -> str:
 
 def not_fetched(entries: list[dict[str, Any]]) -> list[str]:
     present = {entry["name"] for entry in entries}
-    return [name for name in download.FILE_OF_NAME if name not in present]
+    return [name for name, file in published.FILE_OF_NAME.items() if not present & {name, file}]
 
 
 def printable(text: str) -> str:

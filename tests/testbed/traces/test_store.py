@@ -6,12 +6,13 @@ import subprocess
 import sys
 import threading
 import zipfile
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
 from testbed.errors import InputError, RunError
-from testbed.traces import download, store
+from testbed.traces import published, store
 from testbed.traces.store import resolve_trace
 from tests.pauses import undisturbed
 
@@ -25,6 +26,7 @@ def server(tmp_path, monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             server.requests += 1
+            server.path = self.path
             self.send_response(200 if server.archive else 404)
             self.end_headers()
             self.wfile.write(server.archive)
@@ -36,6 +38,7 @@ def server(tmp_path, monkeypatch):
         server.requests, server.archive = 0, b""
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
         monkeypatch.setenv("ADAPTSLAM_GHENT_URL", f"http://127.0.0.1:{server.server_port}/logs.zip")
+        monkeypatch.setenv("ADAPTSLAM_MAHIMAHI_URL", f"http://127.0.0.1:{server.server_port}/up/")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
         monkeypatch.setenv("ADAPTSLAM_TRACES", str(tmp_path / "mine"))
@@ -48,6 +51,13 @@ def server(tmp_path, monkeypatch):
 def put(path, text):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text)
+
+
+def expect(data, monkeypatch):
+    """Make this the content that every download must have."""
+    sha256 = hashlib.sha256(data).hexdigest()
+    downloads = [replace(each, sha256=sha256) for each in published.DOWNLOADS]
+    monkeypatch.setattr(published, "DOWNLOADS", downloads)
 
 
 def adaptslam(*arguments):
@@ -100,9 +110,37 @@ def test_a_missing_ghent_trace_is_downloaded_once(server, monkeypatch, tmp_path)
     with pytest.raises(RunError, match="SHA-256"):
         resolve_trace("foot3")
     assert not list(tmp_path.rglob("*.log"))
-    monkeypatch.setattr(download, "SHA256", hashlib.sha256(server.archive).hexdigest())
+    expect(server.archive, monkeypatch)
     assert [resolve_trace("foot3").duration_s for _ in range(2)] == [2.5, 2.5]
     assert server.requests == 2
+
+
+def test_an_uplink_is_downloaded_once_by_either_name(server, monkeypatch, tmp_path):
+    server.archive = b"2\n4\n"
+    with pytest.raises(RunError, match="SHA-256"):
+        resolve_trace("Verizon-EVDO-driving.up")
+    assert not list(tmp_path.rglob("*.up"))
+    expect(server.archive, monkeypatch)
+    for name in ("Verizon-EVDO-driving", "Verizon-EVDO-driving.up"):
+        assert resolve_trace(name).mean_bps == 6e6
+    assert (server.requests, server.path) == (2, "/up/Verizon-EVDO-driving.up")
+    store.fetch(["uplinks"], [])
+    assert (server.requests, len(list(tmp_path.rglob("*.up")))) == (6, 5)
+
+
+def test_a_download_does_not_hide_an_added_trace_of_its_name(tmp_path):
+    put(tmp_path / "mine/Verizon-LTE-short.trace", "0 0\n1 3\n")
+    put(tmp_path / "mine/Verizon-LTE-short.up", "1\n")
+    assert resolve_trace("Verizon-LTE-short").mean_bps == 3e6
+
+
+def test_the_published_uplinks_pass_their_hashes_and_a_downlink_does_not(shared, server):
+    copies = sorted((shared / "traces/mahimahi").glob("*.up"))
+    fetched = trace("fetch", "uplinks", *(word for copy in copies for word in ("--archive", copy)))
+    assert fetched["traces"] == [copy.stem for copy in copies]
+    assert ("Winstein" in fetched["credit"], server.requests) == (True, 0)
+    with pytest.raises(RunError, match="SHA-256"):
+        store.fetch([], [shared / "traces/mahimahi/Verizon-LTE-short.down"])
 
 
 @pytest.mark.parametrize(("size", "cause"), [(0, "Not Found"), ((4 << 20) + 1, "limit of 4 MiB")])
