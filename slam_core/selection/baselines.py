@@ -54,6 +54,8 @@ class DropOldest(Selector):
 class Full(Selector):
     """ORB-SLAM3's policy, which knows no budget. The uplink sends in order what the link takes."""
 
+    whole_backlog = True
+
     def select_local(
         self,
         graph: Graph,

@@ -20,6 +20,7 @@ class Coverage(AdaptSlam):
     """
 
     least_detail = 0.25
+    whole_backlog = True
 
     def select_global(
         self, graph: Graph, on_edge: Collection[int], candidates: Collection[int], budget: int

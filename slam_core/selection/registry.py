@@ -56,7 +56,7 @@ class _Checked(Selector):
 
     def __init__(self, name: str, selector: Selector) -> None:
         self._name, self._selector = name, selector
-        self.least_detail = selector.least_detail
+        self.least_detail, self.whole_backlog = selector.least_detail, selector.whole_backlog
 
     def select_local(
         self,

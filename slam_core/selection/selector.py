@@ -24,10 +24,12 @@ class Selector:
     `select_global` to treat them differently.
 
     With `least_detail` below one, the uplink thins keyframes down to that share of their size
-    while they queue.
+    while they queue. With `whole_backlog`, it offers every unsent keyframe in every window,
+    whatever the run's reading and slot.
     """
 
     least_detail = 1.0
+    whole_backlog = False
 
     def __init__(self, seed: int = 0) -> None:
         self.random = np.random.default_rng(seed)

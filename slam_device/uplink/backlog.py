@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from slam_core.protocol import wire
 from slam_device.uplink.records import KeyframeRecord
+from slam_device.uplink.slots import Slots
 from slam_device.uplink.stream import Stream
 
 if TYPE_CHECKING:
@@ -27,17 +28,29 @@ class Backlog:
     """Holds keyframes back until there is budget, so that the selector chooses late."""
 
     def __init__(
-        self, slam: "DeviceSlam", selector: "Selector", keyframe_bytes: int, upload_fraction: float
+        self,
+        slam: "DeviceSlam",
+        selector: "Selector",
+        keyframe_bytes: int,
+        upload_fraction: float,
+        reading: str = "slot",
+        slot_s: float = 2.0,
     ) -> None:
         self.records: dict[int, KeyframeRecord] = {}
-        self.narrowed_selections = 0
         self._slam = slam
-        self._selector = selector
+        self._least_detail = selector.least_detail
+        self._slots = Slots(slam, selector, reading, slot_s)
         self._keyframe_bytes = keyframe_bytes
         self._upload_fraction = upload_fraction
         self._sent: set[int] = set()
         self._sizes: deque[int] = deque(maxlen=_SIZES_KEPT)
         self._offered_bytes = 0
+        self._sequence_ended = False
+
+    @property
+    def narrowed_selections(self) -> int:
+        """How many global selections left candidates out of their search."""
+        return self._slots.narrowed_selections
 
     def add(self, keyframe_id: int, time_s: float, now_s: float) -> None:
         """Note a keyframe that has entered the device's map."""
@@ -67,15 +80,19 @@ class Backlog:
 
         The last keyframe may run over, and its tail opens the next window.
         """
+        imu_bytes = 0
         while stream.waiting_bytes < room_bytes and (samples := self._slam.take_imu()):
             stream.append(wire.encode_record(wire.RecordKind.IMU, samples))
-            self._offered_bytes += len(samples)
+            imu_bytes += len(samples)
+        self._offered_bytes += imu_bytes
+        self._slots.open_window(now_s, room_bytes - imu_bytes)
+        if sequence_ended and not self._sequence_ended:
+            self._sequence_ended = True
+            self._slots.end_slot()  # the last keyframes get their turn while there is time
         sent_before, detail = len(self._sent), self._detail(room_bytes)
         while (left_bytes := room_bytes - stream.waiting_bytes) > 0:
-            allowance = self.allowance(sequence_ended)
-            if allowance <= 0:
-                break
-            chosen = self._choose(min(allowance, math.ceil(left_bytes / self._usual_bytes())))
+            budget = self._budget(left_bytes)
+            chosen = self._slots.next_keyframes(self._sent, budget) if budget > 0 else []
             if not chosen:
                 break
             for keyframe_id in chosen:
@@ -90,35 +107,25 @@ class Backlog:
             record = self.records[keyframe_id]
             record.sent_s = record.arrived_edge_clock_s = None
         self._sent.clear()
+        self._slots.end_slot()
 
     def _detail(self, room_bytes: int) -> float:
         """The share of their size that keyframes keep. Padded ones gain nothing by thinning."""
-        least = self._selector.least_detail
+        least = self._least_detail
         if least >= 1 or self._keyframe_bytes or not (waiting := self.waiting()):
             return 1.0
         whole_bytes = self._slam.keyframe_size(next(reversed(self.records)))
         return min(max(_THINNING_WINDOWS * room_bytes / (waiting * whole_bytes), least), 1.0)
 
-    def _usual_bytes(self) -> float:
-        if self._sizes:
-            return sum(self._sizes) / len(self._sizes)
-        return next(reversed(self.records.values())).bytes
-
-    def _choose(self, count: int) -> list[int]:
-        """Up to `count` keyframes of one map: that of which the edge has the smallest share."""
-        problems = []
-        for keyframes in self._slam.keyframes_by_map().values():
-            if candidates := [each for each in keyframes if each not in self._sent]:
-                problems.append((len(candidates) / len(keyframes), keyframes, candidates))
-        for _, keyframes, candidates in sorted(problems, reverse=True):
-            if len(candidates) <= count:
-                return candidates
-            on_edge = [each for each in keyframes if each in self._sent]
-            selection = self._selector.select_global(self._slam.graph, on_edge, candidates, count)
-            self.narrowed_selections += bool(selection.narrowed)
-            if selection.selected:
-                return sorted(selection.selected)[:count]  # `full` offers its whole backlog
-        return []
+    def _budget(self, left_bytes: int) -> int:
+        """The paper's D / d for a slot that starts now; at least what fills this window."""
+        allowance = self.allowance(self._sequence_ended)
+        if allowance <= 0:
+            return 0
+        sizes = self._sizes or [next(reversed(self.records.values())).bytes]
+        usual_bytes = sum(sizes) / len(sizes)
+        in_slot = math.floor(self._slots.room_bytes / usual_bytes)
+        return min(allowance, max(in_slot, math.ceil(left_bytes / usual_bytes)))
 
     def _append(self, stream: Stream, keyframe_id: int, detail: float, now_s: float) -> None:
         payload = self._slam.encode_keyframe(keyframe_id, detail)

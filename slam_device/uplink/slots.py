@@ -1,0 +1,100 @@
+"""Slots: one global selection chooses the uploads of several windows."""
+
+import math
+from collections import deque
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+from slam_core.selection.readings import READINGS
+
+if TYPE_CHECKING:
+    from slam_core.selection import Selector
+    from slam_device.slam import DeviceSlam
+
+
+class Slots:
+    """Decides which keyframes go next.
+
+    A window of a slow link holds one keyframe at most, which leaves a search nothing to combine.
+    So the selector chooses for a whole slot. The slot ends after `slot_s`, or sooner if all that
+    was chosen has gone.
+    """
+
+    def __init__(
+        self, slam: "DeviceSlam", selector: "Selector", reading: str, slot_s: float
+    ) -> None:
+        if selector.whole_backlog:
+            reading, slot_s = "backlog", 0.0
+        self.narrowed_selections = 0
+        self._slam, self._selector = slam, selector
+        self._reading, self._slot_s = READINGS[reading], slot_s
+        self._rooms: deque[tuple[float, int]] = deque()  # time and bytes of the latest windows
+        self._chosen: list[int] = []
+        self._passed_over: set[int] = set()
+        self._now_s, self._ends_s = 0.0, -math.inf
+
+    def open_window(self, now_s: float, room_bytes: int) -> None:
+        """Note how much of a new window's budget is for keyframes."""
+        self._now_s = now_s
+        self._rooms.append((now_s, room_bytes))
+        while self._rooms and self._rooms[0][0] <= now_s - self._slot_s:
+            self._rooms.popleft()
+
+    @property
+    def room_bytes(self) -> int:
+        """What a slot is expected to carry: as much as the windows of the last `slot_s` could."""
+        return sum(room_bytes for _, room_bytes in self._rooms)
+
+    def end_slot(self) -> None:
+        """Have the next call choose afresh."""
+        self._ends_s = -math.inf
+
+    def next_keyframes(self, sent: Collection[int], budget: int) -> list[int]:
+        """What is left of this slot's choice or else, rising, up to `budget` for a new slot."""
+        self._chosen = [keyframe for keyframe in self._chosen if keyframe not in sent]
+        if not self._chosen or self._now_s >= self._ends_s:
+            self._chosen = self._choose(sent, budget)
+            self._ends_s = self._now_s + self._slot_s
+        return self._chosen
+
+    def _choose(self, sent: Collection[int], budget: int) -> list[int]:
+        """Keyframes of one map: that of which the edge has the smallest share."""
+        problems = []
+        for keyframes in self._slam.keyframes_by_map().values():
+            if unsent := [each for each in keyframes if each not in sent]:
+                fresh = [each for each in unsent if each not in self._passed_over]
+                problems.append((bool(fresh), len(unsent) / len(keyframes), keyframes, unsent))
+        for *_, keyframes, unsent in sorted(problems, reverse=True):
+            if len(unsent) <= budget:
+                return unsent
+            if chosen := self._choose_in_map(keyframes, unsent, budget):
+                return chosen
+        return []
+
+    def _choose_in_map(self, keyframes: list[int], unsent: list[int], budget: int) -> list[int]:
+        on_edge = sorted(set(keyframes).difference(unsent))
+        fresh = [each for each in unsent if each not in self._passed_over]
+        if len(fresh) > budget:
+            chosen = self._select(on_edge, fresh, keyframes[-1], budget)
+            if self._reading.by_slot:
+                self._passed_over.update(set(fresh).difference(chosen))
+            return chosen
+        if len(fresh) == budget:
+            return fresh
+        older = [each for each in unsent if each in self._passed_over]
+        spare = budget - len(fresh)
+        return fresh + self._select(sorted(on_edge + fresh), older, keyframes[-1], spare)
+
+    def _select(
+        self, on_edge: list[int], candidates: list[int], newest: int, budget: int
+    ) -> list[int]:
+        selection = self._reading.select(
+            self._selector,
+            self._slam.graph,
+            on_edge=on_edge,
+            candidates=candidates,
+            newest=newest,
+            budget=budget,
+        )
+        self.narrowed_selections += bool(selection.narrowed)
+        return sorted(selection.selected)[:budget]  # `full` offers its whole backlog
