@@ -48,7 +48,7 @@ def measure(sequence: Path, trace: str) -> None:
     runner.prepare([own])
     estimator = assembly.make_estimator(own.settings.estimator)
     device = assembly.make_device(own.name, own.settings, own.sequence.rig, estimator, 0, 0)
-    feed = Feed(own.sequence, device.slam, None)
+    feed = Feed(own.sequence, device.slam, None, virtual_clock=True)
     played = SimulatedDevice(device, feed, SimLink(own.link, seed=0).connect())
     simulation = Simulation([played], EdgeServer(1, assembly.worker_maker(1.0, 0)))
     orb, image = cv2.ORB.create(1000), own.sequence.image(300)

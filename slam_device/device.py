@@ -52,6 +52,7 @@ class Device:
 
     def receive(self, data: bytes, now_s: float) -> None:
         """Take in a message from the edge. A bad one is counted and changes nothing."""
+        self.uplink.count_received(len(data))
         try:
             match wire.decode(data, wire.MAX_DOWNLINK_MESSAGE_BYTES):
                 case wire.Acknowledgement() as acknowledgement:

@@ -12,6 +12,7 @@ from slam_core.errors import MessageError
 from slam_core.protocol import wire
 from slam_core.selection import Graph, Selection, make_selector
 from slam_device.device import Device
+from slam_device.slam import Tracked
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.windows import Uplink
 from slam_edge.serving.server import EdgeServer
@@ -43,9 +44,7 @@ class FakeDeviceSlam:
         self.frames += 1
         if not rest:
             self._waiting.append(SimpleNamespace(keyframe_id=keyframe_id, time_s=time_s))
-        return SimpleNamespace(
-            state="tracking", inliers=99, keyframe_id=None if rest else keyframe_id
-        )
+        return Tracked(np.eye(4), "tracking", 99, None if rest else keyframe_id)
 
     def insert_next(self):
         inserted = [self._waiting.pop(0) for _ in range(len(self._waiting))]
@@ -116,7 +115,8 @@ def fake_device(estimator, number=0, selector="drop-oldest", keyframe_bytes=0, f
 
 def fake_feed(slam, seconds):
     times_s = 1000 + FRAME_S * np.arange(round(seconds / FRAME_S))
-    return Feed(SimpleNamespace(times_s=times_s, image=lambda index: b"", imu=None), slam, None)
+    sequence = SimpleNamespace(times_s=times_s, image=lambda index: b"", imu=None)
+    return Feed(sequence, slam, None, virtual_clock=True)
 
 
 def steps(*seconds_and_mbps):

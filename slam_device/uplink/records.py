@@ -35,3 +35,4 @@ class WindowRecord:
     sent_keyframes: int = 0
     backlog_keyframes: int = 0
     limited: bool = False
+    received_bits: int = 0  # from the edge

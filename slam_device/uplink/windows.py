@@ -98,6 +98,14 @@ class Uplink:
         if message.corrections > self.corrections and message.repeat_request == self.repeat_request:
             self.repeat_request += 1
 
+    def count_received(self, message_bytes: int) -> None:
+        """Note a message from the edge. Those that end a run count in its last window."""
+        if self.windows:
+            last = len(self.windows) - 1
+            if self.closed_s is not None:
+                last = min(last, math.floor(self.closed_s / self.window_s))
+            self.windows[last].received_bits += wire.link_bits(message_bytes)
+
     def _is_in_time(self, now_s: float) -> bool:
         ended_s = self.sequence_ended_s
         return ended_s is None or (self.closed_s is None and now_s < ended_s + GRACE_S)

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 _Row = dict[str, Any]
 
-_FRAME_COLUMNS = "frame time_s state inliers keyframe_id read_ms tracking_ms latency_ms"
+_FRAME_COLUMNS = (
+    "frame time_s state inliers keyframe_id read_ms tracking_ms latency_ms "
+    "world in_metres jump pose_age_ms shown_frame sent_bytes"
+)
 _KEYFRAME_COLUMNS = (
     "keyframe_id time_s created_s inserted_s local_mapping_ms local_keyframes fixed_keyframes "
     "bytes sent_s arrived_s corrected_s upload_ms correction_ms culled"
@@ -50,6 +53,9 @@ def write_device_results(
     trajectories = device.slam.trajectories()
     write_tum(folder / "live.tum", Trajectory(*trajectories.live))
     write_tum(folder / "final.tum", Trajectory(*trajectories.final))
+    shown = [(each.time_s, each.shown_pose) for each in records if each.shown_pose is not None]
+    times_s, poses = (np.array([each[part] for each in shown]) for part in (0, 1))
+    write_tum(folder / "shown.tum", Trajectory(times_s, poses))
     return {
         "frames": len(frames),
         "tracked_frames": len(trajectories.final[0]),
@@ -66,6 +72,7 @@ def write_device_results(
             "local_mapping": distribution(_column(keyframes, "local_mapping_ms")),
             "upload": distribution(_column(keyframes, "upload_ms")),
             "correction": distribution(_column(keyframes, "correction_ms")),
+            "pose_age": distribution(_column(frames, "pose_age_ms")),
         },
         "link": _link_summary(windows, device.uplink.window_s, trace),
         "corrections": {
@@ -105,12 +112,12 @@ def _frame_rows(records: list[FrameRecord]) -> list[_Row]:
     return [
         asdict(record)
         | {
-            "frame": index,
+            "pose_age_ms": _ms(record.pose_age_s),
             "read_ms": _ms(record.read_s),
             "tracking_ms": _ms(record.tracking_s),
             "latency_ms": _ms(record.latency_s),
         }
-        for index, record in enumerate(records)
+        for record in records
     ]
 
 
@@ -119,11 +126,7 @@ def _keyframe_rows(
 ) -> list[_Row]:
     live = set().union(*device.slam.keyframes_by_map().values())
     # Initialisation also makes keyframes of earlier frames: those are created when inserted.
-    made_s = {
-        frame.keyframe_id: frame.tracked_s + (0.0 if virtual_clock else frame.tracking_s)
-        for frame in records
-        if frame.tracked_s is not None and frame.tracking_s is not None
-    }
+    made_s = {frame.keyframe_id: frame.posed_s for frame in records if frame.posed_s is not None}
 
     def row(keyframe_id: int, record: KeyframeRecord) -> _Row:
         created_s = min(made_s.get(keyframe_id, record.inserted_s), record.inserted_s)
@@ -173,6 +176,7 @@ def _link_summary(windows: list[_Row], window_s: float, trace: "Trace | None") -
         "offered_bps": _mean([row["offered_bits"] / window_s for row in windows]),
         "sent_bps": _mean([row["sent_bits"] / window_s for row in windows]),
         "probe_bps": _mean([row["probe_bits"] / window_s for row in windows]),
+        "received_bps": _mean([row["received_bits"] / window_s for row in windows]),
         "limited_windows": sum(row["limited"] for row in windows),
         "windows": len(windows),
         "estimate_error": float(np.median(errors)) if errors else None,

@@ -28,7 +28,7 @@ def save_map(edge: "EdgeSlam", folder: Path) -> None:
     np.savez(
         folder / "map.npz",
         format=FORMAT,
-        metric_maps=np.array(sorted(world.metric_maps), dtype=np.int64),
+        metric_maps=np.array(sorted(world.upright_maps), dtype=np.int64),
         keyframe_ids=world.keyframe_ids[keyframes],
         keyframe_maps=world.map_ids[keyframes],
         keyframe_times_s=world.times_s[keyframes],

@@ -1,12 +1,15 @@
 """Plays a sequence to a device's tracker, and notes what became of each frame."""
 
+import math
 import time
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from slam_core.arrays import Array
+from slam_device.carrying import Fix
 from testbed.results.frames import DROPPED, UNREADABLE, FrameRecord
+from testbed.runners.display import Display
 
 if TYPE_CHECKING:
     from slam_device.device import Device
@@ -19,7 +22,12 @@ _QUIET_S = 3.0  # an edge that has not answered by now is worth a word
 class Feed:
     """The frames in order: `read` then `track` each, or `drop` it. Ground truth stays out."""
 
-    def __init__(self, sequence: "Sequence", slam: "DeviceSlam", frames: int | None) -> None:
+    def __init__(
+        self, sequence: "Sequence", slam: "DeviceSlam", frames: int | None, virtual_clock: bool
+    ) -> None:
+        self.virtual_clock = virtual_clock  # on which computing takes no time
+        self._display = Display(sequence.times_s[:frames], sequence.imu)
+        self._shown = 0
         self._times_s: list[float] = sequence.times_s[:frames].tolist()
         self._image = sequence.image
         self._imu = sequence.imu
@@ -43,7 +51,8 @@ class Feed:
 
     def drop(self) -> None:
         """Pass over the next frame. Its IMU samples come with the one after."""
-        self.records.append(FrameRecord(self._times_s[len(self.records)], DROPPED))
+        index = len(self.records)
+        self.records.append(FrameRecord(index, self._times_s[index], DROPPED))
 
     def read(self) -> Array | None:
         """The next frame's image, or None if it cannot be read."""
@@ -55,7 +64,7 @@ class Feed:
     def track(self, image: Array | None, now_s: float) -> FrameRecord:
         """Give the tracker the image that `read` returned."""
         index, late_s = len(self.records), now_s - self.due_s()
-        record = FrameRecord(self._times_s[index], UNREADABLE, read_s=self._read_s, tracked_s=now_s)
+        record = FrameRecord(index, self._times_s[index], UNREADABLE, read_s=self._read_s)
         if image is not None:
             samples = None
             if self._imu is not None:
@@ -67,8 +76,23 @@ class Feed:
             record.latency_s = late_s + record.tracking_s
             record.state, record.inliers = tracked.state, tracked.inliers
             record.keyframe_id = tracked.keyframe_id
+            record.posed_s = now_s + (0.0 if self.virtual_clock else record.tracking_s)
+            if (pose := tracked.pose) is not None:
+                record.pose, record.world = pose, tracked.world
+                record.in_metres, record.jump = tracked.in_metres, tracked.jump
+                fix = Fix(record.time_s, pose, tracked.world, tracked.jump, None)
+                self._display.note(index, record.posed_s, fix)
         self.records.append(record)
         return record
+
+    def settle(self, now_s: float = math.inf) -> int:
+        """Work out what was shown until `now_s`; returns how many records are complete."""
+        for record in self.records[self._shown :]:
+            if self._display.deadline_s(record) > now_s:
+                break
+            self._display.show(record)
+            self._shown += 1
+        return self._shown
 
 
 def progress_of(device: "Device", feed: Feed) -> dict[str, Any]:

@@ -51,7 +51,7 @@ class DeviceProcess:
         estimator = make_estimator(own.estimator, trace, settings.link_sharers)
         seed, session = settings.seed + number - 1, secrets.randbits(62)
         self._device = make_device(name, own, sequence.rig, estimator, seed, session)
-        self._feed = Feed(sequence, self._device.slam, own.frames)
+        self._feed = Feed(sequence, self._device.slam, own.frames, virtual_clock=False)
         self._trace = trace
         prepare_for_real_time(_SWITCH_INTERVAL_S)
 
@@ -76,6 +76,7 @@ class DeviceProcess:
         """Write the files. Unless it is known, the edge's clock is as the round trips put it."""
         if edge_clock_offset_s is None:
             edge_clock_offset_s = self._device.uplink.stream.edge_clock_offset_s
+        self._feed.settle()
         return write_device_results(
             folder,
             self._device,

@@ -40,7 +40,7 @@ def run(
         estimator = make_estimator(own.settings.estimator, own.link.uplink, settings.link_sharers)
         seed = settings.seed + index
         device = make_device(own.name, own.settings, own.sequence.rig, estimator, seed, index)
-        feed = Feed(own.sequence, device.slam, own.settings.frames)
+        feed = Feed(own.sequence, device.slam, own.settings.frames, virtual_clock=True)
         devices.append(SimulatedDevice(device, feed, link.connect()))
     server = EdgeServer(1, worker_maker(settings.edge_interval, settings.seed))
     simulation = Simulation(devices, server)
@@ -67,6 +67,7 @@ def run(
     for own, each, link in zip(inputs, devices, links, strict=True):
         error = each.error or failures.get(own.name) or each.device.refusal
         try:
+            each.feed.settle()
             known = write_device_results(
                 folder / own.name,
                 each.device,
