@@ -5,8 +5,8 @@ from typing import Any
 from slam_core.arrays import Array
 from testbed.report.link_section import link_section
 from testbed.report.markup import MISSING, cards, element, notes, number, picture, rate, table
-from testbed.report.run_files import DeviceFiles, lookup
 from testbed.report.slam_figures import latency_figure, trajectory_figure
+from testbed.results.run_files import DeviceFiles, lookup
 
 _ESTIMATES = {
     "final": "each frame, moved with its keyframe's last pose",
@@ -92,7 +92,7 @@ def _cautions(summary: dict[str, Any]) -> list[str]:
 
 
 def _alignment(device: DeviceFiles) -> str:
-    return "SE(3), body frame" if device.inertial else "Sim(3), camera frame"
+    return "SE(3), body frame" if device.in_metres else "Sim(3), camera frame"
 
 
 def _headline(device: DeviceFiles) -> str:

@@ -20,7 +20,7 @@ from testbed.report.plotting import (
     new_figure,
     say,
 )
-from testbed.report.run_files import DeviceFiles
+from testbed.results.run_files import DeviceFiles
 
 
 def link_figure(device: DeviceFiles) -> Figure:

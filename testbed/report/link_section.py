@@ -5,7 +5,7 @@ import numpy as np
 from slam_core.arrays import Array
 from testbed.report.link_figures import keyframe_fates, keyframe_figure, link_figure
 from testbed.report.markup import MISSING, element, number, picture, rate, table
-from testbed.report.run_files import DeviceFiles, lookup
+from testbed.results.run_files import DeviceFiles, lookup
 
 
 def link_section(device: DeviceFiles) -> list[str]:

@@ -9,7 +9,7 @@ import matplotlib.style
 from testbed.report.device_section import device_section, sequence_title, tracked_share
 from testbed.report.markup import element, notes, number, rate, table
 from testbed.report.plotting import STYLE
-from testbed.report.run_files import DeviceFiles, lookup, read_summary
+from testbed.results.run_files import DeviceFiles, lookup, read_summary
 from testbed.system.paths import give_to_user
 from testbed.text.files import read_text
 

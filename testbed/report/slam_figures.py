@@ -17,7 +17,7 @@ from testbed.report.plotting import (
     new_figure,
     say,
 )
-from testbed.report.run_files import DeviceFiles
+from testbed.results.run_files import DeviceFiles
 
 _LOOKS: dict[str, dict] = {
     "live": {"color": ORANGE, "linewidth": 0.9, "zorder": 2},
@@ -62,7 +62,7 @@ def _draw_path(axes: Axes, device: DeviceFiles) -> None:
         axes.plot(*broken_at_gaps(times_s, positions[:, plane]).T, label=name, **_LOOKS[name])
     for _, positions in list(paths.values())[:1]:
         axes.plot(*positions[0, plane], "s", color=BLACK, markersize=5, label="start", zorder=5)
-    unit = "m" if truth or device.inertial else "arbitrary scale"
+    unit = "m" if truth or device.in_metres else "arbitrary scale"
     axes.set(xlabel=f"{'xyz'[plane[0]]}, {unit}", ylabel=f"{'xyz'[plane[1]]}, {unit}")
     axes.set_aspect("equal", "datalim")
     legend_above(axes)

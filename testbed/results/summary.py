@@ -1,12 +1,15 @@
 """Puts a run's summary together from what the devices and the edge left, and scores it."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from slam_core.sensors.rig import SENSORS
 from testbed.errors import InputError
+from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles, lookup
 from testbed.settings.model import DeviceSettings
 
 if TYPE_CHECKING:
@@ -14,7 +17,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 
-_LATENCIES = ("tracking", "local_mapping", "upload", "correction")
+_LATENCIES = ("tracking", "local_mapping", "upload", "correction", "pose_age")
 
 
 @dataclass
@@ -43,6 +46,7 @@ def summarise_device(
     warnings: list[str],
 ) -> dict[str, Any]:
     """A device's entry with every key, null where nothing is known. Adds to `warnings`."""
+    offload = getattr(settings, "offload", "keyframes")
     no_latency = {"count": 0} | dict.fromkeys(("mean", "p50", "p95", "p99"))
     entry: dict[str, Any] = {
         "name": folder.name,
@@ -57,12 +61,15 @@ def summarise_device(
         **dict.fromkeys(("frames", "tracked_frames", "dropped_frames", "unreadable_frames")),
         "keyframes": dict.fromkeys(("created", "uploaded", "culled", "mean_bytes")),
         "loops_closed": None,
-        "ate_m": _score(folder, sequence, settings.inertial, warnings),
-        "alignment": "se3" if settings.inertial else "sim3",
+        "ate_m": None,
+        "alignment": "se3" if SENSORS[settings.sensor].in_metres else "sim3",
         "latency_ms": dict.fromkeys(_LATENCIES, no_latency),
         **dict.fromkeys(("cpu_s", "peak_rss_mb", "cpu_limit", "memory_limit_mb", "throttled_s")),
         **dict.fromkeys(("link", "corrections", "narrowed_selections", "edge_restarts")),
         **dict.fromkeys(("refused_messages", "slam", "edge_slam")),
+        "offload": offload,
+        "codec": getattr(settings, "codec", None) if offload == "frames" else None,
+        **dict.fromkeys(("skipped_frames", "memory_peak_mb")),
     } | known
     entry["keyframes"]["on_edge"] = None
     if (folder / "edge.json").is_file():
@@ -70,7 +77,8 @@ def summarise_device(
         entry["keyframes"]["on_edge"] = len(edge["keyframe_ids"])
         entry["loops_closed"] = edge["statistics"].get("loops_closed")
         entry["edge_slam"] = edge["statistics"]
-    warnings.extend(f"{folder.name}: {warning}" for warning in _warnings_of(entry))
+    own_warnings = _score(folder, entry, sequence, settings.frames) + _warnings_of(entry)
+    warnings.extend(f"{folder.name}: {warning}" for warning in own_warnings)
     return entry
 
 
@@ -97,66 +105,78 @@ def summarise_run(
 
 
 def _score(
-    folder: Path, sequence: "Sequence", inertial: bool, warnings: list[str]
-) -> dict[str, float | None]:
-    from testbed.scoring.ate import ate
-    from testbed.scoring.trajectory import read_tum, write_tum
+    folder: Path, entry: dict[str, Any], sequence: "Sequence", frames: int | None
+) -> list[str]:
+    """Write truth.tum, and put the scores into the entry. Returns warnings."""
+    from testbed.results.summary_scores import scores
+    from testbed.scoring.trajectory import write_tum
 
-    errors_m: dict[str, float | None] = dict.fromkeys(("live", "final", "edge"))
-    if (truth := sequence.ground_truth) is None:
-        return errors_m
-    folder.mkdir(exist_ok=True)
-    write_tum(folder / "truth.tum", truth)
-    for name in errors_m:
-        if not (path := folder / f"{name}.tum").is_file():
-            continue
+    truth, warnings = sequence.ground_truth, []
+    if truth is not None:
+        with suppress(OSError):  # on a full disk the figures can still be printed
+            folder.mkdir(exist_ok=True)
+            write_tum(folder / "truth.tum", truth)
+    device = DeviceFiles(folder, entry, {"truth": truth})
+    for name in TRAJECTORIES:
         try:
-            estimate = read_tum(path)
+            device.trajectory(name)
         except InputError as error:
-            warnings.append(f"{folder.name}: {name}.tum has no ATE: {error}")
-            continue
-        errors_m[name] = ate(estimate, truth, with_scale=not inertial)
-        if errors_m[name] is None and name == "final" and len(estimate.times_s):
-            ours_s, true_s = estimate.times_s, truth.times_s
-            warnings.append(
-                f"{folder.name}: no ATE, as too few poses can be aligned with the ground truth. "
-                f"They run from {ours_s[0]:.3f} to {ours_s[-1]:.3f} s, and the ground truth from "
-                f"{true_s[0]:.3f} to {true_s[-1]:.3f} s."
-            )
-    return errors_m
+            warnings.append(f"{name}.tum is not scored: {error}")
+            device.trajectories[name] = None
+    try:
+        entry |= scores(device, sequence.times_s[:frames])
+    except InputError as error:
+        warnings.append(f"live.tum and shown.tum are not scored: {error}")
+        usable = device.trajectories | {"live": None, "shown": None}
+        device = DeviceFiles(folder, entry, usable)
+        device.frames = Columns(None)
+        entry |= scores(device, sequence.times_s[:frames])
+    if truth is not None and entry["ate_m"]["final"] is None and "final" in device.estimates:
+        ours_s, true_s = device.estimates["final"].times_s, truth.times_s
+        warnings.append(
+            "no ATE, as too few poses can be aligned with the ground truth. "
+            f"They run from {ours_s[0]:.3f} to {ours_s[-1]:.3f} s, and the ground truth from "
+            f"{true_s[0]:.3f} to {true_s[-1]:.3f} s."
+        )
+    return warnings
 
 
 def _warnings_of(entry: dict[str, Any]) -> list[str]:
     if entry["frames"] is None:
         return []
-    link, complete = entry["link"], entry["status"] == "complete"
-    scaled_s = entry["slam"]["imu_initialised_s"]
-    unscaled = entry["sensor"] == "mono-inertial" and entry["tracked_frames"] and scaled_s is None
+    sensor, maps = SENSORS[entry["sensor"]], lookup(entry, "slam", "maps") or 0
+    scaled_by_imu = sensor.imu and not (sensor.right or sensor.depth)
+    scaled_s = lookup(entry, "slam", "imu_initialised_s")
+    uploading = entry["status"] == "complete" and entry["offload"] == "keyframes"
     conditions = [
-        (not entry["tracked_frames"], "no frame was tracked."),
+        (entry["tracked_frames"] == 0, "no frame was tracked."),
         (
-            unscaled,
+            scaled_by_imu and entry["slam"] and entry["tracked_frames"] and scaled_s is None,
             "the IMU was never initialised, so the map is not in metres and its ATE is mostly the "
             "wrong scale. It needs 1.5 s of changing speed, and a camera and IMU that agree.",
         ),
         (
-            scaled_s,
+            scaled_by_imu and scaled_s,
             f"live.tum is not in metres for its first {scaled_s or 0:.1f} s, until the IMU was "
-            "initialised, and the live ATE includes that. final.tum is in metres throughout.",
+            "initialised; that part is scaled for its scores. final.tum is in metres throughout.",
         ),
         (
-            entry["slam"]["maps"] > 1,
-            f"tracking left {entry['slam']['maps']} unmerged maps; only the largest is scored.",
+            maps > 1,
+            f"tracking left {maps} unmerged maps. The ATE is of the largest alone, and the frames "
+            "of the others count against the all-frames score.",
         ),
         (
-            complete and entry["keyframes"]["created"] and not entry["keyframes"]["uploaded"],
+            uploading and entry["keyframes"]["created"] and not entry["keyframes"]["uploaded"],
             "no keyframe reached the edge; check the link, or the edge's address and keys.",
         ),
         (entry["unreadable_frames"], f"{entry['unreadable_frames']} images could not be read."),
-        (link["looped"], f"the trace {link['trace']} is shorter than the run, and looped."),
+        (
+            lookup(entry, "link", "looped"),
+            f"the trace {lookup(entry, 'link', 'trace')} is shorter than the run, and looped.",
+        ),
         (entry["edge_restarts"], "the edge restarted empty, and keyframes were sent again."),
         (
-            complete and not entry["corrections"]["final"],
+            uploading and not lookup(entry, "corrections", "final"),
             "the edge's final correction did not arrive in time.",
         ),
         (

@@ -1,15 +1,33 @@
 """Absolute trajectory error, defined as `evo_ape --align` defines it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from slam_core.arrays import Array
-from testbed.scoring.trajectory import Trajectory
+from testbed.scoring.trajectory import Trajectory, make_poses
 
 MAX_TIME_DIFFERENCE_S = 0.01  # evo's default
-_MIN_PAIRS = 3  # fewer leave the alignment open, and the error zero
+SAME_FRAME_S = 1e-4  # two files' times of one frame differ by their rounding alone
+MIN_PAIRS = 3  # fewer leave the alignment open, and the error zero
 _MIN_SPREAD_M = 1e-9  # positions closer than this are one point, to which no scale fits
+
+
+class Similarity(NamedTuple):
+    """A change of world: scale, then rotate, then shift."""
+
+    scale: float
+    rotation: Array
+    shift: Array
+
+    def of_points(self, points: Array) -> Array:
+        """Points (n, 3) in the new world."""
+        return self.scale * points @ self.rotation.T + self.shift
+
+    def of_poses(self, poses: Array) -> Array:
+        """Poses (n, 4, 4) in the new world."""
+        return make_poses(self.rotation @ poses[:, :3, :3], self.of_points(poses[:, :3, 3]))
 
 
 @dataclass(frozen=True)
@@ -19,7 +37,12 @@ class Comparison:
     times_s: Array
     aligned: Array
     true: Array
-    scale: float
+    alignment: Similarity
+
+    @property
+    def scale(self) -> float:
+        """Metres for each unit of the estimate."""
+        return self.alignment.scale
 
     @property
     def errors_m(self) -> Array:
@@ -49,16 +72,18 @@ def compare(
     estimate, truth = Trajectory(*estimate), Trajectory(*truth)
     ours, theirs = pair_by_time(np.asarray(estimate.times_s), np.asarray(truth.times_s))
     source, target = estimate.positions[ours], truth.positions[theirs]
-    if len(ours) < _MIN_PAIRS or not np.isfinite(source).all():
+    if len(ours) < MIN_PAIRS or not np.isfinite(source).all():
         return None
-    if (
-        with_scale
-        and min(np.ptp(source, axis=0).max(), np.ptp(target, axis=0).max()) < _MIN_SPREAD_M
-    ):
+    if with_scale and (is_one_point(source) or is_one_point(target)):
         return None
-    scale, rotation, shift = align(source, target, with_scale)
-    aligned = scale * source @ rotation.T + shift
-    return Comparison(np.asarray(estimate.times_s)[ours], aligned, target, scale)
+    alignment = align(source, target, with_scale)
+    times_s = np.asarray(estimate.times_s)[ours]
+    return Comparison(times_s, alignment.of_points(source), target, alignment)
+
+
+def is_one_point(positions: Array) -> bool:
+    """Whether positions lie too close together to have a scale."""
+    return bool(np.ptp(positions, axis=0).max() < _MIN_SPREAD_M)
 
 
 def pair_by_time(first_s: Array, second_s: Array) -> tuple[Array, Array]:
@@ -66,22 +91,35 @@ def pair_by_time(first_s: Array, second_s: Array) -> tuple[Array, Array]:
     if len(first_s) > len(second_s):
         in_second, in_first = pair_by_time(second_s, first_s)
         return in_first, in_second
-    if not len(first_s):
+    return nearest(first_s, second_s)
+
+
+def nearest(
+    times_s: Array, among_s: Array, within_s: float = MAX_TIME_DIFFERENCE_S
+) -> tuple[Array, Array]:
+    """Indices into both: each time that has one of `among_s` near it, and the nearest of those."""
+    if not len(times_s) or not len(among_s):
         return np.zeros(0, int), np.zeros(0, int)
-    order = np.argsort(second_s, kind="stable")
-    after = np.minimum(np.searchsorted(second_s[order], first_s), len(order) - 1)
+    order = np.argsort(among_s, kind="stable")
+    after = np.minimum(np.searchsorted(among_s[order], times_s), len(order) - 1)
     candidates = order[np.stack([np.maximum(after - 1, 0), after])]
-    distances = np.abs(second_s[candidates] - first_s)
-    near = np.flatnonzero(distances.min(axis=0) <= MAX_TIME_DIFFERENCE_S)
+    distances = np.abs(among_s[candidates] - times_s)
+    near = np.flatnonzero(distances.min(axis=0) <= within_s)
     return near, candidates[distances.argmin(axis=0)[near], near]
 
 
-def align(source: Array, target: Array, with_scale: bool) -> tuple[float, Array, Array]:
-    """Scale, rotation and shift that bring points nearest to their targets (Umeyama, 1991)."""
-    source_mean, target_mean = source.mean(axis=0), target.mean(axis=0)
+def align(
+    source: Array, target: Array, with_scale: bool, weights: Array | None = None
+) -> Similarity:
+    """What brings points nearest to their targets, by least squares (Umeyama, 1991)."""
+    weights = np.ones(len(source)) if weights is None else weights
+    weights = weights / weights.sum()
+    source_mean, target_mean = weights @ source, weights @ target
     centred = source - source_mean
-    left, spread, right = np.linalg.svd((target - target_mean).T @ centred)
+    weighted = weights[:, None] * centred
+    left, spread, right = np.linalg.svd((target - target_mean).T @ weighted)
     signs = np.array([1.0, 1.0, np.sign(np.linalg.det(left @ right))])
     rotation = (left * signs) @ right
-    scale = float(spread @ signs / np.sum(centred**2)) if with_scale else 1.0
-    return scale, rotation, target_mean - scale * rotation @ source_mean
+    variance = np.vdot(weighted, centred)
+    scale = float(spread @ signs / variance) if with_scale and variance > _MIN_SPREAD_M**2 else 1.0
+    return Similarity(scale, rotation, target_mean - scale * rotation @ source_mean)
