@@ -1,26 +1,33 @@
-"""YAML, JSON and XML calibration files as nested values, with errors that name the key."""
+"""A calibration as nested values, with errors that name the file, the line and the key."""
 
-import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
-import yaml
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.text.files import read_text
 
-MAX_CALIBRATION_BYTES = 16 << 20  # OpenCV's sample stores every detected corner: up to 1 MiB
+
+class Entries(dict[str, Any]):
+    """A mapping that knows the line of each key, and of any second value that contradicts it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.lines: dict[str, int] = {}
+        self.contradicted: dict[str, int] = {}
+
+    def add(self, key: str, value: Any, line: int) -> None:
+        if self.setdefault(key, value) is not value and self[key] != value:
+            self.contradicted[key] = line
+        self.lines.setdefault(key, line)
 
 
 @dataclass(frozen=True)
 class Document:
     """A mapping within a file."""
 
-    path: Path
+    source: str
     entries: dict[str, Any]
     prefix: str = ""
 
@@ -28,8 +35,19 @@ class Document:
         return key in self.entries
 
     def error(self, key: str, cause: str) -> InputError:
-        """An error that names the file and the key."""
-        return InputError(f"{self.path}: {self.prefix}{key} {cause}")
+        """An error that names the file and the key, with its line where that is known."""
+        place = self.source
+        if isinstance(self.entries, Entries) and key in self.entries.lines:
+            place += f", line {self.entries.contradicted.get(key, self.entries.lines[key])}"
+        return InputError(f"{place}: {self.prefix}{key} {cause}")
+
+    def value(self, key: str) -> Any:
+        """Whatever stands under a key."""
+        if key not in self:
+            raise self.error(key, "is missing")
+        if isinstance(self.entries, Entries) and key in self.entries.contradicted:
+            raise self.error(key, "is given twice, with different values")
+        return self.entries[key]
 
     def first(self, *keys: str) -> str | None:
         """The first of the keys that is there."""
@@ -37,28 +55,43 @@ class Document:
 
     def section(self, key: str) -> "Document":
         """The mapping under a key."""
-        if not isinstance(self.entries.get(key), dict):
+        if not isinstance(self.value(key), dict):
             raise self.error(key, "must hold keys and values")
-        return Document(self.path, self.entries[key], f"{self.prefix}{key}.")
+        return Document(self.source, self.entries[key], f"{self.prefix}{key}.")
+
+    def items(self, key: str) -> "Document":
+        """The list under a key, as a mapping from "0", "1" and so on."""
+        if not isinstance(self.value(key), list) or not self.entries[key]:
+            raise self.error(key, "must be a list that is not empty")
+        entries = {str(index): each for index, each in enumerate(self.entries[key])}
+        return Document(self.source, entries, f"{self.prefix}{key}.")
+
+    def flattened(self) -> "Document":
+        """With `Camera: {fx: 1}` also under `Camera.fx`, since tools write it either way."""
+        flat = Entries()
+        for key, value in self.entries.items():
+            named = [(key, self.entries, key)]
+            if isinstance(value, dict):
+                named += [(f"{key}.{inner}", value, inner) for inner in value]
+            for name, owner, own in named:
+                flat[name] = owner[own]
+                if isinstance(owner, Entries):
+                    flat.lines[name] = owner.lines[own]
+                    if own in owner.contradicted:
+                        flat.contradicted[name] = owner.contradicted[own]
+        return Document(self.source, flat, self.prefix)
 
     def word(self, key: str, default: str) -> str:
         """A name in lower case."""
-        value = self.entries.get(key, default)
+        value = self.value(key) if key in self else default
         if isinstance(value, list | dict):
             raise self.error(key, "must be a single word")
         return str(value).strip().strip('"').lower()
 
     def numbers(self, key: str, *counts: int) -> Array:
         """The finite numbers of a value, a list or a matrix, flat; one of `counts` many."""
-        if key not in self:
-            raise self.error(key, "is missing")
-        value = self.entries[key]
-        if isinstance(value, dict):
-            value = value.get("data")
-        rows = value.split() if isinstance(value, str) else value
-        rows = rows if isinstance(rows, list) else [rows]
         numbers = []
-        for cell in (x for row in rows for x in (row if isinstance(row, list) else [row])):
+        for cell in self._cells(key):
             try:
                 numbers.append(float(cell))
             except (TypeError, ValueError):
@@ -73,49 +106,28 @@ class Document:
             raise self.error(key, "holds a number that is not finite")
         return np.array(numbers)
 
-    def number(self, key: str) -> float:
+    def number(self, key: str, default: float | None = None) -> float:
         """A single finite number."""
+        if key not in self and default is not None:
+            return default
         return float(self.numbers(key, 1)[0])
 
+    def positive(self, key: str) -> float:
+        """A number above zero."""
+        if self.number(key) <= 0:
+            raise self.error(key, "must be above zero")
+        return self.number(key)
 
-class _Loader(yaml.BaseLoader):
-    """Leaves every value as text, ignores OpenCV's tags, and refuses a key given twice."""
+    def is_empty(self, key: str) -> bool:
+        """Whether a list or a matrix holds nothing."""
+        return not self._cells(key)
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key.value, str):
-                if key.value in seen:
-                    problem = f"{key.value[:40]!r} is given twice"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-def read_document(path: Path) -> Document:
-    """Parse a file by its content, whatever its suffix."""
-    text = read_text(path, max_bytes=MAX_CALIBRATION_BYTES, code_page=True)
-    try:
-        entries = _parse_xml(text.strip()) if text.lstrip().startswith("<") else _parse_yaml(text)
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.MULTILINE) else ""
-        raise InputError(f"{path}{line}: is not valid YAML: {error.problem}{hint}") from error
-    except (yaml.YAMLError, ElementTree.ParseError, RecursionError) as error:
-        raise InputError(f"{path}: cannot be parsed: {error}") from error
-    if not isinstance(entries, dict):
-        raise InputError(f"{path}: is not a calibration file: it holds no keys and values")
-    return Document(path, entries)
-
-
-def _parse_yaml(text: str) -> Any:
-    # OpenCV's first line is not valid YAML, nor are tabs, which editors put in.
-    text = re.sub(r"^%YAML[: ].*", "", text, flags=re.MULTILINE).expandtabs(4)
-    return yaml.load(text.replace("\xa0", " "), _Loader)
-
-
-def _parse_xml(text: str) -> Any:
-    def value(element: ElementTree.Element) -> Any:
-        return {child.tag: value(child) for child in element} or element.text or ""
-
-    return value(ElementTree.fromstring(text))
+    def _cells(self, key: str) -> list[Any]:
+        value = self.value(key)
+        if isinstance(value, dict):
+            value = value.get("data")
+        if isinstance(value, np.ndarray | tuple):
+            value = np.asarray(value).tolist()
+        rows = value.split() if isinstance(value, str) else value
+        rows = rows if isinstance(rows, list) else [rows]
+        return [cell for row in rows for cell in (row if isinstance(row, list) else [row])]
