@@ -12,6 +12,7 @@ import typer
 from netem.errors import NetemError, SettingError
 from slam_core.errors import SlamError
 from testbed.errors import InputError, RunError
+from testbed.system.progress import say
 from testbed.system.threads import use_one_thread
 
 COMMANDS = (
@@ -26,6 +27,8 @@ COMMANDS = (
     "doctor",
     "clean",
 )
+
+SYSTEMS = ("linux", "darwin")  # others lack signals, user ids or file locks that we use
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -71,6 +74,12 @@ def build_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
 
 def main() -> None:
     """Run the command line. SIGTERM and a closed terminal count as Ctrl-C."""
+    if sys.platform not in SYSTEMS:
+        say(
+            "error: AdaptSLAM runs on Linux, and on macOS without the emulated network, but not on "
+            f"{sys.platform}; on Windows, install it inside WSL 2."
+        )
+        sys.exit(EXIT_BAD_INPUT)
     use_one_thread()
     if os.geteuid() == 0 and "SUDO_UID" in os.environ:  # or `sudo -E` takes the user's font cache
         os.environ.setdefault("MPLCONFIGDIR", os.path.expanduser("~root/.cache/matplotlib"))
@@ -83,6 +92,6 @@ def main() -> None:
     except KeyboardInterrupt:
         sys.exit(EXIT_INTERRUPTED)
     except (RunError, NetemError, SlamError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        say(f"error: {error}")
         bad_input = isinstance(error, InputError | SettingError)
         sys.exit(EXIT_BAD_INPUT if bad_input else EXIT_FAILED)

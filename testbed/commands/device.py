@@ -1,6 +1,6 @@
 """`adaptslam device`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,6 +10,7 @@ from testbed.commands.options import option
 from testbed.errors import InputError
 
 
+@options.with_device_options
 def command(
     edge: Annotated[
         str, option("HOST:PORT", f"Where the edge listens. Default: {DEFAULT_ADDRESS}.")
@@ -19,30 +20,16 @@ def command(
         str, typer.Option("--name", metavar="NAME", help="Its map's folder on the edge.")
     ] = "device-1",
     config: options.Config = None,
-    sequence: options.Sequence = None,
-    calibration: options.Calibration = None,
-    sensor: options.Sensor = None,
-    frames: options.Frames = None,
-    selector: options.Selector = None,
-    local_selector: options.LocalSelector = None,
-    global_selector: options.GlobalSelector = None,
-    local_keyframes: options.LocalKeyframes = None,
-    fixed_keyframes: options.FixedKeyframes = None,
-    estimator: options.Estimator = None,
-    window: options.Window = None,
-    keyframe_bytes: options.KeyframeBytes = None,
-    upload_fraction: options.UploadFraction = None,
     trace: Annotated[
         str | None,
         option("NAME_OR_FILE", "What the link follows, for the report and oracle. Shapes nothing."),
     ] = None,
-    seed: options.Seed = None,
-    out: options.Out = None,
     as_json: options.Json = False,
     supervised: Annotated[int | None, typer.Option("--supervised", hidden=True)] = None,
+    **shared: Any,
 ) -> None:
     """Track a sequence in real time, with the help of an edge whenever one answers."""
-    given = options.settings_among(locals())
+    given = options.settings_among(locals()) | shared
     from slam_core.protocol.wire import DEVICE_NAME
     from testbed.settings.file import load_settings
 

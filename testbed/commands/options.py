@@ -1,6 +1,7 @@
 """The options that `run`, `device` and `edge` share. None means: not given on the command line."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,13 +17,35 @@ def option(metavar: str, text: str) -> Any:
 
 Config = Annotated[Path | None, option("FILE", "TOML file of settings; options override it.")]
 Sequence = Annotated[
-    str | None, option("DIR", "Dataset folder, folder of images or video. Default: demo.")
+    str | None, option("PATH", "demo (default), building, a dataset, images, a video or a ROS bag.")
 ]
 Calibration = Annotated[
-    str | None, option("FILE", "Kalibr or OpenCV calibration, in place of the sequence's own.")
+    str | None, option("FILE", "A calibration file, in place of the sequence's own.")
 ]
-Sensor = Annotated[str | None, option("NAME", "mono (default) or mono-inertial.")]
+Sensor = Annotated[
+    str | None, option("NAME", "mono (default), mono-inertial, stereo, stereo-inertial or rgbd.")
+]
 Frames = Annotated[int | None, option("N", "Stop after this many frames.")]
+StartFrame = Annotated[
+    int | None, option("N", "Skip the first N frames; --frames counts from there.")
+]
+DepthScale = Annotated[
+    float | None,
+    option("X", "Depth units a metre. Default: 5000 in the TUM layout, otherwise 1000."),
+]
+RotationTag = Annotated[
+    str | None,
+    option("WAY", "apply or ignore a video's or photo's rotation tag, as the calibration did."),
+]
+ImageTopic = Annotated[str | None, option("TOPIC", "A bag's images. Default: found.")]
+RightTopic = Annotated[str | None, option("TOPIC", "A bag's right camera. Default: found.")]
+DepthTopic = Annotated[str | None, option("TOPIC", "A bag's depth images. Default: found.")]
+ImuTopic = Annotated[str | None, option("TOPIC", "A bag's IMU. Default: found.")]
+TruthTopic = Annotated[str | None, option("TOPIC", "A bag's ground truth. Default: found.")]
+Offload = Annotated[
+    str | None, option("WHAT", "keyframes (default), frames (the edge also tracks) or none.")
+]
+Codec = Annotated[str | None, option("NAME", "Of --offload frames: jpeg (default) or h264.")]
 Selector = Annotated[
     str | None,
     option(
@@ -33,6 +56,17 @@ Selector = Annotated[
 ]
 LocalSelector = Annotated[str | None, option("NAME", "Selector of the local map alone.")]
 GlobalSelector = Annotated[str | None, option("NAME", "Selector of the uploads alone.")]
+Reading = Annotated[
+    str | None,
+    option(
+        "NAME",
+        "Of the paper's global selection: slot (default), newest, anchored or backlog.",
+    ),
+]
+Slot = Annotated[
+    float | None,
+    option("S", "Seconds that one global selection serves; 0 selects in every window. Default: 2."),
+]
 LocalKeyframes = Annotated[int | None, option("N", "Default: 10, or 25 with an IMU.")]
 FixedKeyframes = Annotated[int | None, option("N", "Default: 9, or 10 with an IMU.")]
 Estimator = Annotated[
@@ -53,8 +87,58 @@ Seed = Annotated[int | None, option("N", "Seed of everything random. Default: 0.
 Out = Annotated[
     str | None, option("DIR", "Results folder, new or empty. Default: results/DATE_TIME.")
 ]
+View = Annotated[
+    bool | None, typer.Option("--view", help="Watch the run in Rerun.", show_default=False)
+]
 Json = Annotated[bool, typer.Option("--json", help="Print the summary on standard output.")]
 Keys = Annotated[Path | None, option("DIR", "Folder of CURVE keys, from `edge --make-keys`.")]
+
+
+# The settings that `run` and `device` both take.
+_OF_A_DEVICE = {
+    "sequence": Sequence,
+    "calibration": Calibration,
+    "sensor": Sensor,
+    "start_frame": StartFrame,
+    "frames": Frames,
+    "depth_scale": DepthScale,
+    "rotation_tag": RotationTag,
+    "image_topic": ImageTopic,
+    "right_topic": RightTopic,
+    "depth_topic": DepthTopic,
+    "imu_topic": ImuTopic,
+    "truth_topic": TruthTopic,
+    "offload": Offload,
+    "codec": Codec,
+    "selector": Selector,
+    "local_selector": LocalSelector,
+    "global_selector": GlobalSelector,
+    "reading": Reading,
+    "slot": Slot,
+    "local_keyframes": LocalKeyframes,
+    "fixed_keyframes": FixedKeyframes,
+    "estimator": Estimator,
+    "window": Window,
+    "keyframe_bytes": KeyframeBytes,
+    "upload_fraction": UploadFraction,
+    "seed": Seed,
+    "view": View,
+    "out": Out,
+}
+
+
+def with_device_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the shared options before a command's own. They arrive in its `**shared`."""
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    *own, _ = inspect.signature(command).parameters.values()
+    shared = [
+        inspect.Parameter(name, keyword, default=None, annotation=kind)
+        for name, kind in _OF_A_DEVICE.items()
+    ]
+    parameters = [*shared, *(each.replace(kind=keyword) for each in own)]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {each.name: each.annotation for each in parameters}
+    return command
 
 
 def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """`adaptslam run`."""
 
 import time
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,12 +9,9 @@ from testbed.commands import options
 from testbed.commands.options import option
 
 
+@options.with_device_options
 def command(
     config: options.Config = None,
-    sequence: options.Sequence = None,
-    calibration: options.Calibration = None,
-    sensor: options.Sensor = None,
-    frames: options.Frames = None,
     network: Annotated[
         str | None, option("NAME", "mininet (default as root) or sim (default otherwise).")
     ] = None,
@@ -35,15 +32,6 @@ def command(
     queue_bytes: Annotated[
         int | None, option("N", "The bottleneck's queue. Default: sized from the trace.")
     ] = None,
-    selector: options.Selector = None,
-    local_selector: options.LocalSelector = None,
-    global_selector: options.GlobalSelector = None,
-    local_keyframes: options.LocalKeyframes = None,
-    fixed_keyframes: options.FixedKeyframes = None,
-    estimator: options.Estimator = None,
-    window: options.Window = None,
-    keyframe_bytes: options.KeyframeBytes = None,
-    upload_fraction: options.UploadFraction = None,
     edge_interval: options.EdgeInterval = None,
     cpu: Annotated[float | None, option("CORES", "CPU limit of each device (mininet).")] = None,
     memory_mb: Annotated[
@@ -66,12 +54,11 @@ def command(
             help="A setting of device N alone, as in 2.cpu=0.5. May be repeated.",
         ),
     ] = None,
-    seed: options.Seed = None,
-    out: options.Out = None,
     as_json: options.Json = False,
+    **shared: Any,
 ) -> None:
     """Run one experiment into one folder."""
-    given = options.settings_among(locals())
+    given = options.settings_among(locals()) | shared
     started_s = time.monotonic()
     from testbed.experiment.whole import run_experiment
     from testbed.settings.file import load_settings

@@ -40,10 +40,10 @@ def load_settings(
 
 
 def write_settings(path: Path, settings: RunSettings, leave_out: Iterable[str] = ()) -> None:
-    """Write every setting but `out`, with paths that hold from any folder."""
+    """Write every setting but `out` and `view`, with paths that hold from any folder."""
     import tomli_w
 
-    values = settings.model_dump(exclude={"out", "device", *leave_out})
+    values = settings.model_dump(exclude={"out", "view", "device", *leave_out})
     values = _with_absolute_paths(values, Path.cwd())
     if not any("sensor" in own for own in settings.device.values()):
         values["local_keyframes"], values["fixed_keyframes"] = settings.local_map

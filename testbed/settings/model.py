@@ -19,8 +19,19 @@ from testbed.errors import InputError
 
 MAX_DEVICES = 64
 
-# (local, fixed) keyframes of the paper, for each sensor.
-_LOCAL_MAP = {"mono": (10, 9), "mono-inertial": (25, 10)}
+# (local, fixed) keyframes of the paper, without and with an IMU.
+_LOCAL_MAP = {False: (10, 9), True: (25, 10)}
+# How one recording is read. A device with a sequence of its own does not inherit these.
+_READING_KEYS = (
+    "calibration",
+    "depth_scale",
+    "rotation_tag",
+    "image_topic",
+    "right_topic",
+    "depth_topic",
+    "imu_topic",
+    "truth_topic",
+)
 
 
 def _not_a_switch(value: Any) -> Any:
@@ -50,12 +61,25 @@ class DeviceSettings(BaseModel):
 
     sequence: _Text = "demo"
     calibration: _Text | None = None
-    sensor: Literal["mono", "mono-inertial"] = "mono"
+    sensor: Literal["mono", "mono-inertial", "stereo", "stereo-inertial", "rgbd"] = "mono"
+    start_frame: Annotated[_Whole, Field(ge=0)] = 0
     frames: _Count | None = None
+    depth_scale: _Positive | None = None
+    rotation_tag: Literal["apply", "ignore"] | None = None
+    image_topic: _Text | None = None
+    right_topic: _Text | None = None
+    depth_topic: _Text | None = None
+    imu_topic: _Text | None = None
+    truth_topic: _Text | None = None
+
+    offload: Literal["keyframes", "frames", "none"] = "keyframes"
+    codec: Literal["jpeg", "h264"] = "jpeg"
 
     selector: _Text = "adaptslam"
     local_selector: _Text | None = None
     global_selector: _Text | None = None
+    reading: Literal["slot", "newest", "anchored", "backlog"] = "slot"
+    slot: Annotated[_Number, Field(ge=0, le=60)] = 2.0
     local_keyframes: _Count | None = None
     fixed_keyframes: Annotated[_Whole, Field(ge=0)] | None = None
 
@@ -81,7 +105,7 @@ class DeviceSettings(BaseModel):
     @property
     def inertial(self) -> bool:
         """Whether the IMU is used."""
-        return self.sensor == "mono-inertial"
+        return self.sensor.endswith("-inertial")
 
     @property
     def selectors(self) -> tuple[str, str]:
@@ -91,7 +115,7 @@ class DeviceSettings(BaseModel):
     @property
     def local_map(self) -> tuple[int, int]:
         """How many local and fixed keyframes to select."""
-        local, fixed = _LOCAL_MAP[self.sensor]
+        local, fixed = _LOCAL_MAP[self.inertial]
         return (
             self.local_keyframes or local,
             fixed if self.fixed_keyframes is None else self.fixed_keyframes,
@@ -118,6 +142,7 @@ class RunSettings(DeviceSettings):
     shared_link: bool = False
     edge_interval: _NotNegative = 1.0
     seed: Annotated[_Whole, Field(ge=0, lt=2**31)] = 0
+    view: bool = False
     out: _Text | None = None
     device: dict[int, dict[str, Any]] = {}
 
@@ -128,7 +153,7 @@ class RunSettings(DeviceSettings):
         if "selector" in own:
             common.update(local_selector=None, global_selector=None)
         if "sequence" in own:
-            common.update(calibration=None)
+            common.update(dict.fromkeys(_READING_KEYS))
         return DeviceSettings(**common | own)
 
     @property

@@ -156,3 +156,10 @@ def test_bad_input_is_refused_before_anything_is_made(tmp_path, options, cause):
     result = adaptslam(*SIM, *options, cwd=tmp_path)
     assert result.returncode == 2 and cause in result.stderr and "Traceback" not in result.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["bad.csv"]
+
+
+def test_an_unsupported_system_is_refused_in_a_sentence():
+    windows = "import os, signal, sys; from testbed.cli import main; del os.geteuid, signal.SIGHUP"
+    code = f"{windows}; sys.modules['fcntl'] = None; sys.platform = 'win32'; main()"
+    result = subprocess.run([sys.executable, "-c", code, "run"], capture_output=True, text=True)
+    assert result.returncode == 2 and result.stderr.count("\n") == 1 and "WSL" in result.stderr

@@ -62,7 +62,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, content):
         ("frames = true", "frames is True, but should be a number"),
         ("frames = 1.5", "frames is 1.5"),
         ("window = nan", "finite"),
-        ("sensor = 'stereo'", "'mono' or 'mono-inertial'"),
+        ("sensor = 'lidar'", "'stereo-inertial' or 'rgbd'"),
         ("rtt-ms = 1\nrtt_ms = 2", "rtt_ms is set twice"),
         ('sequence = "data\\new"', "single quotes"),
         ("sequence = 'Größe'".encode("cp1252"), "UTF-8"),
