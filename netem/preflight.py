@@ -8,9 +8,11 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+from netem.emulated import tc
 from netem.errors import NetemError
 from netem.limits.cgroup import ControlGroup
 from netem.limits.cgroup_tree import hierarchy_with
+from netem.link import MIN_DEFAULT_QUEUE_BYTES
 from netem.processes import DEADLINE_S, tool_path
 
 _PACKAGE_OF_TOOL = {
@@ -48,11 +50,6 @@ def require(
         raise NetemError("this machine cannot run that yet:" + "".join(lines))
 
 
-def check_everything() -> list[Finding]:
-    findings = [check_root(), *check_network(), *check_delay()]
-    return [*findings, check_limit("cpu"), check_limit("memory")]
-
-
 def check_root() -> Finding:
     if sys.platform != "linux":
         return Finding("root", False, "namespaces and cgroups need Linux", "use --network sim")
@@ -73,11 +70,13 @@ def check_network() -> list[Finding]:
         return findings
     if refusal := _try_in_namespace("true"):
         return [*findings, Finding("network namespaces", False, refusal, _CONTAINER_FIX)]
-    for module, command in (
-        ("veth", "ip link add name one type veth peer name two"),
-        ("sch_tbf", "tc qdisc add dev lo root tbf rate 1mbit burst 2000 limit 2000"),
+    tbfs = tc.extreme_tbfs(MIN_DEFAULT_QUEUE_BYTES)
+    for module, commands in (
+        ("veth", ["ip link add name one type veth peer name two"]),
+        ("sch_tbf", [f"tc qdisc add dev lo root {tbf}" for tbf in tbfs]),
     ):
-        refusal = _try_in_namespace(command)
+        refusals = (f"`{c}` failed: {why}" for c in commands if (why := _try_in_namespace(c)))
+        refusal = next(refusals, "")
         findings.append(
             Finding(module, not refusal, refusal or "works", _MODULES_FIX.format(module))
         )
@@ -100,7 +99,10 @@ def check_delay() -> list[Finding]:
 
 def has_netem() -> bool:
     """Whether the kernel has netem, and the bridge that it works on."""
-    commands = "tc qdisc add dev lo root netem delay 1ms", "ip link add name span type bridge"
+    commands = (
+        f"tc qdisc add dev lo root {tc.fullest_netem()}",
+        "ip link add name span type bridge mcast_snooping 0",
+    )
     return not any(map(_try_in_namespace, commands))
 
 
@@ -143,4 +145,8 @@ def _try_in_namespace(command: str) -> str:
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         return str(error)
-    return (result.stderr.strip().rstrip(".") or "failed") if result.returncode else ""
+    return (
+        (result.stderr.strip().partition("\n")[0].rstrip(".") or "failed")
+        if result.returncode
+        else ""
+    )

@@ -70,7 +70,7 @@ def main() -> None:
     changes = ((step.start_s or -_EARLY_S, step) for step in steps(trace))
     for time_s, step in heapq.merge(seconds, changes, key=lambda event: round(event[0], 6)):
         sleep_until(start_s + time_s)
-        if step:
-            shaper.apply(step)
-        else:
+        if step is None:
             os.write(record, b"%d\n" % shaper.passed_bytes())
+        elif step.changes:
+            shaper.apply(step)

@@ -56,7 +56,8 @@ class Topology:
         preflight.require()
         remove_leftovers()
         if impaired:
-            with_netem = self._use_netem and preflight.has_netem()
+            fits = all(link.jitter_ms <= tc.MAX_NETEM_JITTER_MS for link in self._links)
+            with_netem = self._use_netem and fits and preflight.has_netem()
             self.delay_mechanism = "netem" if with_netem else "delay-line"
         try:
             self._build()

@@ -11,11 +11,15 @@ def command(
 ) -> None:
     """Say what this machine lacks for mininet runs and limits, and how to get it.
 
-    Exits with 1 if anything is missing. Run it with sudo to have the kernel tried as well.
+    Exits with 1 if anything is missing. Run it with sudo to have a real link tried as well.
     """
     from netem import preflight
+    from netem.emulated.rehearsal import rehearse
 
-    findings = preflight.check_everything()
+    findings = [preflight.check_root(), *preflight.check_network(), *preflight.check_delay()]
+    if all(finding.ok for finding in findings):
+        findings.append(rehearse())
+    findings += [preflight.check_limit("cpu"), preflight.check_limit("memory")]
     ready = all(finding.ok for finding in findings)
     if as_json:
         print(json.dumps({"ok": ready, "checks": [finding._asdict() for finding in findings]}))

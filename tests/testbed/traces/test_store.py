@@ -219,6 +219,6 @@ def test_verify_follows_real_traces_across_an_outage(shared, file, offset_s, bou
 def test_doctor_finds_everything_here():
     done = adaptslam("doctor", "--json")
     checks = {check["name"]: check["ok"] for check in json.loads(done.stdout)["checks"]}
-    assert checks.keys() >= {"mnexec", "sch_tbf", "delay and loss", "cpu limit"}
+    assert checks.keys() >= {"mnexec", "sch_tbf", "delay and loss", "a trial link", "cpu limit"}
     assert all(checks.values())
     assert done.returncode == 0
