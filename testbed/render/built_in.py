@@ -1,34 +1,74 @@
-"""Keeps the rendered demo in the user's cache."""
+"""Keeps the built-in sequences in the user's cache, each stream rendered when first needed."""
 
 import fcntl
 import os
 import shutil
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from slam_core.sensors.rig import SENSORS
+from testbed.render.layout import LEFT, streams_of
+from testbed.settings.built_in import BUILT_IN_SEQUENCES
 from testbed.system.paths import cache_dir, make_folder
 
-DEMO = "demo"
-_VERSION = 1  # raise it whenever the demo's images or tables change
+if TYPE_CHECKING:
+    from testbed.render.script import Script
+
+_VERSION = 1  # raise it whenever a built-in sequence's images or tables change
+# A run that stops early gets the shortest of these beginnings that is long enough.
+_BEGINNINGS = {"building": (150, 600)}
 
 
-def locate(sequence: str) -> Path:
-    """The folder of a built-in sequence, or else the path that `sequence` is."""
-    return demo_folder() if sequence == DEMO else Path(sequence)
+def built_in_script(name: str) -> "Script":
+    """The script of a built-in sequence."""
+    from testbed.render.demo import demo_script
+
+    return {"demo": demo_script}[name]()
+
+
+def locate(sequence: str, sensor: str = "mono", frames: int | None = None) -> Path:
+    """The path that `sequence` is, or else the folder of the built-in sequence of that name.
+
+    That folder has the streams that the sensor uses, for at least the first `frames` frames.
+    """
+    if sequence not in BUILT_IN_SEQUENCES:
+        return Path(sequence)
+    streams = streams_of(SENSORS[sensor])
+    cache = cache_dir() / f"sequences-{_VERSION}"
+    lengths = [length for length in _BEGINNINGS.get(sequence, ()) if frames and frames <= length]
+    folders: dict[int | None, Path] = {n: cache / f"first-{n}" / sequence for n in lengths}
+    folders[None] = cache / sequence
+    for folder in reversed(folders.values()):
+        if not _missing(folder, streams):
+            return folder
+    length, folder = next(iter(folders.items()))
+    _complete(folder, streams, length)
+    return folder
 
 
 def demo_folder() -> Path:
-    """The demo's folder, rendered on first use. Of several runs at once, one renders."""
-    parent = make_folder(cache_dir() / f"sequences-{_VERSION}")
-    folder = parent / DEMO
-    lock = os.open(parent, os.O_RDONLY)
+    """The demo's folder, with its first camera at least."""
+    return locate("demo")
+
+
+def _missing(folder: Path, streams: list[str]) -> list[str]:
+    return [stream for stream in streams if not (folder / "mav0" / stream / "data.csv").is_file()]
+
+
+def _complete(folder: Path, streams: list[str], frames: int | None) -> None:
+    """Render what a folder lacks. Of several runs at once, one renders and the others wait."""
+    from testbed.render.writer import add_streams, write_sequence
+
+    lock = os.open(make_folder(folder.parent), os.O_RDONLY)
     try:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (folder / "mav0/cam0/data.csv").is_file():
-            from testbed.render.demo import demo_script
-            from testbed.render.writer import write_sequence
-
+        if not (missing := _missing(folder, streams)):
+            return
+        script = built_in_script(folder.name)
+        if LEFT in missing:
             shutil.rmtree(folder, ignore_errors=True)  # what a killed run left
-            write_sequence(demo_script(), folder, seed=0)
+            write_sequence(script, folder, seed=0, frames=frames, streams=streams)
+        else:
+            add_streams(script, folder, missing, seed=0, frames=frames)
     finally:
         os.close(lock)
-    return folder

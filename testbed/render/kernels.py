@@ -1,12 +1,13 @@
 """The renderer's loops over pixels: ray casting with filtered textures, and motion blur."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from testbed.render.room import LEVELS
-from testbed.render.texture import TEXEL_M
+from testbed.render.scene.room import LEVELS, Room
+from testbed.render.scene.texture import TEXEL_M
 
 _MAX_TAPS = 4  # texture samples along a slanted pixel's footprint
 _TAPS_PER_PIXEL = 0.6  # along the blur; the image is smooth over more than a pixel
@@ -17,30 +18,66 @@ _TINY = 1e-12
 _Vector = tuple[float, float, float]
 
 
+class Sight(NamedTuple):
+    """The boxes that may be in the way of each tile of pixels, the nearest first."""
+
+    lists: Array  # (tiles, boxes)
+    counts: Array  # (tiles,): how much of each list is filled
+    least_m: Array  # (boxes,): no ray meets the box at a shorter distance
+
+
+@kernel
+def list_boxes(
+    directions: Array, grown: Array, nearest_first: Array, lists: Array, counts: Array
+) -> None:
+    """For each direction (3, n) from the origin, lists the boxes of `grown` that its ray meets."""
+    inverse = 1 / (directions + np.float32(_TINY))
+    meets = np.empty(len(counts), np.bool_)
+    counts[:] = 0
+    for box in nearest_first:
+        for tile in range(len(counts)):  # apart from the next loop, this one is vectorised
+            x = _slab(grown[box, 0, 0], grown[box, 1, 0], inverse[0, tile])
+            y = _slab(grown[box, 0, 1], grown[box, 1, 1], inverse[1, tile])
+            z = _slab(grown[box, 0, 2], grown[box, 1, 2], inverse[2, tile])
+            leave = min(x[1], y[1], z[1])
+            meets[tile] = (leave > max(x[0], y[0], z[0])) & (leave > 0)
+        for tile in range(len(counts)):
+            if meets[tile]:
+                lists[tile, counts[tile]] = box
+                counts[tile] += 1
+
+
 @kernel
 def cast_rays(
-    rays: Array,
-    visible: Array,
-    pose: Array,
-    boxes: Array,
-    texels: Array,
-    layout: Array,
-    hits: Array,
+    rays: Array, places: Array, poses: Array, sight: Sight, room: Room, hits: Array
 ) -> None:
     """Fills `hits` (3, n) with the grey level, the distance and the face that each ray meets.
 
     `rays` (n, 4) are unit directions in the camera's frame and the angle that each one covers.
-    `visible` (n,) has bit b set where box b may be in the way. `pose` is `world_from_camera`.
+    `places` (n, 2) are each ray's row and tile. `poses` has `world_from_camera` for each row, or
+    one for all.
     """
-    origin = (pose[0, 3], pose[1, 3], pose[2, 3])
+    boxes, texels, layout = room
+    lists, counts, least_m = sight
     for index in range(len(rays)):
+        row, tile = min(places[index, 0], len(poses) - 1), places[index, 1]
+        origin = (poses[row, 0, 3], poses[row, 1, 3], poses[row, 2, 3])
         x, y, z = rays[index, 0], rays[index, 1], rays[index, 2]
         ray = (
-            pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + _TINY,
-            pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + _TINY,
-            pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + _TINY,
+            poses[row, 0, 0] * x + poses[row, 0, 1] * y + poses[row, 0, 2] * z + _TINY,
+            poses[row, 1, 0] * x + poses[row, 1, 1] * y + poses[row, 1, 2] * z + _TINY,
+            poses[row, 2, 0] * x + poses[row, 2, 1] * y + poses[row, 2, 2] * z + _TINY,
         )
-        distance, box, axis = _nearest_face(origin, ray, boxes, visible[index])
+        inverse = (1 / ray[0], 1 / ray[1], 1 / ray[2])
+        distance, axis = _way_out(origin, inverse, boxes)
+        box = 0
+        for place in range(counts[tile]):
+            other = lists[tile, place]
+            if least_m[other] > distance:
+                break
+            enter, across = _way_in(origin, inverse, boxes, other)
+            if 0 < enter < distance:
+                distance, box, axis = enter, other, across
         inwards, ray_u, ray_v = _from_axis(ray, axis)
         _, origin_u, origin_v = _from_axis(origin, axis)
         _, low_u, low_v = _from_axis((boxes[box, 0, 0], boxes[box, 0, 1], boxes[box, 0, 2]), axis)
@@ -73,38 +110,34 @@ def _from_axis(vector: _Vector, axis: int) -> _Vector:
 
 
 @kernel
-def _nearest_face(
-    origin: _Vector, ray: _Vector, boxes: Array, visible: int
-) -> tuple[float, int, int]:
-    """The distance to the first face on a ray, that face's box, and the axis across it."""
-    inverse = (1 / ray[0], 1 / ray[1], 1 / ray[2])
+def _way_out(origin: _Vector, inverse: _Vector, boxes: Array) -> tuple[float, int]:
+    """The distance at which a ray leaves the first box, and the axis across that face."""
     x, y, z = _slabs(origin, inverse, boxes, 0)[1]
-    nearest, nearest_box = min(x, y, z), 0
-    axis = 0 if x == nearest else 1 if y == nearest else 2
-    box = 1
-    while visible >> box:
-        if visible >> box & 1:
-            (x, y, z), leave = _slabs(origin, inverse, boxes, box)
-            enter = max(x, y, z)
-            if 0 < enter < min(nearest, leave[0], leave[1], leave[2]):
-                nearest, nearest_box = enter, box
-                axis = 0 if x == enter else 1 if y == enter else 2
-        box += 1
-    return nearest, nearest_box, axis
+    leave = min(x, y, z)
+    return leave, 0 if x == leave else 1 if y == leave else 2
+
+
+@kernel
+def _way_in(origin: _Vector, inverse: _Vector, boxes: Array, box: int) -> tuple[float, int]:
+    """The distance at which a ray enters a box, negative if it does not, and that face's axis."""
+    (x, y, z), leave = _slabs(origin, inverse, boxes, box)
+    enter = max(x, y, z)
+    axis = 0 if x == enter else 1 if y == enter else 2
+    return enter if enter < min(leave[0], leave[1], leave[2]) else -1.0, axis
 
 
 @kernel
 def _slabs(origin: _Vector, inverse: _Vector, boxes: Array, box: int) -> tuple[_Vector, _Vector]:
     """The distances at which a ray enters and leaves a box's extent along each axis."""
-    x = _slab(boxes[box, 0, 0], boxes[box, 1, 0], origin[0], inverse[0])
-    y = _slab(boxes[box, 0, 1], boxes[box, 1, 1], origin[1], inverse[1])
-    z = _slab(boxes[box, 0, 2], boxes[box, 1, 2], origin[2], inverse[2])
+    x = _slab(boxes[box, 0, 0] - origin[0], boxes[box, 1, 0] - origin[0], inverse[0])
+    y = _slab(boxes[box, 0, 1] - origin[1], boxes[box, 1, 1] - origin[1], inverse[1])
+    z = _slab(boxes[box, 0, 2] - origin[2], boxes[box, 1, 2] - origin[2], inverse[2])
     return (x[0], y[0], z[0]), (x[1], y[1], z[1])
 
 
 @kernel
-def _slab(low: float, high: float, origin: float, inverse: float) -> tuple[float, float]:
-    to_low, to_high = (low - origin) * inverse, (high - origin) * inverse
+def _slab(low: float, high: float, inverse: float) -> tuple[float, float]:
+    to_low, to_high = low * inverse, high * inverse
     return min(to_low, to_high), max(to_low, to_high)
 
 

@@ -12,7 +12,7 @@ from slam_core.sensors.rig import Rig
 from testbed.errors import InputError
 from testbed.render.fusion import fuse
 from testbed.render.motion import Motion
-from testbed.render.writer import Script
+from testbed.render.script import Script
 from testbed.scoring.trajectory import Trajectory
 from testbed.sequences.calibration import imu_noise
 from testbed.sequences.euroc import EurocFolder

@@ -4,8 +4,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 
-_USUAL_EXPOSURE_S = 0.005  # for a view of the target brightness
-_GAINS = (0.5, 2.0)  # the exposure's range, as multiples of that
+_GAINS = (0.5, 2.0)  # the exposure's range, as multiples of the usual one
 _TARGET_GREY = 115.0
 _SETTLING_S = 0.5
 # Automatic exposure hunts, and lights flicker: a slow random factor on the target.
@@ -15,11 +14,16 @@ _CORNER_BRIGHTNESS = 0.7
 _NOISE_FRAMES = 8  # each frame takes its noise from a random place in a store of this many
 
 
-class Sensor:
-    """Turns the light on the pixels into 8-bit frames. `valid` marks those that get any."""
+class ImageSensor:
+    """Turns the light on the pixels into 8-bit frames. `valid` marks those that get any.
 
-    def __init__(self, valid: Array, seed: int) -> None:
-        self._generator = np.random.default_rng([seed, 1])
+    `usual_s` is the exposure for a view of the target brightness. A `second` camera has noise and
+    an exposure of its own.
+    """
+
+    def __init__(self, valid: Array, seed: int, usual_s: float, second: bool = False) -> None:
+        self._generator = np.random.default_rng([seed, 2 if second else 1])
+        self._usual_s = usual_s
         rows, columns = (np.linspace(-1, 1, size) ** 2 * size**2 for size in valid.shape)
         outwards = (rows[:, None] + columns) / (rows[0] + columns[0])
         self._vignette = (valid * (1 - (1 - _CORNER_BRIGHTNESS) * outwards)).astype(np.float32)
@@ -30,7 +34,7 @@ class Sensor:
     @property
     def exposure_s(self) -> float:
         """How long the shutter will be open for the next frame."""
-        return _USUAL_EXPOSURE_S * self._gain
+        return self._usual_s * self._gain
 
     def read_out(self, light: Array, until_next_s: float) -> Array:
         """The frame; also adapts the exposure for the next one."""

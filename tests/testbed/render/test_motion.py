@@ -129,7 +129,7 @@ def test_an_interrupt_leaves_no_half_sequence(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(writer, "build_room", interrupt)
+    monkeypatch.setattr(writer, "render_stream", interrupt)
     with pytest.raises(KeyboardInterrupt):
         writer.write_sequence(demo_script(), tmp_path, seed=0)
     assert list(tmp_path.iterdir()) == []

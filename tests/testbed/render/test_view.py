@@ -6,9 +6,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from slam_core.sensors.camera import Camera
-from testbed.render.room import build_room, furnish
-from testbed.render.sensor import Sensor
-from testbed.render.texture import TEXEL_M
+from testbed.render.scene.room import build_room, furnish
+from testbed.render.scene.texture import TEXEL_M
+from testbed.render.sensor import ImageSensor
 from testbed.render.view import View
 from testbed.scoring.trajectory import make_poses
 
@@ -101,14 +101,14 @@ def test_a_room_keeps_clear_of_the_path_and_is_rich_in_corners():
     for low, high in room.boxes[1:]:
         assert np.linalg.norm(path - np.clip(path, low, high), axis=1).min() >= 0.8
     view = View(PINHOLE, room)
-    sensor = Sensor(view.valid, seed=0)
+    sensor = ImageSensor(view.valid, seed=0, usual_s=0.005)
     for turn in range(4):
         light, _ = view.sharp(pose([1.5, 0, 0], path[0]) @ pose([0, 1.6 * turn, 0], [0, 0, 0]))
         assert len(cv2.FastFeatureDetector_create(20).detect(sensor.read_out(light, 0.05))) > 500
 
 
 def test_the_sensor_adds_noise_and_lengthens_its_exposure_in_the_dark():
-    sensor = Sensor(np.ones((120, 160), bool), seed=0)
+    sensor = ImageSensor(np.ones((120, 160), bool), seed=0, usual_s=0.005)
     first_s = sensor.exposure_s
     frame = sensor.read_out(np.full((120, 160), 120, np.float32), 0.05)
     assert frame[50:70, 70:90].std() == pytest.approx(2.0, abs=0.3)

@@ -25,8 +25,8 @@ def paint(width: int, height: int, generator: np.random.Generator) -> Array:
         cv2.fillConvexPoly(canvas, corners, shade, cv2.LINE_8, _SUBTEXEL_BITS)
     texture = cv2.GaussianBlur(canvas, (3, 3), 0.6).astype(np.float32)
     for size_m, strength in _GRAIN:
-        texture += strength * _smooth_noise(width, height, size_m, generator)
-    light = generator.uniform(0.7, 1.0) + 0.15 * _smooth_noise(
+        texture += strength * smooth_noise(width, height, size_m, generator)
+    light = generator.uniform(0.7, 1.0) + 0.15 * smooth_noise(
         width, height, _LIGHT_PATCH_M, generator
     )
     return np.clip(texture * np.clip(light, 0.45, 1.1), 0, 255).astype(np.uint8)
@@ -39,7 +39,7 @@ def _shapes(width: int, height: int, generator: np.random.Generator) -> tuple[Ar
     shares = generator.uniform((smallest / largest) ** _SIZE_EXPONENT, 1, count)
     radii = smallest * shares ** (-1 / _SIZE_EXPONENT)
     centres = generator.uniform(0, (width, height), (count, 2))
-    calm = _smooth_noise(width, height, _CALM_PATCH_M, generator)
+    calm = smooth_noise(width, height, _CALM_PATCH_M, generator)
     in_calm = calm[*centres.astype(int).T[::-1]] < np.quantile(calm[::16, ::16], _CALM_SHARE)
     kept = ~in_calm | (radii > 4 * smallest)
 
@@ -57,7 +57,8 @@ def _shapes(width: int, height: int, generator: np.random.Generator) -> tuple[Ar
     return (corners[order] * 2**_SUBTEXEL_BITS).astype(np.int32), shades.astype(int).tolist()
 
 
-def _smooth_noise(width: int, height: int, size_m: float, generator: np.random.Generator) -> Array:
+def smooth_noise(width: int, height: int, size_m: float, generator: np.random.Generator) -> Array:
+    """Noise of about unit strength, in blotches of the given size."""
     cell = size_m / TEXEL_M
     coarse = generator.standard_normal((int(height / cell) + 2, int(width / cell) + 2), np.float32)
     return cv2.resize(coarse, (width, height), interpolation=cv2.INTER_CUBIC)

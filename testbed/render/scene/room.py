@@ -1,26 +1,27 @@
 """A room around a path, with furniture clear of it, and a texture pyramid on every face."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.render.texture import TEXEL_M, paint
+from testbed.render.scene.surfaces import cover
+from testbed.render.scene.texture import TEXEL_M, paint
 
 LEVELS = 7  # the coarsest texel is 26 cm
+FACE_AXES = (0, 0, 1, 1, 2, 2)
 _WALL_DISTANCE_M = 2.0
 _FLOOR_DISTANCE_M = 0.8
 _CEILING_DISTANCE_M = 1.2
 _CLEARANCE_M = 0.8  # between the path and the furniture
 _WALL_M_PER_BOX = 2.0
-_MAX_BOXES = 30  # each has one bit in a mask
+_MAX_BOXES = 30
 _MAX_SURFACE_M2 = 5000  # 400 MB of texture; EuRoC's MH_05 needs about 1,500
 
 
-@dataclass(frozen=True)
-class Room:
+class Room(NamedTuple):
     """Boxes along the world's axes: the first is the room, the others stand in it.
 
     Face `6 * box + 2 * axis + side` lies across `axis`, at the box's low (0) or high (1) side. Its
@@ -32,8 +33,11 @@ class Room:
     layout: Array  # (faces, LEVELS, 3): start in `texels`, width, height
 
 
-def build_room(path: Array, seed: int) -> Room:
-    """A room for camera positions (n, 3) in a world whose z axis points up."""
+def build_room(path: Array, seed: int, plain: float = 0.0, repeated: float = 0.0) -> Room:
+    """A room for camera positions (n, 3) in a world whose z axis points up.
+
+    The shares `plain` and `repeated` of its walls, floor and ceiling are bare or patterned.
+    """
     generator = np.random.default_rng(seed)
     low = path.min(axis=0) - np.array([_WALL_DISTANCE_M, _WALL_DISTANCE_M, _FLOOR_DISTANCE_M])
     high = path.max(axis=0) + np.array([_WALL_DISTANCE_M, _WALL_DISTANCE_M, _CEILING_DISTANCE_M])
@@ -45,10 +49,12 @@ def build_room(path: Array, seed: int) -> Room:
         )
     boxes = np.array([(low, high), *_furniture(low, high, path, generator)])
     textures = [
-        paint(_texels(size[(axis + 1) % 3]), _texels(size[(axis + 2) % 3]), generator)
+        paint(*face_texels(size, axis), generator)
         for size in boxes[:, 1] - boxes[:, 0]
-        for axis in (0, 0, 1, 1, 2, 2)
+        for axis in FACE_AXES
     ]
+    for face, axis in enumerate(FACE_AXES):
+        cover(upright(textures[face], axis), plain, repeated, generator)
     return furnish(boxes, textures)
 
 
@@ -65,6 +71,16 @@ def furnish(boxes: Array, textures: list[Array]) -> Room:
     layout = np.column_stack([starts, [level.shape[::-1] for level in levels]])
     texels = np.concatenate([level.ravel() for level in levels])
     return Room(boxes, texels, layout.reshape(-1, LEVELS, 3))
+
+
+def face_texels(size_m: Array, axis: int) -> tuple[int, int]:
+    """The width and height of the texture on a box's face across `axis`."""
+    return _texels(size_m[(axis + 1) % 3]), _texels(size_m[(axis + 2) % 3])
+
+
+def upright(texture: Array, axis: int) -> Array:
+    """A view of a face's texture in which a wall's rows are level, from the floor up."""
+    return texture.T if axis == 1 else texture
 
 
 def _texels(length_m: float) -> int:

@@ -1,0 +1,1 @@
+"""What there is to see: boxes, and the textures on their faces."""
