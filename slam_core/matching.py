@@ -1,5 +1,7 @@
 """Matching of binary descriptors, and the pose of a camera from matches."""
 
+from typing import NamedTuple
+
 import numpy as np
 import poselib
 
@@ -10,6 +12,11 @@ from slam_core.optimise.pose import refine_pose
 MAX_DISTANCE_BITS = 64  # of 256; unrelated ORB descriptors differ in about 128
 _RATIO = 0.85  # the best match must be this much nearer than the best of any other landmark
 MATCH_PX = 3.0  # two detections of one corner agree to about this
+
+
+class _Features(NamedTuple):
+    words: Array
+    pixels: Array  # unused without a radius
 
 
 def as_words(descriptors: Array) -> Array:
@@ -43,11 +50,12 @@ def match(
     a radius that a match must lie within.
     """
     here, there, radius = near or (np.zeros((0, 2)), np.zeros((0, 2)), 0.0)
-    best, distances = np.empty((2, len(queries)), dtype=np.int64)
-    _nearest(
-        as_words(queries), as_words(descriptors), labels.astype(np.int64),
-        np.ascontiguousarray(here), np.ascontiguousarray(there), float(radius), best, distances,
-    )  # fmt: skip
+    best, distances = _nearest(
+        _Features(as_words(queries), np.ascontiguousarray(here)),
+        _Features(as_words(descriptors), np.ascontiguousarray(there)),
+        labels.astype(np.int64),
+        float(radius),
+    )
     found = np.flatnonzero(best >= 0)
     found = found[np.argsort(distances[found], kind="stable")]
     found = found[np.unique(labels[best[found]], return_index=True)[1]]
@@ -56,15 +64,11 @@ def match(
 
 @kernel
 def _nearest(
-    queries: Array,
-    words: Array,
-    labels: Array,
-    here: Array,
-    there: Array,
-    radius: float,
-    best: Array,
-    distances: Array,
-) -> None:
+    sought: _Features, known: _Features, labels: Array, radius: float
+) -> tuple[Array, Array]:
+    """For each sought feature the nearest known one (-1 unless distinct), and its distance."""
+    (queries, here), (words, there) = sought, known
+    best, distances = np.empty(len(queries), np.int64), np.empty(len(queries), np.int64)
     for i in range(len(queries)):
         first, second, found = 256, 256, -1
         for j in range(len(words)):
@@ -83,6 +87,7 @@ def _nearest(
                 second = distance
         distinct = first <= MAX_DISTANCE_BITS and first < _RATIO * second
         best[i], distances[i] = found if distinct else -1, first
+    return best, distances
 
 
 def locate_camera(

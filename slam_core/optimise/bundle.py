@@ -30,12 +30,18 @@ class Bundle:
     measurements: Array  # (observations, 5)
     motions: Array | None = None  # (cameras, 9) velocity, gyroscope and accelerometer bias
 
+    @property
+    def estimate(self) -> schur.Estimate:
+        return schur.Estimate(self.poses, self.points, self.free_points)
+
+    @property
+    def observations(self) -> schur.Observations:
+        return schur.Observations(self.starts, self.cameras, self.measurements)
+
     def errors_px(self) -> Array:
         """The reprojection error of each observation."""
         out = np.empty(len(self.cameras))
-        schur.write_errors(
-            self.poses, self.points, self.starts, self.cameras, self.measurements, out
-        )
+        schur.write_errors(self.estimate, self.observations, out)
         return out
 
 
@@ -90,12 +96,12 @@ class _System:
         self._size = 6 if bundle.motions is None else 15
         free = bundle.free_cameras
         self._columns = np.where(free, (np.cumsum(free) - 1) * self._size, -1)
-        self._seen_columns = self._columns[bundle.cameras]
         self._matrix = Skyline(self._outline())
-        self._scratch = (
-            np.empty((len(bundle.cameras) if free.any() else 0, 3, 6)),
-            np.empty((len(bundle.points), 3, 3)),
-            np.empty((len(bundle.points), 3)),
+        self._eliminated = schur.Eliminated(
+            seen_columns=self._columns[bundle.cameras],
+            couplings=np.empty((len(bundle.cameras) if free.any() else 0, 3, 6)),
+            factors=np.empty((len(bundle.points), 3, 3)),
+            whitened=np.empty((len(bundle.points), 3)),
         )
 
     def _outline(self) -> Array:
@@ -109,7 +115,7 @@ class _System:
             both = columns[low] >= 0
             np.minimum.at(linked, high[both], columns[low[both]])
         seeing = linked.copy()
-        schur.write_outline(bundle.starts, bundle.cameras, columns, bundle.free_points, seeing)
+        schur.write_outline(bundle.observations, columns, bundle.free_points, seeing)
         first = np.where(np.arange(self._size) < 6, seeing[:, None], linked[:, None])
         return first[bundle.free_cameras].ravel()
 
@@ -123,27 +129,23 @@ class _System:
     def step(self, terms: list[Linearised], damping: float) -> bool:
         """Give the bundle new state arrays one step on; False if there is no such step."""
         bundle, matrix = self._bundle, self._matrix
-        graph = bundle.free_points, bundle.starts, bundle.cameras
         matrix.values.fill(0.0)
-        gradient = np.zeros(len(matrix.first))
-        target = matrix.values, matrix.offsets, gradient
+        system = schur.CameraSystem(matrix.values, matrix.offsets, np.zeros(len(matrix.first)))
+        tuning = schur.Tuning(self._huber_px, damping)
         schur.eliminate_landmarks(
-            bundle.poses, bundle.points, *graph, bundle.measurements, self._seen_columns,
-            self._huber_px, damping, *target, *self._scratch,
-        )  # fmt: skip
+            bundle.estimate, bundle.observations, tuning, system, self._eliminated
+        )
         for factor, term in zip(self._factors, terms, strict=True):
             pairs = np.column_stack([self._columns[factor.first], self._columns[factor.second]])
             jacobian = np.concatenate([term.by_first, term.by_second], axis=2)
             across = jacobian.transpose(0, 2, 1)
-            _add_factors(pairs, across @ jacobian, across @ term.residuals[:, :, None], *target)
+            _add_factors(pairs, across @ jacobian, across @ term.residuals[:, :, None], system)
         matrix.values[matrix.diagonal] = matrix.values[matrix.diagonal] * (1 + damping) + _FLOOR
-        steps = matrix.solve(-gradient)
+        steps = matrix.solve(-system.gradient)
         if steps is None:
             return False
         bundle.points = bundle.points.copy()
-        schur.step_landmarks(
-            bundle.poses, bundle.points, *graph, self._seen_columns, steps, *self._scratch
-        )
+        schur.step_landmarks(bundle.estimate, bundle.observations, self._eliminated, steps)
         every = np.zeros((len(bundle.poses), self._size))
         every[bundle.free_cameras] = steps.reshape(-1, self._size)
         bundle.poses = retract(bundle.poses, every)
@@ -154,8 +156,10 @@ class _System:
 
 @kernel
 def _add_factors(
-    pairs: Array, hessians: Array, gradients: Array, values: Array, offsets: Array, gradient: Array
+    pairs: Array, hessians: Array, gradients: Array, system: schur.CameraSystem
 ) -> None:
+    """Add each factor's J'J and J'r at the first columns of its pair of cameras."""
+    values, offsets, gradient = system
     size = hessians.shape[1] // 2
     for factor in range(len(pairs)):
         for i in range(2 * size):

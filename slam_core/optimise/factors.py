@@ -46,7 +46,11 @@ class InertialFactors:
     """Preintegrated motion and bias drift between cameras that follow each other in time.
 
     The cameras need not be consecutive keyframes. Where the samples do not cover an interval,
-    only the bias drift is kept.
+    only the bias drift is kept. For bodies (R, p, v) at the two ends of t seconds, and the
+    integral (dp, dR, dv) corrected for the first one's biases b, the residuals are
+
+        R1' (p2 - p1 - t v1 - t^2 g / 2) - dp     log(dR' R1' R2)
+        R1' (v2 - v1 - t g) - dv                  b2 - b1
     """
 
     def __init__(self, bundle: Bundle, times_s: Array, samples: Array, rig: Rig) -> None:

@@ -35,8 +35,7 @@ class Adjustment:
             landmarks = world.landmarks_of(free)
         seen, starts = world.sightings(landmarks)
         observers = world.observers[seen]
-        counts, shares = np.empty(len(landmarks), dtype=np.int64), np.empty(len(landmarks))
-        _survey(starts, observers, place, world.poses, counts, shares)
+        counts, shares = _survey(starts, observers, place, world.poses)
         # A landmark with one observation in all says nothing; it just goes with its keyframe.
         lone = np.diff(starts) == 1
         self._lone = seen[starts[:-1][lone]]
@@ -87,11 +86,10 @@ def refine_landmarks(world: Map, landmarks: Array, iterations: int = 2) -> None:
 
 
 @kernel
-def _survey(
-    starts: Array, observers: Array, place: Array, poses: Array, counts: Array, shares: Array
-) -> None:
+def _survey(starts: Array, observers: Array, place: Array, poses: Array) -> tuple[Array, Array]:
     """For each landmark, how many of its observers are in the bundle, and what share of the
     extent of all its observers they span."""
+    counts, shares = np.empty(len(starts) - 1, np.int64), np.empty(len(starts) - 1)
     for landmark in range(len(counts)):
         whole, part, count = 1e-18, 1e-18, 0
         for axis in range(3):
@@ -106,3 +104,4 @@ def _survey(
                 whole += (high - low) ** 2
                 part += (part_high - part_low) ** 2
         counts[landmark], shares[landmark] = count, np.sqrt(part / whole)
+    return counts, shares

@@ -27,8 +27,7 @@ def refine_pose(
     points, measurements = np.ascontiguousarray(points), np.ascontiguousarray(measurements)
     pose = np.array(pose, order="C")
     for width in widths_px:
-        hessian, gradient = np.zeros((6, 6)), np.zeros(6)
-        _accumulate(pose[None], points, measurements, width, hessian, gradient)
+        hessian, gradient = _normal_equations(pose[None], points, measurements, width)
         if prior is not None:
             offset = invert(prior[0]) @ pose
             hessian += prior[1]
@@ -55,9 +54,11 @@ def _step(pose: Array, hessian: Array, gradient: Array) -> None:
 
 
 @kernel
-def _accumulate(
-    poses: Array, points: Array, measurements: Array, width: float, hessian: Array, gradient: Array
-) -> None:
+def _normal_equations(
+    poses: Array, points: Array, measurements: Array, width: float
+) -> tuple[Array, Array]:
+    """The sums of k J'J and k J'r, with Cauchy's weight k = 1 / (1 + |r|^2 / width^2)."""
+    hessian, gradient = np.zeros((6, 6)), np.zeros(6)
     for point in range(len(points)):
         local = in_camera(poses, 0, points, point)
         if not local[2] > 1e-9:
@@ -69,3 +70,4 @@ def _accumulate(
             gradient[i] += weight * (top[i] * u + bottom[i] * v)
             for j in range(6):
                 hessian[i, j] += top[i] * top[j] + bottom[i] * bottom[j]
+    return hessian, gradient

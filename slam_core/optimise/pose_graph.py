@@ -31,7 +31,11 @@ _LEAST_DAMPING = 1e-12
 class Edges:
     """Measured `first_from_second` similarities, with square roots (n, 7, 7) of their information.
 
-    A residual is (translation in the first node's frame, rotation, logarithm of scale)."""
+    A residual is (translation in the first node's frame, rotation, logarithm of scale): for
+    nodes (s, R, p) and a measurement (z, Z, m),
+
+        R1' (p2 - p1) / s1 - m     log(Z' R1' R2)     log(s2 / (s1 z))
+    """
 
     first: Array
     second: Array

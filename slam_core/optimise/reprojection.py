@@ -1,5 +1,9 @@
 """The reprojection error and its derivatives, for use inside kernels.
 
+For a point (X, Y, Z) in the camera's frame and a measurement (x, y, a, b, c), the residual is
+
+    u = a (X / Z - x) + b (Y / Z - y)     v = c (Y / Z - y)
+
 A camera steps in its own frame, translation first (see `geometry.retract`).
 """
 

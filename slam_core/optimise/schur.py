@@ -1,10 +1,18 @@
 """Kernels of bundle adjustment: eliminate the landmarks, then recover their steps.
 
+With J_c and J_l the derivatives of the weighted residuals r by the cameras and by one landmark,
+
+    B = J_c' J_c     E = J_l' J_c     C = J_l' J_l = L L'     W = L^-1 E     w = L^-1 J_l' r
+
+the cameras' steps solve (B - sum W'W) x = -(J_c' r - sum W'w), summed over the landmarks, and each
+landmark's step is then -L'^-1 (w + W x).
+
 A landmark steps in bearing and relative inverse distance as seen from the first camera that
 observes it. Distant and barely triangulated points then converge like near ones.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,11 +35,49 @@ _DEPTH_DAMPING = 0.04
 _MAX_GROWTH = 5.0  # a landmark's distance grows by at most this factor in one step
 
 
+class Estimate(NamedTuple):
+    """What is optimised."""
+
+    poses: Array
+    points: Array
+    free_points: Array
+
+
+class Observations(NamedTuple):
+    """Grouped by landmark."""
+
+    starts: Array  # where each landmark's begin
+    cameras: Array
+    measurements: Array
+
+
+class CameraSystem(NamedTuple):
+    """The cameras' normal equations, as a skyline matrix and a gradient."""
+
+    values: Array
+    offsets: Array
+    gradient: Array
+
+
+class Eliminated(NamedTuple):
+    """What elimination leaves of the landmarks, from which their steps follow."""
+
+    seen_columns: Array  # (observations,) the camera's first column; -1 if it is fixed
+    couplings: Array  # (observations, 3, 6) W
+    factors: Array  # (landmarks, 3, 3) L
+    whitened: Array  # (landmarks, 3) w
+
+
+class Tuning(NamedTuple):
+    huber_px: float
+    damping: float  # Levenberg-Marquardt's, as a share of the diagonal
+
+
 @kernel
-def write_errors(
-    poses: Array, points: Array, starts: Array, cameras: Array, measurements: Array, out: Array
-) -> None:
+def write_errors(estimate: Estimate, observations: Observations, out: Array) -> None:
     """The reprojection error of every observation, in pixels."""
+    poses, points, _ = estimate
+    starts, cameras, measurements = observations
     for point in range(len(points)):
         for seen in range(starts[point], starts[point + 1]):
             local = in_camera(poses, cameras[seen], points, point)
@@ -42,8 +88,9 @@ def write_errors(
 
 
 @kernel
-def write_outline(starts: Array, cameras: Array, columns: Array, free: Array, out: Array) -> None:
+def write_outline(observations: Observations, columns: Array, free: Array, out: Array) -> None:
     """Lower each camera's entry to the first column that it shares a free landmark with."""
+    starts, cameras, _ = observations
     for point in range(len(free)):
         lowest = 1 << 60
         for seen in range(starts[point], starts[point + 1]):
@@ -91,10 +138,10 @@ def _load(couplings: Array, seen: int, k: int) -> Row:
 
 
 @kernel
-def _subtract_pairs(
-    begin: int, end: int, seen_columns: Array, couplings: Array, values: Array, offsets: Array
-) -> None:
-    """Take one landmark's Schur complement from the blocks of the cameras that see it."""
+def _subtract_pairs(begin: int, end: int, eliminated: Eliminated, system: CameraSystem) -> None:
+    """Take one landmark's W'W from the blocks of the cameras that see it."""
+    seen_columns, couplings = eliminated.seen_columns, eliminated.couplings
+    values, offsets = system.values, system.offsets
     for right in range(begin, end):
         column = seen_columns[right]
         if column < 0:
@@ -113,26 +160,18 @@ def _subtract_pairs(
 
 @kernel
 def eliminate_landmarks(
-    poses: Array,
-    points: Array,
-    free: Array,
-    starts: Array,
-    cameras: Array,
-    measurements: Array,
-    seen_columns: Array,
-    huber_px: float,
-    damping: float,
-    values: Array,
-    offsets: Array,
-    gradient: Array,
-    couplings: Array,
-    factors: Array,
-    whitened: Array,
+    estimate: Estimate,
+    observations: Observations,
+    tuning: Tuning,
+    system: CameraSystem,
+    eliminated: Eliminated,
 ) -> None:
-    """Add the cameras' reduced system to a skyline matrix and its gradient.
-
-    `couplings`, `factors` and `whitened` receive what `step_landmarks` needs.
-    """
+    """Add B - sum W'W and J_c' r - sum W'w to `system`, and fill `eliminated`."""
+    poses, points, free = estimate
+    starts, cameras, measurements = observations
+    huber_px, damping = tuning
+    values, offsets, gradient = system
+    seen_columns, couplings, factors, whitened = eliminated
     for point in range(len(points)):
         begin, end = starts[point], starts[point + 1]
         directions = _step_directions(offset_from(poses, cameras[begin], points, point))
@@ -185,23 +224,17 @@ def eliminate_landmarks(
                 )
                 couplings[seen, 0, i], couplings[seen, 1, i], couplings[seen, 2, i] = a, b, c
                 gradient[seen_columns[seen] + i] -= a * x + b * y + c * z
-        _subtract_pairs(begin, end, seen_columns, couplings, values, offsets)
+        _subtract_pairs(begin, end, eliminated, system)
 
 
 @kernel
 def step_landmarks(
-    poses: Array,
-    points: Array,
-    free: Array,
-    starts: Array,
-    cameras: Array,
-    seen_columns: Array,
-    camera_steps: Array,
-    couplings: Array,
-    factors: Array,
-    whitened: Array,
+    estimate: Estimate, observations: Observations, eliminated: Eliminated, camera_steps: Array
 ) -> None:
-    """Move the free landmarks by the steps that go with the cameras' steps."""
+    """Move each free landmark by -L'^-1 (w + W x), for the cameras' steps x."""
+    poses, points, free = estimate
+    starts, cameras, _ = observations
+    seen_columns, couplings, factors, whitened = eliminated
     for point in range(len(points)):
         if not free[point]:
             continue

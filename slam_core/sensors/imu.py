@@ -2,9 +2,17 @@
 
 A sample is (time, gyroscope, accelerometer). A bias is (gyroscope, accelerometer). Errors of a
 preintegrated motion are ordered (position, rotation, velocity), like a camera's state.
+
+Each step of length t takes the rate w and the force f at its middle, less the biases:
+
+    M = R exp(w t / 2)     p += t v + t^2 M f / 2     v += t M f     R = M exp(w t / 2)
+
+With A the step's derivative by the errors so far and G that by the biases, the derivative J by
+the biases becomes A J + G, and the covariance P becomes A P A' + Q, for white noise Q.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,6 +68,34 @@ class Preintegrated:
         return poses, velocity + duration * GRAVITY + rotate(rotation, self.velocities)
 
 
+class _Interval(NamedTuple):
+    begin_s: float
+    end_s: float
+    bias: Array
+
+
+class _Variances(NamedTuple):
+    gyro: float
+    accel: float
+
+
+class _Integral(NamedTuple):
+    """One row of `Preintegrated`."""
+
+    rotation: Array
+    position: Array
+    velocity: Array
+    by_bias: Array
+    covariance: Array
+
+
+class _Step(NamedTuple):
+    half: Array  # exp(w t / 2)
+    middle: Array  # M
+    turn: Array  # exp(w t)
+    force: Array
+
+
 def preintegrate(
     samples: Array, begins_s: Array, ends_s: Array, biases: Array, noise: ImuNoise
 ) -> Preintegrated:
@@ -70,12 +106,11 @@ def preintegrate(
     positions, velocities = np.zeros((count, 3)), np.zeros((count, 3))
     by_bias, covariances = np.zeros((count, 9, 6)), np.zeros((count, 9, 9))
     covered = np.zeros(count, dtype=bool)
+    variances = _Variances(noise.gyro_noise**2, noise.accel_noise**2)
     for i in range(count if len(samples) else 0):
-        covered[i] = _integrate(
-            samples, float(begins_s[i]), float(ends_s[i]), biases[i], noise.gyro_noise**2,
-            noise.accel_noise**2, rotations[i], positions[i], velocities[i], by_bias[i],
-            covariances[i],
-        )  # fmt: skip
+        interval = _Interval(float(begins_s[i]), float(ends_s[i]), biases[i])
+        integral = _Integral(rotations[i], positions[i], velocities[i], by_bias[i], covariances[i])
+        covered[i] = _integrate(samples, interval, variances, integral)
     return Preintegrated(
         ends_s - begins_s, biases, rotations, positions, velocities, by_bias, covariances, covered
     )
@@ -103,10 +138,9 @@ def _last_before(samples: Array, time_s: float) -> int:
 
 
 @kernel
-def _write_transition(
-    half: Array, middle: Array, turn: Array, force: Array, step_s: float, state: Array, bias: Array
-) -> None:
-    """How one step carries the errors so far (`state`) and takes in an error of the bias."""
+def _write_transition(step: _Step, step_s: float, state: Array, bias: Array) -> None:
+    """How one step carries the errors so far (A, `state`) and takes in a bias's (G, `bias`)."""
+    half, middle, turn, force = step
     for i in range(3):
         state[i, i] = state[6 + i, 6 + i] = 1.0
         state[i, 6 + i] = step_s
@@ -127,19 +161,11 @@ def _write_transition(
 
 
 @kernel
-def _integrate(
-    samples: Array,
-    begin_s: float,
-    end_s: float,
-    bias: Array,
-    gyro_variance: float,
-    accel_variance: float,
-    rotation: Array,
-    position: Array,
-    velocity: Array,
-    by_bias: Array,
-    covariance: Array,
-) -> bool:
+def _integrate(samples: Array, interval: _Interval, variances: _Variances, out: _Integral) -> bool:
+    """Carry `out` over the interval; return whether the samples cover it."""
+    begin_s, end_s, bias = interval
+    gyro_variance, accel_variance = variances
+    rotation, position, velocity, by_bias, covariance = out
     half, middle, turn = np.zeros((3, 3)), np.zeros((3, 3)), np.zeros((3, 3))
     state, intake = np.zeros((9, 9)), np.zeros((9, 6))
     product, flipped, carried = np.zeros((9, 9)), np.zeros((9, 9)), np.zeros((9, 6))
@@ -163,7 +189,7 @@ def _integrate(
             push = middle[i, 0] * force[0] + middle[i, 1] * force[1] + middle[i, 2] * force[2]
             position[i] += step_s * (velocity[i] + 0.5 * step_s * push)
             velocity[i] += step_s * push
-        _write_transition(half, middle, turn, force, step_s, state, intake)
+        _write_transition(_Step(half, middle, turn, force), step_s, state, intake)
         _multiply(state, by_bias, carried)
         _multiply(state, covariance, product)
         for i in range(9):

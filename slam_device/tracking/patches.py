@@ -2,9 +2,18 @@
 
 Flow alone drifts. So each point keeps the patch that it was first seen with, and every frame is
 aligned to that patch with an affine warp and a free gain and offset.
+
+For a template T and an image I, each less its mean over the patch, `align` seeks the pixel p and
+the 2x2 warp A that minimise
+
+    sum over x of (g I(p + A x) - T(x))^2 + s |change of A|^2,     g = |T| / |I|
+
+by inverse compositional Gauss-Newton steps, so that the Hessian is the template's and is factored
+once. The stiffness s holds the warp where the patch says little. `flow` does the same for p alone.
 """
 
 import math
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -25,6 +34,14 @@ _PATIENCE, _HOPELESS = 2, 0.55  # an alignment still below this correlation by t
 # Holds the warp near its last value where the patch says little about it, as a share of the
 # patch's own gradient energy.
 _WARP_STIFFNESS = 0.5
+
+
+class _Scratch(NamedTuple):
+    """Room for sampling one warped patch."""
+
+    fractions: Array  # (2, area) of a pixel, across and down
+    indices: Array  # (area,) of the upper left neighbours
+    corners: Array  # (4, area) the four neighbours' values
 
 
 def build_pyramid(image: Array) -> list[Array]:
@@ -213,7 +230,7 @@ def _sample_warped(
     pixels: Array,
     warps: Array,
     point: int,
-    scratch: tuple[Array, Array, Array],
+    scratch: _Scratch,
     out: Array,
 ) -> bool:
     """The image under a warped template; False if that reaches outside it."""
@@ -262,7 +279,7 @@ def _undo_step(pixels: Array, warps: Array, point: int, step: Array) -> None:
 def _align(image: Array, templates: Array, pixels: Array, warps: Array, scores: Array) -> None:
     rows = np.empty((8, _AREA), dtype=np.float32)  # six derivatives, template, image
     template, current, sampled = np.int64(6), np.int64(7), rows[7]
-    scratch = (
+    scratch = _Scratch(
         np.empty((2, _AREA), np.float32),
         np.empty(_AREA, np.uint32),
         np.empty((4, _AREA), np.uint8),

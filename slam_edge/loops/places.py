@@ -4,6 +4,8 @@ Two views of one corner differ in a tenth or so of their bits, so they very like
 least one of the sixteen 16-bit pieces of a descriptor. Each piece has a hash table.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from slam_core.arrays import Array, grown, kernel
@@ -13,6 +15,23 @@ from slam_core.matching import as_words, hamming
 _TABLES = DESCRIPTOR_BYTES // 2
 _MAX_DISTANCE_BITS = 45
 _MAX_SCANNED = 60  # entries of one bucket; this bounds a query however large the map grows
+
+
+class _Tables(NamedTuple):
+    """A linked list of entries for each value of each piece."""
+
+    heads: Array  # (tables, values) the latest entry
+    earlier: Array  # (entries, tables) the next in the list
+
+
+class _Entries(NamedTuple):
+    words: Array
+    keyframes: Array
+
+
+class _Queries(NamedTuple):
+    words: Array
+    pieces: Array
 
 
 class PlaceIndex:
@@ -30,22 +49,21 @@ class PlaceIndex:
         self._descriptors = grown(self._descriptors, end)
         self._keyframes, self._earlier = grown(self._keyframes, end), grown(self._earlier, end)
         self._descriptors[begin:end], self._keyframes[begin:end] = descriptors, keyframe
-        _link(self._descriptors.view(np.uint16), begin, end, self._heads, self._earlier)
+        _link(self._descriptors.view(np.uint16), begin, end, _Tables(self._heads, self._earlier))
         self._count = end
 
     def votes(self, descriptors: Array, eligible: Array) -> Array:
         """For each keyframe, how many descriptors find their best eligible match in it."""
         votes = np.zeros(len(eligible), dtype=np.int64)
-        _vote(
-            as_words(descriptors), np.ascontiguousarray(descriptors).view(np.uint16),
-            as_words(self._descriptors), self._keyframes, self._heads, self._earlier, eligible,
-            votes,
-        )  # fmt: skip
+        queries = _Queries(as_words(descriptors), np.ascontiguousarray(descriptors).view(np.uint16))
+        entries = _Entries(as_words(self._descriptors), self._keyframes)
+        _vote(queries, entries, _Tables(self._heads, self._earlier), eligible, votes)
         return votes
 
 
 @kernel
-def _link(pieces: Array, begin: int, end: int, heads: Array, earlier: Array) -> None:
+def _link(pieces: Array, begin: int, end: int, tables: _Tables) -> None:
+    heads, earlier = tables
     for entry in range(begin, end):
         for table in range(_TABLES):
             earlier[entry, table] = heads[table, pieces[entry, table]]
@@ -54,15 +72,9 @@ def _link(pieces: Array, begin: int, end: int, heads: Array, earlier: Array) -> 
 
 @kernel
 def _vote(
-    queries: Array,
-    pieces: Array,
-    words: Array,
-    keyframes: Array,
-    heads: Array,
-    earlier: Array,
-    eligible: Array,
-    votes: Array,
+    sought: _Queries, entries: _Entries, tables: _Tables, eligible: Array, votes: Array
 ) -> None:
+    (queries, pieces), (words, keyframes), (heads, earlier) = sought, entries, tables
     for query in range(len(queries)):
         nearest, winner = _MAX_DISTANCE_BITS + 1, -1
         for table in range(_TABLES):
