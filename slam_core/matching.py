@@ -1,13 +1,10 @@
-"""Matching of binary descriptors, and the pose of a camera from matches."""
+"""Matching of binary descriptors."""
 
 from typing import NamedTuple
 
 import numpy as np
-import poselib
 
 from slam_core.arrays import Array, Whole, kernel
-from slam_core.geometry import invert, make_pose
-from slam_core.optimise.pose import refine_pose
 
 MAX_DISTANCE_BITS = 64  # of 256; unrelated ORB descriptors differ in about 128
 _RATIO = 0.85  # the best match must be this much nearer than the best of any other landmark
@@ -88,29 +85,3 @@ def _nearest(
         distinct = first <= MAX_DISTANCE_BITS and first < _RATIO * second
         best[i], distances[i] = found if distinct else -1, first
     return best, distances
-
-
-def locate_camera(
-    points: Array, measurements: Array, focal_px: float, seed: int
-) -> tuple[Array, Array]:
-    """The pose that most matches agree on, by RANSAC, and which of them do."""
-    if len(points) < 6:
-        return np.eye(4), np.zeros(len(points), dtype=bool)
-    found, _ = poselib.estimate_absolute_pose(
-        measurements[:, :2].astype(float) * focal_px,
-        points,
-        ideal_camera(focal_px),
-        {"max_reproj_error": 1.5 * MATCH_PX, "max_iterations": 600, "min_iterations": 50,
-         "seed": seed % 2**31},
-        {"max_iterations": 5},
-    )  # fmt: skip
-    pose = invert(make_pose(found.R, found.t))
-    if not np.isfinite(pose).all():
-        return np.eye(4), np.zeros(len(points), dtype=bool)
-    pose, errors = refine_pose(pose, points, measurements.astype(float), (3.0, 2.0, 2.0))
-    return pose, errors < MATCH_PX
-
-
-def ideal_camera(focal_px: float) -> dict[str, object]:
-    """PoseLib's description of a camera whose pixels are the plane z = 1 times `focal_px`."""
-    return {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [focal_px, 0.0, 0.0]}

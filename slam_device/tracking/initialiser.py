@@ -7,15 +7,13 @@ propose motions, and a third view between the two decides.
 from collections import deque
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
-import poselib
 
 from slam_core.arrays import Array
-from slam_core.geometry import invert, make_pose, rotate, unit
-from slam_core.matching import ideal_camera
+from slam_core.geometry import make_pose, rotate, unit
 from slam_core.optimise.bundle import Bundle, adjust
 from slam_core.optimise.pose import refine_pose
+from slam_core.ransac import propose_motions
 from slam_core.sensors.lens import pixel_errors, rays_of
 from slam_core.triangulation import triangulate
 from slam_device.tracking.tracks import Tracks
@@ -93,7 +91,8 @@ class Initialiser:
         halfway = np.abs(np.array(self._unexplained_px)[:-1] - self._unexplained_px[-1] / 2)
         middle = self._views[int(halfway.argmin())]
         views = [self._reference.of(last.ids), middle.of(last.ids), last.measurements]
-        starts = [self._judge(pose, views) for pose in self._motions(views[0], views[2])]
+        motions = propose_motions(views[0], views[2], self._focal_px, self._seed)
+        starts = [self._judge(pose, views) for pose in motions]
         ranked = sorted((start for start in starts if start), key=lambda start: start.cost)
         if not ranked:
             return None
@@ -115,20 +114,6 @@ class Initialiser:
             pose, _ = refine_pose(pose, start.points[known], view.of(ids[known]))
             poses[view.time_s] = pose
         return poses
-
-    def _motions(self, first: Array, last: Array) -> list[Array]:
-        here, there = first[:, :2] * self._focal_px, last[:, :2] * self._focal_px
-        options = {"max_epipolar_error": 1.0, "max_reproj_error": 2.0, "seed": self._seed}
-        options |= {"min_iterations": 30, "max_iterations": 200}
-        camera, polish = ideal_camera(self._focal_px), {"max_iterations": 10}
-        general, _ = poselib.estimate_relative_pose(here, there, camera, camera, options, polish)
-        motions = [(general.R, general.t)]
-        homography, _ = poselib.estimate_homography(here, there, options, polish)
-        if np.isfinite(homography).all() and abs(np.linalg.det(homography)) > 1e-12:
-            calibration = np.diag([self._focal_px, self._focal_px, 1.0])
-            _, rotations, shifts, _ = cv2.decomposeHomographyMat(homography, calibration)
-            motions += zip(rotations, shifts, strict=True)
-        return [invert(make_pose(rotation, unit(shift.ravel()))) for rotation, shift in motions]
 
     def _judge(self, pose: Array, views: list[Array]) -> Start | None:
         """Refine one proposed motion over the three views."""

@@ -3,7 +3,8 @@
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.matching import locate_camera, match
+from slam_core.matching import match
+from slam_core.ransac import locate_camera
 from slam_core.sensors.lens import Lens
 from slam_device.handover import LocalMap
 from slam_device.tracking import patches

@@ -14,8 +14,9 @@ from slam_core.geometry import (
     transform,
     yaw_only,
 )
-from slam_core.matching import MATCH_PX, locate_camera, match
+from slam_core.matching import MATCH_PX, match
 from slam_core.optimise.pose import refine_pose
+from slam_core.ransac import locate_camera
 from slam_core.sensors.lens import pixel_errors, rays_of
 from slam_edge.loops.places import PlaceIndex
 from slam_edge.mapping.global_map import GlobalMap
