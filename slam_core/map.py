@@ -1,5 +1,7 @@
 """Keyframes, landmarks and the observations between them, as flat arrays that only grow."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from slam_core.arrays import Array, grown, kernel
@@ -7,6 +9,14 @@ from slam_core.geometry import move_poses, rotate, transform
 
 DESCRIPTOR_BYTES = 32
 _NONE = -1
+
+
+class MapView(NamedTuple):
+    """A copy of one map: its keyframes' ids and camera poses, and its landmarks' positions."""
+
+    keyframe_ids: Array
+    poses: Array
+    landmarks: Array
 
 
 class Map:
@@ -78,6 +88,12 @@ class Map:
 
     def separate_maps(self) -> list[int]:
         return list(np.unique(self.map_ids[: self.keyframe_count]).tolist())
+
+    def view(self, keyframe: int) -> MapView:
+        """The map that a keyframe is in, with rows for ids; empty for the keyframe -1."""
+        map_id = int(self.map_ids[keyframe]) if keyframe >= 0 else _NONE
+        rows = self.keyframes_of(map_id)
+        return MapView(rows, self.poses[rows], self.positions[self.landmarks_of(rows)])
 
     def slots(self, keyframe: int) -> slice:
         """Every observation that the keyframe ever had."""

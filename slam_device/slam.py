@@ -7,6 +7,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import invert
+from slam_core.map import MapView
 from slam_core.protocol import payloads
 from slam_core.selection import Graph, Selection, Selector
 from slam_core.sensors.imu import ImuLog
@@ -15,6 +16,7 @@ from slam_core.sensors.rig import Rig
 from slam_device.mapping import exchange
 from slam_device.mapping.inertial_start import try_to_turn_upright
 from slam_device.mapping.local_mapper import LocalMapper
+from slam_device.tracking.frame_log import Entry
 from slam_device.tracking.tracker import State, Tracker
 
 _IMU_BATCH = 900  # samples a payload: about 29 kB
@@ -31,6 +33,7 @@ class Tracked:
     world: int = 0  # changes whenever poses go into another world: new map, IMU start, merge
     in_metres: bool = False
     jump: float = 0.0  # how far a correction from the edge moved the pose, in the map's unit
+    motion: Array | None = None  # the body's velocity in the world, and the IMU's biases
 
 
 class Corners(NamedTuple):
@@ -38,14 +41,7 @@ class Corners(NamedTuple):
 
     pixels: Array
     located: Array
-
-
-class MapView(NamedTuple):
-    """A copy of one map: its keyframes' ids and camera poses, and its landmarks' positions."""
-
-    keyframe_ids: Array
-    poses: Array
-    landmarks: Array
+    ids: Array
 
 
 class Inserted(NamedTuple):
@@ -94,20 +90,17 @@ class DeviceSlam:
             tracker.world,
             tracker.upright,
             tracker.jump,
+            tracker.motion if tracker.upright else None,
         )
 
     def corners(self) -> Corners:
         """Those of the last frame. For the thread that tracks."""
         tracks = self._tracker.tracks
-        return Corners(tracks.pixels, tracks.located)
+        return Corners(tracks.pixels, tracks.located, tracks.ids)
 
     def map_view(self) -> MapView:
         """The map of the newest keyframe. For the thread that maps."""
-        world = self._mapper.world
-        if not world.keyframe_count:
-            return MapView(np.zeros(0, dtype=np.int64), np.zeros((0, 4, 4)), np.zeros((0, 3)))
-        rows = world.keyframes_of(int(world.map_ids[self._mapper.newest]))
-        return MapView(rows, world.poses[rows], world.positions[world.landmarks_of(rows)])
+        return self._mapper.world.view(self._mapper.newest)
 
     def insert_next(self) -> list[Inserted]:
         """Take the tracker's waiting keyframes into the map."""
@@ -164,11 +157,10 @@ class DeviceSlam:
         self._imu_taken = 0
 
     def trajectories(self) -> Trajectories:
-        """The frames of the map that has the most."""
-        self.insert_next()
-        world, entries = self._mapper.world, self._tracker.log.entries
+        """The frames of the map that has the most, but for those of keyframes still waiting."""
+        world, entries = self._mapper.world, self._mapped_entries()
         keyframes = np.array([entry.keyframe_id for entry in entries], dtype=np.int64)
-        kept = world.map_ids[keyframes] == self._largest_map()
+        kept = world.map_ids[keyframes] == self._largest_map(entries)
         times_s = np.array([entry.time_s for entry in entries])[kept]
         live = np.array([entry.live for entry in entries]).reshape(-1, 4, 4)[kept]
         relative = np.array([entry.relative for entry in entries]).reshape(-1, 4, 4)[kept]
@@ -177,14 +169,18 @@ class DeviceSlam:
         scored = self._camera_from_scored
         return Trajectories((times_s, live @ scored), (times_s, final @ scored))
 
-    def _largest_map(self) -> int:
-        keyframes = np.array([each.keyframe_id for each in self._tracker.log.entries], dtype=int)
+    def _mapped_entries(self) -> list[Entry]:
+        count = self._mapper.world.keyframe_count
+        return [entry for entry in self._tracker.log.entries[:] if entry.keyframe_id < count]
+
+    def _largest_map(self, entries: list[Entry]) -> int:
+        keyframes = np.array([entry.keyframe_id for entry in entries], dtype=np.int64)
         return int(np.bincount(self._mapper.world.map_ids[keyframes], minlength=1).argmax())
 
     def statistics(self) -> dict[str, Any]:
-        self.insert_next()
-        world, entries = self._mapper.world, self._tracker.log.entries
-        upright_s = self._upright_since_s if self._largest_map() in world.upright_maps else None
+        world, entries = self._mapper.world, self._mapped_entries()
+        upright = self._largest_map(entries) in world.upright_maps
+        since_s = self._upright_since_s if upright and entries else None
         return {
             "maps": len(world.separate_maps()),
             "relocalisations": self._tracker.relocalisations,
@@ -192,7 +188,5 @@ class DeviceSlam:
             "culled_keyframes": world.keyframe_count
             - sum(map(len, self.keyframes_by_map().values())),
             "landmarks": int(world.located.sum()),
-            "imu_initialised_s": None
-            if upright_s is None
-            else float(upright_s - entries[0].time_s),
+            "imu_initialised_s": None if since_s is None else float(since_s - entries[0].time_s),
         }

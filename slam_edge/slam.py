@@ -7,6 +7,7 @@ import numpy as np
 from slam_core.arrays import Array, grown
 from slam_core.errors import MessageError
 from slam_core.geometry import invert
+from slam_core.map import MapView
 from slam_core.protocol import payloads
 from slam_core.protocol.soundings import take_soundings
 from slam_core.sensors.imu import ImuLog
@@ -130,6 +131,11 @@ class EdgeSlam:
     def keyframe_ids(self) -> list[int]:
         """The ids of the keyframes held, in the order of their arrival."""
         return list(self.world.rows)
+
+    def map_view(self) -> MapView:
+        """The map of the keyframe that came last."""
+        view = self.world.view(self.world.keyframe_count - 1)
+        return view._replace(keyframe_ids=self.world.keyframe_ids[view.keyframe_ids])
 
     def trajectory(self) -> tuple[Array, Array]:
         """Times and poses of the largest map's keyframes; of the body if there is an IMU."""

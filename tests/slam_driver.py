@@ -30,7 +30,9 @@ class Driver:
             if self.inertial:
                 samples = sequence.imu[given : np.searchsorted(sequence.imu[:, 0], time_s, "right")]
                 given += len(samples)
-            self.states.append(device.track(time_s, image * (index not in black), samples).state)
+            second = sequence.second(index) if sequence.rig.measures_depth else None
+            tracked = device.track(time_s, image * (index not in black), samples, second)
+            self.states.append(tracked.state)
             if index % mapping_every:
                 continue
             if device.insert_next():
@@ -40,8 +42,8 @@ class Driver:
                 if correction:  # a little stale, as it would be
                     device.apply_correction(correction)
                 correction = None if correction else self._upload()
+        device.insert_next()
         if self.edge:
-            device.insert_next()
             for payload in filter(None, [correction, self._upload(final=True)]):
                 device.apply_correction(payload)
         return self
@@ -59,7 +61,8 @@ class Driver:
 
     @property
     def ate_m(self):
-        return ate(self.device.trajectories().final, self.sequence.ground_truth, not self.inertial)
+        with_scale = not self.sequence.rig.sensor.in_metres
+        return ate(self.device.trajectories().final, self.sequence.ground_truth, with_scale)
 
     @property
     def tracked(self):

@@ -1,33 +1,22 @@
-"""What the two sides of the SLAM tell each other, as bytes. The wire protocol carries these whole.
+"""What the two sides of the SLAM tell each other, as bytes. The wire carries these whole."""
 
-A payload is a msgpack map of little-endian arrays. Decoding checks every type, shape and value,
-and raises `MessageError` on anything else.
-"""
-
-from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from typing import Any
 
-import msgpack
 import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
-from slam_core.geometry import transposed
 from slam_core.map import DESCRIPTOR_BYTES
+from slam_core.protocol.layout import Layout, pack, require_rigid, unpack
 from slam_core.protocol.soundings import SOUNDINGS
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import ImuNoise, Rig
 
 MAX_FEATURES = 10_000  # a keyframe has about 500
 MAX_IMAGE_SIDE_PX = 8192
-_MAX_MAGNITUDE = 1e12  # of any number; far above times since 1970 and any distance
 _PIXEL_STEPS = 65535  # across the image's longer side
 _MODELS = ("radtan", "equidistant")
-_WIRE_KEYS = {"upright": "metric"}  # fields that travel under another name
-
-# For each field, its type and its shape; a letter is a length that fields must agree on.
-_Layout = Mapping[str, tuple[str, tuple[int | str, ...]]]
 
 
 @dataclass(frozen=True)
@@ -52,7 +41,7 @@ class KeyframeMessage:
     descriptors: Array  # of the first so many features
 
 
-_KEYFRAME: _Layout = {
+_KEYFRAME: Layout = {
     "keyframe_id": ("<u4", ()),
     "time_s": ("<f8", ()),
     "map_id": ("<u4", ()),
@@ -87,7 +76,7 @@ class MapCorrection:
     loops: Array
 
 
-_CORRECTION: _Layout = {
+_CORRECTION: Layout = {
     "keyframe_ids": ("<u4", ("n",)),
     "map_ids": ("<u4", ("n",)),
     "upright": ("u1", ("n",)),
@@ -97,8 +86,8 @@ _CORRECTION: _Layout = {
     "sounded_distances": ("<f4", ("n", SOUNDINGS)),
     "loops": ("<u4", ("m", 2)),
 }
-_IMU: _Layout = {"times_s": ("<f8", ("n",)), "readings": ("<f4", ("n", 6))}
-_RIG: _Layout = {
+_IMU: Layout = {"times_s": ("<f8", ("n",)), "readings": ("<f4", ("n", 6))}
+_RIG: Layout = {
     "size": ("<u4", (2,)),
     "intrinsics": ("<f8", (4,)),
     "model": ("u1", ()),
@@ -114,13 +103,13 @@ def pixel_step_px(camera: Camera) -> float:
 
 
 def encode_keyframe(message: KeyframeMessage) -> bytes:
-    return _pack(_KEYFRAME, vars(message))
+    return pack(_KEYFRAME, vars(message))
 
 
 def decode_keyframe(payload: bytes) -> KeyframeMessage:
-    arrays = _unpack("keyframe", _KEYFRAME, payload)
+    arrays = unpack("keyframe", _KEYFRAME, payload)
     landmarks = arrays["landmarks"]
-    _require_rigid("keyframe", arrays["pose"], arrays["anchor_pose"])
+    require_rigid("keyframe", arrays["pose"], arrays["anchor_pose"])
     if not len(arrays["descriptors"]) <= len(landmarks) <= MAX_FEATURES:
         raise MessageError(f"keyframe: over {MAX_FEATURES} features, or fewer than descriptors")
     if len(set(landmarks.tolist())) < len(landmarks):
@@ -132,21 +121,21 @@ def decode_keyframe(payload: bytes) -> KeyframeMessage:
 
 
 def encode_correction(correction: MapCorrection) -> bytes:
-    return _pack(_CORRECTION, vars(correction))
+    return pack(_CORRECTION, vars(correction))
 
 
 def decode_correction(payload: bytes) -> MapCorrection:
-    arrays = _unpack("correction", _CORRECTION, payload)
-    _require_rigid("correction", arrays["poses"])
+    arrays = unpack("correction", _CORRECTION, payload)
+    require_rigid("correction", arrays["poses"])
     return MapCorrection(**arrays)
 
 
 def encode_imu(samples: Array) -> bytes:
-    return _pack(_IMU, {"times_s": samples[:, 0], "readings": samples[:, 1:]})
+    return pack(_IMU, {"times_s": samples[:, 0], "readings": samples[:, 1:]})
 
 
 def decode_imu(payload: bytes) -> Array:
-    arrays = _unpack("IMU samples", _IMU, payload)
+    arrays = unpack("IMU samples", _IMU, payload)
     return np.column_stack([arrays["times_s"], arrays["readings"]])
 
 
@@ -160,12 +149,12 @@ def encode_rig(rig: Rig) -> bytes:
         "body_from_camera": rig.body_from_camera,
         "imu": astuple(rig.imu) if rig.imu else (),
     }
-    return _pack(_RIG, values)
+    return pack(_RIG, values)
 
 
 def decode_rig(payload: bytes) -> Rig:
-    arrays = _unpack("calibration", _RIG, payload)
-    _require_rigid("calibration", arrays["body_from_camera"])
+    arrays = unpack("calibration", _RIG, payload)
+    require_rigid("calibration", arrays["body_from_camera"])
     width, height = arrays["size"].tolist()
     fx, fy, cx, cy = arrays["intrinsics"].tolist()
     if not (min(width, height) > 0 and max(width, height) <= MAX_IMAGE_SIDE_PX):
@@ -178,47 +167,3 @@ def decode_rig(payload: bytes) -> Rig:
     )
     imu = ImuNoise(*arrays["imu"][0].tolist()) if len(arrays["imu"]) else None
     return Rig(camera, arrays["body_from_camera"], imu)
-
-
-def _pack(layout: _Layout, values: Mapping[str, object]) -> bytes:
-    packed = {
-        _WIRE_KEYS.get(name, name): np.asarray(values[name]).astype(kind).tobytes()
-        for name, (kind, _) in layout.items()
-    }
-    return bytes(msgpack.packb(packed))
-
-
-def _unpack(what: str, layout: _Layout, payload: bytes) -> dict[str, Array]:
-    try:
-        packed = msgpack.unpackb(payload, max_map_len=len(layout), max_array_len=0)
-    except (ValueError, TypeError, msgpack.UnpackException) as error:
-        raise MessageError(f"{what}: not readable ({error})") from error
-    keys = {name: _WIRE_KEYS.get(name, name) for name in layout}
-    if not isinstance(packed, dict) or packed.keys() != set(keys.values()):
-        raise MessageError(f"{what}: its fields are not {', '.join(keys.values())}")
-    arrays: dict[str, Array] = {}
-    lengths: dict[int | str, int] = {}
-    for name, (kind, shape) in layout.items():
-        sizes = [lengths.get(size, -1) if isinstance(size, str) else size for size in shape]
-        try:
-            array = np.frombuffer(packed[keys[name]], dtype=kind).reshape(sizes)
-        except (ValueError, TypeError) as error:
-            raise MessageError(f"{what}: {name} has the wrong type or size") from error
-        lengths.update(zip(shape, array.shape, strict=True))
-        if array.dtype.kind == "f":
-            if not np.isfinite(array).all() or (abs(array.astype(float)) > _MAX_MAGNITUDE).any():
-                raise MessageError(f"{what}: {name} holds a number that is out of range")
-            array = array.astype(float)
-        arrays[name] = array.astype(np.int64) if kind == "<u4" else array
-    return arrays
-
-
-def _require_rigid(what: str, *stacks: Array) -> None:
-    for poses in stacks:
-        rotations = poses[..., :3, :3]
-        if (
-            (abs(rotations @ transposed(rotations) - np.eye(3)) > 1e-3).any()
-            or (np.linalg.det(rotations) < 0).any()
-            or (abs(poses[..., 3, :] - (0, 0, 0, 1)) > 1e-6).any()
-        ):
-            raise MessageError(f"{what}: a pose is not a rotation and a translation")

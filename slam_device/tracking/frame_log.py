@@ -1,6 +1,6 @@
 """Remembers every tracked frame: its pose at the time, and its place beside a keyframe."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +8,7 @@ from slam_core.arrays import Array
 from slam_core.geometry import invert, move_poses
 
 
-@dataclass(slots=True)
-class Entry:
+class Entry(NamedTuple):
     time_s: float
     live: Array
     keyframe_id: int
@@ -17,11 +16,11 @@ class Entry:
 
 
 class FrameLog:
-    """Each frame refers to the keyframe nearest in time."""
+    """Each frame refers to the keyframe nearest in time. Another thread may copy `entries`."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
-        self._recent: list[tuple[Entry, Array]] = []  # since the last keyframe, in today's gauge
+        self._recent: list[Array] = []  # the poses since the last keyframe, in today's gauge
 
     def add(
         self, time_s: float, pose: Array, keyframe_id: int, keyframe_pose: Array, stretch: float
@@ -29,18 +28,20 @@ class FrameLog:
         relative = invert(keyframe_pose) @ pose
         relative[:3, 3] /= stretch
         self.entries.append(Entry(time_s, pose, keyframe_id, relative))
-        self._recent.append((self.entries[-1], pose))
+        self._recent.append(pose)
 
     def change_gauge(self, change: Array) -> None:
         if self._recent:
-            entries, poses = zip(*self._recent, strict=True)
-            self._recent = list(zip(entries, move_poses(change, np.array(poses)), strict=True))
+            self._recent = list(move_poses(change, np.array(self._recent)))
 
     def make_keyframe(self, keyframe_id: int) -> None:
         """The latest frame became a keyframe: the later half of the recent ones now refer to it."""
-        camera_from_world = invert(self._recent[-1][1])
-        for entry, pose in self._recent[len(self._recent) // 2 :]:
-            entry.keyframe_id, entry.relative = keyframe_id, camera_from_world @ pose
+        camera_from_world, count = invert(self._recent[-1]), len(self._recent)
+        for back in range(count // 2 - count, 0):
+            relative = camera_from_world @ self._recent[back]
+            self.entries[back] = self.entries[back]._replace(
+                keyframe_id=keyframe_id, relative=relative
+            )
         self._recent = []
 
     def interrupt(self) -> None:

@@ -67,6 +67,7 @@ class Tracker:
         self.inliers = self.relocalisations = self.frames_before_map = self.keyframe_count = 0
         self.world = -1  # changes whenever the poses go into another world
         self.jump = 0.0  # how far the edge moved the pose at the last frame
+        self.motion: Array | None = None  # velocity and biases at the last frame
         self._lens, self._random = lens, np.random.default_rng(seed)
         self._predictor, self._policy = (
             Predictor(rig, imu),
@@ -96,7 +97,7 @@ class Tracker:
     def track(self, time_s: float, image: Array) -> Array | None:
         """The camera's pose in the world of the current map, if it can be told."""
         frame = _Frame(time_s, build_pyramid(image))
-        before, self.jump = self._previous or frame, 0.0
+        before, self.jump, self.motion = self._previous or frame, 0.0, None
         if self.state in ("tracking", "coasting"):
             self._take_local_map()
             pose = self._track(before, frame)
@@ -136,6 +137,7 @@ class Tracker:
 
     def _track(self, before: _Frame, frame: _Frame) -> Array | None:
         guess = self._predictor.predict(before.time_s, frame.time_s, self._local)
+        self.motion = guess.motion
         self._note_distances()
         tracks, old_rays = self._tracks.follow(
             before.pyramid, frame.pyramid, self._lens, invert(guess.before_from_after)

@@ -1,0 +1,71 @@
+"""Payloads as msgpack maps of little-endian arrays.
+
+Unpacking checks every type, shape and value, and raises `MessageError` on anything else.
+"""
+
+from collections.abc import Collection, Mapping
+
+import msgpack
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.errors import MessageError
+from slam_core.geometry import transposed
+
+_MAX_MAGNITUDE = 1e12  # of any number; far above times since 1970 and any distance
+_WIRE_KEYS = {"upright": "metric"}  # fields that travel under another name
+
+# For each field, its type and its shape; a letter is a length that fields must agree on.
+Layout = Mapping[str, tuple[str, tuple[int | str, ...]]]
+
+
+def pack(layout: Layout, values: Mapping[str, object]) -> bytes:
+    """A field whose value is None is left out."""
+    packed = {
+        _WIRE_KEYS.get(name, name): np.asarray(values[name]).astype(kind).tobytes()
+        for name, (kind, _) in layout.items()
+        if values[name] is not None
+    }
+    return bytes(msgpack.packb(packed))
+
+
+def unpack(
+    what: str, layout: Layout, payload: bytes, optional: Collection[str] = ()
+) -> dict[str, Array]:
+    """The fields that the payload has; only the `optional` ones may be missing."""
+    try:
+        packed = msgpack.unpackb(payload, max_map_len=len(layout), max_array_len=0)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise MessageError(f"{what}: not readable ({error})") from error
+    if isinstance(packed, dict):
+        layout = {name: layout[name] for name in layout if name in packed or name not in optional}
+    keys = {name: _WIRE_KEYS.get(name, name) for name in layout}
+    if not isinstance(packed, dict) or packed.keys() != set(keys.values()):
+        raise MessageError(f"{what}: its fields are not {', '.join(keys.values())}")
+    arrays: dict[str, Array] = {}
+    lengths: dict[int | str, int] = {}
+    for name, (kind, shape) in layout.items():
+        sizes = [lengths.get(size, -1) if isinstance(size, str) else size for size in shape]
+        try:
+            array = np.frombuffer(packed[keys[name]], dtype=kind).reshape(sizes)
+        except (ValueError, TypeError) as error:
+            raise MessageError(f"{what}: {name} has the wrong type or size") from error
+        lengths.update(zip(shape, array.shape, strict=True))
+        if array.dtype.kind == "f":
+            if not np.isfinite(array).all() or (abs(array.astype(float)) > _MAX_MAGNITUDE).any():
+                raise MessageError(f"{what}: {name} holds a number that is out of range")
+            array = array.astype(float)
+        arrays[name] = array.astype(np.int64) if kind == "<u4" else array
+    return arrays
+
+
+def require_rigid(what: str, *stacks: Array) -> None:
+    """Refuse poses that are not a rotation and a translation."""
+    for poses in stacks:
+        rotations = poses[..., :3, :3]
+        if (
+            (abs(rotations @ transposed(rotations) - np.eye(3)) > 1e-3).any()
+            or (np.linalg.det(rotations) < 0).any()
+            or (abs(poses[..., 3, :] - (0, 0, 0, 1)) > 1e-6).any()
+        ):
+            raise MessageError(f"{what}: a pose is not a rotation and a translation")
