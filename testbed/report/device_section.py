@@ -2,23 +2,14 @@
 
 from typing import Any
 
-from slam_core.arrays import Array
+from testbed.report.accuracy_section import accuracy_section
+from testbed.report.latency_section import latency_section
 from testbed.report.link_section import link_section
-from testbed.report.markup import MISSING, cards, element, notes, number, picture, rate, table
-from testbed.report.slam_figures import latency_figure, trajectory_figure
+from testbed.report.map_section import map_section
+from testbed.report.markup import MISSING, cards, element, notes, number, rate
 from testbed.results.run_files import DeviceFiles, lookup
+from testbed.results.summary_terms import alignment_of, offload_of
 
-_ESTIMATES = {
-    "final": "each frame, moved with its keyframe's last pose",
-    "live": "each pose as the tracker gave it",
-    "edge": "the edge's keyframes",
-}
-_LATENCIES = {
-    "tracking": "a frame's due time to its pose",
-    "local_mapping": "selection and local optimisation",
-    "upload": "a keyframe's creation to its arrival",
-    "correction": "its creation to its corrected pose",
-}
 _WELL_TRACKED = 0.9  # below this share of the frames, the ATE gets a caution
 
 
@@ -35,13 +26,10 @@ def device_section(device: DeviceFiles, network: str) -> list[str]:
     return [
         *parts,
         _headline(device),
-        element("h3", "Trajectory"),
-        picture(trajectory_figure(device), "Trajectory against ground truth, and error over time"),
-        _accuracy(device),
+        *accuracy_section(device),
+        *map_section(device),
         *link_section(device),
-        element("h3", "Latency"),
-        picture(latency_figure(device), "Distributions of the four latencies"),
-        _latencies(summary, network),
+        *latency_section(device, network),
         element("h3", "Device and maps"),
         _resources(summary),
     ]
@@ -63,27 +51,32 @@ def _is_generated(trace: object) -> bool:
 
 
 def _set_up(summary: dict[str, Any]) -> str:
-    trace = lookup(summary, "link", "trace")
-    return (
-        f"Local selector {summary.get('local_selector')}, global selector "
-        f"{summary.get('global_selector')}, estimator {summary.get('estimator')}"
+    local, trace = summary.get("local_selector"), lookup(summary, "link", "trace")
+    link = (
+        f"estimator {summary.get('estimator')}"
         + (f", trace {trace}" if trace else "")
-        + (" (generated)." if _is_generated(trace) else ".")
+        + (" (generated)" if _is_generated(trace) else "")
     )
+    return {
+        "keyframes": f"Keyframes go to the edge. Local selector {local}, global selector "
+        f"{summary.get('global_selector')}, {link}.",
+        "frames": f"Images go to the edge as {summary.get('codec')}, and poses come back. "
+        f"Local selector {local}, {link}.",
+        "none": f"Nothing is offloaded: the device also closes its loops. Local selector {local}.",
+    }[offload_of(summary)]
 
 
 def _cautions(summary: dict[str, Any]) -> list[str]:
     frames, tracked = summary.get("frames") or 0, summary.get("tracked_frames") or 0
-    status = summary.get("status")
+    status, offload, link = summary.get("status"), offload_of(summary), summary.get("link") or {}
     cautions = {
         f"Status: {status}. {summary.get('error') or ''}": status not in (None, "complete"),
         "The images are rendered, not recorded.": summary.get("rendered"),
-        "The trace is generated, not measured.": _is_generated(lookup(summary, "link", "trace")),
+        "The trace is generated, not measured.": offload != "none"
+        and _is_generated(link.get("trace")),
         "The link never limited anything, so it had no part in which keyframes went. "
-        "--trace-scale and --keyframe-bytes make it bind.": lookup(
-            summary, "link", "limited_windows"
-        )
-        == 0,
+        "A slower trace, --trace-scale or --keyframe-bytes makes it bind.": offload == "keyframes"
+        and link.get("limited_windows") == 0,
         f"Only {tracked_share(summary)} of the frames have a pose, and the ATE covers no others.": (
             0 < tracked < _WELL_TRACKED * frames
         ),
@@ -91,90 +84,41 @@ def _cautions(summary: dict[str, Any]) -> list[str]:
     return [caution for caution, applies in cautions.items() if applies]
 
 
-def _alignment(device: DeviceFiles) -> str:
-    return "SE(3), body frame" if device.in_metres else "Sim(3), camera frame"
-
-
 def _headline(device: DeviceFiles) -> str:
-    summary = device.summary
+    summary, offload = device.summary, offload_of(device.summary)
 
     def count(*keys: str) -> str:
         return number(lookup(summary, *keys))
 
-    ate_m, tracking = lookup(summary, "ate_m", "final"), lookup(summary, "latency_ms", "tracking")
+    def latency(name: str, figure: str) -> str:
+        return number(lookup(summary, "latency_ms", name, figure), 1, unit="ms")
+
+    ate_m, score = lookup(summary, "ate_m", "final"), summary.get("all_frames_score")
     unscored = "no ground truth" if device.truth is None else "too few poses"
-    return cards(
-        [
-            (
-                "ATE, final",
-                number(ate_m, 4, unit="m"),
-                unscored if ate_m is None else _alignment(device),
-            ),
-            (
-                "Frames tracked",
-                tracked_share(summary),
-                f"{count('tracked_frames')} of {count('frames')}",
-            ),
-            (
-                "Keyframes uploaded",
-                count("keyframes", "uploaded"),
-                f"of {count('keyframes', 'created')} created",
-            ),
-            (
-                "Offered load",
-                rate(lookup(summary, "link", "offered_bps")),
-                f"capacity {rate(lookup(summary, 'link', 'capacity_bps'))}",
-            ),
-            (
-                "Tracking, median",
-                number(lookup(tracking, "p50"), 1, unit="ms"),
-                f"p99 {number(lookup(tracking, 'p99'), 1, unit='ms')}",
-            ),
-        ]
+    alignment = unscored if ate_m is None else f"{alignment_of(summary)} frame"
+    entries = [
+        ("ATE, final", number(ate_m, 4, unit="m"), alignment),
+        (
+            "Frames tracked",
+            tracked_share(summary),
+            f"{count('tracked_frames')} of {count('frames')}",
+        ),
+        ("All-frames score", number(score, 3), unscored if score is None else "1 is best"),
+    ]
+    if offload == "keyframes":
+        created = f"of {count('keyframes', 'created')} keyframes"
+        entries.append(("Uploaded", count("keyframes", "uploaded"), created))
+    if offload != "none":
+        capacity = f"capacity {rate(lookup(summary, 'link', 'capacity_bps'))}"
+        entries.append(("Offered load", rate(lookup(summary, "link", "offered_bps")), capacity))
+    entries.append(
+        ("Tracking, median", latency("tracking", "p50"), f"p99 {latency('tracking', 'p99')}")
     )
-
-
-def _accuracy(device: DeviceFiles) -> str:
-    rows = []
-    for name, meaning in _ESTIMATES.items():
-        estimate, scored = device.estimates.get(name), device.comparisons.get(name)
-        rows.append(
-            (
-                f"{name}: {meaning}",
-                number(lookup(device.summary, "ate_m", name), 4),
-                number(scored.errors_m.max() if scored else None, 4),
-                number(len(estimate.times_s) if estimate else 0),
-                number(len(scored.times_s) if scored else 0),
-                _span(estimate.times_s - device.start_s) if estimate else MISSING,
-            )
+    if lookup(summary, "latency_ms", "pose_age"):
+        entries.append(
+            ("Pose age, p99", latency("pose_age", "p99"), f"median {latency('pose_age', 'p50')}")
         )
-    header = ("Trajectory", "ATE, m", "Largest error, m", "Poses", "Scored", "Covers, s")
-    return table(header, rows) + element(
-        "p",
-        f"ATE is the RMS position error after one alignment of each trajectory: "
-        f"{_alignment(device)}. A pose is scored if there is ground truth within 10 ms of it.",
-        "fine",
-    )
-
-
-def _span(times_s: Array) -> str:
-    return f"{times_s[0]:.1f} to {times_s[-1]:.1f}"
-
-
-def _latencies(summary: dict[str, Any], network: str) -> str:
-    rows = []
-    for name, meaning in _LATENCIES.items():
-        latency = lookup(summary, "latency_ms", name) or {}
-        figures = [number(latency.get(key), 1) for key in ("mean", "p50", "p95", "p99")]
-        count = number(latency["count"]) if latency.get("count") else "never ran"
-        rows.append((f"{name.replace('_', ' ')}: {meaning}", count, *figures))
-    remark = (
-        "Under sim the link's time is virtual and no frame waits for another: tracking and local "
-        "mapping are this machine's compute times, without a CPU limit."
-    )
-    return table(("Latency, ms", "Count", "Mean", "p50", "p95", "p99"), rows) + (
-        element("p", remark, "fine") if network == "sim" else ""
-    )
+    return cards(entries)
 
 
 def _resources(summary: dict[str, Any]) -> str:
@@ -187,11 +131,16 @@ def _resources(summary: dict[str, Any]) -> str:
         "Frames dropped": number(summary.get("dropped_frames")),
         "Images unreadable": number(summary.get("unreadable_frames")),
         "Frames before a map": number(lookup(summary, "slam", "frames_before_map")),
-        "Maps on the device": number(lookup(summary, "slam", "maps")),
+        "Separate maps": number(lookup(summary, "slam", "maps")),
         "Relocalisations": number(lookup(summary, "slam", "relocalisations")),
         "Loops closed": number(summary.get("loops_closed")),
         "Maps merged": number(lookup(summary, "edge_slam", "maps_merged")),
         "Corrections applied": number(lookup(summary, "corrections", "applied")),
         "Edge restarts": number(summary.get("edge_restarts")),
     }
+    if offload_of(summary) == "frames":
+        rows["Frames skipped"] = number(summary.get("skipped_frames"))
+        del rows["Corrections applied"]
+    if offload_of(summary) == "none":
+        del rows["Edge restarts"]
     return cards(((title, value, "") for title, value in rows.items()), "cards minor")

@@ -21,6 +21,7 @@ from testbed.report.plotting import (
     say,
 )
 from testbed.results.run_files import DeviceFiles
+from testbed.results.summary_terms import offload_of
 
 
 def link_figure(device: DeviceFiles) -> Figure:
@@ -50,7 +51,8 @@ def link_figure(device: DeviceFiles) -> Figure:
     sent, budget = windows["sent_bits"] / 1e3, windows["budget_bits"] / 1e3
     data = sent - np.nan_to_num(windows["probe_bits"]) / 1e3
     bits.stairs(sent, edges_s, fill=True, color=PALE, label="sent: filler that measures the link")
-    bits.stairs(data, edges_s, fill=True, color=GREEN, label="sent: keyframes and IMU")
+    label = f"sent: {offload_of(device.summary)} and IMU"
+    bits.stairs(data, edges_s, fill=True, color=GREEN, label=label)
     top = 2 * np.nanmax(sent, initial=1)  # on an idle link D would dwarf what was sent
     cut = np.nanmax(budget, initial=0) > top
     label = "budget D" + (" (above the scale where not seen)" if cut else "")

@@ -1,4 +1,4 @@
-"""The part of the page about a device's uplink: load, estimators and keyframes."""
+"""The part of the page about a device's link: load, estimators and keyframes."""
 
 import numpy as np
 
@@ -6,19 +6,21 @@ from slam_core.arrays import Array
 from testbed.report.link_figures import keyframe_fates, keyframe_figure, link_figure
 from testbed.report.markup import MISSING, element, number, picture, rate, table
 from testbed.results.run_files import DeviceFiles, lookup
+from testbed.results.summary_terms import offload_of
 
 
 def link_section(device: DeviceFiles) -> list[str]:
     """Pieces of HTML; none for a device that left no tables."""
     parts = []
-    if len(device.windows):
+    offload = offload_of(device.summary)
+    if len(device.windows) and offload != "none":
         parts += [
-            element("h3", "Uplink"),
+            element("h3", "Link"),
             element("p", _load(device)),
             picture(link_figure(device), "Capacity, estimate, budget and bits sent over time"),
             _estimators(device),
         ]
-    if len(device.keyframes):
+    if len(device.keyframes) and offload == "keyframes":
         counts = [f"{met.sum():,} {fate}" for fate, met in keyframe_fates(device).items()]
         size = number(lookup(device.summary, "keyframes", "mean_bytes"), 1, 1e-3, "kB")
         parts += [
@@ -42,6 +44,8 @@ def _load(device: DeviceFiles) -> str:
     text += f". It sent {rate(link.get('sent_bps'))}"
     if link.get("probe_bps"):
         text += f", of which {rate(link['probe_bps'])} was filler"
+    if link.get("received_bps") is not None:
+        text += f". The downlink carried {rate(link['received_bps'])}"
     if link.get("limited_windows") == 0:
         return f"{text}. The link never limited anything."
     held = f"{number(link.get('limited_windows'))} of {number(link.get('windows'))}"

@@ -54,6 +54,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def picture(figure: Figure, description: str) -> str:
     """A figure as an SVG image within the page."""
     data = io.BytesIO()
-    figure.savefig(data, format="svg", metadata={"Date": None, "Creator": None})
+    figure.savefig(data, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(data.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="{source}">'

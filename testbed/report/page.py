@@ -1,15 +1,14 @@
 """Puts report.html together from a run's folder alone."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
-import matplotlib.style
-
 from testbed.report.device_section import device_section, sequence_title, tracked_share
-from testbed.report.markup import element, notes, number, rate, table
-from testbed.report.plotting import STYLE
-from testbed.results.run_files import DeviceFiles, lookup, read_summary
+from testbed.report.markup import MISSING, element, notes, number, rate, table
+from testbed.report.plotting import report_style
+from testbed.results.run_files import lookup, read_run
+from testbed.results.summary_scores import complete_scores
+from testbed.results.summary_terms import offload_of
 from testbed.system.paths import give_to_user
 from testbed.text.files import read_text
 
@@ -19,10 +18,10 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
 h1 { margin-bottom: 0 } h2 { margin: 1.6em 0 0; padding-top: .6em; border-top: 2px solid #222 }
 h3 { margin: 1.8em 0 .4em } p { margin: .4em 0 } img { width: 100%; display: block; margin: .6em 0 }
 .fine, small { color: #5c5c5c; font-size: 13px } .scroll { overflow-x: auto; margin-top: .8em }
-.cards { display: grid; grid-template-columns: repeat(auto-fit, minmax(150px, 1fr)); gap: .6em;
+.cards { display: grid; grid-template-columns: repeat(auto-fit, minmax(132px, 1fr)); gap: .6em;
          margin-top: 1em }
-.cards div { background: #f2f5f8; border-radius: 6px; padding: .5em .8em }
-.cards b, .cards small { display: block } .cards b { font-size: 22px } .minor b { font-size: 16px }
+.cards div { background: #f2f5f8; border-radius: 6px; padding: .5em .6em }
+.cards b, .cards small { display: block } .cards b { font-size: 20px } .minor b { font-size: 16px }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
 th, td { padding: .2em .8em; text-align: right; white-space: nowrap; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
@@ -40,7 +39,9 @@ _NETWORKS = {
 def write_run_report(folder: Path) -> Path:
     """Write the folder's report.html, and return its path."""
     folder = Path(folder)
-    summary = read_summary(folder)
+    summary, devices = read_run(folder)
+    for device in devices:
+        complete_scores(device)
     title = f"AdaptSLAM run: {folder.resolve().name}"
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
@@ -49,12 +50,9 @@ def write_run_report(folder: Path) -> Path:
         element("h1", title),
         *_overview(summary),
     ]
-    # From Matplotlib's defaults, as a user's own settings may call for LaTeX or dark colours.
-    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text
-        for index, entry in enumerate(summary["devices"], 1):
-            files = DeviceFiles(folder / f"device-{index}", entry)
-            parts += device_section(files, str(summary.get("network")))
+    with report_style():
+        for device in devices:
+            parts += device_section(device, str(summary.get("network")))
     parts += [*_edge(summary), *_settings(folder / "config.toml"), "</body></html>\n"]
     path = folder / "report.html"
     # A name in a file system may hold bytes that are not text.
@@ -85,6 +83,7 @@ def _overview(summary: dict[str, Any]) -> list[str]:
             "Sequence",
             "Status",
             "ATE, m",
+            "All-frames score",
             "Tracked",
             "Uploaded",
             "Offered",
@@ -104,8 +103,9 @@ def _device_row(index: int, device: dict[str, Any]) -> tuple[object, ...]:
         sequence_title(device),
         device.get("status"),
         number(lookup(device, "ate_m", "final"), 4),
+        number(device.get("all_frames_score"), 3),
         tracked_share(device),
-        f"{uploaded} of {created}",
+        f"{uploaded} of {created}" if offload_of(device) == "keyframes" else MISSING,
         rate(lookup(device, "link", "offered_bps")),
         rate(lookup(device, "link", "capacity_bps")),
     )
@@ -113,7 +113,8 @@ def _device_row(index: int, device: dict[str, Any]) -> tuple[object, ...]:
 
 def _edge(summary: dict[str, Any]) -> list[str]:
     edge = summary.get("edge") or {}
-    if all(value is None for value in edge.values()):
+    unused = all(offload_of(device) == "none" for device in summary["devices"])
+    if unused or all(value is None for value in edge.values()):
         return []
     refused = [f"{cause}: {count}" for cause, count in (edge.get("refused_messages") or {}).items()]
     text = (

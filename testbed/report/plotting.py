@@ -1,7 +1,11 @@
 """The look that the report's figures share."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,7 +15,7 @@ from slam_core.arrays import Array
 # From Okabe and Ito's palette, for readers with colour blindness.
 BLUE, ORANGE, GREEN, PINK, RED = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00"
 BLACK, GREY, PALE = "#222222", "#999999", "#d9dee3"
-STYLE: Any = {
+_STYLE: Any = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
@@ -26,6 +30,14 @@ STYLE: Any = {
     "text.parse_math": False,
 }
 _GAP_STEPS = 5  # a pause of this many usual steps breaks a line
+
+
+@contextmanager
+def report_style() -> Iterator[None]:
+    """From Matplotlib's defaults, as a user's own settings may call for LaTeX or dark colours."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text
+        yield
 
 
 def new_figure(height_in: float, top_in: float = 0.3) -> Figure:
@@ -48,6 +60,12 @@ def say(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, color=GREY, ha="center", va="center", transform=axes.transAxes)
     axes.set_yticks([])
     axes.grid(False)
+
+
+def widest_axes(positions: Array) -> list[int]:
+    """The two axes along which positions spread most, in their own order, and then the third."""
+    narrowest = int(np.ptp(positions, axis=0).argmin())
+    return [*(axis for axis in range(3) if axis != narrowest), narrowest]
 
 
 def broken_at_gaps(times_s: Array, rows: Array) -> Array:

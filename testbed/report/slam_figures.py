@@ -1,4 +1,4 @@
-"""Figures of the trajectory, its error, and the latencies."""
+"""Figures of the trajectory, its error, and the all-frames curve."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,14 +10,18 @@ from testbed.report.plotting import (
     GREEN,
     GREY,
     ORANGE,
+    PALE,
     PINK,
     RED,
     broken_at_gaps,
     legend_above,
     new_figure,
     say,
+    widest_axes,
 )
 from testbed.results.run_files import DeviceFiles
+from testbed.results.summary_scores import jumps_m
+from testbed.scoring.all_frames import DISTANCES
 
 _LOOKS: dict[str, dict] = {
     "live": {"color": ORANGE, "linewidth": 0.9, "zorder": 2},
@@ -29,6 +33,7 @@ _TROUBLE = {
     "coasting": ORANGE,
     "lost": RED,
     "dropped": PINK,
+    "skipped": GREEN,
     "unreadable": BLACK,
 }
 
@@ -54,7 +59,7 @@ def _draw_path(axes: Axes, device: DeviceFiles) -> None:
     if not sum(map(len, points)):
         say(axes, "No frame was tracked")
         return
-    plane = np.sort(np.argsort(np.ptp(np.vstack(points), axis=0))[1:])  # the two widest axes
+    plane = widest_axes(np.vstack(points))[:2]
     if truth:
         line = broken_at_gaps(truth.times_s, truth.positions[:, plane])
         axes.plot(*line.T, color="#c4c4c4", linewidth=3.5, label="ground truth", zorder=1)
@@ -89,23 +94,47 @@ def _draw_tracking(axes: Axes, device: DeviceFiles) -> None:
     legend_above(axes)
 
 
-def latency_figure(device: DeviceFiles) -> Figure:
-    """The cumulative distribution of each latency."""
-    samples_ms = {
-        "tracking": device.frames["latency_ms"],
-        "local mapping": device.keyframes["local_mapping_ms"],
-        "upload": device.keyframes["upload_ms"],
-        "correction": device.keyframes["correction_ms"],
-    }
-    figure = new_figure(2.3, top_in=0.1)
-    for axes, (name, values) in zip(figure.subplots(1, 4), samples_ms.items(), strict=True):
-        axes.set_xlabel(f"{name}, ms")
-        if len(values := values[np.isfinite(values)]):
-            axes.ecdf(values, color=BLUE)
-            axes.set(xlim=(0, None), ylim=(0, 1.03), yticks=(0, 0.5, 1))
-            axes.locator_params("x", nbins=4)
-        else:
-            say(axes, "Never ran")
-            axes.set_xticks([])
-    figure.axes[0].set_ylabel("share at or below")
+def score_figure(device: DeviceFiles) -> Figure:
+    """The all-frames curve on the left, and the jumps at corrections on the right."""
+    figure = new_figure(2.7)
+    curve, jumps = figure.subplots(1, 2)
+    if counts := device.summary.get("all_frames"):
+        distances_m = DISTANCES * counts["radius_m"]
+        score = f"area: the score, {device.summary['all_frames_score']:.3f}"
+        curve.fill_between(distances_m, counts["shares"], color=PALE, label=score)
+        curve.plot(distances_m, counts["shares"], color=BLUE, clip_on=False)
+        posed = counts["with_pose"] / counts["frames"]
+        curve.axhline(posed, color=GREY, linestyle="--", label="frames with a pose")
+        curve.set_xlim(distances_m[0], distances_m[-1])
+        label_curve(curve)
+        legend_above(curve)
+    else:
+        say(curve, "No ground truth")
+        curve.set_xticks([])
+    _draw_jumps(jumps, device)
     return figure
+
+
+def label_curve(axes: Axes) -> None:
+    """The axes of one or several all-frames curves."""
+    axes.set(xscale="log", xlabel="distance from the truth, m", ylim=(0, 1.03))
+    axes.set_ylabel("share of all frames within it")
+    axes.xaxis.set_major_formatter("{x:g}")
+
+
+def _draw_jumps(axes: Axes, device: DeviceFiles) -> None:
+    frames, sizes_m = jumps_m(device)
+    times_s = device.frames["time_s"] - device.start_s
+    if np.isfinite(sizes_m).any():
+        axes.vlines(times_s[frames], 0, sizes_m, color=ORANGE, label="jump at a correction")
+    elif "jump" not in device.frames.names:
+        say(axes, "Jumps were not recorded")
+    else:
+        say(axes, "Jumps of unknown scale" if len(frames) else "No correction moved the pose")
+    posed = np.flatnonzero(np.isfinite(worlds := device.frames["world"]))
+    if len(changed_s := times_s[posed[1:][np.diff(worlds[posed]) != 0]]):
+        axes.plot(changed_s, 0 * changed_s, "^", color=BLACK, label="new world", clip_on=False)
+    axes.set(xlabel="time, s", ylabel="jump, m", ylim=(0, None))
+    if len(times_s) > 1:
+        axes.set_xlim(0, times_s[-1])
+    legend_above(axes)

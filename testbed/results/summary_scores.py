@@ -73,21 +73,28 @@ def _scale_error(device: DeviceFiles) -> float | None:
     return 1 / fitted.scale - 1 if fitted and fitted.scale > 0 else None
 
 
-def _jumps(device: DeviceFiles) -> dict[str, Any] | None:
-    """Within a world only: a step into another one is no distance."""
-    if "jump" not in device.frames.names:
-        return None
-    posed = np.isfinite(device.frames["world"])
+def jumps_m(device: DeviceFiles) -> tuple[Array, Array]:
+    """The rows of frames.csv at which a correction moved the pose, and how far; NaN if unknown.
+
+    A step into another world is no distance, and is left out.
+    """
+    posed = np.flatnonzero(np.isfinite(device.frames["world"]))
     numbers, jumps = device.frames["world"][posed], device.frames["jump"][posed]
     jumped = (jumps > 0) & (np.diff(numbers, prepend=numbers[:1]) == 0)
     scales: dict[int, float] = {}
     for name in ("shown", "live"):  # the first has every map, and the second is the truer
         if poses := device.trajectory(name):
             scales |= world_scales(poses, device.worlds_of(poses, name == "shown"), device.truth)
-    sizes_m = jumps[jumped] * np.array([scales.get(int(each), np.nan) for each in numbers[jumped]])
-    sizes_m = sizes_m[np.isfinite(sizes_m)]
+    return posed[jumped], jumps[jumped] * [scales.get(int(n), np.nan) for n in numbers[jumped]]
+
+
+def _jumps(device: DeviceFiles) -> dict[str, Any] | None:
+    if "jump" not in device.frames.names:
+        return None
+    frames, sizes_m = jumps_m(device)
+    known_m = sizes_m[np.isfinite(sizes_m)] if len(frames) else np.zeros(1)
     return {
-        "count": int(jumped.sum()),
-        "mean": float(sizes_m.mean()) if len(sizes_m) else None,
-        "max": float(sizes_m.max()) if len(sizes_m) else None,
+        "count": len(frames),
+        "mean": float(known_m.mean()) if len(known_m) else None,
+        "max": float(known_m.max()) if len(known_m) else None,
     }

@@ -42,7 +42,7 @@ def _accuracy(device: dict[str, Any]) -> dict[str, str]:
         rows["RPE over 1 s, m"] = _lengths(device["rpe_m"])
     if device["scale_error"] is not None:
         rows["Scale error"] = f"{device['scale_error']:+.2%}"
-    if (largest_m := lookup(device, "jumps_m", "max")) is not None:
+    if largest_m := lookup(device, "jumps_m", "max"):
         rows["Jumps"] = f"{device['jumps_m']['count']} at corrections, up to {largest_m:.4f} m"
     return rows
 

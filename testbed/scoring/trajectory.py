@@ -1,5 +1,6 @@
 """Timed poses, and the TUM text format: `time x y z qx qy qz qw`."""
 
+import io
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,13 +63,20 @@ def read_tum(path: Path) -> Trajectory:
 
 def write_tum(path: Path, trajectory: tuple[Array, Array]) -> None:
     """Write a trajectory as a TUM file."""
+    Path(path).write_text(tum_text(trajectory), encoding="ascii")
+
+
+def tum_text(trajectory: tuple[Array, Array]) -> str:
+    """The lines of a TUM file."""
     times_s, poses = trajectory
     rows = np.zeros((len(times_s), 8))
     if len(rows):
         poses = np.asarray(poses)
         quaternions = _quaternions(poses[:, :3, :3])
         rows = np.column_stack([times_s, poses[:, :3, 3], quaternions])
-    np.savetxt(path, rows, fmt=["%.6f"] + ["%.9f"] * 7)
+    text = io.StringIO()
+    np.savetxt(text, rows, fmt=["%.6f"] + ["%.9f"] * 7)
+    return text.getvalue()
 
 
 # SciPy has these two, but importing its spatial package would slow every device's start.

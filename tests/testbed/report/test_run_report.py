@@ -90,17 +90,59 @@ def test_the_page_gives_the_results_with_their_context(tmp_path):
     assert "1 uploaded, 1 under way, 2 not sent, 1 culled" in text
     assert "corrected pose never ran" in text
     assert not re.search("never limited|rendered|generated", text)
-    assert len(pictures(page)) == 4 and "ground truth" in pictures(page)[0]
+    assert len(pictures(page)) == 5 and "ground truth" in pictures(page)[0]
     assert not re.search(r'<script|<link|url\(|(src|href)="(?!data:)', page)
 
 
 def test_stand_ins_and_an_idle_link_are_labelled(tmp_path):
     link = {"trace": "generated-walk", "limited_windows": 0}
+    inertial = {"sensor": "mono-inertial", "alignment": "se3"}
     text = words(
-        write_run_report(make_run(tmp_path, rendered=True, link=link, alignment="se3")).read_text()
+        write_run_report(make_run(tmp_path, rendered=True, link=link, **inertial)).read_text()
     )
     for label in ("walk (rendered)", "trace is generated", "never limited anything", "SE(3), body"):
         assert label in text
+
+
+def test_a_released_folder_gets_its_all_frames_score(tmp_path):
+    page = write_run_report(make_run(tmp_path)).read_text()
+    assert "All-frames score 0.500" in words(page)  # half of the frames, without any error
+    assert "Frames with ground truth 40 20 have a pose" in words(page)
+    assert "the score, 0.500" in pictures(page)[1]
+
+
+@pytest.mark.parametrize("sensor", ["stereo", "rgbd"])
+def test_a_sensor_without_an_imu_is_scored_at_its_camera(tmp_path, sensor):
+    text = words(write_run_report(make_run(tmp_path, sensor=sensor, alignment="se3")).read_text())
+    assert "SE(3), camera frame" in text and "Scale error +100.00%" in text
+
+
+@pytest.mark.parametrize(
+    ("offload", "said", "unsaid"),
+    [
+        ("frames", "Images go to the edge as jpeg", "Which keyframes went|corrected pose"),
+        ("none", "Nothing is offloaded", "Which keyframes went|Offered load|never limited"),
+    ],
+)
+def test_the_page_speaks_of_what_was_offloaded(tmp_path, offload, said, unsaid):
+    make_run(tmp_path, offload=offload, codec="jpeg", link={"limited_windows": 0})
+    text = words(write_run_report(tmp_path).read_text())
+    assert said in text and not re.search(unsaid, text)
+
+
+def test_the_largest_maps_points_are_drawn(tmp_path):
+    np.savez(
+        make_run(tmp_path) / "device-1/map.npz",
+        format=1,
+        metric_maps=[],
+        keyframe_maps=[0, 3, 3],
+        world_from_camera=make_poses(np.eye(3), np.eye(3)),
+        landmark_maps=[0] * 10 + [3] * 90,
+        landmark_positions=np.random.default_rng(0).normal(size=(100, 3)),
+    )
+    page = write_run_report(tmp_path).read_text()
+    assert "90 landmarks and 2 keyframes, in the largest of 2 maps" in words(page)
+    assert "landmarks" in pictures(page)[2] and "arbitrary scale" in pictures(page)[2]
 
 
 def test_users_text_stays_text(tmp_path):
@@ -109,7 +151,7 @@ def test_users_text_stays_text(tmp_path):
     (tmp_path / "config.toml").write_text(f"sequence = '{name}'")
     page = write_run_report(tmp_path).read_text()
     assert "<b>$" not in page and words(page).count(name) == 4
-    assert name in pictures(page)[1]
+    assert name in pictures(page)[2]
 
 
 def test_a_partial_run_still_gets_a_page(tmp_path):
