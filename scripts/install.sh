@@ -70,7 +70,7 @@ give_to_user() {
         -user root -exec chown -h "$SUDO_UID:$SUDO_GID" {} + || true
 }
 
-# install_package [EXTRA]: the checkout, editable, into $VENV.
+# install_package [EXTRA [PIP_OPTION...]]: the checkout, editable, into $VENV.
 install_package() {
     local stamp=$VENV/installed${1:+-$1} wanted
     wanted="$REPOSITORY $(cksum <"$REPOSITORY/setup.cfg")"
@@ -82,7 +82,7 @@ install_package() {
         "$VENV/bin/python" -m pip --version >/dev/null 2>&1 || make_venv
         say "Installing AdaptSLAM and its Python packages into $VENV; this takes a minute or two."
         "$VENV/bin/python" -m pip install --quiet --disable-pip-version-check --prefer-binary \
-            ${SUDO_UID:+--no-cache-dir} --editable "$REPOSITORY${1:+[$1]}" >&2 ||
+            ${SUDO_UID:+--no-cache-dir} --editable "$REPOSITORY${1:+[$1]}" "${@:2}" >&2 ||
             fail "pip could not install the packages"
         "$VENV/bin/python" -m compileall -q "$REPOSITORY"/{netem,slam_*,testbed} >&2
         printf '%s\n' "$wanted" >"$stamp"

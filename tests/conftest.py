@@ -16,6 +16,14 @@ use_one_thread()
 REPOSITORY = Path(__file__).resolve().parent.parent
 IN_CI = os.environ.get("CI", "").lower() == "true"
 USER_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+# These play whole sequences or start many processes.
+SLOW_FILES = (
+    "tests/test_install.py",
+    "tests/slam_device/test_slam.py",
+    "tests/testbed/test_run.py",
+    "tests/testbed/runners/*.py",
+    "tests/testbed/sweep/test_real_runs.py",
+)
 
 settings.register_profile(
     "seeded",
@@ -35,6 +43,15 @@ def _unavailable(reason):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "root: needs root, for namespaces, tc or cgroups")
+    config.addinivalue_line("markers", "quick: needs no root, no real data and no whole run")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        needs_more = item.get_closest_marker("root") or {"data", "shared"} & {*item.fixturenames}
+        if not needs_more and not any(map(item.path.match, SLOW_FILES)):
+            item.add_marker("quick")
 
 
 def pytest_runtest_setup(item):
