@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
+from testbed.settings.built_in import BUILT_IN_SEQUENCES
 from testbed.settings.model import RunSettings, make_settings
 from testbed.system.progress import say
 from testbed.text.toml import read_toml
@@ -94,7 +95,9 @@ def _with_absolute_paths(values: Mapping[str, Any], folder: Path) -> dict[str, A
     result = dict(values)
     for key in _PATH_KEYS:
         value = values.get(key)
-        if not isinstance(value, str) or value in ("", "demo"):
+        if not isinstance(value, str) or not value:
+            continue
+        if key == "sequence" and value in BUILT_IN_SEQUENCES:
             continue
         exists = os.path.isfile if key.endswith("trace") else os.path.exists
         if exists(folder / value):
