@@ -15,9 +15,9 @@ from testbed.render.motion import Motion
 from testbed.render.script import Script
 from testbed.scoring.trajectory import Trajectory
 from testbed.sequences.calibration import imu_noise
-from testbed.sequences.euroc import EurocFolder
-from testbed.sequences.imu import around_frames, read_imu
-from testbed.sequences.tables import read_frame_list
+from testbed.sequences.checks.imu import around_frames, read_imu
+from testbed.sequences.layouts.euroc import EurocFolder
+from testbed.sequences.tables.frames import read_frame_list
 
 GAP_S = 0.11  # ground truth at 10 Hz has no gaps; frames in a longer pause are not scored
 _MAX_GAP_S = 10.0  # the IMU alone strays by decimetres in the middle of this

@@ -1,8 +1,7 @@
 """Opens and checks everything that a run needs, so that bad input is refused before it starts."""
 
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
 
 from slam_core.plugins import PluginError
 from testbed.errors import InputError
@@ -42,10 +41,10 @@ def open_inputs(settings: RunSettings) -> list[DeviceInputs]:
             LinkSettings(uplink, downlink, own.rtt_ms, own.jitter_ms, own.loss, own.queue_bytes)
         )
         check_plugins(own, uplink)
-    sequences: dict[tuple[str, str | None, str], Sequence] = {}
+    sequences: dict[tuple[Any, ...], Sequence] = {}
     inputs = []
     for number, (own, link) in enumerate(zip(settings.each_device, links, strict=True), 1):
-        key = (own.sequence, own.calibration, own.sensor)
+        key = (own.sequence, _frames_needed(own), *_reading(own).values())
         if key not in sequences:
             sequences[key] = open_device_sequence(own)
         inputs.append(DeviceInputs(device_name(number), own, sequences[key], link))
@@ -57,13 +56,20 @@ def open_device_sequence(settings: DeviceSettings, playback_only: bool = False) 
     from testbed.render.built_in import locate
     from testbed.sequences import open_sequence
 
-    calibration = Path(settings.calibration) if settings.calibration else None
-    return open_sequence(
-        locate(settings.sequence),
-        inertial=settings.inertial,
-        calibration=calibration,
-        playback_only=playback_only,
-    )
+    path = locate(settings.sequence, settings.sensor, _frames_needed(settings))
+    return open_sequence(path, playback_only=playback_only, **_reading(settings))
+
+
+def _frames_needed(settings: DeviceSettings) -> int | None:
+    """How far a built-in sequence must be rendered."""
+    return settings.start_frame + settings.frames if settings.frames else None
+
+
+def _reading(settings: DeviceSettings) -> dict[str, Any]:
+    """The settings that say how a sequence is read."""
+    from testbed.sequences import Request
+
+    return settings.model_dump(include={field.name for field in fields(Request)})
 
 
 def open_uplink_trace(settings: DeviceSettings) -> "Trace":

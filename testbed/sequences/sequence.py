@@ -1,30 +1,14 @@
-"""A sequence ready to be played, and the parts that a layout provides for one."""
+"""A sequence ready to be played."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 
 from slam_core.arrays import Array
 from slam_core.sensors.rig import Rig
 from testbed.scoring.trajectory import Trajectory
-from testbed.sequences.calibration import Calibration
-from testbed.sequences.images import Images
-from testbed.sequences.tables import Truth
+from testbed.sequences.frames.images import Images
+from testbed.sequences.frames.second import SecondImages
 
 RENDERED_MARK = "rendered.json"  # in a sequence's folder, it says that the images are rendered
-
-
-@dataclass
-class Recording:
-    """What a layout finds in a folder, before the parts are checked against each other."""
-
-    name: str
-    times_s: Array
-    images: Images
-    calibration: Calibration
-    imu_file: Path | None = None
-    read_truth: Callable[[], Truth] = lambda: (None, [])
-    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -39,14 +23,20 @@ class Sequence:
     ground_truth: Trajectory | None  # of the body if the IMU is used, else of the camera
     rendered: bool
     warnings: list[str]
+    second_images: SecondImages | None = None
+    start_frame: int = 0  # how many of `images` come before the sequence's first frame
 
     def __len__(self) -> int:
         return len(self.times_s)
 
     def image(self, index: int) -> Array | None:
         """A frame as 8-bit grey, or None if it is unreadable or not of the calibration's size."""
-        image = self.images.read(index)
-        camera = self.rig.camera
-        if image is None or image.shape != (camera.height, camera.width):
-            return None
-        return image
+        return self.images.read_sized(self.start_frame + index, self.rig.camera)
+
+    def second(self, index: int) -> Array | None:
+        """What the sensor takes with a frame, or None if there is nothing.
+
+        That is the right camera's image as 8-bit grey, or float32 depth in metres for each pixel
+        of the frame, with 0 for a hole.
+        """
+        return self.second_images.read(index) if self.second_images else None

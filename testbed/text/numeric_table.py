@@ -1,7 +1,8 @@
 """Tables of timed numbers, as datasets ship them and as spreadsheets save them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -12,34 +13,37 @@ from testbed.text.files import read_table
 from testbed.text.numerals import is_number
 from testbed.text.table import Row, Table
 
-_TIME_NAME = re.compile(r"time|stamp|^(t|ts|ns|sec[a-z]*)(\b|_)", re.IGNORECASE)
+TIME_NAME = re.compile(r"time|stamp|^(t|ts|ns|sec[a-z]*)(\b|_)", re.IGNORECASE)
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
 _DATES_S = (9e8, 4e9)  # seconds since 1970, from 1998 to 2096
-_STEPS_S = (1e-4, 2.0)  # from a fast IMU to sparse ground truth
+STEPS_S = (1e-4, 2.0)  # from a fast IMU to sparse ground truth
 _USUAL_STEP_S = 0.4  # without a date, sensors are taken to run at 2.5 Hz to 2.5 kHz
 
 
 @dataclass(frozen=True)
 class NumericTable:
-    """The numbers of a file's data rows, with the rows that they came from."""
+    """The numbers in some columns of a file's data rows, with the rows that they came from."""
 
     table: Table
+    columns: list[int]
     rows: list[Row]
     values: Array
     junk: list[Row]  # notes and sums below the data
+    notes: list[str] = field(default_factory=list)  # on how the numbers were taken
 
     def error(self, index: int, cause: str) -> InputError:
         """An error that names the file and the line of data row `index`."""
         return InputError(f"{self.table.source}, line {self.rows[index].line}: {cause}")
 
     def warnings(self) -> list[str]:
-        """One sentence about the rows that were left out, if any were."""
+        """The notes, and one sentence about the rows below the data if there are any."""
         if not self.junk:
-            return []
+            return list(self.notes)
         return [
+            *self.notes,
             f"{self.table.source}: ignored {len(self.junk)} junk "
             f"{'row' if len(self.junk) == 1 else 'rows'} after the data, "
-            f"from line {self.junk[0].line} on"
+            f"from line {self.junk[0].line} on",
         ]
 
     def check_times(self, *, repeats: bool = False) -> None:
@@ -52,7 +56,7 @@ class NumericTable:
         if not len(bad):
             return
         index = int(bad[0]) + 1
-        earlier, later = self.rows[index - 1].cells[0], self.rows[index].cells[0]
+        earlier, later = (row.cells[self.columns[0]] for row in self.rows[index - 1 : index + 1])
         if steps[index - 1] < 0:
             raise self.error(index, f"time goes backwards, from {earlier} to {later}")
         raise self.error(
@@ -61,26 +65,31 @@ class NumericTable:
 
 
 def read_numbers(path: Path, columns: int, meaning: str, *, exact: bool = False) -> NumericTable:
-    """The first `columns` numbers of each row; with `exact`, a row may hold no more than that.
+    """The first `columns` numbers of each row; with `exact`, a row may hold no more than that."""
+    table = read_table(path)
+    _check_order(table, meaning)
+    return select_numbers(table, list(range(columns)), meaning, exact=exact)
+
+
+def select_numbers(
+    table: Table, columns: list[int], meaning: str, *, exact: bool = False
+) -> NumericTable:
+    """The numbers in some columns, counted from 0.
 
     Junk is tolerated below the data only. Within it, a bad row is a lost sample and is refused.
     """
-    table = read_table(path)
-    _check_order(table, meaning)
-    end = len(table.rows)
+    end, width = len(table.rows), max(columns) + 1
     while end and not _is_complete(table.rows[end - 1], columns):
         end -= 1
     rows, junk = table.rows[:end], table.rows[end:]
-    if junk and len(junk) > len(rows) and is_number(junk[0].cells[0]):
+    if junk and len(junk) > len(rows) and any(map(is_number, junk[0].cells)):
         rows = table.rows  # not notes below the data, but data in a form that is refused below
     for row in rows:
-        if len(row.cells) < columns or (exact and len(row.cells) > columns):
-            raise InputError(
-                f"{path}, line {row.line}: has {len(row.cells)} columns; expected {meaning}"
-            )
+        if len(row.cells) < width or (exact and len(row.cells) > width):
+            raise table.error(row, f"has {len(row.cells)} columns; expected {meaning}")
     if junk and not rows:
-        raise InputError(f"{path}: holds no data; expected rows of {meaning}")
-    return NumericTable(table, rows, _numbers(table, rows, columns), junk)
+        raise InputError(f"{table.source}: holds no data; expected rows of {meaning}")
+    return NumericTable(table, columns, rows, _numbers(table, rows, columns), junk)
 
 
 def seconds_per_unit(times: Array) -> float:
@@ -88,16 +97,16 @@ def seconds_per_unit(times: Array) -> float:
     steps = np.diff(times)
     step = float(np.median(steps[steps > 0])) if np.any(steps > 0) else None
     for unit in _TIME_UNITS_S:
-        plausible = step is None or _STEPS_S[0] <= step * unit <= _STEPS_S[1]
+        plausible = step is None or STEPS_S[0] <= step * unit <= STEPS_S[1]
         if plausible and _DATES_S[0] < times[0] * unit < _DATES_S[1]:
             return unit
-    if step is None or (step < _STEPS_S[1] and np.any(times % 1)):
+    if step is None or (step < STEPS_S[1] and np.any(times % 1)):
         return 1.0
     return next((unit for unit in _TIME_UNITS_S if step * unit < _USUAL_STEP_S), 1e-9)
 
 
 def _check_order(table: Table, meaning: str) -> None:
-    timed = [i for i, name in enumerate(table.header or []) if _TIME_NAME.search(name)]
+    timed = [i for i, name in enumerate(table.header or []) if TIME_NAME.search(name)]
     if timed and timed[0]:
         raise InputError(
             f"{table.source}: has the time in {table.column_name(timed[0])}; "
@@ -105,18 +114,18 @@ def _check_order(table: Table, meaning: str) -> None:
         )
 
 
-def _is_complete(row: Row, columns: int) -> bool:
-    cells = row.cells[:columns]
-    return len(cells) == columns and all(map(is_number, cells))
+def _is_complete(row: Row, columns: list[int]) -> bool:
+    return len(row.cells) > max(columns) and all(is_number(row.cells[i]) for i in columns)
 
 
-def _numbers(table: Table, rows: list[Row], columns: int) -> Array:
+def _numbers(table: Table, rows: list[Row], columns: list[int]) -> Array:
     if table.delimiter in (",", None):  # the datasets' own files, at NumPy's speed
+        pick = itemgetter(*columns)
         try:
-            values = np.array([row.cells[:columns] for row in rows], dtype=float)
+            values = np.array([pick(row.cells) for row in rows], dtype=float)
             if np.isfinite(values).all():
-                return values.reshape(-1, columns)
+                return values.reshape(-1, len(columns))
         except ValueError:
             pass
-    numbers = [[table.number(row, column) for column in range(columns)] for row in rows]
-    return np.array(numbers, dtype=float).reshape(-1, columns)
+    numbers = [[table.number(row, column) for column in columns] for row in rows]
+    return np.array(numbers, dtype=float).reshape(-1, len(columns))

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from testbed.errors import InputError
 from testbed.scoring.ate import ate, compare
 from testbed.scoring.trajectory import Trajectory, make_poses, read_tum, write_tum
-from testbed.sequences.tables import read_ground_truth
+from testbed.sequences.tables.truth import read_ground_truth
 
 PAIRS = [
     (

@@ -35,9 +35,9 @@ def folder(_rendered, tmp_path):
 def refused():
     """Asserts that opening fails as bad input, with a message that matches."""
 
-    def check(source, cause, inertial=False, **options):
+    def check(source, cause, **options):
         with pytest.raises(InputError, match=cause) as caught:
-            open_sequence(source, inertial=inertial, **options)
+            open_sequence(source, **options)
         return str(caught.value)
 
     return check

@@ -16,7 +16,9 @@ from testbed.text.numeric_table import seconds_per_unit
 
 
 def test_mh05_starts_at_its_first_image_and_is_scored_in_the_right_frame(data):
-    mono, inertial = (open_sequence(data / "euroc/MH_05_clip", inertial=x) for x in (False, True))
+    mono, inertial = (
+        open_sequence(data / "euroc/MH_05_clip", sensor=x) for x in ("mono", "mono-inertial")
+    )
     assert (len(mono), mono.rig.camera.fx, mono.rendered) == (585, 458.654, False)
     assert mono.times_s[0] == pytest.approx(1403638538.577829, abs=1e-6)
     assert mono.imu is None and mono.rig.imu is None
@@ -28,7 +30,7 @@ def test_mh05_starts_at_its_first_image_and_is_scored_in_the_right_frame(data):
 
 
 def test_the_spreadsheet_saved_imu_of_mh01_gives_one_warning(data):
-    sequence = open_sequence(data / "euroc/MH_01_clip", inertial=True)
+    sequence = open_sequence(data / "euroc/MH_01_clip", sensor="mono-inertial")
     (warning,) = (each for each in sequence.warnings if "imu0" in each)
     assert "5 junk rows" in warning and "line 36823" in warning
     np.testing.assert_allclose(np.diff(sequence.imu[:, 0]), 0.005, atol=2e-5)
@@ -36,7 +38,7 @@ def test_the_spreadsheet_saved_imu_of_mh01_gives_one_warning(data):
 
 
 def test_kitti(data):
-    sequence = open_sequence(data / "kitti/sequences/00", inertial=False)
+    sequence = open_sequence(data / "kitti/sequences/00")
     assert (len(sequence), sequence.image(1699).shape) == (1700, (376, 1241))
     assert (sequence.rig.camera.fx, sequence.rig.camera.cy) == (718.856, 185.2157)
     steps_m = np.linalg.norm(np.diff(sequence.ground_truth.positions[:1700], axis=0), axis=1)
@@ -50,10 +52,10 @@ def test_kitti_colour_camera_sits_beside_the_one_with_ground_truth(data, tmp_pat
     shutil.copy(original / "times.txt", folder)
     refused(folder, "no camera calibration: expected calib.txt")
     shutil.copy(original / "calib.txt", folder)
-    assert open_sequence(folder, inertial=False).ground_truth is None
-    refused(folder, "no IMU samples", inertial=True)
+    assert open_sequence(folder).ground_truth is None
+    refused(folder, "no IMU samples", sensor="mono-inertial")
     shutil.copy(data / "kitti/poses/00.txt", folder / "poses.txt")
-    first = open_sequence(folder, inertial=False).ground_truth.positions[0]
+    first = open_sequence(folder).ground_truth.positions[0]
     assert first[0] == pytest.approx(-0.06, abs=0.002)
     (folder / "times.txt").write_text("0,000000e+00\n1,037359e-01\n2,073381e-01\n")
     refused(folder, "times.txt, line 1: .* decimal comma")
@@ -68,7 +70,7 @@ def test_tum_rgbd_gets_its_published_calibration(data, tmp_path, number, fx, k1)
         (tmp_path / name).symlink_to(original / name)
     listing = (original / "rgb.txt").read_text().replace("freiburg1", f"freiburg{number}")
     (tmp_path / "rgb.txt").write_text(listing)
-    sequence = open_sequence(tmp_path, inertial=False)
+    sequence = open_sequence(tmp_path)
     assert (sequence.rig.camera.fx, (*sequence.rig.camera.distortion, 0)[0]) == (fx, k1)
     assert len(sequence) == 798 and sequence.warnings == []
 
@@ -85,7 +87,7 @@ def test_tum_vi_as_downloaded(data, tmp_path):
     ramp = np.tile(np.arange(512, dtype=np.uint16) * 128, (512, 1))
     for line in (folder / "mav0/cam0/data.csv").read_text().splitlines()[1:4]:
         cv2.imwrite(str(folder / "mav0/cam0/data" / line.split(",")[1]), ramp)
-    sequence = open_sequence(folder, inertial=True)
+    sequence = open_sequence(folder, sensor="mono-inertial")
     assert (sequence.rig.camera.model, sequence.rig.imu.accel_noise) == ("equidistant", 0.0028)
     np.testing.assert_allclose(
         sequence.rig.body_from_camera[:3, 3], (0.0456, -0.0712, -0.0447), atol=1e-4
@@ -101,24 +103,24 @@ def test_the_demo_is_rendered_once_and_again_after_a_killed_run(script, tmp_path
     short = replace(script, stamps_ns=script.stamps_ns[:10], scored=script.scored[:10])
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(demo, "demo_script", lambda: short)
-    first = open_sequence(locate("demo"), inertial=True)
+    first = open_sequence(locate("demo"), sensor="mono-inertial")
     assert (first.name, first.rendered, first.warnings) == ("demo", True, [])
     np.testing.assert_allclose(first.times_s, 1 + np.arange(10) / 20)
     picture = first.images.paths[0]
     picture.write_bytes(b"")
-    assert open_sequence(locate("demo"), inertial=False).image(0) is None
+    assert open_sequence(locate("demo")).image(0) is None
     (picture.parent.parent / "data.csv").unlink()
-    assert open_sequence(locate("demo"), inertial=False).image(0) is not None
+    assert open_sequence(locate("demo")).image(0) is not None
 
 
 def test_unreadable_images_are_none_and_the_rest_go_on(folder):
-    paths = open_sequence(folder, inertial=False).images.paths
+    paths = open_sequence(folder).images.paths
     paths[0].write_bytes(b"not an image")
     paths[1].write_bytes(paths[1].read_bytes()[:500])
     paths[2].write_bytes(b"")
     paths[3].unlink()
     cv2.imwrite(str(paths[4]), np.zeros((50, 60), np.uint8))
-    sequence = open_sequence(folder, inertial=True)
+    sequence = open_sequence(folder, sensor="mono-inertial")
     assert [sequence.image(index) is None for index in range(6)] == [True] * 5 + [False]
     assert len(sequence) == 160
     assert "1 of the images" in sequence.warnings[0] and "size is 60x50" in sequence.warnings[1]
@@ -134,9 +136,9 @@ def test_missing_parts_are_named(folder, refused):
     refused(folder / "absent", "no such folder")
     refused(folder.parent, f"is not a sequence.*Did you mean {re.escape(str(folder))}")
     shutil.rmtree(folder / "mav0/state_groundtruth_estimate0")
-    assert open_sequence(folder / "mav0", inertial=True).ground_truth is None
+    assert open_sequence(folder / "mav0", sensor="mono-inertial").ground_truth is None
     (folder / "mav0/imu0/sensor.yaml").unlink()
-    refused(folder, "IMU's noise is not given", inertial=True)
+    refused(folder, "IMU's noise is not given", sensor="mono-inertial")
     (folder / "mav0/cam0/sensor.yaml").unlink()
     refused(folder, "no camera calibration")
     shutil.rmtree(folder / "mav0/cam0/data")
@@ -146,7 +148,7 @@ def test_missing_parts_are_named(folder, refused):
 def test_ground_truth_on_another_clock_shows_both_ranges(folder):
     path = folder / "mav0/state_groundtruth_estimate0/data.csv"
     path.write_text(re.sub(r"(?m)^(?=\d)", "10", path.read_text()))
-    sequence = open_sequence(folder, inertial=False)
+    sequence = open_sequence(folder)
     assert sequence.ground_truth is None
     assert "from 101.000 to 108.950 s, the frames from 1.000 to 8.950 s" in sequence.warnings[0]
 
@@ -155,7 +157,7 @@ def test_ground_truth_on_another_clock_shows_both_ranges(folder):
     ("listing", "cause"),
     [
         ("#time,name\nn/a,a.png\n2,b.png\n3,c.png", "a.png|line 2"),
-        ("name,time\na.png,1\nb.png,2", "has the time in column 2"),
+        ("time\n1\n2", "names no image"),
         ("1.40364E+18,a.png\n1.40364E+18,b.png", "line 2: .* a spreadsheet may have rounded"),
         ("#time,name\n", "holds no data"),
     ],
@@ -176,10 +178,10 @@ SAVED = {
 
 @pytest.mark.parametrize("way", SAVED)
 def test_tables_as_people_save_them(folder, way):
-    plain = open_sequence(folder, inertial=True)
+    plain = open_sequence(folder, sensor="mono-inertial")
     for path in folder.glob("mav0/*/data.csv"):
         path.write_bytes(SAVED[way](path.read_text()))
-    saved = open_sequence(folder, inertial=True)
+    saved = open_sequence(folder, sensor="mono-inertial")
     np.testing.assert_array_equal(saved.times_s, plain.times_s)
     np.testing.assert_array_equal(saved.imu, plain.imu)
     np.testing.assert_array_equal(saved.ground_truth.poses, plain.ground_truth.poses)

@@ -45,19 +45,21 @@ FAULTS = {
 @pytest.mark.parametrize("cause", FAULTS)
 def test_a_fault_is_named_and_does_not_stop_a_mono_run(folder, refused, cause):
     rewrite(folder, FAULTS[cause])
-    assert "imu0/data.csv" in refused(folder, cause, inertial=True)
-    assert open_sequence(folder, inertial=False).warnings == []
+    assert "imu0/data.csv" in refused(folder, cause, sensor="mono-inertial")
+    assert open_sequence(folder).warnings == []
 
 
 @pytest.mark.parametrize("delay_s", [-5.0, 0.8])
 def test_a_clock_offset_within_the_recording_is_measured_and_can_be_given(folder, refused, delay_s):
-    true = open_sequence(folder, inertial=True).imu
+    true = open_sequence(folder, sensor="mono-inertial").imu
     rewrite(folder, lambda rows: delayed(rows, delay_s))
-    found = re.search(r"if (\S+) s is added", refused(folder, "another clock", inertial=True))
+    found = re.search(
+        r"if (\S+) s is added", refused(folder, "another clock", sensor="mono-inertial")
+    )
     assert float(found[1]) == pytest.approx(delay_s, abs=0.06)
     path = folder / "mav0/cam0/sensor.yaml"
     path.write_text(path.read_text().replace("cam_imu: 0.0", f"cam_imu: {delay_s}"))
-    mended = open_sequence(folder, inertial=True)
+    mended = open_sequence(folder, sensor="mono-inertial")
     np.testing.assert_allclose(mended.imu[1:1900], true[1:1900], atol=1e-9)
     assert mended.warnings == []
 
@@ -69,7 +71,9 @@ def test_a_real_imu_eighteen_leap_seconds_off_is_found(data, tmp_path, refused):
     for name in ("data.csv", "sensor.yaml"):
         (tmp_path / "mav0/imu0" / name).write_bytes((original / "imu0" / name).read_bytes())
     rewrite(tmp_path, lambda rows: delayed(rows, 18))
-    found = re.search(r"if (\S+) s is added", refused(tmp_path, "another clock", inertial=True))
+    found = re.search(
+        r"if (\S+) s is added", refused(tmp_path, "another clock", sensor="mono-inertial")
+    )
     assert float(found[1]) == pytest.approx(18, abs=0.011)
 
 
@@ -83,17 +87,17 @@ def test_a_real_imu_eighteen_leap_seconds_off_is_found(data, tmp_path, refused):
 )
 def test_a_doubtful_imu_gives_one_warning(folder, change, warning):
     rewrite(folder, change)
-    sequence = open_sequence(folder, inertial=True)
+    sequence = open_sequence(folder, sensor="mono-inertial")
     assert len(sequence.warnings) == 1 and warning in sequence.warnings[0]
     assert np.all(np.diff(sequence.imu[:, 0]) > 0)
 
 
 def test_a_gap_after_the_last_frame_does_not_matter(folder):
     rewrite(folder, lambda rows: without(rows, 12, 18))
-    assert open_sequence(folder, inertial=True).warnings == []
+    assert open_sequence(folder, sensor="mono-inertial").warnings == []
 
 
 def test_playback_reads_no_ground_truth(folder):
     (folder / "mav0/state_groundtruth_estimate0/data.csv").write_text("never read")
-    sequence = open_sequence(folder, inertial=True, playback_only=True)
+    sequence = open_sequence(folder, sensor="mono-inertial", playback_only=True)
     assert sequence.ground_truth is None and len(sequence.imu) > 1600

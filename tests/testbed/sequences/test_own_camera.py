@@ -100,7 +100,7 @@ def test_a_bad_calibration_is_refused_with_its_cause(tmp_path, old, new, cause):
 def test_images_go_in_numeric_order_with_times_from_their_names(tmp_path, names, times_s):
     write_images(tmp_path, names)
     (tmp_path / f"._{names[0]}").write_bytes(b"what macOS leaves")
-    sequence = open_sequence(tmp_path, inertial=False)
+    sequence = open_sequence(tmp_path)
     assert [sequence.image(index)[0, 0] for index in range(3)] == [0, 10, 20]
     assert len(sequence.warnings) == (times_s is None)
     expected_s = np.arange(3) / 30 if times_s is None else times_s
@@ -110,9 +110,9 @@ def test_images_go_in_numeric_order_with_times_from_their_names(tmp_path, names,
 def test_a_table_gives_the_times(tmp_path, refused):
     write_images(tmp_path, ["a.png", "b.png", "c.png"])
     (tmp_path / "times.txt").write_text("0.1\n0.2\n0.35\n")
-    assert open_sequence(tmp_path, inertial=False).times_s.tolist() == [0.1, 0.2, 0.35]
+    assert open_sequence(tmp_path).times_s.tolist() == [0.1, 0.2, 0.35]
     (tmp_path / "times.txt").write_text("time,file\n0.1,c.png\n0.2,a.png\n")
-    assert open_sequence(tmp_path, inertial=False).image(0)[0, 0] == 20
+    assert open_sequence(tmp_path).image(0)[0, 0] == 20
     (tmp_path / "times.txt").write_text("0.1\n0.2\n")
     refused(tmp_path, "2 times for 3 frames")
 
@@ -126,7 +126,7 @@ def test_twelve_bits_in_sixteen_use_the_whole_range(tmp_path):
     opencv_file(tmp_path / "calibration.yaml")
     for name, value in (("a.png", 4095), ("b.png", 1024)):
         cv2.imwrite(str(tmp_path / name), np.full((120, 160), value, np.uint16))
-    sequence = open_sequence(tmp_path, inertial=False)
+    sequence = open_sequence(tmp_path)
     assert [sequence.image(index)[0, 0] for index in (0, 1)] == [255, 64]
 
 
@@ -139,7 +139,7 @@ def test_a_video_gives_each_frame_in_any_order(tmp_path, refused, name, codec):
     refused(tmp_path / name, "no camera calibration")
     calibration = opencv_file(tmp_path / "lens.xml")
     for source in (tmp_path / name, tmp_path):
-        sequence = open_sequence(source, inertial=False, calibration=calibration)
+        sequence = open_sequence(source, calibration=calibration)
         np.testing.assert_allclose(sequence.times_s, np.arange(12) / 25, atol=1e-6)
         for index in (0, 1, 7, 3, 11):
             assert sequence.image(index).mean() == pytest.approx(20 * index, abs=6)
@@ -148,13 +148,13 @@ def test_a_video_gives_each_frame_in_any_order(tmp_path, refused, name, codec):
 
 
 def test_own_images_with_an_imu_and_kalibr_files(folder, tmp_path, refused):
-    reference, own = open_sequence(folder, inertial=True), tmp_path / "own"
+    reference, own = open_sequence(folder, sensor="mono-inertial"), tmp_path / "own"
     shutil.copytree(folder / "mav0/cam0/data", own / "images")
     shutil.copy(folder / "mav0/imu0/data.csv", own / "imu.csv")
     shutil.copy(folder / "mav0/imu0/sensor.yaml", own / "imu.yaml")
-    refused(own, "T_cam_imu", inertial=True, calibration=opencv_file(tmp_path / "a.yaml"))
+    refused(own, "T_cam_imu", sensor="mono-inertial", calibration=opencv_file(tmp_path / "a.yaml"))
     (own / "walk-camchain-imucam.yaml").write_text(KALIBR)
-    sequence = open_sequence(own, inertial=True)
+    sequence = open_sequence(own, sensor="mono-inertial")
     np.testing.assert_array_equal(sequence.times_s, reference.times_s)
     np.testing.assert_allclose(sequence.imu[0], reference.imu[1] - np.eye(7)[0] * 0.004)
     assert (sequence.rig.imu, sequence.warnings) == (reference.rig.imu, [])

@@ -1,4 +1,4 @@
-"""Reads IMU samples, and refuses those in other units, on another clock or with long gaps."""
+"""Refuses IMU samples in other units, on another clock or with long gaps."""
 
 from pathlib import Path
 
@@ -7,28 +7,31 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.sensors.rig import GRAVITY_MPS2
 from testbed.errors import InputError
-from testbed.sequences.tables import read_timed
-from testbed.text.numeric_table import NumericTable
+from testbed.sequences.tables.imu import COLUMNS, NOTED_GAP_S, Readings, check_rate, read_imu_table
 
-_COLUMNS = "a time, gyroscope x y z in rad/s and accelerometer x y z in m/s2"
 _GRAVITY_TOLERANCE = 0.3  # share by which the median acceleration may differ from gravity
 _ACCELERATION_UNITS = {"g": 1.0, "ft/s2": 32.2, "cm/s2 or milli-g": 990.0, "mm/s2": 9810.0}
 # A camera that turns this fast for a twentieth of the time sees only blur. TUM-VI room1: 2.7.
 _MAX_TURN_RATE_RADPS = 10.0
-_MIN_RATE_HZ = 40.0
-NOTED_GAP_S = 0.05  # ten samples at 200 Hz
 LONG_GAP_S = 0.5  # across this, made-up readings put the position off by decimetres
 _MARGIN_S = 1.0  # kept before the first frame and after the last
 
 
 def read_imu(path: Path, frame_times_s: Array, time_shift_s: float) -> tuple[Array, list[str]]:
+    """The samples of one table, checked as by `checked_imu`."""
+    return checked_imu(read_imu_table(path), frame_times_s, time_shift_s)
+
+
+def checked_imu(
+    readings: Readings, frame_times_s: Array, time_shift_s: float
+) -> tuple[Array, list[str]]:
     """All samples (n, 7) on the camera's clock, checked where the frames need them; warnings."""
-    table = read_timed(path, 7, _COLUMNS, repeats=True)
-    table.values[:, 0] -= time_shift_s
-    times_s = table.values[:, 0]
-    warnings = table.warnings() + _check_cover(path, times_s, frame_times_s)
-    warnings += _check_gaps(table, frame_times_s)
-    samples = table.values[np.diff(times_s, prepend=-np.inf) > 0]
+    path, times_s = readings.source, readings.samples[:, 0] - time_shift_s
+    warnings = readings.warnings + _check_cover(path, times_s, frame_times_s)
+    check_rate(readings)
+    warnings += _check_gaps(readings, times_s, frame_times_s)
+    samples = np.column_stack([times_s, readings.samples[:, 1:]])
+    samples = samples[np.diff(times_s, prepend=-np.inf) > 0]
     if repeated := len(times_s) - len(samples):
         warnings.append(f"{path}: ignored {repeated:,} samples that repeat the time before them")
     _check_units(path, around_frames(samples, frame_times_s))
@@ -41,7 +44,7 @@ def around_frames(samples: Array, frame_times_s: Array) -> Array:
     return samples[slice(*np.searchsorted(samples[:, 0], limits))]
 
 
-def _check_cover(path: Path, times_s: Array, frame_times_s: Array) -> list[str]:
+def _check_cover(path: str, times_s: Array, frame_times_s: Array) -> list[str]:
     uncovered_s = max(times_s[0] - frame_times_s[0], frame_times_s[-1] - times_s[-1])
     ranges = (
         f"the IMU's samples run from {times_s[0]:.3f} to {times_s[-1]:.3f} s, "
@@ -55,32 +58,26 @@ def _check_cover(path: Path, times_s: Array, frame_times_s: Array) -> list[str]:
     return [f"{path}: {ranges}"] if uncovered_s > 2 * NOTED_GAP_S else []
 
 
-def _check_gaps(table: NumericTable, frame_times_s: Array) -> list[str]:
-    times_s = table.values[:, 0]
+def _check_gaps(readings: Readings, times_s: Array, frame_times_s: Array) -> list[str]:
     steps_s = np.diff(times_s)
-    if (rate_hz := 1 / np.median(steps_s[steps_s > 0])) < _MIN_RATE_HZ:
-        raise InputError(
-            f"{table.table.source}: the IMU gives {rate_hz:.3g} samples a second, and at least "
-            f"{_MIN_RATE_HZ:g} are needed"
-        )
     steps_s[(times_s[1:] <= frame_times_s[0]) | (times_s[:-1] >= frame_times_s[-1])] = 0
     longest = int(steps_s.argmax())
     where = f"{steps_s[longest]:.2f} s, {times_s[longest] - frame_times_s[0]:.1f} s into the frames"
     if steps_s[longest] > LONG_GAP_S:
-        raise table.error(
-            longest + 1,
-            f"the IMU has a gap of {where}; the limit is {LONG_GAP_S:g} s. "
-            "Use --sensor mono, or only the frames on one side of the gap",
+        raise InputError(
+            f"{readings.where(longest + 1)}: the IMU has a gap of {where}; the limit is "
+            f"{LONG_GAP_S:g} s. Use a sensor without the IMU, or only the frames on one side of "
+            "the gap"
         )
     if gaps := np.count_nonzero(steps_s > NOTED_GAP_S):
         return [
-            f"{table.table.source}, line {table.rows[longest + 1].line}: the IMU has a gap of "
+            f"{readings.where(longest + 1)}: the IMU has a gap of "
             f"{where}; gaps over {NOTED_GAP_S:g} s in all: {gaps}"
         ]
     return []
 
 
-def _check_units(path: Path, samples: Array) -> None:
+def _check_units(path: str, samples: Array) -> None:
     turn_rates = np.linalg.norm(samples[:, 1:4], axis=1)
     acceleration = float(np.median(np.linalg.norm(samples[:, 4:7], axis=1)))
     if not _is_near(acceleration, GRAVITY_MPS2):
@@ -93,12 +90,13 @@ def _check_units(path: Path, samples: Array) -> None:
             cause = "it is in other units, or gravity was taken out"
         raise InputError(
             f"{path}: the accelerometer's median reading is {acceleration:.3g}, not about "
-            f"{GRAVITY_MPS2} m/s2: {cause}. Expected {_COLUMNS}"
+            f"{GRAVITY_MPS2} m/s2: {cause}. Expected {COLUMNS}. A header may "
+            "give the columns other places or units, as in `time, ax [g], ..., gx [deg/s], ...`"
         )
     if (fast := np.percentile(turn_rates, 95)) > _MAX_TURN_RATE_RADPS:
         raise InputError(
             f"{path}: the gyroscope often reads {fast:.3g}, too much for rad/s: "
-            "its units seem to be degrees a second"
+            "its units seem to be degrees a second; if so, name its columns like `gx [deg/s]`"
         )
 
 

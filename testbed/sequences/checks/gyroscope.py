@@ -4,8 +4,6 @@ An IMU whose clock is seconds off still covers the frames, and slow motion in de
 looks like fast motion in radians. Only the images can tell.
 """
 
-from pathlib import Path
-
 import cv2
 import numpy as np
 
@@ -13,12 +11,11 @@ from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
 from testbed.scoring.ate import align
+from testbed.sequences.checks.flow import follow_corners
 from testbed.sequences.sequence import Sequence
 
 _PAIRS = 24  # of consecutive frames, spread over the sequence
 _MIN_PAIRS = 10
-_WORKING_WIDTH = 400  # images are halved until they are no wider
-_CORNERS, _MIN_CORNERS = 80, 20
 _MIN_SPREAD_RADPS = 0.08  # turn rates that vary less than this prove nothing
 _OFFSET_STEP_S, _MAX_OFFSET_S = 0.005, 120.0
 # Misfits are shares of the spread of the images' turn rates: near 0 for a match, 1.4 for chance.
@@ -28,7 +25,7 @@ _NOTED_OFFSET_S, _REFUSED_OFFSET_S = 0.02, 0.1
 _DEGREES = 20.0  # a gyroscope reading this many times the images' rate is not in radians
 
 
-def check_gyroscope(sequence: Sequence, samples: Array, path: Path) -> list[str]:
+def check_gyroscope(sequence: Sequence, samples: Array, path: str) -> list[str]:
     """Refuse an IMU that is plainly off in time or in units, and warn of a doubtful one."""
     spans_s, seen = seen_turn_rates(sequence)
     if len(seen) < _MIN_PAIRS or (spread := _spread(seen)) < _MIN_SPREAD_RADPS:
@@ -77,19 +74,9 @@ def seen_turn_rates(sequence: Sequence) -> tuple[Array, Array]:
 
 def _turn(camera: Camera, first: Array, second: Array) -> Array | None:
     """The camera's rotation vector between two images."""
-    scale = 1
-    while first.shape[1] > _WORKING_WIDTH:
-        first, second, scale = cv2.pyrDown(first), cv2.pyrDown(second), 2 * scale
-    corners = cv2.goodFeaturesToTrack(first, _CORNERS, 0.01, 15)
-    if corners is None:
+    if (flow := follow_corners(first, second)) is None:
         return None
-    moved, found, _ = cv2.calcOpticalFlowPyrLK(
-        first, second, corners, corners.copy(), winSize=(15, 15)
-    )
-    kept = found.ravel() > 0
-    if kept.sum() < _MIN_CORNERS:
-        return None
-    before, after = (camera.unproject(scale * p.reshape(-1, 2)[kept]) for p in (corners, moved))
+    before, after, scale = camera.unproject(flow[0]), camera.unproject(flow[1]), flow[2]
     rough = align(np.vstack([after, -after]), np.vstack([before, -before]), with_scale=False)[1]
     rest = _without_parallax(before, after @ rough.T, scale / camera.fx)
     return cv2.Rodrigues(rough)[0].ravel() + rest

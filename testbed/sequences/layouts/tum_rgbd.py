@@ -1,13 +1,16 @@
 """The TUM RGB-D layout: `rgb.txt`, `groundtruth.txt`, and no calibration file."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 from slam_core.sensors.camera import Camera
 from testbed.sequences.calibration import Calibration, find_calibration, missing_calibration
-from testbed.sequences.images import listed_frames
-from testbed.sequences.sequence import Recording
-from testbed.sequences.tables import find_table, read_frame_list, read_ground_truth
+from testbed.sequences.frames.images import listed_frames
+from testbed.sequences.recording import Recording, Request, Stream
+from testbed.sequences.tables.frames import read_frame_list
+from testbed.sequences.tables.timed import find_table
+from testbed.sequences.tables.truth import read_ground_truth
 from testbed.text.files import read_text
 
 # The colour cameras as the benchmark's authors publish them. freiburg3's images are undistorted.
@@ -20,6 +23,7 @@ _CAMERAS = {
     ),
     "3": Camera(640, 480, 535.4, 539.2, 320.1, 247.6),
 }
+_DEPTH_UNITS_A_METRE = 5000.0
 
 
 def matches(folder: Path) -> bool:
@@ -27,20 +31,33 @@ def matches(folder: Path) -> bool:
     return find_table(folder, "rgb.txt") is not None
 
 
-def read(folder: Path, calibration: Path | None) -> Recording:
+def read(folder: Path, request: Request) -> Recording:
     """The recording of the colour camera, whose poses the ground truth gives."""
-    listing = find_table(folder, "rgb.txt")
+    listing, second = find_table(folder, "rgb.txt"), None
     assert listing is not None
-    times_s, names, warnings = read_frame_list(listing)
-    times_s, images, absent = listed_frames(listing, times_s, [folder / name for name in names])
+    if request.uses.right or request.uses.depth:
+        name = "right.txt" if request.uses.right else "depth.txt"
+        if (second_listing := find_table(folder, name)) is None:
+            raise request.missing_second(folder, f"{name}, with rows of a time and a file name")
+        second = _stream(second_listing)
+    truth_file = find_table(folder, "groundtruth.txt")
     return Recording(
+        "tum-rgbd",
         folder.name,
-        times_s,
-        images,
-        find_calibration([folder], calibration) or _published_calibration(listing),
-        read_truth=lambda: read_ground_truth(find_table(folder, "groundtruth.txt")),
-        warnings=warnings + absent,
+        folder,
+        _stream(listing),
+        find_calibration([folder], request.calibration) or _published_calibration(listing),
+        second,
+        _DEPTH_UNITS_A_METRE,
+        truth_source=truth_file,
+        read_truth=partial(read_ground_truth, truth_file),
     )
+
+
+def _stream(listing: Path) -> Stream:
+    times_s, names, warnings = read_frame_list(listing)
+    times_s, images, absent = listed_frames(listing, times_s, [listing.parent / x for x in names])
+    return Stream(str(listing), times_s, images, warnings + absent)
 
 
 def _published_calibration(listing: Path) -> Calibration:

@@ -8,11 +8,12 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
+from testbed.sequences.frames.images import Images
 
 VIDEO_SUFFIXES = {".mp4", ".m4v", ".mov", ".mkv", ".avi", ".webm", ".mpg", ".mpeg", ".mts", ".ts"}
 
 
-class Video:
+class Video(Images):
     """Decodes forwards only, as seeking is not exact to the frame; going back starts over."""
 
     def __init__(self, path: Path) -> None:
@@ -20,6 +21,7 @@ class Video:
         self._lock = threading.Lock()
         self._capture = self._open()
         self._next = 0
+        self._count = 0  # known after `scan`
 
     def scan(self) -> tuple[Array, list[str]]:
         """Each frame's time in seconds, which phones do not space evenly, and warnings."""
@@ -31,6 +33,7 @@ class Video:
             times_ms.append(capture.get(cv2.CAP_PROP_POS_MSEC))
         if not times_ms:
             raise InputError(f"{self.path}: holds no frame that OpenCV can decode")
+        self._count = len(times_ms)
         warnings = []
         if len(times_ms) < 0.95 * promised:  # some containers only estimate their length
             warnings.append(
@@ -43,7 +46,19 @@ class Video:
         warnings.append(f"{self.path}: its frame times do not rise; assuming {rate_hz:g} a second")
         return np.arange(len(times_ms)) / rate_hz, warnings
 
-    def read(self, index: int) -> Array | None:
+    def __len__(self) -> int:
+        return self._count
+
+    def name(self, index: int) -> str:
+        return str(self.path)
+
+    def tags_deg(self) -> set[int]:
+        return {round(self._capture.get(cv2.CAP_PROP_ORIENTATION_META) / 90) * 90 % 360}
+
+    def sample(self) -> range:
+        return range(1)
+
+    def decode(self, index: int, grey: bool) -> Array | None:
         with self._lock:
             if index < self._next:
                 self._capture, self._next = self._open(), 0
@@ -52,14 +67,13 @@ class Video:
                 self._next += 1
             decoded, frame = self._capture.read()
             self._next += 1
-        return cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY) if decoded else None
-
-    def sizes(self) -> dict[str, tuple[int, int]]:
-        image = self.read(0)
-        return {} if image is None else {str(self.path): (image.shape[1], image.shape[0])}
+        if not decoded:
+            return None
+        return cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY) if grey else frame
 
     def _open(self) -> cv2.VideoCapture:
         capture = cv2.VideoCapture(str(self.path), cv2.CAP_FFMPEG)
         if not capture.isOpened():
             raise InputError(f"{self.path}: is not a video that OpenCV can decode")
+        capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 0)
         return capture

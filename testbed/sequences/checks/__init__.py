@@ -1,0 +1,1 @@
+"""Checks of a recording's parts against each other."""

@@ -1,0 +1,138 @@
+"""Adds the depth images, and checks their kind, size and unit."""
+
+from dataclasses import replace
+from functools import partial
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.sensors.camera import Camera
+from testbed.errors import InputError
+from testbed.sequences.checks.flow import MIN_CORNERS, follow_corners
+from testbed.sequences.checks.pairing import MAX_OFFSET_S, pair_with_frames
+from testbed.sequences.frames.second import SecondImages, nearest, read_depth
+from testbed.sequences.recording import Recording, Request, Stream
+from testbed.sequences.sequence import Sequence
+
+_MEDIAN_DEPTHS_M = (0.03, 200.0)  # beyond these the unit is refused
+_USUAL_DEPTHS_M = (0.3, 12.0)  # the range of depth cameras; beyond it an assumed unit is named
+_SHAPE_TOLERANCE = 0.01
+_PAIRS, _MIN_PAIRS = 16, 4  # of frames, in which the camera's step is measured
+_PAIR_SPAN_S = 0.15
+_MIN_PARALLAX_RAD = 0.008  # a shorter step is mostly noise
+_MAX_RATIO = 1.6  # between the steps by depth and by ground truth
+
+
+def add_depth(sequence: Sequence, recording: Recording, request: Request) -> None:
+    """Give the sequence its depth images. Its ground truth, if any, must be there already."""
+    stream, camera = recording.second, sequence.rig.camera
+    assert stream is not None
+    stream.images.turn_deg = sequence.images.turn_deg
+    stored = _sample(stream)
+    stated = request.depth_scale or recording.calibration.depth_scale
+    scale = stated or recording.depth_scale
+    if stored[0].dtype.kind == "f":
+        scale = request.depth_scale or 1.0
+    partners, offsets_s, unpaired = pair_with_frames(sequence.times_s, stream, "depth")
+    read = partial(read_depth, stream.images, camera, scale)
+    sequence.rig = replace(sequence.rig, depth=True)
+    sequence.second_images = SecondImages(stream.source, partners, offsets_s, read, scale)
+    sequence.warnings += stream.warnings + unpaired + _check_shape(stream, stored[0], camera)
+    depths_m = [depth for depth in map(read, stream.images.sample()) if depth is not None]
+    median_m = _median_depth_m(stream.source, depths_m, scale)
+    ratio = None if request.playback_only else _steps_over_true_steps(sequence, median_m)
+    reading = f"{stream.source}: at {scale:g} units a metre"
+    if ratio is not None and not 1 / _MAX_RATIO < ratio < _MAX_RATIO:
+        sequence.warnings.append(
+            f"{reading}, the camera moves {ratio:.2g} times as far as the ground truth says: "
+            f"the depth's unit seems wrong, and --depth-scale {float(f'{scale * ratio:.1g}'):g} "
+            "fits better, unless the ground truth is not in metres"
+        )
+    elif not (ratio or stated or _USUAL_DEPTHS_M[0] < median_m < _USUAL_DEPTHS_M[1]):
+        sequence.warnings.append(
+            f"{reading}, the median depth is {median_m:.3g} m; "
+            "if that is wrong, give the depth's unit with --depth-scale"
+        )
+
+
+def _sample(stream: Stream) -> list[Array]:
+    """A few depth images as they are stored, once it is sure that they hold distances."""
+    found = [(index, stream.images.decode(index, grey=False)) for index in stream.images.sample()]
+    stored = [(index, image) for index, image in found if image is not None]
+    if not stored:
+        raise InputError(f"{stream.source}: none of its depth images can be read")
+    for index, image in stored:
+        if image.ndim != 2 or image.dtype.kind not in "uif" or image.dtype.itemsize < 2:
+            raise InputError(
+                f"{stream.images.name(index)}: is a colour or 8-bit picture of depth, not depth "
+                "itself; expected one channel of 16-bit or floating-point distances"
+            )
+    return [image for _, image in stored]
+
+
+def _check_shape(stream: Stream, stored: Array, camera: Camera) -> list[str]:
+    height, width = stream.images.turned(stored).shape
+    if (width, height) == (camera.width, camera.height):
+        return []
+    sizes = (
+        f"{stream.source}: the depth images are {width}x{height} and the frames "
+        f"{camera.width}x{camera.height}"
+    )
+    if (
+        abs(width * camera.height - height * camera.width)
+        > _SHAPE_TOLERANCE * width * camera.height
+    ):
+        raise InputError(f"{sizes}: depth must be registered (aligned) to the camera's images")
+    return [f"{sizes}; depth is scaled to that size, which is right if both show the same view"]
+
+
+def _median_depth_m(source: str, depths_m: list[Array], scale: float) -> float:
+    measured_m = np.concatenate([depth[depth > 0][::7] for depth in depths_m])
+    if not len(measured_m):
+        raise InputError(f"{source}: the depth images hold nothing but holes")
+    median_m = float(np.median(measured_m))
+    if not _MEDIAN_DEPTHS_M[0] < median_m < _MEDIAN_DEPTHS_M[1]:
+        raise InputError(
+            f"{source}: at {scale:g} units a metre the median depth is {median_m:.3g} m, so the "
+            "depth's unit is wrong; give the units a metre with --depth-scale, 1000 for millimetres"
+        )
+    return median_m
+
+
+def _steps_over_true_steps(sequence: Sequence, median_m: float) -> float | None:
+    """How far the camera moves by its depth images, for each metre of the ground truth."""
+    truth, times_s = sequence.ground_truth, sequence.times_s
+    if truth is None or len(times_s) < 2:
+        return None
+    ahead = max(round(_PAIR_SPAN_S / np.median(np.diff(times_s))), 1)
+    ratios = []
+    for index in range(0, len(times_s) - ahead, max(len(times_s) // _PAIRS, ahead + 1)):
+        span_s = times_s[[index, index + ahead]]
+        rows = nearest(span_s, truth.times_s)
+        true_step_m = np.linalg.norm(np.diff(truth.positions[rows], axis=0))
+        if np.abs(truth.times_s[rows] - span_s).max() > MAX_OFFSET_S or not true_step_m:
+            continue
+        if (step_m := _step_m(sequence, index, index + ahead)) > _MIN_PARALLAX_RAD * median_m:
+            ratios.append(step_m / true_step_m)
+    return float(np.median(ratios)) if len(ratios) >= _MIN_PAIRS else None
+
+
+def _step_m(sequence: Sequence, start: int, end: int) -> float:
+    """How far the camera moved between two frames, or 0 if that cannot be told."""
+    first, depth_m, second = sequence.image(start), sequence.second(start), sequence.image(end)
+    if first is None or depth_m is None or second is None:
+        return 0.0
+    if (flow := follow_corners(first, second)) is None:
+        return 0.0
+    before, after, pixel = flow
+    camera = sequence.rig.camera
+    depths_m = depth_m[before[:, 1].astype(int), before[:, 0].astype(int)]
+    rays, seen = (camera.unproject(pixels[depths_m > 0]) for pixels in (before, after))
+    if len(rays) < MIN_CORNERS:
+        return 0.0
+    points = rays / rays[:, 2:] * depths_m[depths_m > 0, None]
+    found, _, shift, inliers = cv2.solvePnPRansac(
+        points, seen[:, :2] / seen[:, 2:], np.eye(3), None, reprojectionError=pixel / camera.fx
+    )
+    return float(np.linalg.norm(shift)) if found and 2 * len(inliers) > len(points) else 0.0

@@ -1,0 +1,87 @@
+"""Checks that the images are of the calibration's size, and which way round they are."""
+
+from dataclasses import replace
+
+from slam_core.sensors.camera import Camera
+from testbed.errors import InputError
+from testbed.sequences.frames.images import Size
+from testbed.sequences.recording import Stream
+
+# Where a file gives no image size: a principal point outside this part belongs to another size.
+_CENTRAL_SHARE = (0.35, 0.65)
+MAX_PIXELS = 1 << 26  # twice those of 8K video
+
+
+def fit_camera(
+    stream: Stream, camera: Camera, source: str, rotation_tag: str | None
+) -> tuple[Camera, list[str]]:
+    """The camera of the calibration `source` with the images' size, and warnings.
+
+    Also sets whether the images are turned as their rotation tag asks.
+    """
+    sizes = stream.images.sizes()
+    if not sizes:
+        raise InputError(f"{stream.source}: none of its images can be read")
+    name, size = next(iter(sizes.items()))
+    if size[0] * size[1] > MAX_PIXELS:
+        raise InputError(f"{name}: {size[0]}x{size[1]} is over the limit of {MAX_PIXELS:,} pixels")
+    warnings = _choose_turn(stream, size, camera, rotation_tag)
+    turn_deg = stream.images.turn_deg
+    sizes = {name: _turned(size, turn_deg) for name, size in sizes.items()}
+    tags = stream.images.tags_deg() - {0}
+    way = f" ({'after' if turn_deg else 'without'} its rotation tag)" if tags else ""
+    if not camera.width:
+        width, height = sizes[name]
+        if not _fits(camera, (width, height)):
+            raise InputError(
+                f"{name}: the image size is {width}x{height}{way}, but {source} has its principal "
+                f"point at ({camera.cx:.0f}, {camera.cy:.0f}): it is for another size"
+            )
+        camera = replace(camera, width=width, height=height)
+    if odd := [name for name, size in sizes.items() if not _fits(camera, size)]:
+        width, height = sizes[odd[0]]
+        cause = (
+            f"{odd[0]}: the image size is {width}x{height}{way}, but the calibration ({source}) "
+            f"is for {camera.width}x{camera.height}"
+        )
+        if 2 * len(odd) >= len(sizes):
+            raise InputError(cause)
+        warnings.append(f"{cause}; images of another size count as unreadable")
+    return camera, warnings
+
+
+def _choose_turn(stream: Stream, size: Size, camera: Camera, rotation_tag: str | None) -> list[str]:
+    tags_deg = stream.images.tags_deg()
+    if not any(tags_deg) or rotation_tag == "ignore":
+        return []
+    if len(tags_deg) > 1:
+        cause = f"{stream.source}: the images' rotation tags differ, as the camera was turned"
+        if rotation_tag == "apply":
+            raise InputError(f"{cause}; no calibration fits them all, so use --rotation-tag ignore")
+        return [f"{cause}; they are ignored, and the images are taken as they are stored"]
+    (tag_deg,) = tags_deg
+    as_stored, as_shown = _fits(camera, size), _fits(camera, _turned(size, tag_deg))
+    stream.images.turn_deg = 0 if as_stored and not as_shown and not rotation_tag else tag_deg
+    tag = f"{stream.source}: a rotation tag turns the images by {tag_deg} degrees"
+    if rotation_tag:
+        return []
+    if as_stored != as_shown:
+        return [
+            f"{tag}; it is {'applied' if as_shown else 'ignored'}, as the calibration's size asks"
+        ]
+    return [
+        f"{tag}, and the calibration may be for either way round. The tag is applied, as by "
+        "players and OpenCV; say --rotation-tag apply if that is right, or --rotation-tag ignore "
+        "if the calibration is for the images as they are stored"
+    ]
+
+
+def _turned(size: Size, turn_deg: int) -> Size:
+    return (size[1], size[0]) if turn_deg % 180 else size
+
+
+def _fits(camera: Camera, size: Size) -> bool:
+    if camera.width:
+        return size == (camera.width, camera.height)
+    low, high = _CENTRAL_SHARE
+    return low * size[0] < camera.cx < high * size[0] and low * size[1] < camera.cy < high * size[1]

@@ -1,0 +1,176 @@
+"""Sources of images, and the one that is a file a frame."""
+
+import os
+import re
+import struct
+from abc import ABC, abstractmethod
+from functools import cached_property
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.sensors.camera import Camera
+from testbed.errors import InputError
+
+IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".bmp", ".tif", ".tiff", ".webp"}
+DEPTH_SUFFIXES = IMAGE_SUFFIXES | {".npy", ".pfm"}
+GREY = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
+_PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
+_SAMPLED_FRAMES = 7  # decoded ahead, to learn the size and the depth of the images
+_SENSOR_BITS = (8, 10, 12, 14, 16)
+_EXIF_ORIENTATION = 274
+_EXIF_TURNS_DEG = {3: 180, 6: 90, 8: 270}
+
+Size = tuple[int, int]  # width and height
+
+
+class Images(ABC):
+    """Numbered images, grey or colour, of 8 or 16 bits."""
+
+    turn_deg = 0  # by which `read` turns them clockwise
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def decode(self, index: int, grey: bool) -> Array | None:
+        """An image as it is stored, but for its colour if `grey`. None if it is unreadable."""
+
+    @abstractmethod
+    def name(self, index: int) -> str:
+        """How messages refer to an image."""
+
+    def tags_deg(self) -> set[int]:
+        """The clockwise turns that rotation tags ask a viewer for; 0 stands for no tag."""
+        return {0}
+
+    def read(self, index: int) -> Array | None:
+        """An image as 8-bit grey, or None if it is unreadable."""
+        image = self.decode(index, grey=True)
+        if image is None or image.dtype not in (np.uint8, np.uint16):
+            return None
+        if image.dtype == np.uint16:
+            image = cv2.convertScaleAbs(image, alpha=255 / self._white)
+        return self.turned(image)
+
+    def read_sized(self, index: int, camera: Camera) -> Array | None:
+        """As `read`, and None also for an image of another size than the camera's."""
+        image = self.read(index)
+        return image if image is not None and image.shape == (camera.height, camera.width) else None
+
+    def turned(self, image: Array) -> Array:
+        """A stored image, turned by `turn_deg`."""
+        return np.rot90(image, -self.turn_deg // 90).copy() if self.turn_deg else image
+
+    def sizes(self) -> dict[str, Size]:
+        """The stored size by the name of an image, for as many as are quick to look at."""
+        images = ((index, self.decode(index, grey=True)) for index in self.sample())
+        return {self.name(i): (x.shape[1], x.shape[0]) for i, x in images if x is not None}
+
+    def sample(self) -> range:
+        """A few images that stand for all."""
+        return range(0, len(self), max(len(self) // _SAMPLED_FRAMES, 1))
+
+    @cached_property
+    def _white(self) -> int:
+        """The largest value of the sensor: many put 10 or 12 bits into 16-bit files."""
+        images = (self.decode(index, grey=True) for index in self.sample())
+        brightest = max((int(x.max()) for x in images if x is not None), default=65535)
+        return next((2**bits - 1 for bits in _SENSOR_BITS if brightest < 2**bits), 65535)
+
+
+class ImageFiles(Images):
+    """One file an image."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        self.paths = paths
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def name(self, index: int) -> str:
+        return str(self.paths[index])
+
+    def decode(self, index: int, grey: bool) -> Array | None:
+        path = self.paths[index]
+        try:
+            if path.suffix.lower() == ".npy":
+                return np.array(np.load(path, mmap_mode="r")).squeeze()
+            return decode_bytes(np.fromfile(path, np.uint8), grey)
+        except (OSError, ValueError, EOFError):
+            return None
+
+    def sizes(self) -> dict[str, Size]:
+        sizes = {str(path): size for path in self.paths if (size := _png_size(path))}
+        return sizes or super().sizes()
+
+    def tags_deg(self) -> set[int]:
+        paths = (self.paths[index] for index in self.sample())
+        return {_exif_turn_deg(path) for path in paths if path.suffix.lower() in (".jpg", ".jpeg")}
+
+
+def decode_bytes(data: Array, grey: bool) -> Array | None:
+    """The image in the bytes of an image file, or None."""
+    try:
+        return cv2.imdecode(data, GREY if grey else cv2.IMREAD_UNCHANGED)
+    except cv2.error:
+        return None
+
+
+def files_in(folder: Path, suffixes: set[str]) -> list[Path]:
+    """The visible files of some kinds, in the order of the numbers in their names."""
+
+    def order(path: Path) -> list[str | float]:
+        parts = re.split(r"(\d+(?:\.\d+)?)", path.stem, flags=re.ASCII)
+        return [float(part) if index % 2 else part for index, part in enumerate(parts)]
+
+    paths = folder.iterdir() if folder.is_dir() else ()
+    wanted = (p for p in paths if p.suffix.lower() in suffixes and not p.name.startswith("."))
+    return sorted(wanted, key=order)
+
+
+def listed_frames(
+    listing: Path, times_s: Array, paths: list[Path]
+) -> tuple[Array, ImageFiles, list[str]]:
+    """The frames from the first to the last whose file exists, and a warning if some do not."""
+    present = np.flatnonzero([os.path.exists(path) for path in paths])
+    if not len(present):
+        example = f", such as {paths[0]}" if paths else ""
+        raise InputError(f"{listing}: none of the images that it lists is there{example}")
+    first, end = int(present[0]), int(present[-1]) + 1
+    warnings = []
+    if end - first < len(paths):
+        warnings.append(
+            f"{listing} lists {len(paths):,} frames, but only those from number {first + 1:,} "
+            f"to {end:,} are there and are used"
+        )
+    if missing := end - first - len(present):
+        warnings.append(
+            f"{listing}: {missing:,} of the images within the sequence are missing "
+            "and count as unreadable"
+        )
+    return times_s[first:end], ImageFiles(paths[first:end]), warnings
+
+
+def _png_size(path: Path) -> Size | None:
+    try:
+        with open(path, "rb", buffering=0) as file:
+            start = file.read(len(_PNG_START) + 8)
+    except OSError:
+        return None
+    if start[:-8] != _PNG_START:
+        return None
+    width, height = struct.unpack(">II", start[-8:])
+    return width, height
+
+
+def _exif_turn_deg(path: Path) -> int:
+    from PIL import Image
+
+    try:
+        with Image.open(path) as image:
+            return _EXIF_TURNS_DEG.get(image.getexif().get(_EXIF_ORIENTATION, 1), 0)
+    except (OSError, Image.DecompressionBombError):
+        return 0

@@ -1,0 +1,1 @@
+"""Where each kind of recording keeps its parts."""

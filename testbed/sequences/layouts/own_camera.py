@@ -1,0 +1,84 @@
+"""A user's own recording: a folder of images or a video, with its other files beside it."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from testbed.errors import InputError
+from testbed.sequences.calibration import find_calibration, missing_calibration
+from testbed.sequences.frames.video import VIDEO_SUFFIXES
+from testbed.sequences.layouts import own_frames
+from testbed.sequences.layouts.own_files import OwnFiles
+from testbed.sequences.recording import Recording, Request, Stream
+from testbed.sequences.tables.imu import (
+    Readings,
+    merge,
+    read_accelerometer,
+    read_gyroscope,
+    read_imu_table,
+)
+from testbed.sequences.tables.truth import read_ground_truth
+
+
+def matches(path: Path) -> bool:
+    """Whether a path is a video, or a folder that holds images or a video."""
+    if path.is_file():
+        return path.suffix.lower() in VIDEO_SUFFIXES
+    files = OwnFiles(path)
+    return bool(files.videos("left") or files.images("left"))
+
+
+def read(path: Path, request: Request) -> Recording:
+    """The recording, with the IMU's samples and the ground truth if they are there."""
+    files = OwnFiles(path)
+    calibration = find_calibration([files.folder], request.calibration)
+    if calibration is None:
+        raise missing_calibration(path, "calibration.yaml or camchain.yaml beside the frames")
+    files.used.add(Path(calibration.source))
+    frames, origin = _frames(files, files.table("frame times"))
+    second = _second(files, frames, request) if request.uses.right or request.uses.depth else None
+    truth_file = files.table("ground truth")
+    return Recording(
+        "video" if origin.is_file() else "images",
+        path.name,
+        files.folder,
+        frames,
+        calibration,
+        second,
+        read_imu=_imu(files),
+        truth_source=truth_file,
+        read_truth=partial(read_ground_truth, truth_file),
+        warnings=files.unused(origin, []),
+    )
+
+
+def _frames(files: OwnFiles, listing: Path | None) -> tuple[Stream, Path]:
+    """The frames, and the video or the folder that holds them."""
+    videos, pictures = files.videos("left"), files.images("left")
+    if len(pictures) > 1 or not videos:  # a single picture is a video's thumbnail
+        return own_frames.frames_of_images(pictures, listing), pictures[0].parent
+    if len(videos) > 1:
+        raise InputError(f"{files.folder}: holds {len(videos)} videos; give the path of one")
+    return own_frames.frames_of_video(videos[0], listing), videos[0]
+
+
+def _second(files: OwnFiles, frames: Stream, request: Request) -> Stream:
+    role = "right" if request.uses.right else "depth"
+    if pictures := files.images(role):
+        return own_frames.second_of_images(pictures, files.table(f"{role} times"), frames)
+    if request.uses.right and len(videos := files.videos(role)) == 1:
+        return own_frames.second_of_video(videos[0], frames)
+    raise request.missing_second(files.folder, f"a folder {role}/ beside the frames")
+
+
+def _imu(files: OwnFiles) -> Callable[[], Readings] | None:
+    def read_files() -> Readings:
+        if both := files.table("IMU"):
+            return read_imu_table(both)
+        gyroscope, accelerometer = files.table("gyroscope"), files.table("accelerometer")
+        if gyroscope is None or accelerometer is None:
+            missing = "accelerometer" if gyroscope else "gyroscope"
+            raise InputError(f"{gyroscope or accelerometer}: has no {missing}.csv beside it")
+        return merge(read_gyroscope(gyroscope), read_accelerometer(accelerometer))
+
+    return read_files if any(map(files.has_table, ("IMU", "gyroscope", "accelerometer"))) else None

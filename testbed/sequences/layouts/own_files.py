@@ -1,0 +1,160 @@
+"""Tells the files of a user's own recording apart by their names, and names the unused ones."""
+
+import re
+from functools import cached_property
+from pathlib import Path
+
+from testbed.errors import InputError
+from testbed.sequences.frames.images import DEPTH_SUFFIXES, IMAGE_SUFFIXES, files_in
+from testbed.sequences.frames.names import split_by_role
+from testbed.sequences.frames.video import VIDEO_SUFFIXES
+
+_TABLE_SUFFIXES = {".csv", ".txt", ".tsv", ".tum", ".gz"}
+# For each role, patterns of a table's name in order of preference. Words may stand before them.
+_TABLES = {
+    "frame times": (
+        "times",
+        "(frame|image|img|cam|camera|video|rgb|left)_?(times|time_?stamps?|stamps|ts)",
+        "(?<!depth_)(?<!right_)(?<!gps_)time_?stamps?",
+        "frames|images",
+        "movie_metadata",
+    ),
+    "right times": ("right(_?(times|time_?stamps?))?",),
+    "depth times": ("depth(_?(times|time_?stamps?))?",),
+    "IMU": ("imu0?", "gyro_?accel|accel_?gyro|imu_?(data|raw|log)|inertial"),
+    "gyroscope": ("gyro?(scope)?(_?data)?", "gyroscope_?uncalibrated"),
+    "accelerometer": ("total_?acceleration", "(?<!linear_)acc(el|eleration|elerometer)?(_?data)?"),
+    "ground truth": ("groundtruth", "ground_truth|gt|truth|mocap"),
+}
+_FOLDERS = {
+    "left": (".", "images", "frames", "rgb", "color", "left", "cam0", "camera", "data", "img"),
+    "right": ("right", "cam1", "images/right"),
+    "depth": ("depth", "depths", "images/depth"),
+}
+_RELEVANT = re.compile(
+    r"imu|gyr|acc|inertial|time|stamp|truth|(?<![a-z])gt(?![a-z])|mocap|vicon|pose|traj|odom|"
+    r"calib|intrinsic|camera"
+)
+_MAX_NAMED = 6
+
+
+class OwnFiles:
+    """A recording's folder, or the folder of its video. Remembers which files were asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self.folder = path.parent if path.is_file() else path
+        self.given = path if path.is_file() else None
+        self.used: set[Path] = set()
+        self._all_videos = files_in(self.folder, VIDEO_SUFFIXES)
+        folders = (p for p in self.folder.iterdir() if p.is_dir() and not p.name.startswith("."))
+        self._folders = {folder.name.lower(): folder for folder in sorted(folders)}
+
+    def images(self, role: str) -> list[Path]:
+        """The `left`, `right` or `depth` images: in a folder for them, or so named among others."""
+        if role == "left" and self.given:
+            return []
+        suffixes = DEPTH_SUFFIXES if role == "depth" else IMAGE_SUFFIXES
+        names = (*_FOLDERS[role], "images/left") if role == "left" else _FOLDERS[role]
+        paths = max((files_in(self._folder(name), suffixes) for name in names), key=len)
+        if role == "left":
+            return split_by_role(paths)["left"]
+        if not paths and (left := self.images("left")):
+            return split_by_role(files_in(left[0].parent, suffixes))[role]
+        return paths
+
+    def videos(self, role: str) -> list[Path]:
+        """The `left` or `right` videos, in the folder or in the one for the camera."""
+        videos = self._all_videos or files_in(self._folder("camera"), VIDEO_SUFFIXES)
+        if role == "left" and self.given:
+            return [self.given]
+        return split_by_role(videos)[role]
+
+    def table(self, role: str) -> Path | None:
+        """The table for a role. Of several, those are taken that have the best name."""
+        found = self._candidates(role)
+        if len(found) > 1:
+            raise InputError(
+                f"{self.folder}: both {found[0].name} and {found[1].name} may hold the {role}; "
+                "keep one"
+            )
+        return found[0] if found else None
+
+    def has_table(self, role: str) -> bool:
+        """Whether there is a table for a role."""
+        return bool(self._candidates(role))
+
+    def named(self, *names: str) -> Path | None:
+        """The first table of one of the names, in lower case and without a suffix."""
+        found = (path for name in names for path in self._tables if _plain_name(path) == name)
+        if path := next(found, None):
+            self.used.add(path)
+        return path
+
+    def unused(self, frames: Path, others: list[Path]) -> list[str]:
+        """A warning that names what looks relevant and has no part, among tables and `others`."""
+        for role in _TABLES:
+            self._candidates(role)
+        tables = [path for path in self._tables if _RELEVANT.search(_plain_name(path))]
+        unused = {*tables, *others}
+        if not self.given:
+            roles = [self.images(role) for role in ("right", "depth")]
+            self.used |= {frames, frames.parent, *(paths[0].parent for paths in roles if paths)}
+            unused |= {*self.videos("left"), *filter(_holds_images, self._folders.values())}
+        names = sorted(str(path.relative_to(self.folder)) for path in unused - self.used)
+        if not names:
+            return []
+        more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
+        return [
+            f"{self.folder}: not used: {', '.join(names[:_MAX_NAMED])}{more}. Files are known by "
+            "names such as times.txt, imu.csv, groundtruth.txt and calibration.yaml"
+        ]
+
+    def _folder(self, name: str) -> Path:
+        return self._folders.get(name, self.folder / name)
+
+    def _candidates(self, role: str) -> list[Path]:
+        def rank(path: Path) -> tuple[int, int, bool] | None:
+            name = _plain_name(path)
+            for number, pattern in enumerate(_TABLES[role]):
+                if found := re.fullmatch(rf"(.*_)??(?:{pattern})", name):
+                    of_video = any(name.startswith(stem) for stem in self._stems)
+                    place = 0 if of_video and found[1] else 2 if found[1] else 1
+                    return place, number, ".txt" not in path.suffixes
+            return None
+
+        taken = {"frame times": ("right times", "depth times"), "accelerometer": ("IMU",)}
+        taken["gyroscope"] = ("IMU",)
+        others = {path for other in taken.get(role, ()) for path in self._candidates(other)}
+        ranks = {path: x for path in self._tables if path not in others and (x := rank(path))}
+        best = [path for path, each in ranks.items() if each == min(ranks.values())]
+        self.used.update(best)
+        return best
+
+    @cached_property
+    def _stems(self) -> list[str]:
+        return [_plain_name(video) for video in self.videos("left")]
+
+    @cached_property
+    def _tables(self) -> list[Path]:
+        """The folder's tables and those in one named after the video, but for other videos'."""
+        own = [x for name, x in self._folders.items() if any(s.endswith(name) for s in self._stems)]
+        own = [folder for folder in own if folder.name.lower() not in _FOLDERS["left"]]
+        paths = [path for each in (self.folder, *own) for path in files_in(each, _TABLE_SUFFIXES)]
+        stems = sorted(map(_plain_name, self._all_videos), key=len, reverse=True)
+
+        def is_ours(path: Path) -> bool:
+            owner = next((stem for stem in stems if _plain_name(path).startswith(f"{stem}_")), None)
+            return not self.given or owner is None or owner in self._stems
+
+        return [path for path in paths if path.is_file() and is_ours(path)]
+
+
+def _plain_name(path: Path) -> str:
+    return re.sub(r"[ .-]", "_", Path(path.name.removesuffix(".gz")).stem.lower())
+
+
+def _holds_images(folder: Path) -> bool:
+    try:
+        return len(files_in(folder, IMAGE_SUFFIXES)) > 1
+    except OSError:
+        return False

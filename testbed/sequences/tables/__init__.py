@@ -1,0 +1,1 @@
+"""Tables of frame times, IMU samples and true poses."""

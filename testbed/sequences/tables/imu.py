@@ -1,0 +1,137 @@
+"""IMU samples from one table, or from a gyroscope's and an accelerometer's."""
+
+import math
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from slam_core.arrays import Array
+from testbed.errors import InputError
+from testbed.sequences.tables.columns import find_axes, stated_unit
+from testbed.sequences.tables.timed import select_timed, time_column, value_columns
+from testbed.text.files import read_table
+from testbed.text.table import Table
+
+COLUMNS = "a time, gyroscope x y z in rad/s and accelerometer x y z in m/s2"
+STANDARD_GRAVITY_MPS2 = 9.80665
+MIN_RATE_HZ = 40.0
+NOTED_GAP_S = 0.05  # ten samples at 200 Hz
+
+_GYROSCOPE = r"gyr|gy$|ang|omega|rate|alpha|[gw]( rad.*| deg.*| dps)?$|w rs"
+_ACCELEROMETER = r"acc|ac$|a( g| m.*)?$|a rs"
+_OTHER = r"cov|bias|drift|std|mag|gravity|user|angle|euler|orient"
+_TURN_UNITS = {"rad.*": 1.0, "(deg|°).*|dps": math.pi / 180, "mdps": math.pi / 180e3}
+_ACCELERATION_UNITS = {
+    r"m ?/? ?s.*": 1.0,
+    "g": STANDARD_GRAVITY_MPS2,
+    "mg": STANDARD_GRAVITY_MPS2 / 1e3,
+    r"cm ?/ ?s.*": 0.01,
+    r"mm ?/ ?s.*": 1e-3,
+    r"ft ?/ ?s.*": 0.3048,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Rows of a time in seconds and the axes of one sensor, or of the gyroscope and then both."""
+
+    source: str
+    samples: Array
+    warnings: list[str] = field(default_factory=list)
+    lines: list[int] | None = None  # of the samples in their file
+
+    def where(self, index: int) -> str:
+        """The file, and the line of a sample if it has one."""
+        return f"{self.source}, line {self.lines[index]}" if self.lines else self.source
+
+    @property
+    def rate_hz(self) -> float:
+        """The median rate, or 0 for a single sample."""
+        steps_s = np.diff(self.samples[:, 0])
+        return float(1 / np.median(steps_s[steps_s > 0])) if np.any(steps_s > 0) else 0.0
+
+    def at(self, times_s: Array) -> Array:
+        """The axes, linearly interpolated."""
+        axes = self.samples.T[1:]
+        return np.column_stack([np.interp(times_s, self.samples[:, 0], axis) for axis in axes])
+
+    def scaled(self, gain: float, why: str) -> "Readings":
+        """With the last three axes, an accelerometer's, multiplied; `why` becomes a warning."""
+        samples = self.samples.copy()
+        samples[:, -3:] *= gain
+        return replace(self, samples=samples, warnings=[*self.warnings, f"{self.source}: {why}"])
+
+
+def read_imu_table(path: Path) -> Readings:
+    """Both sensors from one table: by the columns' names, or else the gyroscope first."""
+    table = read_table(path)
+    time = time_column(table, 6)
+    turns = find_axes(table, _GYROSCOPE, other=f"{_OTHER}|acc")
+    forces = find_axes(table, _ACCELEROMETER, other=f"{_OTHER}|ang")
+    if not (turns and forces):
+        unnamed = value_columns(table, time, 6)
+        rest = [column for column in unnamed if column not in (turns or forces or unnamed[:3])]
+        if len(rest) != 3:
+            missing = "accelerometer" if turns else "gyroscope"
+            raise InputError(f"{path}: its header names no {missing}; expected {COLUMNS}")
+        turns, forces = turns or (rest if forces else unnamed[:3]), forces or rest
+    units = dict.fromkeys(turns, _TURN_UNITS) | dict.fromkeys(forces, _ACCELERATION_UNITS)
+    return _readings(table, time, units, COLUMNS)
+
+
+def read_gyroscope(path: Path) -> Readings:
+    """A table of a gyroscope alone."""
+    return _read_sensor(path, _GYROSCOPE, _TURN_UNITS)
+
+
+def read_accelerometer(path: Path) -> Readings:
+    """A table of an accelerometer alone."""
+    return _read_sensor(path, f"{_ACCELEROMETER}|linear|gravity", _ACCELERATION_UNITS)
+
+
+def merge(gyroscope: Readings, accelerometer: Readings) -> Readings:
+    """Both at the gyroscope's times. A gap in either is a gap in the result."""
+    for each in (gyroscope, accelerometer):
+        check_rate(each)
+    times_s, others_s = gyroscope.samples[:, 0], accelerometer.samples[:, 0]
+    after = np.searchsorted(others_s, times_s).clip(1, len(others_s) - 1)
+    earlier_s, later_s = others_s[after - 1], others_s[after]
+    near = np.minimum(np.abs(times_s - earlier_s), np.abs(later_s - times_s))
+    between = (earlier_s <= times_s) & (times_s <= later_s) & (later_s - earlier_s <= NOTED_GAP_S)
+    kept = between | (near <= 0.5 / accelerometer.rate_hz)
+    source = f"{gyroscope.source} and {accelerometer.source}"
+    if kept.sum() < 2:
+        raise InputError(
+            f"{source}: are on different clocks: the first runs from {times_s[0]:.3f} to "
+            f"{times_s[-1]:.3f} s, the second from {others_s[0]:.3f} to {others_s[-1]:.3f} s"
+        )
+    samples = np.column_stack([gyroscope.samples[kept], accelerometer.at(times_s[kept])])
+    return Readings(source, samples, gyroscope.warnings + accelerometer.warnings)
+
+
+def check_rate(readings: Readings) -> None:
+    """Refuse a sensor that is too slow to integrate."""
+    if readings.rate_hz < MIN_RATE_HZ:
+        raise InputError(
+            f"{readings.source}: the IMU gives {readings.rate_hz:.3g} samples a second, and at "
+            f"least {MIN_RATE_HZ:g} are needed"
+        )
+
+
+def _read_sensor(path: Path, quantity: str, units: dict[str, float]) -> Readings:
+    table = read_table(path)
+    time = time_column(table, 3)
+    axes = find_axes(table, "^$") or find_axes(table, f"{quantity}|axis|data|value", other="bias")
+    columns = axes or value_columns(table, time, 3)
+    return _readings(table, time, dict.fromkeys(columns, units), "a time, x, y and z")
+
+
+def _readings(
+    table: Table, time: int, units: dict[int, dict[str, float]], meaning: str
+) -> Readings:
+    """The columns that are the keys of `units`, in SI units if their names give others."""
+    numbers = select_timed(table, time, list(units), meaning, repeats=True)
+    numbers.values[:, 1:] *= [stated_unit(table, *each) or 1.0 for each in units.items()]
+    lines = [row.line for row in numbers.rows]
+    return Readings(table.source, numbers.values, numbers.warnings(), lines)
