@@ -17,9 +17,9 @@ import numpy as np
 
 from benchmarks.yardstick import yardstick_ms
 from slam_core.selection import Graph, Selection, make_selector, warm_up
-from slam_core.selection.laplacian import log_det
 from slam_core.selection.rows import weight_block
-from slam_core.selection.search import THRESHOLD, WIDTH
+from slam_core.selection.search.laplacian import log_det
+from slam_core.selection.search.top_h import THRESHOLD, WIDTH
 
 REFERENCE_YARDSTICK_MS = 7.0
 BUDGET, FIXED_BUDGET, CANDIDATES = 10, 9, 200

@@ -27,7 +27,7 @@ class Reading:
         """The uploads from one map, for 0 < budget < len(candidates)."""
         kept = on_edge if self.scores_edge else []
         if self.scores_newest:
-            kept, candidates = sorted({*kept, newest}), without(candidates, [newest])
+            return selector.select_near(graph, newest, kept, without(candidates, [newest]), budget)
         if self.by_slot and not anchors(graph, candidates, kept):
             # Every choice would score minus infinity, in this slot and so in all that follow.
             kept = []

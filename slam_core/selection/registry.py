@@ -3,12 +3,12 @@
 from collections.abc import Collection
 
 from slam_core.plugins import SELECTORS, PluginError, load_plugin, plugin_names
-from slam_core.selection.adaptslam import AdaptSlam
-from slam_core.selection.baselines import DropOldest, Full, Random, Uniform
-from slam_core.selection.brute_force import BruteForce
-from slam_core.selection.coverage import Coverage
 from slam_core.selection.graph import Graph
-from slam_core.selection.orbbuf import OrbBuf
+from slam_core.selection.methods.adaptslam import AdaptSlam
+from slam_core.selection.methods.baselines import DropOldest, Full, Random, Uniform
+from slam_core.selection.methods.brute_force import BruteForce
+from slam_core.selection.methods.coverage import Coverage
+from slam_core.selection.methods.orbbuf import OrbBuf
 from slam_core.selection.selector import Selection, Selector
 
 BUILT_IN: dict[str, type[Selector]] = {

@@ -64,6 +64,12 @@ class Selector:
         """Candidates to upload to an edge that holds `on_edge`."""
         return Selection(self._within(graph, on_edge, without(candidates, on_edge), budget))
 
+    def select_near(
+        self, graph: Graph, newest: int, on_edge: list[int], candidates: list[int], budget: int
+    ) -> Selection:
+        """Candidates to upload, under a reading that counts the `newest` keyframe as kept."""
+        return self.select_global(graph, sorted({*on_edge, newest}), candidates, budget)
+
     def _within(
         self, graph: Graph, kept: Collection[int], candidates: list[int], budget: int
     ) -> list[int]:

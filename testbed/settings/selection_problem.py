@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from slam_core.selection import Graph, Selector
-from slam_core.selection.laplacian import log_det
+from slam_core.selection.search.laplacian import log_det
 from testbed.errors import InputError
 from testbed.text.files import read_text
 

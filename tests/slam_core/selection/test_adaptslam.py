@@ -3,9 +3,11 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from slam_core.selection import Graph, brute_force, kept_inverse, make_selector
-from slam_core.selection.laplacian import log_det
+from slam_core.selection import Graph, make_selector
+from slam_core.selection.methods import brute_force
 from slam_core.selection.rows import weight_block
+from slam_core.selection.search import kept_inverse
+from slam_core.selection.search.laplacian import log_det
 
 
 @pytest.mark.parametrize("seed", range(25))

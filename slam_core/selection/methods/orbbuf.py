@@ -1,6 +1,7 @@
 """The ORBBuf baseline: keep the chain of keyframes whose weakest link is strongest."""
 
 from bisect import bisect_left
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,19 @@ from slam_core.selection.selector import Selector
 # Among chains with the same weakest link, a link costs weight ** -STEEPNESS, which makes the next
 # weakest links matter most.
 STEEPNESS = 4
+
+
+# In place of the weakest link's weight, while that is still sought.
+_UNKNOWN = -1.0
+
+
+class _Line(NamedTuple):
+    """The keyframes that a chain may use, in order of time, with their weights as `pairs` gives."""
+
+    weights: Array
+    columns: Array
+    starts: Array
+    is_kept: Array
 
 
 class OrbBuf(Selector):
@@ -30,12 +44,12 @@ class OrbBuf(Selector):
         chain = sorted([*posts, *candidates])
         is_kept = np.array([keyframe in posts for keyframe in chain])
         slots = graph.slots(chain)
-        links = pairs(graph.rows(), slots, slots)
+        line = _Line(*pairs(graph.rows(), slots, slots), is_kept)
         for with_gaps in (False, True):
-            weakest = -_best_chain(*links, is_kept, budget, with_gaps, -1.0)[0]
+            weakest = -_best_chain(line, budget, with_gaps=with_gaps, weakest=_UNKNOWN)[0]
             if weakest > -np.inf:
                 break
-        chosen = _best_chain(*links, is_kept, budget, with_gaps, weakest)[1]
+        chosen = _best_chain(line, budget, with_gaps=with_gaps, weakest=weakest)[1]
         return [chain[place] for place in chosen]
 
 
@@ -52,24 +66,21 @@ def _link_cost(weight: float, span: int, weakest: float) -> float:
 
 
 @kernel
-def _best_chain(
-    weights: Array,
-    columns: Array,
-    starts: Array,
-    is_kept: Array,
-    budget: int,
-    with_gaps: bool,
-    weakest: float,
-) -> tuple[float, Array]:
+def _best_chain(line: _Line, budget: int, with_gaps: bool, weakest: float) -> tuple[float, Array]:
     """The cheapest chain with `budget` candidates: its cost, and their places.
 
-    With `weakest` below zero the cost is minus the smallest weight. Otherwise it is the sum of the
-    link costs, and no link may be weaker. Pairs without a weight are links only `with_gaps`.
+    The best chain that ends at i and holds n candidates costs
+
+        C[i, n] = min over j of  C[j, n - s] (+) link(j, i),
+
+    where s is 1 for a candidate and 0 for a kept keyframe, and j skips no kept one. While
+    `weakest` is unknown, (+) is the maximum and a link costs minus its weight. Otherwise (+) is
+    the sum, and no link may be weaker. Pairs without a weight are links only `with_gaps`.
     """
+    weights, columns, starts, is_kept = line
     size, summed = len(is_kept), weakest >= 0
     nothing = 0.0 if summed else -np.inf
-    # costs[i, n]: the best chain that ends at i and holds n candidates. The extra last row is the
-    # newest candidate as the chain's end without being chosen.
+    # The extra last row is the newest candidate as the chain's end without being chosen.
     costs, previous = np.empty((size + 1, budget + 1)), np.empty((size + 1, budget + 1), np.int64)
     weight_to = np.zeros(size)
     last_kept = -1
@@ -102,9 +113,15 @@ def _best_chain(
             weight_to[columns[entry]] = 0.0
         if is_kept[place]:
             last_kept = place
+    return _trace_back(costs, previous, is_kept)
 
-    row = size if costs[size, budget] < costs[size - 1, budget] else size - 1
-    best, chosen, count = costs[row, budget], np.zeros(budget, np.int64), budget
+
+@kernel
+def _trace_back(costs: Array, previous: Array, is_kept: Array) -> tuple[float, Array]:
+    """The cost and the candidates of the best whole chain, whose end is chosen or not."""
+    size, count = len(is_kept), costs.shape[1] - 1
+    row = size if costs[size, count] < costs[size - 1, count] else size - 1
+    best, chosen = costs[row, count], np.zeros(count, np.int64)
     while row >= 0 and best < np.inf:
         before = previous[row, count]
         if row < size and not is_kept[row]:

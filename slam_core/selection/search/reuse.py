@@ -10,10 +10,19 @@ so a gain costs one factorisation of the size of the neighbourhood, whatever the
 `place` gives each slot's row in B, or -1 for a keyframe outside the map.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from slam_core.arrays import Array, kernel
 from slam_core.selection.rows import Rows
+
+
+class Scratch(NamedTuple):
+    """What `gain` leaves for `extend`."""
+
+    near: Array  # N, as rows of B
+    factor: Array  # the Cholesky factor R of M, and R^-1 1 in the row after it
 
 
 @kernel
@@ -39,12 +48,13 @@ def cholesky(matrix: Array, size: int) -> float:
 
 @kernel
 def gain(
-    rows: Rows, slot: int, place: Array, inverse: Array, near: Array, factor: Array
+    rows: Rows, slot: int, place: Array, inverse: Array, scratch: Scratch
 ) -> tuple[float, int]:
     """What the keyframe adds to the log-determinant, and its number of neighbours in the map.
 
-    Leaves N in `near`, the Cholesky factor R of M in `factor`, and R^-1 1 in the row after it.
+    With M = RR', the gain is sum(log a) + log det M + log |R^-1 1|^2.
     """
+    near, factor = scratch
     count, total = 0, 0.0
     for entry in range(rows.starts[slot], rows.ends[slot]):
         row = place[rows.slots[entry]]
@@ -69,11 +79,16 @@ def gain(
 
 
 @kernel
-def extend(inverse: Array, near: Array, factor: Array, count: int, extended: Array) -> None:
-    """Write B for the map with the keyframe that `gain` last scored, which takes the last row."""
-    size = len(inverse)
-    ones = factor[count]
-    # With Y = R^-1 B[N, :], z = R^-1 1 and v = Y'z, the old rows become B - Y'Y + vv'/z'z.
+def extend(inverse: Array, scratch: Scratch, count: int, extended: Array) -> None:
+    """Write B for the map with the keyframe that `gain` last scored, which takes the last row.
+
+    With Y = R^-1 B[N, :] (`solved`), z = R^-1 1 (`ones`) and v = Y'z (`pull`), it is
+
+        | B - Y'Y + vv'/z'z    v/z'z |
+        | v'/z'z               1/z'z |
+    """
+    near, factor = scratch
+    size, ones = len(inverse), factor[count]
     solved, pull = np.zeros((count, size + 1)), np.zeros(size + 1)
     information = 0.0
     for row in range(count):

@@ -5,12 +5,12 @@ from collections.abc import Collection
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.selection.fixed import FixedProblem, fixed_problem, greedy_fixed
 from slam_core.selection.graph import Graph
-from slam_core.selection.kept_inverse import KeptInverse
-from slam_core.selection.laplacian import pieces, weight_matrix
 from slam_core.selection.rows import Rows, reachable, touching
-from slam_core.selection.search import WIDTH, top_h
+from slam_core.selection.search.fixed import FixedProblem, fixed_problem, greedy_fixed
+from slam_core.selection.search.kept_inverse import KeptInverse
+from slam_core.selection.search.laplacian import pieces, weight_matrix
+from slam_core.selection.search.top_h import WIDTH, top_h
 from slam_core.selection.selector import Selection, Selector, without
 
 # Separate maps take turns in a window, and each of the latest few keeps its own inverse.
@@ -83,7 +83,8 @@ class AdaptSlam(Selector):
             del self._inverses[next(iter(self._inverses))]
         border = base[touching(rows, pool, base) > 0]
         first = np.flatnonzero(touching(rows, border, pool))
-        return top_h(rows, border, kept.block(rows, base, border), pool, first, budget)[0], False
+        inverse = kept.block(rows, base, border)
+        return top_h(rows, border, inverse, candidates=pool, first=first, budget=budget)[0], False
 
     def _fix(self, problem: FixedProblem, budget: int) -> tuple[Array, bool]:
         return problem.pool[greedy_fixed(problem.matrix, problem.diagonals, int(budget))], False
@@ -92,7 +93,7 @@ class AdaptSlam(Selector):
 def _around(rows: Rows, anchor: Array, pool: Array, budget: int) -> tuple[Array, float]:
     """Search from a map of one keyframe, whose B is zero."""
     first = np.flatnonzero(touching(rows, anchor, pool))
-    return top_h(rows, anchor, np.zeros((1, 1)), pool, first, budget)
+    return top_h(rows, anchor, np.zeros((1, 1)), candidates=pool, first=first, budget=budget)
 
 
 def _large_pieces(rows: Rows, pool: Array, budget: int) -> Array:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.selection.reuse import cholesky
 from slam_core.selection.rows import Rows, touching, weight_block
+from slam_core.selection.search.reuse import cholesky
 
 
 class FixedProblem(NamedTuple):

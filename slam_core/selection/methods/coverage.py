@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.selection.adaptslam import AdaptSlam
 from slam_core.selection.graph import Graph
+from slam_core.selection.methods.adaptslam import AdaptSlam
 from slam_core.selection.selector import Selection, without
 
 

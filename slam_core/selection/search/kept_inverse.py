@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.linalg.blas import dgemm
 
 from slam_core.arrays import Array
-from slam_core.selection.laplacian import LOOSE_TIE, reduce_onto, slot_laplacian
 from slam_core.selection.rows import Rows, positions, touching
+from slam_core.selection.search.laplacian import LOOSE_TIE, reduce_onto, slot_laplacian
 
 # The newest keyframes stay in the block even when no candidate touches them: their weights move.
 RECENT = 128

@@ -6,10 +6,10 @@ from math import comb
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.selection.adaptslam import AdaptSlam
-from slam_core.selection.fixed import FixedProblem, greedy_fixed, log_det_with
-from slam_core.selection.laplacian import LOOSE_TIE, reduce_onto, slot_laplacian
+from slam_core.selection.methods.adaptslam import AdaptSlam
 from slam_core.selection.rows import Rows, reachable, touching, weight_block
+from slam_core.selection.search.fixed import FixedProblem, greedy_fixed, log_det_with
+from slam_core.selection.search.laplacian import LOOSE_TIE, reduce_onto, slot_laplacian
 
 # With more sets than this the candidates are narrowed until their sets fit.
 MOST_SETS = 20_000
@@ -40,7 +40,7 @@ class BruteForce(AdaptSlam):
             weights[: len(border), : len(border)] = np.diag(reduced.diagonal()) - reduced
             ground[: len(border)] = np.maximum(reduced.sum(axis=1), 0.0)
         sets = _all_sets(len(pool), budget)
-        scores = _score_sets(weights, ground, len(border), sets, len(base) == 0)
+        scores = _score_sets(weights, ground, sets, border=len(border), no_anchor=len(base) == 0)
         return pool[sets[np.argmax(scores)]], narrowed
 
     def _fix(self, problem: FixedProblem, budget: int) -> tuple[Array, bool]:
@@ -64,36 +64,49 @@ def _all_sets(size: int, budget: int) -> Array:
 
 
 @kernel
-def _score_sets(weights: Array, ground: Array, border: int, sets: Array, no_anchor: bool) -> Array:
+def _score_sets(weights: Array, ground: Array, sets: Array, border: int, no_anchor: bool) -> Array:
     """Score the first `border` nodes with each set of the others; `ground` leads to the anchor.
 
-    Nodes are eliminated from the last, by sums of weights and never differences, so that a
-    disconnected set meets a pivot of exactly zero. Without an anchor the first node becomes one.
+    Without an anchor the first node becomes one.
     """
     size = border + sets.shape[1]
     nodes, work, held = np.empty(size, np.int64), np.empty((size, size)), np.empty(size)
-    scores = np.zeros(len(sets))
+    scores = np.empty(len(sets))
     for index in range(len(sets)):
         for row in range(size):
             nodes[row] = row if row < border else border + sets[index, row - border]
             held[row] = ground[nodes[row]]
             for column in range(row):
                 work[row, column] = weights[nodes[row], nodes[column]]
-        for last in range(size - 1, 0 if no_anchor else -1, -1):
-            pivot, leaving = held[last], work[last]
-            for column in range(last):
-                pivot += leaving[column]
-            if pivot <= 0:
-                scores[index] = -np.inf
-                break
-            scores[index] += np.log(pivot)
-            for row in range(last):
-                share, line = leaving[row] / pivot, work[row]
-                if share != 0:
-                    held[row] += share * held[last]
-                    for column in range(row):
-                        line[column] += share * leaving[column]
+        scores[index] = _eliminate(work, held, first=int(no_anchor))
     return scores
+
+
+@kernel
+def _eliminate(weights: Array, ground: Array, first: int) -> float:
+    """The log-determinant over the nodes from `first` on. Uses up both arrays.
+
+    It is the sum of log p as the nodes leave, the last one first. For node n,
+
+        p = g[n] + sum of w[n, :],   w[i, j] += w[n, i] w[n, j] / p,   g[i] += w[n, i] g[n] / p.
+
+    These are sums and never differences, so a disconnected set meets a p of exactly zero.
+    """
+    log_det = 0.0
+    for last in range(len(ground) - 1, first - 1, -1):
+        pivot, leaving = ground[last], weights[last]
+        for column in range(last):
+            pivot += leaving[column]
+        if pivot <= 0:
+            return -np.inf
+        log_det += np.log(pivot)
+        for row in range(last):
+            share, line = leaving[row] / pivot, weights[row]
+            if share != 0:
+                ground[row] += share * ground[last]
+                for column in range(row):
+                    line[column] += share * leaving[column]
+    return log_det
 
 
 @kernel

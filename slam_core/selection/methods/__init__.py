@@ -1,0 +1,1 @@
+"""The built-in selectors: the paper's, its baselines, and this project's own."""

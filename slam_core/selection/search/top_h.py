@@ -1,0 +1,203 @@
+"""The top-h search (the paper's Algorithm 2), for the local and the global map alike.
+
+With f(S) the log-determinant of the map that has taken in the set S, each round replaces the
+kept sets by the h best of
+
+    f(S + n) = f(S) + gain(n | S),    S a kept set, n a candidate outside it.
+
+Each kept set has an upper bound of every candidate's gain, and a gain is computed only when its
+bound leads. That finds the sets that computing every gain would find.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slam_core.arrays import Array, kernel
+from slam_core.selection.rows import Rows, positions
+from slam_core.selection.search.reuse import Scratch, extend, first_bound, gain, raised_bound
+
+# The paper's H and l_thr: sets of up to THRESHOLD keyframes grow into the best WIDTH sets, and
+# larger ones, whose score is close to submodular, into the best one.
+WIDTH = 5
+THRESHOLD = 30
+
+
+class _Sets(NamedTuple):
+    """The kept sets, best first, with one row of each array for each."""
+
+    scores: Array  # f(S) - f(nothing)
+    chosen: Array  # the slots of S, in the order chosen
+    places: Array  # for every slot its row in B, or -1
+    inverses: Array  # B, as in reuse.py
+    bounds: Array  # of each candidate's gain; minus infinity for one that cannot join
+
+
+class _Pool(NamedTuple):
+    """The candidates. A round reads only those that have touched some set."""
+
+    slots: Array
+    index_of: Array  # for every slot its index in `slots`, or -1
+    touched: Array  # indices, of which the first `touched_count[0]` hold
+    touched_count: Array
+    is_touched: Array
+
+
+class _Steps(NamedTuple):
+    """Step i adds the candidate with index `added[i]` to the set `parents[i]`."""
+
+    parents: Array
+    added: Array
+    gains: Array
+
+
+@kernel
+def top_h(
+    rows: Rows, base: Array, inverse: Array, candidates: Array, first: Array, budget: int
+) -> tuple[Array, float]:
+    """The best set found, in the order chosen, and what it adds to the log-determinant.
+
+    `base` holds at least those slots of the map that touch a candidate, `inverse` their block of B,
+    and `first` the indices of the candidates that touch them.
+    """
+    widest = 0
+    for slot in candidates:
+        widest = max(widest, rows.ends[slot] - rows.starts[slot])
+    widest = min(widest, len(base) + budget)
+    scratch = Scratch(near=np.empty(widest, np.int64), factor=np.empty((widest + 1, widest)))
+    pool = _Pool(
+        slots=candidates,
+        index_of=positions(rows, candidates),
+        touched=np.empty(len(candidates), np.int64),
+        touched_count=np.zeros(1, np.int64),
+        is_touched=np.zeros(len(candidates), np.int64),
+    )
+    sets = _Sets(
+        scores=np.zeros(1),
+        chosen=np.empty((1, budget), np.int64),
+        places=positions(rows, base).reshape(1, len(rows.starts)),
+        inverses=inverse.reshape(1, len(base), len(base)),
+        bounds=np.empty((1, len(candidates))),
+    )
+    for index in range(len(candidates)):
+        sets.bounds[0, index] = -np.inf
+    for index in first:
+        _touch(pool, index)
+        sets.bounds[0, index] = first_bound(
+            rows, candidates[index], sets.places[0], inverse, scratch.near
+        )
+
+    for size in range(budget):
+        width = WIDTH if size <= THRESHOLD and size + 1 < budget else 1
+        steps = _best_steps(rows, pool, sets, size=size, width=width, scratch=scratch)
+        if len(steps.parents) == 0:
+            return sets.chosen[0, :size], sets.scores[0]
+        if size + 1 == budget:  # the last step needs no new B
+            parent = steps.parents[0]
+            sets.chosen[parent, size] = candidates[steps.added[0]]
+            return sets.chosen[parent, :budget], sets.scores[parent] + steps.gains[0]
+        sets = _take_steps(rows, pool, sets, steps, size=size, scratch=scratch)
+    return sets.chosen[0, :0], 0.0
+
+
+@kernel
+def _best_steps(
+    rows: Rows, pool: _Pool, sets: _Sets, size: int, width: int, scratch: Scratch
+) -> _Steps:
+    """Up to `width` steps to different sets, best first. Computed gains replace their bounds."""
+    parents, added, gains = np.empty(width, np.int64), np.empty(width, np.int64), np.empty(width)
+    exact, open_bounds = np.zeros(sets.bounds.shape, np.int64), sets.bounds.copy()
+    touched, found = pool.touched[: pool.touched_count[0]], 0
+    while found < width:
+        kept, index = _most_promising(sets.scores, open_bounds, touched)
+        if kept < 0:
+            break
+        slot = pool.slots[index]
+        if not exact[kept, index]:
+            value = gain(rows, slot, sets.places[kept], sets.inverses[kept], scratch)[0]
+            sets.bounds[kept, index] = open_bounds[kept, index] = value
+            exact[kept, index] = 1
+            continue
+        open_bounds[kept, index] = -np.inf
+        repeated = False
+        for other in range(found):
+            repeated |= _same_set(
+                first=sets.chosen[kept, :size],
+                first_added=slot,
+                second_place=sets.places[parents[other]],
+                second_added=pool.slots[added[other]],
+            )
+        if not repeated:
+            parents[found], added[found], gains[found] = kept, index, sets.bounds[kept, index]
+            found += 1
+    return _Steps(parents[:found], added[:found], gains[:found])
+
+
+@kernel
+def _take_steps(
+    rows: Rows, pool: _Pool, sets: _Sets, steps: _Steps, size: int, scratch: Scratch
+) -> _Sets:
+    """The sets that the steps lead to, from sets of `size` keyframes."""
+    count, row = len(steps.parents), sets.inverses.shape[1]
+    grown = _Sets(
+        scores=np.empty(count),
+        chosen=np.empty((count, sets.chosen.shape[1]), np.int64),
+        places=np.empty((count, sets.places.shape[1]), np.int64),
+        inverses=np.empty((count, row + 1, row + 1)),
+        bounds=np.empty((count, len(pool.slots))),
+    )
+    for child in range(count):
+        parent, slot = steps.parents[child], pool.slots[steps.added[child]]
+        place, bounds, inverse = grown.places[child], grown.bounds[child], grown.inverses[child]
+        neighbours = gain(rows, slot, sets.places[parent], sets.inverses[parent], scratch)[1]
+        extend(sets.inverses[parent], scratch, count=neighbours, extended=inverse)
+        _copy(sets.chosen[parent], grown.chosen[child])
+        _copy(sets.places[parent], place)
+        _copy(sets.bounds[parent], bounds)
+        grown.scores[child] = sets.scores[parent] + steps.gains[child]
+        grown.chosen[child, size], place[slot], bounds[steps.added[child]] = slot, row, -np.inf
+        for entry in range(rows.starts[slot], rows.ends[slot]):
+            other, weight = rows.slots[entry], rows.weights[entry]
+            index = pool.index_of[other]
+            if index >= 0 and place[other] < 0:
+                bounds[index] = raised_bound(
+                    rows, other, bound=bounds[index], weight=weight, place=place, inverse=inverse
+                )
+                _touch(pool, index)
+    return grown
+
+
+@kernel
+def _touch(pool: _Pool, index: int) -> None:
+    if not pool.is_touched[index]:
+        pool.touched[pool.touched_count[0]], pool.is_touched[index] = index, 1
+        pool.touched_count[0] += 1
+
+
+@kernel
+def _same_set(first: Array, first_added: int, second_place: Array, second_added: int) -> bool:
+    """Whether two sets of one size become equal when each takes its new keyframe."""
+    if second_place[first_added] < 0:
+        return False
+    missing = 0
+    for slot in first:
+        missing += second_place[slot] < 0 and slot != second_added
+    return missing == 0
+
+
+@kernel
+def _most_promising(scores: Array, bounds: Array, touched: Array) -> tuple[int, int]:
+    """The set and the candidate with the highest bound, or -1 twice if none is left."""
+    best, best_set, best_index = -np.inf, -1, -1
+    for kept in range(len(scores)):
+        for index in touched:
+            if scores[kept] + bounds[kept, index] > best:
+                best, best_set, best_index = scores[kept] + bounds[kept, index], kept, index
+    return best_set, best_index
+
+
+@kernel
+def _copy(source: Array, target: Array) -> None:
+    """Slice assignment, which takes seconds less to compile as a loop."""
+    for index in range(len(source)):
+        target[index] = source[index]
