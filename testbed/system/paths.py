@@ -8,7 +8,7 @@ from pathlib import Path
 def cache_dir() -> Path:
     """`adaptslam` in the invoking user's XDG cache, made if it is missing."""
     given = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    user = _sudo_user()
+    user = sudo_user()
     home = Path(user.pw_dir) if user else Path.home()
     return make_folder((given if given.is_absolute() else home / ".cache") / "adaptslam")
 
@@ -24,7 +24,7 @@ def make_folder(folder: Path) -> Path:
 
 def give_to_user(path: Path) -> None:
     """Under sudo, hand a file or a tree to the user who called sudo. Links are not followed."""
-    if _sudo_user() is None or not os.path.lexists(path):
+    if sudo_user() is None or not os.path.lexists(path):
         return
     owner = int(os.environ["SUDO_UID"]), int(os.environ.get("SUDO_GID", -1))
     entries = [str(path)]
@@ -38,7 +38,7 @@ def give_to_user(path: Path) -> None:
             continue  # removed meanwhile, or on a file system without owners
 
 
-def _sudo_user() -> pwd.struct_passwd | None:
+def sudo_user() -> pwd.struct_passwd | None:
     uid = os.environ.get("SUDO_UID", "")
     if os.geteuid() != 0 or not uid.isdigit():
         return None
