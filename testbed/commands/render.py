@@ -1,19 +1,28 @@
-"""`adaptslam render`: images of a textured room along a recorded motion."""
+"""`adaptslam render`: images of a textured scene along a recorded or a generated motion."""
 
 import json
+import math
 import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+
+from testbed.errors import InputError
+
+
+def _effect(metavar: str, most: float, meaning: str) -> Any:
+    return typer.Option(metavar=metavar, min=0, max=most, help=meaning, show_default=False)
 
 
 def command(
     motion: Annotated[
-        Path,
+        str,
         typer.Option(
             metavar="DIR",
-            help="IMU, ground truth, frame times and calibration, in the EuRoC or TUM-VI layout.",
+            help="IMU, ground truth, frame times and calibration, in the EuRoC or TUM-VI layout; "
+            "or a generated motion: demo, building or spin.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
@@ -22,18 +31,62 @@ def command(
     ] = None,
     frames: Annotated[int | None, typer.Option(min=1, help="Stop early.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Chooses the room and the noise.")] = 0,
+    sensor: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Render only what this sensor of `run` uses; may be repeated. "
+            "Default: both cameras and depth.",
+        ),
+    ] = None,
+    plain_walls: Annotated[
+        float | None, _effect("SHARE", 1, "The share of the walls that is bare.")
+    ] = None,
+    repeated_patterns: Annotated[
+        float | None, _effect("SHARE", 1, "The share of the walls that repeats a pattern.")
+    ] = None,
+    exposure_ms: Annotated[
+        float | None, _effect("MS", 50, "The usual exposure, which sets the motion blur.")
+    ] = None,
+    rolling_shutter_ms: Annotated[
+        float | None, _effect("MS", 100, "The time from the first row to the last.")
+    ] = None,
+    calibration_error: Annotated[
+        float | None, _effect("PERCENT", 5, "How far the written calibration is from the true one.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Render images along a recorded motion, as a sequence in EuRoC layout."""
-    from testbed.render.recorded import read_motion
+    """Render images along a motion, as a sequence in EuRoC layout.
+
+    A recorded motion gets an exposure of 5 ms and none of the other effects, unless you ask for
+    them. A generated motion brings its own amounts, which the options replace.
+    """
+    from slam_core.sensors.rig import SENSORS
+    from testbed.render.layout import streams_of
+    from testbed.render.sources import open_motion
     from testbed.render.writer import check_empty, write_sequence
 
+    amounts = {
+        "plain_walls": plain_walls,
+        "repeated_patterns": repeated_patterns,
+        "exposure_ms": exposure_ms,
+        "rolling_shutter_ms": rolling_shutter_ms,
+        "calibration_error": calibration_error,
+    }
+    given = {name: amount for name, amount in amounts.items() if amount is not None}
+    for name, amount in given.items():
+        if math.isnan(amount):  # older releases of Typer let it through any range
+            raise InputError(f"--{name.replace('_', '-')} must be a number")
+    for name in sensor or ():
+        if name not in SENSORS:
+            raise InputError(f"--sensor is {name!r}; choose from {', '.join(SENSORS)}")
     check_empty(out)
-    print("Fitting a path to the IMU and the ground truth", file=sys.stderr)
-    script, warnings = read_motion(motion, calibration)
+    script, warnings = open_motion(motion, calibration)
+    script = replace(script, effects=replace(script.effects, **given))
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    mark = write_sequence(script, out, seed=seed, frames=frames)
+    streams = streams_of(*(SENSORS[name] for name in sensor or SENSORS))
+    mark = write_sequence(script, out, seed=seed, frames=frames, streams=streams)
     print(f"Wrote {mark['frames']:,} rendered frames to {out}", file=sys.stderr)
     if as_json:
-        print(json.dumps({**mark, "out": str(out), "warnings": warnings}))
+        print(json.dumps({**mark, "out": str(out), "streams": streams, "warnings": warnings}))

@@ -4,26 +4,16 @@ import fcntl
 import os
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from slam_core.sensors.rig import SENSORS
 from testbed.render.layout import LEFT, streams_of
 from testbed.settings.built_in import BUILT_IN_SEQUENCES
 from testbed.system.paths import cache_dir, make_folder
-
-if TYPE_CHECKING:
-    from testbed.render.script import Script
+from testbed.system.progress import say
 
 _VERSION = 1  # raise it whenever a built-in sequence's images or tables change
 # A run that stops early gets the shortest of these beginnings that is long enough.
 _BEGINNINGS = {"building": (150, 600)}
-
-
-def built_in_script(name: str) -> "Script":
-    """The script of a built-in sequence."""
-    from testbed.render.demo import demo_script
-
-    return {"demo": demo_script}[name]()
 
 
 def locate(sequence: str, sensor: str = "mono", frames: int | None = None) -> Path:
@@ -33,6 +23,8 @@ def locate(sequence: str, sensor: str = "mono", frames: int | None = None) -> Pa
     """
     if sequence not in BUILT_IN_SEQUENCES:
         return Path(sequence)
+    if os.path.isdir(sequence):
+        say(f"warning: {sequence} is the built-in sequence; for the folder, write ./{sequence}")
     streams = streams_of(SENSORS[sensor])
     cache = cache_dir() / f"sequences-{_VERSION}"
     lengths = [length for length in _BEGINNINGS.get(sequence, ()) if frames and frames <= length]
@@ -57,6 +49,7 @@ def _missing(folder: Path, streams: list[str]) -> list[str]:
 
 def _complete(folder: Path, streams: list[str], frames: int | None) -> None:
     """Render what a folder lacks. Of several runs at once, one renders and the others wait."""
+    from testbed.render.sources import GENERATED
     from testbed.render.writer import add_streams, write_sequence
 
     lock = os.open(make_folder(folder.parent), os.O_RDONLY)
@@ -64,7 +57,7 @@ def _complete(folder: Path, streams: list[str], frames: int | None) -> None:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (missing := _missing(folder, streams)):
             return
-        script = built_in_script(folder.name)
+        script = GENERATED[folder.name]()
         if LEFT in missing:
             shutil.rmtree(folder, ignore_errors=True)  # what a killed run left
             write_sequence(script, folder, seed=0, frames=frames, streams=streams)

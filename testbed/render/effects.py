@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import Rig, RightCamera
+from testbed.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,13 @@ class Effects:
     exposure_ms: float = 5.0  # at the usual brightness; the motion in this time is the blur
     rolling_shutter_ms: float = 0.0  # from the first row to the last
     calibration_error: float = 0.0  # in per cent; see `miscalibrated`
+
+    def __post_init__(self) -> None:
+        if round(self.plain_walls + self.repeated_patterns, 9) > 1:
+            raise InputError(
+                f"--plain-walls {self.plain_walls:g} and --repeated-patterns "
+                f"{self.repeated_patterns:g} are shares of the same walls, and add up to over 1"
+            )
 
 
 def miscalibrated(rig: Rig, per_cent: float) -> Rig:

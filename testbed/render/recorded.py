@@ -1,6 +1,7 @@
 """Turns a recorded motion (IMU, ground truth, frame times and calibration) into a script."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from testbed.render.fusion import fuse
 from testbed.render.motion import Motion
 from testbed.render.script import Script
 from testbed.scoring.trajectory import Trajectory
-from testbed.sequences.calibration import imu_noise
+from testbed.sequences.calibration import Calibration, imu_noise, read_calibration
 from testbed.sequences.checks.imu import around_frames, read_imu
 from testbed.sequences.layouts.euroc import EurocFolder
 from testbed.sequences.tables.frames import read_frame_list
@@ -29,21 +30,18 @@ _MAX_MISFIT_M, _MAX_MISFIT_DEG = 0.05, 3.0
 
 def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Script, list[str]]:
     """The script of a folder in the EuRoC or TUM-VI layout, and warnings. Images are not needed."""
-    if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder")
     files = EurocFolder(Path(os.path.abspath(folder)))
     times_s, names, warnings = read_frame_list(files.frame_list())
-    known = files.calibration(calibration)
+    known = files.calibration(calibration, stereo=calibration is None)
+    if calibration is not None:  # the folder's right camera is no partner for another lens
+        known = replace(known, right=read_calibration(calibration).right)
     truth, truth_warnings = files.ground_truth()
     if truth is None or files.imu_file is None:
         raise InputError(
             f"{folder}: a motion needs mav0/imu0/data.csv, and ground truth in "
             "mav0/state_groundtruth_estimate0/data.csv, mav0/mocap0/data.csv or groundtruth.txt"
         )
-    if not known.camera.width:
-        raise InputError(f"{known.source}: gives no image size; add `resolution: [width, height]`")
-    noise = imu_noise(known, files.root)
-    assert known.body_from_camera is not None
+    check_size(known)
 
     rising = np.diff(truth.times_s, prepend=-np.inf) > 0
     truth = Trajectory(truth.times_s[rising], truth.poses[rising])
@@ -54,6 +52,8 @@ def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Script, 
     times_s = times_s[kept]
     samples, imu_warnings = read_imu(files.imu_file, times_s, known.time_shift_s)
     samples = around_frames(samples, times_s)
+    noise = imu_noise(known, files.root, 1 / float(np.median(np.diff(samples[:, 0]))))
+    assert known.body_from_camera is not None
     truth = truth.between(samples[0, 0], samples[-1, 0])
     gaps = _gaps(folder, times_s, truth.times_s)
     motion = fuse(samples, noise, truth)
@@ -72,9 +72,15 @@ def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Script, 
         "fit_to_recorded_ground_truth": _misfit(folder, motion, truth),
         "bridged_s": np.clip(gaps, times_s[0], times_s[-1]).round(3).tolist(),
     }
-    rig = Rig(known.camera, known.body_from_camera, noise)
+    rig = Rig(known.camera, known.body_from_camera, noise, known.right)
     script = Script(rig, motion, stamps_ns, scored, files.imu_file, known.time_shift_s, origin)
-    return script, warnings + truth_warnings + imu_warnings
+    return script, [*warnings, *known.warnings, *truth_warnings, *imu_warnings]
+
+
+def check_size(known: Calibration) -> None:
+    """Refuse a calibration without an image size, since there are no images to take it from."""
+    if not known.camera.width or (known.right and not known.right.camera.width):
+        raise InputError(f"{known.source}: gives no image size; add `resolution: [width, height]`")
 
 
 def _frames_near_truth(folder: Path, times_s: Array, truth: Trajectory) -> Array:

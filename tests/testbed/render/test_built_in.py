@@ -1,0 +1,172 @@
+"""The built-in sequences: their scenes, their walks and their cache."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from slam_core.sensors.camera import Camera
+from testbed.render import sources, writer
+from testbed.render.building import building_script
+from testbed.render.built_in import locate
+from testbed.render.scene.room import furnish
+from testbed.render.view import View
+from testbed.sequences.calibration import read_calibration
+from testbed.settings.built_in import BUILT_IN_SEQUENCES
+from tests.testbed.render.test_motion import dead_reckoning_errors
+
+TINY = Camera(32, 24, 20.0, 20.0, 15.5, 11.5)
+
+
+def camera_poses(script):
+    return script.motion.poses_at(script.times_s) @ script.rig.body_from_camera
+
+
+@pytest.fixture(scope="module")
+def building():
+    script = building_script()
+    return script, script.build_scene(seed=0)
+
+
+def test_every_built_in_name_has_a_script():
+    assert set(BUILT_IN_SEQUENCES) <= set(sources.GENERATED)
+
+
+@pytest.mark.parametrize("name", ["building", "spin"])
+def test_the_imu_follows_from_the_motion(name):
+    script = sources.GENERATED[name]()
+    starts = range(0, len(script.imu) - 101, len(script.imu) // 20)
+    metres, radians = dead_reckoning_errors(script.motion, script.imu, starts)
+    assert metres.max() < 0.004 and radians.max() < 0.0006
+
+
+def test_walks_keep_clear_of_walls_and_furniture(building):
+    script, room = building
+    other = building_script(["lab", "library", "east", "west", "lobby", "store"])
+    path = np.vstack([camera_poses(each)[:, :3, 3] for each in (script, other)])
+    for low, high in room.boxes[1:]:
+        assert np.linalg.norm(path - np.clip(path, low, high), axis=1).min() > 0.4
+
+
+def test_the_walk_takes_two_minutes_and_comes_back_three_times(building):
+    script, _ = building
+    poses, times_s = camera_poses(script)[::15], script.times_s[::15]
+    near = np.linalg.norm(poses[:, None, :3, 3] - poses[:, :3, 3], axis=2) < 1
+    alike = poses[:, :3, 2] @ poses[:, :3, 2].T > 0.8
+    again = (near & alike & (times_s[:, None] - times_s > 20)).any(axis=1)
+    assert 110 < times_s[-1] < 125
+    assert np.count_nonzero(np.diff(again.astype(int)) == 1) == 3
+
+
+def test_culling_hides_no_box_and_the_building_has_no_gap(building):
+    script, room = building
+    camera = Camera(96, 72, 60.0, 60.0, 47.5, 35.5)
+    view = View(camera, room)
+    for start_s in script.times_s[::140]:
+        rows_s = start_s + np.linspace(0, 0.1, 72)
+        poses = script.motion.poses_at(rows_s) @ script.rig.body_from_camera
+        rays = np.einsum("rij,rcj->rci", poses[:, :3, :3], view.rays[..., :3])
+        planes = (room.boxes[1:, :, None, None] - poses[:, None, :3, 3]) / rays
+        enter, leave = planes.min(axis=1).max(axis=-1), planes.max(axis=1).min(axis=-1)
+        nearest = np.where((enter > 0) & (enter < leave), enter, np.inf).min(axis=0)
+        np.testing.assert_allclose(view.sharp(poses)[1], nearest, rtol=1e-5)
+
+
+def test_spin_turns_fast_all_around_and_hardly_moves():
+    script = sources.GENERATED["spin"]()
+    poses = camera_poses(script)
+    assert np.ptp(poses[:, :3, 3], axis=0).max() < 0.6
+    assert np.degrees(np.linalg.norm(script.imu[:, 1:4], axis=1).max()) > 180
+    assert np.degrees(np.ptp(np.unwrap(np.arctan2(poses[:, 1, 2], poses[:, 0, 2])))) > 300
+
+
+@pytest.fixture
+def rendered(tmp_path, monkeypatch):
+    """Gives `building` an empty cache and next to nothing to render; lists the streams rendered."""
+    script = sources.GENERATED["demo"]()
+    room = furnish(np.array([[[-9.0] * 3, [9.0] * 3]]), [np.full((64, 64), 99, np.uint8)] * 6)
+    script = replace(
+        script,
+        rig=replace(script.rig, camera=TINY),
+        stamps_ns=script.stamps_ns[:160],
+        scene=lambda *_: room,
+    )
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setitem(sources.GENERATED, "building", lambda: script)
+    streams, render = [], writer.render_stream
+    monkeypatch.setattr(writer, "render_stream", lambda *a: streams.append(a[2]) or render(*a))
+    return streams
+
+
+def test_each_stream_is_rendered_once_and_only_when_a_sensor_needs_it(rendered):
+    folder = locate("building", "mono-inertial")
+    assert rendered == ["cam0"]
+    for sensor in ("rgbd", "stereo", "stereo-inertial", "rgbd", "mono"):
+        assert locate("building", sensor) == folder
+    assert rendered == ["cam0", "depth0", "cam1"]
+    assert len(list(folder.glob("mav0/*/data/*"))) == 3 * 160
+
+
+def test_a_short_run_gets_only_a_beginning_until_the_whole_is_there(rendered):
+    short = locate("building", frames=20)
+    assert short.name == "building" and locate("building", frames=150) == short
+    beginning = [path.read_bytes() for path in sorted(short.glob("mav0/cam0/data/*"))]
+    whole = locate("building")
+    assert locate("building", frames=20) == whole != short
+    frames = [path.read_bytes() for path in sorted(whole.glob("mav0/cam0/data/*"))]
+    assert beginning == frames[:150] and len(frames) == 160
+
+
+def test_an_interrupted_stream_leaves_the_others_and_is_rendered_again(rendered, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    folder = locate("building")
+    before = sorted(folder.rglob("*"))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(writer, "describe_stream", interrupt)
+        locate("building", "stereo")
+    assert sorted(folder.rglob("*")) == before
+    assert (locate("building", "stereo") / "mav0/cam1/data.csv").is_file()
+
+
+def test_a_folder_of_the_same_name_is_pointed_out(rendered, tmp_path, monkeypatch, capsys):
+    (tmp_path / "building").mkdir()
+    monkeypatch.chdir(tmp_path)
+    assert locate("./building").resolve() == tmp_path / "building" and not rendered
+    assert locate("building", frames=1) != tmp_path / "building"
+    assert "write ./building" in capsys.readouterr().err
+
+
+def render(*arguments):
+    command = [sys.executable, "-m", "testbed", "render", *arguments]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_the_command_renders_a_generated_motion_with_other_effects(tmp_path):
+    lens, out = tmp_path / "lens.yaml", tmp_path / "out"
+    lens.write_text("intrinsics: [50, 50, 31, 24]\nresolution: [64, 48]\ndistortion_model: none")
+    options = ["--frames", "2", "--sensor", "rgbd", "--calibration-error", "2", "--json"]
+    done = render("--motion", "spin", "--out", out, "--calibration", lens, *options)
+    effects = json.loads(done.stdout)["effects"]
+    assert (effects["calibration_error"], effects["rolling_shutter_ms"]) == (2, 25)
+    assert sorted(path.parent.name for path in out.glob("mav0/*/data")) == ["cam0", "depth0"]
+    assert read_calibration(out / "mav0/cam0/sensor.yaml").camera.fx == 51
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--motion", "spinn"], "generated motions are demo, building, spin"),
+        (["--motion", "spin", "--repeated-patterns", "0.8"], "add up to over 1"),
+        (["--motion", "spin", "--exposure-ms", "nan"], "--exposure-ms"),
+        (["--motion", "spin", "--sensor", "lidar"], "choose from mono"),
+    ],
+)
+def test_the_command_refuses_what_it_cannot_render(tmp_path, options, cause):
+    done = render(*options, "--out", tmp_path / "out")
+    assert done.returncode == 2 and cause in done.stderr
+    assert not (tmp_path / "out").exists()
