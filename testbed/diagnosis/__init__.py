@@ -1,0 +1,1 @@
+"""Tells, without ground truth, why a run went wrong."""

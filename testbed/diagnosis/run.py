@@ -1,0 +1,117 @@
+"""Runs every check on what a device left in its folder. It comes after the run has ended."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from slam_core.arrays import Array
+from testbed.diagnosis import losses
+from testbed.diagnosis.accelerometer import accelerometer_warning
+from testbed.diagnosis.calibration import calibration_warning
+from testbed.diagnosis.clips import Footage, follow_clips
+from testbed.diagnosis.fitting import fit_motion, fit_turns
+from testbed.results.run_files import DeviceFiles
+from testbed.scoring.ate import SAME_FRAME_S, nearest
+from testbed.sequences import Sequence
+from testbed.system.failures import describe_failure
+
+_MIN_CLIPS_AGAINST_A_MAP = 3  # fewer cannot say that a map rests on no parallax
+
+
+def diagnose(devices: Iterable[tuple[Path, Sequence]]) -> list[str]:
+    """Warnings for each device's folder and sequence. A check that fails is one more warning."""
+    warnings: list[str] = []
+    of_footage: dict[tuple[int, float, float], list[str]] = {}
+    for folder, sequence in devices:
+        if (folder / "frames.csv").is_file():
+            device = _Device(DeviceFiles(folder, {}), sequence, of_footage)
+            checks = {
+                "the calibration": device.check_footage,
+                "the accelerometer": device.check_accelerometer,
+                "tracking": device.check_losses,
+            }
+            for what, check in checks.items():
+                warnings += [f"{folder.name}: {each}" for each in _tried(what, check)]
+    return warnings
+
+
+def _tried(what: str, check: Callable[[], list[str]]) -> list[str]:
+    try:
+        with np.errstate(all="ignore"):
+            return check()
+    except Exception as error:  # The results are worth more than a check of them.
+        return [f"{what} could not be checked: {describe_failure(error)}"]
+
+
+class _Device:
+    """`of_footage` keeps verdicts for other devices that played the same frames."""
+
+    def __init__(
+        self,
+        files: DeviceFiles,
+        sequence: Sequence,
+        of_footage: dict[tuple[int, float, float], list[str]],
+    ) -> None:
+        self._files, self._sequence, self._of_footage = files, sequence, of_footage
+        self._needs_parallax = not sequence.rig.measures_depth
+
+    @cached_property
+    def _states(self) -> Array:
+        return self._files.frames.words("state")
+
+    @cached_property
+    def _footage(self) -> Footage:
+        """The frames of frames.csv, row for row."""
+        sequence, times_s = self._sequence, self._files.frames["time_s"]
+        indices = nearest(times_s, sequence.times_s, np.inf)[1].tolist()
+        return Footage(lambda row: sequence.image(indices[row]), times_s, sequence.rig.camera)
+
+    def check_footage(self) -> list[str]:
+        if len(self._states) < 2:
+            return []
+        key = (id(self._sequence), self._footage.times_s[0], self._footage.times_s[-1])
+        if key not in self._of_footage:
+            self._of_footage[key] = self._judge_footage()
+        return self._of_footage[key]
+
+    def _judge_footage(self) -> list[str]:
+        clips = follow_clips(self._footage, self._files.trajectory("final"))
+        if not len(clips.pixels):
+            return []
+        turns = fit_turns(clips, self._footage.camera)
+        motion = fit_motion(turns)
+        warnings = [warning] if (warning := calibration_warning(motion)) else []
+        # A wrong lens makes turning look like parallax, and so can start a map on nothing.
+        doubtful = bool(warnings) or not losses.has_parallax(turns, motion)
+        if (
+            doubtful
+            and self._needs_parallax
+            and "tracking" in self._states
+            and len(clips.pixels) >= _MIN_CLIPS_AGAINST_A_MAP
+            and losses.has_turned(turns)
+            and losses.motion_without_parallax(self._footage)
+        ):
+            warnings.append(
+                f"the camera only turned, so its positions mean little. {losses.SIDEWAYS}"
+            )
+        return warnings
+
+    def check_accelerometer(self) -> list[str]:
+        rig, samples, body = self._sequence.rig, self._sequence.imu, self._files.trajectory("final")
+        if samples is None or body is None:
+            return []
+        warning = accelerometer_warning(body, samples, rig.body_from_camera)
+        return [warning] if warning else []
+
+    def check_losses(self) -> list[str]:
+        if len(self._states) < 2:
+            return []
+        posed = np.zeros(len(self._states), dtype=bool)
+        if (final := self._files.trajectory("final")) is not None:
+            posed[nearest(self._footage.times_s, final.times_s, SAME_FRAME_S)[0]] = True
+        numbers = self._files.frames["frame"].astype(int)
+        return losses.loss_warnings(
+            self._footage, self._states, numbers, posed, self._needs_parallax
+        )
