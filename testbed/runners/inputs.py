@@ -44,7 +44,7 @@ def open_inputs(settings: RunSettings) -> list[DeviceInputs]:
     sequences: dict[tuple[Any, ...], Sequence] = {}
     inputs = []
     for number, (own, link) in enumerate(zip(settings.each_device, links, strict=True), 1):
-        key = (own.sequence, _frames_needed(own), *_reading(own).values())
+        key = (own.sequence, _frames_needed(own), *reading_of(own).values())
         if key not in sequences:
             sequences[key] = open_device_sequence(own)
         inputs.append(DeviceInputs(device_name(number), own, sequences[key], link))
@@ -57,7 +57,7 @@ def open_device_sequence(settings: DeviceSettings, playback_only: bool = False) 
     from testbed.sequences import open_sequence
 
     path = locate(settings.sequence, settings.sensor, _frames_needed(settings))
-    return open_sequence(path, playback_only=playback_only, **_reading(settings))
+    return open_sequence(path, playback_only=playback_only, **reading_of(settings))
 
 
 def _frames_needed(settings: DeviceSettings) -> int | None:
@@ -65,7 +65,7 @@ def _frames_needed(settings: DeviceSettings) -> int | None:
     return settings.start_frame + settings.frames if settings.frames else None
 
 
-def _reading(settings: DeviceSettings) -> dict[str, Any]:
+def reading_of(settings: DeviceSettings) -> dict[str, Any]:
     """The settings that say how a sequence is read."""
     from testbed.sequences import Request
 

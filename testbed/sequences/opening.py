@@ -18,13 +18,13 @@ from testbed.sequences.checks.stereo import add_right_camera
 from testbed.sequences.checks.truth import add_truth
 from testbed.sequences.frames.names import MAX_RATE_HZ
 from testbed.sequences.frames.video import VIDEO_SUFFIXES
-from testbed.sequences.layouts import euroc, kitti, own_camera, tum_rgbd
+from testbed.sequences.layouts import euroc, kitti, own_camera, ros_bag, tum_rgbd
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.sequence import RENDERED_MARK, Sequence
 from testbed.sequences.tables.imu import Readings
 
 _DATASETS = (euroc, kitti, tum_rgbd)
-_LAYOUTS = (*_DATASETS, own_camera)
+_LAYOUTS = (*_DATASETS, own_camera, ros_bag)
 _MIN_RATE_HZ = 0.9
 
 

@@ -29,6 +29,7 @@ class Request:
     imu_topic: str | None = None
     truth_topic: str | None = None
     playback_only: bool = False  # no ground truth, and no check that looks into the images
+    describing: bool = False  # the IMU is wanted even if the sensor has none
 
     @property
     def uses(self) -> Sensor:

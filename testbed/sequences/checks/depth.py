@@ -37,10 +37,10 @@ def add_depth(sequence: Sequence, recording: Recording, request: Request) -> Non
     partners, offsets_s, unpaired = pair_with_frames(sequence.times_s, stream, "depth")
     read = partial(read_depth, stream.images, camera, scale)
     sequence.rig = replace(sequence.rig, depth=True)
-    sequence.second_images = SecondImages(stream.source, partners, offsets_s, read, scale)
     sequence.warnings += stream.warnings + unpaired + _check_shape(stream, stored[0], camera)
     depths_m = [depth for depth in map(read, stream.images.sample()) if depth is not None]
     median_m = _median_depth_m(stream.source, depths_m, scale)
+    sequence.second_images = SecondImages(stream.source, partners, offsets_s, read, scale, median_m)
     ratio = None if request.playback_only else _steps_over_true_steps(sequence, median_m)
     reading = f"{stream.source}: at {scale:g} units a metre"
     if ratio is not None and not 1 / _MAX_RATIO < ratio < _MAX_RATIO:

@@ -21,7 +21,9 @@ class SecondImages:
     partners: Array  # an index for each frame, or -1
     offsets_s: Array  # the partner's time minus the frame's
     read_partner: Callable[[int], Array | None]
-    depth_scale: float | None = None  # units a metre, if these are depth images
+    # Of depth images: the units in a metre, and the median of a few of them.
+    depth_scale: float | None = None
+    median_m: float | None = None
 
     def read(self, frame: int) -> Array | None:
         """A frame's second image, or None."""

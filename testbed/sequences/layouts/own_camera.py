@@ -1,19 +1,19 @@
 """A user's own recording: a folder of images or a video, with its other files beside it."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from testbed.errors import InputError
+from testbed.sequences.bags.bag import BAG_SUFFIXES
 from testbed.sequences.calibration import find_calibration, missing_calibration
+from testbed.sequences.frames.images import files_in
 from testbed.sequences.frames.video import VIDEO_SUFFIXES
-from testbed.sequences.layouts import own_frames
+from testbed.sequences.layouts import loggers, own_frames
 from testbed.sequences.layouts.own_files import OwnFiles
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.tables.imu import (
     Readings,
     merge,
-    read_accelerometer,
     read_gyroscope,
     read_imu_table,
 )
@@ -24,31 +24,40 @@ def matches(path: Path) -> bool:
     """Whether a path is a video, or a folder that holds images or a video."""
     if path.is_file():
         return path.suffix.lower() in VIDEO_SUFFIXES
-    files = OwnFiles(path)
-    return bool(files.videos("left") or files.images("left"))
+    files = OwnFiles(loggers.phone_folder(path))
+    least = 2 if files_in(path, BAG_SUFFIXES) else 1  # one picture beside a bag is its preview
+    return bool(files.videos("left")) or len(files.images("left")) >= least
 
 
 def read(path: Path, request: Request) -> Recording:
     """The recording, with the IMU's samples and the ground truth if they are there."""
-    files = OwnFiles(path)
-    calibration = find_calibration([files.folder], request.calibration)
+    files = OwnFiles(loggers.phone_folder(path))
+    logger = loggers.logger_of(files.folder)
+    folders = [files.folder, files.folder.parent] if logger == loggers.ADVIO else [files.folder]
+    calibration = find_calibration(folders, request.calibration)
     if calibration is None:
         raise missing_calibration(path, "calibration.yaml or camchain.yaml beside the frames")
     files.used.add(Path(calibration.source))
-    frames, origin = _frames(files, files.table("frame times"))
+    listing = loggers.frame_times(logger, files)
+    frames, origin = _frames(files, listing)
+    if listing is None and origin.is_file():
+        frames = loggers.on_sensors_clock(logger, frames, origin)
     second = _second(files, frames, request) if request.uses.right or request.uses.depth else None
     truth_file = files.table("ground truth")
+    read_truth = partial(read_ground_truth, truth_file)
+    if logger == loggers.ADVIO and truth_file is None:
+        truth_file, read_truth = loggers.advio_truth(files.folder, calibration.body_from_camera)
     return Recording(
-        "video" if origin.is_file() else "images",
+        logger or ("video" if origin.is_file() else "images"),
         path.name,
         files.folder,
         frames,
         calibration,
         second,
-        read_imu=_imu(files),
+        read_imu=partial(_imu, logger, files) if files.has_imu() else None,
         truth_source=truth_file,
-        read_truth=partial(read_ground_truth, truth_file),
-        warnings=files.unused(origin, []),
+        read_truth=read_truth,
+        warnings=files.unused(origin),
     )
 
 
@@ -71,14 +80,12 @@ def _second(files: OwnFiles, frames: Stream, request: Request) -> Stream:
     raise request.missing_second(files.folder, f"a folder {role}/ beside the frames")
 
 
-def _imu(files: OwnFiles) -> Callable[[], Readings] | None:
-    def read_files() -> Readings:
-        if both := files.table("IMU"):
-            return read_imu_table(both)
-        gyroscope, accelerometer = files.table("gyroscope"), files.table("accelerometer")
-        if gyroscope is None or accelerometer is None:
-            missing = "accelerometer" if gyroscope else "gyroscope"
-            raise InputError(f"{gyroscope or accelerometer}: has no {missing}.csv beside it")
-        return merge(read_gyroscope(gyroscope), read_accelerometer(accelerometer))
-
-    return read_files if any(map(files.has_table, ("IMU", "gyroscope", "accelerometer"))) else None
+def _imu(logger: str | None, files: OwnFiles) -> Readings:
+    if both := files.table("IMU"):
+        return loggers.in_si_units(logger, read_imu_table(both))
+    gyroscope, accelerometer = files.table("gyroscope"), files.table("accelerometer")
+    if gyroscope is None or accelerometer is None:
+        missing = "accelerometer" if gyroscope else "gyroscope"
+        raise InputError(f"{gyroscope or accelerometer}: has no {missing}.csv beside it")
+    forces = loggers.in_si_units(logger, loggers.accelerometer_of(logger, files, accelerometer))
+    return merge(read_gyroscope(gyroscope), forces)

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from testbed.errors import InputError
+from testbed.sequences.bags.bag import BAG_SUFFIXES
 from testbed.sequences.frames.images import DEPTH_SUFFIXES, IMAGE_SUFFIXES, files_in
 from testbed.sequences.frames.names import split_by_role
 from testbed.sequences.frames.video import VIDEO_SUFFIXES
@@ -79,9 +80,9 @@ class OwnFiles:
             )
         return found[0] if found else None
 
-    def has_table(self, role: str) -> bool:
-        """Whether there is a table for a role."""
-        return bool(self._candidates(role))
+    def has_imu(self) -> bool:
+        """Whether there is a table of the IMU or of one of its sensors."""
+        return any(map(self._candidates, ("IMU", "gyroscope", "accelerometer")))
 
     def named(self, *names: str) -> Path | None:
         """The first table of one of the names, in lower case and without a suffix."""
@@ -90,16 +91,17 @@ class OwnFiles:
             self.used.add(path)
         return path
 
-    def unused(self, frames: Path, others: list[Path]) -> list[str]:
-        """A warning that names what looks relevant and has no part, among tables and `others`."""
+    def unused(self, frames: Path) -> list[str]:
+        """A warning that names what looks relevant and has no part beside `frames`."""
         for role in _TABLES:
             self._candidates(role)
         tables = [path for path in self._tables if _RELEVANT.search(_plain_name(path))]
-        unused = {*tables, *others}
+        unused = set(tables)
         if not self.given:
             roles = [self.images(role) for role in ("right", "depth")]
             self.used |= {frames, frames.parent, *(paths[0].parent for paths in roles if paths)}
-            unused |= {*self.videos("left"), *filter(_holds_images, self._folders.values())}
+            unused |= {*self.videos("left"), *files_in(self.folder, BAG_SUFFIXES)}
+            unused |= set(filter(_holds_images, self._folders.values()))
         names = sorted(str(path.relative_to(self.folder)) for path in unused - self.used)
         if not names:
             return []

@@ -1,0 +1,143 @@
+"""A ROS bag: a `.bag`, `.db3` or `.mcap` file, or a folder that holds one recording."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from testbed.errors import InputError
+from testbed.scoring.trajectory import Trajectory
+from testbed.sequences.bags import cameras, topics
+from testbed.sequences.bags.bag import BAG_SUFFIXES, Bag
+from testbed.sequences.bags.contents import Series, read_series
+from testbed.sequences.bags.pictures import TopicImages, check_decodable
+from testbed.sequences.bags.transforms import StaticTransforms, poses_of_rows
+from testbed.sequences.calibration import Calibration
+from testbed.sequences.frames.images import files_in
+from testbed.sequences.recording import Recording, Request, Stream
+from testbed.sequences.tables.imu import Readings, merge
+from testbed.sequences.tables.timed import find_table
+from testbed.sequences.tables.truth import Truth, read_ground_truth
+
+
+def matches(path: Path) -> bool:
+    """Whether a path is a bag, or a folder with one."""
+    if path.is_file():
+        return path.suffix.lower() in BAG_SUFFIXES
+    return bool(files_in(path, BAG_SUFFIXES)) or _is_ros2_folder(path)
+
+
+def read(path: Path, request: Request) -> Recording:
+    """The recording in the topics that are named or found. A calibration may lie beside it."""
+    place, warnings = _whole_bag(path)
+    bag, folders = Bag(place), [place, place.parent] if place.is_dir() else [place.parent]
+    chosen = topics.camera_topics(bag, request)
+    images = [chosen.image, *filter(None, [chosen.second])]
+    for topic in images:
+        check_decodable(bag.first(topic), f"{place}, {topic}")
+    calibration = cameras.first_calibration(bag, chosen.image, folders, request.calibration)
+    if chosen.second and request.uses.right:
+        calibration = cameras.with_right_camera(bag, calibration, chosen.image, chosen.second)
+    elif chosen.second:
+        warnings += cameras.check_registered(bag, calibration.camera, chosen.image, chosen.second)
+    files = (find_table(folder, "groundtruth.txt", "groundtruth.csv") for folder in folders)
+    truth_file = next(filter(None, files), None)
+    truth, notes = topics.truth_topic(bag, request.truth_topic, truth_file is not None)
+    imu, doubts = _imu_topics(bag, request)
+    wanted = [*images, *imu, *([truth] if truth and not request.playback_only else [])]
+    series = read_series(bag, wanted)
+    camera_frame = series[chosen.image].frame
+    if imu and request.uses.imu and calibration.body_from_camera is None:
+        calibration = _placed_on_imu(bag, calibration, series[imu[0]].frame, camera_frame)
+    read_truth: Callable[..., Truth] = partial(read_ground_truth, truth_file)
+    if truth in series:
+        read_truth = partial(_truth, bag, series[truth], calibration, camera_frame)
+    streams = [_stream(bag, topic, series[topic]) for topic in images]
+    return Recording(
+        "bag",
+        path.name,
+        folders[-1],
+        streams[0],
+        calibration,
+        streams[1] if chosen.second else None,
+        read_imu=partial(_imu, [series[topic] for topic in imu]) if imu else None,
+        truth_source=f"{place}, {truth}" if truth else truth_file,
+        read_truth=read_truth,
+        warnings=warnings + chosen.notes + notes + doubts,
+    )
+
+
+def _is_ros2_folder(folder: Path) -> bool:
+    stored = files_in(folder, {".db3", ".mcap", ".zstd"})
+    return bool(stored) and (folder / "metadata.yaml").is_file()
+
+
+def _whole_bag(path: Path) -> tuple[Path, list[str]]:
+    """What to open for a path, and a warning if that is only a part of a recording."""
+    if path.is_dir():
+        if _is_ros2_folder(path):
+            return path, []
+        if len(found := files_in(path, BAG_SUFFIXES)) > 1:
+            raise InputError(f"{path}: holds {len(found)} bags; give the path of one")
+        return found[0], []
+    if path.suffix.lower() == ".bag" or not _is_ros2_folder(path.parent):
+        return path, []
+    if (parts := len(files_in(path.parent, {path.suffix}))) == 1:
+        return path.parent, []  # only metadata.yaml says whether the messages are compressed
+    return path, [f"{path}: is one of {parts} files of a bag; give their folder to read them all"]
+
+
+def _imu_topics(bag: Bag, request: Request) -> tuple[list[str], list[str]]:
+    """The IMU's topics if it is wanted, and why there are none if it is only to be described."""
+    if not (request.uses.imu or request.describing):
+        return [], []
+    try:
+        found = topics.imu_topics(bag, request.imu_topic)
+    except InputError as error:
+        if request.uses.imu or request.imu_topic:
+            raise
+        return [], [str(error)]
+    if request.uses.imu and not found:
+        raise InputError(f"{bag.path}: has no topic of Imu messages; use a sensor without the IMU")
+    return found, []
+
+
+def _placed_on_imu(bag: Bag, calibration: Calibration, imu: str, camera: str) -> Calibration:
+    if imu == camera or (placed := StaticTransforms(bag).between(imu, camera)) is None:
+        return calibration
+    return replace(calibration, body_from_camera=placed)
+
+
+def _stream(bag: Bag, topic: str, series: Series) -> Stream:
+    times_s, order, warnings = series.in_order()
+    images = TopicImages(bag.path, topic, series.recorded_ns, order)
+    return Stream(series.source, times_s, images, warnings)
+
+
+def _imu(series: list[Series]) -> Readings:
+    first, *other = (Readings(each.source, *each.table()) for each in series)
+    if not other:
+        return first
+    turns, forces = first.samples[:, :4], other[0].samples[:, [0, 4, 5, 6]]
+    return merge(replace(first, samples=turns), replace(other[0], samples=forces))
+
+
+def _truth(bag: Bag, series: Series, calibration: Calibration, camera: str, judge: object) -> Truth:
+    """The body's poses. A message fixes the quaternion's order, so there is nothing to judge."""
+    rows, warnings = series.table()
+    poses, valid = poses_of_rows(rows[:, 1:])
+    if lost := np.count_nonzero(~valid):
+        warnings.append(f"{series.source}: ignored {lost:,} poses that have no unit quaternion")
+    body_from_camera = calibration.body_from_camera
+    if (moved_from_camera := StaticTransforms(bag).between(series.frame, camera)) is not None:
+        placed = np.eye(4) if body_from_camera is None else body_from_camera
+        poses = poses @ moved_from_camera @ np.linalg.inv(placed)
+    else:
+        taken = "camera" if body_from_camera is None else "IMU"
+        warnings.append(
+            f"{series.source}: its poses are taken as the {taken}'s, as no /tf_static places their "
+            "frame; if they are of a marker or a vehicle, its distance from there adds to the error"
+        )
+    return Trajectory(rows[valid, 0], poses), warnings
