@@ -19,6 +19,7 @@ COMMANDS = (
     "run",
     "sweep",
     "report",
+    "sequence",
     "trace",
     "render",
     "select",
