@@ -20,6 +20,11 @@ class Marks(StrEnum):
     END = "end"
 
 
+class Direction(StrEnum):
+    UP = "up"
+    DOWN = "down"
+
+
 Name = Annotated[str, typer.Argument(metavar="TRACE", help="A name, a file, or a rate: 40mbit.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace what is there.")]
@@ -29,6 +34,9 @@ Column = Annotated[str | None, typer.Option(metavar="NAME", help="Its name, or n
 TimeUnit = Annotated[str | None, typer.Option(metavar="UNIT", help="s, ms, us, ns, min or h.")]
 RateUnit = Annotated[str | None, typer.Option(metavar="UNIT", help="Such as kbit/s or MB/s.")]
 TimeMarks = Annotated[Marks | None, typer.Option(help="Which end of its interval a time marks.")]
+Step = Annotated[float | None, typer.Option(metavar="S", help="Seconds a row, if it has no time.")]
+Run = Annotated[str | None, typer.Option(metavar="N", help="Which of the file's runs to take.")]
+WhichWay = Annotated[Direction | None, typer.Option(help="Which one, if the file has both.")]
 
 
 @app.command("list")
@@ -51,12 +59,17 @@ def show(
     time_unit: TimeUnit = None,
     rate_unit: RateUnit = None,
     time_marks: TimeMarks = None,
+    step: Step = None,
+    run: Run = None,
+    direction: WhichWay = None,
     as_json: Json = False,
 ) -> None:
     """Summarise and plot a trace, as it was read."""
     from testbed.traces.summary import describe, summarise
 
-    columns = _columns(time_column, rate_column, time_unit, rate_unit, time_marks)
+    columns = _columns(
+        time_column, rate_column, time_unit, rate_unit, time_marks, step, run, direction
+    )
     found = _resolve(trace, columns, trace_scale)
     if plot:
         from testbed.traces.plot import check_plot_path, plot_trace
@@ -98,6 +111,9 @@ def add(
     time_unit: TimeUnit = None,
     rate_unit: RateUnit = None,
     time_marks: TimeMarks = None,
+    step: Step = None,
+    run: Run = None,
+    direction: WhichWay = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -105,7 +121,9 @@ def add(
     from testbed.traces import files
     from testbed.traces.summary import summarise
 
-    columns = _columns(time_column, rate_column, time_unit, rate_unit, time_marks)
+    columns = _columns(
+        time_column, rate_column, time_unit, rate_unit, time_marks, step, run, direction
+    )
     name, stored, trace = files.add(file, name, columns, force=force)
     said = f"Added {name!r} as {stored}: {_in_brief(trace)}"
     _report({**summarise(trace), "name": name, "file": str(stored)}, said, as_json)
@@ -124,13 +142,18 @@ def convert(
     time_unit: TimeUnit = None,
     rate_unit: RateUnit = None,
     time_marks: TimeMarks = None,
+    step: Step = None,
+    run: Run = None,
+    direction: WhichWay = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Write a trace in Mahimahi's format, or as CSV."""
     from testbed.traces import files
 
-    columns = _columns(time_column, rate_column, time_unit, rate_unit, time_marks)
+    columns = _columns(
+        time_column, rate_column, time_unit, rate_unit, time_marks, step, run, direction
+    )
     found = _resolve(trace, columns, trace_scale)
     format = files.convert(found, out, to, force=force)
     result = {"file": str(out), "format": format, "notes": found.notes}
@@ -171,10 +194,14 @@ def _columns(
     time_unit: str | None,
     rate_unit: str | None,
     marks: Marks | None,
+    step_s: float | None,
+    run: str | None,
+    direction: Direction | None,
 ) -> "Columns":
     from testbed.traces.formats import Columns
 
-    return Columns(time, rate, time_unit, rate_unit, marks.value if marks else None)
+    time_marks, way = (choice.value if choice else None for choice in (marks, direction))
+    return Columns(time, rate, time_unit, rate_unit, time_marks, step_s, run, way)
 
 
 def _resolve(name: str, columns: "Columns | None", scale: float) -> "Trace":

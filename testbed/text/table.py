@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from testbed.errors import InputError
 from testbed.text.numerals import decimal_marks, is_number, parse_number
+from testbed.text.units import split_quantity
 
 # Seven hours of IMU samples at 200 Hz. Rows cost far more memory than the text that they come from.
 MAX_ROWS = 5_000_000
@@ -99,6 +100,11 @@ def parse_table(text: str, source: str) -> Table:
     return Table(source, above, header, rows, delimiter)
 
 
+def is_value(cell: str) -> bool:
+    """Whether a cell holds a number, bare or with a unit of time or rate."""
+    return is_number(cell) or split_quantity(cell) is not None
+
+
 def _is_comment(line: str) -> bool:
     # A spreadsheet's error values begin with # too, and must not vanish.
     return "#" in line and bool(re.match(r'\s*"?#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])', line))
@@ -141,14 +147,14 @@ def _find_delimiter(lines: list[str]) -> str | None:
     def share_of_numbers(delimiter: str | None) -> float:
         rows = (row for line in sample for row in _split([line], delimiter, ""))
         cells = [cell for row in rows for cell in row.cells if cell]
-        return sum(map(is_number, cells)) / max(len(cells), 1)
+        return sum(map(is_value, cells)) / max(len(cells), 1)
 
     common = [mark for mark in _DELIMITERS if 2 * sum(mark in x for x in sample) >= len(sample)]
     return max([*common, None], key=share_of_numbers)
 
 
 def _numeric_columns(row: Row) -> frozenset[int]:
-    return frozenset(column for column, cell in enumerate(row.cells) if is_number(cell))
+    return frozenset(column for column, cell in enumerate(row.cells) if is_value(cell))
 
 
 def _first_data_row(rows: list[Row]) -> int:

@@ -18,6 +18,7 @@ _RATE_UNIT = re.compile(
     r"(?P<per>ps|(?:\s*/\s*|[ _]per[ _]|_)s(?:ec(?:ond)?)?)?(?![a-z]|\s*/|[ _]per)",
     re.IGNORECASE | re.ASCII,
 )
+_QUANTITY = re.compile(r"([-+\u2212]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s?([^\W\d_][^\d]{0,23})")
 
 
 def words_of(name: str) -> list[str]:
@@ -45,6 +46,19 @@ def parse_rate_unit(unit: str) -> float | None:
     match = _RATE_UNIT.fullmatch(unit.strip())
     if match and (match["per"] or match["what"].lower().startswith("bit")):
         return _bits_per_second(match)
+    return None
+
+
+def parse_time_unit(unit: str) -> float | None:
+    """Seconds for a unit given alone."""
+    return _TIME_UNITS.get(unit.strip().lower())
+
+
+def split_quantity(cell: str) -> tuple[str, str] | None:
+    """The number and the unit of a cell such as "4.5 Mbit/s" or "20ms"."""
+    match = _QUANTITY.fullmatch(cell) if len(cell) < 64 else None
+    if match and (parse_time_unit(match[2]) or parse_rate_unit(match[2])):
+        return match[1], match[2]
     return None
 
 

@@ -4,6 +4,8 @@ import gzip
 import re
 from pathlib import Path
 
+import numpy as np
+
 from netem.trace import Trace
 from testbed.errors import InputError
 from testbed.traces import published, store
@@ -25,13 +27,14 @@ def add(file: Path, name: str | None, columns: Columns, *, force: bool) -> tuple
     taken = namesake and trace.format != namesake.format
     if name == store.DEFAULT_TRACE or taken or store.parse_constant(name):
         raise InputError(f"{name!r} already means a built-in trace or a rate; pass another --name")
-    # The original's bytes if they need no options, as they keep its format and its notes.
     target = store.own_folder().absolute() / f"{name}.trace"
     existing = store.find(name)
     if existing and not (force and existing == target):
         way_out = " or --force" if existing == target else ""
         raise InputError(f"the trace {name!r} is already {existing}; pass another --name{way_out}")
-    write_atomically(target, _encode(trace, "csv") if columns.given else file.read_bytes())
+    # The original's bytes if they need no options, as they keep its format and its notes.
+    as_it_is = columns == Columns() and _same(trace, read_trace(file, Columns(stored=True)))
+    write_atomically(target, file.read_bytes() if as_it_is else _encode(trace, "csv"))
     return name, target, trace
 
 
@@ -45,6 +48,11 @@ def convert(trace: Trace, target: Path, format: str | None, *, force: bool) -> s
     data = _encode(trace, format)
     write_atomically(target, gzip.compress(data, mtime=0) if target.suffix == ".gz" else data)
     return format
+
+
+def _same(one: Trace, other: Trace) -> bool:
+    same_edges = np.array_equal(one.edges_s, other.edges_s)
+    return same_edges and np.array_equal(one.rates_bps, other.rates_bps)
 
 
 def _encode(trace: Trace, format: str) -> bytes:

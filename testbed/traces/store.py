@@ -24,7 +24,7 @@ _ENDING = re.compile(r"(\.(csv|tsv|txt|log|json|dat|trace|mahi|mahimahi|up|down)
 def resolve_trace(name_or_file: str, columns: Columns | None = None) -> Trace:
     """The trace that `--trace` names."""
     if file := _existing_file(name_or_file):
-        return read_trace(file, columns)
+        return read(file, columns)
     if constant := parse_constant(name_or_file):
         return constant
     if name_or_file == DEFAULT_TRACE:
@@ -35,7 +35,15 @@ def resolve_trace(name_or_file: str, columns: Columns | None = None) -> Trace:
         file = find(name_or_file)
     if file is None:
         raise _unknown(name_or_file)
-    return replace(read_trace(file, columns), name=name_or_file)
+    return replace(read(file, columns), name=name_or_file)
+
+
+def read(file: Path, columns: Columns | None = None) -> Trace:
+    """The trace in a file, which is not questioned again if `trace add` has stored it."""
+    homes = own_folder().absolute(), cached_folder().absolute()
+    if file.suffix == ".trace" and file.absolute().parent in homes:
+        columns = replace(columns or Columns(), stored=True)
+    return read_trace(file, columns)
 
 
 def fetch(names: list[str], copies: list[Path]) -> list[published.Download]:

@@ -8,7 +8,6 @@ import numpy as np
 from netem.trace import MAX_RATE_BPS, Trace, format_rate
 from testbed.errors import InputError
 from testbed.traces import published, store
-from testbed.traces.formats import read_trace
 from testbed.traces.generated import generated_walk
 
 # Mahimahi's rate is zero or 12 Mbit/s and up in any one millisecond, so extremes and outages
@@ -82,7 +81,7 @@ def catalogue() -> list[dict[str, Any]]:
         for file, own in names.items():
             name = next((n for n in own if uses[n] == 1 and n not in taken), str(file))
             try:
-                entries.append(_entry(name, str(file), read_trace(file)))
+                entries.append(_entry(name, str(file), store.read(file)))
             except InputError as error:
                 entries.append({"name": name, "source": str(file), "error": str(error)})
         taken.update(uses)

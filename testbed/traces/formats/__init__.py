@@ -8,10 +8,10 @@ from netem.errors import SettingError
 from netem.trace import Trace
 from testbed.errors import InputError
 from testbed.text.files import read_text
-from testbed.text.numerals import is_number
-from testbed.text.table import Table, parse_table
-from testbed.traces.formats import ghent, json_traces, mahimahi, named_columns, two_column
+from testbed.text.table import Table, is_value, parse_table
+from testbed.traces.formats import documents, iperf, mahimahi, sabre
 from testbed.traces.formats.columns import Columns
+from testbed.traces.formats.tables import ghent, named_columns, two_column
 
 __all__ = ["MAX_TRACE_BYTES", "Columns", "parse_trace", "read_trace"]
 
@@ -38,23 +38,30 @@ def parse_trace(text: str, source: str, columns: Columns | None = None) -> Trace
 
 
 def _parse(text: str, source: str, columns: Columns) -> Trace:
-    if json_traces.matches(text):
-        if columns.given:
+    if documents.matches(text):
+        if columns.lay_out_a_table:
             raise InputError(f"{source}: is JSON, to which the column options do not apply")
-        return json_traces.read(text, source)
-    if not columns.given and mahimahi.is_plain(text):
-        return mahimahi.read_plain(text, source)
+        found = documents.parse(text, source)
+        if iperf.json_output.matches(found):
+            return iperf.read(iperf.json_output.parse(found, source), source, columns)
+        return sabre.read(found, source, columns)
+    if mahimahi.fits(columns) and mahimahi.is_plain(text):
+        return mahimahi.read_plain(text, source, columns)
+    if iperf.text_output.matches(text):
+        return iperf.read(iperf.text_output.parse(text, source), source, columns)
     return _read_table(parse_table(text, source), columns)
 
 
 def _read_table(table: Table, columns: Columns) -> Trace:
-    if not any(is_number(cell) for row in table.rows for cell in row.cells):
+    if not any(is_value(cell) for row in table.rows for cell in row.cells):
         raise InputError(f"{table.source}: holds no rows of numbers")
-    if not columns.given:
-        if mahimahi.matches(table):
-            return mahimahi.read(table)
-        if ghent.matches(table):
-            return ghent.read(table)
+    if iperf.csv_output.matches(table):
+        return iperf.read(iperf.csv_output.parse(table), table.source, columns)
+    if mahimahi.fits(columns) and mahimahi.matches(table):
+        return mahimahi.read(table, columns)
+    if not columns.lay_out_a_table and ghent.matches(table):
+        columns.refuse_direction(table.source)
+        return ghent.read(table, columns.run)
     if two_column.matches(table, columns):
         return two_column.read(table, columns)
     return named_columns.read(table, columns)

@@ -1,7 +1,7 @@
 """Turns the rows of any format into a trace: checks them, drops repeats and fills gaps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from netem.trace import MAX_RATE_BPS, MAX_TIME_S, Trace, format_rate
 from testbed.errors import InputError
 from testbed.text.table import Table
-
-Floats = NDArray[np.float64]
+from testbed.traces.formats import runs
+from testbed.traces.formats.runs import Floats
 
 # Loggers round their times, so an interval may miss its neighbour by this share of its length.
 _ROUNDING_SHARE = 0.05
 # A step this many times the usual one is a hole in the recording, which the user should know of.
 _GAP_STEPS = 1.5
+_EARLIER = "the time is earlier than in the row before"
 
 
 @dataclass(frozen=True)
@@ -29,16 +30,23 @@ class Rows:
     reading: str
     noun: str = "line"
     notes: tuple[str, ...] = ()
+    run: str | None = None  # which one is wanted, where the clock starts again
 
     @classmethod
-    def of(cls, table: Table, format: str, reading: str, notes: tuple[str, ...] = ()) -> "Rows":
-        return cls(table.source, [row.line for row in table.rows], format, reading, notes=notes)
+    def of(
+        cls, table: Table, format: str, reading: str, run: str | None, notes: Sequence[str] = ()
+    ) -> "Rows":
+        lines = [row.line for row in table.rows]
+        return cls(table.source, lines, format, reading, notes=tuple(notes), run=run)
+
+    def place(self, row: int) -> str:
+        return f"{self.noun} {self.positions[row]}"
 
     def refuse(self, faulty: NDArray[np.bool_], cause: str, first_row: int = 0) -> None:
         """Raise for the first faulty row, if there is one."""
         if faulty.any():
-            position = self.positions[first_row + int(faulty.argmax())]
-            raise InputError(f"{self.source}, {self.noun} {position}: {cause}")
+            place = self.place(first_row + int(faulty.argmax()))
+            raise InputError(f"{self.source}, {place}: {cause}")
 
     def trace(self, edges_s: Floats, rates_bps: Floats, notes: Sequence[str] = ()) -> Trace:
         name, edges_s = Path(self.source).name, edges_s - edges_s[0]
@@ -47,13 +55,19 @@ class Rows:
 
 def from_spans(rows: Rows, starts_s: Floats, ends_s: Floats, rates_bps: Floats) -> Trace:
     """Each row gives its own interval. The last rate holds through missing rows."""
+    rows, run = _one_run(rows, starts_s)
+    starts_s, ends_s, rates_bps = starts_s[run], ends_s[run], rates_bps[run]
     _check(rows, ends_s, rates_bps)
     lengths_s = ends_s - starts_s
     rows.refuse(~(lengths_s > 0), "its interval has no length, or a negative one")
     repeated = (np.diff(starts_s) == 0) & (np.diff(ends_s) == 0) & (np.diff(rates_bps) == 0)
     gaps_s = starts_s[1:] - ends_s[:-1]
     slack_s = _ROUNDING_SHARE * np.minimum(lengths_s[1:], lengths_s[:-1])
-    rows.refuse(~repeated & (gaps_s < -slack_s), "its interval overlaps the one before", 1)
+    back_s = np.where(~repeated & (gaps_s < -slack_s), -gaps_s, 0)
+    if back_s.any():
+        rows = _allow_steps_back(rows, back_s, "its interval overlaps the one before")
+        shifts_s = np.cumsum(np.append(0, back_s))
+        starts_s, ends_s = starts_s + shifts_s, ends_s + shifts_s
     notes = _gap_notes(gaps_s[gaps_s > slack_s])
     if repeated.any():
         notes.append(f"Dropped {repeated.sum()} row(s) that repeat the one before.")
@@ -70,7 +84,12 @@ def from_durations(rows: Rows, durations_s: Floats, rates_bps: Floats) -> Trace:
 
 def from_samples(rows: Rows, times_s: Floats, rates_bps: Floats, time_marks: str) -> Trace:
     """Each row gives one time: the start or the end of its interval. Equal times are averaged."""
+    rows, run = _one_run(rows, times_s)
+    times_s, rates_bps = times_s[run], rates_bps[run]
     _check(rows, times_s, rates_bps)
+    if (back_s := np.maximum(-np.diff(times_s), 0)).any():
+        rows = _allow_steps_back(rows, back_s, _EARLIER)
+        times_s = runs.with_clock_mended(times_s)
     distinct_s, group, counts = np.unique(times_s, return_inverse=True, return_counts=True)
     if len(distinct_s) < 2:
         raise InputError(f"{rows.source}: needs rows at two or more different times")
@@ -92,11 +111,31 @@ def from_samples(rows: Rows, times_s: Floats, rates_bps: Floats, time_marks: str
     return rows.trace(np.append(distinct_s, distinct_s[-1] + usual_s), means_bps, notes)
 
 
+def _one_run(rows: Rows, times_s: Floats) -> tuple[Rows, slice]:
+    firsts = runs.first_rows_of_runs(times_s)
+    ends = [*firsts[1:], len(times_s)]
+    if len(firsts) > 1 and 3 * len(firsts) > len(times_s):  # no runs, but no clock either
+        rows.refuse(np.diff(times_s) < 0, _EARLIER, 1)
+    source = f"{rows.source}, {rows.place(firsts[1])}" if len(firsts) > 1 else rows.source
+    labels = [str(number) for number in range(1, len(firsts) + 1)]
+    details = [f"from {rows.place(first)}" for first in firsts]
+    index = runs.choose_run(source, rows.run, labels, _EARLIER, details)
+    run = slice(firsts[index], ends[index])
+    which = f" Run {index + 1} of {len(firsts)}." if len(firsts) > 1 else ""
+    return replace(rows, positions=rows.positions[run], reading=rows.reading + which), run
+
+
+def _allow_steps_back(rows: Rows, back_s: Floats, cause: str) -> Rows:
+    if not runs.are_corrections(back_s):
+        rows.refuse(back_s > 0, cause, 1)
+    note = runs.step_back_note(back_s, rows.place(1 + int((back_s > 0).argmax())))
+    return replace(rows, notes=(*rows.notes, note))
+
+
 def _check(rows: Rows, times_s: Floats, rates_bps: Floats) -> None:
     rows.refuse(rates_bps < 0, "the rate is negative")
     too_fast = f"the rate is above {format_rate(MAX_RATE_BPS)}; is it in another unit?"
     rows.refuse(~(rates_bps <= MAX_RATE_BPS), too_fast)
-    rows.refuse(np.diff(times_s) < 0, "the time is earlier than in the row before", 1)
     too_late = "the time is over ten years after the first; is it in another unit?"
     rows.refuse(~(times_s - times_s[0] <= MAX_TIME_S), too_late)
 

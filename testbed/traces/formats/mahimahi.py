@@ -3,20 +3,32 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netem.trace import MAX_TIME_S, Trace
 from testbed.errors import InputError
 from testbed.text.numerals import is_number
 from testbed.text.table import Table
-from testbed.text.units import rate_unit_in, time_unit_in
-from testbed.traces.formats.columns import numbers, require_width, usual_width
-from testbed.traces.formats.intervals import Floats, Rows
+from testbed.text.units import time_unit_in
+from testbed.traces.formats.columns import HOW_TO_PASS, Columns, numbers, require_width, usual_width
+from testbed.traces.formats.intervals import Rows
+from testbed.traces.formats.runs import Floats, choose_run, usual_step_s
+from testbed.traces.formats.tables.names import names_rate
 
 _CHANCE_BITS = 8 * 1500
 _READING = "Each line is a chance to deliver 1,500 bytes in the millisecond that ends at it."
 _CHANCES_AT_ONCE = 1 << 16
+_FOR_RATES = "--step and --rate-unit"
+# Rates that happen never to fall start high, or rise in leaps. Mahimahi's times do neither.
+_LATE_START_MS, _LONG_STEP_MS = 100, 1000
+
+
+def fits(columns: Columns) -> bool:
+    """Whether nothing is said of the file but, perhaps, that it holds milliseconds."""
+    return columns.unit_s in (None, 1e-3) and not replace(columns, time_unit=None).lay_out_a_table
 
 
 def is_plain(text: str) -> bool:
@@ -25,22 +37,24 @@ def is_plain(text: str) -> bool:
     return text[:1].isdigit() and not odd
 
 
-def read_plain(text: str, source: str) -> Trace:
+def read_plain(text: str, source: str, columns: Columns) -> Trace:
     times_ms = np.fromstring(text.rstrip(), dtype=np.int64, sep="\n").astype(np.float64)
-    return _trace(Rows(source, range(1, len(times_ms) + 1), "mahimahi", _READING), times_ms)
+    return _trace(
+        Rows(source, range(1, len(times_ms) + 1), "mahimahi", _READING), times_ms, columns
+    )
 
 
 def matches(table: Table) -> bool:
     """One column of numbers, under no name that speaks of another unit."""
     name = " ".join(table.header or [])
-    other_unit = rate_unit_in(name) or time_unit_in(name) not in (None, 1e-3)
+    other_unit = names_rate(name) or time_unit_in(name) not in (None, 1e-3)
     numeric = any(is_number(row.cells[0]) for row in table.rows[:5])
     return usual_width(table) == 1 and numeric and not other_unit
 
 
-def read(table: Table) -> Trace:
+def read(table: Table, columns: Columns) -> Trace:
     require_width(table, 1)
-    return _trace(Rows.of(table, "mahimahi", _READING), numbers(table, 0))
+    return _trace(Rows.of(table, "mahimahi", _READING, None), numbers(table, 0), columns)
 
 
 def write(trace: Trace) -> Iterator[str]:
@@ -63,15 +77,36 @@ def size_bytes(trace: Trace) -> int:
     return chances * (len(str(round(trace.duration_s * 1e3))) + 1)
 
 
-def _trace(rows: Rows, times_ms: Floats) -> Trace:
-    one_column = "a file of one column is read as Mahimahi's, whose milliseconds"
-    rows.refuse((times_ms < 0) | (times_ms % 1 != 0), f"{one_column} are whole and not negative")
-    rows.refuse(np.diff(times_ms) < 0, f"{one_column} never fall; rates need a time beside them", 1)
-    rows.refuse(times_ms > 1e3 * MAX_TIME_S, f"{one_column} count from the start of the trace")
+def _trace(rows: Rows, times_ms: Floats, columns: Columns) -> Trace:
+    def refuse(faulty: NDArray[np.bool_], rule: str, first_row: int = 0) -> None:
+        cause = f"a file of one column is read as Mahimahi's, whose milliseconds {rule}"
+        rows.refuse(
+            faulty, f"{cause}. If these are rates, pass {_FOR_RATES} {HOW_TO_PASS}", first_row
+        )
+
+    columns.refuse_direction(rows.source)
+    refuse((times_ms < 0) | (times_ms % 1 != 0), "are whole and not negative")
+    refuse(np.diff(times_ms) < 0, "never fall", 1)
+    refuse(times_ms > 1e3 * MAX_TIME_S, "count from the start of the trace")
+    choose_run(rows.source, columns.run, ["1"], "")
     if times_ms[-1] == 0:
         raise InputError(f"{rows.source}: a Mahimahi trace must end later than 0 ms")
     ends_ms, counts = np.unique(np.maximum(times_ms, 1), return_counts=True)
     edges_ms = np.unique(np.concatenate([[0.0], ends_ms - 1, ends_ms]))
     rates_bps = np.zeros(len(edges_ms) - 1)
     rates_bps[edges_ms.searchsorted(ends_ms) - 1] = counts * _CHANCE_BITS * 1e3
-    return rows.trace(edges_ms / 1e3, rates_bps)
+    notes = [] if columns.unit_s else _doubts(rows.source, times_ms, columns)
+    return rows.trace(edges_ms / 1e3, rates_bps, notes)
+
+
+def _doubts(source: str, times_ms: Floats, columns: Columns) -> list[str]:
+    first_ms, last_ms = times_ms[0], times_ms[-1]
+    if len(times_ms) == 1:
+        return []
+    late = first_ms >= _LATE_START_MS and (2 * first_ms > last_ms or first_ms > 10 * _LONG_STEP_MS)
+    if late and not 0 < usual_step_s(times_ms) < _LATE_START_MS:
+        doubt = f"numbers from {first_ms:g} to {last_ms:g} may be rates, not Mahimahi's times"
+        return [columns.ask(source, doubt, f"{_FOR_RATES} (or, for times, --time-unit ms)")]
+    if late or first_ms == last_ms or last_ms > _LONG_STEP_MS * len(times_ms):
+        return [f"The numbers are read as Mahimahi's milliseconds; rates need {_FOR_RATES}."]
+    return []

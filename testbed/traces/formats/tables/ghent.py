@@ -29,10 +29,10 @@ def matches(table: Table) -> bool:
     return bool(np.median(np.abs(np.diff(clock_ms) - lengths_ms[1:])) <= 1)
 
 
-def read(table: Table) -> Trace:
+def read(table: Table, run: str | None) -> Trace:
     require_width(table, 6)
     in_milliseconds = numbers(table, _EPOCH)[0] > 1e3 * _YEAR_2000_S
-    rows = Rows.of(table, "ghent" if in_milliseconds else "hsdpa", _READING)
+    rows = Rows.of(table, "ghent" if in_milliseconds else "hsdpa", _READING, run)
     ends_ms, lengths_ms = numbers(table, _CLOCK_MS), numbers(table, _LENGTH_MS)
     counts = numbers(table, _BYTES)
     rows.refuse(lengths_ms <= 0, "the interval in column 6 must be above 0 ms")

@@ -1,0 +1,106 @@
+"""What iperf3 writes with --json or --json-stream, for one test or several."""
+
+from typing import Any
+
+from testbed.errors import InputError
+from testbed.traces.formats.documents import field
+from testbed.traces.formats.intervals import Rows
+from testbed.traces.formats.iperf.records import Interval, Measurement, direction_of
+
+_KEYS = ("start", "end", "bits_per_second")
+
+
+def matches(documents: list[Any]) -> bool:
+    first = _unwrapped(documents)[0]
+    return isinstance(first, dict) and bool(first.keys() & {"intervals", "event"})
+
+
+def parse(documents: list[Any], source: str) -> list[Measurement]:
+    tests = []
+    for document in _whole_documents(_unwrapped(documents), source):
+        settings = _part(_part(document, "start"), "test_start")
+        test = Measurement("iperf3", is_json=True, error=str(document.get("error") or ""))
+        test.udp, test.reverse = settings.get("protocol") == "UDP", bool(settings.get("reverse"))
+        lost_percent = _part(_part(document, "end"), "sum").get("lost_percent")
+        is_client = "accepted_connection" not in _part(document, "start")
+        if is_client and isinstance(lost_percent, float):  # a sending server never learns of it
+            test.losses.append((lost_percent, 100))
+        test.server_json = _part(document, "server_output_json")
+        test.server_text = str(document.get("server_output_text") or "")
+        _add_intervals(test, document, source, is_client=is_client, noun="interval")
+        tests.append(test)
+    return tests
+
+
+def add_server_output(test: Measurement, source: str) -> None:
+    _add_intervals(test, test.server_json, source, is_client=False, noun="the server's interval")
+
+
+def _unwrapped(documents: list[Any]) -> list[Any]:
+    """Scripts also collect their tests in one list."""
+    first = documents[0]
+    return first if len(documents) == 1 and isinstance(first, list) and first else documents
+
+
+def _whole_documents(documents: list[Any], source: str) -> list[dict[str, Any]]:
+    """With a stream's events gathered into what --json would have written."""
+    whole: list[dict[str, Any]] = []
+    gathering: dict[str, Any] | None = None
+    for number, document in enumerate(documents, 1):
+        event = document.get("event") if isinstance(document, dict) else None
+        if isinstance(event, str) and event != "intervals":
+            if gathering is None or event == "start":
+                whole.append(gathering := {"intervals": []})
+            if event == "interval":
+                gathering["intervals"].append(document.get("data"))
+            else:
+                gathering[event] = document.get("data")
+        elif isinstance(document, dict) and isinstance(document.get("intervals"), list):
+            whole.append(document)
+        else:
+            raise InputError(f"{source}: JSON document {number} is not iperf3's output")
+    return whole
+
+
+def _add_intervals(
+    test: Measurement, document: Any, source: str, *, is_client: bool, noun: str
+) -> None:
+    intervals = document.get("intervals") if isinstance(document, dict) else None
+    reports = [
+        (position, *report)
+        for position, interval in enumerate(intervals if isinstance(intervals, list) else [], 1)
+        for report in _reports(interval, test.reverse, is_client=is_client)
+        if not report[2].get("omitted")  # the clock starts again after the warm-up of --omit
+    ]
+    rows = Rows(source, [report[0] for report in reports], "", "", noun)
+    columns = [field(rows, [report[3] for report in reports], key).tolist() for key in _KEYS]
+    for (position, direction, stream, entry), *values in zip(reports, *columns, strict=True):
+        test.udp |= "packets" in entry
+        view = test.view(direction, received=is_client == (direction == "down"), noun=noun)
+        view.add(stream, Interval(position, *values), source)
+        if isinstance(lost := entry.get("lost_packets"), float):
+            view.count_lost(lost)
+
+
+def _reports(
+    interval: Any, reverse: bool, *, is_client: bool
+) -> list[tuple[str, str | None, dict[str, Any]]]:
+    """The direction, the stream (None for the sum of all) and the figures of each."""
+    if both := _part(interval, "sum_bidir_reverse"):
+        return [("up", None, _part(interval, "sum")), ("down", None, both)]
+    streams = interval.get("streams") if isinstance(interval, dict) else None
+    streams = [s for s in streams if isinstance(s, dict)] if isinstance(streams, list) else []
+    if len({bool(stream.get("sender")) for stream in streams}) > 1:  # both, but only one sum
+        return [
+            (direction_of(is_client=is_client, received=not s.get("sender")), str(number), s)
+            for number, s in enumerate(streams)
+        ]
+    total = _part(interval, "sum")
+    if isinstance(sender := total.get("sender"), bool):
+        return [(direction_of(is_client=is_client, received=not sender), None, total)]
+    return [("down" if reverse else "up", None, total)]
+
+
+def _part(document: Any, key: str) -> dict[str, Any]:
+    part = document.get(key) if isinstance(document, dict) else None
+    return part if isinstance(part, dict) else {}
