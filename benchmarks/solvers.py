@@ -57,7 +57,7 @@ def plain(bundle: Bundle, focal_px: float) -> Bundle:
     kept = bundle.free_points & (np.maximum.reduceat(bundle.errors_px(), bundle.starts[:-1]) < 50)
     seen = np.repeat(kept, counts)
     measurements = bundle.measurements[seen]
-    measurements[:, 2:] = (focal_px, 0.0, focal_px)
+    measurements[:, 2:5] = (focal_px, 0.0, focal_px)
     return replace(
         copy.deepcopy(bundle), points=bundle.points[kept], free_points=kept[kept],
         starts=np.concatenate([[0], np.cumsum(counts[kept])]), cameras=bundle.cameras[seen],

@@ -6,6 +6,8 @@ import numpy as np
 
 from slam_core.arrays import Array, grown, kernel
 from slam_core.geometry import move_poses, rotate, transform
+from slam_core.sensors.depth import has_depth
+from slam_core.sensors.lens import MEASUREMENT_SIZE
 
 DESCRIPTOR_BYTES = 32
 _NONE = -1
@@ -42,7 +44,7 @@ class Map:
 
         self.observed = np.zeros(0, dtype=np.int32)  # the landmark, or -1 once removed
         self.observers = np.zeros(0, dtype=np.int32)
-        self.measurements = np.zeros((0, 5), dtype=np.float32)
+        self.measurements = np.zeros((0, MEASUREMENT_SIZE), dtype=np.float32)
         self.descriptors = np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
         self._earlier = np.zeros(0, dtype=np.int32)  # the next in the landmark's list
 
@@ -151,11 +153,13 @@ class Map:
         return float(np.median(distances)) if len(distances) else 1.0
 
     def remove_observations(self, seen: Array) -> None:
-        """Forget observations. A landmark left with fewer than two loses its position."""
+        """Forget observations. A landmark keeps its position if two are left, or a depth."""
         landmarks = self.observed[seen]
         landmarks = landmarks[landmarks >= 0]
         self.observed[seen] = _NONE
-        self.located[landmarks[np.diff(self.sightings(landmarks)[1]) < 2]] = False
+        left, starts = self.sightings(landmarks)
+        evidence = np.concatenate([[0], np.cumsum(1 + has_depth(self.measurements[left]))])
+        self.located[landmarks[np.diff(evidence[starts]) < 2]] = False
 
     def remove_keyframe(self, keyframe: int) -> None:
         """Take away a keyframe's observations; its pose stays, for the frames that refer to it."""

@@ -25,6 +25,7 @@ class NewKeyframe:
     image: Array
     landmarks: Array
     pixels: Array
+    inverse_depths: Array  # as measured; zero for none
     fresh: Array  # which features got their template from this image
     duplicates: Array  # (n, 2) pairs of landmarks that are one point; the second is kept
 
@@ -42,6 +43,7 @@ class LocalMap:
     pose: Array
     stretch: float  # how much the map around the keyframe has grown since its insertion
     motion: Array | None  # None until the map is upright
+    landmark_count: int  # mapping has not yet heard of those from this id on
     landmarks: Array  # rising
     positions: Array
     templates: Array

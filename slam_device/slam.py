@@ -81,14 +81,14 @@ class DeviceSlam:
         if imu is not None:
             self._imu.extend(imu)
         tracker, known = self._tracker, self._tracker.keyframe_count
-        pose = tracker.track(time_s, image)
+        pose = tracker.track(time_s, image, second)
         return Tracked(
             None if pose is None else pose @ self._camera_from_scored,
             tracker.state,
             tracker.inliers,
             tracker.keyframe_count - 1 if tracker.keyframe_count > known else None,
             tracker.world,
-            tracker.upright,
+            tracker.upright or self._mapper.rig.measures_depth,
             tracker.jump,
             tracker.motion if tracker.upright else None,
         )

@@ -27,7 +27,7 @@ class Bundle:
     free_points: Array  # (landmarks,) bool
     starts: Array  # (landmarks + 1,) where each landmark's observations begin
     cameras: Array  # (observations,)
-    measurements: Array  # (observations, 5)
+    measurements: Array  # (observations, 7) as `sensors.lens` describes them
     motions: Array | None = None  # (cameras, 9) velocity, gyroscope and accelerometer bias
 
     @property
@@ -40,7 +40,11 @@ class Bundle:
 
     def errors_px(self) -> Array:
         """The reprojection error of each observation."""
-        out = np.empty(len(self.cameras))
+        return self.all_errors_px()[0]
+
+    def all_errors_px(self) -> Array:
+        """The reprojection errors, and in a second row those of the measured depths."""
+        out = np.empty((2, len(self.cameras)))
         schur.write_errors(self.estimate, self.observations, out)
         return out
 
@@ -120,7 +124,7 @@ class _System:
         return first[bundle.free_cameras].ravel()
 
     def evaluate(self) -> tuple[float, list[Linearised]]:
-        errors = self._bundle.errors_px()
+        errors = self._bundle.all_errors_px().ravel()
         clipped = np.minimum(errors, self._huber_px)
         terms = [factor.linearise(self._bundle) for factor in self._factors]
         cost = clipped @ (errors - 0.5 * clipped)

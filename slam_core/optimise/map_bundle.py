@@ -8,6 +8,7 @@ from slam_core.arrays import Array, kernel
 from slam_core.geometry import invert, transform
 from slam_core.map import Map
 from slam_core.optimise.bundle import Bundle, Factors, adjust
+from slam_core.sensors.lens import INVERSE_DEPTH
 
 OUTLIER_PX = 2.5
 # A landmark moves only if the keyframes of the bundle see it over at least this share of the
@@ -70,11 +71,13 @@ class Adjustment:
             world.motions[self.keyframes] = bundle.motions
 
     def remove_outliers(self) -> int:
-        """Take the observations that do not fit out of the map; return how many."""
+        """Take the observations and depths that do not fit out of the map; count the former."""
         bundle = self.bundle
         # Against a landmark that was held, the fault may as well be the keyframe's.
         judged = np.repeat(bundle.free_points, np.diff(bundle.starts))
-        outliers = self._seen[judged & (bundle.errors_px() > OUTLIER_PX)]
+        in_image, in_depth = judged & (bundle.all_errors_px() > OUTLIER_PX)
+        self._world.measurements[self._seen[in_depth], INVERSE_DEPTH:] = 0.0
+        outliers = self._seen[in_image]
         self._world.remove_observations(outliers)
         return len(outliers)
 

@@ -7,7 +7,7 @@ import numpy as np
 from slam_core.arrays import Array, kernel
 from slam_core.geometry import invert, log_rotation, write_rotation
 from slam_core.optimise.dense import factor_in_place, solve_in_place
-from slam_core.optimise.reprojection import camera_jacobian, in_camera, residual
+from slam_core.optimise.reprojection import camera_jacobian, in_camera, parts_of, residual
 from slam_core.sensors.lens import pixel_errors
 
 # Widths of the Cauchy loss, one a step: wide first to reach the basin, then narrow to shed
@@ -63,11 +63,12 @@ def _normal_equations(
         local = in_camera(poses, 0, points, point)
         if not local[2] > 1e-9:
             continue
-        u, v = residual(local, measurements, point)
-        weight = 1.0 / math.sqrt(1.0 + (u * u + v * v) / (width * width))
-        top, bottom = camera_jacobian(local, measurements, point, weight)
-        for i in range(6):
-            gradient[i] += weight * (top[i] * u + bottom[i] * v)
-            for j in range(6):
-                hessian[i, j] += top[i] * top[j] + bottom[i] * bottom[j]
+        for part in range(parts_of(measurements, point)):
+            u, v = residual(local, measurements, point, part)
+            weight = 1.0 / math.sqrt(1.0 + (u * u + v * v) / (width * width))
+            top, bottom = camera_jacobian(local, measurements, point, part, weight)
+            for i in range(6):
+                gradient[i] += weight * (top[i] * u + bottom[i] * v)
+                for j in range(6):
+                    hessian[i, j] += top[i] * top[j] + bottom[i] * bottom[j]
     return hessian, gradient

@@ -1,8 +1,12 @@
 """The reprojection error and its derivatives, for use inside kernels.
 
-For a point (X, Y, Z) in the camera's frame and a measurement (x, y, a, b, c), the residual is
+For a point (X, Y, Z) in the camera's frame and a measurement (x, y, a, b, c, d, w), the residual has
+two parts, each of two rows and each with a robust weight of its own:
 
-    u = a (X / Z - x) + b (Y / Z - y)     v = c (Y / Z - y)
+    in the image    u = a (X / Z - x) + b (Y / Z - y)     v = c (Y / Z - y)
+    in depth        u = w (1 / Z - d)                     v = 0
+
+So a wrong depth does not spoil a good pixel.
 
 A camera steps in its own frame, translation first (see `geometry.retract`).
 """
@@ -10,6 +14,7 @@ A camera steps in its own frame, translation first (see `geometry.retract`).
 import math
 
 from slam_core.arrays import Array, kernel
+from slam_core.sensors.lens import DEPTH_WEIGHT, INVERSE_DEPTH
 
 Vector = tuple[float, float, float]
 Row = tuple[float, float, float, float, float, float]
@@ -45,8 +50,17 @@ def in_camera(poses: Array, camera: int, points: Array, point: int) -> Vector:
 
 
 @kernel
-def residual(point: Vector, measurements: Array, index: int) -> tuple[float, float]:
+def parts_of(measurements: Array, index: int) -> int:
+    """Two if the measurement has a depth, else one."""
+    return 2 if measurements[index, DEPTH_WEIGHT] > 0 else 1
+
+
+@kernel
+def residual(point: Vector, measurements: Array, index: int, part: int) -> tuple[float, float]:
     """Projection less measurement, in pixels."""
+    if part:
+        miss = 1 / point[2] - measurements[index, INVERSE_DEPTH]
+        return measurements[index, DEPTH_WEIGHT] * miss, 0.0
     x = point[0] / point[2] - measurements[index, 0]
     y = point[1] / point[2] - measurements[index, 1]
     return measurements[index, 2] * x + measurements[index, 3] * y, measurements[index, 4] * y
@@ -62,9 +76,13 @@ def _camera_row(point: Vector, gain_x: float, gain_y: float) -> Row:
 
 @kernel
 def camera_jacobian(
-    point: Vector, measurements: Array, index: int, weight: float
+    point: Vector, measurements: Array, index: int, part: int, weight: float
 ) -> tuple[Row, Row]:
     """The two rows of the residual's derivative by the camera's step, times `weight`."""
+    if part:
+        x, y, z = point
+        slope = weight * measurements[index, DEPTH_WEIGHT] / (z * z)
+        return (0.0, 0.0, slope, slope * y, -slope * x, 0.0), (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     return (
         _camera_row(point, weight * measurements[index, 2], weight * measurements[index, 3]),
         _camera_row(point, 0.0, weight * measurements[index, 4]),

@@ -26,6 +26,7 @@ from slam_core.optimise.reprojection import (
     huber_root_weight,
     in_camera,
     offset_from,
+    parts_of,
     residual,
     rotate_back,
 )
@@ -75,16 +76,16 @@ class Tuning(NamedTuple):
 
 @kernel
 def write_errors(estimate: Estimate, observations: Observations, out: Array) -> None:
-    """The reprojection error of every observation, in pixels."""
+    """The errors (2, observations) in the image and in depth, in pixels."""
     poses, points, _ = estimate
     starts, cameras, measurements = observations
     for point in range(len(points)):
         for seen in range(starts[point], starts[point + 1]):
             local = in_camera(poses, cameras[seen], points, point)
-            out[seen] = BEHIND_PX
-            if local[2] > 1e-9:
-                u, v = residual(local, measurements, seen)
-                out[seen] = min(math.sqrt(u * u + v * v), BEHIND_PX)
+            out[0, seen], out[1, seen] = BEHIND_PX, 0.0
+            for part in range(parts_of(measurements, seen) if local[2] > 1e-9 else 0):
+                u, v = residual(local, measurements, seen, part)
+                out[part, seen] = min(math.sqrt(u * u + v * v), BEHIND_PX)
 
 
 @kernel
@@ -181,33 +182,33 @@ def eliminate_landmarks(
         for seen in range(begin, end):
             camera, column = cameras[seen], seen_columns[seen]
             local = in_camera(poses, camera, points, point)
-            u, v, weight = 0.0, 0.0, 0.0
-            if local[2] > 1e-9:
-                u, v = residual(local, measurements, seen)
-                if u * u + v * v < BEHIND_PX * BEHIND_PX:
-                    weight = huber_root_weight(u, v, huber_px)
-            else:
-                local = (0.0, 0.0, 1.0)
-            top, bottom = camera_jacobian(local, measurements, seen, weight)
-            u, v = u * weight, v * weight
             first = rotate_back(poses, camera, *directions[0])
             second = rotate_back(poses, camera, *directions[1])
             third = rotate_back(poses, camera, *directions[2])
-            upper = (_along(top, first), _along(top, second), _along(top, third))
-            lower = (_along(bottom, first), _along(bottom, second), _along(bottom, third))
-            for i in range(3):
-                whitened[point, i] += upper[i] * u + lower[i] * v
-                for j in range(3):
-                    hessian[i, j] += upper[i] * upper[j] + lower[i] * lower[j]
-            if column < 0:
-                continue
-            for i in range(6):
-                gradient[column + i] += top[i] * u + bottom[i] * v
-                at = np.uint64(offsets[column + i] + column)
-                for j in range(i + 1):
-                    values[at + np.uint64(j)] += top[i] * top[j] + bottom[i] * bottom[j]
-                for k in range(3):
-                    couplings[seen, k, i] = top[i] * upper[k] + bottom[i] * lower[k]
+            ahead = local[2] > 1e-9
+            local = local if ahead else (0.0, 0.0, 1.0)
+            for part in range(parts_of(measurements, seen)):
+                u, v = residual(local, measurements, seen, part)
+                counts = ahead and u * u + v * v < BEHIND_PX * BEHIND_PX
+                weight = huber_root_weight(u, v, huber_px) if counts else 0.0
+                top, bottom = camera_jacobian(local, measurements, seen, part, weight)
+                u, v = u * weight, v * weight
+                upper = (_along(top, first), _along(top, second), _along(top, third))
+                lower = (_along(bottom, first), _along(bottom, second), _along(bottom, third))
+                for i in range(3):
+                    whitened[point, i] += upper[i] * u + lower[i] * v
+                    for j in range(3):
+                        hessian[i, j] += upper[i] * upper[j] + lower[i] * lower[j]
+                if column < 0:
+                    continue
+                for i in range(6):
+                    gradient[column + i] += top[i] * u + bottom[i] * v
+                    at = np.uint64(offsets[column + i] + column)
+                    for j in range(i + 1):
+                        values[at + np.uint64(j)] += top[i] * top[j] + bottom[i] * bottom[j]
+                    for k in range(3):
+                        so_far = couplings[seen, k, i] if part else 0.0
+                        couplings[seen, k, i] = so_far + top[i] * upper[k] + bottom[i] * lower[k]
         if not free[point]:
             continue
         for i in range(3):

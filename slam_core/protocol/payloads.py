@@ -11,7 +11,7 @@ from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.protocol.layout import Layout, pack, require_rigid, unpack
 from slam_core.protocol.soundings import SOUNDINGS
 from slam_core.sensors.camera import Camera
-from slam_core.sensors.rig import ImuNoise, Rig
+from slam_core.sensors.rig import ImuNoise, Rig, RightCamera
 
 MAX_FEATURES = 10_000  # a keyframe has about 500
 MAX_IMAGE_SIDE_PX = 8192
@@ -39,6 +39,7 @@ class KeyframeMessage:
     shapes: Array  # see `slam_core.sensors.lens`
     distances: Array  # of the landmarks; zero if not yet triangulated
     descriptors: Array  # of the first so many features
+    inverse_depths: Array | None = None  # as measured, zero for none; only if the rig measures any
 
 
 _KEYFRAME: Layout = {
@@ -57,9 +58,11 @@ _KEYFRAME: Layout = {
     "shapes": ("u1", ("n",)),
     "distances": ("<f2", ("n",)),
     "descriptors": ("u1", ("m", DESCRIPTOR_BYTES)),
+    "inverse_depths": ("<f2", ("n",)),
 }
 KEYFRAME_HEADER_BYTES = 740  # at most; then so much a feature, and its descriptor
 FEATURE_BYTES = 11
+DEPTH_HEADER_BYTES, DEPTH_BYTES = 18, 2  # what measured depths add to those two
 
 
 @dataclass(frozen=True)
@@ -87,13 +90,23 @@ _CORRECTION: Layout = {
     "loops": ("<u4", ("m", 2)),
 }
 _IMU: Layout = {"times_s": ("<f8", ("n",)), "readings": ("<f4", ("n", 6))}
-_RIG: Layout = {
+_CAMERA: Layout = {
     "size": ("<u4", (2,)),
     "intrinsics": ("<f8", (4,)),
     "model": ("u1", ()),
     "distortion": ("<f8", ("n",)),
+}
+_RIGHT_CAMERA: Layout = {
+    **{f"right_{name}": field for name, field in _CAMERA.items()},
+    "right_distortion": ("<f8", ("k",)),
+    "left_from_right": ("<f8", (4, 4)),
+}
+_RIG: Layout = {
+    **_CAMERA,
     "body_from_camera": ("<f8", (4, 4)),
     "imu": ("<f8", ("m", 4)),
+    **_RIGHT_CAMERA,  # only with one
+    "depth": ("u1", ()),  # only if true
 }
 
 
@@ -107,7 +120,7 @@ def encode_keyframe(message: KeyframeMessage) -> bytes:
 
 
 def decode_keyframe(payload: bytes) -> KeyframeMessage:
-    arrays = unpack("keyframe", _KEYFRAME, payload)
+    arrays = unpack("keyframe", _KEYFRAME, payload, optional=["inverse_depths"])
     landmarks = arrays["landmarks"]
     require_rigid("keyframe", arrays["pose"], arrays["anchor_pose"])
     if not len(arrays["descriptors"]) <= len(landmarks) <= MAX_FEATURES:
@@ -140,30 +153,48 @@ def decode_imu(payload: bytes) -> Array:
 
 
 def encode_rig(rig: Rig) -> bytes:
-    camera = rig.camera
-    values = {
-        "size": (camera.width, camera.height),
-        "intrinsics": (camera.fx, camera.fy, camera.cx, camera.cy),
-        "model": _MODELS.index(camera.model),
-        "distortion": camera.distortion,
-        "body_from_camera": rig.body_from_camera,
-        "imu": astuple(rig.imu) if rig.imu else (),
-    }
+    values = dict.fromkeys(_RIG) | _camera_values(rig.camera, "")
+    values |= {"body_from_camera": rig.body_from_camera, "depth": rig.depth or None}
+    values["imu"] = astuple(rig.imu) if rig.imu else ()
+    if rig.right:
+        values |= _camera_values(rig.right.camera, "right_")
+        values["left_from_right"] = rig.right.left_from_right
     return pack(_RIG, values)
 
 
 def decode_rig(payload: bytes) -> Rig:
-    arrays = unpack("calibration", _RIG, payload)
+    arrays = unpack("calibration", _RIG, payload, optional=[*_RIGHT_CAMERA, "depth"])
     require_rigid("calibration", arrays["body_from_camera"])
-    width, height = arrays["size"].tolist()
-    fx, fy, cx, cy = arrays["intrinsics"].tolist()
+    if (arrays["imu"] < 0).any():
+        raise MessageError("calibration: bad IMU noise")
+    imu = ImuNoise(*arrays["imu"][0].tolist()) if len(arrays["imu"]) else None
+    right = None
+    if arrays.keys() & _RIGHT_CAMERA.keys():
+        if _RIGHT_CAMERA.keys() - arrays.keys():
+            raise MessageError("calibration: the right camera is incomplete")
+        require_rigid("calibration", arrays["left_from_right"])
+        right = RightCamera(_camera_from(arrays, "right_"), arrays["left_from_right"])
+    depth = bool(arrays.get("depth", False))
+    return Rig(_camera_from(arrays, ""), arrays["body_from_camera"], imu, right, depth)
+
+
+def _camera_values(camera: Camera, prefix: str) -> dict[str, object]:
+    return {
+        f"{prefix}size": (camera.width, camera.height),
+        f"{prefix}intrinsics": (camera.fx, camera.fy, camera.cx, camera.cy),
+        f"{prefix}model": _MODELS.index(camera.model),
+        f"{prefix}distortion": camera.distortion,
+    }
+
+
+def _camera_from(arrays: dict[str, Array], prefix: str) -> Camera:
+    (width, height), (fx, fy, cx, cy), model, distortion = (
+        arrays[prefix + name].tolist() for name in _CAMERA
+    )
     if not (min(width, height) > 0 and max(width, height) <= MAX_IMAGE_SIDE_PX):
         raise MessageError(f"calibration: images must be 1 to {MAX_IMAGE_SIDE_PX} pixels a side")
-    if min(fx, fy) <= 0 or arrays["model"] >= len(_MODELS) or (arrays["imu"] < 0).any():
-        raise MessageError("calibration: bad focal length, camera model or IMU noise")
-    distortion = tuple(arrays["distortion"].tolist())
-    camera = Camera(
-        width, height, fx, fy, cx, cy, "equidistant" if arrays["model"] else "radtan", distortion
+    if min(fx, fy) <= 0 or model >= len(_MODELS):
+        raise MessageError("calibration: bad focal length or camera model")
+    return Camera(
+        width, height, fx, fy, cx, cy, "equidistant" if model else "radtan", tuple(distortion)
     )
-    imu = ImuNoise(*arrays["imu"][0].tolist()) if len(arrays["imu"]) else None
-    return Rig(camera, arrays["body_from_camera"], imu)

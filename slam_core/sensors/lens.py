@@ -1,7 +1,8 @@
 """Turns pixels into measurements, which mean the same for every camera model.
 
-A measurement is five numbers: the point (x, y) on the plane z = 1, and the upper triangle
-(a, b, c) of the matrix that turns a small error on that plane into pixels.
+A measurement is seven numbers: the point (x, y) on the plane z = 1; the upper triangle (a, b, c)
+of the matrix that turns a small error on that plane into pixels; and an inverse depth d with its
+weight w, both zero unless the sensor gave one (see `depth`).
 
 A feature on an edge is known less well along it. Its *shape* is one byte: the direction of the
 edge in the upper four bits, and how little an error in that direction counts in the lower four.
@@ -13,6 +14,8 @@ from slam_core.arrays import Array, kernel
 from slam_core.geometry import unit
 from slam_core.sensors.camera import Camera
 
+MEASUREMENT_SIZE = 7
+INVERSE_DEPTH, DEPTH_WEIGHT = 5, 6  # columns
 _GRID_PX = 2  # interpolating over this step is exact to a few hundredths of a pixel
 _USUAL_FOCAL_PX = 450.0
 _SHAPE_STEPS = 16
@@ -50,7 +53,7 @@ class Lens:
         self._min_cosine = float(rays[usable, 2].min(initial=1.0))
 
     def measure(self, pixels: Array, shapes: Array | None = None) -> Array:
-        """Measurements (n, 5) of pixels (n, 2); NaN outside the usable image."""
+        """Measurements of pixels (n, 2), without depths; NaN outside the usable image."""
         out = np.empty((len(pixels), 6))
         _interpolate(self._table, np.ascontiguousarray(pixels, dtype=float), out)
         if shapes is not None:
@@ -62,7 +65,7 @@ class Lens:
             first = np.hypot(along[0], across[0])
             second = (along[0] * along[1] + across[0] * across[1]) / first
             out[:, 2:5] = np.column_stack([first, second, weight * a * c / first])
-        return np.ascontiguousarray(out[:, :5])
+        return np.hstack([out[:, :5], np.zeros((len(out), 2))])
 
     def project(self, points: Array, margin_px: float = 0.0) -> tuple[Array, Array]:
         """Pixels of points in the camera's frame, and which of them are inside the image."""
@@ -93,7 +96,7 @@ def pixel_errors(points: Array, measurements: Array) -> Array:
     """Reprojection errors of points in the camera's frame; infinite behind the camera."""
     ahead = points[:, 2] > 1e-9
     x, y = (points[:, :2] / np.where(ahead, points[:, 2], 1.0)[:, None] - measurements[:, :2]).T
-    a, b, c = measurements[:, 2:].T
+    a, b, c = measurements[:, 2:5].T
     return np.where(ahead, np.hypot(a * x + b * y, c * y), np.inf)
 
 

@@ -9,19 +9,25 @@ from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.optimise.map_bundle import refine_landmarks
 from slam_core.protocol import payloads
 from slam_core.protocol.soundings import SOUNDINGS, relative_scale, take_soundings
+from slam_core.sensors.lens import INVERSE_DEPTH
 from slam_device.mapping.local_mapper import LocalMapper
 
 _MAX_HALF_FLOAT = 65000.0
 
 
+def _feature_bytes(mapper: LocalMapper) -> int:
+    return payloads.FEATURE_BYTES + payloads.DEPTH_BYTES * mapper.rig.measures_depth
+
+
 def _room_bytes(mapper: LocalMapper, keyframe: int, detail: float) -> int:
     slots = mapper.world.slots(keyframe)
-    return int(detail * (slots.stop - slots.start) * (payloads.FEATURE_BYTES + DESCRIPTOR_BYTES))
+    return int(detail * (slots.stop - slots.start) * (_feature_bytes(mapper) + DESCRIPTOR_BYTES))
 
 
 def keyframe_size(mapper: LocalMapper, keyframe: int, detail: float) -> int:
     """An upper bound of the encoded size."""
-    return payloads.KEYFRAME_HEADER_BYTES + _room_bytes(mapper, keyframe, detail)
+    depth_bytes = payloads.DEPTH_HEADER_BYTES * mapper.rig.measures_depth
+    return payloads.KEYFRAME_HEADER_BYTES + depth_bytes + _room_bytes(mapper, keyframe, detail)
 
 
 def _features_to_send(mapper: LocalMapper, keyframe: int, detail: float) -> tuple[Array, int]:
@@ -36,9 +42,9 @@ def _features_to_send(mapper: LocalMapper, keyframe: int, detail: float) -> tupl
     worth = views * (1 + world.located[world.observed[seen]])
     seen = seen[np.argsort(-worth, kind="stable")]
     known = mapper.landmarks_sent[world.observed[seen]]
-    fitting = np.cumsum(payloads.FEATURE_BYTES + DESCRIPTOR_BYTES * ~known) <= room_bytes
+    fitting = np.cumsum(_feature_bytes(mapper) + DESCRIPTOR_BYTES * ~known) <= room_bytes
     seen = seen[fitting][np.argsort(known[fitting], kind="stable")]
-    return seen, (room_bytes - payloads.FEATURE_BYTES * len(seen)) // DESCRIPTOR_BYTES
+    return seen, (room_bytes - _feature_bytes(mapper) * len(seen)) // DESCRIPTOR_BYTES
 
 
 def encode_keyframe(mapper: LocalMapper, keyframe: int, detail: float) -> bytes:
@@ -54,12 +60,29 @@ def encode_keyframe(mapper: LocalMapper, keyframe: int, detail: float) -> bytes:
         anchor = int(others[np.abs(world.times_s[others] - world.times_s[keyframe]).argmin()])
         anchor_pose, soundings = world.poses[anchor], take_soundings(world, anchor)
     mapper.sent[keyframe] = mapper.landmarks_sent[world.observed[seen]] = True
+    inverse_depths = world.measurements[seen, INVERSE_DEPTH]
     message = payloads.KeyframeMessage(
-        keyframe, float(world.times_s[keyframe]), map_id, map_id in world.upright_maps,
-        world.poses[keyframe], world.motions[keyframe], anchor, anchor_pose, *soundings,
-        world.observed[seen], mapper.pixel_steps[seen], mapper.shapes[seen],
-        np.minimum(distances, _MAX_HALF_FLOAT), world.descriptors[seen[:described]],
-    )  # fmt: skip
+        keyframe_id=keyframe,
+        time_s=float(world.times_s[keyframe]),
+        map_id=map_id,
+        upright=map_id in world.upright_maps,
+        pose=world.poses[keyframe],
+        motion=world.motions[keyframe],
+        anchor_id=anchor,
+        anchor_pose=anchor_pose,
+        anchor_landmarks=soundings[0],
+        anchor_distances=soundings[1],
+        landmarks=world.observed[seen],
+        pixels=mapper.pixel_steps[seen],
+        shapes=mapper.shapes[seen],
+        distances=np.minimum(distances, _MAX_HALF_FLOAT),
+        descriptors=world.descriptors[seen[:described]],
+        inverse_depths=(
+            np.clip(inverse_depths, -_MAX_HALF_FLOAT, _MAX_HALF_FLOAT)
+            if mapper.rig.measures_depth
+            else None
+        ),
+    )
     return payloads.encode_keyframe(message)
 
 
@@ -83,7 +106,10 @@ def apply_correction(mapper: LocalMapper, payload: bytes) -> list[int]:
     if not len(keyframes):
         return []
     soundings = correction.sounded_landmarks[rows], correction.sounded_distances[rows]
-    scales = [relative_scale(world, *each) for each in zip(keyframes, *soundings, strict=True)]
+    scales = [
+        1.0 if mapper.rig.measures_depth else relative_scale(world, *each)
+        for each in zip(keyframes, *soundings, strict=True)
+    ]
     changes = similarity_between(world.poses[keyframes], correction.poses[rows], np.array(scales))
     mapper.returned[keyframes] = True
     place = np.full(world.keyframe_count, -1)

@@ -33,6 +33,7 @@ _MAX_GRAVITY_ERROR = 0.1  # as a share, before its length is imposed
 _ACCEL_BIAS_SIGMA = 0.1
 _ACCEL_NOISE = 0.02  # m/s per root second: generous, as the rotations are visual ones
 _POSITION_NOISE = 0.001  # of a keyframe, as a share of the scene's distance
+_MEASURED_SCALE_SIGMA = 0.005
 _ADJUSTED_KEYFRAMES = 60
 
 
@@ -61,7 +62,8 @@ def try_to_turn_upright(mapper: LocalMapper) -> bool:
     axis = np.cross(start.gravity, (0.0, 0.0, -1.0))
     angle = np.arctan2(np.linalg.norm(axis), -start.gravity[2])
     upright = exp_rotation(angle * (unit(axis) if axis.any() else np.array([1.0, 0.0, 0.0])))
-    change = make_pose(start.metres_per_unit * upright, np.zeros(3))
+    scale = 1.0 if mapper.rig.measures_depth else start.metres_per_unit
+    change = make_pose(scale * upright, np.zeros(3))
     mapper.move(world.keyframes_of(map_id, culled_too=True), change)
     for axis_index, speeds in enumerate(rotate(upright, start.velocities).T):
         world.motions[every, axis_index] = np.interp(world.times_s[every], times_s, speeds)
@@ -76,7 +78,8 @@ def try_to_turn_upright(mapper: LocalMapper) -> bool:
         distance = world.scene_distance(mapper.newest)
         with mapper.moving(every.tolist()):
             adjustment.run(8, factors)
-            mapper.stretches[every] *= world.scene_distance(mapper.newest) / distance
+            if not mapper.rig.measures_depth:
+                mapper.stretches[every] *= world.scene_distance(mapper.newest) / distance
     return True
 
 
@@ -95,7 +98,7 @@ def _spaced(times_s: Array) -> list[int]:
 def estimate(
     poses: Array, times_s: Array, samples: Array, rig: Rig, position_noise: float
 ) -> InertialStart | None:
-    """The inertial state of cameras at an unknown scale; None if the IMU contradicts them."""
+    """The inertial state of cameras, at any scale; None if the IMU contradicts them."""
     assert rig.imu is not None
     camera_from_body = invert(rig.body_from_camera)
     rotations = poses[:, :3, :3] @ camera_from_body[:3, :3]
@@ -109,6 +112,8 @@ def estimate(
         bias[:3] += np.linalg.lstsq(motion.by_bias[:, 3:6, :3].reshape(-1, 3), misses)[0]
     levers = rotate(poses[:, :3, :3], camera_from_body[:3, 3])
     design, target = _equations(motion, rotations, poses[:, :3, 3], levers)
+    if rig.measures_depth:  # one more row says that the unit is a metre
+        design, target = np.vstack([design, np.eye(design.shape[1])[0]]), np.append(target, 1.0)
     # The unknowns are in the map's units, so that the noisy positions stay on the right-hand side.
     steps = len(turned)
     units_per_metre, basis = 0.0, np.eye(design.shape[1])
@@ -119,6 +124,7 @@ def estimate(
             np.full(3 * steps, position_noise),
             np.repeat(scale * _ACCEL_NOISE * np.sqrt(motion.durations_s), 3),
             np.full(3, scale * _ACCEL_BIAS_SIGMA),
+            [_MEASURED_SCALE_SIGMA] * rig.measures_depth,
         ])  # fmt: skip
         weighted = design @ basis / sigmas[:, None]
         covariance = np.linalg.pinv(weighted.T @ weighted, hermitian=True, rcond=1e-14)

@@ -10,20 +10,20 @@ from slam_core.arrays import Array, grown
 from slam_core.geometry import move_poses, rotate, scale_of, similarity_between
 from slam_core.map import Map
 from slam_core.optimise.factors import InertialFactors
-from slam_core.optimise.map_bundle import OUTLIER_PX, Adjustment
+from slam_core.optimise.map_bundle import Adjustment
 from slam_core.protocol.payloads import pixel_step_px
 from slam_core.selection import Graph, Selection, Selector
+from slam_core.sensors.depth import with_depths
 from slam_core.sensors.imu import ImuLog
-from slam_core.sensors.lens import Lens, pixel_errors, rays_of
+from slam_core.sensors.lens import Lens
 from slam_core.sensors.rig import Rig
-from slam_core.triangulation import triangulate
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
 from slam_device.mapping.appearance import Appearance
+from slam_device.mapping.new_landmarks import locate_new_landmarks
 from slam_device.mapping.redundancy import is_redundant
 from slam_device.tracking.features import describe, shapes_of
 
 IMU_EDGE_WEIGHT = 500.0
-_MIN_PARALLAX_PX = 4.0  # to triangulate
 _LOCAL_ITERATIONS = 3
 _MAX_CANDIDATES = 200  # the newest keyframes not yet returned; older ones left the local map
 _REWEIGHED = 3  # new landmarks change the weights of about this many keyframes
@@ -70,10 +70,10 @@ class LocalMapper:
             self._gauge = self._edge_gauge = np.eye(4)
         change = gauge_change(new.gauge, self._gauge)
         shapes = shapes_of(new.image, new.pixels)
-        row = world.add_keyframe(
-            new.time_s, move_poses(change, new.pose), map_id, new.landmarks,
-            self._lens.measure(new.pixels, shapes),
-        )  # fmt: skip
+        measurements = self._lens.measure(new.pixels, shapes)
+        measurements = with_depths(self.rig, measurements, new.inverse_depths)
+        pose = move_poses(change, new.pose)
+        row = world.add_keyframe(new.time_s, pose, map_id, new.landmarks, measurements)
         world.motions[row] = np.concatenate(
             [rotate(change[:3, :3], new.motion[:3]), new.motion[3:]]
         )
@@ -93,32 +93,13 @@ class LocalMapper:
         for duplicate, kept in new.duplicates.tolist():
             world.fuse(duplicate, kept)
         self.graph.set_time(row, new.time_s)
-        self._triangulate(row)
+        self._rejected = locate_new_landmarks(world, row, self._lens.focal_px)
         self._cull_before(row)
         for _ in range(_REWEIGHED):
             self._reweigh(row)
             if row not in self._previous:
                 break
             row = self._previous[row]
-
-    def _triangulate(self, keyframe: int) -> None:
-        """Locate the keyframe's new landmarks between this sighting and their first."""
-        world = self.world
-        landmarks = world.observed[world.seen_by(keyframe, located=False)]
-        landmarks = landmarks[~world.located[landmarks]]
-        seen, starts = world.sightings(landmarks)
-        ends = []
-        for chosen in (seen[starts[:-1]], seen[starts[1:] - 1]):
-            poses = world.poses[world.observers[chosen]]
-            ends += [poses[:, :3, 3], rotate(poses[:, :3, :3], rays_of(world.measurements[chosen]))]
-        points, parallax = triangulate(*ends)
-        wide = parallax * self._lens.focal_px > _MIN_PARALLAX_PX
-        world.positions[landmarks] = np.nan_to_num(points)
-        errors = pixel_errors(world.in_observer(seen), world.measurements[seen])
-        worst = np.maximum.reduceat(errors, starts[:-1]) if len(seen) else errors
-        good = wide & np.isfinite(points[:, 0]) & (worst < OUTLIER_PX)
-        world.located[landmarks[good]] = True
-        self._rejected = landmarks[wide & ~good]
 
     def _reweigh(self, keyframe: int) -> None:
         others, counts = self.world.covisible(keyframe)
@@ -211,6 +192,7 @@ class LocalMapper:
             pose=world.poses[newest].copy(),
             stretch=float(self.stretches[newest]),
             motion=world.motions[newest].copy() if self.upright else None,
+            landmark_count=world.landmark_count,
             landmarks=landmarks,
             positions=world.positions[landmarks],
             templates=self._appearance.templates[landmarks],

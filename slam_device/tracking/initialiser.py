@@ -130,7 +130,7 @@ class Initialiser:
         bundle = Bundle(
             np.stack([np.eye(4), between, pose]), np.array([False, True, True]), points,
             np.ones(count, dtype=bool), 3 * np.arange(count + 1), np.tile(np.arange(3), count),
-            np.stack(views, axis=1).reshape(-1, 5),
+            np.stack(views, axis=1).reshape(3 * count, -1),
         )  # fmt: skip
         adjust(bundle, 10)
         errors = bundle.errors_px().reshape(-1, 3).max(axis=1)

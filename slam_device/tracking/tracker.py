@@ -10,12 +10,15 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.geometry import invert, move_poses, scale_of, transform
 from slam_core.optimise.pose import FROM_AFAR_PX, FROM_NEARBY_PX, refine_pose
+from slam_core.sensors.depth import disparities_px
 from slam_core.sensors.imu import ImuLog
-from slam_core.sensors.lens import Lens
+from slam_core.sensors.lens import INVERSE_DEPTH, Lens
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
 from slam_device.tracking import search
+from slam_device.tracking.depth import measure_depths
 from slam_device.tracking.features import detect_corners
+from slam_device.tracking.frame import Frame
 from slam_device.tracking.frame_log import Entry, FrameLog
 from slam_device.tracking.initialiser import MIN_TRACKS, Initialiser, Start
 from slam_device.tracking.keyframe_policy import KeyframePolicy
@@ -37,21 +40,11 @@ _MAX_COASTING_S = 4.0  # on the IMU alone
 
 
 @dataclass(frozen=True)
-class _Frame:
-    time_s: float
-    pyramid: list[Array]
-
-    @property
-    def image(self) -> Array:
-        return self.pyramid[0]
-
-
-@dataclass(frozen=True)
 class _Attempt:
     """A start in the making: its reference frame, and the poses given out since."""
 
     initialiser: Initialiser
-    frame: _Frame
+    frame: Frame
     tracks: Tracks
     poses: dict[float, Array]
 
@@ -68,6 +61,7 @@ class Tracker:
         self.world = -1  # changes whenever the poses go into another world
         self.jump = 0.0  # how far the edge moved the pose at the last frame
         self.motion: Array | None = None  # velocity and biases at the last frame
+        self._rig = rig
         self._lens, self._random = lens, np.random.default_rng(seed)
         self._predictor, self._policy = (
             Predictor(rig, imu),
@@ -76,7 +70,7 @@ class Tracker:
         self._spacing_px = _PACKING * math.sqrt(
             rig.camera.width * rig.camera.height / TARGET_TRACKS
         )
-        self._previous: _Frame | None = None
+        self._previous: Frame | None = None
         self._attempt: _Attempt | None = None
         self._local: LocalMap | None = None
         self._tracks = Tracks.start(0, np.zeros((2, 2), np.uint8), np.zeros((0, 2)), lens)
@@ -94,9 +88,9 @@ class Tracker:
     def tracks(self) -> Tracks:
         return self._tracks
 
-    def track(self, time_s: float, image: Array) -> Array | None:
+    def track(self, time_s: float, image: Array, second: Array | None = None) -> Array | None:
         """The camera's pose in the world of the current map, if it can be told."""
-        frame = _Frame(time_s, build_pyramid(image))
+        frame = Frame(time_s, build_pyramid(image), second)
         before, self.jump, self.motion = self._previous or frame, 0.0, None
         if self.state in ("tracking", "coasting"):
             self._take_local_map()
@@ -121,7 +115,8 @@ class Tracker:
         self.log.change_gauge(change)
         tracks = self._tracks[~np.isin(self._tracks.ids, local.rejected, kind="sort")]
         rows, known = search.look_up(local, tracks.ids)
-        tracks.positions[:] = np.nan
+        unheard = tracks.ids >= local.landmark_count  # located by a depth, and not yet mapped
+        tracks.positions = np.where(unheard[:, None], transform(change, tracks.positions), np.nan)
         tracks.positions[known] = local.positions[rows[known]]
         tracks.nearness /= scale
         self._tracks = tracks
@@ -135,7 +130,7 @@ class Tracker:
             moved = transform(gauge_change(edge_gauge, local.edge_gauge), centre)
             self.jump = float(np.linalg.norm(moved - centre))
 
-    def _track(self, before: _Frame, frame: _Frame) -> Array | None:
+    def _track(self, before: Frame, frame: Frame) -> Array | None:
         guess = self._predictor.predict(before.time_s, frame.time_s, self._local)
         self.motion = guess.motion
         self._note_distances()
@@ -145,6 +140,7 @@ class Tracker:
         pose, kept = self._fit(self._pose @ guess.before_from_after, tracks, guess, FROM_AFAR_PX)
         tracks = tracks[kept]
         tracks.update_nearness(old_rays[kept], invert(pose) @ self._pose)
+        tracks.measurements = measure_depths(self._rig, frame, tracks, thorough=False)
         pose, self._tracks = self._search(pose, tracks, frame, guess, _SEARCH_ATTEMPTS)
         self.inliers = int(self._tracks.located.sum())
         seen = self.inliers >= (_MIN_INLIERS_WITH_IMU if guess.prior else _MIN_INLIERS)
@@ -183,7 +179,7 @@ class Tracker:
         return pose, kept
 
     def _search(
-        self, pose: Array, tracks: Tracks, frame: _Frame, guess: Prediction, attempts: int
+        self, pose: Array, tracks: Tracks, frame: Frame, guess: Prediction, attempts: int
     ) -> tuple[Array, Tracks]:
         attempts = min(attempts, MAX_TRACKS - len(tracks))
         if self._local is not None and attempts > 0:
@@ -200,7 +196,7 @@ class Tracker:
         self._next_landmark += len(tracks)
         return tracks
 
-    def _make_keyframe(self, frame: _Frame, motion: Array | None) -> None:
+    def _make_keyframe(self, frame: Frame, motion: Array | None) -> None:
         tracks, duplicates = self._tracks, np.zeros((0, 2), dtype=np.int64)
         if self._local is not None:
             rows, older = search.find_duplicates(
@@ -216,6 +212,8 @@ class Tracker:
         self._tracks = tracks + new
         if len(self._tracks) < _MIN_INLIERS:  # a blank image
             return
+        self._tracks.measurements = measure_depths(self._rig, frame, self._tracks, thorough=True)
+        self._tracks.locate_by_depth(self._pose)
         fresh = np.concatenate([fresh, np.ones(len(new), dtype=bool)])
         if self.state == "tracking":
             self.log.make_keyframe(self.keyframe_count)
@@ -223,7 +221,7 @@ class Tracker:
 
     def _hand_over(
         self,
-        frame: _Frame,
+        frame: Frame,
         pose: Array,
         tracks: Tracks,
         fresh: Array,
@@ -234,19 +232,21 @@ class Tracker:
             NewKeyframe(
                 self.keyframe_count, frame.time_s, self._map_number, pose, self._gauge,
                 np.zeros(9) if motion is None else motion, frame.image, tracks.ids, tracks.pixels,
-                fresh, duplicates,
+                tracks.measurements[:, INVERSE_DEPTH], fresh, duplicates,
             )
         )  # fmt: skip
         self.keyframe_count += 1
         self._policy.note_keyframe(frame.time_s, pose, tracks)
 
-    def _recover(self, before: _Frame, frame: _Frame) -> Array | None:
+    def _recover(self, before: Frame, frame: Frame) -> Array | None:
         """Find the old map again, or else work towards a new one.
 
         Until that starts, the pose is a pure rotation from the frame that will be its origin."""
         self.inliers = 0
         if self.state == "lost" and self._relocalise(frame):
             return self._pose
+        if self._rig.measures_depth:
+            return self._start_from_depths(frame)
         attempt = self._attempt
         if attempt is not None:
             guess = self._predictor.predict(before.time_s, frame.time_s, None)
@@ -267,7 +267,25 @@ class Tracker:
         self._start_map(attempt, start, before, frame)
         return self._pose
 
-    def _begin_attempt(self, frame: _Frame) -> None:
+    def _start_from_depths(self, frame: Frame) -> Array | None:
+        tracks = self._new_tracks(frame.image, np.zeros((0, 2)))
+        tracks.measurements = measure_depths(self._rig, frame, tracks, thorough=True)
+        if (disparities_px(tracks.measurements) > 2.0).sum() < _MIN_RELOCALISED:
+            return None
+        self._map_number, self._gauge, self._local = self._map_number + 1, np.eye(4), None
+        self.state, self._last_seen_s, self.world = "tracking", frame.time_s, self.world + 1
+        self._pose, self._tracks = np.eye(4), tracks
+        tracks.locate_by_depth(self._pose)
+        self.inliers = int(tracks.located.sum())
+        self._predictor.observe(np.eye(4), 1.0)
+        self._reference = (self.keyframe_count, self._pose, 1.0)
+        self.log.add(frame.time_s, self._pose, *self._reference)
+        self.log.interrupt()
+        every = np.ones(len(tracks), dtype=bool)
+        self._hand_over(frame, self._pose, tracks, every, np.zeros((0, 2), int))
+        return self._pose
+
+    def _begin_attempt(self, frame: Frame) -> None:
         self._tracks, self._attempt = self._new_tracks(frame.image, np.zeros((0, 2))), None
         self._predictor.observe(np.eye(4), 1.0)
         if len(self._tracks) >= MIN_TRACKS:
@@ -276,7 +294,7 @@ class Tracker:
             initialiser = Initialiser(frame.time_s, self._tracks, self._lens.focal_px, seed)
             self._attempt = _Attempt(initialiser, frame, self._tracks, {frame.time_s: np.eye(4)})
 
-    def _start_map(self, attempt: _Attempt, start: Start, before: _Frame, frame: _Frame) -> None:
+    def _start_map(self, attempt: _Attempt, start: Start, before: Frame, frame: Frame) -> None:
         self._map_number, self._gauge, self._local = self._map_number + 1, np.eye(4), None
         self.state, self._attempt, self._last_seen_s = "tracking", None, frame.time_s
         first_id, every = self.keyframe_count, np.ones(len(attempt.tracks), dtype=bool)
@@ -296,7 +314,7 @@ class Tracker:
         self._note_distances()
         self._make_keyframe(frame, None)
 
-    def _relocalise(self, frame: _Frame) -> bool:
+    def _relocalise(self, frame: Frame) -> bool:
         local = self.published
         if local is None or local.map_number != self._map_number:
             return False

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.geometry import rotate
+from slam_core.geometry import rotate, transform
+from slam_core.sensors.depth import has_depth, points_of
 from slam_core.sensors.lens import Lens, rays_of
 from slam_device.tracking import patches
 
@@ -115,6 +116,13 @@ class Tracks:
             inertia + (lever * lever).sum(axis=1)
         )
         self.nearness = np.maximum(nearness, 0.0)
+
+    def locate_by_depth(self, pose: Array) -> None:
+        """Give a position to the tracks that have none but were measured with a depth."""
+        rows = np.flatnonzero(~self.located & has_depth(self.measurements))
+        points = points_of(self.measurements[rows])
+        self.positions[rows] = transform(pose, points)
+        self.nearness[rows] = 1 / np.linalg.norm(points, axis=1)
 
     def renew_templates(self, image: Array) -> Array:
         """Cut new templates for the points whose look has changed too much; return which."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import invert
-from slam_core.optimise.pose_graph import SIMILARITY, UPRIGHT, Edges, optimise_pose_graph
+from slam_core.optimise.pose_graph import RIGID, SIMILARITY, UPRIGHT, Edges, optimise_pose_graph
 from slam_edge.loops.detection import Loop
 from slam_edge.mapping.global_map import GlobalMap
 
@@ -42,7 +42,9 @@ def spread_correction(world: GlobalMap, loop: Loop, earlier_loops: list[tuple[in
     relative[-1] = invert(poses[first[-1]]) @ loop.change @ poses[second[-1]]
     distances = np.array([world.scene_distance(row) for row in rows.tolist()])
     edges = Edges(first, second, relative, _weights(distances[first]))
-    freedoms = UPRIGHT if world.is_upright(loop.keyframe) else SIMILARITY
+    freedoms: tuple[int, ...] = SIMILARITY
+    if world.is_in_metres(loop.keyframe):
+        freedoms = UPRIGHT if world.is_upright(loop.keyframe) else RIGID
     nodes, _ = optimise_pose_graph(poses, edges, freedoms)
     world.move(rows, nodes @ invert(poses))
 

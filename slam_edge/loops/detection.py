@@ -37,7 +37,7 @@ _MIN_WITNESS_MATCHES = 15  # that a second keyframe must find under the same cor
 _MAX_DRIFT_ANGLE = 0.5
 _MAX_DRIFT_SHARE = 0.25  # of the way travelled
 _MAX_TILT = 0.08  # between two upright maps or stretches
-_MAX_SCALE_ERROR = 0.25
+_MAX_SCALE_ERROR = 0.25  # between two that are in metres
 
 
 @dataclass(frozen=True)
@@ -159,10 +159,14 @@ def _believable(
         drift = np.linalg.norm(pose[:3, 3] - before[:3, 3])
         if drift > allowed or rotation_angle(turn) > _MAX_DRIFT_ANGLE:
             return None
-    if not world.is_upright(keyframe):
+    if not world.is_in_metres(keyframe):
         return similarity_between(before, pose, scale)
+    if abs(np.log(scale)) > _MAX_SCALE_ERROR:
+        return None
+    if not world.is_upright(keyframe):
+        return similarity_between(before, pose)
     heading = yaw_only(turn)
-    if rotation_angle(heading.T @ turn) > _MAX_TILT or abs(np.log(scale)) > _MAX_SCALE_ERROR:
+    if rotation_angle(heading.T @ turn) > _MAX_TILT:
         return None
     return similarity_between(before, make_pose(heading @ before[:3, :3], pose[:3, 3]))
 

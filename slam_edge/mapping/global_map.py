@@ -8,6 +8,7 @@ from slam_core.geometry import move_poses, rotate, scale_of, similarity_between,
 from slam_core.map import Map
 from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
 from slam_core.protocol.soundings import relative_scale
+from slam_core.sensors.depth import with_depths
 from slam_core.sensors.lens import Lens, pixel_errors, rays_of
 from slam_core.sensors.rig import Rig
 
@@ -20,7 +21,7 @@ class GlobalMap(Map):
 
     def __init__(self, rig: Rig) -> None:
         super().__init__()
-        self.lens = Lens(rig.camera)
+        self.rig, self.lens = rig, Lens(rig.camera)
         self.rows: dict[int, int] = {}  # of each keyframe id
         self.keyframe_ids = np.zeros(0, dtype=np.int64)
         self.landmark_ids = np.zeros(0, dtype=np.int64)
@@ -32,6 +33,10 @@ class GlobalMap(Map):
         """Place a keyframe beside its anchor; return its row."""
         pixels = message.pixels * pixel_step_px(self.lens.camera)
         measurements = self.lens.measure(pixels, message.shapes)
+        if message.inverse_depths is not None:
+            if not self.rig.measures_depth:
+                raise MessageError("keyframe: it has depths, but the device named no such sensor")
+            measurements = with_depths(self.rig, measurements, message.inverse_depths)
         usable = np.isfinite(measurements[:, 0])
         if len(usable) and usable.mean() < 0.5:
             raise MessageError("keyframe: its features lie outside the calibrated image")
@@ -80,7 +85,9 @@ class GlobalMap(Map):
         map_id = int(self.map_ids[anchor])
         sounded = [self._landmark_rows.get(each, -1) for each in message.anchor_landmarks.tolist()]
         rows = np.array([self.survivor(row) for row in sounded])
-        scale = relative_scale(self, anchor, rows, message.anchor_distances)
+        scale = 1.0
+        if not self.rig.measures_depth:
+            scale = relative_scale(self, anchor, rows, message.anchor_distances)
         if message.upright and map_id not in self.upright_maps:
             theirs_from_ours = similarity_between(self.poses[anchor], message.anchor_pose, scale)
             self._turn_upright(map_id, theirs_from_ours, message.motion[3:])
@@ -118,6 +125,9 @@ class GlobalMap(Map):
 
     def is_upright(self, keyframe: int) -> bool:
         return int(self.map_ids[keyframe]) in self.upright_maps
+
+    def is_in_metres(self, keyframe: int) -> bool:
+        return self.rig.measures_depth or self.is_upright(keyframe)
 
     def described_in(self, keyframes: Array | int, located: bool = True) -> Array:
         """The observations of keyframes that have a descriptor."""

@@ -1,0 +1,16 @@
+"""One frame as the tracker holds it."""
+
+from dataclasses import dataclass
+
+from slam_core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Frame:
+    time_s: float
+    pyramid: list[Array]
+    second: Array | None = None  # the right image, or depth in metres
+
+    @property
+    def image(self) -> Array:
+        return self.pyramid[0]
