@@ -48,11 +48,6 @@ class Map:
         self.descriptors = np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
         self._earlier = np.zeros(0, dtype=np.int32)  # the next in the landmark's list
 
-    @property
-    def metric_maps(self) -> set[int]:
-        """`upright_maps`, under the name that saved maps give them."""
-        return self.upright_maps
-
     def add_keyframe(
         self, time_s: float, pose: Array, map_id: int, landmarks: Array, measurements: Array
     ) -> int:

@@ -1,7 +1,7 @@
 """The reprojection error and its derivatives, for use inside kernels.
 
-For a point (X, Y, Z) in the camera's frame and a measurement (x, y, a, b, c, d, w), the residual has
-two parts, each of two rows and each with a robust weight of its own:
+For a point (X, Y, Z) in the camera's frame and a measurement (x, y, a, b, c, d, w), the residual
+has two parts, each of two rows and each with a robust weight of its own:
 
     in the image    u = a (X / Z - x) + b (Y / Z - y)     v = c (Y / Z - y)
     in depth        u = w (1 / Z - d)                     v = 0
