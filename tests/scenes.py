@@ -12,7 +12,7 @@ from slam_core.protocol.soundings import SOUNDINGS
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.imu import GRAVITY
 from slam_core.sensors.lens import Lens
-from slam_core.sensors.rig import ImuNoise, Rig
+from slam_core.sensors.rig import ImuNoise, Rig, RightCamera
 
 CAMERA = Camera(640, 480, 400.0, 400.0, 320.0, 240.0)
 LENS = Lens(CAMERA)
@@ -21,6 +21,8 @@ NOISE = ImuNoise(1.7e-4, 2e-5, 2e-3, 3e-3)
 MOUNTING = make_pose(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]), np.array([0.05, -0.02, 0.03]))
 RIG = Rig(CAMERA, MOUNTING)
 INERTIAL_RIG = Rig(CAMERA, MOUNTING, NOISE)
+STEREO_RIG = Rig(CAMERA, MOUNTING, right=RightCamera(CAMERA, make_pose(np.eye(3), (0.2, 0, 0))))
+DEPTH_RIG = Rig(CAMERA, MOUNTING, depth=True)
 LAP_S = 20.0
 
 
@@ -76,6 +78,9 @@ class Scene:
             cameras[order],
             LENS.measure(np.vstack(self.pixels)[order]),
         )
+
+    def inverse_depths(self, index):
+        return 1 / transform(invert(self.poses[index]), self.points[self.seen[index]])[:, 2]
 
     def message(self, index, poses=None, anchor=-1, ids=None, scale=1.0, **changes):
         """Keyframe `index` as a device would send it that believes in `poses` and `scale`."""

@@ -62,7 +62,7 @@ _KEYFRAME: Layout = {
 }
 KEYFRAME_HEADER_BYTES = 740  # at most; then so much a feature, and its descriptor
 FEATURE_BYTES = 11
-DEPTH_HEADER_BYTES, DEPTH_BYTES = 18, 2  # what measured depths add to those two
+DEPTH_HEADER_BYTES, DEPTH_BYTES = 32, 2  # what measured depths add to those two
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ class Lens:
             first = np.hypot(along[0], across[0])
             second = (along[0] * along[1] + across[0] * across[1]) / first
             out[:, 2:5] = np.column_stack([first, second, weight * a * c / first])
-        return np.hstack([out[:, :5], np.zeros((len(out), 2))])
+        return np.hstack([out[:, :5], 0 * out[:, :2]])  # NaN stays NaN
 
     def project(self, points: Array, margin_px: float = 0.0) -> tuple[Array, Array]:
         """Pixels of points in the camera's frame, and which of them are inside the image."""

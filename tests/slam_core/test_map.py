@@ -21,7 +21,7 @@ def map_of(scene):
 def small_map(*views):
     world = Map()
     for time_s, landmarks in enumerate(views):
-        world.add_keyframe(time_s, np.eye(4), 0, np.array(landmarks), np.zeros((len(landmarks), 5)))
+        world.add_keyframe(time_s, np.eye(4), 0, np.array(landmarks), np.zeros((len(landmarks), 7)))
     world.located[: world.landmark_count] = True
     return world
 

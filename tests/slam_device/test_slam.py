@@ -16,8 +16,8 @@ from tests.slam_driver import Driver
 SECOND_OF_BLACK = range(250, 270)
 
 
-def sequence(path, inertial=False):
-    return open_sequence(locate(str(path)), inertial=inertial)
+def sequence(path, sensor="mono"):
+    return open_sequence(locate(str(path), sensor), sensor=sensor)
 
 
 def assert_loops_are_true(driver, within_m):
@@ -27,22 +27,32 @@ def assert_loops_are_true(driver, within_m):
         assert np.linalg.norm(here - there) < within_m
 
 
-@pytest.mark.parametrize("inertial", [False, True])
+@pytest.mark.parametrize("sensor", ["mono", "mono-inertial"])
 @pytest.mark.parametrize("name", ["demo", "mh_05"])
-def test_a_second_of_black_frames_ends_in_one_map(request, name, inertial):
+def test_a_second_of_black_frames_ends_in_one_map(request, name, sensor):
     path = "demo" if name == "demo" else request.getfixturevalue(name)
-    driver = Driver(sequence(path, inertial)).play(range(400), black=SECOND_OF_BLACK)
+    driver = Driver(sequence(path, sensor)).play(range(400), black=SECOND_OF_BLACK)
     assert "tracking" not in driver.states[250:270] and driver.states[-1] == "tracking"
     assert driver.device.statistics()["maps"] == 1
     assert 0.9 < driver.tracked <= 0.95 and driver.ate_m < 0.1
 
 
-@pytest.mark.parametrize("inertial", [False, True])
-def test_a_new_map_is_merged_with_the_old_one_when_they_overlap(inertial):
-    driver = Driver(sequence("demo", inertial)).play(black=range(90, 200))
+@pytest.mark.parametrize("sensor", ["mono", "mono-inertial"])
+def test_a_new_map_is_merged_with_the_old_one_when_they_overlap(sensor):
+    driver = Driver(sequence("demo", sensor)).play(black=range(90, 200))
     assert driver.edge.statistics()["maps_merged"] == 1
     assert driver.device.statistics()["maps"] == 1
     assert driver.tracked > 0.7 and driver.ate_m < 0.02
+
+
+@pytest.mark.parametrize("sensor", ["stereo", "stereo-inertial", "rgbd"])
+def test_a_sensor_with_depth_is_in_metres_from_the_first_frame(sensor):
+    demo = sequence("demo", sensor)
+    second = demo.second
+    demo.second = lambda index: None if 30 <= index < 40 else second(index)
+    driver = Driver(demo).play(range(70))
+    assert set(driver.states) == {"tracking"} and driver.tracked == 1 and driver.ate_m < 0.005
+    assert (driver.device.statistics()["imu_initialised_s"] is None) == (demo.imu is None)
 
 
 def test_without_an_edge_the_trajectory_is_that_of_the_larger_map():
@@ -58,14 +68,14 @@ def test_thin_keyframes_still_close_the_loop():
     assert_loops_are_true(driver, 1.5)
 
 
-@pytest.mark.parametrize("inertial", [False, True])
-def test_tracking_goes_on_when_mapping_lags_and_frames_are_dropped(inertial):
-    driver = Driver(sequence("demo", inertial)).play(range(0, 400, 2), mapping_every=8)
+@pytest.mark.parametrize("sensor", ["mono", "mono-inertial"])
+def test_tracking_goes_on_when_mapping_lags_and_frames_are_dropped(sensor):
+    driver = Driver(sequence("demo", sensor)).play(range(0, 400, 2), mapping_every=8)
     assert driver.tracked > 0.97 and driver.ate_m < 0.02
 
 
 def test_keyframes_at_rest_are_culled_and_never_offered(data):
-    driver = Driver(sequence(data / "euroc/MH_01_clip", True)).play(range(200, 500))
+    driver = Driver(sequence(data / "euroc/MH_01_clip", "mono-inertial")).play(range(200, 500))
     driver.device.insert_next()
     offered = driver.device.keyframes_by_map()[0]
     assert driver.device.statistics()["culled_keyframes"] >= 3
@@ -103,7 +113,7 @@ def signatures():
     kernels = (each for each in gc.get_objects() if type(each) is numba.core.registry.CPUDispatcher)
     return {(each.__name__, str(signature)) for each in kernels for signature in each.signatures}
 
-demo = open_sequence(locate("demo"), inertial=True)
+demo = open_sequence(locate("demo"), sensor="mono-inertial")
 device(True), edge(True), selection.warm_up(["adaptslam"])
 warm = signatures()
 Driver(demo).play(black=range(90, 200))

@@ -16,7 +16,7 @@ LAP = 50  # keyframes
 def error_m(edge, scene):
     inertial = edge.rig.imu is not None
     truth = scenes.body_poses(scene.times_s) if inertial else scene.poses
-    return ate(edge.trajectory(), (scene.times_s, truth), not inertial)
+    return ate(edge.trajectory(), (scene.times_s, truth), not edge.rig.sensor.in_metres)
 
 
 def send(edge, scene, order, **options):
@@ -102,6 +102,14 @@ def test_two_maps_of_one_place_become_one():
     assert error_m(edge, scene) < 0.01
 
 
+@pytest.mark.parametrize("rig", [scenes.STEREO_RIG, scenes.DEPTH_RIG])
+def test_measured_depths_put_a_map_of_the_wrong_size_right(rig):
+    scene, edge = scenes.make_scene(12), EdgeSlam(rig, seed=0)
+    poses = move_poses(make_pose(1.1 * np.eye(3), np.zeros(3)), scene.poses)
+    send(edge, scene, range(12), poses=poses, scale=1.1, inverse_depths=scene.inverse_depths)
+    assert error_m(edge, scene) < 0.005
+
+
 def test_keyframes_that_share_nothing_keep_the_devices_poses():
     scene, edge = scenes.make_scene(40), EdgeSlam(scenes.RIG, seed=0)
     send(edge, scene, [0, 1, 2, 18, 19, 20, 35])
@@ -117,7 +125,8 @@ def test_keyframes_without_features_or_imu_samples_do_no_harm(upright):
 
 def test_a_refused_keyframe_changes_nothing():
     scene, edge = scenes.make_scene(2), EdgeSlam(scenes.RIG, seed=0)
-    for changes in ({"upright": True}, {"pixels": np.full((len(scene.seen[0]), 2), 65000)}):
+    depths = {"inverse_depths": scene.inverse_depths(0)}
+    for changes in ({"upright": True}, depths, {"pixels": np.full((len(scene.seen[0]), 2), 65000)}):
         with pytest.raises(MessageError):
             edge.add_keyframe(scene.message(0, **changes))
     assert edge.keyframe_ids() == [] and edge.optimise(final=True) is None

@@ -4,7 +4,7 @@ import gtsam
 import numpy as np
 import pytest
 
-from slam_core.geometry import exp_rotation, invert, make_pose, retract, scale_of
+from slam_core.geometry import exp_rotation, invert, make_pose, retract, scale_of, transform
 from slam_core.optimise import pose_graph
 from slam_core.optimise.bundle import HUBER_PX, adjust
 from slam_core.optimise.factors import (
@@ -15,6 +15,7 @@ from slam_core.optimise.factors import (
 )
 from slam_core.optimise.pose import refine_pose
 from slam_core.optimise.skyline import Skyline
+from slam_core.sensors.depth import with_depths
 from tests import scenes
 from tests.peers import gtsam_bundle, read_pose_graph
 
@@ -69,6 +70,28 @@ def test_what_is_held_stays_and_the_rest_fits_it():
     assert np.array_equal(bundle.points[::2], truth.points[::2])
     assert np.array_equal(bundle.poses[0], truth.poses[0])
     assert np.allclose(bundle.poses, truth.poses, atol=1e-6)
+
+
+def test_depths_lead_to_the_optimum_of_the_stated_cost():
+    truth = scenes.make_scene(4, noise_px=0.5, points=300).bundle()
+    points = np.repeat(truth.points, np.diff(truth.starts), axis=0)
+    inverse = 1 / transform(invert(truth.poses[truth.cameras]), points)[:, 2]
+    inverse += np.random.default_rng(0).normal(0, 0.01, len(inverse))
+    inverse[::3] = 0
+    truth.measurements = with_depths(scenes.STEREO_RIG, truth.measurements, inverse)
+    bundle = disturbed(truth)
+    cost = adjust(bundle, 200, tolerance=1e-14)
+    points = np.repeat(bundle.points, np.diff(bundle.starts), axis=0)
+    found = 1 / transform(invert(bundle.poses[bundle.cameras]), points)[:, 2]
+    disparities_px = 0.2 * scenes.CAMERA.fx * abs(found - inverse) * (inverse != 0)
+    assert np.allclose(bundle.all_errors_px()[1], disparities_px, atol=1e-4)
+
+    def cost_after(step):
+        moved = copy.deepcopy(bundle)
+        moved.poses[-1], moved.points = retract(moved.poses[-1], step[:6]), moved.points + step[6:]
+        return np.array(adjust(moved, 0))
+
+    assert cost > 10 and np.abs(scenes.numeric_jacobian(cost_after, 9)).max() < 0.05
 
 
 def test_one_pose_is_found_among_outliers():

@@ -1,5 +1,6 @@
 import contextlib
 
+import msgpack
 import numpy as np
 import pytest
 from hypothesis import given
@@ -30,11 +31,33 @@ def test_a_keyframe_arrives_as_it_was_sent_and_within_its_stated_size():
     assert len(KEYFRAME) <= payloads.KEYFRAME_HEADER_BYTES + body
 
 
-@pytest.mark.parametrize("rig", [scenes.RIG, scenes.INERTIAL_RIG])
+@pytest.mark.parametrize(
+    "rig", [scenes.RIG, scenes.INERTIAL_RIG, scenes.STEREO_RIG, scenes.DEPTH_RIG]
+)
 def test_a_rig_arrives_as_it_was_sent(rig):
     decoded = payloads.decode_rig(payloads.encode_rig(rig))
     assert (decoded.camera, decoded.imu) == (rig.camera, rig.imu)
     assert np.array_equal(decoded.body_from_camera, rig.body_from_camera)
+    assert decoded.sensor == rig.sensor
+    if rig.right:
+        assert decoded.right.camera == rig.right.camera
+        assert np.array_equal(decoded.right.left_from_right, rig.right.left_from_right)
+
+
+def test_half_a_right_camera_is_refused():
+    fields = msgpack.unpackb(payloads.encode_rig(scenes.STEREO_RIG))
+    del fields["left_from_right"]
+    with pytest.raises(MessageError, match="incomplete"):
+        payloads.decode_rig(msgpack.packb(fields))
+
+
+def test_depths_travel_only_if_they_were_measured():
+    assert payloads.decode_keyframe(KEYFRAME).inverse_depths is None
+    depths = SCENE.inverse_depths(0)
+    payload = SCENE.message(0, inverse_depths=depths)
+    assert np.allclose(payloads.decode_keyframe(payload).inverse_depths, depths, rtol=1e-3)
+    added = len(payload) - len(KEYFRAME)
+    assert added <= payloads.DEPTH_HEADER_BYTES + payloads.DEPTH_BYTES * len(depths)
 
 
 @pytest.mark.parametrize(
