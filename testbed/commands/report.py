@@ -1,4 +1,4 @@
-"""`adaptslam report`: rebuild the report of a run or a sweep from its files."""
+"""`adaptslam report`: rebuild the report of a run, a sweep or a comparison from its files."""
 
 import json
 import sys
@@ -11,18 +11,22 @@ from testbed.errors import InputError
 
 
 def command(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's or a sweep's folder.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The results folder.")],
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the report's path as JSON.")
     ] = False,
 ) -> None:
-    """Rebuild the report of a run or a sweep from its files."""
+    """Rebuild the report of a run, a sweep or a comparison from its files."""
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
     if (folder / "sweep.json").is_file():
         from testbed.sweep.report.page import write_sweep_report
 
         page = write_sweep_report(folder)
+    elif (folder / "compare.json").is_file():
+        from testbed.sweep.compare.page import compare_runs, compared_folders
+
+        page = Path(compare_runs(compared_folders(folder), folder)["report"])
     elif (folder / "summary.json").is_file():
         from testbed.report import write_run_report
 

@@ -54,13 +54,20 @@ def command(
     from testbed.sweep.folder import SweepFolder
     from testbed.sweep.plan import make_plan
     from testbed.sweep.runner import Execution, check_runs, run_sweep, runs_to_do
+    from testbed.system.progress import say
 
     if not timeout > 0:
         raise InputError(f"--timeout is {timeout}, but must be above 0")
     if scheduler is not None and jobs is not None:
         raise InputError("--jobs is for this machine; on a cluster each worker thread takes a run")
     title, experiments = read_sweep(file)
-    plan = make_plan(title, narrow(experiments, changes or []), data, trials)
+    if defaults := SweepFolder(out).defaults():
+        earlier = " ".join(f"--{key} {value}" for key, value in defaults.items())
+        say(
+            f"note: {out} began with the defaults of its release, {earlier}, and goes on with "
+            "them. Use a new folder for today's."
+        )
+    plan = make_plan(title, narrow(experiments, changes or []), data, trials, defaults)
     if dry_run:
         SweepFolder(out).check_usable()
         runs = runs_to_do(plan, SweepFolder(out), retry_failed)

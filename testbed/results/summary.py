@@ -46,7 +46,6 @@ def summarise_device(
     warnings: list[str],
 ) -> dict[str, Any]:
     """A device's entry with every key, null where nothing is known. Adds to `warnings`."""
-    offload = getattr(settings, "offload", "keyframes")
     no_latency = {"count": 0} | dict.fromkeys(("mean", "p50", "p95", "p99"))
     entry: dict[str, Any] = {
         "name": folder.name,
@@ -67,8 +66,8 @@ def summarise_device(
         **dict.fromkeys(("cpu_s", "peak_rss_mb", "cpu_limit", "memory_limit_mb", "throttled_s")),
         **dict.fromkeys(("link", "corrections", "narrowed_selections", "edge_restarts")),
         **dict.fromkeys(("refused_messages", "slam", "edge_slam")),
-        "offload": offload,
-        "codec": getattr(settings, "codec", None) if offload == "frames" else None,
+        "offload": settings.offload,
+        "codec": settings.codec if settings.offload == "frames" else None,
         **dict.fromkeys(("skipped_frames", "memory_peak_mb")),
     } | known
     entry["keyframes"]["on_edge"] = None

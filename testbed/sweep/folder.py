@@ -6,13 +6,13 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
 
 from testbed.errors import InputError
 from testbed.results.folder import check_folder_is_writable, write_json
-from testbed.sweep.plan import Plan
+from testbed.sweep.plan import FIRST_RELEASE, Plan
 from testbed.system.paths import give_to_user, make_folder
 
 PLAN_FILE = "sweep.json"
@@ -46,6 +46,14 @@ class SweepFolder:
                 ) from None
             place = ".".join(map(str, fault["loc"]))
             raise InputError(f"{path}: is damaged: {place} {fault['msg']}") from None
+
+    def defaults(self) -> dict[str, Any]:
+        """The defaults that the sweep here began with, where today's differ."""
+        if not os.path.isfile(self.path / PLAN_FILE):
+            return {}
+        plan = self.plan()
+        released = any(FIRST_RELEASE.keys() - options.keys() for options in plan.runs.values())
+        return FIRST_RELEASE if released else plan.defaults
 
     def outcome(self, name: str) -> Outcome | None:
         """None if the run has not ended, or if its results were removed since."""

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
+from testbed.settings.built_in import BUILT_IN_SEQUENCES
 
 # Deep enough for kitti/dataset/sequences/00.
 SEARCH_DEPTH = 4
 # These hold images by the thousand, and no sequence.
 _NOT_SEARCHED = {"mav0", "dso", "rgb", "depth", "image_0", "image_1", "image_2", "image_3"}
+_NO_PATHS = ("", *BUILT_IN_SEQUENCES)
 _FILE_KEYS = ("calibration", "trace", "downlink_trace")
 
 
@@ -30,7 +32,7 @@ class Locator:
                 result[key] = {
                     number: self._of_device(own, folder) for number, own in value.items()
                 }
-            elif key == "sequence" and isinstance(value, str) and value not in ("", "demo"):
+            elif key == "sequence" and isinstance(value, str) and value not in _NO_PATHS:
                 result[key] = self._sequence(value, folder)
             elif key in _FILE_KEYS and isinstance(value, str):
                 path = folder / os.path.expanduser(value)
@@ -55,6 +57,8 @@ class Locator:
         parts = Path(name).parts
         found = [path for path in self._folders if path.parts[-len(parts) :] == parts]
         found = [path / path.name if _is_doubled(path) else path for path in found]
+        # A video or a bag is a file.
+        found += [path for parent in self._folders if os.path.isfile(path := parent / name)]
         if len({path.resolve() for path in found}) > 1:
             raise InputError(
                 f"the sequence {name!r} could be {found[0]} or {found[-1]}; give more of its path"

@@ -19,6 +19,9 @@ from testbed.sweep.locate import Locator
 # At a minute each, this many runs take over two months.
 MAX_RUNS = 100_000
 DEFAULT_REFERENCE = "adaptslam"
+# How the first release chose uploads. It had no such settings, so stored ones that lack them
+# mean these, and not today's defaults.
+FIRST_RELEASE: dict[str, Any] = {"reading": "backlog", "slot": 0.0}
 
 
 class Cell(BaseModel):
@@ -48,15 +51,21 @@ class Plan(BaseModel):
     title: str
     experiments: list[PlannedExperiment]
     runs: dict[str, dict[str, Any]]
+    defaults: dict[str, Any] = {}  # those that the sweep began with, where they have changed since
 
 
 def make_plan(
-    title: str, experiments: list[Experiment], data: Path | None, trials: int | None = None
+    title: str,
+    experiments: list[Experiment],
+    data: Path | None,
+    trials: int | None = None,
+    defaults: dict[str, Any] | None = None,
 ) -> Plan:
     count = sum((trials or e.trials) * math.prod(map(len, e.axes.values())) for e in experiments)
     if count > MAX_RUNS:
         raise InputError(f"the sweep has {count:,} runs, and the limit is {MAX_RUNS:,}")
-    plan, locator = Plan(title=title, experiments=[], runs={}), Locator(data)
+    plan = Plan(title=title, experiments=[], runs={}, defaults=defaults or {})
+    locator = Locator(data)
     for experiment in experiments:
         try:
             _add(plan, experiment, locator, trials or experiment.trials)
@@ -71,7 +80,7 @@ def _add(plan: Plan, experiment: Experiment, locator: Locator, trials: int) -> N
     def located(value: Value) -> dict[str, Any]:
         return locator.located(value.options, value.folder)
 
-    common = located(experiment.common)
+    common = plan.defaults | located(experiment.common)
     axes = {
         name: dict(zip(_short(name, values), map(located, values), strict=True))
         for name, values in experiment.axes.items()
@@ -158,6 +167,9 @@ def run_name(settings: RunSettings) -> str:
     # Without defaults, so that a later release can add options and still resume.
     essence = settings.model_dump(mode="json", exclude_defaults=True)
     essence |= {"local_selector": local, "global_selector": remote}
+    essence |= (chosen := {key: getattr(settings, key) for key in FIRST_RELEASE})
+    if chosen == FIRST_RELEASE:  # a name of that release goes on meaning what it did
+        essence = {key: value for key, value in essence.items() if key not in chosen}
     if not settings.device:
         essence.pop("selector", None)
     digest = hashlib.sha256(json.dumps(essence, sort_keys=True).encode()).hexdigest()[:10]

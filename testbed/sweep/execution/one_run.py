@@ -59,7 +59,7 @@ def execute(
             _end(process)
     if process.returncode != 0 and stopped():
         return None
-    error = _error(process.returncode, runs / name, log)
+    error = failure_of(process.returncode, runs / name, log.read_text(errors="replace"))
     if error and timed_out:
         error = f"it was ended after {timeout_s:g} s (--timeout)"
     return Outcome(
@@ -85,7 +85,8 @@ def _end(process: subprocess.Popen[bytes]) -> None:
         process.wait()
 
 
-def _error(exit_status: int, folder: Path, log: Path) -> str | None:
+def failure_of(exit_status: int, folder: Path, output: str) -> str | None:
+    """Why a run did not complete, from its summary or else from what it printed."""
     summary = {}
     with suppress(OSError, ValueError):
         summary = json.loads((folder / "summary.json").read_bytes())
@@ -96,8 +97,8 @@ def _error(exit_status: int, folder: Path, log: Path) -> str | None:
     if exit_status < 0:
         return f"it was ended by a signal: {signal.strsignal(-exit_status)}"
     if exit_status == _INTERRUPTED:
-        return "it was interrupted from outside the sweep"
-    text = log.read_text(errors="replace").strip()
+        return "it was interrupted from outside"
+    text = output.strip()
     _, marker, message = f"\n{text}".rpartition("\nerror: ")
     last = message if marker else text.rpartition("\n")[2]
     return last[:1000] or f"exit status {exit_status}, and no summary"

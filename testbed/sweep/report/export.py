@@ -4,41 +4,65 @@ import csv
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from testbed.sweep.report.differences import differences
-from testbed.sweep.report.metrics import METRICS
+from testbed.sweep.report.metrics import METRICS, SCORE
 from testbed.sweep.report.results import ExperimentResult
 from testbed.text.numerals import is_number
 
 _RUN_COLUMNS = ["trial", "seed", "device", "run", "status", "error", "host", "network", "rendered"]
 _DIFFERENCE_COLUMNS = ["metric", "reference", "pairs", "unpaired", "mean", "low", "high"]
-_DIFFERENCE_COLUMNS += ["relative", "verdict"]
+_DIFFERENCE_COLUMNS += ["relative", "verdict", "common_frames"]
+_OF_SCORE = ("mean", "low", "high", "verdict")
+_DIFFERENCE_COLUMNS += [f"score_{column}" for column in _OF_SCORE]
+
+
+class Rows(NamedTuple):
+    """A table. A row may lack any of the columns."""
+
+    columns: list[str]
+    rows: list[dict[str, Any]]
 
 
 def write_csv_files(results: list[ExperimentResult], folder: Path) -> None:
-    """results.csv has a row for each device of each run, and differences.csv one a comparison."""
-    axes = dict.fromkeys(_column(axis) for result in results for axis in result.plan.axes)
+    write_rows(folder / "results.csv", result_rows(results))
+    write_rows(folder / "differences.csv", difference_rows(results))
+
+
+def result_rows(results: list[ExperimentResult]) -> Rows:
+    """One for each device of each run."""
     runs = [row for result in results for row in _run_rows(result)]
-    _write(folder / "results.csv", ["experiment", *axes, *_RUN_COLUMNS, *METRICS], runs)
+    return Rows([*_key_columns(results), *_RUN_COLUMNS, *METRICS], runs)
+
+
+def difference_rows(results: list[ExperimentResult]) -> Rows:
+    """One for each comparison, by the experiment's metric and by the all-frames score."""
     gaps = [
         _key(result, gap.labels)
         | {"metric": result.plan.metric, "reference": result.plan.reference}
         | {column: value for column, value in asdict(gap).items() if column != "labels"}
+        | {f"score_{column}": getattr(by_score, column) for column in _OF_SCORE}
         for result in results
-        for gap in differences(result)
+        for gap, by_score in zip(differences(result), differences(result, SCORE), strict=True)
     ]
-    _write(folder / "differences.csv", ["experiment", *axes, *_DIFFERENCE_COLUMNS], gaps)
+    return Rows([*_key_columns(results), *_DIFFERENCE_COLUMNS], gaps)
 
 
-def _column(axis: str) -> str:
+def _key_columns(results: list[ExperimentResult]) -> list[str]:
+    axes = (axis_column(axis) for result in results for axis in result.plan.axes)
+    return ["experiment", *dict.fromkeys(axes)]
+
+
+def axis_column(axis: str) -> str:
+    """The column of an axis or a setting, whose name may be that of a figure."""
     taken = axis in ("experiment", *_RUN_COLUMNS, *_DIFFERENCE_COLUMNS, *METRICS)
     return f"axis_{axis}" if taken else axis
 
 
 def _key(result: ExperimentResult, labels: Mapping[str, str]) -> dict[str, Any]:
     constant = {axis: own[0] for axis, own in result.plan.axes.items() if len(own) == 1}
-    by_column = {_column(axis): label for axis, label in {**constant, **labels}.items()}
+    by_column = {axis_column(axis): label for axis, label in {**constant, **labels}.items()}
     return {"experiment": result.plan.name, **by_column}
 
 
@@ -55,8 +79,9 @@ def _run_rows(result: ExperimentResult) -> Iterator[dict[str, Any]]:
                 yield row | {"device": place + 1, "rendered": rendered} | figures
 
 
-def _write(path: Path, columns: list[str], rows: list[dict[str, Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
+def write_rows(path: Path, table: Rows) -> None:
+    columns, rows = table
+    with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_cell, columns))
         writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)

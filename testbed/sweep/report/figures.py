@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
@@ -16,6 +17,7 @@ from testbed.sweep.report.results import CellResult, ExperimentResult
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#777777", "#f0e442")
 _HATCHES = ("", "///", "...", "xxx")
+_LINES = ("-", "--", ":", "-.")
 _MARKERS = "osD^vP*X"
 _STYLE: Any = {
     "text.parse_math": False,
@@ -34,16 +36,16 @@ _MOST_COLUMNS = 2
 MOST_PANELS = 24
 
 
-def save_figure(result: ExperimentResult, stem: Path) -> None:
+def save_figure(draw: Callable[[], Figure], stem: Path) -> None:
     """Write `stem`.svg and `stem`.pdf."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        figure = _draw(result)
-        figure.savefig(stem.with_suffix(".svg"), metadata={"Date": None})
-        figure.savefig(stem.with_suffix(".pdf"), metadata={"CreationDate": None})
+        figure = draw()
+        figure.savefig(f"{stem}.svg", metadata={"Date": None})
+        figure.savefig(f"{stem}.pdf", metadata={"CreationDate": None})
 
 
-def _draw(result: ExperimentResult) -> Figure:
+def experiment_figure(result: ExperimentResult, metric: str) -> Figure:
     plan = result.plan
     panels = list(result.grouped(result.panel_axes).items())[:MOST_PANELS]
     series = plan.axes[plan.compare] if plan.compare else [""]
@@ -57,25 +59,26 @@ def _draw(result: ExperimentResult) -> Figure:
         axes: Any = figure.add_subplot(rows, columns, index + 1)
         for order, label in enumerate(series):
             own = [cell for cell in cells if not plan.compare or cell.labels[plan.compare] == label]
-            _draw_series(axes, own, plan.metric, positions, order, len(series))
-        means = [mean for cell in cells if (mean := cell.mean(plan.metric)) is not None]
-        if means and 0 < _LOG_SPAN * min(means) < max(means):
+            _draw_series(axes, own, metric, positions, order, len(series))
+        means = [mean for cell in cells if (mean := cell.mean(metric)) is not None]
+        if needs_log_axis(means):
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:g}")
         else:
             room_for_notes = 1.35 if axes.texts else 1.0
-            axes.set_ylim(0, room_for_notes * axes.get_ylim()[1])
+            below_zero = any(value < 0 for cell in cells for value in cell.values(metric))
+            axes.set_ylim(None if below_zero else 0, room_for_notes * axes.get_ylim()[1])
         slanted = {"rotation": 20, "ha": "right"} if sum(map(len, ticks)) * columns > 90 else {}
         axes.set_xticks(positions or range(len(ticks)), ticks, **slanted)
         if plan.x is None:
             axes.set_xticks([])
         if positions is None:
             axes.set_xlim(-0.5, len(ticks) - 0.5)
-        axes.set(xlabel=plan.x or "", ylabel=METRICS[plan.metric].title, axisbelow=True)
+        axes.set(xlabel=plan.x or "", ylabel=METRICS[metric].title, axisbelow=True)
         axes.set_title(", ".join(map(" = ".join, zip(result.panel_axes, key, strict=True))), size=9)
         axes.grid(axis="y", color="#e4e4e4")
     if plan.compare:
-        handles = [Patch(**_fill(order)) for order in range(len(series))]
+        handles = [Patch(**series_fill(order)) for order in range(len(series))]
         fitting = int(size[0] / (0.4 + _LETTER_INCHES * max(map(len, series))))
         spacing = {"handlelength": 1.0, "handletextpad": 0.4, "columnspacing": 1.2}
         legend: Any = {"loc": "outside upper center", "frameon": False, **spacing}
@@ -83,6 +86,10 @@ def _draw(result: ExperimentResult) -> Figure:
     if any(each.get("rendered") for t in result.trials for each in t.summary.get("devices", [])):
         figure.supxlabel("Includes sequences of rendered images.", size=8, color="#555555")
     return figure
+
+
+def needs_log_axis(values: list[float]) -> bool:
+    return bool(values) and 0 < _LOG_SPAN * min(values) < max(values)
 
 
 def _positions(ticks: list[str]) -> list[float] | None:
@@ -95,9 +102,14 @@ def _positions(ticks: list[str]) -> list[float] | None:
     return values if len(values) > 1 and in_order and all(map(math.isfinite, values)) else None
 
 
-def _fill(order: int) -> dict[str, Any]:
+def series_fill(order: int) -> dict[str, Any]:
     hatch = _HATCHES[order // len(_COLOURS) % len(_HATCHES)]
     return {"facecolor": _COLOURS[order % len(_COLOURS)], "hatch": hatch}
+
+
+def series_line(order: int) -> dict[str, Any]:
+    style = _LINES[order // len(_COLOURS) % len(_LINES)]
+    return {"color": _COLOURS[order % len(_COLOURS)], "linestyle": style, "linewidth": 1.1}
 
 
 def _draw_series(
@@ -109,13 +121,13 @@ def _draw_series(
     count: int,
 ) -> None:
     """Means as bars, or as a line over numbers, with the standard deviation and every trial."""
-    colour, shift = _fill(order)["facecolor"], (order - (count - 1) / 2) / count
+    colour, shift = series_fill(order)["facecolor"], (order - (count - 1) / 2) / count
     samples = [cell.values(metric) for cell in cells]
     means = [fmean(values) if values else math.nan for values in samples]
     spreads = [stdev(values) if len(values) > 1 else math.nan for values in samples]
     if positions is None:
         places = [place + 0.84 * shift for place in range(len(cells))]
-        axes.bar(places, means, 0.78 / count, **_fill(order))
+        axes.bar(places, means, 0.78 / count, **series_fill(order))
         colour = "#222222"
     else:
         places = [place + 0.05 * shift * abs(positions[-1] - positions[0]) for place in positions]

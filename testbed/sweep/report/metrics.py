@@ -8,13 +8,15 @@ class Metric(NamedTuple):
     title: str
     keys: tuple[str, ...]
     divided_by: tuple[str, ...] | None = None
+    scored: str | None = None  # the file of a device whose rows are the frames that it covers
 
 
+SCORE = "all_frames_score"
 LATENCIES = ("local_mapping", "tracking", "upload", "correction")
 
 METRICS = {
     **{
-        f"ate_{name}_m": Metric(f"RMS ATE ({name}), m", ("ate_m", name))
+        f"ate_{name}_m": Metric(f"RMS ATE ({name}), m", ("ate_m", name), scored=f"{name}.tum")
         for name in ("final", "live", "edge")
     },
     "tracked_share": Metric("Share of frames tracked", ("tracked_frames",), ("frames",)),
@@ -43,6 +45,23 @@ METRICS = {
     "cpu_s": Metric("CPU time, s", ("cpu_s",)),
     "peak_rss_mb": Metric("Peak memory, MiB", ("peak_rss_mb",)),
     "narrowed_selections": Metric("Narrowed selections", ("narrowed_selections",)),
+    SCORE: Metric("All-frames score (1 is best)", (SCORE,), scored="frames.csv"),
+    **{
+        f"rpe_{name}_m": Metric(f"RPE over 1 s ({name}), m", ("rpe_m", name), scored=f"{name}.tum")
+        for name in ("final", "shown")
+    },
+    "scale_error": Metric("Scale error", ("scale_error",), scored="final.tum"),
+    "jump_mean_m": Metric("Mean jump at a correction, m", ("jumps_m", "mean")),
+    "jump_max_m": Metric("Largest jump at a correction, m", ("jumps_m", "max")),
+    **{
+        f"pose_age_{figure}_ms": Metric(
+            f"Pose age ({figure}), ms", ("latency_ms", "pose_age", figure)
+        )
+        for figure in ("mean", "p50", "p95", "p99")
+    },
+    "sent_bps": Metric("Uplink load, filler included, bit/s", ("link", "sent_bps")),
+    "received_bps": Metric("Downlink load, bit/s", ("link", "received_bps")),
+    "skipped_share": Metric("Share of frames skipped", ("skipped_frames",), ("frames",)),
 }
 
 

@@ -1,20 +1,26 @@
 """Gathers what a sweep's runs left, cell by cell."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from testbed.errors import InputError
+from testbed.results.run_files import DeviceFiles
+from testbed.results.summary_scores import complete_scores
 from testbed.sweep.folder import SweepFolder
 from testbed.sweep.plan import Plan, PlannedExperiment
-from testbed.sweep.report.metrics import measure
+from testbed.sweep.report.metrics import SCORE, measure
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One run. Its status is `complete`, `failed` or `pending`."""
+    """One run. Its status is `complete`, `failed`, `pending` or, outside a sweep, `interrupted`."""
 
     name: str
+    folder: Path
     options: dict[str, Any]
     status: str
     error: str | None = None
@@ -72,6 +78,12 @@ class ExperimentResult:
     def trials(self) -> list[Trial]:
         return [trial for cell in self.cells for trial in cell.trials]
 
+    @property
+    def metrics(self) -> list[str]:
+        """What it is judged by: its own metric, and the all-frames score if any run has one."""
+        scored = any(trial.value(SCORE) is not None for trial in self.trials)
+        return list(dict.fromkeys([self.plan.metric, *[SCORE] * scored]))
+
     def grouped(self, axes: list[str]) -> dict[tuple[str, ...], list[CellResult]]:
         """The cells by their labels on these axes, all in the order of the sweep file."""
         order = self.plan.axes
@@ -94,14 +106,22 @@ def gather(plan: Plan, folder: SweepFolder) -> list[ExperimentResult]:
     ]
 
 
+def figures_of(folder: Path, summary: dict[str, Any]) -> list[dict[str, float | None]]:
+    """The metrics of each device of a run, with the scores that its release did not yet give."""
+    for number, entry in enumerate(summary["devices"], 1):
+        with suppress(InputError):  # the figures that the run gave itself still hold
+            complete_scores(DeviceFiles(folder / f"device-{number}", entry))
+    return [measure(entry) for entry in summary["devices"]]
+
+
 def _trial(name: str, options: dict[str, Any], folder: SweepFolder) -> Trial:
-    outcome = folder.outcome(name)
+    outcome, own = folder.outcome(name), folder.runs / name
     if outcome is None:
-        return Trial(name, options, "pending")
+        return Trial(name, own, options, "pending")
     try:
-        summary = json.loads((folder.runs / name / "summary.json").read_bytes())
-        figures = [measure(device) for device in summary["devices"]]
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        summary = json.loads((own / "summary.json").read_bytes())
+        figures = figures_of(own, summary)
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         cause = outcome.error or f"its summary.json cannot be read: {error}"
-        return Trial(name, options, "failed", cause, outcome.host)
-    return Trial(name, options, outcome.status, outcome.error, outcome.host, summary, figures)
+        return Trial(name, own, options, "failed", cause, outcome.host)
+    return Trial(name, own, options, outcome.status, outcome.error, outcome.host, summary, figures)

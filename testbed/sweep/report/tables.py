@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from html import escape
 from statistics import fmean, median, stdev
+from typing import NamedTuple
 
 from testbed.sweep.report.differences import CONFIDENCE, Difference, differences
-from testbed.sweep.report.metrics import LATENCIES, METRICS
+from testbed.sweep.report.metrics import LATENCIES, METRICS, SCORE
 from testbed.sweep.report.results import CellResult, ExperimentResult
 
 MISSING = "\N{EN DASH}"
@@ -16,6 +17,25 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
     # After a line's \\ these two would be read as its options.
     | {"[": "{[}", "*": "{*}", "±": r"$\pm$", MISSING: "--", "\N{MINUS SIGN}": "$-$"}
+)
+
+
+class Column(NamedTuple):
+    """A metric in a table, with the factor that gives the title's unit."""
+
+    title: str
+    metric: str
+    factor: float = 1.0
+
+
+EXPERIENCE = (
+    Column("Pose age p99, ms", "pose_age_p99_ms"),
+    Column("RPE shown, m", "rpe_shown_m"),
+    Column("RPE final, m", "rpe_final_m"),
+    Column("Largest jump, m", "jump_max_m"),
+    Column("Scale error, %", "scale_error", 100),
+    Column("Offered, kbit/s", "offered_bps", 1e-3),
+    Column("Downlink, kbit/s", "received_bps", 1e-3),
 )
 
 
@@ -42,6 +62,18 @@ class Table:
             f'<div class="scroll"><table><caption>{escape(self.caption)}</caption>'
             f"<thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table></div>"
         )
+
+    def transposed(self) -> "Table":
+        header, *rows = map(list, zip(self.header, *self.rows, strict=True))
+        return Table(self.name, self.caption, header, rows, keys=1)
+
+    def text(self) -> str:
+        """For a terminal."""
+        lines = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        marks = "<" * self.keys + ">" * (len(widths) - self.keys)
+        formats = [f"{mark}{width}" for mark, width in zip(marks, widths, strict=True)]
+        return "\n".join("  ".join(map(format, line, formats)) for line in lines)
 
     def latex(self) -> str:
         """A tabular that needs no package."""
@@ -71,7 +103,7 @@ def number(value: float | None, signed: bool = False) -> str:
     return text.replace("-", "\N{MINUS SIGN}")
 
 
-def _percent(share: float | None, signed: bool = False) -> str:
+def percent(share: float | None, signed: bool = False) -> str:
     if share is None:
         return MISSING
     return f"{100 * share:{'+' if signed and share else ''}.1f} %".replace("-", "\N{MINUS SIGN}")
@@ -92,7 +124,7 @@ def _counts(cell: CellResult, metric: str) -> list[str]:
     ]
     return [
         f"{len(cell.values(metric))} of {len(cell.trials)}",
-        _percent(cell.mean("tracked_share")),
+        percent(cell.mean("tracked_share")),
         ", ".join(f"{count} {cause}" for count, cause in causes if count) or "0",
     ]
 
@@ -107,9 +139,11 @@ def cell_table(result: ExperimentResult) -> Table:
         values = cell.values(metric)
         middle = number(median(values) if values else None)
         extent = f"{number(min(values))} to {number(max(values))}" if values else MISSING
-        uploaded = _percent(cell.mean("uploaded_share"))
+        uploaded = percent(cell.mean("uploaded_share"))
         rows.append([*key, _spread(values), middle, extent, *_counts(cell, metric), uploaded])
+        rows[-1] += [_spread(cell.values(other)) for other in result.metrics[1:]]
     header = ["Mean ± s.d.", "Median", "Range", "Trials", "Tracked", "Failures", "Uploaded"]
+    header += ["All-frames score"] * len(result.metrics[1:])
     caption = f"{METRICS[metric].title}, over trials, with the shares of frames and keyframes."
     return Table("cells", caption, [*result.row_axes, *header], rows, len(result.row_axes))
 
@@ -119,21 +153,33 @@ def latency_table(result: ExperimentResult) -> Table:
     for key, cell in _rows(result):
         means = [_spread(cell.values(f"{name}_mean_ms")) for name in LATENCIES]
         slow = number(cell.mean("local_mapping_p95_ms"))
-        rows.append([*key, means[0], slow, *means[1:], *_counts(cell, "local_mapping_mean_ms")])
+        rows.append([*key, means[0], slow, *means[1:], *_counts(cell, "tracking_mean_ms")])
     header = ["Local mapping", "Its p95", "Tracking", "Upload", "Correction"]
     header += ["Trials", "Tracked", "Failures"]
     caption = "Latency, ms: each run's mean, as mean ± s.d. over trials."
     return Table("latency", caption, [*result.row_axes, *header], rows, len(result.row_axes))
 
 
-def difference_table(result: ExperimentResult) -> Table:
+def experience_table(result: ExperimentResult) -> Table:
+    """Of the figures that any run has."""
+    columns = [c for c in EXPERIENCE if any(t.value(c.metric) is not None for t in result.trials)]
+    rows = [
+        [*key, *(_spread([c.factor * value for value in cell.values(c.metric)]) for c in columns)]
+        for key, cell in (_rows(result) if columns else [])
+    ]
+    caption = "Mean ± s.d. over trials. RPE is the relative pose error over 1 s."
+    header = [*result.row_axes, *(column.title for column in columns)]
+    return Table("experience", caption, header, rows, len(result.row_axes))
+
+
+def difference_table(result: ExperimentResult, metric: str) -> Table:
     def row(gap: Difference) -> list[str]:
         interval = f"{number(gap.low, True)} to {number(gap.high, True)}"
         return [
             *(gap.labels[axis] for axis in result.row_axes),
             number(gap.mean, True),
             MISSING if gap.low is None else interval,
-            _percent(gap.relative, True),
+            percent(gap.relative, True),
             f"{gap.pairs} ({gap.unpaired} unpaired)" if gap.unpaired else str(gap.pairs),
             gap.verdict,
         ]
@@ -142,8 +188,9 @@ def difference_table(result: ExperimentResult) -> Table:
     header = ["Difference", f"{100 * CONFIDENCE:g} % interval", "Relative", "Pairs"]
     header.append(f"{plan.reference} is")
     caption = (
-        f"{METRICS[plan.metric].title}: {plan.reference} minus each other {plan.compare}, "
+        f"{METRICS[metric].title}: {plan.reference} minus each other {plan.compare}, "
         "paired by seed. Intervals are not corrected for the number of comparisons."
     )
-    rows = [row(gap) for gap in differences(result)]
-    return Table("differences", caption, [*result.row_axes, *header], rows, len(result.row_axes))
+    rows = [row(gap) for gap in differences(result, metric)]
+    name = "score-differences" if metric == SCORE != plan.metric else "differences"
+    return Table(name, caption, [*result.row_axes, *header], rows, len(result.row_axes))

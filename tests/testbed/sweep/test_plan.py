@@ -1,10 +1,12 @@
 import re
+import shutil
 from pathlib import Path
 
 import pytest
 
 from testbed.errors import InputError
 from testbed.sweep.file import narrow, read_sweep
+from testbed.sweep.folder import SweepFolder
 from testbed.sweep.plan import make_plan
 
 REPOSITORY = Path(__file__).parents[3]
@@ -126,3 +128,23 @@ def test_the_papers_sweeps_find_the_downloads_and_have_the_documented_sizes(tmp_
     assert set(column(plan, "sequence")) == {(str(tmp_path / place),) for place in places}
     narrowed = make_plan(title, narrow(experiments, ["sequence=demo"]), None, trials=1)
     assert set(column(narrowed, "sequence", "seed")) == {("demo", 0)}
+
+
+def test_a_released_sweep_goes_on_with_its_defaults_and_a_new_one_shares_no_run_with_it(tmp_path):
+    stored = REPOSITORY / "tests/promises/stored"
+    folder = SweepFolder(shutil.copytree(stored / "sweep-format-1", tmp_path / "sweep"))
+    released, sweep = set(folder.plan().runs), read_sweep(stored / "sweep-format-1.toml")
+    assert released.isdisjoint(make_plan(*sweep, None).runs)
+    for _ in range(2):  # the second time, the plan is the one that this version wrote
+        plan = make_plan(*sweep, None, 2, folder.defaults())
+        assert released < set(plan.runs)
+        assert {(run["reading"], run["slot"]) for run in plan.runs.values()} == {("backlog", 0)}
+        with folder.claimed(plan):
+            pass
+
+
+def test_a_bag_is_found_deep_in_the_data_folder(plan_of, tmp_path):
+    (bag := tmp_path / "data/monday/lab/walk.bag").parent.mkdir(parents=True)
+    bag.touch()
+    plan = plan_of("[settings]\nsequence = 'walk.bag'", data=tmp_path / "data")
+    assert [run["sequence"] for run in plan.runs.values()] == [str(bag)]

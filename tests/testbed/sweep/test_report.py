@@ -12,7 +12,8 @@ from testbed.sweep.folder import Outcome, SweepFolder
 from testbed.sweep.report.differences import POOLED, differences
 from testbed.sweep.report.page import write_sweep_report
 from testbed.sweep.report.results import gather
-from testbed.sweep.report.tables import cell_table, number
+from testbed.sweep.report.tables import cell_table, experience_table, number
+from tests.processes import read_rows
 
 GRID = "trials = 4\n[grid]\ntrace = ['1mbit', '2mbit']\nselector = ['adaptslam', 'orbbuf']"
 ERRORS_M = {
@@ -23,7 +24,7 @@ ERRORS_M = {
 }
 
 
-def fill(path, plan, error_of, tracked_of=lambda options: 95):
+def fill(path, plan, error_of, tracked_of=lambda options: 95, further=lambda options: {}):
     folder = SweepFolder(path)
     with folder.claimed(plan):
         for name, options in plan.runs.items():
@@ -32,6 +33,7 @@ def fill(path, plan, error_of, tracked_of=lambda options: 95):
             failed = error_m == "failed"
             device = {"frames": 100, "tracked_frames": tracked_of(options), "rendered": True}
             device |= {"sequence": "room", "ate_m": {"final": 9.0 if failed else error_m}}
+            device |= further(options)
             (folder.runs / name).mkdir()
             (folder.runs / name / "summary.json").write_text(json.dumps({"devices": [device]}))
             status, error = ("failed", "=<b>boom") if failed else ("complete", None)
@@ -59,7 +61,40 @@ def test_a_side_that_tracked_less_has_not_simply_won(plan_of, tmp_path):
         return 50 if options["selector"] == "adaptslam" else 99
 
     result = fill(tmp_path / "out", plan_of(GRID), from_table, tracked)
-    assert differences(result)[0].verdict == "lower; the lower side tracked less"
+    said = "lower; the lower side tracked less; on different frames (50.5 % in common)"
+    assert differences(result)[0].verdict == said
+
+
+def test_every_verdict_on_ates_of_different_frames_says_so(plan_of, tmp_path):
+    result = fill(tmp_path / "out", plan_of(GRID), from_table)
+    for trial in result.trials:  # all track as many frames, but one of them others
+        odd = [trial.options[key] for key in ("trace", "selector", "seed")] == [
+            "2mbit",
+            "orbbuf",
+            1,
+        ]
+        (trial.folder / "device-1").mkdir()
+        rows = (f"{frame + 5 * odd} 0 0 0 0 0 0 1\n" for frame in range(95))
+        (trial.folder / "device-1/final.tum").write_text("".join(rows))
+    same, noisy, pooled = differences(result)
+    assert (same.verdict, same.common_frames) == ("lower", 1)
+    assert noisy.verdict == pooled.verdict == "within noise; on different frames (90 % in common)"
+    assert differences(result, "tracked_share")[1].verdict == "identical"
+
+
+def test_the_lower_ate_can_have_the_lower_score_and_the_report_shows_both(plan_of, tmp_path):
+    def further(options):
+        score = 0.4 if options["selector"] == "adaptslam" else 0.7 + options["seed"] / 100
+        latency = {"pose_age": {"p99": 150}}
+        return {"all_frames_score": score, "latency_ms": latency, "link": {"received_bps": 64e3}}
+
+    result = fill(tmp_path / "out", plan_of(GRID), from_table, further=further)
+    assert experience_table(result).rows[0][2:] == ["150 ± 0", "64.0 ± 0.0"]
+    assert cell_table(result).rows[1][-1] == "0.715 ± 0.013"
+    assert "By the all-frames score" in write_sweep_report(tmp_path / "out").read_text()
+    row = read_rows(tmp_path / "out/differences.csv")[0]
+    assert (row["mean"], row["score_mean"]) == pytest.approx((-0.05, -0.315))
+    assert row["score_low"] < -0.315 < row["score_high"] < 0 and row["score_verdict"] == "lower"
 
 
 def test_a_cell_counts_what_its_mean_leaves_out(plan_of, tmp_path):

@@ -1,0 +1,24 @@
+"""`adaptslam compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="The runs' folders.")],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="New, empty, or an earlier comparison's folder.")
+    ],
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print the page's path and the table as JSON.")
+    ] = False,
+) -> None:
+    """Put separate runs into one table and one page."""
+    from testbed.results.folder import to_json
+    from testbed.sweep.compare.page import compare_runs
+
+    result = compare_runs(runs, out)
+    if as_json:
+        print(to_json(result))
