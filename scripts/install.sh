@@ -84,7 +84,7 @@ install_package() {
         "$VENV/bin/python" -m pip install --quiet --disable-pip-version-check --prefer-binary \
             ${SUDO_UID:+--no-cache-dir} --editable "$REPOSITORY${1:+[$1]}" "${@:2}" >&2 ||
             fail "pip could not install the packages"
-        "$VENV/bin/python" -m compileall -q "$REPOSITORY"/{netem,slam_*,testbed} >&2
+        "$VENV/bin/python" -m compileall -q "$REPOSITORY"/{adaptslam,netem,slam_*,testbed} >&2
         printf '%s\n' "$wanted" >"$stamp"
     ) 9<"$REPOSITORY/setup.cfg"
 }

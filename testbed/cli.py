@@ -18,6 +18,7 @@ from testbed.system.threads import use_one_thread
 COMMANDS = (
     "run",
     "sweep",
+    "compare",
     "report",
     "sequence",
     "trace",

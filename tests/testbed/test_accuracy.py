@@ -40,6 +40,7 @@ def assert_loops_are_true(device, out, within_m):
 def test_accuracy_on_real_clips(data, tmp_path, clip, sensor, ate_m):
     device = run(data / clip, tmp_path, "--sensor", sensor, "--trace", "100mbit")
     assert device["ate_m"]["final"] <= ate_m
+    assert sensor == "mono" or device["ate_m"]["live"] <= 0.25
     assert device["tracked_frames"] >= 0.99 * device["frames"]
     assert max(row["bytes"] for row in read_rows(tmp_path / "device-1/keyframes.csv")) <= 25_000
     assert_loops_are_true(device, tmp_path, 1.0)
