@@ -8,7 +8,7 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.settings.built_in import BUILT_IN_SEQUENCES
-from testbed.settings.model import RunSettings, make_settings
+from testbed.settings.model import FIRST_RELEASE, RunSettings, make_settings
 from testbed.system.progress import say
 from testbed.text.toml import read_toml
 
@@ -64,6 +64,9 @@ def _read(path: Path) -> dict[str, Any]:
     if not document:
         say(f"warning: {path} sets nothing.")
     values = _from_table(document, path)
+    if FIRST_RELEASE.keys().isdisjoint(values) and _was_saved_by_a_run(path):
+        say(f"{path} was saved by the first release, so it means --reading backlog --slot 0.")
+        values |= FIRST_RELEASE
     tables = values.get("device", {})
     if isinstance(tables, list):  # [[device]] tables count from 1
         tables = {str(number): table for number, table in enumerate(tables, 1)}
@@ -74,6 +77,10 @@ def _read(path: Path) -> dict[str, Any]:
         )
     values["device"] = {number: _from_table(own, path) for number, own in tables.items()}
     return values
+
+
+def _was_saved_by_a_run(path: Path) -> bool:
+    return path.is_file() and path.read_bytes().startswith(_HEADER.rstrip().encode())
 
 
 def _from_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:

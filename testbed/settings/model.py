@@ -19,6 +19,10 @@ from testbed.errors import InputError
 
 MAX_DEVICES = 64
 
+# How the first release chose uploads. It had no such settings, so stored ones that lack them
+# mean these, and not today's defaults.
+FIRST_RELEASE: dict[str, Any] = {"reading": "backlog", "slot": 0.0}
+
 # (local, fixed) keyframes of the paper, without and with an IMU.
 _LOCAL_MAP = {False: (10, 9), True: (25, 10)}
 # How one recording is read. A device with a sequence of its own does not inherit these.

@@ -25,6 +25,7 @@ def test_a_run_folder_of_format_1_gets_its_report(tmp_path):
 def test_its_settings_load():
     settings = load_settings(RUN / "config.toml", {})
     assert (settings.sequence, settings.frames, settings.trace) == ("demo", 8, "2mbit")
+    assert (settings.reading, settings.slot) == ("backlog", 0), "it must repeat the run it made"
 
 
 def test_its_map_loads():
