@@ -17,6 +17,7 @@ import psutil
 
 from benchmarks.runs import MH_05, print_header, print_row
 from netem.sim import SimLink
+from slam_device.offloading.keyframes import KeyframeDevice
 from slam_edge.serving.server import EdgeServer
 from testbed.runners import assembly
 from testbed.runners.feed import Feed
@@ -44,11 +45,13 @@ def forth_and_back(clip: Path, passes: int, folder: Path) -> Path:
 
 
 def measure(sequence: Path, trace: str) -> None:
-    (own,) = open_inputs(make_settings({"sequence": sequence, "trace": trace}))
+    settings = make_settings({"sequence": sequence, "trace": trace})
+    (own,) = open_inputs(settings)
     runner.prepare([own])
     estimator = assembly.make_estimator(own.settings.estimator)
-    device = assembly.make_device(own.name, own.settings, own.sequence.rig, estimator, 0, 0)
-    feed = Feed(own.sequence, device.slam, None, virtual_clock=True)
+    device = assembly.make_device(own.name, settings, 1, own.sequence.rig, estimator, 0)
+    assert isinstance(device, KeyframeDevice)
+    feed = Feed(own.sequence, device, None, virtual_clock=True)
     played = SimulatedDevice(device, feed, SimLink(own.link, seed=0).connect())
     simulation = Simulation([played], EdgeServer(1, assembly.worker_maker(1.0, 0)))
     orb, image = cv2.ORB.create(1000), own.sequence.image(300)

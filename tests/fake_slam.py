@@ -11,10 +11,10 @@ from netem.trace import Trace
 from slam_core.errors import MessageError
 from slam_core.protocol import wire
 from slam_core.selection import Graph, Selection, make_selector
-from slam_device.device import Device
+from slam_device.offloading.keyframes import KeyframeDevice
 from slam_device.slam import Tracked
 from slam_device.uplink.backlog import Backlog
-from slam_device.uplink.windows import Uplink
+from slam_device.uplink.keyframes import KeyframeSender
 from slam_edge.serving.server import EdgeServer
 from slam_edge.serving.worker import MapWorker
 from testbed.runners.assembly import make_estimator
@@ -39,7 +39,7 @@ class FakeDeviceSlam:
         self.frames = 0
         self._waiting, self._keyframes, self._imu_taken = [], [], 0
 
-    def track(self, time_s, image, imu):
+    def track(self, time_s, image, imu, second=None):
         keyframe_id, rest = divmod(self.frames, FRAMES_A_KEYFRAME)
         self.frames += 1
         if not rest:
@@ -102,7 +102,7 @@ class FakeEdgeSlam:
         return np.array([len(self.optimisations) - 1, *new], "<u4").tobytes()
 
 
-def fake_worker(name, rig):
+def fake_worker(name, rig, kind):
     return MapWorker(name, FakeEdgeSlam(), 1.0, lambda: 0.0)
 
 
@@ -110,13 +110,17 @@ def fake_device(estimator, number=0, selector="drop-oldest", keyframe_bytes=0, f
     slam = FakeDeviceSlam()
     backlog = Backlog(slam, make_selector(selector), keyframe_bytes, fraction)
     hello = wire.encode_hello(f"device-{number + 1}", b"rig")
-    return Device(slam, Uplink(hello, number, backlog, estimator, 0.25), lambda: 0.0)
+    return KeyframeDevice(
+        slam, KeyframeSender(hello, number, backlog, estimator, 0.25), lambda: 0.0
+    )
 
 
-def fake_feed(slam, seconds):
+def fake_feed(device, seconds):
     times_s = 1000 + FRAME_S * np.arange(round(seconds / FRAME_S))
-    sequence = SimpleNamespace(times_s=times_s, image=lambda index: b"", imu=None)
-    return Feed(sequence, slam, None, virtual_clock=True)
+    sequence = SimpleNamespace(
+        times_s=times_s, image=lambda index: b"", second=lambda index: None, imu=None
+    )
+    return Feed(sequence, device, None, virtual_clock=True)
 
 
 def steps(*seconds_and_mbps):
@@ -131,7 +135,7 @@ def fake_simulation(trace, seconds, *, devices=1, estimator="burst", link=None, 
     simulated = []
     for number in range(devices):
         device = fake_device(make_estimator(estimator, trace, devices), number, **device_options)
-        simulated.append(SimulatedDevice(device, fake_feed(device.slam, seconds), shared.connect()))
+        simulated.append(SimulatedDevice(device, fake_feed(device, seconds), shared.connect()))
     return Simulation(simulated, EdgeServer(1, fake_worker))
 
 

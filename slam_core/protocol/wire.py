@@ -1,7 +1,7 @@
 """The messages between a device and the edge, and their encoding.
 
-A device sends one stream of records (hello, IMU samples, keyframes), cut into pieces. The edge
-answers with acknowledgements and corrections. A message is the msgpack array
+A device sends one stream of records (a hello, then IMU samples and keyframes, or else frames), cut
+into pieces. The edge answers with acknowledgements and corrections. A message is the msgpack array
 `[version, kind, field, ...]`, with the fields in the order of its class.
 """
 
@@ -73,7 +73,7 @@ class Acknowledgement(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """Edge to device: the result of one optimisation. The payload is empty if nothing changed."""
+    """Edge to device: the result of one optimisation, or a frame's pose. It may be empty."""
 
     epoch: int
     number: int  # from 0
@@ -98,6 +98,8 @@ class RecordKind(enum.IntEnum):
     HELLO = 1
     IMU = 2
     KEYFRAME = 3
+    TRACKING_HELLO = 4  # in place of HELLO: the device asks the edge to track
+    FRAME = 5
 
 
 def link_bits(message_bytes: int) -> int:
@@ -205,15 +207,15 @@ class RecordReader:
             yield kind, payload
 
 
-def encode_hello(name: str, rig: bytes) -> bytes:
+def encode_hello(name: str, setup: bytes) -> bytes:
     """The payload of a stream's first record."""
-    return name.encode("ascii") + b"\0" + rig
+    return name.encode("ascii") + b"\0" + setup
 
 
 def decode_hello(payload: bytes) -> tuple[str, bytes]:
-    """The device's name and its encoded rig."""
-    name, separator, rig = payload.partition(b"\0")
+    """The device's name and its setup: its rig, or its request to be tracked."""
+    name, separator, setup = payload.partition(b"\0")
     text = name.decode("latin-1")
     if not separator or not DEVICE_NAME.fullmatch(text):
         raise MessageError("a hello must start with a name of letters, digits, - and _")
-    return text, rig
+    return text, setup

@@ -1,6 +1,10 @@
-"""What a device notes about each keyframe and window. Times are on the run's clock."""
+"""What a device notes about each keyframe, frame and window. Times are on the run's clock."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from slam_device.slam import Tracked
 
 
 @dataclass(slots=True)
@@ -18,6 +22,19 @@ class KeyframeRecord:
     arrived_edge_clock_s: float | None = None
     corrected_s: float | None = None
     edge_work_s: float | None = None
+
+
+@dataclass(slots=True)
+class FrameUpload:
+    """A frame's way to the edge's tracker, and that of its pose back."""
+
+    time_s: float  # on the dataset's clock
+    bytes: int | None = None
+    arrived_edge_clock_s: float | None = None
+    answered_s: float | None = None
+    edge_work_s: float = 0.0
+    tracked: "Tracked | None" = None
+    is_settled: bool = False  # it was answered, or never will be
 
 
 @dataclass(slots=True)

@@ -30,7 +30,7 @@ class Stream:
         self._kept = bytearray()  # from `acknowledged` on
         self._furthest_sent = 0
         self._flights: deque[Flight] = deque()
-        self._keyframe_ends: deque[tuple[int, int]] = deque()
+        self._numbered_ends: deque[tuple[int, int]] = deque()
         self._first_serial_since_rewind = 0
         self._heard_s = -math.inf
 
@@ -44,11 +44,11 @@ class Stream:
         """Whether the edge has every byte appended."""
         return not self._kept
 
-    def append(self, record: bytes, keyframe_id: int | None = None) -> None:
-        """Add a record; `acknowledge` reports the arrival of those that are keyframes."""
+    def append(self, record: bytes, number: int | None = None) -> None:
+        """Add a record; `acknowledge` reports the arrival of those that have a number."""
         self._kept += record
-        if keyframe_id is not None:
-            self._keyframe_ends.append((self.acknowledged + len(self._kept), keyframe_id))
+        if number is not None:
+            self._numbered_ends.append((self.acknowledged + len(self._kept), number))
 
     def cut(self, most_bytes: int) -> tuple[int, bytes]:
         """The offset and the data of the next piece."""
@@ -82,14 +82,14 @@ class Stream:
     def acknowledge(
         self, message: Acknowledgement, now_s: float
     ) -> tuple[list[Delivery], dict[int, float]]:
-        """The pieces that arrived, and when each completed keyframe did, by the edge's clock."""
+        """The pieces that arrived, and when each numbered record did, by the edge's clock."""
         self._heard_s = now_s
         if message.received > self.acknowledged:
             del self._kept[: message.received - self.acknowledged]
             self.acknowledged = message.received
             self.sent = max(self.sent, self.acknowledged)
         arrivals_s = dict(zip(message.serials, message.arrivals_s, strict=True))
-        deliveries, keyframes = [], {}
+        deliveries, completed = [], {}
         # The connection keeps order, so an earlier piece has arrived or never will.
         while self._flights and self._flights[0].serial <= message.serials[-1]:
             flight = self._flights.popleft()
@@ -99,18 +99,18 @@ class Stream:
             deliveries.append(flight.delivery._replace(arrived_s=arrived_s))
             self._time_round_trip(deliveries[-1], message.sent_s, now_s)
             reached = min(flight.end_offset, self.acknowledged)
-            while self._keyframe_ends and self._keyframe_ends[0][0] <= reached:
-                keyframes[self._keyframe_ends.popleft()[1]] = arrived_s
+            while self._numbered_ends and self._numbered_ends[0][0] <= reached:
+                completed[self._numbered_ends.popleft()[1]] = arrived_s
             if flight.end_offset > reached and flight.serial >= self._first_serial_since_rewind:
                 self._rewind()
-        while self._keyframe_ends and self._keyframe_ends[0][0] <= self.acknowledged:
-            keyframes[self._keyframe_ends.popleft()[1]] = message.arrivals_s[-1]
-        return deliveries, keyframes
+        while self._numbered_ends and self._numbered_ends[0][0] <= self.acknowledged:
+            completed[self._numbered_ends.popleft()[1]] = message.arrivals_s[-1]
+        return deliveries, completed
 
     def restart(self) -> None:
         """Begin an empty stream for an edge that has lost the old one."""
         self._kept.clear()
-        self._keyframe_ends.clear()
+        self._numbered_ends.clear()
         self.acknowledged = self._furthest_sent = 0
         self._rewind()
 

@@ -1,6 +1,6 @@
 """The edge's side of the protocol, for any number of devices. It does no I/O and reads no clock.
 
-Everything here is quick, so acknowledgements go on while a `MapWorker` optimises.
+Everything here is quick, so acknowledgements go on while a `Worker` optimises.
 """
 
 import math
@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from slam_core.errors import MessageError
 from slam_core.protocol import wire
-from slam_edge.serving.worker import MapWorker
+from slam_edge.serving.worker import Worker
 
 MAX_SESSIONS = 256  # that have not finished
 
@@ -20,6 +20,9 @@ ACKNOWLEDGEMENT_DELAY_S = 0.04
 # fewer corrections instead of a growing queue of them.
 MAX_UNCONFIRMED_CORRECTIONS = 3
 
+MakeWorker = Callable[[str, bytes, wire.RecordKind], Worker]
+_HELLOS = (wire.RecordKind.HELLO, wire.RecordKind.TRACKING_HELLO)
+
 
 class _Session:
     """One device's stream and corrections."""
@@ -28,7 +31,7 @@ class _Session:
         self.peer = peer
         self.reader = wire.RecordReader()
         self.received = 0
-        self.worker: MapWorker | None = None
+        self.worker: Worker | None = None
         self.refusal: str | None = None
         self.serials: list[int] = []
         self.arrivals_s: list[float] = []
@@ -46,11 +49,11 @@ class EdgeServer:
     """Turns pieces into records for each device's worker, and its results into corrections.
 
     `epoch` must differ from that of any earlier edge, and from 0. `make_worker` takes a device's
-    name and its encoded rig, and may raise MessageError.
+    name, its setup and the kind of its hello, and may raise MessageError.
     """
 
-    def __init__(self, epoch: int, make_worker: Callable[[str, bytes], MapWorker]) -> None:
-        self.workers: list[MapWorker] = []
+    def __init__(self, epoch: int, make_worker: MakeWorker) -> None:
+        self.workers: list[Worker] = []
         self._epoch = epoch
         self._make_worker = make_worker
         self._sessions: dict[int, _Session] = {}
@@ -142,13 +145,13 @@ class EdgeServer:
             session.worker.ended = True
 
     def _take_record(self, session: _Session, kind: wire.RecordKind, payload: bytes) -> None:
-        if (kind == wire.RecordKind.HELLO) != (session.worker is None):
+        if (kind in _HELLOS) != (session.worker is None):
             raise MessageError("a stream must hold one hello, at its start")
         if session.worker is None:
-            session.worker = self._make_worker(*wire.decode_hello(payload))
+            session.worker = self._make_worker(*wire.decode_hello(payload), kind)
             self.workers.append(session.worker)
         else:
-            session.worker.inbox.append((kind, payload))
+            session.worker.put(kind, payload)
 
     def _acknowledge(self, session: _Session, now_s: float) -> None:
         message = wire.Acknowledgement(
@@ -165,12 +168,12 @@ class EdgeServer:
         if session.refusal is not None:
             self._queue(session.peer, wire.Refusal(session.refusal))
 
-    def _send_corrections(self, session: _Session, worker: MapWorker, now_s: float) -> None:
+    def _send_corrections(self, session: _Session, worker: Worker, now_s: float) -> None:
         session.refusal = session.refusal or worker.failure
         if worker.outbox and session.serials:
             self._acknowledge(session, now_s)  # or it would wait behind a large correction
-        while worker.outbox:
-            correction = wire.Correction(self._epoch, session.corrections, *worker.outbox.popleft())
+        for result in worker.take_results():
+            correction = wire.Correction(self._epoch, session.corrections, *result)
             self._queue(session.peer, correction)
             session.unconfirmed.append((session.corrections, self._outgoing[-1][1]))
             session.corrections += 1

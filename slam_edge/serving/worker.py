@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from slam_core.errors import MessageError
+from slam_core.jobs import Job
 from slam_core.protocol import wire
 
 if TYPE_CHECKING:
@@ -13,24 +14,25 @@ if TYPE_CHECKING:
 
 
 class Result(NamedTuple):
-    """One optimisation's correction, before it is numbered and sent."""
+    """The answer to one piece of work, before it is numbered and sent."""
 
     payload: bytes
     final: bool
     work_s: float
 
 
-class MapWorker:
-    """`work` may run in a thread of its own: the server touches only the queues and the flags.
+class Worker:
+    """Serves one device. Its jobs may each run in a thread: others touch only queues and flags.
 
     `stopwatch` only times work for the records; no decision depends on it.
     """
 
-    def __init__(
-        self, name: str, slam: "EdgeSlam", interval_s: float, stopwatch: Callable[[], float]
-    ) -> None:
+    kinds: tuple[wire.RecordKind, ...]  # the records that it takes
+    map: "MapWorker"
+    jobs: Sequence[Job]
+
+    def __init__(self, name: str, stopwatch: Callable[[], float]) -> None:
         self.name = name
-        self.slam = slam
         self.inbox: deque[tuple[wire.RecordKind, bytes]] = deque()
         self.outbox: deque[Result] = deque()
         self.ended = False  # no record follows those in the inbox
@@ -38,8 +40,31 @@ class MapWorker:
         self.finished = False
         self.failure: str | None = None
         self.refused_messages: Counter[str] = Counter()
-        self._interval_s = interval_s
         self._stopwatch = stopwatch
+
+    def put(self, kind: wire.RecordKind, payload: bytes) -> None:
+        """Queue a record. Raises MessageError if it is of the wrong kind."""
+        if kind not in self.kinds:
+            raise MessageError(f"this stream cannot hold a record of kind {kind.name}")
+        self.inbox.append((kind, payload))
+
+    def take_results(self) -> list[tuple[bytes, bool, float]]:
+        """The results that are ready, oldest first."""
+        return [self.outbox.popleft() for _ in range(len(self.outbox))]
+
+
+class MapWorker(Worker):
+    """Keeps the global map of a device that sends keyframes. It is its own only job."""
+
+    kinds = (wire.RecordKind.IMU, wire.RecordKind.KEYFRAME)
+
+    def __init__(
+        self, name: str, slam: "EdgeSlam", interval_s: float, stopwatch: Callable[[], float]
+    ) -> None:
+        super().__init__(name, stopwatch)
+        self.slam = slam
+        self.map, self.jobs = self, [self]
+        self._interval_s = interval_s
         self._optimised_s = -math.inf
         self._has_new_keyframes = False
 

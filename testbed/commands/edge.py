@@ -24,7 +24,7 @@ def command(
         Path | None, option("DIR", "Write new CURVE keys into this folder, and stop.")
     ] = None,
     sensor: Annotated[
-        str | None, option("NAME", "Get ready for mono or mono-inertial alone. Default: both.")
+        str | None, option("NAME", "Get ready for this sensor alone. Default: all.")
     ] = None,
     edge_interval: options.EdgeInterval = None,
     seed: options.Seed = None,
@@ -35,8 +35,10 @@ def command(
     supervised: Annotated[bool, typer.Option("--supervised", hidden=True)] = False,
 ) -> None:
     """Serve devices until Ctrl-C: keep, optimise and save a map for each."""
+    from slam_core.sensors.rig import SENSORS
     from testbed.results.folder import check_folder_is_writable
     from testbed.runners.real_time import sockets
+    from testbed.settings.file import load_settings
     from testbed.settings.model import make_settings
     from testbed.system.progress import say
 
@@ -54,11 +56,17 @@ def command(
     check_folder_is_writable(out)
     from testbed.runners.real_time.edge_process import run_edge
 
+    if supervised:
+        expected = load_settings(out / "config.toml", {}).each_device
+    else:  # Tracking for a device takes every kernel there is.
+        sensors = [settings.sensor] if sensor else SENSORS
+        most = {"offload": "frames", "codec": "h264"}
+        expected = [make_settings({"sensor": each, **most}) for each in sensors]
     result = run_edge(
         listen,
         keys,
         out,
-        inertial=[settings.inertial] if sensor else [False, True],
+        expected=expected,
         interval_s=settings.edge_interval,
         seed=settings.seed,
         supervised=supervised,

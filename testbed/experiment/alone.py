@@ -4,17 +4,19 @@ import time
 from pathlib import Path
 from typing import Any
 
+from testbed.diagnosis.run import diagnose
 from testbed.experiment.conclusion import conclude
+from testbed.experiment.unused import unused_settings
 from testbed.results.folder import check_folder_is_free, claimed_folder
 from testbed.results.summary import Outcome, summarise_device, summarise_run
+from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import (
     check_plugins,
     device_name,
     open_device_sequence,
     open_uplink_trace,
 )
-from testbed.runners.real_time.device_process import DeviceProcess
-from testbed.runners.real_time.sockets import device_socket
+from testbed.runners.real_time.device_process import DeviceProcess, socket_for
 from testbed.settings.file import write_settings
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import stop_on_signals
@@ -28,10 +30,11 @@ def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) ->
     has_trace = "trace" in settings.model_fields_set
     trace = open_uplink_trace(own) if has_trace else None
     check_plugins(own, trace)
-    with device_socket(edge, keys) as socket:
+    check_codec(own)
+    with socket_for(own, edge, keys) as socket:
         sequence = open_device_sequence(own)
         process = DeviceProcess(settings, 1, name, sequence, trace, say)
-        warnings = [*sequence.warnings, *_unapplied(settings)]
+        warnings = [*sequence.warnings, *_unapplied(settings), *unused_settings(own)]
         for warning in warnings:
             say(f"warning: {warning}")
         with stop_on_signals() as stop, claimed_folder(settings.out) as folder:
@@ -40,14 +43,21 @@ def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) ->
             )
             outcome = Outcome([], first_frame_s=(start_s := time.monotonic()))
             own_folder = folder / device_name(1)
+            ended_s: list[float] = []
             with showing_progress() as progress:
                 known = process.play(
-                    socket, start_s, stop, lambda state: progress.update(name, **state)
+                    socket,
+                    own_folder,
+                    start_s,
+                    stop,
+                    lambda state: progress.update(name, **state),
+                    shares_edges_clock=False,
+                    before_saving=lambda: ended_s.append(time.monotonic()),
                 )
-            ended_s = time.monotonic()
-            known |= process.save(own_folder)
             entry = summarise_device(own_folder, own, sequence, known, outcome.warnings)
-            summary = summarise_run("real", outcome, [entry], started_s, ended_s)
+            if not stop.requested:
+                outcome.warnings += diagnose([(own_folder, sequence)])
+            summary = summarise_run("real", outcome, [entry], started_s, ended_s[0])
             conclude(folder, summary, warnings)
     return summary
 

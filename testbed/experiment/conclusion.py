@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from testbed.errors import RunError
 from testbed.results.folder import write_json
+from testbed.results.summary import device_status
 from testbed.results.summary_text import summary_text
 from testbed.system.failures import describe_failure
 from testbed.system.progress import say
@@ -14,7 +16,12 @@ def conclude(folder: Path, summary: dict[str, Any], earlier_warnings: list[str])
     for warning in summary["warnings"]:
         say(f"warning: {warning}")
     summary["warnings"] = earlier_warnings + summary["warnings"]
-    write_json(folder / "summary.json", summary)
+    try:
+        write_json(folder / "summary.json", summary)
+    except RunError as error:  # The figures can still be shown.
+        summary |= device_status(summary["error"] or str(error), finished=False)
+        say(summary_text(summary))
+        return
     say(summary_text(summary))
     try:
         from testbed.report import write_run_report

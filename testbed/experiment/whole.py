@@ -5,8 +5,10 @@ import time
 from typing import Any
 
 from testbed.experiment.conclusion import conclude
+from testbed.experiment.unused import unused_settings
 from testbed.results.folder import check_folder_is_free, claimed_folder
 from testbed.results.summary import summarise_device, summarise_run
+from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import DeviceInputs, open_inputs
 from testbed.settings.file import write_settings
 from testbed.settings.model import RunSettings
@@ -28,6 +30,8 @@ def run_experiment(settings: RunSettings, started_s: float | None = None) -> dic
         from testbed.runners.real_time.mininet import prepare, run
 
     check_folder_is_free(settings.out)
+    for each in settings.each_device:
+        check_codec(each)
     inputs = open_inputs(settings)
     warnings = _warnings_of(settings, inputs)
     for warning in warnings:
@@ -43,6 +47,10 @@ def run_experiment(settings: RunSettings, started_s: float | None = None) -> dic
             summarise_device(folder / own.name, own.settings, own.sequence, known, outcome.warnings)
             for own, known in zip(inputs, outcome.devices, strict=True)
         ]
+        if not stop.requested:
+            from testbed.diagnosis.run import diagnose  # It loads Numba.
+
+            outcome.warnings += diagnose((folder / own.name, own.sequence) for own in inputs)
         summary = summarise_run(str(settings.network), outcome, devices, started_s, ended_s)
         conclude(folder, summary, warnings)
     return summary
@@ -54,6 +62,7 @@ def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]
         warnings += [*own.sequence.warnings, *own.link.uplink.notes]
         if own.link.downlink is not None:
             warnings += own.link.downlink.notes
+        warnings += unused_settings(own.settings)
         if settings.network == "sim" and (own.settings.cpu or own.settings.memory_mb):
             warnings.append("sim applies NO CPU or memory limit; they need mininet, and root.")
     return list(dict.fromkeys(warnings))

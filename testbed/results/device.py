@@ -1,66 +1,48 @@
-"""Writes a device's trajectories and tables, and sums up what the device itself can know."""
+"""Sums up what a device itself can know, and finds what is left of one that was killed."""
 
+import contextlib
+import json
+import os
 from collections.abc import Iterable
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from slam_device.device import Device
-from slam_device.uplink.records import KeyframeRecord
+from testbed.errors import InputError, RunError
+from testbed.results.device_tables import Row
 from testbed.results.folder import write_csv
-from testbed.results.frames import DROPPED, UNREADABLE, FrameRecord
-from testbed.scoring.trajectory import Trajectory, write_tum
+from testbed.results.frames import DROPPED, SKIPPED, UNREADABLE, FrameRecord
+from testbed.results.summary import device_status
 
 if TYPE_CHECKING:
     from netem.trace import Trace
 
-_Row = dict[str, Any]
-
-_FRAME_COLUMNS = (
-    "frame time_s state inliers keyframe_id read_ms tracking_ms latency_ms "
-    "world in_metres jump pose_age_ms shown_frame sent_bytes"
-)
-_KEYFRAME_COLUMNS = (
-    "keyframe_id time_s created_s inserted_s local_mapping_ms local_keyframes fixed_keyframes "
-    "bytes sent_s arrived_s corrected_s upload_ms correction_ms culled"
-)
-_WINDOW_COLUMNS = (
-    "time_s capacity_bps estimate_bps budget_bits sent_bits probe_bits unacknowledged_bits "
-    "offered_bits sent_keyframes backlog_keyframes limited"
-)
-_COMPARED_COLUMN = "estimate_{}_bps"
+UNFINISHED = "unfinished.json"  # a device's figures so far; it is removed when the device ends
+_GROWING = ("frames.csv", "windows.csv", "live.tum", "final.tum", "shown.tum")
 
 
-def write_device_results(
-    folder: Path,
+def device_figures(
     device: Device,
     records: list[FrameRecord],
+    keyframes: list[Row],
+    windows: list[Row],
     trace: "Trace | None",
     edge_clock_offset_s: float,
-    virtual_clock: bool,
 ) -> dict[str, Any]:
-    """Write the files, and return the device's part of its summary."""
-    folder.mkdir(exist_ok=True)
-    frames = _frame_rows(records)
-    keyframes = _keyframe_rows(device, records, edge_clock_offset_s, virtual_clock)
-    windows = _window_rows(device, trace)
-    write_csv(folder / "frames.csv", _FRAME_COLUMNS.split(), frames)
-    write_csv(folder / "keyframes.csv", _KEYFRAME_COLUMNS.split(), keyframes)
-    compared = map(_COMPARED_COLUMN.format, device.uplink.compared)
-    write_csv(folder / "windows.csv", [*_WINDOW_COLUMNS.split(), *compared], windows)
-    trajectories = device.slam.trajectories()
-    write_tum(folder / "live.tum", Trajectory(*trajectories.live))
-    write_tum(folder / "final.tum", Trajectory(*trajectories.final))
-    shown = [(each.time_s, each.shown_pose) for each in records if each.shown_pose is not None]
-    times_s, poses = (np.array([each[part] for each in shown]) for part in (0, 1))
-    write_tum(folder / "shown.tum", Trajectory(times_s, poses))
+    """The device's part of its summary."""
+    states = [record.state for record in records]
+    uploads_ms = _column(keyframes, "upload_ms") or _ms(
+        record.arrived_edge_clock_s - edge_clock_offset_s - (record.time_s - records[0].time_s)
+        for record in records
+        if record.arrived_edge_clock_s is not None
+    )
     return {
-        "frames": len(frames),
-        "tracked_frames": len(trajectories.final[0]),
-        "dropped_frames": sum(row["state"] == DROPPED for row in frames),
-        "unreadable_frames": sum(row["state"] == UNREADABLE for row in frames),
+        "frames": len(records),
+        "dropped_frames": states.count(DROPPED),
+        "unreadable_frames": states.count(UNREADABLE),
+        "skipped_frames": states.count(SKIPPED),
         "keyframes": {
             "created": len(keyframes),
             "uploaded": len(_column(keyframes, "arrived_s")),
@@ -68,102 +50,81 @@ def write_device_results(
             "mean_bytes": _mean(_column(keyframes, "payload_bytes")),
         },
         "latency_ms": {
-            "tracking": distribution(_column(frames, "latency_ms")),
+            "tracking": distribution(_ms(record.latency_s for record in records)),
             "local_mapping": distribution(_column(keyframes, "local_mapping_ms")),
-            "upload": distribution(_column(keyframes, "upload_ms")),
+            "upload": distribution(uploads_ms),
             "correction": distribution(_column(keyframes, "correction_ms")),
-            "pose_age": distribution(_column(frames, "pose_age_ms")),
+            "pose_age": distribution(_ms(record.pose_age_s for record in records)),
         },
-        "link": _link_summary(windows, device.uplink.window_s, trace),
+        "link": _link_summary(windows, device.uplink.window_s if device.uplink else 0.0, trace),
         "corrections": {
             "applied": device.corrections_applied,
             "final": device.has_final_correction,
         },
-        "narrowed_selections": device.narrowed_local_selections
-        + device.uplink.backlog.narrowed_selections,
-        "edge_restarts": device.uplink.edge_restarts,
+        "narrowed_selections": device.narrowed_selections,
+        "edge_restarts": device.uplink.edge_restarts if device.uplink else 0,
         "refused_messages": dict(device.refused_messages),
-        "slam": device.slam.statistics(),
+        "slam": device.statistics(),
     }
+
+
+def save_link_record(folder: Path, seconds: Iterable[Any], known: dict[str, Any]) -> None:
+    """Write link.csv from a link's record of each second. If that fails, so has the device."""
+    columns = ("time_s", "capacity_bps", "delivered_bps")
+    rows = ({column: getattr(second, column) for column in columns} for second in seconds)
+    try:
+        write_csv(folder / "link.csv", columns, rows)
+    except RunError as error:
+        known |= device_status(known["error"] or str(error), finished=False)
+
+
+def recover_figures(folder: Path) -> dict[str, Any]:
+    """The last figures of a device that could not save at its end, with its frames counted anew.
+
+    A line that its death cut short is removed.
+    """
+    path = folder / UNFINISHED
+    if not path.is_file():
+        return {}
+    try:
+        figures = dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path}: not the figures of a device ({error})") from error
+    lines = {name: _whole_lines(folder / name) for name in _GROWING}
+    return figures | {
+        "frames": max(lines["frames.csv"] - 1, 0),
+        "tracked_frames": lines["final.tum"],
+    }
+
+
+def _whole_lines(path: Path) -> int:
+    text = path.read_bytes() if path.is_file() else b""
+    if text and not text.endswith(b"\n"):
+        with contextlib.suppress(OSError):
+            os.truncate(path, text.rfind(b"\n") + 1)
+    return text.count(b"\n")
 
 
 def distribution(values: list[float]) -> dict[str, Any]:
     """The count, mean and percentiles of a latency."""
-    percentiles = {
-        f"p{share}": float(np.percentile(values, share)) if values else None
-        for share in (50, 95, 99)
-    }
-    return {"count": len(values), "mean": _mean(values), **percentiles}
+    percentiles = np.percentile(values, (50, 95, 99)).tolist() if values else [None] * 3
+    named = dict(zip(("p50", "p95", "p99"), percentiles, strict=True))
+    return {"count": len(values), "mean": _mean(values), **named}
 
 
-def _column(rows: Iterable[_Row], name: str) -> list[Any]:
+def _column(rows: Iterable[Row], name: str) -> list[Any]:
     return [row[name] for row in rows if row[name] is not None]
+
+
+def _ms(seconds: Iterable[float | None]) -> list[float]:
+    return [1000 * each for each in seconds if each is not None]
 
 
 def _mean(values: list[float]) -> float | None:
     return float(np.mean(values)) if values else None
 
 
-def _ms(seconds: float | None, since_s: float = 0.0) -> float | None:
-    return None if seconds is None else 1000 * (seconds - since_s)
-
-
-def _frame_rows(records: list[FrameRecord]) -> list[_Row]:
-    return [
-        asdict(record)
-        | {
-            "pose_age_ms": _ms(record.pose_age_s),
-            "read_ms": _ms(record.read_s),
-            "tracking_ms": _ms(record.tracking_s),
-            "latency_ms": _ms(record.latency_s),
-        }
-        for record in records
-    ]
-
-
-def _keyframe_rows(
-    device: Device, records: list[FrameRecord], edge_clock_offset_s: float, virtual_clock: bool
-) -> list[_Row]:
-    live = set().union(*device.slam.keyframes_by_map().values())
-    # Initialisation also makes keyframes of earlier frames: those are created when inserted.
-    made_s = {frame.keyframe_id: frame.posed_s for frame in records if frame.posed_s is not None}
-
-    def row(keyframe_id: int, record: KeyframeRecord) -> _Row:
-        created_s = min(made_s.get(keyframe_id, record.inserted_s), record.inserted_s)
-        arrived_s = record.arrived_edge_clock_s
-        if arrived_s is not None:
-            arrived_s -= edge_clock_offset_s
-        unclocked_s = (record.edge_work_s or 0.0) if virtual_clock else 0.0
-        return asdict(record) | {
-            "keyframe_id": keyframe_id,
-            "created_s": created_s,
-            "local_mapping_ms": _ms(record.local_mapping_s),
-            "arrived_s": arrived_s,
-            "upload_ms": _ms(arrived_s, created_s),
-            "correction_ms": _ms(record.corrected_s, created_s - unclocked_s),
-            "culled": keyframe_id not in live,
-        }
-
-    return [row(*item) for item in sorted(device.uplink.backlog.records.items())]
-
-
-def _window_rows(device: Device, trace: "Trace | None") -> list[_Row]:
-    """The windows up to the one that told the edge that no data follows."""
-    uplink = device.uplink
-    rows = []
-    for window in uplink.windows:
-        if uplink.closed_s is not None and window.time_s > uplink.closed_s:
-            break
-        end_s = window.time_s + uplink.window_s
-        capacity_bps = trace.mean_between(window.time_s, end_s) if trace is not None else None
-        compared = {
-            _COMPARED_COLUMN.format(name): window.compared_bps.get(name) for name in uplink.compared
-        }
-        rows.append(asdict(window) | compared | {"capacity_bps": capacity_bps})
-    return rows
-
-
-def _link_summary(windows: list[_Row], window_s: float, trace: "Trace | None") -> dict[str, Any]:
+def _link_summary(windows: list[Row], window_s: float, trace: "Trace | None") -> dict[str, Any]:
     errors = [
         abs(row["estimate_bps"] / row["capacity_bps"] - 1)
         for row in windows

@@ -3,16 +3,15 @@
 from pathlib import Path
 
 from slam_edge.serving.worker import MapWorker
-from testbed.results.folder import write_json
+from testbed.results.folder import replacing, write_json
 from testbed.results.map_file import save_map
 from testbed.scoring.trajectory import Trajectory, write_tum
 
 
 def write_edge_results(folder: Path, worker: MapWorker) -> None:
     """Write edge.tum, the map and, last, edge.json."""
-    worker.take_in()
-    folder.mkdir(parents=True, exist_ok=True)
-    write_tum(folder / "edge.tum", Trajectory(*worker.slam.trajectory()))
+    with replacing(folder / "edge.tum") as partial:
+        write_tum(partial, Trajectory(*worker.slam.trajectory()))
     save_map(worker.slam, folder)
     write_json(
         folder / "edge.json",

@@ -1,17 +1,19 @@
 """Makes a run's folder, and writes its CSV and JSON files."""
 
 import csv
+import errno
+import io
 import itertools
 import json
 import math
 import os
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from testbed.errors import InputError
+from testbed.errors import InputError, RunError
 from testbed.system.paths import give_to_user, make_folder
 
 DEFAULT_PARENT = Path("results")
@@ -48,6 +50,10 @@ def claimed_folder(out: str | None) -> Iterator[Path]:
     try:
         give_to_user(folder)
         yield folder
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):  # which rarely name their file
+            raise _cannot_write(error.filename or folder, error) from error
+        raise
     finally:
         give_to_user(folder)
 
@@ -64,12 +70,56 @@ def _new_dated_folder(parent: Path) -> Path:
     return folder
 
 
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Where to write the next version of a file, so that it is always the old one or the new."""
+    partial = path.with_stem(f"{path.stem}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise _cannot_write(path, error) from error
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a file that is either whole or as it was."""
+    with replacing(path) as partial:
+        partial.write_bytes(text.encode())
+
+
+def append_text(path: Path, text: str) -> None:
+    """Add all of the text to a file, or none of it."""
+    size = None
+    try:
+        with path.open("ab") as file:
+            size = file.tell()
+            file.write(text.encode())
+    except OSError as error:
+        if size is not None:
+            with suppress(OSError):
+                os.truncate(path, size)
+        raise _cannot_write(path, error) from error
+
+
+def _cannot_write(path: Path, error: OSError) -> RunError:
+    return RunError(f"cannot write {path}: {error.strerror or error}")
+
+
+def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    """The rows without a header. None is an empty cell, and fractions keep six decimals."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+    return text.getvalue()
+
+
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write the given columns. None is an empty cell, and fractions keep six decimals."""
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+    """Write a header and the given columns."""
+    header = {column: column for column in columns}
+    write_text(path, csv_text(columns, itertools.chain([header], rows)))
 
 
 def _cell(value: Any) -> Any:
@@ -94,15 +144,5 @@ def _plain(value: Any) -> Any:
 
 
 def write_json(path: Path, value: Any) -> None:
-    """Write a file that is either whole or absent."""
-    partial = path.with_suffix(".partial")
-    partial.write_text(to_json(value, indent=2) + "\n", encoding="utf-8")
-    partial.replace(path)
-
-
-def write_link_record(folder: Path, seconds: Iterable[Any]) -> None:
-    """Write link.csv from a link's record of each second."""
-    folder.mkdir(exist_ok=True)
-    columns = ("time_s", "capacity_bps", "delivered_bps")
-    rows = ({column: getattr(second, column) for column in columns} for second in seconds)
-    write_csv(folder / "link.csv", columns, rows)
+    """Write a file that is either whole or as it was."""
+    write_text(path, to_json(value, indent=2) + "\n")

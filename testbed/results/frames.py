@@ -34,3 +34,4 @@ class FrameRecord:
     pose_age_s: float | None = None
 
     sent_bytes: int | None = None
+    arrived_edge_clock_s: float | None = None

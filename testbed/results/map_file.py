@@ -2,13 +2,14 @@
 
 import zipfile
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.sensors.lens import rays_of
 from testbed.errors import InputError
+from testbed.results.folder import replacing
 
 if TYPE_CHECKING:
     from slam_edge.slam import EdgeSlam
@@ -17,7 +18,7 @@ FORMAT = 1
 
 
 def save_map(edge: "EdgeSlam", folder: Path) -> None:
-    """Write both files into a folder that exists."""
+    """Write both files."""
     world = edge.world
     keyframes = world.in_time_order(np.arange(world.keyframe_count))
     landmarks, seen = world.landmarks_of(keyframes), world.seen_by(keyframes)
@@ -25,7 +26,7 @@ def save_map(edge: "EdgeSlam", folder: Path) -> None:
     landmark_maps = np.zeros(len(landmarks), dtype=np.int64)
     landmark_maps[observed] = world.map_ids[world.observers[seen]]
     pixels = world.lens.camera.project(rays_of(world.measurements[seen]))
-    np.savez(
+    _write_arrays(
         folder / "map.npz",
         format=FORMAT,
         metric_maps=np.array(sorted(world.upright_maps), dtype=np.int64),
@@ -59,7 +60,13 @@ def load_map(path: Path) -> dict[str, Array]:
     return arrays
 
 
+def _write_arrays(path: Path, **arrays: Any) -> None:
+    with replacing(path) as partial:
+        np.savez(partial, **arrays)
+
+
 def _write_ply(path: Path, points: Array) -> None:
     header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
     header += [f"property float {axis}" for axis in "xyz"] + ["end_header", ""]
-    path.write_bytes("\n".join(header).encode() + points.astype("<f4").tobytes())
+    with replacing(path) as partial:
+        partial.write_bytes("\n".join(header).encode() + points.astype("<f4").tobytes())

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_device.carrying import Fix, carry_forward
+from slam_device.offloading.carrying import Fix, carry_forward
 from testbed.results.frames import FrameRecord
 
 
@@ -15,7 +15,7 @@ class Display:
     def __init__(self, times_s: Array, imu: Array | None) -> None:
         self.period_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else 0.0
         self._first_s = float(times_s[0])
-        self._imu = imu
+        self._imu = None if imu is None else np.ascontiguousarray(imu)  # as the kernel expects
         self._coming: deque[tuple[int, float, Fix]] = deque()
         self._earlier: Fix | None = None
         self._newest: tuple[int, Fix] | None = None

@@ -2,42 +2,52 @@
 
 import math
 import time
+from collections import deque
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_device.carrying import Fix
-from testbed.results.frames import DROPPED, UNREADABLE, FrameRecord
+from slam_device.offloading.carrying import Fix
+from slam_device.uplink.records import FrameUpload
+from testbed.results.frames import DROPPED, SKIPPED, UNREADABLE, FrameRecord
 from testbed.runners.display import Display
 
 if TYPE_CHECKING:
     from slam_device.device import Device
-    from slam_device.slam import DeviceSlam
+    from slam_device.slam import Tracked
     from testbed.sequences import Sequence
 
 _QUIET_S = 3.0  # an edge that has not answered by now is worth a word
+_PATIENCE_S = 1.0  # a frame whose answer takes longer no longer holds up the rows after it
+
+Images = tuple[Array | None, Array | None]  # the first camera's, and the right one's or depth
 
 
 class Feed:
-    """The frames in order: `read` then `track` each, or `drop` it. Ground truth stays out."""
+    """The frames in order: `read` then `track` each, or `drop` it. Ground truth stays out.
+
+    Another thread may call `settle`. On a `virtual_clock` computing takes no time.
+    """
 
     def __init__(
-        self, sequence: "Sequence", slam: "DeviceSlam", frames: int | None, virtual_clock: bool
+        self, sequence: "Sequence", device: "Device", frames: int | None, virtual_clock: bool
     ) -> None:
-        self.virtual_clock = virtual_clock  # on which computing takes no time
-        self._display = Display(sequence.times_s[:frames], sequence.imu)
-        self._shown = 0
         self._times_s: list[float] = sequence.times_s[:frames].tolist()
-        self._image = sequence.image
-        self._imu = sequence.imu
-        self._slam = slam
-        self._imu_given = 0
+        self._image, self._second, self._imu = sequence.image, sequence.second, sequence.imu
+        self._device = device
+        self._display = Display(sequence.times_s[:frames], sequence.imu)
+        self._awaited: deque[tuple[FrameRecord, FrameUpload]] = deque()
+        self._imu_given = self._shown = 0
         self._read_s = 0.0
         if self._imu is not None:
             self._imu_ends = np.searchsorted(self._imu[:, 0], self._times_s, side="right")
+        self.virtual_clock = virtual_clock
         self.count = len(self._times_s)
         self.records: list[FrameRecord] = []
+        self.state = "starting"  # the tracker's latest
+        self.watch: Callable[[float, Tracked], None] | None = None  # told of each frame, untimed
 
     @property
     def is_over(self) -> bool:
@@ -47,23 +57,23 @@ class Feed:
     def due_s(self, ahead: int = 0) -> float:
         """When the next frame, or one that many after it, is due on the run's clock."""
         index = len(self.records) + ahead
-        return self._times_s[index] - self._times_s[0] if index < self.count else float("inf")
+        return self._times_s[index] - self._times_s[0] if index < self.count else math.inf
 
     def drop(self) -> None:
         """Pass over the next frame. Its IMU samples come with the one after."""
         index = len(self.records)
         self.records.append(FrameRecord(index, self._times_s[index], DROPPED))
 
-    def read(self) -> Array | None:
-        """The next frame's image, or None if it cannot be read."""
+    def read(self) -> Images:
+        """The next frame's images, each None if it cannot be read."""
         started_s = time.perf_counter()
-        image = self._image(len(self.records))
+        images = self._image(len(self.records)), self._second(len(self.records))
         self._read_s = time.perf_counter() - started_s
-        return image
+        return images
 
-    def track(self, image: Array | None, now_s: float) -> FrameRecord:
-        """Give the tracker the image that `read` returned."""
-        index, late_s = len(self.records), now_s - self.due_s()
+    def track(self, images: Images, now_s: float) -> bool:
+        """Give the device what `read` returned; True if it now has something to map or to send."""
+        index, (image, second) = len(self.records), images
         record = FrameRecord(index, self._times_s[index], UNREADABLE, read_s=self._read_s)
         if image is not None:
             samples = None
@@ -71,38 +81,60 @@ class Feed:
                 samples = self._imu[self._imu_given : self._imu_ends[index]]
                 self._imu_given += len(samples)
             started_s = time.perf_counter()
-            tracked = self._slam.track(record.time_s, image, samples)
-            record.tracking_s = time.perf_counter() - started_s
-            record.latency_s = late_s + record.tracking_s
-            record.state, record.inliers = tracked.state, tracked.inliers
-            record.keyframe_id = tracked.keyframe_id
-            record.posed_s = now_s + (0.0 if self.virtual_clock else record.tracking_s)
-            if (pose := tracked.pose) is not None:
-                record.pose, record.world = pose, tracked.world
-                record.in_metres, record.jump = tracked.in_metres, tracked.jump
-                fix = Fix(record.time_s, pose, tracked.world, tracked.jump, None)
-                self._display.note(index, record.posed_s, fix)
+            answer = self._device.track(record.time_s, image, samples, second)
+            took_s = time.perf_counter() - started_s
+            if isinstance(answer, FrameUpload):
+                record.state = SKIPPED  # until the edge answers
+                self._awaited.append((record, answer))
+            else:
+                self._note(record, answer, now_s + (0.0 if self.virtual_clock else took_s), took_s)
+                if self.watch is not None:
+                    self.watch(record.time_s, answer)
         self.records.append(record)
-        return record
+        return record.keyframe_id is not None or record.state == SKIPPED
 
     def settle(self, now_s: float = math.inf) -> int:
-        """Work out what was shown until `now_s`; returns how many records are complete."""
+        """Bring the records up to `now_s`; returns how many of them are worth writing."""
+        awaited = self._awaited
+        while awaited and (awaited[0][1].is_settled or now_s == math.inf):
+            record, upload = awaited.popleft()
+            record.sent_bytes = upload.bytes
+            record.arrived_edge_clock_s = upload.arrived_edge_clock_s
+            if upload.tracked is not None and upload.answered_s is not None:
+                self._note(record, upload.tracked, upload.answered_s, upload.edge_work_s)
         for record in self.records[self._shown :]:
             if self._display.deadline_s(record) > now_s:
                 break
             self._display.show(record)
             self._shown += 1
+        if awaited and self._display.deadline_s(awaited[0][0]) + _PATIENCE_S > now_s:
+            return min(self._shown, awaited[0][0].frame)
         return self._shown
+
+    def _note(self, record: FrameRecord, tracked: "Tracked", posed_s: float, took_s: float) -> None:
+        late_s = posed_s - (record.time_s - self._times_s[0])
+        record.posed_s, record.tracking_s = posed_s, took_s
+        record.latency_s = late_s + (took_s if self.virtual_clock else 0.0)
+        record.inliers, record.keyframe_id = tracked.inliers, tracked.keyframe_id
+        record.state = self.state = tracked.state
+        if (pose := tracked.pose) is not None:
+            record.pose, record.world = pose, tracked.world
+            record.in_metres, record.jump = tracked.in_metres, tracked.jump
+            fix = Fix(record.time_s, pose, tracked.world, tracked.jump, tracked.motion)
+            self._display.note(record.frame, posed_s, fix)
 
 
 def progress_of(device: "Device", feed: Feed) -> dict[str, Any]:
     """The arguments of `Progress.update` after the name."""
-    keyframes = device.uplink.backlog.records.values()
-    uploaded = sum(record.arrived_edge_clock_s is not None for record in keyframes)
-    state = feed.records[-1].state if feed.records else "starting"
-    if feed.is_over:
-        state = "uploading" if device.uplink.closed_s is None else "waiting for the edge"
-    note = f"{state}, {uploaded} of {len(keyframes)} keyframes uploaded"
-    if device.uplink.epoch == 0 and len(device.uplink.windows) * device.uplink.window_s > _QUIET_S:
+    uplink, note = device.uplink, feed.state
+    if feed.is_over and uplink is None:
+        note = "optimising the whole map"
+    elif feed.is_over and uplink is not None:
+        note = "uploading" if uplink.closed_s is None else "waiting for the edge"
+    if uplink is not None and device.slam is not None:
+        keyframes = device.keyframes.values()
+        uploaded = sum(record.arrived_edge_clock_s is not None for record in keyframes)
+        note += f", {uploaded} of {len(keyframes)} keyframes uploaded"
+    if uplink and uplink.epoch == 0 and len(uplink.windows) * uplink.window_s > _QUIET_S:
         note += "; no answer from the edge yet"
     return {"done": len(feed.records), "total": feed.count, "note": note}

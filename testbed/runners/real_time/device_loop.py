@@ -7,8 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import zmq
 
+from slam_core.jobs import Job
 from slam_device.device import Device
 from testbed.runners.feed import Feed
+from testbed.runners.real_time.crew import JOIN_S, Crew
 from testbed.runners.real_time.sockets import Inbox
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 
@@ -16,15 +18,14 @@ from testbed.system.interrupts import STOP_CHECK_S, Stop
 # drops the oldest.
 CAMERA_BUFFER_FRAMES = 4
 
-_PROGRESS_INTERVAL_S = 0.5
-
 
 class RealTimeDevice:
-    """ZeroMQ moves the bytes in a third thread of its own, so none of them waits for another."""
+    """ZeroMQ moves the bytes in a thread of its own, and each of the device's jobs has one too."""
 
     def __init__(
-        self, device: Device, feed: Feed, socket: zmq.Socket, start_s: float, stop: Stop
+        self, device: Device, feed: Feed, socket: zmq.Socket | None, start_s: float, stop: Stop
     ) -> None:
+        self.is_still_optimising = False  # after `run`: a job did not end in time
         self._device = device
         self._feed = feed
         self._socket = socket
@@ -33,13 +34,37 @@ class RealTimeDevice:
         self._inbox = Inbox(socket)
         self._tracking_is_over = False
         self._failed = False
+        self._job_error: Exception | None = None
 
-    def run(self, show_progress: Callable[[], None]) -> None:
-        """Play the sequence and await the last correction. Raises what either thread raised."""
-        with contextlib.closing(self._inbox), ThreadPoolExecutor(1, "mapping") as executor:
-            mapping = executor.submit(self._unless_failed, self._map_and_talk, show_progress)
-            self._unless_failed(self._track)
-            mapping.result()
+    def run(
+        self, keep_up: Callable[[float], None], after_work: Callable[[Job, float], None]
+    ) -> None:
+        """Play the sequence and await the last correction. Raises what any thread raised.
+
+        The thread that maps calls `keep_up` at each turn, and that of a job calls `after_work`.
+        """
+
+        def after(job: Job, has_worked: bool) -> None:
+            if has_worked:
+                self._inbox.wake()
+            after_work(job, self._now_s())
+
+        crew = Crew(self._device.jobs, self._now_s, after, self._note_job_error)
+        try:
+            with ThreadPoolExecutor(1, "mapping") as executor:
+                mapping = executor.submit(self._unless_failed, self._map_and_talk, crew, keep_up)
+                self._unless_failed(self._track)
+                mapping.result()
+        finally:
+            crew.stop()
+            self.is_still_optimising = not crew.join(time.monotonic() + JOIN_S)
+            if not self.is_still_optimising:
+                self._inbox.close()
+        if self._job_error is not None:
+            raise self._job_error
+
+    def _note_job_error(self, error: Exception) -> None:
+        self._job_error, self._failed = error, True
 
     def _unless_failed(self, loop: Callable[..., None], *arguments: object) -> None:
         try:
@@ -61,23 +86,24 @@ class RealTimeDevice:
             if feed.due_s(ahead=CAMERA_BUFFER_FRAMES) <= self._now_s():
                 feed.drop()
                 continue
-            image = feed.read()  # ahead of time: a camera delivers pixels, not files
+            images = feed.read()  # ahead of time: a camera delivers pixels, not files
             while (early_s := feed.due_s() - self._now_s()) > 0:
                 if not self._is_running:
                     return
                 time.sleep(min(early_s, STOP_CHECK_S))
-            if feed.track(image, self._now_s()).keyframe_id is not None:
+            if feed.track(images, self._now_s()):
                 self._inbox.wake()
         self._tracking_is_over = True
         self._inbox.wake()
 
-    def _map_and_talk(self, show_progress: Callable[[], None]) -> None:
-        device, shown_s = self._device, 0.0
+    def _map_and_talk(self, crew: Crew, keep_up: Callable[[float], None]) -> None:
+        device = self._device
         while self._is_running and not device.is_finished(self._now_s()):
-            wait_s = min(device.uplink.next_window_s - self._now_s(), STOP_CHECK_S)
+            wait_s = min(device.next_send_s - self._now_s(), STOP_CHECK_S)
             for frames in self._inbox.messages(wait_s):
                 device.receive(b"".join(frames), self._now_s())
             for message in device.send(self._now_s()):
+                assert self._socket is not None
                 # A full queue is one more way to lose a piece, which the stream then repeats.
                 with contextlib.suppress(zmq.Again):
                     self._socket.send(message, zmq.NOBLOCK)
@@ -86,6 +112,5 @@ class RealTimeDevice:
                 self._inbox.wake()
             elif was_over:
                 device.end_sequence(self._now_s())
-            if self._now_s() >= shown_s + _PROGRESS_INTERVAL_S:
-                shown_s = self._now_s()
-                show_progress()
+            crew.wake()
+            keep_up(self._now_s())

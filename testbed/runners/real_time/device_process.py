@@ -3,25 +3,27 @@
 import secrets
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import zmq
 
-from testbed.results.device import write_device_results
-from testbed.results.summary import device_status
+from slam_device.offloading import carrying
 from testbed.runners.assembly import make_device, make_estimator
-from testbed.runners.compiling import warm_up_device
+from testbed.runners.compiling import warm_up_all, warm_up_device
 from testbed.runners.feed import Feed, progress_of
 from testbed.runners.inputs import (
     device_name,
     open_device_sequence,
     open_uplink_trace,
 )
+from testbed.runners.keeping.device import DeviceKeeper
 from testbed.runners.real_time.control import Supervisor
+from testbed.runners.real_time.crew import JOIN_S
 from testbed.runners.real_time.device_loop import RealTimeDevice
 from testbed.runners.real_time.sockets import device_socket
-from testbed.settings.model import RunSettings
+from testbed.settings.model import DeviceSettings, RunSettings
 from testbed.system.failures import describe_failure
 from testbed.system.interrupts import Stop, stop_on_signals
 from testbed.system.usage import Usage, prepare_for_real_time
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 
 # How long tracking may have to wait for mapping to hand over the GIL.
 _SWITCH_INTERVAL_S = 0.001
+_PROGRESS_INTERVAL_S = 0.5
 
 
 class DeviceProcess:
@@ -47,44 +50,67 @@ class DeviceProcess:
         announce: Callable[[str], None],
     ) -> None:
         own = settings.of_device(number)
-        warm_up_device(own, announce)
+        _warm_up(own, announce)
         estimator = make_estimator(own.estimator, trace, settings.link_sharers)
-        seed, session = settings.seed + number - 1, secrets.randbits(62)
-        self._device = make_device(name, own, sequence.rig, estimator, seed, session)
-        self._feed = Feed(sequence, self._device.slam, own.frames, virtual_clock=False)
+        session = secrets.randbits(62)
+        self._device = make_device(name, settings, number, sequence.rig, estimator, session)
+        self._feed = Feed(sequence, self._device, own.frames, virtual_clock=False)
         self._trace = trace
         prepare_for_real_time(_SWITCH_INTERVAL_S)
 
     def play(
-        self, socket: zmq.Socket, start_s: float, stop: Stop, show: Callable[[dict[str, Any]], None]
+        self,
+        socket: zmq.Socket | None,
+        folder: Path,
+        start_s: float,
+        stop: Stop,
+        show: Callable[[dict[str, Any]], None],
+        *,
+        shares_edges_clock: bool,
+        before_saving: Callable[[], None],
     ) -> dict[str, Any]:
-        """Play the sequence; returns how that ended, and what it used."""
-        device, feed, error = self._device, self._feed, None
-        usage = Usage()
+        """Play the sequence and write its files; returns the device's part of its summary."""
+        device, feed, error, shown_s = self._device, self._feed, None, 0.0
+        offset_s = start_s if shares_edges_clock else None
+        keeper = DeviceKeeper(folder, device, feed, self._trace, offset_s)
+
+        def keep_up(now_s: float) -> None:
+            nonlocal shown_s
+            keeper.keep_up(now_s)
+            if now_s >= shown_s + _PROGRESS_INTERVAL_S:
+                shown_s = now_s
+                show(progress_of(device, feed))
+
+        usage, loop = Usage(), RealTimeDevice(device, feed, socket, start_s, stop)
         try:
-            RealTimeDevice(device, feed, socket, start_s, stop).run(
-                lambda: show(progress_of(device, feed))
-            )
+            loop.run(keep_up, keeper.after_work)
         except Exception as failure:  # What was tracked so far is still worth saving.
             error = describe_failure(failure)
         used = usage.so_far()
+        used["cpu_s"] -= keeper.cpu_s
         show(progress_of(device, feed))
         finished = device.is_finished(time.monotonic() - start_s)
-        return used | device_status(error or device.refusal, finished)
+        before_saving()
+        for each in keeper.maps if loop.is_still_optimising else ():
+            each.worker.failure = f"still optimising {JOIN_S:.0f} s after it was stopped"
+        return used | keeper.finish(error, finished)
 
-    def save(self, folder: Path, edge_clock_offset_s: float | None = None) -> dict[str, Any]:
-        """Write the files. Unless it is known, the edge's clock is as the round trips put it."""
-        if edge_clock_offset_s is None:
-            edge_clock_offset_s = self._device.uplink.stream.edge_clock_offset_s
-        self._feed.settle()
-        return write_device_results(
-            folder,
-            self._device,
-            self._feed.records,
-            self._trace,
-            edge_clock_offset_s,
-            virtual_clock=False,
-        )
+
+def _warm_up(settings: DeviceSettings, announce: Callable[[str], None]) -> None:
+    """Load only the kernels that this device runs, since they count as its memory."""
+    if settings.offload == "none":
+        warm_up_all([settings], announce)
+    elif settings.offload == "frames":
+        carrying.warm_up(settings.inertial)
+    else:
+        warm_up_device(settings, announce)
+
+
+def socket_for(
+    settings: DeviceSettings, edge: str, keys: Path | None
+) -> AbstractContextManager[zmq.Socket | None]:
+    """A socket that connects to the edge, unless the device offloads nothing."""
+    return nullcontext() if settings.offload == "none" else device_socket(edge, keys)
 
 
 def run_supervised(settings: RunSettings, number: int, edge: str) -> None:
@@ -92,15 +118,19 @@ def run_supervised(settings: RunSettings, number: int, edge: str) -> None:
     supervisor, name = Supervisor(), device_name(number)
     own = settings.of_device(number)
     trace, sequence = open_uplink_trace(own), open_device_sequence(own, playback_only=True)
-    with device_socket(edge, keys=None) as socket:
+    with socket_for(own, edge, keys=None) as socket:
         process = DeviceProcess(settings, number, name, sequence, trace, supervisor.say)
         with stop_on_signals() as stop:
             supervisor.obey(stop)
             if (start_s := supervisor.wait_for_start(stop)) is None:
                 return
             result = process.play(
-                socket, start_s, stop, lambda state: supervisor.report("progress", progress=state)
+                socket,
+                Path(str(settings.out), name),
+                start_s,
+                stop,
+                lambda state: supervisor.report("progress", progress=state),
+                shares_edges_clock=True,
+                before_saving=lambda: supervisor.report("over"),
             )
-            supervisor.report("over")
-            result |= process.save(Path(str(settings.out), name), edge_clock_offset_s=start_s)
             supervisor.report("done", result=result)

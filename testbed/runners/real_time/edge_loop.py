@@ -1,59 +1,56 @@
-"""Drives the edge by the real clock: the socket in one thread, and a thread for each map."""
+"""Drives the edge by the real clock: the socket in one thread, and a thread for each job."""
 
 import contextlib
 import secrets
-import threading
 import time
 from collections.abc import Callable
 
 import zmq
 
 from slam_core.errors import MessageError
-from slam_edge.serving.server import EdgeServer
-from slam_edge.serving.worker import MapWorker
+from slam_core.jobs import Job
+from slam_edge.serving.server import EdgeServer, MakeWorker
+from slam_edge.serving.worker import Worker
+from testbed.runners.real_time.crew import JOIN_S, Crew
 from testbed.runners.real_time.sockets import Inbox
 from testbed.system.failures import describe_failure
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 
-# How long a stopping edge waits for optimisations that are under way.
-_JOIN_S = 30.0
-
 
 class RealTimeEdge:
-    """With a thread each, one device's loop closure does not hold up the others' maps.
+    """With a thread for each job, one device's loop closure holds up nothing else.
 
-    `save` is called once for each worker, in its thread, when it finishes or the edge stops.
+    A job's thread calls `after` each time it has woken.
     """
 
     def __init__(
         self,
         socket: zmq.Socket,
-        make_worker: Callable[[str, bytes], MapWorker],
-        save: Callable[[MapWorker], None],
+        make_worker: MakeWorker,
+        after: Callable[[Worker, Job, float], None],
         stop: Stop,
     ) -> None:
         self.server = EdgeServer(secrets.randbelow(2**62) + 1, make_worker)
         self._socket = socket
-        self._save = save
+        self._after = after
         self._stop = stop
         self._inbox = Inbox(socket)
-        self._workers: list[tuple[MapWorker, threading.Event, threading.Thread]] = []
+        self._crews: list[Crew] = []
 
     def run(self) -> None:
-        """Serve until stopped."""
+        """Serve until stopped. A worker that is still busy after that is marked as failed."""
         try:
             while not self._stop.requested:
                 self._exchange()
         finally:
-            self._stop.requested = True
-            deadline_s = time.monotonic() + _JOIN_S
-            for _, wake, _ in self._workers:
-                wake.set()
-            for worker, _, thread in self._workers:
-                thread.join(max(0.0, deadline_s - time.monotonic()))
-                if thread.is_alive():
-                    worker.failure = f"still optimising {_JOIN_S:.0f} s after the edge was stopped"
-            if not any(thread.is_alive() for _, _, thread in self._workers):
+            deadline_s, are_idle = time.monotonic() + JOIN_S, True
+            for crew in self._crews:
+                crew.stop()
+            for worker, crew in zip(self.server.workers, self._crews, strict=False):
+                if not crew.join(deadline_s):
+                    worker.failure = f"still optimising {JOIN_S:.0f} s after the edge was stopped"
+                    are_idle = False
+            if are_idle:
                 self._inbox.close()
 
     def _exchange(self) -> None:
@@ -74,23 +71,17 @@ class RealTimeEdge:
             self._wake_workers()
 
     def _wake_workers(self) -> None:
-        for worker in self.server.workers[len(self._workers) :]:
-            wake = threading.Event()
-            thread = threading.Thread(target=self._work, args=(worker, wake), daemon=True)
-            self._workers.append((worker, wake, thread))
-            thread.start()
-        for worker, wake, _ in self._workers:
-            if worker.due_s <= time.monotonic() + STOP_CHECK_S:
-                wake.set()
+        self._crews += map(self._crew_for, self.server.workers[len(self._crews) :])
+        for crew in self._crews:
+            crew.wake()
 
-    def _work(self, worker: MapWorker, wake: threading.Event) -> None:
-        try:
-            while not (worker.finished or self._stop.requested):
-                wake.wait(max(0.0, min(worker.due_s - time.monotonic(), STOP_CHECK_S)))
-                wake.clear()
-                worker.work(time.monotonic())
-                if worker.outbox:
-                    self._inbox.wake()
-            self._save(worker)
-        except Exception as error:  # One device's map must not take the others down.
+    def _crew_for(self, worker: Worker) -> Crew:
+        def after(job: Job, has_worked: bool) -> None:
+            if has_worked and worker.outbox:
+                self._inbox.wake()
+            self._after(worker, job, time.monotonic())
+
+        def fail(error: Exception) -> None:
             worker.failure = f"the edge's map failed: {describe_failure(error)}"
+
+        return Crew(worker.jobs, time.monotonic, after, fail)

@@ -1,55 +1,78 @@
 """The edge as a process: on a real machine, or on its host under `mininet`."""
 
+import contextlib
 import itertools
-import threading
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import zmq
 
-from slam_edge.serving.worker import MapWorker
-from testbed.results.edge import write_edge_results
-from testbed.runners.assembly import worker_maker
-from testbed.runners.compiling import warm_up_edge
+from slam_core.jobs import Job
+from slam_core.protocol.wire import RecordKind
+from slam_edge.serving.server import MakeWorker
+from slam_edge.serving.worker import Worker
+from testbed.errors import InputError
+from testbed.runners.assembly import check_codec, worker_maker
+from testbed.runners.compiling import warm_up_all, warm_up_edge
+from testbed.runners.keeping.maps import MapKeeper
 from testbed.runners.real_time.control import Supervisor
 from testbed.runners.real_time.edge_loop import RealTimeEdge
 from testbed.runners.real_time.sockets import edge_socket
+from testbed.settings.model import DeviceSettings
 from testbed.system.interrupts import stop_on_signals
-from testbed.system.paths import give_to_user, make_folder
+from testbed.system.paths import make_folder
 from testbed.system.progress import say
 from testbed.system.usage import Usage, prepare_for_real_time
 
 # Arrival times are read in Python, so this is how late a busy map can make each of them.
 _SWITCH_INTERVAL_S = 0.0002
 
+# How often an edge on its own saves a map that has grown. Under a runner it saves at the end.
+SAVE_INTERVAL_S = 10.0
+
 
 class _Maps:
-    """Makes each device's worker, and saves its map where it overwrites none."""
+    """Makes each device's worker, and keeps its map where it overwrites none."""
 
-    def __init__(self, out: Path, interval_s: float, seed: int) -> None:
+    def __init__(self, out: Path, make_worker: MakeWorker, save_interval_s: float | None) -> None:
         self.usage: Usage | None = None
         self.saved: list[str] = []
         self._out = out
-        self._make_worker = worker_maker(interval_s, seed)
-        self._saving = threading.Lock()
+        self._make_worker = make_worker
+        self._save_interval_s = save_interval_s
+        self._keepers: dict[Worker, MapKeeper] = {}
 
-    def make(self, name: str, rig: bytes) -> MapWorker:
-        worker = self._make_worker(name, rig)
+    def make(self, name: str, setup: bytes, kind: RecordKind) -> Worker:
+        worker = self._make_worker(name, setup, kind)
+        self._keepers[worker] = MapKeeper(self._free_folder(name), worker, self._save_interval_s)
         self.usage = self.usage or Usage()
         say(f"{name} has connected")
         return worker
 
-    def save(self, worker: MapWorker) -> None:
-        names = itertools.chain([worker.name], (f"{worker.name}.{n}" for n in itertools.count(2)))
-        with self._saving:
-            folders = (self._out / name for name in names)
-            folder = next(each for each in folders if not (each / "edge.tum").exists())
-            write_edge_results(folder, worker)
-        give_to_user(folder)
-        self.saved.append(str(folder))
-        say(f"{worker.name}: {len(worker.slam.keyframe_ids())} keyframes saved in {folder}")
-        del worker.slam  # An edge may run for days, and serve one device after another.
+    def keep_up(self, worker: Worker, job: Job, now_s: float) -> None:
+        self._keepers[worker].keep_up(job, now_s)
+        if job is worker.map and job.finished:
+            self.finish(worker)
+
+    def finish(self, worker: Worker) -> None:
+        keeper = self._keepers[worker]
+        if keeper.is_finished:
+            return
+        keeper.finish()
+        if worker.failure is not None:
+            say(f"{worker.name}: {worker.failure}")
+            return
+        self.saved.append(str(keeper.folder))
+        keyframes = len(worker.map.slam.keyframe_ids())
+        say(f"{worker.name}: {keyframes} keyframes saved in {keeper.folder}")
+        del worker.map.slam  # An edge may run for days, and serve one device after another.
+
+    def _free_folder(self, name: str) -> Path:
+        taken = {keeper.folder for keeper in self._keepers.values()}
+        names = itertools.chain([name], (f"{name}.{number}" for number in itertools.count(2)))
+        folders = (self._out / each for each in names)
+        return next(each for each in folders if not (each in taken or (each / "edge.tum").exists()))
 
 
 def run_edge(
@@ -57,25 +80,38 @@ def run_edge(
     keys: Path | None,
     out: Path,
     *,
-    inertial: Iterable[bool],
+    expected: Iterable[DeviceSettings],
     interval_s: float,
     seed: int,
     supervised: bool,
 ) -> dict[str, Any]:
-    """Serve until Ctrl-C, SIGTERM or the runner's order; returns what the edge used and refused."""
+    """Serve until Ctrl-C, SIGTERM or the runner's order; returns what the edge used and refused.
+
+    It serves any device, and is ready at once for those that are like one of the `expected`.
+    """
     supervisor = Supervisor() if supervised else None
-    for each in inertial:
-        warm_up_edge(each, supervisor.say if supervisor else say)
-    maps = _Maps(out, interval_s, seed)
+    announce = supervisor.say if supervisor else say
+    for each in expected:
+        if each.offload == "frames":
+            warm_up_all([each], announce)
+            with contextlib.suppress(InputError):  # A device that asks for it will be told.
+                check_codec(each)
+        elif each.offload == "keyframes":
+            warm_up_edge(each.inertial, announce)
+    maps = _Maps(out, worker_maker(interval_s, seed), None if supervised else SAVE_INTERVAL_S)
     prepare_for_real_time(_SWITCH_INTERVAL_S)
     with stop_on_signals() as stop, edge_socket(listen, keys) as socket:
         make_folder(out)
-        edge = RealTimeEdge(socket, maps.make, maps.save, stop)
+        edge = RealTimeEdge(socket, maps.make, maps.keep_up, stop)
         say(f"Listening on {socket.getsockopt_string(zmq.LAST_ENDPOINT)}; maps go to {out}")
         if supervisor:
             supervisor.obey(stop)
             supervisor.report("ready")
-        edge.run()
+        try:
+            edge.run()
+        finally:
+            for worker in edge.server.workers:
+                maps.finish(worker)
         result = {
             **(maps.usage or Usage()).so_far(),
             "refused_messages": dict(edge.server.refused_messages),

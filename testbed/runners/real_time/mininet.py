@@ -16,7 +16,7 @@ from netem.emulated.topology import Host, Topology
 from netem.errors import NetemError
 from netem.limits.cgroup import ControlGroup
 from testbed.errors import RunError
-from testbed.results.folder import write_link_record
+from testbed.results.device import recover_figures, save_link_record
 from testbed.results.summary import Outcome, device_status
 from testbed.runners.inputs import DeviceInputs
 from testbed.runners.real_time.control import Child
@@ -114,8 +114,6 @@ class _Emulation:
         # No keys: only this run's hosts can reach the address.
         arguments = ["edge", "--supervised", "--insecure", f"--listen={self._address}"]
         arguments += [f"--edge-interval={settings.edge_interval}", f"--seed={settings.seed}"]
-        if len(sensors := {own.settings.sensor for own in self._inputs}) == 1:
-            arguments.append(f"--sensor={sensors.pop()}")
         return self._start("edge", self._network.edge, self._folder / "edge.log", arguments)
 
     def _start_device(self, index: int, stack: contextlib.ExitStack) -> None:
@@ -201,9 +199,9 @@ class _Emulation:
 
     def _finish(self) -> None:
         never_started = self._end(self._devices)
+        links = []
         if self.outcome.first_frame_s is not None:
-            for index, own in enumerate(self._inputs):
-                write_link_record(self._folder / own.name, self._network.record(index))
+            links = [self._network.record(index) for index in range(len(self._inputs))]
         never_started += self._end([self._edge])
         edge = self._edge.result or {}
         if not edge and self._edge not in never_started:
@@ -215,6 +213,8 @@ class _Emulation:
         for index, device in enumerate(self._devices):
             if device not in never_started:
                 self.outcome.devices[index] = self._result_of(index, edge.get("failures", {}))
+        for own, seconds, result in zip(self._inputs, links, self.outcome.devices, strict=False):
+            save_link_record(self._folder / own.name, seconds, result)
 
     def _result_of(self, index: int, edge_failures: dict[str, str]) -> dict[str, Any]:
         device, own = self._devices[index], self._inputs[index].settings
@@ -226,9 +226,12 @@ class _Emulation:
             result = device_status(f"{_how_it_ended(device)}; see {device.name}/device.log", False)
         elif device.name in edge_failures:
             result |= device_status(result["error"] or edge_failures[device.name], False)
+        if device.result is None:
+            result |= recover_figures(self._folder / device.name)
         return result | {
             "cpu_limit": own.cpu,
             "memory_limit_mb": own.memory_mb,
+            "memory_peak_mb": usage.peak_memory_mb if usage is not None else None,
             "throttled_s": self._throttled_s.get(index),
         }
 

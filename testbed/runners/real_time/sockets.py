@@ -124,12 +124,13 @@ def edge_socket(address: str, keys: Path | None) -> Iterator[zmq.Socket]:
 class Inbox:
     """Sleeps until a socket has a message, another thread calls `wake`, or time is up."""
 
-    def __init__(self, socket: zmq.Socket) -> None:
+    def __init__(self, socket: zmq.Socket | None) -> None:
         self._socket = socket
         self._read_end, self._write_end = os.pipe()
         os.set_blocking(self._write_end, False)
         self._poller = zmq.Poller()
-        self._poller.register(socket, zmq.POLLIN)
+        if socket is not None:
+            self._poller.register(socket, zmq.POLLIN)
         self._poller.register(self._read_end, zmq.POLLIN)
 
     def wake(self) -> None:
@@ -142,7 +143,9 @@ class Inbox:
         ready = dict(self._poller.poll(max(0, int(timeout_s * 1000) + 1)))
         if self._read_end in ready:
             os.read(self._read_end, 4096)
-        for _ in range(256 if self._socket in ready else 0):
+        if self._socket is None or self._socket not in ready:
+            return
+        for _ in range(256):
             try:
                 yield self._socket.recv_multipart(zmq.NOBLOCK)
             except zmq.Again:

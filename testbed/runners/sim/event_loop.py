@@ -5,19 +5,21 @@ Computing takes no virtual time, so a run depends on its seed and not on the mac
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
+from slam_core.jobs import Job
 from slam_device.device import Device
 from slam_edge.serving.server import EdgeServer
-from slam_edge.serving.worker import MapWorker
+from slam_edge.serving.worker import Worker
 from testbed.runners.feed import Feed
 from testbed.system.failures import describe_failure
 
 if TYPE_CHECKING:
     from netem.sim import Connection
+    from testbed.runners.keeping.device import DeviceKeeper
 
 
 @dataclass
@@ -27,6 +29,7 @@ class SimulatedDevice:
     device: Device
     feed: Feed
     connection: "Connection"
+    keeper: "DeviceKeeper | None" = None
     cpu_s: float = 0.0
     finished: bool = False
     error: str | None = None
@@ -36,8 +39,12 @@ class SimulatedDevice:
         """When it next has something to do."""
         if self.finished:
             return math.inf
-        window_s = self.device.uplink.next_window_s
-        return min(self.feed.due_s(), window_s, self.connection.down.next_arrival_s())
+        return min(
+            self.feed.due_s(),
+            self.device.next_send_s,
+            self.connection.down.next_arrival_s(),
+            *(job.due_s for job in self.device.jobs),
+        )
 
     def act(self, now_s: float) -> list[bytes]:
         """Deal with the messages, the frame and the window that are due; returns what to send."""
@@ -50,15 +57,30 @@ class SimulatedDevice:
                 pass
             if feed.is_over:
                 device.end_sequence(now_s)
+        for job in device.jobs:
+            if job.due_s <= now_s:
+                job.work(now_s)
+                device.map(now_s)
+                if self.keeper is not None:
+                    self.keeper.after_work(job, now_s)
         messages = device.send(now_s)
         self.finished = device.is_finished(now_s)
         return messages
 
 
 class Simulation:
-    """A device or a map that raises an error is marked as failed, and the others go on."""
+    """A device or a map that raises an error is marked as failed, and the others go on.
 
-    def __init__(self, devices: Sequence[SimulatedDevice], server: EdgeServer) -> None:
+    `after_work` is called each time a job of one of the edge's workers has worked.
+    """
+
+    def __init__(
+        self,
+        devices: Sequence[SimulatedDevice],
+        server: EdgeServer,
+        after_work: Callable[[Worker, Job, float], None] = lambda *_: None,
+    ) -> None:
+        self._after_work = after_work
         self.devices = devices
         self.server = server
         self.now_s = 0.0
@@ -88,7 +110,7 @@ class Simulation:
     def _next_event_s(self) -> float:
         return min(
             self.server.due_s,
-            *(worker.due_s for worker in self.server.workers if worker.failure is None),
+            *(job.due_s for _, job in self._jobs()),
             *(min(each.due_s, each.connection.up.next_arrival_s()) for each in self.devices),
         )
 
@@ -96,15 +118,20 @@ class Simulation:
         for index, each in enumerate(self.devices):
             for arrival in each.connection.up.receive(self.now_s):
                 self.server.receive(b"%d" % index, arrival.payload, self.now_s)
-        for worker in self.server.workers:
-            if worker.failure is None and worker.due_s <= self.now_s:
-                self._work(worker)
+        for worker, job in self._jobs():
+            if job.due_s <= self.now_s:
+                self._work(worker, job)
         for peer, message in self.server.send(self.now_s):
             self.devices[int(peer)].connection.down.send(self.now_s, message)
 
-    def _work(self, worker: MapWorker) -> None:
+    def _jobs(self) -> Iterator[tuple[Worker, Job]]:
+        for worker in self.server.workers:
+            yield from ((worker, job) for job in worker.jobs if worker.failure is None)
+
+    def _work(self, worker: Worker, job: Job) -> None:
         try:
-            worker.work(self.now_s)
+            job.work(self.now_s)
+            self._after_work(worker, job, self.now_s)
         except Exception as error:
             worker.failure = f"the edge's map failed: {describe_failure(error)}"
 
@@ -112,6 +139,8 @@ class Simulation:
         started_s, messages = time.process_time(), []
         try:
             messages = each.act(self.now_s)
+            if each.keeper is not None:
+                each.keeper.keep_up(self.now_s)
         except Exception as error:
             each.finished, each.error = True, describe_failure(error)
         each.cpu_s += time.process_time() - started_s

@@ -5,17 +5,19 @@ import time
 from pathlib import Path
 
 from netem.sim import SimLink
+from slam_core.protocol.wire import RecordKind
 from slam_edge.serving.server import EdgeServer
-from testbed.results.device import write_device_results
-from testbed.results.folder import write_link_record
-from testbed.results.summary import Outcome, device_status
+from slam_edge.serving.worker import Worker
+from testbed.results.device import save_link_record
+from testbed.results.summary import Outcome
 from testbed.runners.assembly import make_device, make_estimator, worker_maker
 from testbed.runners.compiling import warm_up_all
 from testbed.runners.feed import Feed, progress_of
 from testbed.runners.inputs import DeviceInputs
+from testbed.runners.keeping.device import DeviceKeeper
+from testbed.runners.keeping.maps import MapKeeper
 from testbed.runners.sim.event_loop import SimulatedDevice, Simulation
 from testbed.settings.model import RunSettings
-from testbed.system.failures import describe_failure
 from testbed.system.interrupts import Stop
 from testbed.system.progress import Progress, say
 from testbed.system.usage import Usage
@@ -35,15 +37,25 @@ def run(
     links = [SimLink(own.link, seed=settings.seed + index) for index, own in enumerate(inputs)]
     if settings.shared_link:
         links = links[:1] * len(inputs)
-    devices = []
+    devices, keepers = [], []
     for index, (own, link) in enumerate(zip(inputs, links, strict=True)):
         estimator = make_estimator(own.settings.estimator, own.link.uplink, settings.link_sharers)
-        seed = settings.seed + index
-        device = make_device(own.name, own.settings, own.sequence.rig, estimator, seed, index)
-        feed = Feed(own.sequence, device.slam, own.settings.frames, virtual_clock=True)
-        devices.append(SimulatedDevice(device, feed, link.connect()))
-    server = EdgeServer(1, worker_maker(settings.edge_interval, settings.seed))
-    simulation = Simulation(devices, server)
+        device = make_device(own.name, settings, index + 1, own.sequence.rig, estimator, index)
+        feed = Feed(own.sequence, device, own.settings.frames, virtual_clock=True)
+        keepers.append(DeviceKeeper(folder / own.name, device, feed, own.link.uplink, 0.0))
+        devices.append(SimulatedDevice(device, feed, link.connect(), keepers[-1]))
+    make_worker = worker_maker(settings.edge_interval, settings.seed)
+    maps: dict[Worker, MapKeeper] = {}
+
+    def make_kept_worker(name: str, setup: bytes, kind: RecordKind) -> Worker:
+        worker = make_worker(name, setup, kind)
+        maps[worker] = MapKeeper(folder / name, worker)
+        return worker
+
+    server = EdgeServer(1, make_kept_worker)
+    simulation = Simulation(
+        devices, server, lambda worker, job, now_s: maps[worker].keep_up(job, now_s)
+    )
     shown_s = -math.inf
 
     def show_progress() -> None:
@@ -63,41 +75,17 @@ def run(
     peak = {"peak_rss_mb": usage.so_far()["peak_rss_mb"]}
     show_progress()
 
-    failures = _save_maps(server, folder)
-    for own, each, link in zip(inputs, devices, links, strict=True):
-        error = each.error or failures.get(own.name) or each.device.refusal
-        try:
-            each.feed.settle()
-            known = write_device_results(
-                folder / own.name,
-                each.device,
-                each.feed.records,
-                own.link.uplink,
-                0.0,
-                virtual_clock=True,
-            )
-        except Exception as failure:  # A device that failed may have left its map unreadable.
-            known, error = {}, error or describe_failure(failure)
-        write_link_record(folder / own.name, link.record(simulation.now_s))
-        outcome.devices.append(
-            known | device_status(error, each.finished) | {"cpu_s": each.cpu_s} | peak
-        )
+    failures: dict[str, str | None] = {}
+    for worker in server.workers:
+        maps[worker].finish()
+        failures[worker.name] = worker.failure
+    for own, each, keeper, link in zip(inputs, devices, keepers, links, strict=True):
+        known = keeper.finish(each.error or failures.get(own.name), each.finished)
+        save_link_record(folder / own.name, link.record(simulation.now_s), known)
+        outcome.devices.append(known | {"cpu_s": each.cpu_s - keeper.cpu_s} | peak)
     outcome.edge = peak | {
         "cpu_s": simulation.edge_cpu_s,
         "refused_messages": dict(server.refused_messages),
         "restarts": 0,
     }
     return outcome
-
-
-def _save_maps(server: EdgeServer, folder: Path) -> dict[str, str]:
-    """Write each device's map; returns why not, for those that failed."""
-    from testbed.results.edge import write_edge_results
-
-    for worker in server.workers:
-        try:
-            if worker.failure is None:
-                write_edge_results(folder / worker.name, worker)
-        except Exception as error:
-            worker.failure = f"the edge's map could not be saved: {describe_failure(error)}"
-    return {worker.name: worker.failure for worker in server.workers if worker.failure}

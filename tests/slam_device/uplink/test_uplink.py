@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from netem.trace import Trace
 from slam_core.errors import SlamError
 from slam_core.protocol import wire
-from slam_device.device import SILENCE_S
+from slam_device.offloading.connected import SILENCE_S
 from slam_device.uplink.estimators import OracleEstimator
-from slam_device.uplink.windows import GRACE_S, LEAST_BURST_BITS
+from slam_device.uplink.sender import GRACE_S, LEAST_BURST_BITS
 from slam_edge.serving.server import EdgeServer
 from tests.fake_slam import (
     delivered,

@@ -20,12 +20,12 @@ def socket():
 
 def test_a_device_that_is_behind_drops_all_but_the_buffered_frames(socket):
     device, stop = fake_device(BurstEstimator(1)), Stop()
-    feed = fake_feed(device.slam, 2)
+    feed = fake_feed(device, 2)
 
-    def stop_at_the_end():
+    def stop_at_the_end(now_s):
         stop.requested = feed.is_over
 
-    RealTimeDevice(device, feed, socket, time.monotonic() - 5, stop).run(stop_at_the_end)
+    RealTimeDevice(device, feed, socket, time.monotonic() - 5, stop).run(stop_at_the_end, print)
     states = [record.state for record in feed.records]
     assert states == ["dropped"] * (40 - CAMERA_BUFFER_FRAMES) + ["tracking"] * CAMERA_BUFFER_FRAMES
     assert all(record.latency_s > 3 for record in feed.records[-CAMERA_BUFFER_FRAMES:])
@@ -34,8 +34,10 @@ def test_a_device_that_is_behind_drops_all_but_the_buffered_frames(socket):
 @pytest.mark.parametrize("method", ["track", "optimise_local"])
 def test_an_error_in_either_thread_ends_both(socket, method):
     device = fake_device(BurstEstimator(1))
-    feed = fake_feed(device.slam, 600)
+    feed = fake_feed(device, 600)
     setattr(device.slam, method, lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        RealTimeDevice(device, feed, socket, time.monotonic(), Stop()).run(lambda: None)
+        RealTimeDevice(device, feed, socket, time.monotonic(), Stop()).run(
+            lambda now_s: None, print
+        )
     assert not feed.is_over

@@ -52,3 +52,9 @@ def carry_forward(earlier: Fix | None, newest: Fix, time_s: float, imu: Array | 
         if moved.covered[0]:
             turn = moved.rotations[0]
     return make_pose(rotation @ turn, position)
+
+
+def warm_up(inertial: bool) -> None:
+    """Compile or load the kernels that this needs, which are all that a thin client runs."""
+    fix = Fix(0.0, np.eye(4), 0, 0.0, None)
+    carry_forward(fix, fix._replace(time_s=1.0), 2.0, np.zeros((2, 7)) if inertial else None)

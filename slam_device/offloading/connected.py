@@ -1,0 +1,64 @@
+"""A device's side of the conversation with the edge."""
+
+from abc import abstractmethod
+
+from slam_core.errors import MessageError
+from slam_core.protocol import wire
+from slam_device.device import Device
+from slam_device.uplink.sender import Sender
+
+# After its last upload a device waits for the edge's final correction: this long at most,
+FINAL_WAIT_S = 120.0
+# and no longer than this without any answer.
+SILENCE_S = 15.0
+
+
+class ConnectedDevice(Device):
+    """Passes acknowledgements to its uplink, and takes each correction once and in order."""
+
+    uplink: Sender
+    _heard_s = 0.0
+
+    def receive(self, data: bytes, now_s: float) -> None:
+        self.uplink.count_received(len(data))
+        try:
+            match wire.decode(data, wire.MAX_DOWNLINK_MESSAGE_BYTES):
+                case wire.Acknowledgement() as acknowledgement:
+                    self.uplink.acknowledge(acknowledgement, now_s)
+                case wire.Correction() as correction:
+                    self._take_in_order(correction, now_s)
+                case wire.Refusal(reason):
+                    self.refusal = reason
+                case _:
+                    raise MessageError("only a device sends pieces")
+            self._heard_s = now_s
+        except MessageError as error:
+            self.refused_messages[wire.cause_of(error)] += 1
+
+    def send(self, now_s: float) -> list[bytes]:
+        return self.uplink.send(now_s)
+
+    def end_sequence(self, now_s: float) -> None:
+        if self.uplink.sequence_ended_s is None:
+            self.uplink.sequence_ended_s = now_s
+
+    def is_finished(self, now_s: float) -> bool:
+        closed_s = self.uplink.closed_s
+        return closed_s is not None and (
+            self.has_final_correction
+            or self.refusal is not None
+            or now_s >= min(closed_s + FINAL_WAIT_S, max(closed_s, self._heard_s) + SILENCE_S)
+        )
+
+    def _take_in_order(self, correction: wire.Correction, now_s: float) -> None:
+        uplink = self.uplink
+        if correction.epoch != uplink.epoch or correction.number != uplink.corrections:
+            return  # a repeat, or after a gap that the next acknowledgement brings to light
+        uplink.corrections += 1
+        self.has_final_correction = correction.final
+        if correction.payload:
+            self._apply(correction, now_s)
+
+    @abstractmethod
+    def _apply(self, correction: wire.Correction, now_s: float) -> None:
+        """Use a correction's payload. Raises MessageError if it is bad."""

@@ -1,0 +1,78 @@
+"""`--offload frames`, a thin client: images and IMU samples go up, and poses come back."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.errors import MessageError
+from slam_core.protocol import frames, wire
+from slam_device.offloading.connected import ConnectedDevice
+from slam_device.slam import Tracked, Trajectories
+from slam_device.uplink.frames import Capture, FrameSender
+from slam_device.uplink.records import FrameUpload
+
+
+class ThinDevice(ConnectedDevice):
+    """It holds no map. Its final trajectory is the edge's, which comes last of all."""
+
+    uplink: FrameSender
+
+    def __init__(self, uplink: FrameSender) -> None:
+        super().__init__()
+        self.uplink = uplink
+        self._poses: dict[float, Array] = {}
+        self._mapped_times_s: dict[int, list[float]] = defaultdict(list)  # by world
+        self._ending: frames.Ending | None = None
+        self._epoch = self._first_world = self._next_world = 0
+
+    def track(
+        self, time_s: float, image: Array, imu: Array | None, second: Array | None
+    ) -> FrameUpload:
+        upload = FrameUpload(time_s)
+        self.uplink.captures.append(Capture(upload, image, second, imu))
+        return upload
+
+    def trajectories(self) -> Trajectories:
+        """If the edge's has not come, the poses of the world with the most stand in for it."""
+        times_s = max(self._mapped_times_s.values(), key=len, default=[])
+        if self._ending is None or len(self._ending.times_s) < len(times_s):
+            return Trajectories(self._live(times_s), self._live(times_s))
+        final = self._ending.times_s, self._ending.poses
+        return Trajectories(self._live(self._ending.times_s.tolist()), final)
+
+    def statistics(self) -> dict[str, Any] | None:
+        return None if self._ending is None else self._ending.statistics
+
+    def _live(self, times_s: list[float]) -> tuple[Array, Array]:
+        times_s = [each for each in times_s if each in self._poses]
+        poses = np.array([self._poses[each] for each in times_s]).reshape(-1, 4, 4)
+        return np.array(times_s), poses
+
+    def _apply(self, correction: wire.Correction, now_s: float) -> None:
+        if correction.final:
+            self._ending = frames.decode_ending(correction.payload)
+            return
+        number, fields = frames.decode_answer(correction.payload)
+        unanswered = self.uplink.unanswered
+        if number not in unanswered:
+            raise MessageError("pose: no frame of that number awaits one")
+        for skipped in [each for each in unanswered if each < number]:
+            unanswered.pop(skipped).is_settled = True
+        upload = unanswered.pop(number)
+        fields["world"] = self._own_world(fields["world"])
+        upload.tracked = tracked = Tracked(**fields)
+        upload.answered_s, upload.edge_work_s, upload.is_settled = now_s, correction.work_s, True
+        if tracked.pose is not None:
+            self._poses[upload.time_s] = tracked.pose
+            if tracked.inliers:
+                self._mapped_times_s[tracked.world].append(upload.time_s)
+
+    def _own_world(self, edges_world: int) -> int:
+        """An edge that has restarted counts from 0 again, but its worlds are new ones."""
+        if self._epoch != self.uplink.epoch:
+            self._epoch, self._first_world = self.uplink.epoch, self._next_world
+        world = self._first_world + edges_world
+        self._next_world = max(self._next_world, world + 1)
+        return world

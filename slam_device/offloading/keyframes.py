@@ -1,0 +1,35 @@
+"""`--offload keyframes`, the paper's split: the edge keeps the global map and closes loops."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from slam_core.protocol import wire
+from slam_device.offloading.connected import ConnectedDevice
+from slam_device.offloading.tracking import TrackingDevice
+from slam_device.uplink.keyframes import KeyframeSender
+
+if TYPE_CHECKING:
+    from slam_device.slam import DeviceSlam
+
+
+class KeyframeDevice(TrackingDevice, ConnectedDevice):
+    """New keyframes wait in the uplink's backlog, and corrections move the local map."""
+
+    uplink: KeyframeSender
+
+    def __init__(
+        self, slam: "DeviceSlam", uplink: KeyframeSender, stopwatch: Callable[[], float]
+    ) -> None:
+        super().__init__(slam, stopwatch)
+        self.uplink = uplink
+        self.keyframes = uplink.backlog.records
+
+    @property
+    def narrowed_selections(self) -> int:
+        return super().narrowed_selections + self.uplink.backlog.narrowed_selections
+
+    def _note_keyframe(self, keyframe_id: int, time_s: float, now_s: float) -> None:
+        self.uplink.backlog.add(keyframe_id, time_s, now_s)
+
+    def _apply(self, correction: wire.Correction, now_s: float) -> None:
+        self._correct(correction.payload, correction.work_s, now_s)

@@ -1,0 +1,65 @@
+"""A device that tracks, and keeps a local map, by itself."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from slam_core.arrays import Array
+from slam_device.device import Device
+
+if TYPE_CHECKING:
+    from slam_device.slam import DeviceSlam, Tracked, Trajectories
+
+
+class TrackingDevice(Device):
+    """`stopwatch` only times work for the records; no decision depends on it."""
+
+    slam: "DeviceSlam"
+
+    def __init__(self, slam: "DeviceSlam", stopwatch: Callable[[], float]) -> None:
+        super().__init__()
+        self.slam = slam
+        self._stopwatch = stopwatch
+        self._narrowed_locally = 0
+
+    @property
+    def narrowed_selections(self) -> int:
+        return self._narrowed_locally
+
+    def track(
+        self, time_s: float, image: Array, imu: Array | None, second: Array | None
+    ) -> "Tracked":
+        return self.slam.track(time_s, image, imu, second)
+
+    def map(self, now_s: float) -> bool:
+        inserted = self.slam.insert_next()
+        if not inserted:
+            return False
+        for keyframe in inserted:
+            self._note_keyframe(keyframe.keyframe_id, keyframe.time_s, now_s)
+        started_s = self._stopwatch()
+        selection = self.slam.optimise_local()
+        record = self.keyframes[inserted[-1].keyframe_id]
+        record.local_mapping_s = self._stopwatch() - started_s
+        record.local_keyframes = len(selection.selected)
+        record.fixed_keyframes = len(selection.fixed)
+        self._narrowed_locally += bool(selection.narrowed)
+        return True
+
+    def trajectories(self) -> "Trajectories":
+        return self.slam.trajectories()
+
+    def statistics(self) -> dict[str, Any]:
+        return self.slam.statistics()
+
+    @abstractmethod
+    def _note_keyframe(self, keyframe_id: int, time_s: float, now_s: float) -> None:
+        """Put a keyframe that has entered the map into `keyframes`."""
+
+    def _correct(self, payload: bytes, work_s: float, now_s: float) -> None:
+        corrected = self.slam.apply_correction(payload)
+        self.corrections_applied += 1
+        for keyframe_id in corrected:
+            record = self.keyframes.get(keyframe_id)
+            if record is not None and record.corrected_s is None:
+                record.corrected_s, record.edge_work_s = now_s, work_s

@@ -1,0 +1,61 @@
+"""Spends each window's budget on one burst: IMU samples, and the keyframes that are chosen."""
+
+from slam_core.protocol import wire
+from slam_device.uplink.backlog import Backlog
+from slam_device.uplink.estimators import Estimator
+from slam_device.uplink.pieces import data_bytes_within
+from slam_device.uplink.records import WindowRecord
+from slam_device.uplink.sender import LEAST_BURST_BITS, Sender
+
+# A burst shorter than this cannot be timed, so filler makes up the difference, up to a limit
+# that covers 100 Mbit/s.
+PROBE_S = 0.02
+MOST_PROBE_BITS = 2_000_000
+
+
+class KeyframeSender(Sender):
+    """The uplink of `--offload keyframes`."""
+
+    def __init__(
+        self, hello: bytes, session: int, backlog: Backlog, estimator: Estimator, window_s: float
+    ) -> None:
+        record = wire.encode_record(wire.RecordKind.HELLO, hello)
+        super().__init__(record, session, estimator, window_s)
+        self.backlog = backlog
+
+    def send(self, now_s: float) -> list[bytes]:
+        if now_s < self.next_window_s:
+            return []
+        window, rate_bps = self._open_window(now_s)
+        in_time = self._is_in_time(now_s)
+        room_bytes = data_bytes_within(window.budget_bits) if in_time else 0
+        self._fill(window, room_bytes, now_s)
+        self._close_if_over(now_s, drained=self.stream.is_delivered and room_bytes > 0)
+
+        data_bytes = min(self.stream.waiting_bytes, room_bytes)
+        filler_bytes = 0
+        if self.closed_s is None and not self._queued_bits(rate_bps):
+            probe_bits = min(max(rate_bps * PROBE_S, LEAST_BURST_BITS), MOST_PROBE_BITS)
+            filler_bytes = max(0, min(data_bytes_within(probe_bits), room_bytes) - data_bytes)
+        return self._burst(data_bytes, filler_bytes, now_s)
+
+    def _fill(self, window: WindowRecord, room_bytes: int, now_s: float) -> None:
+        backlog, ended = self.backlog, self.sequence_ended_s is not None
+        window.sent_keyframes = backlog.fill(self.stream, room_bytes, now_s, ended)
+        window.backlog_keyframes = backlog.waiting()
+        offered_bytes = backlog.take_offered_bytes()
+        window.offered_bits = wire.link_bits(offered_bytes) if offered_bytes else 0
+        wanted_more = window.backlog_keyframes > 0 and backlog.allowance(ended) > 0
+        over_bytes = self.stream.waiting_bytes - room_bytes
+        window.limited = over_bytes > 0 or (over_bytes == 0 and wanted_more)
+
+    def _begin_window(self) -> WindowRecord:
+        window = super()._begin_window()
+        window.backlog_keyframes = self.backlog.waiting()
+        return window
+
+    def _note_arrival(self, number: int, arrived_edge_clock_s: float) -> None:
+        self.backlog.records[number].arrived_edge_clock_s = arrived_edge_clock_s
+
+    def _forget_edge(self) -> None:
+        self.backlog.forget_edge()

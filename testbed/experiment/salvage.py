@@ -1,0 +1,26 @@
+"""Scores a run whose process was killed before it could write a summary."""
+
+from pathlib import Path
+
+from testbed.results.device import recover_figures
+from testbed.results.folder import write_json
+from testbed.results.summary import Outcome, device_status, summarise_device, summarise_run
+from testbed.runners.inputs import device_name, open_device_sequence
+from testbed.settings.file import load_settings
+from testbed.system.paths import give_to_user
+
+_KILLED = "it ended without saving, so its results are those that it had written on the way"
+
+
+def score_unfinished(folder: Path) -> None:
+    """Write summary.json from what the devices left. Their sequences must still be there."""
+    settings = load_settings(folder / "config.toml", {})
+    outcome, devices = Outcome([]), []
+    for number, own in enumerate(settings.each_device, 1):
+        own_folder = folder / device_name(number)
+        known = recover_figures(own_folder) | device_status(_KILLED, finished=False)
+        sequence = open_device_sequence(own)
+        devices.append(summarise_device(own_folder, own, sequence, known, outcome.warnings))
+    summary = summarise_run(settings.network or "real", outcome, devices, 0.0, 0.0)
+    write_json(folder / "summary.json", summary)
+    give_to_user(folder)
