@@ -34,12 +34,15 @@ class Backlog:
         keyframe_bytes: int,
         upload_fraction: float,
         reading: str = "slot",
-        slot_s: float = 2.0,
+        slot_s: float = 1.0,
     ) -> None:
         self.records: dict[int, KeyframeRecord] = {}
         self._slam = slam
         self._least_detail = selector.least_detail
-        self._slots = Slots(slam, selector, reading, slot_s)
+        batch = FRACTION_BATCH_KEYFRAMES if upload_fraction < 1 else 1
+        self._slots = Slots(
+            slam, self.records, selector, reading=reading, slot_s=slot_s, least_keyframes=batch
+        )
         self._keyframe_bytes = keyframe_bytes
         self._upload_fraction = upload_fraction
         self._sent: set[int] = set()
@@ -132,6 +135,7 @@ class Backlog:
         encoded = wire.encode_record(wire.RecordKind.KEYFRAME, payload, self._keyframe_bytes)
         stream.append(encoded, keyframe_id)
         self._sent.add(keyframe_id)
+        self._slots.note_upload()
         self._sizes.append(len(encoded))
         record = self.records[keyframe_id]
         record.bytes, record.payload_bytes, record.sent_s = len(encoded), len(payload), now_s

@@ -1,15 +1,21 @@
 """Slots: one global selection chooses the uploads of several windows."""
 
 import math
+import statistics
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from slam_core.selection.readings import READINGS
+from slam_device.uplink.records import KeyframeRecord
 
 if TYPE_CHECKING:
     from slam_core.selection import Selector
     from slam_device.slam import DeviceSlam
+
+# The link's pace is the median time between this many of the last uploads, so it skips an outage.
+_PACE_UPLOADS = 8
 
 
 class Slots:
@@ -17,18 +23,27 @@ class Slots:
 
     A window of a slow link holds one keyframe at most, which leaves a search nothing to combine.
     So the selector chooses for a whole slot. The slot ends after `slot_s`, or sooner if all that
-    was chosen has gone.
+    was chosen has gone. Waiting keyframes are never split into slots of under `least_keyframes`.
     """
 
     def __init__(
-        self, slam: "DeviceSlam", selector: "Selector", reading: str, slot_s: float
+        self,
+        slam: "DeviceSlam",
+        records: Mapping[int, KeyframeRecord],
+        selector: "Selector",
+        *,
+        reading: str,
+        slot_s: float,
+        least_keyframes: int,
     ) -> None:
         if selector.whole_backlog:
             reading, slot_s = "backlog", 0.0
         self.narrowed_selections = 0
-        self._slam, self._selector = slam, selector
+        self._slam, self._records, self._selector = slam, records, selector
         self._reading, self._slot_s = READINGS[reading], slot_s
+        self._least_keyframes = least_keyframes
         self._rooms: deque[tuple[float, int]] = deque()  # time and bytes of the latest windows
+        self._uploads_s: deque[float] = deque(maxlen=_PACE_UPLOADS)
         self._chosen: list[int] = []
         self._passed_over: set[int] = set()
         self._now_s, self._ends_s = 0.0, -math.inf
@@ -39,6 +54,10 @@ class Slots:
         self._rooms.append((now_s, room_bytes))
         while self._rooms and self._rooms[0][0] <= now_s - self._slot_s:
             self._rooms.popleft()
+
+    def note_upload(self) -> None:
+        """Call for each keyframe that goes."""
+        self._uploads_s.append(self._now_s)
 
     @property
     def room_bytes(self) -> int:
@@ -74,16 +93,33 @@ class Slots:
     def _choose_in_map(self, keyframes: list[int], unsent: list[int], budget: int) -> list[int]:
         on_edge = sorted(set(keyframes).difference(unsent))
         fresh = [each for each in unsent if each not in self._passed_over]
+        if not self._reading.by_slot:
+            return self._select(on_edge, unsent, keyframes[-1], budget)
         if len(fresh) > budget:
-            chosen = self._select(on_edge, fresh, keyframes[-1], budget)
-            if self._reading.by_slot:
-                self._passed_over.update(set(fresh).difference(chosen))
+            slots = self._slots_in(fresh)
+            oldest, share = fresh[: math.ceil(len(fresh) / slots)], max(budget // slots, 1)
+            if len(oldest) <= share:
+                return oldest
+            chosen = self._select(on_edge, oldest, keyframes[-1], share)
+            self._passed_over.update(set(oldest).difference(chosen))
             return chosen
         if len(fresh) == budget:
             return fresh
         older = [each for each in unsent if each in self._passed_over]
         spare = budget - len(fresh)
         return fresh + self._select(sorted(on_edge + fresh), older, keyframes[-1], spare)
+
+    def _slots_in(self, fresh: list[int]) -> int:
+        """How many slots these keyframes span: after an outage, several.
+
+        They take turns and share one budget, since a single choice would leave one wide gap. A
+        slot counts as no shorter than two uploads, so one keyframe from each still catches up.
+        """
+        intervals_s = [later - earlier for earlier, later in pairwise(self._uploads_s)]
+        length_s = max(self._slot_s, 2 * statistics.median(intervals_s or [0.0]))
+        span_s = self._records[fresh[-1]].time_s - self._records[fresh[0]].time_s
+        by_time = math.floor(span_s / length_s) if length_s else 1
+        return max(min(by_time, len(fresh) // self._least_keyframes), 1)
 
     def _select(
         self, on_edge: list[int], candidates: list[int], newest: int, budget: int

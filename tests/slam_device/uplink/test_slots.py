@@ -1,0 +1,136 @@
+"""Readings and slots, on a chain of keyframes in which each shares less with the older ones."""
+
+from typing import get_args
+
+import numpy as np
+import pytest
+
+from slam_core.selection import Selector, make_selector
+from slam_core.selection.readings import READINGS
+from slam_device.uplink.backlog import Backlog
+from slam_device.uplink.stream import Stream
+from testbed.settings.model import DeviceSettings
+from tests.fake_slam import KEYFRAME_BYTES, FakeDeviceSlam
+
+WINDOW_S = 0.25
+A_WINDOW = 2  # keyframes made
+QUARTER = (KEYFRAME_BYTES + 100) // 2  # the room in a window of a link that carries one in four
+
+
+class Watched(Selector):
+    """A built-in selector, and the problems that it was set."""
+
+    def __init__(self, name):
+        self.held, self.problems = make_selector(name), []
+
+    def select_global(self, graph, on_edge, candidates, budget):
+        self.problems.append((list(on_edge), list(candidates), budget))
+        return self.held.select_global(graph, on_edge, candidates, budget)
+
+
+def upload(selector, rooms_bytes, reading="slot", slot_s=2.0, reach=20):
+    """Make keyframes through windows of these sizes; returns the window in which each went."""
+    slam, stream, made = FakeDeviceSlam(), Stream(), []
+    slam.keyframes_by_map = lambda: {0: made}
+    backlog = Backlog(slam, selector, 0, 1.0, reading, slot_s)
+    for window, room_bytes in enumerate(rooms_bytes):
+        now_s = window * WINDOW_S
+        for keyframe in range(len(made), len(made) + A_WINDOW):
+            earlier = made[-reach:]
+            slam.graph.set_weights(
+                keyframe, earlier, [300 * 0.8 ** (keyframe - k) for k in earlier]
+            )
+            made.append(keyframe)
+            backlog.add(keyframe, now_s, now_s)
+        backlog.fill(stream, room_bytes, now_s, False)
+        stream.cut(min(room_bytes, stream.waiting_bytes))
+    sent_s = {keyframe: record.sent_s for keyframe, record in backlog.records.items()}
+    return {k: round(time_s / WINDOW_S) for k, time_s in sent_s.items() if time_s is not None}
+
+
+def widest_gap(sent, windows):
+    return np.diff([0, *sorted(sent), A_WINDOW * windows]).max()
+
+
+def test_the_settings_offer_every_reading():
+    assert set(get_args(DeviceSettings.model_fields["reading"].annotation)) == set(READINGS)
+
+
+@pytest.mark.parametrize("reading", ["slot", "newest"])
+@pytest.mark.parametrize("name", ["adaptslam", "random", "drop-oldest", "orbbuf", "uniform"])
+def test_every_selector_keeps_up_with_the_camera_and_fills_the_link(name, reading):
+    sent = upload(make_selector(name), [QUARTER] * 160, reading)
+    assert len(sent) in (80, 81)
+    assert widest_gap(sent, 160) <= 2 * 16  # a slot has 16 keyframes
+
+
+def test_problem_2_on_the_whole_backlog_sends_only_the_start():
+    sent = upload(make_selector("adaptslam"), [QUARTER] * 160, "backlog", slot_s=0)
+    assert len(sent) in (80, 81) and max(sent) < 100
+
+
+@pytest.mark.parametrize(("slot_s", "budget"), [(0, 1), (2, 4), (4, 8)])
+def test_the_budget_is_what_a_slot_carries(slot_s, budget):
+    selector = Watched("adaptslam")
+    upload(selector, [QUARTER] * 160, slot_s=slot_s)
+    for _, candidates, given in selector.problems[-5:]:
+        assert given == budget and len(candidates) == pytest.approx(4 * budget, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("reading", "edge_kept", "newest_kept", "all_offered"),
+    [
+        ("backlog", True, False, True),
+        ("anchored", True, True, True),
+        ("newest", False, True, True),
+        ("slot", True, False, False),
+    ],
+)
+def test_a_reading_decides_what_is_kept_and_offered(reading, edge_kept, newest_kept, all_offered):
+    selector = Watched("drop-oldest")
+    sent = upload(selector, [QUARTER] * 60, reading)
+    kept, candidates, _ = selector.problems[-1]
+    newest = max(kept + candidates)
+    on_edge = {keyframe for keyframe, window in sent.items() if window < newest // A_WINDOW}
+    assert set(kept) == (on_edge if edge_kept else set()) | ({newest} if newest_kept else set())
+    assert (set(candidates) | {newest} == set(range(newest + 1)) - on_edge) == all_offered
+
+
+@pytest.mark.parametrize("reading", READINGS)
+def test_an_ample_link_waits_for_no_slot_and_no_selector(reading):
+    selector = Watched("adaptslam")
+    sent = upload(selector, [10**6] * 20, reading)
+    assert sent == {keyframe: keyframe // A_WINDOW for keyframe in range(40)}
+    assert not selector.problems
+
+
+def test_spare_budget_goes_to_what_was_passed_over_and_the_new_come_first():
+    sent = upload(make_selector("adaptslam"), [QUARTER] * 40 + [6 * QUARTER] * 100)
+    assert set(range(260)) <= set(sent)
+    assert all(sent[keyframe] - keyframe // A_WINDOW <= 16 for keyframe in range(120, 260))
+
+
+def test_uploads_go_on_when_a_slot_shares_nothing_with_the_edge():
+    sent = upload(make_selector("adaptslam"), [QUARTER] * 160, reach=3)
+    assert len(sent) in (80, 81) and widest_gap(sent, 160) <= 2 * 16
+
+
+def test_a_choice_made_before_an_outage_does_not_outlast_its_slot():
+    rooms_bytes = [QUARTER] * 42 + [0] * 40 + [QUARTER] * 8
+    sent = upload(make_selector("drop-oldest"), rooms_bytes, "backlog")
+    assert min(keyframe for keyframe, window in sent.items() if window >= 82) >= 160
+
+
+@pytest.mark.parametrize("name", ["adaptslam", "random", "drop-oldest"])
+def test_the_slots_of_an_outage_each_get_a_keyframe_and_the_edge_catches_up(name):
+    sent = upload(make_selector(name), [QUARTER] * 40 + [0] * 60 + [QUARTER] * 60)
+    assert widest_gap(sent, 160) <= 2 * 20  # the outage lasts for 120 keyframes
+
+
+def test_a_link_slower_than_a_keyframe_a_slot_keeps_up_too():
+    sent = upload(make_selector("adaptslam"), [QUARTER // 8] * 400, slot_s=1)
+    assert len(sent) in (25, 26) and widest_gap(sent, 400) <= 3 * 32  # one in 32 goes
+
+
+def test_a_selector_of_the_whole_backlog_is_given_it_under_any_reading():
+    assert list(upload(make_selector("full"), [QUARTER] * 40, "newest")) == list(range(21))
