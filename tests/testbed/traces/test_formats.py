@@ -1,6 +1,7 @@
 import gzip
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -162,15 +163,18 @@ def test_written_traces_read_back(rows):
 
 
 PIECES = [*'\n\n,; \t"#-.019[]{}:', "e308", "e-320", "nan", "9" * 30, "time", "mbps", "null"]
+PIECES += [" s", "Mbits/sec", "0.0-1.0", "true", "[SUM]", "Server output:", "Server JSON output:"]
+SAMPLES = sorted((Path(__file__).parent / "samples").rglob("*-*"))
 
 
 @settings(max_examples=600)
 @given(
     st.sampled_from(
         [text for _, text in SAME_TRACE] + ["1\n2\n3\n", "t,bps\n10:00:00,1\n10:00:01,1"]
-    ),
+    )
+    | st.sampled_from(SAMPLES).map(Path.read_text),
     st.lists(
-        st.tuples(st.integers(0, 200), st.integers(0, 6), st.sampled_from(PIECES)), max_size=4
+        st.tuples(st.integers(0, 4000), st.integers(0, 6), st.sampled_from(PIECES)), max_size=4
     ),
 )
 @example("0 1\n1e308 1e308\n-1e308 1\n", [])

@@ -94,6 +94,7 @@ OLD_UDP_CLIENT = sample("iperf2-csv") + (
         (sample("2-dual-server.csv"), "2 runs: 1 .*:5001.*2 .*:5002.*--run"),
         (sample("iperf3-text").replace("6.00 Mbits/sec", "6.0"), "line 5: is not a whole report"),
         (sample("iperf2-csv").replace(",250000,2000000", ""), "line 3: expected iperf's 9"),
+        (sample("iperf3-json-stream").replace("interval", "Interval", 1), "document 2 is no"),
         ("iperf3: error - unable to connect to server\n", "no intervals.*unable to connect"),
         ('{"event": "error", "data": "the server is busy"}', "no intervals.*busy"),
         (sample("iperf3-text") + "\n" * 1_000_000, "limit of 1,000,000 lines"),

@@ -7,6 +7,7 @@ from testbed.traces.formats.documents import field
 from testbed.traces.formats.intervals import Rows
 from testbed.traces.formats.iperf.records import Interval, Measurement, direction_of
 
+_EVENTS = ("start", "interval", "end", "error", "server_output_json", "server_output_text")
 _KEYS = ("start", "end", "bits_per_second")
 
 
@@ -48,7 +49,7 @@ def _whole_documents(documents: list[Any], source: str) -> list[dict[str, Any]]:
     gathering: dict[str, Any] | None = None
     for number, document in enumerate(documents, 1):
         event = document.get("event") if isinstance(document, dict) else None
-        if isinstance(event, str) and event != "intervals":
+        if event in _EVENTS:
             if gathering is None or event == "start":
                 whole.append(gathering := {"intervals": []})
             if event == "interval":
@@ -58,7 +59,7 @@ def _whole_documents(documents: list[Any], source: str) -> list[dict[str, Any]]:
         elif isinstance(document, dict) and isinstance(document.get("intervals"), list):
             whole.append(document)
         else:
-            raise InputError(f"{source}: JSON document {number} is not iperf3's output")
+            raise InputError(f"{source}: JSON document {number} is no output or event of iperf3")
     return whole
 
 

@@ -58,6 +58,8 @@ def describe_rate(name: str, unit_bps: float | None) -> str:
 
 def read(table: Table, columns: Columns) -> Trace:
     table = _with_units_row(table)
+    if table.header and table.delimiter is None and usual_width(table) == 1:
+        table = replace(table, header=[" ".join(table.header)])  # such as "rate (Mbit/s)"
     _refuse_totals(table)
     width = len(table.header) if table.header else usual_width(table)
     require_width(table, width, or_fewer=table.delimiter is not None)
@@ -130,7 +132,7 @@ def _read_rates(table: Table, rate: int, columns: Columns) -> tuple[Floats, floa
 
 def _read_times(table: Table, rate: int, columns: Columns, notes: list[str]) -> _Times:
     if columns.step_s:
-        return _evenly(table, columns.step_s)
+        return _evenly(table, columns.step_s, notes)
     starts, ends, durations = (having(table, word) for word in ("start", "end", "duration"))
     if not columns.time and len(starts) == len(ends) == 1:
         starts_s, unit_s = read_times(table, starts[0], columns, notes)
@@ -147,7 +149,7 @@ def _read_times(table: Table, rate: int, columns: Columns, notes: list[str]) -> 
         if not all(map(cell_units.iperf_unit_bps, units)):
             raise question(table.source, "holds rates without times", "--step, in seconds a row,")
         notes.append("The rows have no times, and are taken to last iperf's usual 1 s; see --step.")
-        return _evenly(table, 1.0)
+        return _evenly(table, 1.0, notes)
     header = table.header or []
     if header and len(stated := [c for c in clocks if time_unit_in(header[c])]) == 1:
         clocks = stated
@@ -164,7 +166,14 @@ def _holds_only_rates(table: Table, rate: int) -> bool:
     return usual_width(table) == 1 or unit_beside
 
 
-def _evenly(table: Table, step_s: float) -> _Times:
+def _evenly(table: Table, step_s: float, notes: list[str]) -> _Times:
+    """With no times, nothing else would show that a row went missing."""
+    if table.header and len(table.header) == 1 and not names_rate(table.header[0]):
+        notes.append(f"{table.header[0][:40]!r} above the rates is taken as a heading.")
+    apart = np.diff([row.line for row in table.rows])
+    if len(apart) and apart.max() > apart.min():
+        line = table.rows[int(apart.argmax())].line + 1
+        notes.append(f"Lines without a rate, such as line {line}, take no time.")
     return _Times(f"Each row lasts {step_s:g} s.", lengths_s=np.full(len(table.rows), step_s))
 
 
