@@ -60,8 +60,9 @@ def _complete(folder: Path, streams: list[str], frames: int | None) -> None:
         script = GENERATED[folder.name]()
         if LEFT in missing:
             shutil.rmtree(folder, ignore_errors=True)  # what a killed run left
-            write_sequence(script, folder, seed=0, frames=frames, streams=streams)
-        else:
+            write_sequence(script, folder, seed=0, frames=frames)
+        # Apart from the first, so that a failure here removes no frames that another run plays.
+        if missing := _missing(folder, streams):
             add_streams(script, folder, missing, seed=0, frames=frames)
     finally:
         os.close(lock)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 
@@ -13,6 +14,7 @@ from testbed.render import sources, writer
 from testbed.render.building import building_script
 from testbed.render.built_in import locate
 from testbed.render.scene.room import furnish
+from testbed.render.streams import render_stream
 from testbed.render.view import View
 from testbed.sequences.calibration import read_calibration
 from testbed.settings.built_in import BUILT_IN_SEQUENCES
@@ -75,6 +77,22 @@ def test_culling_hides_no_box_and_the_building_has_no_gap(building):
         np.testing.assert_allclose(view.sharp(poses)[1], nearest, rtol=1e-5)
 
 
+def test_the_scenes_are_the_ones_that_caches_hold(building):
+    """Published figures rest on them. A change needs a new version of the cache."""
+    demo = sources.GENERATED["demo"]()
+    for (script, room), greys in (
+        (building, [[127, 145, 142, 96], [127, 123, 133, 96], [94, 108, 109, 93]]),
+        (
+            (demo, demo.build_scene(0)),
+            [[95, 86, 122, 130], [100, 106, 105, 108], [87, 97, 113, 96]],
+        ),
+    ):
+        frame = next(render_stream(script, room, "cam0", seed=0))
+        np.testing.assert_allclose(
+            cv2.resize(frame, (4, 3), interpolation=cv2.INTER_AREA), greys, atol=1
+        )
+
+
 def test_spin_turns_fast_all_around_and_hardly_moves():
     script = sources.GENERATED["spin"]()
     poses = camera_poses(script)
@@ -121,16 +139,18 @@ def test_a_short_run_gets_only_a_beginning_until_the_whole_is_there(rendered):
 
 
 def test_an_interrupted_stream_leaves_the_others_and_is_rendered_again(rendered, monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
+    def interrupt(script, stream, *rest):
+        if stream == "cam1":
+            raise KeyboardInterrupt
+        describe(script, stream, *rest)
 
-    folder = locate("building")
-    before = sorted(folder.rglob("*"))
+    describe = writer.describe_stream
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(writer, "describe_stream", interrupt)
         locate("building", "stereo")
-    assert sorted(folder.rglob("*")) == before
+    assert not list(locate("building").glob("mav0/*cam1"))
     assert (locate("building", "stereo") / "mav0/cam1/data.csv").is_file()
+    assert rendered == ["cam0", "cam1", "cam1"]
 
 
 def test_a_folder_of_the_same_name_is_pointed_out(rendered, tmp_path, monkeypatch, capsys):

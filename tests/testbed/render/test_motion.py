@@ -101,6 +101,16 @@ def test_a_real_motion_agrees_with_its_imu_across_a_gap(room1):
     assert metres.max() < 0.01 and radians.max() < 0.001
 
 
+def test_the_right_camera_is_that_of_the_calibration_in_use(room1, tmp_path):
+    right = read_motion(room1)[0].stereo_rig.right
+    assert right.camera.fx == pytest.approx(190.442, abs=0.001)
+    assert right.left_from_right[:3, 3] == pytest.approx([0.101, 0.002, 0.001], abs=0.001)
+    lens = tmp_path / "lens.yaml"
+    lens.write_text("intrinsics: [50, 50, 31, 24]\nresolution: [64, 48]\ndistortion_model: none")
+    right = read_motion(room1, lens)[0].stereo_rig.right
+    assert right.camera.fx == 50 and right.left_from_right[0, 3] == 0.11
+
+
 def test_ground_truth_in_another_frame_is_refused(room1):
     path = room1 / "mav0/mocap0/data.csv"
     rows = np.loadtxt(path, delimiter=",")
@@ -121,6 +131,7 @@ def test_the_command_writes_a_labelled_sequence_with_the_real_imu(room1, tmp_pat
     assert len(before_gap_s) < 12
     np.testing.assert_array_equal(sequence.ground_truth.times_s, before_gap_s)
     assert (out / "mav0/imu0/data.csv").read_bytes() == (room1 / "mav0/imu0/data.csv").read_bytes()
+    assert [len(list(path.iterdir())) for path in out.glob("mav0/*/data")] == [12, 12, 12]
     again = subprocess.run(command, capture_output=True, text=True)
     assert again.returncode == 2 and "not an empty folder" in again.stderr
 
