@@ -124,7 +124,7 @@ def test_the_command_writes_a_labelled_sequence_with_the_real_imu(room1, tmp_pat
     command = [sys.executable, "-m", "testbed", "render", "--motion", room1, "--out", out]
     done = subprocess.run([*command, "--frames", "12", "--json"], capture_output=True, check=True)
     assert json.loads(done.stdout)["frames"] == 12
-    sequence = open_sequence(out, inertial=True)
+    sequence = open_sequence(out, sensor="mono-inertial")
     assert sequence.rendered and sequence.rig.camera.model == "equidistant"
     assert len(sequence) == 12 and sequence.image(11).std() > 20
     before_gap_s = sequence.times_s[sequence.times_s < 1520530406.531]
