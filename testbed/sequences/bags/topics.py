@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from testbed.errors import InputError
 from testbed.sequences.bags.bag import Bag
-from testbed.sequences.bags.pictures import encoding_of
+from testbed.sequences.bags.pictures import encoding_of, picture
 from testbed.sequences.recording import Request
 
 _IMAGES = ("Image", "CompressedImage")
@@ -135,10 +135,12 @@ def _matching(names: list[str], pattern: str) -> list[str]:
 
 def _is_depth(bag: Bag, name: str, alone: bool) -> bool:
     """By the pixels, as a depth camera's name may stand in its colour topic too."""
-    encoding = encoding_of(bag.first(name))
-    if re.search("depth", name, re.IGNORECASE) and encoding in ("16uc1", "mono16"):
-        return True
-    return encoding in ("32fc1", "64fc1") or (encoding == "16uc1" and not alone)
+    message, named = bag.first(name), "depth" in name.lower()
+    if (image := picture(message, grey=False)) is None:
+        return named
+    if image.ndim > 2 or image.itemsize == 1:
+        return False
+    return named or image.dtype.kind == "f" or (encoding_of(message) == "16uc1" and not alone)
 
 
 def _right_of(name: str, cameras: list[str]) -> str | None:

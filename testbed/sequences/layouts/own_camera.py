@@ -38,10 +38,7 @@ def read(path: Path, request: Request) -> Recording:
     if calibration is None:
         raise missing_calibration(path, "calibration.yaml or camchain.yaml beside the frames")
     files.used.add(Path(calibration.source))
-    listing = loggers.frame_times(logger, files)
-    frames, origin = _frames(files, listing)
-    if listing is None and origin.is_file():
-        frames = loggers.on_sensors_clock(logger, frames, origin)
+    frames, origin = _frames(logger, files)
     second = _second(files, frames, request) if request.uses.right or request.uses.depth else None
     truth_file = files.table("ground truth")
     read_truth = partial(read_ground_truth, truth_file)
@@ -61,14 +58,17 @@ def read(path: Path, request: Request) -> Recording:
     )
 
 
-def _frames(files: OwnFiles, listing: Path | None) -> tuple[Stream, Path]:
+def _frames(logger: str | None, files: OwnFiles) -> tuple[Stream, Path]:
     """The frames, and the video or the folder that holds them."""
     videos, pictures = files.videos("left"), files.images("left")
     if len(pictures) > 1 or not videos:  # a single picture is a video's thumbnail
+        listing = loggers.frame_times(logger, files)
         return own_frames.frames_of_images(pictures, listing), pictures[0].parent
     if len(videos) > 1:
         raise InputError(f"{files.folder}: holds {len(videos)} videos; give the path of one")
-    return own_frames.frames_of_video(videos[0], listing), videos[0]
+    listing = loggers.frame_times(logger, files)
+    frames = own_frames.frames_of_video(videos[0], listing)
+    return frames if listing else loggers.on_sensors_clock(logger, frames, videos[0]), videos[0]
 
 
 def _second(files: OwnFiles, frames: Stream, request: Request) -> Stream:

@@ -16,6 +16,7 @@ from testbed.sequences.bags.pictures import TopicImages, check_decodable
 from testbed.sequences.bags.transforms import StaticTransforms, poses_of_rows
 from testbed.sequences.calibration import Calibration
 from testbed.sequences.frames.images import files_in
+from testbed.sequences.layouts.euroc import EurocFolder
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.tables.imu import Readings, merge
 from testbed.sequences.tables.timed import find_table
@@ -37,7 +38,7 @@ def read(path: Path, request: Request) -> Recording:
     images = [chosen.image, *filter(None, [chosen.second])]
     for topic in images:
         check_decodable(bag.first(topic), f"{place}, {topic}")
-    calibration = cameras.first_calibration(bag, chosen.image, folders, request.calibration)
+    calibration = _calibration(bag, chosen.image, folders, request)
     if chosen.second and request.uses.right:
         calibration = cameras.with_right_camera(bag, calibration, chosen.image, chosen.second)
     elif chosen.second:
@@ -87,6 +88,13 @@ def _whole_bag(path: Path) -> tuple[Path, list[str]]:
     if (parts := len(files_in(path.parent, {path.suffix}))) == 1:
         return path.parent, []  # only metadata.yaml says whether the messages are compressed
     return path, [f"{path}: is one of {parts} files of a bag; give their folder to read them all"]
+
+
+def _calibration(bag: Bag, topic: str, folders: list[Path], request: Request) -> Calibration:
+    given = request.calibration
+    if given and given.absolute().match("cam0/sensor.yaml"):  # EuRoC has a file for each sensor
+        return EurocFolder(given.absolute().parents[1]).calibration(given, request.uses.right)
+    return cameras.first_calibration(bag, topic, folders, given)
 
 
 def _imu_topics(bag: Bag, request: Request) -> tuple[list[str], list[str]]:

@@ -2,13 +2,34 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 
 from testbed.errors import InputError
+from testbed.text.files import read_table
+from testbed.text.numerals import is_number
 from testbed.text.table import Table
 
 _BRACKETED = re.compile(r"[\[({]([^\])}]*)[\])}]?")
+_SPACED_NAME = re.compile(r"[^\s,;\[(]+(?: ?[\[(][^\])]*[\])])?")
 # What an axis may be joined to in one word. Any stem would make an axis of the y of `accuracy`.
 _STEMS = r"[a-z]|acc(?:el(?:eration|erometer)?)?|gyr(?:o|oscope)?|omega|pos|quat|rot"
+
+
+def read_named_table(path: Path) -> Table:
+    """A table whose header, if it has one, has one name for each column.
+
+    Spaces also stand within names, as in `time [s]`, and a comment may have its own delimiter.
+    """
+    table = read_table(path)
+    if not table.rows or (table.header and table.delimiter):
+        return table
+    width = len(table.rows[0].cells)
+    line = " ".join(table.header or (table.titles[-1].cells if table.titles else []))[:4096]
+    for names in (_SPACED_NAME.findall(line), re.split(r" ?[,;] ?", line)):
+        if line and len(names) == width and not any(map(is_number, names)):
+            return replace(table, header=names)
+    return replace(table, header=None)
 
 
 def words_of(name: str) -> list[str]:

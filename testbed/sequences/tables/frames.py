@@ -7,8 +7,8 @@ from typing import NamedTuple
 from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.sequences.frames.images import DEPTH_SUFFIXES
+from testbed.sequences.tables.columns import read_named_table
 from testbed.sequences.tables.timed import is_counter, rising_columns, select_timed, time_column
-from testbed.text.files import read_table
 from testbed.text.table import Table
 
 
@@ -24,7 +24,7 @@ class FrameTable(NamedTuple):
 
 def read_frame_table(path: Path, meaning: str = "one time for each frame") -> FrameTable:
     """Rows of a time, alone or among a file name, a frame number and anything else."""
-    table = read_table(path)
+    table = read_named_table(path)
     if table.header and _is_image(table.header[-1]):
         raise InputError(f"{path}: the row of {table.header[-1][:60]!r} does not begin with a time")
     _refuse_decimal_commas(table, meaning)

@@ -8,9 +8,8 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.sequences.tables.columns import find_axes, stated_unit
+from testbed.sequences.tables.columns import find_axes, read_named_table, stated_unit
 from testbed.sequences.tables.timed import select_timed, time_column, value_columns
-from testbed.text.files import read_table
 from testbed.text.table import Table
 
 COLUMNS = "a time, gyroscope x y z in rad/s and accelerometer x y z in m/s2"
@@ -65,7 +64,7 @@ class Readings:
 
 def read_imu_table(path: Path) -> Readings:
     """Both sensors from one table: by the columns' names, or else the gyroscope first."""
-    table = read_table(path)
+    table = read_named_table(path)
     time = time_column(table, 6)
     turns = find_axes(table, _GYROSCOPE, other=f"{_OTHER}|acc")
     forces = find_axes(table, _ACCELEROMETER, other=f"{_OTHER}|ang")
@@ -120,7 +119,7 @@ def check_rate(readings: Readings) -> None:
 
 
 def _read_sensor(path: Path, quantity: str, units: dict[str, float]) -> Readings:
-    table = read_table(path)
+    table = read_named_table(path)
     time = time_column(table, 3)
     axes = find_axes(table, "^$") or find_axes(table, f"{quantity}|axis|data|value", other="bias")
     columns = axes or value_columns(table, time, 3)

@@ -9,9 +9,8 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.scoring.trajectory import Trajectory, poses_of_table
-from testbed.sequences.tables.columns import find_axes, stated_unit, words_of
+from testbed.sequences.tables.columns import find_axes, read_named_table, stated_unit, words_of
 from testbed.sequences.tables.timed import select_timed, time_column, value_columns
-from testbed.text.files import read_table
 from testbed.text.numeric_table import NumericTable
 from testbed.text.table import Row, Table
 
@@ -34,7 +33,7 @@ def read_ground_truth(
     """Poses and warnings. `scalar_first` is the quaternion's order where a format fixes it."""
     if path is None:
         return None, []
-    table = read_table(path)
+    table = read_named_table(path)
     time = time_column(table, 7)
     columns, named = _columns(table, time)
     lost = [row for row in table.rows if _is_lost(row, columns)]

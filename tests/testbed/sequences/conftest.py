@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -24,6 +25,21 @@ def _rendered(script, tmp_path_factory):
     folder = tmp_path_factory.mktemp("rendered") / "walk"
     write_sequence(script, folder, seed=0, frames=160)
     return folder
+
+
+@pytest.fixture(scope="session")
+def all_streams(script, tmp_path_factory):
+    """A shorter one with a right camera and depth, which no test may change."""
+    folder = tmp_path_factory.mktemp("streams") / "walk"
+    short = replace(script, stamps_ns=script.stamps_ns[40:80], scored=script.scored[40:80])
+    write_sequence(short, folder, seed=0, streams=("cam0", "cam1", "depth0"))
+    return folder
+
+
+@pytest.fixture
+def case(tmp_path):
+    """Copies one of the recordings in `cases/`."""
+    return lambda name: shutil.copytree(Path(__file__).parent / "cases" / name, tmp_path / name)
 
 
 @pytest.fixture
