@@ -12,10 +12,10 @@ from slam_core.arrays import Array
 from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles, read_run
 from testbed.results.summary_scores import complete_scores
 from testbed.scoring.trajectory import Trajectory
+from testbed.text.numerals import is_number
 from testbed.text.toml import read_toml
 
 Table = dict[str, Array]
-_TEXT_COLUMNS = ("state",)
 
 
 class Device:
@@ -118,7 +118,11 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
 
 
 def _table_of_file(file: Columns) -> Table:
-    return {name: file.words(name) if name in _TEXT_COLUMNS else file[name] for name in file.names}
+    def is_text(name: str) -> bool:
+        words = set(file.words(name)) - {""}
+        return name == "state" or (bool(words) and not any(map(is_number, words)))
+
+    return {name: file.words(name) if is_text(name) else file[name] for name in file.names}
 
 
 def _table_of_rows(columns: list[str], rows: list[dict[str, Any]]) -> Table:

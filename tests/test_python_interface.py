@@ -69,3 +69,14 @@ def test_bad_input_raises_and_makes_nothing(tmp_path, monkeypatch, options, caus
     with pytest.raises(adaptslam.InputError, match=cause):
         adaptslam.run(quiet=True, **options)
     assert not any(tmp_path.iterdir())
+
+
+def test_an_edited_table_keeps_a_column_of_remarks_but_not_a_frame_without_its_time(tmp_path):
+    folder = shutil.copytree(STORED / "run-format-1", tmp_path / "run")
+    path = folder / "device-1/frames.csv"
+    header, *rows = path.read_text().splitlines()
+    path.write_text("\n".join([f"{header},remark", *(f"{row},fine" for row in rows)]))
+    assert adaptslam.load_run(folder).devices[0].frames["remark"].tolist() == ["fine"] * 8
+    path.write_text(path.read_text().replace("\n1,1.05,", "\n1,,"))
+    with pytest.raises(adaptslam.InputError, match=r"frames.csv, line 3: .*time_s.* is empty"):
+        adaptslam.load_run(folder)

@@ -80,6 +80,14 @@ class Columns:
                 numbers[index] = self._table.number(self._rows[index], self.names.index(name))
         return numbers
 
+    def require(self, name: str) -> None:
+        """Refuse rows that lack a number in this column."""
+        if self._table and self._rows:
+            if name not in self.names:
+                raise InputError(f"{self._table.source}: has no column {name}")
+            for row in self._rows:
+                self._table.number(row, self.names.index(name))
+
     def words(self, name: str) -> Array:
         """A column as text."""
         if name not in self.names:
@@ -98,7 +106,9 @@ class DeviceFiles:
 
     @cached_property
     def frames(self) -> Columns:
-        return Columns(self.folder / "frames.csv")
+        frames = Columns(self.folder / "frames.csv")
+        frames.require("time_s")
+        return frames
 
     @cached_property
     def keyframes(self) -> Columns:

@@ -51,8 +51,8 @@ def different_frames(share: float | None) -> str:
 
 def _times(path: Path) -> set[float]:
     """A sweep has thousands of these files, so only their times are read."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), path.open(encoding="utf-8") as file:
         warnings.simplefilter("ignore")  # of an empty file
-        if path.suffix == ".csv":
-            return set(np.loadtxt(path, delimiter=",", skiprows=1, usecols=1, ndmin=1).tolist())
-        return set(np.loadtxt(path, usecols=0, ndmin=1).tolist())
+        delimiter = "," if path.suffix == ".csv" else None
+        column = file.readline().strip().split(",").index("time_s") if delimiter else 0
+        return set(np.loadtxt(file, delimiter=delimiter, usecols=column, ndmin=1).tolist())
