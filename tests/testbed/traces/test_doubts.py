@@ -98,6 +98,7 @@ def test_a_doubt_is_a_question_that_names_its_option(text, columns, message):
         ("4 Mbits/sec\n512 KBytes/sec\n", {}, 2, (4 + 4.194304) / 2, "iperf's usual 1 s"),
         ("rate (Mbit/s)\n1\n3\n", {"step_s": 2}, 4, 2, ""),
         ("n/a\n1\n3\n", {"step_s": 1, "rate_unit": "mbit"}, 2, 2, "'n/a' above the rates"),
+        ("about 5\n1\n3\n", {"step_s": 1, "rate_unit": "mbit"}, 2, 2, "'about 5' above the"),
         ("1\n2\n\n3\n", {"step_s": 1, "rate_unit": "mbit"}, 3, 2, "line 3, take no time"),
         ("time,rate\n0 ms,500 kbit/s\n0.5s,1.5Mbps\n", {}, 1, 1, ""),
         ("0 s,1 Mbit/s\n2 s,3 Mbit/s\n", {}, 4, 2, ""),

@@ -8,7 +8,7 @@ import numpy as np
 
 from netem.trace import Trace, format_rate
 from testbed.errors import InputError
-from testbed.text.table import Table
+from testbed.text.table import Table, is_value
 from testbed.text.units import parse_rate_unit, parse_time_unit, rate_unit_in, time_unit_in
 from testbed.traces.formats.columns import Columns, numbers, question, require_width, usual_width
 from testbed.traces.formats.intervals import Rows, from_durations, from_samples, from_spans
@@ -168,8 +168,10 @@ def _holds_only_rates(table: Table, rate: int) -> bool:
 
 def _evenly(table: Table, step_s: float, notes: list[str]) -> _Times:
     """With no times, nothing else would show that a row went missing."""
-    if table.header and len(table.header) == 1 and not names_rate(table.header[0]):
-        notes.append(f"{table.header[0][:40]!r} above the rates is taken as a heading.")
+    above = table.header or (table.titles[-1].cells if table.titles else [])
+    like_a_row = len(above) == 1 or any(map(is_value, above))
+    if like_a_row and not any(map(names_rate, above)):
+        notes.append(f"{' '.join(above)[:40]!r} above the rates is taken as a heading.")
     apart = np.diff([row.line for row in table.rows])
     if len(apart) and apart.max() > apart.min():
         line = table.rows[int(apart.argmax())].line + 1
