@@ -65,7 +65,7 @@ Reading = Annotated[
 ]
 Slot = Annotated[
     float | None,
-    option("S", "Seconds that one global selection serves; 0 selects in every window. Default: 2."),
+    option("S", "Seconds that one global selection serves; 0 selects in every window. Default: 1."),
 ]
 LocalKeyframes = Annotated[int | None, option("N", "Default: 10, or 25 with an IMU.")]
 FixedKeyframes = Annotated[int | None, option("N", "Default: 9, or 10 with an IMU.")]

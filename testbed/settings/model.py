@@ -83,7 +83,7 @@ class DeviceSettings(BaseModel):
     local_selector: _Text | None = None
     global_selector: _Text | None = None
     reading: Literal["slot", "newest", "anchored", "backlog"] = "slot"
-    slot: Annotated[_Number, Field(ge=0, le=60)] = 2.0
+    slot: Annotated[_Number, Field(ge=0, le=60)] = 1.0
     local_keyframes: _Count | None = None
     fixed_keyframes: Annotated[_Whole, Field(ge=0)] | None = None
 
