@@ -127,13 +127,17 @@ class SceneWriter:
                 self._is_usable = True
 
 
+def thinned(landmarks: Array) -> Array:
+    """The newest landmarks, and an even share of the older ones."""
+    older, newest = landmarks[:-_NEWEST_LANDMARKS], landmarks[-_NEWEST_LANDMARKS:]
+    return np.concatenate([older[:: len(older) // _OLDER_LANDMARKS + 1], newest])
+
+
 def _pack_sketch(
     ids: Array, positions: Array, landmarks: Array, uploads: "Mapping[int, KeyframeRecord] | None"
 ) -> dict[str, bytes]:
-    older, newest = landmarks[:-_NEWEST_LANDMARKS], landmarks[-_NEWEST_LANDMARKS:]
-    kept = np.concatenate([older[:: len(older) // _OLDER_LANDMARKS + 1], newest])
     # Half floats around the newest keyframe are good to a two-thousandth of the distance from it.
-    offsets = np.clip(kept - positions[-1], -_MAX_HALF_FLOAT, _MAX_HALF_FLOAT)
+    offsets = np.clip(thinned(landmarks) - positions[-1], -_MAX_HALF_FLOAT, _MAX_HALF_FLOAT)
     stages = [ARRIVED if uploads is None else _stage(uploads.get(each)) for each in ids.tolist()]
     return {
         "ids": ids.astype("<i8").tobytes(),

@@ -1,0 +1,1 @@
+"""Shows a run in Rerun, while it goes or afterwards, from the files in its folder."""

@@ -1,0 +1,97 @@
+"""A run as one Rerun recording."""
+
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import rerun as rr
+
+from testbed.results.run_files import DeviceFiles, lookup
+from testbed.view import hindsight
+from testbed.view.drawing import DeviceDrawing
+from testbed.view.layout import layout
+from testbed.view.source import DeviceSource, MapSketch
+
+
+class Recording:
+    """Goes to a file, or piece by piece to a function. It is whole once it has been left.
+
+    Rerun's own writer is no use for a pipe: it waits for ever once the reader has gone.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        target: Path | Callable[[bytes], None],
+        sources: list[DeviceSource],
+        shared_map: bool,
+    ) -> None:
+        self._stream = rr.RecordingStream("adaptslam", recording_id=uuid.uuid4())
+        self._stream.set_log_time_enabled(False)
+        self._pass_on: Callable[[], None]
+        if isinstance(target, Path):
+            self._stream.save(target)
+            self._pass_on = self._stream.flush
+        else:
+            pieces = rr.binary_stream(self._stream)
+            self._pass_on = lambda: target(pieces.read() or b"")
+        self._stream.send_recording_name(folder.absolute().name)
+        self._stream.send_blueprint(layout([each.name for each in sources], shared_map))
+        self._devices = [(source, DeviceDrawing(self._stream, source)) for source in sources]
+
+    def __enter__(self) -> "Recording":
+        return self
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        if failure is None:
+            self._pass_on()
+            self._stream.disconnect()
+
+    def add_news(self, over: bool) -> bool:
+        """Draw some of what is new in the files; False if nothing was."""
+        found = False
+        for source, drawing in self._devices:
+            for news in source.news(over):
+                found = True
+                with source.or_note():
+                    drawing.draw(news)
+        self._pass_on()
+        return found
+
+    def add_results(self, summary: dict[str, Any]) -> None:
+        """Draw what a run writes only at its end. `summary` is empty if it was killed."""
+        entries = summary.get("devices") or [{}] * len(self._devices)
+        for (source, drawing), entry in zip(self._devices, entries, strict=False):
+            files = DeviceFiles(source.files.folder, entry)
+            with source.or_note():
+                drawing.draw_link(files.link)
+            with source.or_note():
+                drawing.draw_uploads(files.keyframes)
+            with source.or_note():
+                _stand_in_for_scenes(files, drawing, source.start_s or 0.0)
+                drawing.draw_result(files, hindsight.final_sketch(files, drawing.end_s))
+            for pair in lookup(entry, "edge_slam", "loops") or ():
+                first_s, last_s = sorted(each - (source.start_s or 0.0) for each in pair)
+                drawing.note(last_s, f"the edge closed a loop from here to {first_s:.1f} s")
+            for warning in [*source.notes, *summary.get("warnings", ())]:
+                if _concerns(str(warning), source.name):
+                    drawing.note(drawing.end_s, str(warning), "WARN")
+
+
+def _stand_in_for_scenes(files: DeviceFiles, drawing: DeviceDrawing, start_s: float) -> None:
+    missing = {"frames", "device", "edge"} - drawing.drawn
+    if "frames" in missing and files.trajectory("final"):
+        drawing.note(0.0, "no corners were kept, and positions are those of the run's end")
+        for frame in hindsight.frames_of(files, start_s):
+            drawing.draw(frame)
+    for holder, sketches in (
+        ("device", hindsight.device_sketches),
+        ("edge", hindsight.edge_sketches),
+    ):
+        for sketch in sketches(files) if holder in missing else ():
+            drawing.draw(MapSketch(holder, sketch))
+
+
+def _concerns(warning: str, name: str) -> bool:
+    return warning.startswith(f"{name}: ") or not warning.startswith("device-")

@@ -1,0 +1,129 @@
+"""What one device's folder has to show, piece by piece as it is written, on the run's clock."""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from slam_core.arrays import Array
+from testbed.errors import InputError
+from testbed.results.run_files import DeviceFiles
+from testbed.results.scene import (
+    DEVICE_SCENE,
+    EDGE_SCENE,
+    Clock,
+    SceneFrame,
+    SceneReader,
+    Sketch,
+)
+from testbed.runners.inputs import device_name, open_device_sequence
+from testbed.scoring.ate import SAME_FRAME_S, nearest
+from testbed.sequences import Sequence
+from testbed.settings.model import RunSettings
+from testbed.system.progress import say
+from testbed.view.tables import GrowingTable, Rows
+
+_BATCH = 20  # frames at a time, so that several devices advance together
+
+
+class Frame(NamedTuple):
+    """A row of frames.csv, with its image if the sequence is still there."""
+
+    run_s: float
+    state: str
+    inliers: float
+    image: Array | None
+
+
+class MapSketch(NamedTuple):
+    """A sketch whose time is on the run's clock. `holder` is `device` or `edge`."""
+
+    holder: str
+    sketch: Sketch
+
+
+class Windows(NamedTuple):
+    """New rows of windows.csv."""
+
+    rows: Rows
+
+
+News = Frame | SceneFrame | MapSketch | Windows
+
+
+class DeviceSource:
+    """A damaged or missing part is named once and left out, and the rest is shown."""
+
+    def __init__(self, folder: Path, settings: RunSettings, number: int) -> None:
+        self.name, self.settings = device_name(number), settings.of_device(number)
+        self.files = DeviceFiles(folder / self.name, {})
+        self.notes: list[str] = []
+        self.start_s: float | None = None  # the first frame's time on the dataset's clock
+        self.sequence: Sequence | None = None
+        with self.or_note(f"no images, as the sequence of {folder / 'config.toml'} does not open"):
+            self.sequence = open_device_sequence(self.settings, playback_only=True)
+        own = self.files.folder
+        self._tables = {name: GrowingTable(own / f"{name}.csv") for name in ("frames", "windows")}
+        self._scenes = {"device": SceneReader(own / DEVICE_SCENE)}
+        self._scenes["edge"] = SceneReader(own / EDGE_SCENE)
+        self._edge_start_s = 0.0 if settings.network == "sim" else None
+        self._frames: deque[tuple[float, str, float]] = deque()
+
+    @contextmanager
+    def or_note(self, what: str = "left out") -> Iterator[None]:
+        """Turn a file's fault into a note."""
+        try:
+            yield
+        except InputError as error:
+            self.notes.append(f"{self.name}: {what}: {error}")
+            say(f"warning: {self.notes[-1]}")
+
+    def news(self, over: bool) -> Iterator[News]:
+        """Some of what has not been given yet; nothing, if all has."""
+        for name, table in list(self._tables.items()):
+            with self.or_note():
+                del self._tables[name]  # until it has been read without a fault
+                yield from self._take(name, table.news())
+                self._tables[name] = table
+        for _ in range(min(len(self._frames), _BATCH)):
+            time_s, state, inliers = self._frames.popleft()
+            yield Frame(time_s - (self.start_s or 0.0), state, inliers, self._image_at(time_s))
+        for holder, reader in list(self._scenes.items()):
+            has_clock = holder == "device" or self._edge_start_s is not None
+            if over or (has_clock and self.start_s is not None):
+                with self.or_note():
+                    del self._scenes[holder]
+                    yield from self._read_scene(holder, reader)
+                    self._scenes[holder] = reader
+
+    def _take(self, name: str, rows: Rows) -> Iterator[Windows]:
+        if name == "windows":
+            yield from [Windows(rows)] if len(rows) else []
+            return
+        frames = zip(rows["time_s"], rows.words("state"), rows["inliers"], strict=True)
+        self._frames.extend(frame for frame in frames if np.isfinite(frame[0]))
+        if self._frames and self.start_s is None:
+            self.start_s = self._frames[0][0]
+
+    def _read_scene(self, holder: str, reader: SceneReader) -> Iterator[News]:
+        for _, item in zip(range(_BATCH), reader.news(), strict=False):
+            if isinstance(item, Clock):
+                self._edge_start_s = item.edge_start_s
+            elif isinstance(item, SceneFrame):
+                self.start_s = item.time_s if self.start_s is None else self.start_s
+                yield item._replace(time_s=item.time_s - self.start_s)
+            elif holder == "device":
+                yield MapSketch(holder, item)
+            elif self._edge_start_s is not None:
+                yield MapSketch(holder, item._replace(clock_s=item.clock_s - self._edge_start_s))
+
+    def _image_at(self, time_s: float) -> Array | None:
+        if self.sequence is None:
+            return None
+        times_s = self.sequence.times_s
+        first = max(int(np.searchsorted(times_s, time_s)) - 1, 0)
+        found = nearest(np.array([time_s]), times_s[first : first + 2], SAME_FRAME_S)[1]
+        return self.sequence.image(first + int(found[0])) if len(found) else None
