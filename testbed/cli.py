@@ -20,6 +20,7 @@ COMMANDS = (
     "sweep",
     "compare",
     "report",
+    "view",
     "sequence",
     "trace",
     "render",
