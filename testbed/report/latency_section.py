@@ -30,9 +30,9 @@ def latency_section(device: DeviceFiles, network: str) -> list[str]:
     parts.append(table(("Latency, ms", "Count", "Mean", "p50", "p95", "p99"), rows))
     if network == "sim":
         remark = (
-            "Under sim the link's time is virtual and no frame waits for another: tracking and "
-            "local mapping are this machine's compute times, without a CPU limit. The pose age "
-            "shows the link alone."
+            "Under sim the link's time is virtual and no frame waits for another's computing. "
+            "Compute times are this machine's, without a CPU limit, and the pose age leaves them "
+            "out."
         )
         parts.append(element("p", remark, "fine"))
     return parts

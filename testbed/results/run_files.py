@@ -44,8 +44,11 @@ def read_run(folder: Path) -> tuple[dict[str, Any], list["DeviceFiles"]]:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
     if not (folder / "summary.json").exists():
-        is_sweep = (folder / "sweep.json").exists()
-        hint = f"; it is a sweep, whose runs are in {folder / 'runs'}" if is_sweep else ""
+        hint = ""
+        if (folder / "sweep.json").exists():
+            hint = f"; it is a sweep, whose runs are in {folder / 'runs'}"
+        elif any(folder.glob("device-*/unfinished.json")):
+            hint = "; if its run was killed, `adaptslam report` on this folder scores what it left"
         raise InputError(f"{folder}: holds no finished run, as it has no summary.json{hint}")
     summary = read_summary(folder)
     entries = enumerate(summary["devices"], 1)

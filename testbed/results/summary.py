@@ -147,6 +147,7 @@ def _warnings_of(entry: dict[str, Any]) -> list[str]:
     scaled_by_imu = sensor.imu and not (sensor.right or sensor.depth)
     scaled_s = lookup(entry, "slam", "imu_initialised_s")
     uploading = entry["status"] == "complete" and entry["offload"] == "keyframes"
+    unanswered = entry["status"] == "complete" and not lookup(entry, "corrections", "final")
     conditions = [
         (entry["tracked_frames"] == 0, "no frame was tracked."),
         (
@@ -175,8 +176,12 @@ def _warnings_of(entry: dict[str, Any]) -> list[str]:
         ),
         (entry["edge_restarts"], "the edge restarted empty, and keyframes were sent again."),
         (
-            uploading and not lookup(entry, "corrections", "final"),
+            uploading and unanswered,
             "the edge's final correction did not arrive in time.",
+        ),
+        (
+            entry["offload"] == "frames" and unanswered and entry["tracked_frames"],
+            "the edge's final trajectory did not arrive, so final.tum has the poses as they came.",
         ),
         (
             entry["narrowed_selections"],

@@ -12,7 +12,8 @@ from pydantic import BaseModel, ValidationError
 
 from testbed.errors import InputError
 from testbed.results.folder import check_folder_is_writable, write_json
-from testbed.sweep.plan import FIRST_RELEASE, Plan
+from testbed.settings.model import FIRST_RELEASE
+from testbed.sweep.plan import Plan
 from testbed.system.paths import give_to_user, make_folder
 
 PLAN_FILE = "sweep.json"

@@ -12,16 +12,13 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from testbed.errors import InputError
-from testbed.settings.model import RunSettings, make_settings
+from testbed.settings.model import FIRST_RELEASE, RunSettings, make_settings
 from testbed.sweep.file import Experiment, Value
 from testbed.sweep.locate import Locator
 
 # At a minute each, this many runs take over two months.
 MAX_RUNS = 100_000
 DEFAULT_REFERENCE = "adaptslam"
-# How the first release chose uploads. It had no such settings, so stored ones that lack them
-# mean these, and not today's defaults.
-FIRST_RELEASE: dict[str, Any] = {"reading": "backlog", "slot": 0.0}
 
 
 class Cell(BaseModel):

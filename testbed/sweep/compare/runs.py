@@ -8,8 +8,7 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.results.run_files import DeviceFiles, lookup, read_run
-from testbed.settings.model import DeviceSettings, make_settings
-from testbed.sweep.plan import FIRST_RELEASE
+from testbed.settings.model import FIRST_RELEASE, DeviceSettings, make_settings
 from testbed.sweep.report.results import Trial, figures_of
 from testbed.text.toml import read_toml
 
