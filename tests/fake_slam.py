@@ -9,12 +9,14 @@ from netem.link import LinkSettings
 from netem.sim import SimLink
 from netem.trace import Trace
 from slam_core.errors import MessageError
+from slam_core.geometry import make_pose
 from slam_core.protocol import wire
 from slam_core.selection import Graph, Selection, make_selector
 from slam_device.offloading.keyframes import KeyframeDevice
 from slam_device.slam import Tracked
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.keyframes import KeyframeSender
+from slam_edge.serving.frame_worker import FrameWorker
 from slam_edge.serving.server import EdgeServer
 from slam_edge.serving.worker import MapWorker
 from testbed.runners.assembly import make_estimator
@@ -161,3 +163,52 @@ def estimate_errors(device, trace):
         for window, capacity_bps in zip(windows, capacities_bps, strict=True)
         if capacity_bps
     ]
+
+
+class FakeWholeSlam:
+    """An edge's tracker for a camera that moves along x at 1 m/s."""
+
+    def __init__(self):
+        self.times_s, self.imu_times_s = [], []
+        self.global_map = fake_worker("whole", b"", None)
+
+    def track(self, time_s, image, imu, second):
+        self.times_s.append(time_s)
+        self.imu_times_s += [] if imu is None else imu[:, 0].tolist()
+        return Tracked(make_pose(np.eye(3), np.array([time_s, 0, 0])), "tracking", 99, None)
+
+    def map(self, now_s):
+        return bool(self.global_map.take_results())
+
+    def end_sequence(self, now_s):
+        self.global_map.ended = True
+
+    def is_finished(self, now_s):
+        return self.global_map.finished
+
+    def trajectories(self):
+        poses = np.tile(np.eye(4), (len(self.times_s), 1, 1))
+        return SimpleNamespace(final=(np.array(self.times_s), poses))
+
+    def statistics(self):
+        return {"maps": 1}
+
+
+class FakeCodec:
+    """Meets its target exactly, between the sizes of its worst and its best quality."""
+
+    LEAST_BYTES, MOST_BYTES = 5000, 70_000
+
+    def encode(self, image, second, target_bytes):
+        self.is_at_best = target_bytes >= self.MOST_BYTES
+        return bytes(int(np.clip(target_bytes, self.LEAST_BYTES, self.MOST_BYTES))), b""
+
+    def decode(self, first, second):
+        return first, None
+
+
+def fake_frame_worker(name, setup, kind):
+    whole = FakeWholeSlam()
+    worker = FrameWorker(name, whole, whole.global_map, FakeCodec(), lambda: 0.0)
+    worker.whole = whole
+    return worker

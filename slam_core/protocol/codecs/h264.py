@@ -13,6 +13,7 @@ from slam_core.errors import MessageError, SlamError
 _RATE_HZ = 20
 _MOST_BITS_A_PIXEL = 1.0  # beyond this the stream gains little but the sensor's noise
 _LEAST_BYTES = 200
+_FIRST_IMAGE_BYTES = 3000  # extra room for the headers, and for the image that has none before it
 # x264 follows a target only below the ceiling that it was opened with, and loosely when far below.
 # A new encoder costs a whole image, so it is opened only after so many frames out of its range.
 _HEADROOM = 2.0
@@ -69,7 +70,7 @@ class H264Encoder:
             "preset": "superfast",
             "tune": "zerolatency,psnr",  # a tracker has no use for what pleases the eye
             "maxrate": str(context.bit_rate),
-            "bufsize": str(round(8 * ceiling_bytes)),
+            "bufsize": str(round(8 * (ceiling_bytes + _FIRST_IMAGE_BYTES))),
             "x264-params": "keyint=infinite:scenecut=0",
         }
         context.open()

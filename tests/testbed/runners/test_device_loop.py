@@ -1,12 +1,14 @@
+import threading
 import time
 
 import pytest
 
+from slam_device.offloading.none import LoneDevice
 from slam_device.uplink.estimators import BurstEstimator
 from testbed.runners.real_time import sockets
 from testbed.runners.real_time.device_loop import CAMERA_BUFFER_FRAMES, RealTimeDevice
 from testbed.system.interrupts import Stop
-from tests.fake_slam import fake_device, fake_feed
+from tests.fake_slam import FakeDeviceSlam, fake_device, fake_feed, fake_worker
 
 
 @pytest.fixture
@@ -41,3 +43,31 @@ def test_an_error_in_either_thread_ends_both(socket, method):
             lambda now_s: None, print
         )
     assert not feed.is_over
+
+
+def lone_device(optimise):
+    global_map = fake_worker("phone", b"", None)
+    global_map.slam.optimise = optimise
+    return LoneDevice(FakeDeviceSlam(), global_map, lambda: 0.0), global_map
+
+
+def test_tracking_and_local_mapping_go_on_while_the_devices_own_global_map_is_busy():
+    is_mapped = threading.Event()
+    device, global_map = lone_device(lambda final: None if is_mapped.wait(60) else 1 / 0)
+    feed = fake_feed(device, 1)
+
+    def release_at_the_end(now_s):
+        if global_map.ended:
+            is_mapped.set()
+
+    loop = RealTimeDevice(device, feed, None, time.monotonic(), Stop())
+    loop.run(release_at_the_end, lambda job, now_s: None)
+    assert is_mapped.is_set() and feed.is_over and device.has_final_correction
+    assert global_map.slam.keyframes == list(device.keyframes) != []
+
+
+def test_an_error_in_the_devices_own_global_map_ends_the_run():
+    device, _ = lone_device(lambda final: 1 / 0)
+    loop = RealTimeDevice(device, fake_feed(device, 600), None, time.monotonic(), Stop())
+    with pytest.raises(ZeroDivisionError):
+        loop.run(lambda now_s: None, lambda job, now_s: None)
