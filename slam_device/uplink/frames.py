@@ -30,6 +30,9 @@ _STALL_S = 0.15
 _PROBE_INTERVAL_S = 0.5
 # After a longer outage no tracker bridges the gap, and older samples would only delay the frame.
 _IMU_KEPT_S = 5.0
+# Before the link is measured, one good frame serves better than several poor ones: a map starts
+# from it, and a burst of this size can show up to 50 Mbit/s.
+_FIRST_BURST_BYTES = 30_000
 _FIRST_PERIOD_S = 0.05  # until two frames have shown the camera's own
 
 
@@ -66,20 +69,21 @@ class FrameSender(Sender):
         self._times_s: deque[float] = deque(maxlen=9)
         self._rate_bps = 0.0
         self._spendable_bps: deque[float] = deque(maxlen=_WINDOWS_AVERAGED)
+        self._is_guessing = True  # this window opened before the edge had ever answered
         self._number = 0
         self._timed_s = -math.inf
 
     def send(self, now_s: float) -> list[bytes]:
         if is_new_window := now_s >= self.next_window_s:
-            _, self._rate_bps = self._open_window(now_s)
-            queued_bps = self._queued_bits(self._rate_bps) / self.window_s
-            self._spendable_bps.append(max(0.0, self._rate_bps - queued_bps))
+            self._set_rate(now_s)
+        elif not self.windows:  # The run has not begun.
+            return []
         window, stream = self.windows[-1], self.stream
         self._take_captures()
         left_bits = window.budget_bits - window.sent_bits if self._is_in_time(now_s) else 0
         room_bytes = data_bytes_within(left_bits) if left_bits > 0 else 0
         if self._newest is not None and room_bytes > stream.waiting_bytes and self._is_clear(now_s):
-            self._append(self._newest)
+            self._append(self._newest, room_bytes - stream.waiting_bytes)
             self._newest = None
         was_open = self.closed_s is None
         self._close_if_over(now_s, drained=stream.is_delivered and self._newest is None)
@@ -90,6 +94,14 @@ class FrameSender(Sender):
         if not (data_bytes or is_new_window or has_closed):
             return []
         return self._burst(data_bytes, self._filler_bytes(data_bytes, room_bytes, now_s), now_s)
+
+    def _set_rate(self, now_s: float) -> None:
+        _, self._rate_bps = self._open_window(now_s)
+        if self._is_guessing:
+            self._spendable_bps.clear()
+        self._is_guessing = math.isinf(self.stream.round_trip_s)
+        queued_bps = self._queued_bits(self._rate_bps) / self.window_s
+        self._spendable_bps.append(max(0.0, self._rate_bps - queued_bps))
 
     def _take_captures(self) -> None:
         for _ in range(len(self.captures)):
@@ -112,10 +124,12 @@ class FrameSender(Sender):
         longest_bits = _LONGEST_QUEUE_PERIODS * self._period_s * self._rate_bps
         return queued_bits <= longest_bits and self.stream.stalled_s(now_s) <= _STALL_S
 
-    def _append(self, capture: Capture) -> None:
+    def _append(self, capture: Capture, room_bytes: int) -> None:
         rate_bps = min(self._spendable_bps[-1], statistics.fmean(self._spendable_bps))
         frame = frames.Frame(self._number, capture.upload.time_s, b"", b"", self._imu)
         target_bytes = wire.message_bytes_within(BUDGET_SHARE * rate_bps * self._period_s)
+        if self._is_guessing and not self._number:
+            target_bytes = min(room_bytes, _FIRST_BURST_BYTES)
         # The samples that an outage has piled up are no reason for a poor image.
         target_bytes = max(target_bytes - len(frames.encode_frame(frame)), target_bytes // 2, 0)
         image, second = self._encoder.encode(capture.image, capture.second, target_bytes)
@@ -131,6 +145,8 @@ class FrameSender(Sender):
     def _filler_bytes(self, data_bytes: int, room_bytes: int, now_s: float) -> int:
         """It follows a frame, and so delays none. With no frame it finds a link that is back."""
         least_bytes, filler_bytes = data_bytes_within(LEAST_BURST_BITS), 0
+        if self._is_guessing and self._number == 1 and data_bytes:
+            least_bytes = max(least_bytes, min(room_bytes, _FIRST_BURST_BYTES))
         is_due = now_s >= self._timed_s + _PROBE_INTERVAL_S and self.closed_s is None
         if is_due and room_bytes >= least_bytes and not self._queued_bits(self._rate_bps):
             filler_bytes = max(0, least_bytes - data_bytes)

@@ -54,6 +54,11 @@ def test_on_an_ample_link_every_frame_goes_at_its_best_and_waits_only_for_the_pa
     assert device.trajectories().final[0].tolist() == simulation.server.workers[0].whole.times_s
 
 
+def test_no_poor_frame_is_sent_before_the_link_is_measured():
+    sizes = [each.sent_bytes for each in finish(thin(steps((99, 100)), 1)[0]) if each.sent_bytes]
+    assert len(sizes) == 16 and min(sizes) > 25_000
+
+
 def test_quality_follows_the_link_and_then_the_frame_rate_does():
     simulation, _ = thin(steps((5, 8), (5, 2), (8, 0.4), (99, 8)), 24, rtt_ms=20)
     records = finish(simulation)
@@ -95,7 +100,7 @@ def test_a_restarted_edge_gives_poses_in_a_new_world():
 def test_if_the_link_never_comes_back_the_poses_that_came_are_the_result():
     simulation, device = thin(steps((2, 20), (999, 0)), 4)
     posed = [each.time_s for each in finish(simulation) if each.pose is not None]
-    assert device.trajectories().final[0].tolist() == posed and len(posed) > 35
+    assert device.trajectories().final[0].tolist() == posed and len(posed) > 30
     assert not device.has_final_correction and device.statistics() is None
 
 

@@ -1,0 +1,99 @@
+"""What is left of a run that is killed, or that fills its disk."""
+
+import json
+import subprocess
+
+import pytest
+
+from testbed.errors import InputError, RunError
+from testbed.experiment.salvage import score_unfinished
+from testbed.results.device import UNFINISHED, recover_figures
+from testbed.results.folder import append_text, write_text
+from testbed.results.map_file import load_map
+from testbed.runners.keeping import pace
+from testbed.scoring.trajectory import read_tum
+from tests.processes import adaptslam, read_rows, wait_until
+
+
+def lines_of(path):
+    return path.read_text().count("\n") if path.exists() else 0
+
+
+def test_a_killed_run_leaves_its_poses_and_they_can_be_scored(start, demo, tmp_path):
+    folder = tmp_path / "out/device-1"
+    run = start("run", "--network=sim", "--sequence", demo, "--out", folder.parent)
+    written = wait_until(lambda: (count := lines_of(folder / "final.tum")) > 40 and count)
+    run.process.kill()
+    run.process.wait()
+    with (folder / "frames.csv").open("a") as file:
+        file.write("999,12.")
+    score_unfinished(folder.parent)
+    summary = json.loads((folder.parent / "summary.json").read_text())
+    (device,) = summary["devices"]
+    assert summary["status"] == "failed" and device["ate_m"]["final"] < 0.01
+    assert written <= device["tracked_frames"] == len(read_tum(folder / "final.tum").times_s)
+    frames = [row["frame"] for row in read_rows(folder / "frames.csv")]
+    assert frames == list(range(device["frames"])) and written <= len(frames) < 400
+    assert read_rows(folder / "windows.csv") and (folder / "keyframes.csv").exists()
+
+
+def test_an_edge_that_is_killed_leaves_the_map_that_it_last_saved(start, demo, tmp_path):
+    edge = start("edge", "--listen", "127.0.0.1:0", "--sensor=mono", "--out", tmp_path / "maps")
+    edge.wait_for("Listening")
+    address = edge.said.split("tcp://")[1].split(";")[0]
+    device = start("device", "--edge", address, "--sequence", demo, "--out", tmp_path / "out")
+    wait_until((tmp_path / "maps/device-1/edge.json").exists)
+    for each in (edge, device):
+        each.process.kill()
+    saved = json.loads((tmp_path / "maps/device-1/edge.json").read_text())
+    held = load_map(tmp_path / "maps/device-1/map.npz")["keyframe_ids"]
+    assert not saved["finished"] and len(held) >= len(saved["keyframe_ids"]) > 0
+
+
+def test_damaged_figures_are_refused_by_name(tmp_path):
+    assert recover_figures(tmp_path) == {}
+    (tmp_path / UNFINISHED).write_text("[1")
+    with pytest.raises(InputError, match=UNFINISHED):
+        recover_figures(tmp_path)
+
+
+def test_costly_work_is_done_less_often(monkeypatch):
+    now_s = [0.0]
+    monkeypatch.setattr(pace.time, "monotonic", lambda: now_s[0])
+    paced = pace.Pace(2.0)
+    for cost_s, wait_s in ((0.001, 2.0), (0.5, 25.0)):
+        started_s = now_s[0]
+        with paced.doing():
+            now_s[0] += cost_s
+        now_s[0] = started_s + 0.99 * wait_s
+        assert not paced.is_due
+        now_s[0] = started_s + wait_s
+        assert paced.is_due
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A file system of 64 kB."""
+    (disk := tmp_path / "disk").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=64k", "tmpfs", disk], check=True)
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+@pytest.mark.root
+def test_a_write_that_does_not_fit_changes_nothing(small_disk):
+    write_text(path := small_disk / "rows.csv", "1,2\n")
+    for write in (write_text, append_text):
+        with pytest.raises(RunError, match=r"rows\.csv: No space left"):
+            write(path, "3,4\n" * 20_000)
+        assert list(small_disk.iterdir()) == [path] and path.read_text() == "1,2\n"
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("command", ["run --network=sim", "run", "device --offload=none"])
+def test_a_disk_that_fills_ends_the_run_with_one_message(small_disk, demo, command):
+    arguments = [*command.split(), "--sequence", demo, "--out", small_disk / "out", "--json"]
+    result = adaptslam(*arguments)
+    assert result.returncode == 1 and "Traceback" not in result.stderr, result.stderr
+    assert result.stderr.count("No space left on device") == 1, result.stderr
+    assert f"cannot write {small_disk}" in json.loads(result.stdout)["error"]
