@@ -82,9 +82,13 @@ class FrameSender(Sender):
         self._take_captures()
         left_bits = window.budget_bits - window.sent_bits if self._is_in_time(now_s) else 0
         room_bytes = data_bytes_within(left_bits) if left_bits > 0 else 0
-        if self._newest is not None and room_bytes > stream.waiting_bytes and self._is_clear(now_s):
-            self._append(self._newest, room_bytes - stream.waiting_bytes)
-            self._newest = None
+        free_bytes = room_bytes - stream.waiting_bytes
+        if self._newest is not None and free_bytes > 0 and self._is_clear(now_s):
+            target_bytes = self._target_bytes(free_bytes)
+            # What would mostly have to wait for the next window is better taken fresh then.
+            if is_new_window or 2 * free_bytes >= target_bytes:
+                self._append(self._newest, target_bytes)
+                self._newest = None
         was_open = self.closed_s is None
         self._close_if_over(now_s, drained=stream.is_delivered and self._newest is None)
         has_closed = was_open and self.closed_s is not None
@@ -124,12 +128,14 @@ class FrameSender(Sender):
         longest_bits = _LONGEST_QUEUE_PERIODS * self._period_s * self._rate_bps
         return queued_bits <= longest_bits and self.stream.stalled_s(now_s) <= _STALL_S
 
-    def _append(self, capture: Capture, room_bytes: int) -> None:
-        rate_bps = min(self._spendable_bps[-1], statistics.fmean(self._spendable_bps))
-        frame = frames.Frame(self._number, capture.upload.time_s, b"", b"", self._imu)
-        target_bytes = wire.message_bytes_within(BUDGET_SHARE * rate_bps * self._period_s)
+    def _target_bytes(self, free_bytes: int) -> int:
         if self._is_guessing and not self._number:
-            target_bytes = min(room_bytes, _FIRST_BURST_BYTES)
+            return min(free_bytes, _FIRST_BURST_BYTES)
+        rate_bps = min(self._spendable_bps[-1], statistics.fmean(self._spendable_bps))
+        return wire.message_bytes_within(BUDGET_SHARE * rate_bps * self._period_s)
+
+    def _append(self, capture: Capture, target_bytes: int) -> None:
+        frame = frames.Frame(self._number, capture.upload.time_s, b"", b"", self._imu)
         # The samples that an outage has piled up are no reason for a poor image.
         target_bytes = max(target_bytes - len(frames.encode_frame(frame)), target_bytes // 2, 0)
         image, second = self._encoder.encode(capture.image, capture.second, target_bytes)

@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from netem.limits.leftovers import remove_leftovers
+from testbed.scoring.trajectory import read_tum
 from tests.processes import adaptslam, assert_edge_holds_what_was_delivered, read_rows, wait_until
 
 pytestmark = pytest.mark.root
@@ -119,6 +120,20 @@ def test_a_dead_device_fails_the_run_and_a_killed_edge_is_restarted(run, tmp_pat
     assert summary["devices"][0]["ate_m"]["final"] < DEMO_ATE_M
     assert summary["edge"]["restarts"] == 1 and "Traceback" not in started.said
     assert_edge_holds_what_was_delivered(tmp_path / "out/device-1", tmp_path / "out/device-1")
+
+
+def test_a_killed_device_is_scored_on_what_it_had_written(run, tmp_path):
+    started, folder = run("--trace", "20mbit", "--memory-mb", 2000), tmp_path / "out/device-1"
+    wait_until(
+        lambda: (folder / "frames.csv").exists() and len(read_rows(folder / "frames.csv")) > 80
+    )
+    child(started, "device").kill()
+    (device,) = started.finish(1)["devices"]
+    assert device["status"] == "failed" and 80 < device["frames"] < 400
+    assert device["ate_m"]["final"] < DEMO_ATE_M and device["ate_m"]["edge"] < DEMO_ATE_M
+    assert 20 < device["memory_peak_mb"] <= device["memory_limit_mb"]
+    posed = [row["time_s"] for row in read_rows(folder / "frames.csv") if row["inliers"]]
+    assert read_tum(folder / "final.tum").times_s[-1] > posed[-1] - 1
 
 
 def test_a_device_over_its_memory_limit_is_reported_as_such(tmp_path):
