@@ -24,6 +24,7 @@ _FAR, _CLEAR = (0.15, 1.15), (0.07, 1.3)
 _WORTH_A_SEARCH = (0.06, 1.05)
 _OTHER_STARTS = (0.65, 1.5)  # factors of the focal length; one descent can end in a side valley
 _MORE_THAN_FOCAL = 1.15  # the other terms are named if they divide the error by this again
+_MAX_ROUNDS, _SETTLED = 4, 0.97  # a round that leaves more of the error is the last
 _MIN_FLOW_PX = 2.0  # a camera at rest says nothing of its lens
 
 
@@ -57,9 +58,14 @@ def _afresh(fit: Fit, camera: Camera) -> Fit:
 
 
 def _settled(fits: list[Fit], free: tuple[int, ...]) -> Fit:
-    """The best of the fits, after each of its clips has had a new start under its lens."""
+    """The best of the fits, whose clips get new starts under its lens while that helps."""
     best = min(fits, key=lambda fit: fit.error_px)
-    return refine(better(best, _afresh(best, best.camera)), free, 15)
+    for _ in range(_MAX_ROUNDS):
+        before_px = best.error_px
+        best = refine(better(best, _afresh(best, best.camera)), free, 15)
+        if best.error_px > _SETTLED * before_px:
+            break
+    return best
 
 
 def _passes(given: Fit, found: Fit, limits: tuple[float, float]) -> bool:

@@ -52,7 +52,8 @@ def loss_warnings(
     if spans and states[spans[0].first] == "initialising":
         start = spans.pop(0)
         # The frames whose corners went on to start the map get their poses afterwards.
-        share = 1 - posed[start.first : start.end].mean()
+        rows = slice(start.first, start.end)
+        share = 1 - posed[rows][states[rows] == "initialising"].mean()
         if share * start.duration_s >= _LONG_S or "tracking" not in states:
             cause = _cause(footage.part(start.first, start.end), needs_parallax)
             if "tracking" in states:

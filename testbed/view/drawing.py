@@ -44,6 +44,7 @@ class DeviceDrawing:
         self._stream, self._source = stream, source
         self._recent: deque[SceneFrame] = deque(maxlen=_TRAIL_FRAMES)
         self._state = ""
+        self._camera = "edge/camera" if source.settings.offload == "frames" else "device/camera"
         self._rig = source.sequence.rig if source.sequence else None
         self._draw_constants()
 
@@ -121,7 +122,7 @@ class DeviceDrawing:
             return
         if self._rig is not None and self._rig.imu is not None:
             pose = pose @ self._rig.body_from_camera
-        self._log("device/camera", rr.Transform3D(translation=pose[:3, 3], mat3x3=pose[:3, :3]))
+        self._log(self._camera, rr.Transform3D(translation=pose[:3, 3], mat3x3=pose[:3, :3]))
         if "camera" not in self.drawn:
             self.drawn.add("camera")
             self._draw_lens(_FRUSTUM_SHARE)
@@ -134,12 +135,12 @@ class DeviceDrawing:
         lens = rr.Pinhole(
             focal_length=focal_px, resolution=sides_px, image_plane_distance=size, color=_WHITE
         )
-        self._log("device/camera/lens", lens)
+        self._log(f"{self._camera}/lens", lens)
 
     def _draw_sketch(self, path: str, sketch: Sketch) -> None:
         self._at(sketch.clock_s)
         self._draw_map(path, sketch)
-        if path == "device" and len(sketch.landmarks) and len(sketch.positions):
+        if self._camera.startswith(path) and len(sketch.landmarks) and len(sketch.positions):
             distances = np.linalg.norm(sketch.landmarks[-200:] - sketch.positions[-1], axis=1)
             self._draw_lens(_FRUSTUM_SHARE * float(np.median(distances)))
 

@@ -38,7 +38,11 @@ def _device(name: str) -> rrb.Container:
         ),
         rrb.Vertical(
             _plot("Landmarks that support the pose", f"/{name}/tracking"),
-            rrb.TextLogView(name="Events", origin=f"/{name}/events"),
+            rrb.TextLogView(
+                name="Events",
+                origin=f"/{name}/events",
+                columns=rrb.TextLogColumns(text_log_columns=["loglevel", "body"]),
+            ),
         ),
     )
     return rrb.Vertical(scenes, plots, row_shares=[5, 4], name=name)
@@ -67,4 +71,4 @@ def _space(title: str, origin: str, contents: list[str] | None = None) -> rrb.Vi
 
 
 def _plot(title: str, origin: str) -> rrb.View:
-    return rrb.TimeSeriesView(name=title, origin=origin, plot_legend=rrb.Corner2D.LeftTop)
+    return rrb.TimeSeriesView(name=title, origin=origin)

@@ -19,8 +19,12 @@ _WITHOUT_WINDOW = (
     "`rerun FILE.rrd` opens on any machine"
 )
 _SHOWN_LOG_LINES = 3
-# Rerun's saved options, in its own notation. By default it asks GitHub for a newer version.
-_OPTIONS = '{"app": "(app_options: (check_for_updates_on_startup: false))"}'
+# Rerun's saved options, in its own notation. By default it asks GitHub for a newer version, and
+# draws its own title bar on a transparent window, which Mesa's software Vulkan leaves black.
+_OPTIONS = (
+    '{"app": "(app_options: '
+    '(check_for_updates_on_startup: false, custom_window_decorations: false))"}'
+)
 
 
 def check_rerun() -> None:
@@ -124,6 +128,8 @@ class Window:
 
 def _program() -> str:
     """The viewer that came with the package, not whichever is on the PATH, which sudo resets."""
+    if given := os.environ.get("RERUN_CLI_PATH"):  # Rerun's own way to name another
+        return given
     spec = importlib.util.find_spec("rerun_cli")
     assert spec is not None and spec.origin is not None
     folder = Path(spec.origin).parent
