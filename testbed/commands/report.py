@@ -2,15 +2,12 @@
 
 import json
 import sys
-import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from testbed.errors import InputError
-
-_WRITING_PAUSE_S = 3.0  # a device that runs writes more often than this
 
 
 def command(
@@ -25,8 +22,6 @@ def command(
     if not (folder / "summary.json").exists() and any(folder.glob("device-*/unfinished.json")):
         from testbed.experiment.salvage import score_unfinished
 
-        if _is_being_written(folder):
-            raise InputError(f"{folder}: its run is still going on, and will write its own report")
         score_unfinished(folder)
     if (folder / "sweep.json").is_file():
         from testbed.sweep.report.page import write_sweep_report
@@ -45,12 +40,3 @@ def command(
     print(f"Wrote {page}", file=sys.stderr)
     if as_json:
         print(json.dumps({"report": str(page)}))
-
-
-def _is_being_written(folder: Path) -> bool:
-    def written_s() -> float:  # the folders change when a file in them is replaced
-        return max(path.stat().st_mtime for path in folder.glob("device-*/"))
-
-    last_s = written_s()
-    time.sleep(min(max(last_s + _WRITING_PAUSE_S - time.time(), 0), _WRITING_PAUSE_S))
-    return written_s() != last_s

@@ -11,7 +11,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from testbed.sweep.report.metrics import METRICS
+from testbed.sweep.report.metrics import METRICS, SCORE
 from testbed.sweep.report.results import CellResult, ExperimentResult
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
@@ -61,7 +61,9 @@ def experiment_figure(result: ExperimentResult, metric: str) -> Figure:
             own = [cell for cell in cells if not plan.compare or cell.labels[plan.compare] == label]
             _draw_series(axes, own, metric, positions, order, len(series))
         means = [mean for cell in cells if (mean := cell.mean(metric)) is not None]
-        if needs_log_axis(means):
+        if metric == SCORE:
+            axes.set(ylim=(0, 1.35 if axes.texts else 1.03), yticks=(0, 0.25, 0.5, 0.75, 1))
+        elif needs_log_axis(means):
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:g}")
         else:
@@ -143,7 +145,8 @@ def _draw_series(
 def _note(cell: CellResult, metric: str) -> str:
     """What would make the mean mislead."""
     notes = []
-    if (tracked := cell.mean("tracked_share")) is not None and tracked < _WELL_TRACKED:
+    tracked = None if metric == SCORE else cell.mean("tracked_share")  # the score counts them
+    if tracked is not None and tracked < _WELL_TRACKED:
         notes.append(f"{100 * tracked:.0f} % tracked")
     if len(cell.values(metric)) < len(cell.trials):
         notes.append(f"{len(cell.values(metric))} of {len(cell.trials)} trials")
