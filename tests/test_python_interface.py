@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,14 @@ def test_bad_input_raises_and_makes_nothing(tmp_path, monkeypatch, options, caus
     with pytest.raises(adaptslam.InputError, match=cause):
         adaptslam.run(quiet=True, **options)
     assert not any(tmp_path.iterdir())
+
+
+def test_a_run_that_fails_raises_with_its_cause(monkeypatch):
+    command = [sys.executable, "-c", "raise SystemExit('error: the edge died')"]
+    monkeypatch.setattr("testbed.sweep.execution.one_run.run_command", lambda *_: command)
+    with pytest.raises(adaptslam.RunError, match="the run failed: the edge died") as caught:
+        adaptslam.run(quiet=True)
+    assert caught.type is adaptslam.RunError
 
 
 def test_an_edited_table_keeps_a_column_of_remarks_but_not_a_frame_without_its_time(tmp_path):

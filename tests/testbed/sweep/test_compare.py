@@ -10,7 +10,7 @@ import pytest
 from testbed.errors import InputError
 from testbed.sweep.compare.page import compare_runs, compared_folders
 from testbed.sweep.compare.runs import read_runs
-from tests.processes import read_rows
+from tests.processes import adaptslam, read_rows
 
 STORED = Path(__file__).parents[2] / "promises/stored"
 
@@ -49,7 +49,9 @@ def test_released_runs_get_one_table_and_one_page_and_stay_as_they_were(tmp_path
     assert {path: path.read_bytes() for path in before} == before
 
     assert [each.resolve() for each in compared_folders(out)] == [whole, half]
-    assert len(compare_runs([whole, out], out)["rows"]) == 1  # as `results/*` would name them
+    again = adaptslam("compare", whole, out, "--out", out, "--json")  # as `results/*` would say
+    assert [row["run"] for row in json.loads(again.stdout)["rows"]] == ["whole"]
+    assert re.search(r"^All-frames score +0\.9\d\d$", again.stderr, re.MULTILINE)
 
 
 def test_runs_are_labelled_by_what_differs_and_else_by_their_folders(tmp_path):
