@@ -1,6 +1,7 @@
 """A device on a real machine, which writes a run folder of its own."""
 
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,14 @@ from testbed.settings.file import write_settings
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say, showing_progress
+from testbed.view.watching import check_can_watch, watching
 
 
 def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) -> dict[str, Any]:
     """Run against an edge anywhere, into a run folder of its own; returns the summary."""
     started_s, own = time.monotonic(), settings.of_device(1)
     check_folder_is_free(settings.out)
+    check_can_watch(settings.view)
     has_trace = "trace" in settings.model_fields_set
     trace = open_uplink_trace(own) if has_trace else None
     check_plugins(own, trace)
@@ -37,10 +40,15 @@ def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) ->
         warnings = [*sequence.warnings, *_unapplied(settings), *unused_settings(own)]
         for warning in warnings:
             say(f"warning: {warning}")
-        with stop_on_signals() as stop, claimed_folder(settings.out) as folder:
+        with (
+            stop_on_signals() as stop,
+            claimed_folder(settings.out) as folder,
+            ExitStack() as stack,
+        ):
             write_settings(
                 folder / "config.toml", settings, leave_out=() if has_trace else ["trace"]
             )
+            stack.enter_context(watching(folder, settings.view))
             outcome = Outcome([], first_frame_s=(start_s := time.monotonic()))
             own_folder = folder / device_name(1)
             ended_s: list[float] = []

@@ -1,9 +1,10 @@
 """Scores a run whose process was killed before it could write a summary."""
 
 from pathlib import Path
+from typing import Any
 
 from testbed.results.device import recover_figures
-from testbed.results.folder import write_json
+from testbed.results.folder import locked, write_json
 from testbed.results.summary import Outcome, device_status, summarise_device, summarise_run
 from testbed.runners.inputs import device_name, open_device_sequence
 from testbed.settings.file import load_settings
@@ -14,6 +15,12 @@ _KILLED = "it ended without saving, so its results are those that it had written
 
 def score_unfinished(folder: Path) -> None:
     """Write summary.json from what the devices left. Their sequences must still be there."""
+    with locked(folder):
+        write_json(folder / "summary.json", _summary_of(folder))
+        give_to_user(folder)
+
+
+def _summary_of(folder: Path) -> dict[str, Any]:
     settings = load_settings(folder / "config.toml", {})
     outcome, devices = Outcome([]), []
     for number, own in enumerate(settings.each_device, 1):
@@ -21,6 +28,4 @@ def score_unfinished(folder: Path) -> None:
         known = recover_figures(own_folder) | device_status(_KILLED, finished=False)
         sequence = open_device_sequence(own)
         devices.append(summarise_device(own_folder, own, sequence, known, outcome.warnings))
-    summary = summarise_run(settings.network or "real", outcome, devices, 0.0, 0.0)
-    write_json(folder / "summary.json", summary)
-    give_to_user(folder)
+    return summarise_run(settings.network or "real", outcome, devices, 0.0, 0.0)

@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import ExitStack
 from typing import Any
 
 from testbed.experiment.conclusion import conclude
@@ -14,6 +15,7 @@ from testbed.settings.file import write_settings
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say, showing_progress
+from testbed.view.watching import check_can_watch, watching
 
 
 def run_experiment(settings: RunSettings, started_s: float | None = None) -> dict[str, Any]:
@@ -30,6 +32,7 @@ def run_experiment(settings: RunSettings, started_s: float | None = None) -> dic
         from testbed.runners.real_time.mininet import prepare, run
 
     check_folder_is_free(settings.out)
+    check_can_watch(settings.view)
     for each in settings.each_device:
         check_codec(each)
     inputs = open_inputs(settings)
@@ -38,8 +41,9 @@ def run_experiment(settings: RunSettings, started_s: float | None = None) -> dic
         say(f"warning: {warning}")
     prepare(inputs)
 
-    with stop_on_signals() as stop, claimed_folder(settings.out) as folder:
+    with stop_on_signals() as stop, claimed_folder(settings.out) as folder, ExitStack() as stack:
         write_settings(folder / "config.toml", settings)
+        stack.enter_context(watching(folder, settings.view))
         with showing_progress() as progress:
             outcome = run(settings, inputs, folder, progress, stop)
         ended_s = time.monotonic()

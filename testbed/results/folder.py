@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import fcntl
 import io
 import itertools
 import json
@@ -49,13 +50,30 @@ def claimed_folder(out: str | None) -> Iterator[Path]:
         raise InputError(f"another run has just taken {folder}") from None
     try:
         give_to_user(folder)
-        yield folder
+        with locked(folder):
+            yield folder
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):  # which rarely name their file
             raise _cannot_write(error.filename or folder, error) from error
         raise
     finally:
         give_to_user(folder)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a results folder, until the process ends at most. Refuses one that is held."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{folder}: a run is still going on there") from None
+        except OSError:
+            pass  # Some network file systems cannot lock a folder.
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _new_dated_folder(parent: Path) -> Path:

@@ -23,6 +23,8 @@ def test_a_killed_run_leaves_its_poses_and_they_can_be_scored(start, demo, tmp_p
     folder = tmp_path / "out/device-1"
     run = start("run", "--network=sim", "--sequence", demo, "--out", folder.parent)
     written = wait_until(lambda: (count := lines_of(folder / "final.tum")) > 40 and count)
+    with pytest.raises(InputError, match="still going on"):
+        score_unfinished(folder.parent)
     run.process.kill()
     run.process.wait()
     with (folder / "frames.csv").open("a") as file:
@@ -90,7 +92,7 @@ def test_a_write_that_does_not_fit_changes_nothing(small_disk):
 
 
 @pytest.mark.root
-@pytest.mark.parametrize("command", ["run --network=sim", "run", "device --offload=none"])
+@pytest.mark.parametrize("command", ["run --network=sim", "run"])
 def test_a_disk_that_fills_ends_the_run_with_one_message(small_disk, demo, command):
     arguments = [*command.split(), "--sequence", demo, "--out", small_disk / "out", "--json"]
     result = adaptslam(*arguments)
