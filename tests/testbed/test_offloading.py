@@ -19,7 +19,7 @@ def run(out, **settings):
 
 def test_with_an_imu_both_ways_keep_their_poses_through_an_outage(demo, tmp_path):
     trace = tmp_path / "outage.txt"
-    trace.write_text("0 5\n4 5\n5 0\n99 5\n")
+    trace.write_text("".join(f"{second} {0 if second == 5 else 5}\n" for second in range(30)))
     ways = {1: {"offload": "frames", "codec": "h264"}, 2: {"offload": "none", "window": 1.0}}
     summary = run(
         tmp_path / "out", sequence=demo, sensor="mono-inertial", frames=130, trace=trace,
