@@ -85,6 +85,8 @@ def select_numbers(
     if junk and len(junk) > len(rows) and any(map(is_number, junk[0].cells)):
         rows = table.rows  # not notes below the data, but data in a form that is refused below
     for row in rows:
+        if len(row.cells) < width <= len(table.header or []) and not exact:
+            raise table.error(row, f"{table.column_name(width - 1)} is empty or missing")
         if len(row.cells) < width or (exact and len(row.cells) > width):
             raise table.error(row, f"has {len(row.cells)} columns; expected {meaning}")
     if junk and not rows:

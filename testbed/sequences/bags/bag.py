@@ -49,6 +49,8 @@ class Bag:
         if ros1:
             _add_transform_lists(store)
         self._deserialize = store.deserialize_ros1 if ros1 else store.deserialize_cdr
+        if ros1 and not _starts_as_ros1(path):  # or the reader would look for a line's end in it
+            raise InputError(f"{path}: cannot be read as a bag: it does not begin with #ROSBAG")
         with self._reading():
             self._reader: Any = (rosbag1 if ros1 else rosbag2).Reader(path)
             self._reader.open()
@@ -91,6 +93,11 @@ class Bag:
             repair = _REPAIRS.get(self.path.suffix if self.path.is_file() else "", "")
             cause = (str(error) or type(error).__name__).rstrip(".")[:300]
             raise InputError(f"{self.path}: cannot be read as a bag: {cause}{repair}") from error
+
+
+def _starts_as_ros1(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(9) == b"#ROSBAG V"
 
 
 def _add_transform_lists(store: Any) -> None:

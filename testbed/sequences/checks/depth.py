@@ -11,6 +11,7 @@ from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
 from testbed.sequences.checks.flow import MIN_CORNERS, follow_corners
 from testbed.sequences.checks.pairing import MAX_OFFSET_S, pair_with_frames
+from testbed.sequences.checks.size import readable_sizes
 from testbed.sequences.frames.second import SecondImages, nearest, read_depth
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.sequence import Sequence
@@ -58,6 +59,7 @@ def add_depth(sequence: Sequence, recording: Recording, request: Request) -> Non
 
 def _sample(stream: Stream) -> list[Array]:
     """A few depth images as they are stored, once it is sure that they hold distances."""
+    readable_sizes(stream)
     found = [(index, stream.images.decode(index, grey=False)) for index in stream.images.sample()]
     stored = [(index, image) for index, image in found if image is not None]
     if not stored:

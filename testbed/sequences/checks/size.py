@@ -4,12 +4,11 @@ from dataclasses import replace
 
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
-from testbed.sequences.frames.images import Size
+from testbed.sequences.frames.images import MAX_PIXELS, Size
 from testbed.sequences.recording import Stream
 
 # Where a file gives no image size: a principal point outside this part belongs to another size.
 _CENTRAL_SHARE = (0.35, 0.65)
-MAX_PIXELS = 1 << 26  # twice those of 8K video
 
 
 def fit_camera(
@@ -19,12 +18,8 @@ def fit_camera(
 
     Also sets whether the images are turned as their rotation tag asks.
     """
-    sizes = stream.images.sizes()
-    if not sizes:
-        raise InputError(f"{stream.source}: none of its images can be read")
+    sizes = readable_sizes(stream)
     name, size = next(iter(sizes.items()))
-    if size[0] * size[1] > MAX_PIXELS:
-        raise InputError(f"{name}: {size[0]}x{size[1]} is over the limit of {MAX_PIXELS:,} pixels")
     warnings = _choose_turn(stream, size, camera, rotation_tag)
     turn_deg = stream.images.turn_deg
     sizes = {name: _turned(size, turn_deg) for name, size in sizes.items()}
@@ -48,6 +43,16 @@ def fit_camera(
             raise InputError(cause)
         warnings.append(f"{cause}; images of another size count as unreadable")
     return camera, warnings
+
+
+def readable_sizes(stream: Stream) -> dict[str, Size]:
+    """The sizes of some images, at least one, and none over the limit."""
+    if not (sizes := stream.images.sizes()):
+        raise InputError(f"{stream.source}: none of its images can be read")
+    for name, (width, height) in sizes.items():
+        if width * height > MAX_PIXELS:
+            raise InputError(f"{name}: {width}x{height} is over the limit of {MAX_PIXELS:,} pixels")
+    return sizes
 
 
 def _choose_turn(stream: Stream, size: Size, camera: Camera, rotation_tag: str | None) -> list[str]:

@@ -17,6 +17,7 @@ from testbed.errors import InputError
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".bmp", ".tif", ".tiff", ".webp"}
 DEPTH_SUFFIXES = IMAGE_SUFFIXES | {".npy", ".pfm"}
 GREY = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
+MAX_PIXELS = 1 << 26  # twice those of 8K video
 _PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
 _SAMPLED_FRAMES = 7  # decoded ahead, to learn the size and the depth of the images
 _SENSOR_BITS = (8, 10, 12, 14, 16)
@@ -97,7 +98,8 @@ class ImageFiles(Images):
         path = self.paths[index]
         try:
             if path.suffix.lower() == ".npy":
-                return np.array(np.load(path, mmap_mode="r")).squeeze()
+                stored = np.lib.format.open_memmap(path, mode="r")
+                return np.array(stored.squeeze(), ndmin=2) if stored.size <= MAX_PIXELS else None
             return decode_bytes(np.fromfile(path, np.uint8), grey)
         except (OSError, ValueError, EOFError):
             return None

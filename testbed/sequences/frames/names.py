@@ -16,7 +16,7 @@ _MIN_STAMP_DIGITS = 9  # shorter whole numbers in names may count every n-th fra
 _NUMBER = re.compile(r"\d+(?:\.\d+)?", re.ASCII)
 _SPLIT_STAMP = re.compile(r"(?<![\d.])(\d{10})[-_](\d{9})(?![\d.])", re.ASCII)  # s, then ns
 _DATE = re.compile(r"(?<!\d)(20\d\d)\D?([01]\d)\D?([0-3]\d)" + r"\D?(\d\d)" * 3 + r"\D?(\d*)")
-_ROLES = {"depth": r"depth", "right": r"right|cam_?1(?!\d)|infra(red)?_?2(?!\d)"}
+_ROLES = {"depth": r"depth", "right": r"(?<![a-z])right|cam_?1(?!\d)|infra(red)?_?2(?!\d)"}
 _SECOND_SERIES_SHARE = 0.2
 _MAIN_SERIES_SHARE = 0.6
 

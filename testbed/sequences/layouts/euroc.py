@@ -20,6 +20,7 @@ from testbed.sequences.calibration import (
     stereo_pair,
 )
 from testbed.sequences.frames.images import listed_frames
+from testbed.sequences.layouts.unused import not_used, unused_tables
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.tables.frames import read_frame_list
 from testbed.sequences.tables.imu import read_imu_table
@@ -122,17 +123,28 @@ def read(folder: Path, request: Request) -> Recording:
         if not (files.sensors / sensor).is_dir():
             raise request.missing_second(files.root, f"mav0/{sensor}/")
         second = files.stream(sensor)
+    calibration = files.calibration(request.calibration, request.uses.right)
     return Recording(
         "euroc",
         files.root.name,
         files.root,
         frames,
-        files.calibration(request.calibration, request.uses.right),
+        calibration,
         second,
         read_imu=partial(read_imu_table, files.imu_file) if files.imu_file else None,
         truth_source=files.truth_file,
         read_truth=files.ground_truth,
+        warnings=_unused(files, calibration),
     )
+
+
+def _unused(files: EurocFolder, calibration: Calibration) -> list[str]:
+    warnings = unused_tables(files.root, files.truth_file, calibration.source)
+    if files.truth_file:
+        return warnings
+    trackers = (files.sensors / name for name in ("vicon0", "leica0", "gt", "groundtruth"))
+    advice = f". The ground truth is looked for in {' and '.join(_TRUTH_TABLES)}"
+    return warnings + not_used(files.sensors, filter(Path.is_dir, trackers), advice)
 
 
 def _published_v1_01(path: Path, times_s: Array) -> list[str]:

@@ -13,6 +13,7 @@ from testbed.errors import InputError
 from testbed.scoring.trajectory import Trajectory, make_poses
 from testbed.sequences.calibration import Calibration, missing_calibration, read_calibration
 from testbed.sequences.frames.images import listed_frames
+from testbed.sequences.layouts.unused import unused_tables
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.tables.frames import read_frame_table
 from testbed.sequences.tables.timed import find_table
@@ -46,6 +47,7 @@ def read(folder: Path, request: Request) -> Recording:
     table = read_frame_table(listing, "one time in seconds")
     streams = [_stream(listing, table.times_s, number + i) for i in needed]
     poses_file = _poses_file(folder)
+    known = (listing, poses_file, request.calibration, find_table(folder, "calib.txt"))
     return Recording(
         "kitti",
         f"kitti-{folder.name}",
@@ -55,7 +57,7 @@ def read(folder: Path, request: Request) -> Recording:
         streams[1] if request.uses.right else None,
         truth_source=poses_file,
         read_truth=lambda judge: _ground_truth(poses_file, table.times_s),
-        warnings=table.warnings,
+        warnings=table.warnings + unused_tables(folder, *known),
     )
 
 

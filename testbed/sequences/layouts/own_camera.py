@@ -17,7 +17,7 @@ from testbed.sequences.tables.imu import (
     read_gyroscope,
     read_imu_table,
 )
-from testbed.sequences.tables.truth import read_ground_truth
+from testbed.sequences.tables.truth import Judge, Truth, read_ground_truth
 
 
 def matches(path: Path) -> bool:
@@ -37,11 +37,11 @@ def read(path: Path, request: Request) -> Recording:
     calibration = find_calibration(folders, request.calibration)
     if calibration is None:
         raise missing_calibration(path, "calibration.yaml or camchain.yaml beside the frames")
-    files.used.add(Path(calibration.source))
+    files.used.add(Path(calibration.source).absolute())
     frames, origin = _frames(logger, files)
     second = _second(files, frames, request) if request.uses.right or request.uses.depth else None
-    truth_file = files.table("ground truth")
-    read_truth = partial(read_ground_truth, truth_file)
+    truth_file, doubts = _truth_file(files)
+    read_truth = partial(_truth, truth_file)
     if logger == loggers.ADVIO and truth_file is None:
         truth_file, read_truth = loggers.advio_truth(files.folder, calibration.body_from_camera)
     return Recording(
@@ -54,7 +54,7 @@ def read(path: Path, request: Request) -> Recording:
         read_imu=partial(_imu, logger, files) if files.has_imu() else None,
         truth_source=truth_file,
         read_truth=read_truth,
-        warnings=files.unused(origin),
+        warnings=doubts + files.unused(origin),
     )
 
 
@@ -78,6 +78,23 @@ def _second(files: OwnFiles, frames: Stream, request: Request) -> Stream:
     if request.uses.right and len(videos := files.videos(role)) == 1:
         return own_frames.second_of_video(videos[0], frames)
     raise request.missing_second(files.folder, f"a folder {role}/ beside the frames")
+
+
+def _truth_file(files: OwnFiles) -> tuple[Path | None, list[str]]:
+    try:
+        return files.table("ground truth"), []
+    except InputError as error:
+        return None, [f"no ground truth is used: {error}"]
+
+
+def _truth(path: Path | None, judge: Judge) -> Truth:
+    """A file whose name only hints at ground truth may hold anything, and stops no run."""
+    try:
+        return read_ground_truth(path, judge)
+    except InputError as error:
+        if path is None or path.name.startswith("groundtruth."):
+            raise
+        return None, [f"no ground truth is used: {error}"]
 
 
 def _imu(logger: str | None, files: OwnFiles) -> Readings:

@@ -9,14 +9,15 @@ from testbed.sequences.bags.bag import BAG_SUFFIXES
 from testbed.sequences.frames.images import DEPTH_SUFFIXES, IMAGE_SUFFIXES, files_in
 from testbed.sequences.frames.names import split_by_role
 from testbed.sequences.frames.video import VIDEO_SUFFIXES
+from testbed.sequences.layouts.unused import TABLE_SUFFIXES, looks_relevant, not_used
 
-_TABLE_SUFFIXES = {".csv", ".txt", ".tsv", ".tum", ".gz"}
-# For each role, patterns of a table's name in order of preference. Words may stand before them.
+# For each role, patterns of a table's name in order of preference. The video's name may stand
+# before them, and for other roles than times any words may.
 _TABLES = {
     "frame times": (
         "times",
-        "(frame|image|img|cam|camera|video|rgb|left)_?(times|time_?stamps?|stamps|ts)",
-        "(?<!depth_)(?<!right_)(?<!gps_)time_?stamps?",
+        "(frame|image|img|cam0?|camera|video|rgb|color|left)s?_?(times|time_?stamps?|stamps|ts)",
+        "time_?stamps?",
         "frames|images",
         "movie_metadata",
     ),
@@ -27,16 +28,16 @@ _TABLES = {
     "accelerometer": ("total_?acceleration", "(?<!linear_)acc(el|eleration|elerometer)?(_?data)?"),
     "ground truth": ("groundtruth", "ground_truth|gt|truth|mocap"),
 }
+_NOT_ALSO = {  # the roles whose tables may seem to fit another
+    "frame times": ("right times", "depth times"),
+    "gyroscope": ("IMU",),
+    "accelerometer": ("IMU",),
+}
 _FOLDERS = {
     "left": (".", "images", "frames", "rgb", "color", "left", "cam0", "camera", "data", "img"),
     "right": ("right", "cam1", "images/right"),
     "depth": ("depth", "depths", "images/depth"),
 }
-_RELEVANT = re.compile(
-    r"imu|gyr|acc|inertial|time|stamp|truth|(?<![a-z])gt(?![a-z])|mocap|vicon|pose|traj|odom|"
-    r"calib|intrinsic|camera"
-)
-_MAX_NAMED = 6
 
 
 class OwnFiles:
@@ -95,42 +96,38 @@ class OwnFiles:
         """A warning that names what looks relevant and has no part beside `frames`."""
         for role in _TABLES:
             self._candidates(role)
-        tables = [path for path in self._tables if _RELEVANT.search(_plain_name(path))]
-        unused = set(tables)
+        unused = set(filter(looks_relevant, self._tables))
         if not self.given:
             roles = [self.images(role) for role in ("right", "depth")]
             self.used |= {frames, frames.parent, *(paths[0].parent for paths in roles if paths)}
             unused |= {*self.videos("left"), *files_in(self.folder, BAG_SUFFIXES)}
             unused |= set(filter(_holds_images, self._folders.values()))
-        names = sorted(str(path.relative_to(self.folder)) for path in unused - self.used)
-        if not names:
-            return []
-        more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
-        return [
-            f"{self.folder}: not used: {', '.join(names[:_MAX_NAMED])}{more}. Files are known by "
-            "names such as times.txt, imu.csv, groundtruth.txt and calibration.yaml"
-        ]
+        advice = ". Files are known by names such as times.txt, imu.csv and groundtruth.txt"
+        return not_used(self.folder, unused - self.used, advice)
 
     def _folder(self, name: str) -> Path:
         return self._folders.get(name, self.folder / name)
 
     def _candidates(self, role: str) -> list[Path]:
-        def rank(path: Path) -> tuple[int, int, bool] | None:
-            name = _plain_name(path)
-            for number, pattern in enumerate(_TABLES[role]):
-                if found := re.fullmatch(rf"(.*_)??(?:{pattern})", name):
-                    of_video = any(name.startswith(stem) for stem in self._stems)
-                    place = 0 if of_video and found[1] else 2 if found[1] else 1
-                    return place, number, ".txt" not in path.suffixes
-            return None
-
-        taken = {"frame times": ("right times", "depth times"), "accelerometer": ("IMU",)}
-        taken["gyroscope"] = ("IMU",)
-        others = {path for other in taken.get(role, ()) for path in self._candidates(other)}
-        ranks = {path: x for path in self._tables if path not in others and (x := rank(path))}
+        others = {path for other in _NOT_ALSO.get(role, ()) for path in self._candidates(other)}
+        if (self.folder / "cameras.txt").is_file():  # COLMAP's, of poses
+            others |= {self.folder / "images.txt", self.folder / "frames.txt"}
+        ranks = {
+            path: x for path in self._tables if path not in others and (x := self._rank(path, role))
+        }
         best = [path for path, each in ranks.items() if each == min(ranks.values())]
         self.used.update(best)
         return best
+
+    def _rank(self, path: Path, role: str) -> tuple[int, int, bool] | None:
+        """Lower for a better name: the video's own, then a plain one, then any other."""
+        name = _plain_name(path)
+        for number, pattern in enumerate(_TABLES[role]):
+            if found := re.fullmatch(rf"(.*_)??(?:{pattern})", name):
+                place = 1 if not found[1] else 0 if name.startswith(tuple(self._stems)) else 2
+                if place < 2 or not role.endswith("times"):
+                    return place, number, ".txt" not in path.suffixes
+        return None
 
     @cached_property
     def _stems(self) -> list[str]:
@@ -141,7 +138,7 @@ class OwnFiles:
         """The folder's tables and those in one named after the video, but for other videos'."""
         own = [x for name, x in self._folders.items() if any(s.endswith(name) for s in self._stems)]
         own = [folder for folder in own if folder.name.lower() not in _FOLDERS["left"]]
-        paths = [path for each in (self.folder, *own) for path in files_in(each, _TABLE_SUFFIXES)]
+        paths = [path for each in (self.folder, *own) for path in files_in(each, TABLE_SUFFIXES)]
         stems = sorted(map(_plain_name, self._all_videos), key=len, reverse=True)
 
         def is_ours(path: Path) -> bool:

@@ -7,8 +7,10 @@ from pathlib import Path
 from slam_core.sensors.camera import Camera
 from testbed.sequences.calibration import Calibration, find_calibration, missing_calibration
 from testbed.sequences.frames.images import listed_frames
+from testbed.sequences.layouts.unused import unused_tables
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.tables.frames import read_frame_list
+from testbed.sequences.tables.imu import read_imu_table
 from testbed.sequences.tables.timed import find_table
 from testbed.sequences.tables.truth import read_ground_truth
 from testbed.text.files import read_text
@@ -41,16 +43,21 @@ def read(folder: Path, request: Request) -> Recording:
             raise request.missing_second(folder, f"{name}, with rows of a time and a file name")
         second = _stream(second_listing)
     truth_file = find_table(folder, "groundtruth.txt")
+    imu_file = find_table(folder, "imu.txt", "imu.csv")
+    calibration = find_calibration([folder], request.calibration) or _published_calibration(listing)
+    known = (truth_file, imu_file, calibration.source, folder / "accelerometer.txt")
     return Recording(
         "tum-rgbd",
         folder.name,
         folder,
         _stream(listing),
-        find_calibration([folder], request.calibration) or _published_calibration(listing),
+        calibration,
         second,
         _DEPTH_UNITS_A_METRE,
+        read_imu=partial(read_imu_table, imu_file) if imu_file else None,
         truth_source=truth_file,
         read_truth=partial(read_ground_truth, truth_file),
+        warnings=unused_tables(folder, *known),
     )
 
 

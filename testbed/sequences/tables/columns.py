@@ -8,10 +8,14 @@ from pathlib import Path
 from testbed.errors import InputError
 from testbed.text.files import read_table
 from testbed.text.numerals import is_number
+from testbed.text.numeric_table import TIME_NAME
 from testbed.text.table import Table
 
 _BRACKETED = re.compile(r"[\[({]([^\])}]*)[\])}]?")
 _SPACED_NAME = re.compile(r"[^\s,;\[(]+(?: ?[\[(][^\])]*[\])])?")
+_UNIT = re.compile(
+    r"|-|1|[a-z°µμ]+ ?[/^²].*|[mcnuµμ]?[smg]|sec|deg|rad|dps|units?|ut", re.IGNORECASE
+)
 # What an axis may be joined to in one word. Any stem would make an axis of the y of `accuracy`.
 _STEMS = r"[a-z]|acc(?:el(?:eration|erometer)?)?|gyr(?:o|oscope)?|omega|pos|quat|rot"
 
@@ -20,8 +24,17 @@ def read_named_table(path: Path) -> Table:
     """A table whose header, if it has one, has one name for each column.
 
     Spaces also stand within names, as in `time [s]`, and a comment may have its own delimiter.
+    A row of units below the names is joined to them.
     """
     table = read_table(path)
+    above = table.titles[-1].cells if table.titles else []
+    if table.header and len(table.header) <= len(above) > 1 and not any(map(is_number, above)):
+        units = [*(cell.strip("[]()") for cell in table.header), *[""] * len(above)]
+        timed = [any(map(TIME_NAME.search, names)) for names in (above, table.header)]
+        are_units = timed == [True, False] or all(map(_UNIT.fullmatch, units))
+        if are_units and len(above) == max(len(table.header), len(table.rows[0].cells)):
+            names = [f"{name} [{unit}]" for name, unit in zip(above, units, strict=False)]
+            return replace(table, header=names)
     if not table.rows or (table.header and table.delimiter):
         return table
     width = len(table.rows[0].cells)

@@ -9,6 +9,7 @@ from testbed.errors import InputError
 from testbed.sequences.frames.images import DEPTH_SUFFIXES
 from testbed.sequences.tables.columns import read_named_table
 from testbed.sequences.tables.timed import is_counter, rising_columns, select_timed, time_column
+from testbed.text.numerals import is_number
 from testbed.text.table import Table
 
 
@@ -33,6 +34,8 @@ def read_frame_table(path: Path, meaning: str = "one time for each frame") -> Fr
     cells, warnings = timed.rows[0].cells, timed.warnings()
     others = {column: x for column, x in rising_columns(table).items() if column != time}
     clocks = [column for column, numbers in others.items() if not is_counter(numbers)]
+    if len(timed.rows) == 1 and sum(map(is_number, cells)) > 1 and not table.header:
+        raise InputError(f"{path}: has one row, which does not tell which number is the time")
     if clocks and not table.header:
         warnings.append(
             f"{path}: columns {time + 1} and {clocks[0] + 1} both rise, and column {time + 1} is "

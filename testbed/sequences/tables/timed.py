@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from testbed.text.numeric_table import (
 from testbed.text.table import Table
 
 _NOT_A_CLOCK = re.compile(r"exposure|duration|skew|offset|delta|readout|shutter|zone", re.I)
+_OTHER_CLOCK = re.compile(r"unix|epoch|utc|system|wall|host|elapsed|rec(eive|ord)", re.I)
 _UNITS_S = {
     "s|secs?|seconds?": 1.0,
     "ms|msecs?|milli.*": 1e-3,
@@ -43,13 +45,11 @@ def time_column(table: Table, values: int) -> int:
     cells = table.rows[0].cells
     named = [
         column
-        for column, name in enumerate((table.header or [])[: len(cells)])
+        for column, name in enumerate(table.header or [])
         if TIME_NAME.search(name) and not _NOT_A_CLOCK.search(name)
     ]
     if named:
-        header = table.header or []
-        # ROS's exports give the time of receipt first, and the sensor's own later.
-        return min(named, key=lambda i: (not is_number(cells[i]), "header" not in header[i]))
+        return min(named, key=partial(_preference, table))
     rising = rising_columns(table)
     clocks = [column for column, numbers in rising.items() if not is_counter(numbers)]
     last = len(cells) - 1
@@ -101,6 +101,13 @@ def select_timed(
     if fraction == time:
         numbers.values[:, 0] /= round(1 / _unit_s(numbers))
     return numbers
+
+
+def _preference(table: Table, column: int) -> tuple[bool, bool, bool]:
+    """Of several clocks the sensor's own comes first, such as a ROS message's header."""
+    name, rows = (table.header or [])[column], table.rows[:_SAMPLE_ROWS]
+    numeric = any(is_number(cell) for row in rows for cell in row.cells[column : column + 1])
+    return not numeric, "header" not in name, bool(_OTHER_CLOCK.search(name))
 
 
 def _fraction_column(table: Table, time: int) -> int:

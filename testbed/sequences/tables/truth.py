@@ -37,7 +37,7 @@ def read_ground_truth(
     time = time_column(table, 7)
     columns, named = _columns(table, time)
     lost = [row for row in table.rows if _is_lost(row, columns)]
-    if len(lost) < len(table.rows):
+    if 0 < len(lost) < len(table.rows):
         table = replace(table, rows=[row for row in table.rows if not _is_lost(row, columns)])
     numbers = select_timed(table, time, columns, _MEANING, repeats=True)
     numbers.values[:, 1:4] *= [stated_unit(table, each, _UNITS_M) or 1.0 for each in columns[:3]]
@@ -90,14 +90,16 @@ def _choose_order(numbers: NumericTable, judge: Judge | None, usual: bool | None
     at_rest = [np.allclose(each.poses[0, :3, :3], np.eye(3), atol=0.05) for each in readings]
     if (order := judge(*readings) if judge else None) is not None:
         why = "the turns in the images show"
-    elif usual is not None and not at_rest[not usual]:
-        order = usual
+        if order == usual:
+            return readings[order], []
+    elif usual is not None:
+        order, why = usual, "is usual, though the other order would start at no rotation"
+        if not at_rest[not usual]:
+            return readings[order], []
     elif any(at_rest):
         order, why = at_rest.index(True), "the first pose then has no rotation"
     else:
         order, why = 1, "in EuRoC's files"
-    if order == usual:
-        return readings[order], []
     return readings[order], [
         f"{numbers.table.source}: no header gives the quaternion's order, and it is taken as "
         f"{_ORDERS[order]}, as {why}; to choose, add a header line such as time,x,y,z,qx,qy,qz,qw"

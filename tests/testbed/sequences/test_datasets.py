@@ -194,3 +194,10 @@ def test_tables_as_people_save_them(folder, way):
 def test_the_unit_of_timestamps_is_found_from_any_origin(unit_s, start_s, rate_hz):
     stamps = (start_s + np.arange(50) / rate_hz) / unit_s
     assert seconds_per_unit(stamps if unit_s == 1 else stamps.round()) == unit_s
+
+
+def test_ground_truth_in_another_place_is_named(folder):
+    (folder / "mav0/state_groundtruth_estimate0").rename(folder / "mav0/vicon0")
+    (folder / "gt_poses.csv").touch()
+    beside, within = open_sequence(folder).warnings
+    assert "not used: gt_poses.csv" in beside and "not used: vicon0" in within

@@ -233,3 +233,18 @@ def test_files_that_look_relevant_and_go_unused_are_named(case, refused):
     for name in ("ir_0.png", "ir_1.png"):
         (folder / "images" / name).touch()
     refused(folder, "two series of images")
+
+
+def test_tables_that_only_seem_to_have_a_part_stop_no_run(case):
+    folder = case("realsense-names")
+    (folder / "lidar_times.txt").write_text("1\n2\n3\n4")
+    (folder / "gt.txt").write_text("cat 10 20\ndog 30 40")
+    sequence = open_sequence(folder)
+    assert sequence.times_s[0] == 1740000000 and "not used: lidar_times.txt" in sequence.warnings[0]
+    assert "no ground truth is used" in sequence.warnings[1]
+
+
+def test_an_image_over_the_limit_is_refused_by_its_header(case, refused):
+    path = case("dso-times") / "images/00002.png"
+    path.write_bytes(path.read_bytes()[:16] + (30000).to_bytes(4) * 2)
+    refused(path.parent.parent, "00002.png: 30000x30000 is over the limit")
