@@ -9,18 +9,17 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
-from testbed.sequences.checks.flow import MIN_CORNERS, follow_corners
-from testbed.sequences.checks.pairing import MAX_OFFSET_S, pair_with_frames
+from testbed.sequences.checks.flow import MIN_CORNERS, Step, steps_with_truth
+from testbed.sequences.checks.pairing import pair_with_frames
 from testbed.sequences.checks.size import readable_sizes
-from testbed.sequences.frames.second import SecondImages, nearest, read_depth
+from testbed.sequences.frames.second import SecondImages, read_depth
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.sequence import Sequence
 
 _MEDIAN_DEPTHS_M = (0.03, 200.0)  # beyond these the unit is refused
 _USUAL_DEPTHS_M = (0.3, 12.0)  # the range of depth cameras; beyond it an assumed unit is named
 _SHAPE_TOLERANCE = 0.01
-_PAIRS, _MIN_PAIRS = 16, 4  # of frames, in which the camera's step is measured
-_PAIR_SPAN_S = 0.15
+_MIN_STEPS = 4
 _MIN_PARALLAX_RAD = 0.008  # a shorter step is mostly noise
 _MAX_RATIO = 1.6  # between the steps by depth and by ground truth
 
@@ -104,30 +103,21 @@ def _median_depth_m(source: str, depths_m: list[Array], scale: float) -> float:
 
 def _steps_over_true_steps(sequence: Sequence, median_m: float) -> float | None:
     """How far the camera moves by its depth images, for each metre of the ground truth."""
-    truth, times_s = sequence.ground_truth, sequence.times_s
-    if truth is None or len(times_s) < 2:
+    if (truth := sequence.ground_truth) is None:
         return None
-    ahead = max(round(_PAIR_SPAN_S / np.median(np.diff(times_s))), 1)
     ratios = []
-    for index in range(0, len(times_s) - ahead, max(len(times_s) // _PAIRS, ahead + 1)):
-        span_s = times_s[[index, index + ahead]]
-        rows = nearest(span_s, truth.times_s)
-        true_step_m = np.linalg.norm(np.diff(truth.positions[rows], axis=0))
-        if np.abs(truth.times_s[rows] - span_s).max() > MAX_OFFSET_S or not true_step_m:
-            continue
-        if (step_m := _step_m(sequence, index, index + ahead)) > _MIN_PARALLAX_RAD * median_m:
+    for step in steps_with_truth(sequence, truth.times_s):
+        true_step_m = np.linalg.norm(np.diff(truth.positions[step.rows], axis=0))
+        if true_step_m and (step_m := _step_m(sequence, step)) > _MIN_PARALLAX_RAD * median_m:
             ratios.append(step_m / true_step_m)
-    return float(np.median(ratios)) if len(ratios) >= _MIN_PAIRS else None
+    return float(np.median(ratios)) if len(ratios) >= _MIN_STEPS else None
 
 
-def _step_m(sequence: Sequence, start: int, end: int) -> float:
-    """How far the camera moved between two frames, or 0 if that cannot be told."""
-    first, depth_m, second = sequence.image(start), sequence.second(start), sequence.image(end)
-    if first is None or depth_m is None or second is None:
+def _step_m(sequence: Sequence, step: Step) -> float:
+    """How far the camera moved by its depth, or 0 if that cannot be told."""
+    start, before, after, pixel, _ = step
+    if (depth_m := sequence.second(start)) is None:
         return 0.0
-    if (flow := follow_corners(first, second)) is None:
-        return 0.0
-    before, after, pixel = flow
     camera = sequence.rig.camera
     depths_m = depth_m[before[:, 1].astype(int), before[:, 0].astype(int)]
     rays, seen = (camera.unproject(pixels[depths_m > 0]) for pixels in (before, after))

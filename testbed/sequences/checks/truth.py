@@ -2,27 +2,25 @@
 
 from functools import partial
 
-import cv2
 import numpy as np
 
-from slam_core.arrays import Array
+from slam_core.sensors.rig import Rig
 from testbed.scoring.ate import MAX_TIME_DIFFERENCE_S, pair_by_time
 from testbed.scoring.trajectory import Trajectory
-from testbed.sequences.checks.gyroscope import seen_turn_rates
-from testbed.sequences.frames.second import nearest
+from testbed.sequences.checks.flow import Step, steps_with_truth
 from testbed.sequences.recording import Recording
 from testbed.sequences.sequence import Sequence
 
 _MIN_SHARE = 0.9  # of the frames; with less, the ATE says little about the rest
-_MIN_PAIRS = 6
-_MIN_TURN_RADPS = 0.05
-_MATCH = 0.5  # the median misfit, as a share of the median turn rate
-_CLEARLY_BETTER = 0.5
+_MIN_STEPS = 5
+_MATCH_PX = 1.5  # the median distance of followed corners from their epipolar lines
+_CLEARLY_BETTER = 0.4
+_NOISE_PX = 0.05  # a camera at rest fits every reading
 
 
 def add_truth(sequence: Sequence, recording: Recording, of_body: bool) -> Trajectory | None:
     """Give the sequence the truth around its frames. Returns all of it, as it was read."""
-    truth, warnings = recording.read_truth(partial(_turning_as_seen, sequence))
+    truth, warnings = recording.read_truth(partial(_moving_as_seen, sequence))
     times_s = sequence.times_s
     sequence.warnings += warnings
     if truth is None or not len(truth.times_s):
@@ -42,27 +40,22 @@ def add_truth(sequence: Sequence, recording: Recording, of_body: bool) -> Trajec
     return truth
 
 
-def _turning_as_seen(sequence: Sequence, *readings: Trajectory) -> int | None:
-    """Which reading turns about the axes that the images show. The angles are the same in all."""
-    spans_s, seen = seen_turn_rates(sequence)
-    if len(seen) < _MIN_PAIRS:
+def _moving_as_seen(sequence: Sequence, *readings: Trajectory) -> int | None:
+    """Which reading of the poses explains how corners move in the images, if one clearly does."""
+    steps = list(steps_with_truth(sequence, readings[0].times_s))
+    if len(steps) < _MIN_STEPS:
         return None
-    times_s = readings[0].times_s
-    rows = nearest(spans_s, times_s)
-    known = np.abs(times_s[rows] - spans_s).max(axis=1) < 0.4 * np.diff(spans_s)[:, 0]
-    known &= np.linalg.norm(seen, axis=1) > _MIN_TURN_RADPS
-    if known.sum() < _MIN_PAIRS:
-        return None
-    rates = np.array([_turn_rates(reading, rows[known]) for reading in readings])
-    misfits = np.median(np.linalg.norm(rates - seen[known], axis=2), axis=1)
-    usual = np.median(np.linalg.norm(seen[known], axis=1))
-    clear = misfits.min() < min(_MATCH * usual, _CLEARLY_BETTER * misfits.max())
+    errors_px = [[_epipolar_px(sequence.rig, each, step) for step in steps] for each in readings]
+    misfits = np.median(errors_px, axis=1) + _NOISE_PX
+    clear = misfits.min() < min(_MATCH_PX, _CLEARLY_BETTER * misfits.max())
     return int(misfits.argmin()) if clear else None
 
 
-def _turn_rates(truth: Trajectory, rows: Array) -> Array:
-    """The body's turn rates (n, 3) between pairs (n, 2) of poses."""
-    turns = truth.poses[rows[:, 0], :3, :3].mT @ truth.poses[rows[:, 1], :3, :3]
-    return np.array([cv2.Rodrigues(turn)[0].ravel() for turn in turns]) / np.diff(
-        truth.times_s[rows]
-    )
+def _epipolar_px(rig: Rig, truth: Trajectory, step: Step) -> float:
+    """How far the corners end from the lines on which the true step would leave them."""
+    first, second = truth.poses[step.rows] @ rig.body_from_camera
+    moved = np.linalg.inv(first) @ second
+    normals = np.cross(moved[:3, 3] + 1e-9, rig.camera.unproject(step.before))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    angles = np.sum(normals * (rig.camera.unproject(step.after) @ moved[:3, :3].T), axis=1)
+    return float(np.median(np.abs(angles))) * rig.camera.fx / step.pixel

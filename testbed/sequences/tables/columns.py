@@ -31,7 +31,9 @@ def read_named_table(path: Path) -> Table:
     if table.header and len(table.header) <= len(above) > 1 and not any(map(is_number, above)):
         units = [*(cell.strip("[]()") for cell in table.header), *[""] * len(above)]
         timed = [any(map(TIME_NAME.search, names)) for names in (above, table.header)]
-        are_units = timed == [True, False] or all(map(_UNIT.fullmatch, units))
+        are_units = all(map(_UNIT.fullmatch, units)) or (
+            timed == [True, False] and "." not in "".join(units)
+        )
         if are_units and len(above) == max(len(table.header), len(table.rows[0].cells)):
             names = [f"{name} [{unit}]" for name, unit in zip(above, units, strict=False)]
             return replace(table, header=names)

@@ -15,7 +15,7 @@ from testbed.text.numeric_table import NumericTable
 from testbed.text.table import Row, Table
 
 Truth = tuple[Trajectory | None, list[str]]  # the body's poses if there are any, and warnings
-# Of two readings of a file, the index of the one that turns as the images do, if that is clear.
+# Of two readings of a file, the index of the one that moves as the images do, if that is clear.
 Judge = Callable[[Trajectory, Trajectory], int | None]
 
 _MEANING = "a time, a position and a quaternion"
@@ -89,7 +89,7 @@ def _choose_order(numbers: NumericTable, judge: Judge | None, usual: bool | None
     readings = _trajectory(numbers, False), _trajectory(numbers, True)
     at_rest = [np.allclose(each.poses[0, :3, :3], np.eye(3), atol=0.05) for each in readings]
     if (order := judge(*readings) if judge else None) is not None:
-        why = "the turns in the images show"
+        why = "the motion in the images shows"
         if order == usual:
             return readings[order], []
     elif usual is not None:

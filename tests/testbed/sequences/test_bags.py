@@ -10,13 +10,14 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from slam_core.sensors.camera import Camera
+from testbed.experiment.whole import run_experiment
 from testbed.scoring.trajectory import read_tum
 from testbed.sequences import open_sequence
 from testbed.sequences.bags import contents
 from testbed.sequences.bags.bag import Bag
 from testbed.sequences.bags.pictures import picture
 from testbed.sequences.description import summarise
-from tests.processes import adaptslam
+from testbed.settings.model import make_settings
 from tests.testbed.sequences.bag_writer import (
     KINDS,
     info,
@@ -74,17 +75,17 @@ def test_a_bag_equals_its_folder(all_streams, tmp_path, kind, compression, compr
 
 
 def test_mh05_as_each_kind_of_bag_gives_its_folders_trajectory(mh_05, tmp_path):
-    def run(sequence, *more):
+    def run(sequence, **more):
         out = tmp_path / f"run-{sequence.name}"
-        options = ["--network", "sim", "--frames", 40, "--out", out, *more]
-        assert adaptslam("run", "--sequence", sequence, *options).returncode == 0
+        options = {"sequence": sequence, "network": "sim", "frames": 30, "out": out, **more}
+        assert run_experiment(make_settings(options))["status"] == "complete"
         return read_tum(out / "device-1/final.tum")
 
     expected = run(mh_05)
     assert len(expected.times_s) > 20
     for kind in KINDS:
-        bag = write_bag(tmp_path / kind, kind, messages_of(mh_05, frames=40))
-        found = run(bag, "--calibration", mh_05 / "mav0/cam0/sensor.yaml")
+        bag = write_bag(tmp_path / kind, kind, messages_of(mh_05, frames=30))
+        found = run(bag, calibration=mh_05 / "mav0/cam0/sensor.yaml")
         np.testing.assert_array_equal(found.times_s, expected.times_s)
         np.testing.assert_array_equal(found.poses, expected.poses)
 

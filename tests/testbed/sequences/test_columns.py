@@ -100,8 +100,17 @@ def test_the_images_tell_the_quaternions_order(folder, name, order):
     np.savetxt(own / name, rows[:, [0, 1, 2, 3, *(4 + "wxyz".index(x) for x in order.split())]])
     sequence = open_sequence(own)
     np.testing.assert_allclose(sequence.ground_truth.poses, true.poses, atol=1e-9)
-    said = any(f"taken as {order}, as the turns in the images show" in x for x in sequence.warnings)
+    said = any(f"taken as {order}, as the motion in the images" in x for x in sequence.warnings)
     assert said == ((name, order) != ("groundtruth.txt", "x y z w"))
+
+
+def test_the_order_is_told_where_the_camera_hardly_turns(data, tmp_path):
+    original = data / "tum-rgbd/rgbd_dataset_freiburg1_xyz"
+    for name in ("rgb", "rgb.txt"):
+        (tmp_path / name).symlink_to(original / name)
+    rows = np.loadtxt(original / "groundtruth.txt")
+    np.savetxt(tmp_path / "groundtruth.txt", rows[:, [0, 1, 2, 3, 7, 4, 5, 6]])
+    assert "taken as w x y z" in open_sequence(tmp_path).warnings[0]
 
 
 def test_rows_without_a_pose_are_left_out(case, tmp_path):
