@@ -1,6 +1,5 @@
 """A sweep's folder: the plan, and for each run its folder, its log and how it ended."""
 
-import fcntl
 import os
 import shutil
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ValidationError
 
 from testbed.errors import InputError
-from testbed.results.folder import check_folder_is_writable, write_json
+from testbed.results.folder import check_folder_is_writable, locked, write_json
 from testbed.settings.model import FIRST_RELEASE
 from testbed.sweep.plan import Plan
 from testbed.system.paths import give_to_user, make_folder
@@ -84,19 +83,10 @@ class SweepFolder:
     @contextmanager
     def claimed(self, plan: Plan) -> Iterator[None]:
         """Hold the folder against other sweeps, with `plan` as its plan."""
-        descriptor = os.open(make_folder(self.path), os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"another sweep is running in {self.path}") from None
-            except OSError:
-                pass  # Some network file systems cannot lock a folder.
+        with locked(make_folder(self.path)):
             write_json(self.path / PLAN_FILE, plan.model_dump())
             self.runs.mkdir(exist_ok=True)
             try:
                 yield
             finally:
                 give_to_user(self.path)
-        finally:
-            os.close(descriptor)

@@ -122,5 +122,5 @@ def test_nothing_starts_on_bad_input_or_in_a_folder_that_is_taken(sweep, plan_of
         sweep(plan_of(SIM))
     assert os.listdir(out) == ["thesis.tex"]
     (out / "thesis.tex").unlink()
-    with SweepFolder(out).claimed(plan_of(SIM)), pytest.raises(InputError, match="another sweep"):
+    with SweepFolder(out).claimed(plan_of(SIM)), pytest.raises(InputError, match="still going"):
         sweep(plan_of(SIM))
