@@ -34,7 +34,11 @@ def summarise(source: str | Path, **choices: Any) -> dict[str, Any]:
         "duration_s": float(times_s[-1] - times_s[0]),
         "rate_hz": float(1 / np.median(np.diff(times_s))) if len(times_s) > 1 else None,
         "turned_deg": sequence.images.turn_deg,
-        "calibration": {"source": calibration.source, "format": calibration.format},
+        "calibration": {
+            "source": calibration.source,
+            "format": calibration.format,
+            "noise": asdict(calibration.noise) if calibration.noise else None,
+        },
         "camera": _camera(sequence.rig.camera),
         "body_from_camera": None if placed is None else placed.tolist(),
         "second": _second(sequence),
@@ -50,13 +54,13 @@ def describe(summary: dict[str, Any]) -> str:
     """A summary as lines of text."""
     rate = f" at {summary['rate_hz']:.4g} Hz" if summary["rate_hz"] else ""
     turned = f", turned by {summary['turned_deg']} degrees" if summary["turned_deg"] else ""
-    truth = f"{summary['truth_poses']:,} poses"
+    truth, known = f"{summary['truth_poses']:,} poses", summary["calibration"]
     rows = [
         ("frames", f"{summary['frames']:,}{rate}{turned}"),
         ("", f"{summary['duration_s']:.2f} s from {summary['first_time_s']:.6f} s on"),
         ("", summary["source"]),
         ("camera", _camera_text(summary["camera"])),
-        ("", " ".join(filter(None, _calibration_words(**summary["calibration"])))),
+        ("", known["source"] + (f" ({known['format']})" if known["format"] else "")),
         *_second_rows(summary["second"]),
         *_imu_rows(summary["imu"], summary["body_from_camera"]),
         ("ground truth", truth if summary["truth_poses"] else "none"),
@@ -136,10 +140,6 @@ def _camera_text(camera: dict[str, Any]) -> str:
     lens = f"{camera['model']} {_numbers(camera['distortion'])}"
     plain = camera["model"] == "radtan" and not any(camera["distortion"])
     return f"{camera['width']}x{camera['height']}, {intrinsics}, {'undistorted' if plain else lens}"
-
-
-def _calibration_words(source: str, format: str) -> tuple[str, str]:
-    return source, format and f"({format})"
 
 
 def _second_rows(second: dict[str, Any] | None) -> list[tuple[str, str]]:

@@ -61,14 +61,17 @@ def split_by_role(paths: list[Path]) -> dict[str, list[Path]]:
 def main_series(paths: list[Path]) -> tuple[list[Path], list[str]]:
     """The images that are named alike, and a warning that names the others."""
     patterns = [_NUMBER.sub("#", path.name).lower() for path in paths]
-    (usual, count), *others = Counter(patterns).most_common(2)
-    if others and others[0][1] >= max(_SECOND_SERIES_SHARE * len(paths), 2):
+    series = Counter(patterns).most_common()
+    coloured = [each for each in series if re.search("colou?r|rgb", each[0]) and each[1] > 1]
+    chosen = len(coloured) == 1 and 2 * coloured[0][1] >= series[0][1]  # beside infrared, say
+    (usual, count), others = coloured[0] if chosen else series[0], series[1:]
+    if not chosen and others and others[0][1] >= max(_SECOND_SERIES_SHARE * len(paths), 2):
         first, second = (paths[patterns.index(each)].name for each in (usual, others[0][0]))
         raise InputError(
             f"{paths[0].parent}: holds two series of images, like {first} and {second}; "
             "keep one, or list the frames in a times.txt with rows of a time and a file name"
         )
-    if not others or count < _MAIN_SERIES_SHARE * len(paths):
+    if not others or not (chosen or count >= _MAIN_SERIES_SHARE * len(paths)):
         return paths, []
     odd = [path for path, pattern in zip(paths, patterns, strict=True) if pattern != usual]
     more = f" and {len(odd) - 1:,} more" if len(odd) > 1 else ""

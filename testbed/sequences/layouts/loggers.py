@@ -24,6 +24,7 @@ _MARKS = {
     SENSOR_LOGGER: ("Gyroscope.csv", "Metadata.csv|Gravity.csv|TotalAcceleration.csv"),
     "mars-logger": ("gyro_accel.csv",),
 }
+_FROM_IPHONE = "the acceleration is an iPhone's, in g and of the opposite sign, and is converted"
 _MAX_METADATA_BYTES = 1 << 20
 
 
@@ -57,8 +58,10 @@ def on_sensors_clock(logger: str | None, frames: Stream, video: Path) -> Stream:
 
 def accelerometer_of(logger: str | None, files: OwnFiles, path: Path) -> Readings:
     """An accelerometer's table, with gravity put back if it was logged apart."""
-    readings, gravity = read_accelerometer(path), files.named("gravity")
-    if gravity and _median_norm(readings) < STANDARD_GRAVITY_MPS2 / 2:
+    readings = read_accelerometer(path)
+    iphone = logger == SENSOR_LOGGER and _is_iphones_own(files)
+    weightless = _median_norm(readings) < STANDARD_GRAVITY_MPS2 / 2
+    if weightless and (gravity := files.named("gravity")):
         pull = read_accelerometer(gravity)
         times_s = readings.samples[:, 0]
         inside = (pull.samples[0, 0] <= times_s) & (times_s <= pull.samples[-1, 0])
@@ -66,16 +69,17 @@ def accelerometer_of(logger: str | None, files: OwnFiles, path: Path) -> Reading
         samples[:, 1:] += pull.at(samples[:, 0])
         note = f"{path}: holds no gravity, so that of {gravity.name} is added"
         readings = Readings(readings.source, samples, [*readings.warnings, *pull.warnings, note])
-    if logger == SENSOR_LOGGER and _is_iphones_own(files):
-        return readings.scaled(-1, "its sign is reversed, as iPhones give the opposite of others")
-    return readings
+    elif weightless and (raw := files.named("accelerometeruncalibrated")):
+        readings = read_accelerometer(raw)
+        return readings.scaled(-STANDARD_GRAVITY_MPS2, _FROM_IPHONE) if iphone else readings
+    why = "its sign is reversed, as iPhones give the opposite of others"
+    return readings.scaled(-1, why) if iphone else readings
 
 
 def in_si_units(logger: str | None, readings: Readings) -> Readings:
     """Some versions of the iPhone loggers store what the phone gives: g, of the opposite sign."""
     if logger in (ADVIO, STRAY, IOS_LOGGER) and abs(_median_norm(readings) - 1) < 0.3:
-        why = "the acceleration is an iPhone's, in g and of the opposite sign, and is converted"
-        return readings.scaled(-STANDARD_GRAVITY_MPS2, why)
+        return readings.scaled(-STANDARD_GRAVITY_MPS2, _FROM_IPHONE)
     return readings
 
 

@@ -25,7 +25,10 @@ _TABLES = {
     "depth times": ("depth(_?(times|time_?stamps?))?",),
     "IMU": ("imu0?", "gyro_?accel|accel_?gyro|imu_?(data|raw|log)|inertial"),
     "gyroscope": ("gyro?(scope)?(_?data)?", "gyroscope_?uncalibrated"),
-    "accelerometer": ("total_?acceleration", "(?<!linear_)acc(el|eleration|elerometer)?(_?data)?"),
+    "accelerometer": (
+        "total_?acceleration",
+        "(?<!linear_)acc(el?|eleration|elerometer)?(_?data)?",
+    ),
     "ground truth": ("groundtruth", "ground_truth|gt|truth|mocap"),
 }
 _NOT_ALSO = {  # the roles whose tables may seem to fit another
@@ -96,6 +99,7 @@ class OwnFiles:
         """A warning that names what looks relevant and has no part beside `frames`."""
         for role in _TABLES:
             self._candidates(role)
+        self.named("accelerometeruncalibrated")  # stands in for one that lacks gravity
         unused = set(filter(looks_relevant, self._tables))
         if not self.given:
             roles = [self.images(role) for role in ("right", "depth")]

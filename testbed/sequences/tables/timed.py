@@ -29,6 +29,7 @@ _UNITS_S = {
     "ns|nsecs?|nano.*": 1e-9,
 }
 _SAMPLE_ROWS = 100
+_LARGEST_COUNT = 1e6
 _STAMP_NS = 1e9  # no reading of a sensor is a whole number this large
 
 
@@ -56,7 +57,10 @@ def time_column(table: Table, values: int) -> int:
     if last in clocks and values and rising[last][0] > _STAMP_NS > rising.get(0, [0])[0]:
         return last
     if 0 in rising:
-        return 1 if 0 not in clocks and 1 in clocks and last > values else 0
+        numbered = 1 in clocks and last > values
+        if numbered and 0 in clocks:
+            numbered = not values and _counts_for(rising[0], rising[1])
+        return 1 if numbered else 0
     return next((column for column in (last, 1) if column in clocks), 0)
 
 
@@ -101,6 +105,12 @@ def select_timed(
     if fraction == time:
         numbers.values[:, 0] /= round(1 / _unit_s(numbers))
     return numbers
+
+
+def _counts_for(first: Array, second: Array) -> bool:
+    """Whether one rising column seems to number every n-th frame of another that is a clock."""
+    small = not np.any(first % 1) and first[-1] < _LARGEST_COUNT
+    return bool(small and (np.any(second % 1) or second[0] > _LARGEST_COUNT))
 
 
 def _preference(table: Table, column: int) -> tuple[bool, bool, bool]:

@@ -139,6 +139,7 @@ def test_those_with_the_published_truth_of_v1_01_are_told(folder):
         ("Unix time,Frame timestamp", "17{ms},{s}", None),
         ("exposure time,timestamp", "8.5,{s}", None),
         ("timestamp [ns]", "{s}", "does not fit the unit"),
+        ("", "{i}0 {s} 8.5", "columns 2 and 1 both rise"),
         ("", "{s} 17{ms}", "columns 1 and 2 both rise"),
     ],
 )

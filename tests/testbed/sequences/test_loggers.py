@@ -182,6 +182,24 @@ def test_sensor_logger(phone, platform, sign):
     assert "time in its name" in warnings and ("sign is reversed" in warnings) == (sign < 0)
 
 
+def test_sensor_logger_without_gravity_takes_the_uncalibrated_accelerometer(phone):
+    folder = phone("clip.mp4")
+    (folder / "Metadata.csv").write_text("platform,standardisation\nios,false\n")
+    in_g = FORCE / -9.80665
+    vectors = {"Gyroscope": TURN, "Accelerometer": FORCE * 0, "AccelerometerUncalibrated": in_g}
+    for name, values in vectors.items():
+        write(folder / f"{name}.csv", "time,z,y,x", TIMES_S, values[::-1])
+    check(folder, "sensor-logger", 0)
+
+
+def test_realsense_colour_images_are_taken_from_among_its_infrared_ones(case):
+    folder = case("realsense-names")
+    for path in list((folder / "images").iterdir()):
+        shutil.copy(path, path.with_name(path.name.replace("Color", "Infrared")))
+    sequence = open_sequence(folder)
+    assert len(sequence) == 4 and "cam_Infrared_" in sequence.warnings[0]
+
+
 def test_advio(phone):
     folder = phone("iphone/frames.mov")
     write(folder / "iphone/frames.csv", "", 0.02 + np.arange(10) / 30, np.arange(1, 11))
