@@ -126,13 +126,15 @@ def _rows(runs: Runs) -> Rows:
 
 def _notes(runs: Runs) -> list[str]:
     notes = [
-        f"{trial.name} is {trial.status}, so its figures are of a part"
-        + (f": {trial.error}" if trial.error else ".")
+        f"{trial.name} did not complete, so its figures are of a part. "
+        + (f"It failed: {trial.error}" if trial.error else "It was interrupted.")
         for trial in runs.trials
         if trial.status != "complete"
     ]
     for metric, name in (("ate_final_m", "ATEs"), (SCORE, "all-frames scores")):
         scored = [(e.trial, e.place) for e in runs.entries if e.figures[metric] is not None]
+        if metric == SCORE:  # that of a run cut short is also of frames that its files lack
+            scored = [(trial, place) for trial, place in scored if trial.status == "complete"]
         if len(scored) > 1 and (remark := different_frames(share_of_devices(scored, metric))):
             notes.append(f"The {name} were measured {remark}; some may be easier than others.")
     if len({str(entry.files.summary.get("alignment")) for entry in runs.entries}) > 1:

@@ -43,7 +43,7 @@ def test_released_runs_get_one_table_and_one_page_and_stay_as_they_were(tmp_path
     page = Path(result["report"]).read_text()
     assert "ATEs were measured on different frames (50 % in common)" in page
     assert "all-frames scores were measured" not in page
-    assert "is failed, so its figures are of a part: &lt;i&gt;killed" in page
+    assert "its figures are of a part. It failed: &lt;i&gt;killed" in page
     assert not re.search("<b>|<i>", page) and "%20%231/report.html" in page
     assert (out / "figures/compare.pdf").is_file() and (out / "tables/compare-runs.tex").is_file()
     assert {path: path.read_bytes() for path in before} == before
