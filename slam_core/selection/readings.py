@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from slam_core.selection.graph import Graph
-from slam_core.selection.selector import Selection, Selector, anchors, without
+from slam_core.selection.selector import Selection, Selector, anchors
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Poses the problem that a selector then solves, so it treats every selector alike."""
+    """Poses the problem that a selector then solves."""
 
     scores_edge: bool = True  # the keyframes on the edge count as kept
     scores_newest: bool = False  # so does the newest keyframe, though it is not sent
@@ -25,18 +25,24 @@ class Reading:
         budget: int,
     ) -> Selection:
         """The uploads from one map, for 0 < budget < len(candidates)."""
-        kept = on_edge if self.scores_edge else []
         if self.scores_newest:
-            return selector.select_near(graph, newest, kept, without(candidates, [newest]), budget)
-        if self.by_slot and not anchors(graph, candidates, kept):
+            return selector.select_near(
+                graph,
+                newest=newest,
+                on_edge=on_edge,
+                candidates=candidates,
+                budget=budget,
+                scores_edge=self.scores_edge,
+            )
+        if self.by_slot and not anchors(graph, candidates, on_edge):
             # Every choice would score minus infinity, in this slot and so in all that follow.
-            kept = []
-        return selector.select_global(graph, kept, candidates, budget)
+            on_edge = []
+        return selector.select_global(graph, on_edge, candidates, budget)
 
 
 READINGS = {
-    "slot": Reading(by_slot=True),
     "newest": Reading(scores_edge=False, scores_newest=True),
+    "slot": Reading(by_slot=True),
     "anchored": Reading(scores_newest=True),
     "backlog": Reading(),
 }

@@ -65,10 +65,21 @@ class Selector:
         return Selection(self._within(graph, on_edge, without(candidates, on_edge), budget))
 
     def select_near(
-        self, graph: Graph, newest: int, on_edge: list[int], candidates: list[int], budget: int
+        self,
+        graph: Graph,
+        *,
+        newest: int,
+        on_edge: list[int],
+        candidates: list[int],
+        budget: int,
+        scores_edge: bool,
     ) -> Selection:
-        """Candidates to upload, under a reading that counts the `newest` keyframe as kept."""
-        return self.select_global(graph, sorted({*on_edge, newest}), candidates, budget)
+        """Candidates to upload, under a reading that ties the choice to the `newest` keyframe.
+
+        Most rules are tied to it already, as their last candidate, and lose by not knowing the
+        edge's map. So they are set the plain problem.
+        """
+        return self.select_global(graph, on_edge, candidates, budget)
 
     def _within(
         self, graph: Graph, kept: Collection[int], candidates: list[int], budget: int

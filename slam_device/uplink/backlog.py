@@ -33,7 +33,7 @@ class Backlog:
         selector: "Selector",
         keyframe_bytes: int,
         upload_fraction: float,
-        reading: str = "slot",
+        reading: str = "newest",
         slot_s: float = 1.0,
     ) -> None:
         self.records: dict[int, KeyframeRecord] = {}

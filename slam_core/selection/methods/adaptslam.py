@@ -56,6 +56,28 @@ class AdaptSlam(Selector):
         chosen, narrowed = self._grow(graph, base, pool, budget)
         return Selection(sorted(graph.ids(chosen)), [], narrowed)
 
+    def select_near(
+        self,
+        graph: Graph,
+        *,
+        newest: int,
+        on_edge: list[int],
+        candidates: list[int],
+        budget: int,
+        scores_edge: bool,
+    ) -> Selection:
+        """Algorithm 2 around the newest keyframe, which is scored but takes none of the budget.
+
+        If too few candidates are joined to it, it goes too, and Problem 2 spends what is left.
+        """
+        kept = [*on_edge, newest] if scores_edge else [newest]
+        near = self.select_global(graph, kept, candidates, budget)
+        if len(near.selected) >= budget:
+            return near
+        chosen = near.selected + ([newest] if newest in candidates else [])
+        rest = self.select_global(graph, [*on_edge, *chosen], candidates, budget - len(chosen))
+        return Selection(sorted(chosen + rest.selected), [], rest.narrowed)
+
     def _grow(self, graph: Graph, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:
         """The slots to add to the map `base`, and whether the search was narrowed."""
         rows, budget = graph.rows(), int(min(budget, len(pool)))

@@ -27,24 +27,18 @@ class _Nearby(Selector):
         budget: int,
         fixed_budget: int,
     ) -> Selection:
-        selected = self._around(graph, current, [], candidates, budget)
+        selected = self._around(graph, current, candidates, budget)
         return super().select_local(graph, current, selected, on_edge, budget, fixed_budget)
 
-    def select_near(
-        self, graph: Graph, newest: int, on_edge: list[int], candidates: list[int], budget: int
-    ) -> Selection:
-        return Selection(sorted(self._around(graph, newest, on_edge, candidates, budget)))
-
     def _around(
-        self, graph: Graph, current: int, kept: list[int], candidates: Collection[int], budget: int
+        self, graph: Graph, current: int, candidates: Collection[int], budget: int
     ) -> list[int]:
         selected, ring = list[int](), [current]
         waiting = set(candidates) - {current}
         while waiting and len(selected) < budget:
             ring = anchors(graph, ring, waiting) or sorted(waiting)
             waiting.difference_update(ring)
-            held = {current, *kept, *selected}
-            selected += self._within(graph, held, ring, budget - len(selected))
+            selected += self._within(graph, [current, *selected], ring, budget - len(selected))
         return selected
 
 
@@ -54,6 +48,18 @@ class Random(_Nearby):
     ) -> list[int]:
         places = self.random.choice(len(candidates), budget, replace=False)
         return [candidates[place] for place in places]
+
+    def select_near(
+        self,
+        graph: Graph,
+        *,
+        newest: int,
+        on_edge: list[int],
+        candidates: list[int],
+        budget: int,
+        scores_edge: bool,
+    ) -> Selection:
+        return Selection(sorted(self._around(graph, newest, candidates, budget)))
 
 
 class DropOldest(Selector):

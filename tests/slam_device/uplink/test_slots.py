@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from slam_core.selection import Selector, make_selector
+from slam_core.selection.methods.adaptslam import AdaptSlam
 from slam_core.selection.readings import READINGS
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.stream import Stream
@@ -17,15 +18,16 @@ A_WINDOW = 2  # keyframes made
 QUARTER = (KEYFRAME_BYTES + 100) // 2  # the room in a window of a link that carries one in four
 
 
-class Watched(Selector):
-    """A built-in selector, and the problems that it was set."""
+class Watched(AdaptSlam):
+    """The paper's selector, and the problems that its search was set."""
 
-    def __init__(self, name):
-        self.held, self.problems = make_selector(name), []
+    def __init__(self):
+        super().__init__()
+        self.problems = []
 
     def select_global(self, graph, on_edge, candidates, budget):
-        self.problems.append((list(on_edge), list(candidates), budget))
-        return self.held.select_global(graph, on_edge, candidates, budget)
+        self.problems.append((sorted(on_edge), sorted(candidates), budget))
+        return super().select_global(graph, on_edge, candidates, budget)
 
 
 def upload(selector, rooms_bytes, reading="slot", slot_s=2.0, reach=20):
@@ -71,7 +73,7 @@ def test_problem_2_on_the_whole_backlog_sends_only_the_start():
 
 @pytest.mark.parametrize(("slot_s", "budget"), [(0, 1), (2, 4), (4, 8)])
 def test_the_budget_is_what_a_slot_carries(slot_s, budget):
-    selector = Watched("adaptslam")
+    selector = Watched()
     upload(selector, [QUARTER] * 160, slot_s=slot_s)
     for _, candidates, given in selector.problems[-5:]:
         assert given == budget and len(candidates) == pytest.approx(4 * budget, abs=2)
@@ -87,7 +89,7 @@ def test_the_budget_is_what_a_slot_carries(slot_s, budget):
     ],
 )
 def test_a_reading_decides_what_is_kept_and_offered(reading, edge_kept, newest_kept, all_offered):
-    selector = Watched("drop-oldest")
+    selector = Watched()
     sent = upload(selector, [QUARTER] * 60, reading)
     kept, candidates, _ = selector.problems[-1]
     newest = max(kept + candidates)
@@ -98,7 +100,7 @@ def test_a_reading_decides_what_is_kept_and_offered(reading, edge_kept, newest_k
 
 @pytest.mark.parametrize("reading", READINGS)
 def test_an_ample_link_waits_for_no_slot_and_no_selector(reading):
-    selector = Watched("adaptslam")
+    selector = Watched()
     sent = upload(selector, [10**6] * 20, reading)
     assert sent == {keyframe: keyframe // A_WINDOW for keyframe in range(40)}
     assert not selector.problems
@@ -134,3 +136,19 @@ def test_a_link_slower_than_a_keyframe_a_slot_keeps_up_too():
 
 def test_a_selector_of_the_whole_backlog_is_given_it_under_any_reading():
     assert list(upload(make_selector("full"), [QUARTER] * 40, "newest")) == list(range(21))
+
+
+@pytest.mark.parametrize("reading", READINGS)
+@pytest.mark.parametrize("name", ["adaptslam", "brute-force", "random"])
+def test_a_link_that_recovers_is_kept_full_until_the_backlog_has_gone(name, reading):
+    sent = upload(make_selector(name), [QUARTER] * 40 + [6 * QUARTER] * 80, reading, 1.0, reach=8)
+    assert set(range(225)) <= set(sent)
+
+
+def test_by_default_a_plug_in_is_told_of_the_edges_map_and_the_whole_backlog():
+    class Oldest(Selector):
+        def choose(self, graph, kept, candidates, budget):
+            assert kept + candidates == list(range(candidates[-1] + 1))
+            return candidates[:budget]
+
+    assert list(upload(Oldest(), [QUARTER] * 40, DeviceSettings().reading)) == list(range(21))
