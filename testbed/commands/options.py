@@ -60,7 +60,7 @@ Reading = Annotated[
     str | None,
     option(
         "NAME",
-        "Of the paper's global selection: slot (default), newest, anchored or backlog.",
+        "Of the paper's global selection: newest (default), slot, anchored or backlog.",
     ),
 ]
 Slot = Annotated[

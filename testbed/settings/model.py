@@ -82,7 +82,7 @@ class DeviceSettings(BaseModel):
     selector: _Text = "adaptslam"
     local_selector: _Text | None = None
     global_selector: _Text | None = None
-    reading: Literal["slot", "newest", "anchored", "backlog"] = "slot"
+    reading: Literal["slot", "newest", "anchored", "backlog"] = "newest"
     slot: Annotated[_Number, Field(ge=0, le=60)] = 1.0
     local_keyframes: _Count | None = None
     fixed_keyframes: Annotated[_Whole, Field(ge=0)] | None = None
