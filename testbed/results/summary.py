@@ -76,7 +76,7 @@ def summarise_device(
         entry["keyframes"]["on_edge"] = len(edge["keyframe_ids"])
         entry["loops_closed"] = edge["statistics"].get("loops_closed")
         entry["edge_slam"] = edge["statistics"]
-    own_warnings = _score(folder, entry, sequence, settings.frames) + _warnings_of(entry)
+    own_warnings = _score(folder, entry, sequence, settings.frames) + _warnings_of(entry, settings)
     warnings.extend(f"{folder.name}: {warning}" for warning in own_warnings)
     return entry
 
@@ -140,7 +140,7 @@ def _score(
     return warnings
 
 
-def _warnings_of(entry: dict[str, Any]) -> list[str]:
+def _warnings_of(entry: dict[str, Any], settings: DeviceSettings) -> list[str]:
     if entry["frames"] is None:
         return []
     sensor, maps = SENSORS[entry["sensor"]], lookup(entry, "slam", "maps") or 0
@@ -166,7 +166,10 @@ def _warnings_of(entry: dict[str, Any]) -> list[str]:
             "of the others count against the all-frames score.",
         ),
         (
-            uploading and entry["keyframes"]["created"] and not entry["keyframes"]["uploaded"],
+            uploading
+            and settings.upload_fraction
+            and entry["keyframes"]["created"]
+            and not entry["keyframes"]["uploaded"],
             "no keyframe reached the edge; check the link, or the edge's address and keys.",
         ),
         (entry["unreadable_frames"], f"{entry['unreadable_frames']} images could not be read."),
