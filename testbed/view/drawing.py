@@ -190,11 +190,13 @@ class DeviceDrawing:
         stayed = np.isnan(took_s) & (keyframes["culled"] != 1)
         self._plot("uploads/never", made_s[stayed], np.zeros(stayed.sum()))
 
-    def draw_result(self, files: DeviceFiles, whole: Sketch | None) -> None:
-        """The final trajectory, the truth moved onto it, and the edge's whole map, at any time."""
+    def draw_final_map(self, whole: Sketch | None) -> None:
         if whole is not None:
             cloud = rr.Points3D(whole.landmarks, colors=_GREY, radii=rr.Radius.ui_points(0.6))
             self._log("result/landmarks", cloud, static=True)
+
+    def draw_trajectories(self, files: DeviceFiles) -> None:
+        """The final one, and the truth moved onto it."""
         if (final := files.trajectory("final")) is not None:
             self._log("result/final", _line(final.positions, _BLUE), static=True)
         if (compared := files.comparisons.get("final")) is not None:

@@ -41,7 +41,7 @@ def device_sketches(files: DeviceFiles) -> Iterator[Sketch]:
 
 def edge_sketches(files: DeviceFiles) -> Iterator[Sketch]:
     """Each keyframe of the largest map from its arrival on, with the landmarks that it sees."""
-    if (whole := final_sketch(files, 0.0)) is None or (arrays := files.map) is None:
+    if (whole := final_sketch(files)) is None or (arrays := files.map) is None:
         return
     table, every_s = files.keyframes, np.full(len(arrays["keyframe_ids"]), np.inf)
     ours, theirs = nearest(arrays["keyframe_ids"], table["keyframe_id"], 0)
@@ -57,13 +57,13 @@ def edge_sketches(files: DeviceFiles) -> Iterator[Sketch]:
         yield Sketch(now_s, ids, positions, whole.stages[held], seen)
 
 
-def final_sketch(files: DeviceFiles, end_s: float) -> Sketch | None:
+def final_sketch(files: DeviceFiles) -> Sketch | None:
     """The largest of the edge's maps, with every landmark."""
     if (arrays := files.map) is None or not len(arrays["keyframe_ids"]):
         return None
     keyframes, landmarks = _largest_map(arrays)
     return Sketch(
-        end_s,
+        np.inf,
         arrays["keyframe_ids"][keyframes],
         arrays["world_from_camera"][keyframes, :3, 3],
         np.full(keyframes.sum(), ARRIVED),

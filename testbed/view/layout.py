@@ -7,12 +7,8 @@ from testbed.view.drawing import TIMELINE
 _BACKGROUND = (18, 20, 26)
 
 
-def layout(names: list[str], shared_map: bool) -> rrb.Blueprint:
-    """With a shared map the devices' worlds become one, which is then worth a tab."""
+def layout(names: list[str]) -> rrb.Blueprint:
     tabs: list[rrb.Container | rrb.View] = [_device(name) for name in names]
-    if shared_map and len(names) > 1:
-        contents = [f"/{name}/{part}/**" for name in names for part in ("edge", "device/camera")]
-        tabs.append(_space("Shared map", f"/{names[0]}/edge", contents))
     if len(names) > 1:
         rows = [rrb.Horizontal(_image(name), _edge(name), _link(name)) for name in names]
         tabs.insert(0, rrb.Vertical(*rows, name="All devices"))
@@ -60,14 +56,8 @@ def _link(name: str) -> rrb.View:
     return _plot("Uplink, Mbit/s", f"/{name}/link")
 
 
-def _space(title: str, origin: str, contents: list[str] | None = None) -> rrb.View:
-    return rrb.Spatial3DView(
-        name=title,
-        origin=origin,
-        contents=contents or "$origin/**",
-        background=_BACKGROUND,
-        line_grid=False,
-    )
+def _space(title: str, origin: str) -> rrb.View:
+    return rrb.Spatial3DView(name=title, origin=origin, background=_BACKGROUND, line_grid=False)
 
 
 def _plot(title: str, origin: str) -> rrb.View:

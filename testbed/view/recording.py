@@ -25,7 +25,6 @@ class Recording:
         folder: Path,
         target: Path | Callable[[bytes], None],
         sources: list[DeviceSource],
-        shared_map: bool,
     ) -> None:
         self._stream = rr.RecordingStream("adaptslam", recording_id=uuid.uuid4())
         self._stream.set_log_time_enabled(False)
@@ -37,7 +36,7 @@ class Recording:
             pieces = rr.binary_stream(self._stream)
             self._pass_on = lambda: target(pieces.read() or b"")
         self._stream.send_recording_name(folder.absolute().name)
-        self._stream.send_blueprint(layout([each.name for each in sources], shared_map))
+        self._stream.send_blueprint(layout([each.name for each in sources]))
         self._devices = [(source, DeviceDrawing(self._stream, source)) for source in sources]
 
     def __enter__(self) -> "Recording":
@@ -70,7 +69,10 @@ class Recording:
                 drawing.draw_uploads(files.keyframes)
             with source.or_note():
                 _stand_in_for_scenes(files, drawing, source.start_s or 0.0)
-                drawing.draw_result(files, hindsight.final_sketch(files, drawing.end_s))
+            with source.or_note():
+                drawing.draw_trajectories(files)
+            with source.or_note():
+                drawing.draw_final_map(hindsight.final_sketch(files))
             for pair in lookup(entry, "edge_slam", "loops") or ():
                 first_s, last_s = sorted(each - (source.start_s or 0.0) for each in pair)
                 drawing.note(last_s, f"the edge closed a loop from here to {first_s:.1f} s")

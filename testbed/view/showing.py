@@ -78,7 +78,7 @@ def _record(
     os.environ.update(private_settings())  # the library reports to Rerun's makers too
     from testbed.view.recording import Recording
 
-    with Recording(folder, target, sources, getattr(settings, "shared_map", False)) as recording:
+    with Recording(folder, target, sources) as recording:
         while is_wanted():
             over = is_over()  # asked first: all that was written before it is then read
             if recording.add_news(over):

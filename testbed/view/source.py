@@ -69,7 +69,8 @@ class DeviceSource:
         self._tables = {name: GrowingTable(own / f"{name}.csv") for name in ("frames", "windows")}
         self._scenes = {"device": SceneReader(own / DEVICE_SCENE)}
         self._scenes["edge"] = SceneReader(own / EDGE_SCENE)
-        self._edge_start_s = 0.0 if settings.network == "sim" else None
+        has_one_clock = settings.network == "sim" or self.settings.offload == "none"
+        self._edge_start_s = 0.0 if has_one_clock else None
         self._frames: deque[tuple[float, str, float]] = deque()
 
     @contextmanager
@@ -78,8 +79,9 @@ class DeviceSource:
         try:
             yield
         except InputError as error:
-            self.notes.append(f"{self.name}: {what}: {error}")
-            say(f"warning: {self.notes[-1]}")
+            if (note := f"{self.name}: {what}: {error}") not in self.notes:
+                self.notes.append(note)
+                say(f"warning: {note}")
 
     def news(self, over: bool) -> Iterator[News]:
         """Some of what has not been given yet; nothing, if all has."""

@@ -54,9 +54,12 @@ class GrowingTable:
                 raise InputError(f"{self._path}, line 1: names no column time_s")
         new, self._passed = cells[max(self._given - self._passed, 0) :], self._passed + len(cells)
         first_line, self._given = self._given + 2, self._given + len(new)
-        return Rows(
-            self._path, first_line, [dict(zip(self._names, row, strict=False)) for row in new]
-        )
+        for line, row in enumerate(new, first_line):
+            if len(row) != len(self._names):
+                raise InputError(
+                    f"{self._path}, line {line}: has {len(row)} cells, not {len(self._names)}"
+                )
+        return Rows(self._path, first_line, [dict(zip(self._names, r, strict=True)) for r in new])
 
     def _new_lines(self) -> list[str]:
         if not self._path.is_file():

@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -15,16 +16,13 @@ from testbed.errors import InputError, RunError
 from testbed.system.paths import cache_dir, give_to_user, make_folder, sudo_user
 
 _WITHOUT_WINDOW = (
-    "`adaptslam view RUN --save FILE.rrd` needs none: it writes a file of a finished run, which "
-    "`rerun FILE.rrd` opens on any machine"
+    "Without a window, `adaptslam view RUN --save FILE.rrd` writes a file of a finished run, which "
+    "`rerun FILE.rrd` opens on another machine"
 )
-_SHOWN_LOG_LINES = 3
-# Rerun's saved options, in its own notation. By default it asks GitHub for a newer version, and
-# draws its own title bar on a transparent window, which Mesa's software Vulkan leaves black.
-_OPTIONS = (
-    '{"app": "(app_options: '
-    '(check_for_updates_on_startup: false, custom_window_decorations: false))"}'
-)
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
+_SHOWN_CHARACTERS = 400  # of a log that does not end in an error
+# Rerun's saved options, in its own notation. By default it asks GitHub for a newer version.
+_OPTIONS = '{"app": "(app_options: (check_for_updates_on_startup: false))"}'
 
 
 def check_rerun() -> None:
@@ -118,11 +116,13 @@ class Window:
         """Raise if it has failed."""
         if self._process.poll():
             self._log.seek(0)
-            lines = self._log.read().decode(errors="replace").strip().splitlines()
-            said = " ".join(line.strip() for line in lines[-_SHOWN_LOG_LINES:])
+            log = _COLOUR.sub("", self._log.read().decode(errors="replace")).strip()
+            said = (
+                log.rpartition("\nError: ")[2] if "\nError: " in log else log[-_SHOWN_CHARACTERS:]
+            )
             raise RunError(
                 f"Rerun's window failed: {said or f'status {self._process.returncode}'}\n"
-                f"It needs a display, and a Vulkan or OpenGL driver. {_WITHOUT_WINDOW}"
+                f"A window needs a display and a Vulkan driver. {_WITHOUT_WINDOW}"
             )
 
 
