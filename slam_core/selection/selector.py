@@ -24,8 +24,8 @@ class Selector:
     `select_global` to treat them differently.
 
     With `least_detail` below one, the uplink thins keyframes down to that share of their size
-    while they queue. With `whole_backlog`, it offers every unsent keyframe in every window,
-    whatever the run's reading and slot.
+    while they queue. With `whole_backlog` (internal), it offers every unsent keyframe in every
+    window, whatever the run's reading and slot.
     """
 
     least_detail = 1.0
