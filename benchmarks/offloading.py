@@ -17,6 +17,7 @@ WAYS = {
     "frames, H.264": ("--offload", "frames", "--codec", "h264"),
     "none": ("--offload", "none"),
 }
+STEADY_MBPS = {"frames, JPEG": (100, 3, 0.5), "frames, H.264": (100, 0.5)}
 
 
 def accuracy(device: dict[str, Any]) -> list[object]:
@@ -33,8 +34,8 @@ def steady(sequence: Path) -> None:
         "Offload", "Link, Mbit/s", "ATE, m", "Frames with a pose", "All-frames score",
         "Sent, Mbit/s",
     )  # fmt: skip
-    for way in ("frames, JPEG", "frames, H.264"):
-        for rate in (100, 3, 0.5):
+    for way, rates in STEADY_MBPS.items():
+        for rate in rates:
             link = ("--network", "sim", "--trace", f"{rate}mbit", "--rtt-ms", 20)
             (device,) = run(sequence, *WAYS[way], *link)["devices"]
             print_row(way, rate, *accuracy(device), f"{device['link']['sent_bps'] / 1e6:.1f}")

@@ -26,6 +26,9 @@ def command(
     sensor: Annotated[
         str | None, option("NAME", "Get ready for this sensor alone. Default: all.")
     ] = None,
+    offload: Annotated[
+        str, option("WHAT", "Get ready for keyframes alone. Default: frames, and keyframes too.")
+    ] = "frames",
     edge_interval: options.EdgeInterval = None,
     seed: options.Seed = None,
     out: Annotated[
@@ -46,7 +49,7 @@ def command(
         sockets.make_keys(make_keys)
         say(f"Keys are in {make_keys}. A device needs copies of edge.key and device.key_secret.")
         return
-    given = {"sensor": sensor, "edge_interval": edge_interval, "seed": seed}
+    given = {"sensor": sensor, "offload": offload, "edge_interval": edge_interval, "seed": seed}
     settings = make_settings({key: value for key, value in given.items() if value is not None})
     if not sockets.is_loopback(listen) and keys is None and not insecure:
         raise InputError(
@@ -58,9 +61,9 @@ def command(
 
     if supervised:
         expected = load_settings(out / "config.toml", {}).each_device
-    else:  # Tracking for a device takes every kernel there is.
+    else:
         sensors = [settings.sensor] if sensor else SENSORS
-        most = {"offload": "frames", "codec": "h264"}
+        most = {"offload": offload, "codec": "h264"}
         expected = [make_settings({"sensor": each, **most}) for each in sensors]
     result = run_edge(
         listen,

@@ -10,7 +10,7 @@ from pathlib import Path
 import zmq
 
 from slam_core.protocol import wire
-from testbed.errors import InputError
+from testbed.errors import InputError, RunError
 
 # The edge reads and counts messages up to this size. Beyond it ZeroMQ drops the connection
 # unread, so that no message can use up the memory.
@@ -50,6 +50,10 @@ def make_keys(folder: Path) -> None:
     try:
         for name in ("edge", "device"):
             create_certificates(folder, name)
+    except OSError as error:
+        for path in folder.glob("*.key*"):  # Half a set would be taken for a whole one.
+            path.unlink()
+        raise RunError(f"cannot write keys in {folder}: {error.strerror}") from error
     finally:
         os.umask(umask)
 

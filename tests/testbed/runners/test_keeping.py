@@ -11,6 +11,7 @@ from testbed.results.device import UNFINISHED, recover_figures
 from testbed.results.folder import append_text, write_text
 from testbed.results.map_file import load_map
 from testbed.runners.keeping import pace
+from testbed.runners.real_time.sockets import make_keys
 from testbed.scoring.trajectory import read_tum
 from tests.processes import adaptslam, read_rows, wait_until
 
@@ -89,6 +90,14 @@ def test_a_write_that_does_not_fit_changes_nothing(small_disk):
         with pytest.raises(RunError, match=r"rows\.csv: No space left"):
             write(path, "3,4\n" * 20_000)
         assert list(small_disk.iterdir()) == [path] and path.read_text() == "1,2\n"
+
+
+@pytest.mark.root
+def test_keys_that_do_not_fit_are_not_left_half_written(small_disk):
+    write_text(small_disk / "ballast", " " * 60_000)
+    with pytest.raises(RunError, match="No space left"):
+        make_keys(small_disk / "keys")
+    assert not any((small_disk / "keys").iterdir())
 
 
 @pytest.mark.root

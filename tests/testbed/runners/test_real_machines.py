@@ -33,6 +33,7 @@ def test_a_device_that_starts_first_survives_an_edge_that_is_killed(start, tmp_p
         "--keys",
         keys,
         "--sensor=mono",
+        "--offload=keyframes",
         "--out",
         tmp_path / "maps",
     )
