@@ -157,7 +157,7 @@ class DeviceDrawing:
         self._log(f"{path}/keyframes", keyframes)
         self._log(f"{path}/path", _line(sketch.positions, _BLUE))
 
-    def _draw_windows(self, rows: Rows) -> None:
+    def _draw_windows(self, rows: Rows | Columns) -> None:
         times_s, window_s = rows["time_s"], self._source.settings.window
         series = {
             "link/capacity": rows["capacity_bps"] / 1e6,

@@ -10,7 +10,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.results.run_files import DeviceFiles
+from testbed.results.run_files import Columns, DeviceFiles
 from testbed.results.scene import (
     DEVICE_SCENE,
     EDGE_SCENE,
@@ -48,7 +48,7 @@ class MapSketch(NamedTuple):
 class Windows(NamedTuple):
     """New rows of windows.csv."""
 
-    rows: Rows
+    rows: Rows | Columns
 
 
 News = Frame | SceneFrame | MapSketch | Windows
@@ -88,7 +88,7 @@ class DeviceSource:
         for name, table in list(self._tables.items()):
             with self.or_note():
                 del self._tables[name]  # until it has been read without a fault
-                yield from self._take(name, table.news())
+                yield from self._take(name, table.news(over))
                 self._tables[name] = table
         for _ in range(min(len(self._frames), _BATCH)):
             time_s, state, inliers = self._frames.popleft()
@@ -101,11 +101,11 @@ class DeviceSource:
                     yield from self._read_scene(holder, reader)
                     self._scenes[holder] = reader
 
-    def _take(self, name: str, rows: Rows) -> Iterator[Windows]:
+    def _take(self, name: str, rows: Rows | Columns) -> Iterator[Windows]:
         if name == "windows":
             yield from [Windows(rows)] if len(rows) else []
             return
-        frames = zip(rows["time_s"], rows.words("state"), rows["inliers"], strict=True)
+        frames = zip(rows["time_s"], map(str, rows.words("state")), rows["inliers"], strict=True)
         self._frames.extend(frame for frame in frames if np.isfinite(frame[0]))
         if self._frames and self.start_s is None:
             self.start_s = self._frames[0][0]

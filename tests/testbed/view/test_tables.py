@@ -19,6 +19,13 @@ def test_each_whole_row_is_given_once_while_the_file_grows_and_is_replaced(tmp_p
     assert not len(table.news())
 
 
+def test_a_finished_table_may_have_been_through_a_spreadsheet(tmp_path):
+    (tmp_path / "frames.csv").write_text("time_s;state\r\n1;lost\r\n2;lost", encoding="utf-16")
+    table = GrowingTable(tmp_path / "frames.csv")
+    assert table.news(over=True)["time_s"].tolist() == [1, 2]
+    assert not len(table.news(over=True))
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
