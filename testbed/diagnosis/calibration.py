@@ -9,7 +9,8 @@ from testbed.diagnosis.fitting import (
     CENTRE_X,
     CENTRE_Y,
     FOCAL,
-    RADIAL,
+    K1,
+    K2,
     Fit,
     better,
     fit_motion,
@@ -17,7 +18,7 @@ from testbed.diagnosis.fitting import (
     refine,
 )
 
-_EVERY_TERM = (FOCAL, RADIAL, CENTRE_X, CENTRE_Y)
+_EVERY_TERM = (FOCAL, K1, K2, CENTRE_X, CENTRE_Y)
 # A lens is named if it differs by the first share and divides the error by the second. With their
 # right calibrations, parts of real recordings come to 10 % with 1.05, and to 5 % with 1.15.
 _FAR, _CLEAR = (0.15, 1.15), (0.07, 1.3)
@@ -45,7 +46,7 @@ def calibration_warning(given: Fit) -> str | None:
     explains_all = focal.error_px < _MORE_THAN_FOCAL * whole.error_px
     if explains_all and any(_passes(given, focal, limits) for limits in (_FAR, _CLEAR)):
         return _about_focal_length(given, focal)
-    # Four terms can bend to the faults of a single clip.
+    # Five terms can bend to the faults of a single clip.
     return _about_lens(given, whole) if len(pixels) > 1 and _passes(given, whole, _CLEAR) else None
 
 
@@ -78,7 +79,8 @@ def _difference(given: Fit, found: Fit) -> float:
     pixels = pixels[np.isfinite(pixels[:, 0])]
     moved = np.linalg.norm(found.camera.project(camera.unproject(pixels)) - pixels, axis=1)
     radii = np.linalg.norm(pixels - (camera.cx, camera.cy), axis=1)
-    return float(np.nanmedian(moved / np.maximum(radii, 1.0)))
+    usable = moved < radii.max()  # not so where a lens folds back on itself
+    return float(np.linalg.norm(moved[usable])) / max(float(np.linalg.norm(radii[usable])), 1.0)
 
 
 def _gain(given: Fit, found: Fit) -> str:
@@ -97,7 +99,8 @@ def _about_focal_length(given: Fit, found: Fit) -> str:
 def _about_lens(given: Fit, found: Fit) -> str:
     ours, theirs = (
         f"a focal length of {camera.fx:.0f} px, a principal point of ({camera.cx:.0f}, "
-        f"{camera.cy:.0f}) and k1 = {(*camera.distortion, 0.0)[0]:.2f}"
+        f"{camera.cy:.0f}), k1 = {(*camera.distortion, 0.0)[0]:.2f} and "
+        f"k2 = {(*camera.distortion, 0.0, 0.0)[1]:.2f}"
         for camera in (given.camera, found.camera)
     )
     return (

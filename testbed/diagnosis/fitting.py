@@ -16,7 +16,7 @@ from slam_core.ransac import propose_motions
 from slam_core.sensors.camera import Camera
 from testbed.diagnosis.clips import Clips
 
-FOCAL, RADIAL, CENTRE_X, CENTRE_Y = range(4)  # the terms of a lens that can be set free
+FOCAL, K1, K2, CENTRE_X, CENTRE_Y = range(5)  # the terms of a lens that can be set free
 _ROBUST_PX = 0.5  # errors beyond this count less and less
 _LOST_PX = 100.0  # the error of a point that the lens cannot show
 _MIN_COSINE = 0.1  # of a ray with the axis
@@ -117,16 +117,16 @@ def refine(fit: Fit, free: tuple[int, ...], iterations: int) -> Fit:
 
 def changed_lens(camera: Camera, free: tuple[int, ...], steps: Array) -> Camera:
     """The focal length's step is a logarithm, and the centre's are in focal lengths."""
-    every = np.zeros(4)
+    every = np.zeros(5)
     every[list(free)] = np.clip(steps, -0.3, 0.3)
-    factor, (first, *rest) = float(np.exp(every[FOCAL])), camera.distortion or (0.0,)
+    factor, (k1, k2, *_) = float(np.exp(every[FOCAL])), (*camera.distortion, 0.0, 0.0)
     return replace(
         camera,
         fx=camera.fx * factor,
         fy=camera.fy * factor,
         cx=float(camera.cx + every[CENTRE_X] * camera.fx),
         cy=float(camera.cy + every[CENTRE_Y] * camera.fy),
-        distortion=(float(first + every[RADIAL]), *rest),
+        distortion=(float(k1 + every[K1]), float(k2 + every[K2]), *camera.distortion[2:]),
     )
 
 

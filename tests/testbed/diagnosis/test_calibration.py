@@ -56,6 +56,14 @@ def test_the_focal_length_of_a_real_camera_is_found(flight_clips, factor):
     assert named_focal_length(warning) == pytest.approx(camera.fx, rel=0.04)
 
 
+def test_distortion_that_was_left_out_is_found(flight_clips):
+    clips, camera = flight_clips
+    warning = warning_of(clips, replace(camera, distortion=()))
+    named = re.search(r"focal length of (\d+) px.*? k1 = (\S+)", warning)
+    assert float(named[1]) == pytest.approx(camera.fx, rel=0.05)
+    assert float(named[2]) == pytest.approx(camera.distortion[0], abs=0.04)
+
+
 def test_a_calibration_for_another_size_gets_the_whole_lens(demo_clips):
     clips, camera = demo_clips
     larger = replace(stretched(camera, 1.25), cx=1.25 * camera.cx, cy=1.25 * camera.cy)
