@@ -78,6 +78,7 @@ def test_a_bucket_that_refills_at_each_step_stays_within_two_packets_of_the_trac
         length_s = following.start_s - step.start_s
         assert length_s >= STEP_S / 5 - 1e-9
         assert step.bucket_bytes >= PACKET_BYTES
-        packets += (step.bucket_bytes + step.rate_bps * length_s / 8) // PACKET_BYTES
+        refill_bytes = step.bucket_bytes if step.changes else 0
+        packets += (refill_bytes + step.rate_bps * length_s / 8) // PACKET_BYTES
         intended = trace.bits_between(0, following.start_s) / (8 * PACKET_BYTES)
         assert abs(packets - intended) <= 2
