@@ -1,6 +1,6 @@
 """`final` ATE under `sim` at 100 Mbit/s, over several seeds.
 
-python -m benchmarks.accuracy SEQUENCE... [--sensor mono-inertial] [--seeds 3]
+python -m benchmarks.accuracy SEQUENCE... [--sensor mono-inertial] [--seeds 5]
 """
 
 import argparse
@@ -14,9 +14,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sequences", nargs="+", type=Path)
     parser.add_argument("--sensor", default="mono")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
-    print_header("Sequence", "Sensor", "ATE, m", "Each seed", "Tracked", "Before the map", "Loops")
+    print_header(
+        "Sequence",
+        "Sensor",
+        "Median ATE, m",
+        "Worst",
+        "Each seed",
+        "Tracked",
+        "Before the map",
+        "Loops",
+    )
     for sequence in arguments.sequences:
         options = ("--network", "sim", "--trace", "100mbit", "--sensor", arguments.sensor)
         runs = [run(sequence, *options, "--seed", seed) for seed in range(arguments.seeds)]
@@ -26,6 +35,7 @@ def main() -> None:
             sequence.name,
             arguments.sensor,
             f"{median(errors):.4f}",
+            f"{max(errors):.4f}",
             ", ".join(f"{error:.4f}" for error in errors),
             f"{median(each['tracked_frames'] / each['frames'] for each in devices):.1%}",
             f"{median(each['slam']['frames_before_map'] / each['frames'] for each in devices):.1%}",

@@ -38,7 +38,7 @@ def bundles_of_a_run(clip: Path) -> tuple[list[Bundle], Bundle, float]:
     """The local bundles, a global one, each before it was solved, and the focal length."""
     local: list[Bundle] = []
     whole: list[Bundle] = []
-    sequence = open_sequence(str(clip), inertial=False)
+    sequence = open_sequence(str(clip))
     focal_px = sequence.rig.camera.fx
 
     def noting(bundle: Bundle, iterations: int, links: Any, tolerance: float) -> float:

@@ -25,7 +25,10 @@ class NewKeyframe:
     image: Array
     landmarks: Array
     pixels: Array
+    straight_pixels: Array  # where a global shutter would have put them
     inverse_depths: Array  # as measured; zero for none
+    nearness: Array  # inverse distances, if only guessed
+    slack: float  # the factor on thresholds in pixels; above one under a rolling shutter
     fresh: Array  # which features got their template from this image
     duplicates: Array  # (n, 2) pairs of landmarks that are one point; the second is kept
 

@@ -1,5 +1,6 @@
 """The SLAM of one device. One thread may call `track` while another calls everything else."""
 
+import threading
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ from slam_core.map import MapView
 from slam_core.protocol import payloads
 from slam_core.selection import Graph, Selection, Selector
 from slam_core.sensors.imu import ImuLog
-from slam_core.sensors.lens import Lens
+from slam_core.sensors.lens import lens_of
 from slam_core.sensors.rig import Rig
+from slam_device.handover import LocalMap
 from slam_device.mapping import exchange
 from slam_device.mapping.inertial_start import try_to_turn_upright
 from slam_device.mapping.local_mapper import LocalMapper
@@ -62,11 +64,12 @@ class DeviceSlam:
     def __init__(
         self, rig: Rig, *, selector: Selector, local_keyframes: int, fixed_keyframes: int, seed: int
     ) -> None:
-        lens, self._imu = Lens(rig.camera), ImuLog()
-        self._tracker = Tracker(rig, lens, self._imu, seed)
+        lens, self._imu = lens_of(rig.camera), ImuLog()
+        self._tracker = Tracker(rig, lens, self._imu, seed, self._recall)
         self._mapper = LocalMapper(rig, lens, self._imu)
         self._selection = selector, local_keyframes, fixed_keyframes
         self._camera_from_scored = invert(rig.body_from_camera) if rig.imu else np.eye(4)
+        self._changing = threading.Lock()  # held while mapping changes the map
         self._imu_taken = 0
         self._upright_since_s: float | None = None
 
@@ -93,6 +96,15 @@ class DeviceSlam:
             tracker.motion if tracker.upright else None,
         )
 
+    def _recall(self, descriptors: Array) -> LocalMap | None:
+        """A lost tracker's look into the whole map, unless that would mean waiting."""
+        if not self._changing.acquire(blocking=False):
+            return None
+        try:
+            return self._mapper.recall(descriptors)
+        finally:
+            self._changing.release()
+
     def corners(self) -> Corners:
         """Those of the last frame. For the thread that tracks."""
         tracks = self._tracker.tracks
@@ -105,18 +117,20 @@ class DeviceSlam:
     def insert_next(self) -> list[Inserted]:
         """Take the tracker's waiting keyframes into the map."""
         mapper, inserted = self._mapper, []
-        for _ in range(len(self._tracker.keyframes)):
-            new = self._tracker.keyframes.popleft()
-            mapper.insert(new)
-            inserted.append(Inserted(new.keyframe_id, new.time_s))
-        if inserted and mapper.rig.imu and not mapper.upright and try_to_turn_upright(mapper):
-            self._upright_since_s = self._upright_since_s or inserted[-1].time_s
+        with self._changing:
+            for _ in range(len(self._tracker.keyframes)):
+                new = self._tracker.keyframes.popleft()
+                mapper.insert(new)
+                inserted.append(Inserted(new.keyframe_id, new.time_s))
+            if inserted and mapper.rig.imu and not mapper.upright and try_to_turn_upright(mapper):
+                self._upright_since_s = self._upright_since_s or inserted[-1].time_s
         return inserted
 
     def optimise_local(self) -> Selection:
         """Select the local and fixed keyframes, optimise them, and tell the tracker."""
-        chosen = self._mapper.adjust_locally(*self._selection)
-        self._tracker.published = self._mapper.local_map()
+        with self._changing:
+            chosen = self._mapper.adjust_locally(*self._selection)
+            self._tracker.published = self._mapper.local_map()
         return chosen
 
     @property
@@ -145,9 +159,10 @@ class DeviceSlam:
         return payloads.encode_imu(samples) if len(samples) else None
 
     def apply_correction(self, payload: bytes) -> list[int]:
-        corrected = exchange.apply_correction(self._mapper, payload)
-        if corrected:
-            self._tracker.published = self._mapper.local_map()
+        with self._changing:
+            corrected = exchange.apply_correction(self._mapper, payload)
+            if corrected:
+                self._tracker.published = self._mapper.local_map()
         return corrected
 
     def forget_edge(self) -> None:
@@ -187,6 +202,7 @@ class DeviceSlam:
             "frames_before_map": self._tracker.frames_before_map,
             "culled_keyframes": world.keyframe_count
             - sum(map(len, self.keyframes_by_map().values())),
+            "rolling_shutter_ms": 1e3 * self._tracker.shutter.readout_s,
             "landmarks": int(world.located.sum()),
             "imu_initialised_s": None if since_s is None else float(since_s - entries[0].time_s),
         }

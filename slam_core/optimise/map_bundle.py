@@ -70,12 +70,12 @@ class Adjustment:
         if bundle.motions is not None:
             world.motions[self.keyframes] = bundle.motions
 
-    def remove_outliers(self) -> int:
+    def remove_outliers(self, slack: float = 1.0) -> int:
         """Take the observations and depths that do not fit out of the map; count the former."""
         bundle = self.bundle
         # Against a landmark that was held, the fault may as well be the keyframe's.
         judged = np.repeat(bundle.free_points, np.diff(bundle.starts))
-        in_image, in_depth = judged & (bundle.all_errors_px() > OUTLIER_PX)
+        in_image, in_depth = judged & (bundle.all_errors_px() > slack * OUTLIER_PX)
         self._world.measurements[self._seen[in_depth], INVERSE_DEPTH:] = 0.0
         outliers = self._seen[in_image]
         self._world.remove_observations(outliers)

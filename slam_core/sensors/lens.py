@@ -8,6 +8,8 @@ A feature on an edge is known less well along it. Its *shape* is one byte: the d
 edge in the upper four bits, and how little an error in that direction counts in the lower four.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from slam_core.arrays import Array, kernel
@@ -76,6 +78,12 @@ class Lens:
         inside = (x >= margin_px) & (x <= self.camera.width - 1 - margin_px)
         inside &= (y >= margin_px) & (y <= self.camera.height - 1 - margin_px)
         return pixels, ahead & inside
+
+
+@lru_cache(maxsize=8)
+def lens_of(camera: Camera) -> Lens:
+    """A shared lens, since the table takes a while to make."""
+    return Lens(camera)
 
 
 def encode_shapes(edge_angles: Array, weights: Array) -> Array:

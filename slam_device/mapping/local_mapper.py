@@ -19,7 +19,8 @@ from slam_core.sensors.lens import Lens
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
 from slam_device.mapping.appearance import Appearance
-from slam_device.mapping.new_landmarks import locate_new_landmarks
+from slam_device.mapping.new_landmarks import guess_landmarks, locate_new_landmarks
+from slam_device.mapping.recall import resembling
 from slam_device.mapping.redundancy import is_redundant
 from slam_device.tracking.features import describe, shapes_of
 
@@ -49,6 +50,7 @@ class LocalMapper:
         self.passing: int | None = None
         self._lens, self._appearance = lens, Appearance(lens)
         self._map_number, self._gauge, self._edge_gauge = -1, np.eye(4), np.eye(4)
+        self._slack = 1.0  # of the newest keyframe
         self._rejected: Array = np.zeros(0, dtype=np.int64)
         self._previous: dict[int, int] = {}  # each keyframe's predecessor in its map
 
@@ -70,7 +72,7 @@ class LocalMapper:
             self._gauge = self._edge_gauge = np.eye(4)
         change = gauge_change(new.gauge, self._gauge)
         shapes = shapes_of(new.image, new.pixels)
-        measurements = self._lens.measure(new.pixels, shapes)
+        measurements = self._lens.measure(new.straight_pixels, shapes)
         measurements = with_depths(self.rig, measurements, new.inverse_depths)
         pose = move_poses(change, new.pose)
         row = world.add_keyframe(new.time_s, pose, map_id, new.landmarks, measurements)
@@ -82,7 +84,7 @@ class LocalMapper:
         slots = world.slots(row)
         world.descriptors[slots] = describe(new.image, new.pixels)
         self.pixel_steps = grown(self.pixel_steps, slots.stop)
-        self.pixel_steps[slots] = np.rint(new.pixels / pixel_step_px(self.rig.camera))
+        self.pixel_steps[slots] = np.rint(new.straight_pixels / pixel_step_px(self.rig.camera))
         self.shapes = grown(self.shapes, slots.stop)
         self.shapes[slots] = shapes
         self.stretches = grown(self.stretches, row + 1)
@@ -93,7 +95,9 @@ class LocalMapper:
         for duplicate, kept in new.duplicates.tolist():
             world.fuse(duplicate, kept)
         self.graph.set_time(row, new.time_s)
-        self._rejected = locate_new_landmarks(world, row, self._lens.focal_px)
+        self._rejected = locate_new_landmarks(world, row, self._lens.focal_px, new.slack)
+        guess_landmarks(world, row, new.nearness / scale_of(change), self._rejected, new.slack)
+        self._slack = new.slack
         self._cull_before(row)
         for _ in range(_REWEIGHED):
             self._reweigh(row)
@@ -148,7 +152,7 @@ class LocalMapper:
             ]
         with self.moving(free):
             adjustment.run(_LOCAL_ITERATIONS, factors, tolerance=0.01)
-        adjustment.remove_outliers()
+        adjustment.remove_outliers(self._slack)
         return chosen
 
     @contextmanager
@@ -178,10 +182,17 @@ class LocalMapper:
         self._edge_gauge = gauge_change(before, self._gauge) @ self._edge_gauge
         return landmarks
 
-    def local_map(self) -> LocalMap:
-        """What the tracker needs from here on."""
+    def recall(self, descriptors: Array) -> LocalMap | None:
+        """The local map of the place in the current map that descriptors most resemble."""
+        keyframes = resembling(self.world, self.newest, descriptors)
+        return self.local_map(keyframes) if len(keyframes) else None
+
+    def local_map(self, keyframes: Array | None = None) -> LocalMap:
+        """What the tracker needs from here on: by default, around the newest keyframe."""
         world, newest = self.world, self.newest
-        landmarks = world.landmarks_of(self._keyframes_in_view())
+        landmarks = world.landmarks_of(
+            self._keyframes_in_view() if keyframes is None else keyframes
+        )
         return LocalMap(
             map_number=self._map_number,
             map_id=int(world.map_ids[newest]),

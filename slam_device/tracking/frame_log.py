@@ -23,11 +23,18 @@ class FrameLog:
         self._recent: list[Array] = []  # the poses since the last keyframe, in today's gauge
 
     def add(
-        self, time_s: float, pose: Array, keyframe_id: int, keyframe_pose: Array, stretch: float
+        self,
+        time_s: float,
+        pose: Array,
+        keyframe_id: int,
+        keyframe_pose: Array,
+        stretch: float,
+        live: Array | None = None,
     ) -> None:
+        """`live` is the pose that was given out at the time, if that was another."""
         relative = invert(keyframe_pose) @ pose
         relative[:3, 3] /= stretch
-        self.entries.append(Entry(time_s, pose, keyframe_id, relative))
+        self.entries.append(Entry(time_s, pose if live is None else live, keyframe_id, relative))
         self._recent.append(pose)
 
     def change_gauge(self, change: Array) -> None:

@@ -60,6 +60,17 @@ def flow(before: list[Array], after: list[Array], pixels: Array, guesses: Array)
     return found
 
 
+def whole_image_shift(before: list[Array], after: list[Array]) -> Array:
+    """How far the image went, up to a third of its size, to some tens of pixels."""
+    height, width = before[-1].shape
+    top, left = height // 3, width // 3
+    small = [each[-1].astype(np.float32) for each in (before, after)]
+    first, second = (each - cv2.blur(each, (7, 7)) for each in small)
+    padded = cv2.copyMakeBorder(second, top, top, left, left, cv2.BORDER_CONSTANT)
+    x, y = cv2.minMaxLoc(cv2.matchTemplate(padded, first, cv2.TM_CCORR_NORMED))[3]
+    return np.array([x - left, y - top]) * 2.0 ** (len(before) - 1)
+
+
 def refine_flow(before: Array, after: Array, pixels: Array, guesses: Array) -> tuple[Array, Array]:
     """Flow at full resolution, and the correlation of each pair of patches."""
     found = np.array(guesses, dtype=float, order="C")

@@ -16,6 +16,7 @@ _POSITION_SIGMA_M = 0.005
 _VELOCITY_SIGMA_MPS = 0.05
 _ROTATION_SIGMA = 0.002
 _GYRO_BIAS_SIGMA = 0.002
+SHORTEST_STEP_S = 1e-6
 _MAX_EXTRAPOLATION = 5.0  # frame steps; after a longer gap the last motion says little
 
 
@@ -29,6 +30,11 @@ class Prediction:
     motion: Array | None = None
 
 
+def twist_of(step: Array) -> Array:
+    """A small motion as a translation and a rotation vector."""
+    return np.concatenate([step[:3, 3], log_rotation(step[:3, :3])])
+
+
 class Predictor:
     """Constant velocity, with the gyroscope if there is one; the whole IMU in an upright map."""
 
@@ -40,8 +46,7 @@ class Predictor:
 
     def observe(self, before_from_after: Array, duration_s: float) -> None:
         """Note the motion between the last two frames."""
-        turn = log_rotation(before_from_after[:3, :3])
-        self._step, self._step_s = np.concatenate([before_from_after[:3, 3], turn]), duration_s
+        self._step, self._step_s = twist_of(before_from_after), max(duration_s, SHORTEST_STEP_S)
 
     def rescale(self, scale: float) -> None:
         self._step[:3] *= scale

@@ -1,14 +1,18 @@
 """Finds landmarks of the local map that are not being followed."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from slam_core.arrays import Array
+from slam_core.geometry import scale_of, transform
 from slam_core.matching import match
 from slam_core.ransac import locate_camera
 from slam_core.sensors.lens import Lens
 from slam_device.handover import LocalMap
 from slam_device.tracking import patches
 from slam_device.tracking.features import BORDER_PX, describe_at_many_scales, spread_out
+from slam_device.tracking.shutter import SweptLens
 from slam_device.tracking.tracks import Tracks, fits, stretches
 
 _MIN_CORRELATION = 0.85  # stricter than for a point that flow vouches for
@@ -17,10 +21,29 @@ _MIN_RELOCALISATION_MATCHES = 15
 _SAME_POINT_PX = 0.7
 
 
-def untracked_in_view(
-    local: LocalMap, tracks: Tracks, pose: Array, lens: Lens
-) -> tuple[Array, Array]:
+class View(NamedTuple):
+    """A frame in which to search."""
+
+    pose: Array
+    image: Array
+    lens: SweptLens
+
+
+def update_tracks(local: LocalMap, tracks: Tracks, change: Array) -> Tracks:
+    """The tracks with a new local map's positions, after that change of gauge."""
+    tracks = tracks[~np.isin(tracks.ids, local.rejected, kind="sort")]
+    rows, known = look_up(local, tracks.ids)
+    unheard = tracks.ids >= local.landmark_count  # located by a depth, and not yet mapped
+    tracks.positions = np.where(unheard[:, None], transform(change, tracks.positions), np.nan)
+    tracks.positions[known] = local.positions[rows[known]]
+    tracks.nearness /= scale_of(change)
+    tracks.guesses /= scale_of(change)
+    return tracks
+
+
+def untracked_in_view(local: LocalMap, tracks: Tracks, view: View) -> tuple[Array, Array]:
     """Rows of the local map that no track follows and that project into the image, and where."""
+    pose, _, lens = view
     pixels, wanted = lens.project((local.positions - pose[:3, 3]) @ pose[:3, :3], BORDER_PX)
     rows, known = look_up(local, tracks.ids)
     wanted[rows[known]] = False
@@ -35,10 +58,9 @@ def look_up(local: LocalMap, ids: Array) -> tuple[Array, Array]:
     return rows, local.landmarks[rows] == ids
 
 
-def find_again(
-    local: LocalMap, rows: Array, pixels: Array, pose: Array, image: Array, lens: Lens
-) -> Tracks:
+def find_again(local: LocalMap, rows: Array, pixels: Array, view: View) -> Tracks:
     """Tracks for the landmarks whose templates, warped to this view, fit near `pixels`."""
+    pose, image, lens = view
     points = (local.positions[rows] - pose[:3, 3]) @ pose[:3, :3]
     tips = points[:, None] + local.template_axes[rows] @ pose[:3, :3]
     warps = lens.project(tips.reshape(-1, 3))[0].reshape(-1, 2, 2) - pixels[:, None]
@@ -47,39 +69,48 @@ def find_again(
     similar = (large < _MAX_STRETCH) & (small > 1 / _MAX_STRETCH)
     rows, starts, templates = rows[similar], pixels[similar], local.templates[rows[similar]]
     pixels, warps, scores = patches.align(image, templates, starts, warps[similar])
-    measurements = lens.measure(pixels)
+    nearness = 1 / np.linalg.norm(points[similar], axis=1)
+    measurements = lens.measure(pixels, nearness)
     found = Tracks(
-        local.landmarks[rows], pixels, measurements, templates, warps, scores,
-        local.positions[rows], 1 / np.linalg.norm(points[similar], axis=1),
-    )  # fmt: skip
+        ids=local.landmarks[rows],
+        pixels=pixels,
+        measurements=measurements,
+        templates=templates,
+        warps=warps,
+        scores=scores,
+        positions=local.positions[rows],
+        nearness=nearness,
+        anchor_rays=np.full((len(rows), 3), np.nan),
+        guesses=nearness.copy(),
+    )
     return found[fits(starts, pixels, warps, scores, _MIN_CORRELATION) & (measurements[:, 2] > 0)]
 
 
 def fill_gaps(
     local: LocalMap,
     tracks: Tracks,
-    pose: Array,
-    image: Array,
-    lens: Lens,
+    view: View,
     spacing_px: float,
     attempts: int,
     random: np.random.Generator,
 ) -> Tracks:
     """Landmarks found again where the image has no track. Each call tries other ones."""
-    rows, pixels = untracked_in_view(local, tracks, pose, lens)
+    rows, pixels = untracked_in_view(local, tracks, view)
     order = random.permutation(len(rows))
     order = order[
-        spread_out(pixels.take(order, axis=0), tracks.pixels, image.shape, spacing_px, attempts)
+        spread_out(
+            pixels.take(order, axis=0), tracks.pixels, view.image.shape, spacing_px, attempts
+        )
     ]
-    return find_again(local, rows[order], pixels[order], pose, image, lens)
+    return find_again(local, rows[order], pixels[order], view)
 
 
-def find_duplicates(
-    local: LocalMap, tracks: Tracks, pose: Array, image: Array, lens: Lens
-) -> tuple[Array, Tracks]:
+def find_duplicates(local: LocalMap, tracks: Tracks, view: View) -> tuple[Array, Tracks]:
     """Rows of tracks that sit on an older landmark, and the tracks of those landmarks."""
-    rows, pixels = untracked_in_view(local, tracks, pose, lens)
-    owners = np.full((image.shape[0] // 2 + 3, image.shape[1] // 2 + 3), -1, dtype=np.int32)
+    rows, pixels = untracked_in_view(local, tracks, view)
+    owners = np.full(
+        (view.image.shape[0] // 2 + 3, view.image.shape[1] // 2 + 3), -1, dtype=np.int32
+    )
     x, y = (tracks.pixels / 2 + 0.5).astype(np.int64).T
     for dx, dy in ((0, 0), (-1, 0), (0, -1), (-1, -1)):
         owners[y + dy, x + dx] = np.arange(len(tracks))
@@ -88,20 +119,29 @@ def find_duplicates(
     older = np.flatnonzero(under >= 0)
     older = older[local.landmarks[rows[older]] < tracks.ids[under[older]]]
     older = older[np.unique(under[older], return_index=True)[1]]
-    found = find_again(local, rows[older], pixels[older], pose, image, lens)
+    found = find_again(local, rows[older], pixels[older], view)
     owner_of = dict(zip(local.landmarks[rows[older]].tolist(), under[older].tolist(), strict=True))
     duplicates = np.array([owner_of[landmark] for landmark in found.ids.tolist()], dtype=np.int64)
     same = np.hypot(*(found.pixels - tracks.pixels[duplicates]).T) < _SAME_POINT_PX
     return duplicates[same], found[same]
 
 
-def relocalise(local: LocalMap, image: Array, lens: Lens, seed: int) -> Array | None:
-    """A pose from descriptors alone, if enough of them agree on one."""
-    pixels, descriptors = describe_at_many_scales(image)
-    measurements = lens.measure(pixels)
-    usable = np.isfinite(measurements[:, 0])
-    features, rows = match(descriptors[usable], local.descriptors, local.landmarks)
-    pose, inliers = locate_camera(
-        local.positions[rows], measurements[usable][features], lens.focal_px, seed
-    )
-    return pose if inliers.sum() >= _MIN_RELOCALISATION_MATCHES else None
+class Query(NamedTuple):
+    """The descriptors of a frame whose pose is not known at all."""
+
+    measurements: Array
+    descriptors: Array
+
+    @classmethod
+    def of(cls, image: Array, lens: Lens) -> "Query":
+        pixels, descriptors = describe_at_many_scales(image)
+        measurements = lens.measure(pixels)
+        usable = np.isfinite(measurements[:, 0])
+        return cls(measurements[usable], descriptors[usable])
+
+    def locate(self, local: LocalMap, focal_px: float, seed: int) -> Array | None:
+        """A pose, if enough of the descriptors agree on one."""
+        features, rows = match(self.descriptors, local.descriptors, local.landmarks)
+        points, measurements = local.positions[rows], self.measurements[features]
+        pose, inliers = locate_camera(points, measurements, focal_px, seed)
+        return pose if inliers.sum() >= _MIN_RELOCALISATION_MATCHES else None

@@ -1,6 +1,7 @@
 """The points that are followed from frame to frame."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,10 +10,15 @@ from slam_core.geometry import rotate, transform
 from slam_core.sensors.depth import has_depth, points_of
 from slam_core.sensors.lens import Lens, rays_of
 from slam_device.tracking import patches
+from slam_device.tracking.features import detect_corners
 
+TARGET_TRACKS = 500
+_PACKING = 0.7  # corners are this share of an even grid's step apart, at least
 MIN_CORRELATION = 0.8  # with the template, for an alignment to count
 _MIN_FLOW_CORRELATION = 0.85  # with the previous frame, for a point that its template lost
 _RETRY_SHARE = 0.7  # with fewer tracks found, the others get a second try
+_POOR_SHARE = 0.3  # with fewer, so they do from where the whole image went
+_OTHER_GUESS_PX = 12.0
 _MIN_GUIDES = 10
 _MAX_JUMP_PX = 2.5  # between where flow and template put a point
 _MAX_STRETCH = 2.5  # of a template, in any direction
@@ -32,6 +38,8 @@ class Tracks:
     scores: Array  # correlation with the template; zero if only flow found the point
     positions: Array  # NaN until triangulated
     nearness: Array  # inverse distance, however rough; only for guessing the next pixel
+    anchor_rays: Array  # in the last keyframe; NaN if the track began later
+    guesses: Array  # the inverse distance that it was given there
 
     @classmethod
     def start(cls, first_id: int, image: Array, pixels: Array, lens: Lens) -> "Tracks":
@@ -46,6 +54,8 @@ class Tracks:
             patches.cut_templates(image, pixels[usable]),
             np.tile(np.eye(2), (count, 1, 1)),
             np.ones(count),
+            np.full((count, 3), np.nan),
+            np.zeros(count),
             np.full((count, 3), np.nan),
             np.zeros(count),
         )
@@ -71,18 +81,27 @@ class Tracks:
         """The tracks that are found in the next frame, given a guess of the camera's motion,
         and the rays that they had."""
         rays = rays_of(self.measurements)
-        ahead = rotate(after_from_before[:3, :3], rays)
+        ahead = rotate(after_from_before[:3, :3], rays_of(lens.measure(self.pixels)))
         ahead += self.nearness[:, None] * after_from_before[:3, 3]
         guesses, inside = lens.project(ahead)
         guesses[~inside] = self.pixels[~inside]
         flowed, pixels, warps, scores, found = self._align(before, after, guesses)
-        missed = np.flatnonzero(~found)
+
+        def try_again(guesses: Array) -> None:
+            rows = np.flatnonzero(~found)
+            again = self[rows]._align(before, after, guesses[rows])
+            flowed[rows], pixels[rows], warps[rows], scores[rows], found[rows] = again
+
+        if found.sum() < _POOR_SHARE * inside.sum():  # the guess may have been far off
+            shifted = self.pixels + patches.whole_image_shift(before, after)
+            if np.linalg.norm(np.median(shifted - guesses, axis=0)) > _OTHER_GUESS_PX:
+                known = found.sum()
+                try_again(shifted)
+                guesses = shifted if found.sum() > 2 * known else guesses
         if _MIN_GUIDES <= found.sum() < _RETRY_SHARE * len(self):
             # The guess was poor. The points that were found show by how much.
-            guesses = guesses[missed] + np.median((pixels - guesses)[found], axis=0)
-            again = self[missed]._align(before, after, guesses)
-            flowed[missed], pixels[missed], warps[missed], scores[missed], found[missed] = again
-            missed = np.flatnonzero(~found)
+            try_again(guesses + np.median((pixels - guesses)[found], axis=0))
+        missed = np.flatnonzero(~found)
         pixels[missed], likeness = patches.refine_flow(
             before[0], after[0], self.pixels[missed], flowed[missed]
         )
@@ -90,10 +109,7 @@ class Tracks:
         found[missed] = likeness > _MIN_FLOW_CORRELATION
         measurements = lens.measure(pixels)
         found &= np.isfinite(measurements[:, 0]) & clear_of_edge(pixels, after[0].shape)
-        moved = Tracks(
-            self.ids, pixels, measurements, self.templates, warps, scores, self.positions,
-            self.nearness,
-        )  # fmt: skip
+        moved = replace(self, pixels=pixels, measurements=measurements, warps=warps, scores=scores)
         return moved[found], rays[found]
 
     def _align(
@@ -117,6 +133,22 @@ class Tracks:
         )
         self.nearness = np.maximum(nearness, 0.0)
 
+    def note_distances(self, pose: Array) -> None:
+        """Take the located tracks' nearness from their landmarks."""
+        located = self.located
+        offsets = self.positions[located] - pose[:3, 3]
+        self.nearness[located] = 1 / np.sqrt((offsets * offsets).sum(axis=1))
+
+    def anchor(self) -> None:
+        """This frame is a keyframe: remember the rays, and guess how far the points are."""
+        self.anchor_rays, located = rays_of(self.measurements), self.located
+        if located.sum() >= _MIN_GUIDES:
+            scene = np.median(self.nearness[located])
+        else:
+            known = self.guesses[self.guesses > 0]
+            scene = np.median(known) if len(known) else 1.0
+        self.guesses = np.where(located, self.nearness, scene)
+
     def locate_by_depth(self, pose: Array) -> None:
         """Give a position to the tracks that have none but were measured with a depth."""
         rows = np.flatnonzero(~self.located & has_depth(self.measurements))
@@ -132,6 +164,29 @@ class Tracks:
         self.templates[stale] = patches.cut_templates(image, self.pixels[stale])
         self.warps[stale] = np.eye(2)
         return stale
+
+
+class TrackSource:
+    """Starts tracks at new corners, and gives out their ids."""
+
+    def __init__(self, lens: Lens) -> None:
+        self.lens, self._next_id = lens, 0
+        area_px = lens.camera.width * lens.camera.height
+        self.spacing_px = _PACKING * math.sqrt(area_px / TARGET_TRACKS)
+
+    def none(self) -> Tracks:
+        return Tracks.start(0, np.zeros((2, 2), np.uint8), np.zeros((0, 2)), self.lens)
+
+    def beside(self, image: Array, others: Tracks | None = None) -> Tracks:
+        """New tracks where the image has none of the others."""
+        taken = others.pixels if others else np.zeros((0, 2))
+        pixels = detect_corners(image, taken, self.spacing_px, TARGET_TRACKS - len(taken))
+        new = Tracks.start(self._next_id, image, pixels, self.lens)
+        self._next_id += len(new)
+        if others and new:  # a new point is probably as far as its nearest neighbour
+            gaps = np.square(taken).sum(axis=1) - 2 * new.pixels @ taken.T
+            new.nearness = others.nearness[gaps.argmin(axis=1)]
+        return new
 
 
 def stretches(warps: Array) -> tuple[Array, Array]:

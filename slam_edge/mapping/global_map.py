@@ -9,7 +9,7 @@ from slam_core.map import Map
 from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
 from slam_core.protocol.soundings import relative_scale
 from slam_core.sensors.depth import with_depths
-from slam_core.sensors.lens import Lens, pixel_errors, rays_of
+from slam_core.sensors.lens import lens_of, pixel_errors, rays_of
 from slam_core.sensors.rig import Rig
 
 _STALE_PX = 3.0  # a young landmark this far off takes the device's newer depth
@@ -21,7 +21,7 @@ class GlobalMap(Map):
 
     def __init__(self, rig: Rig) -> None:
         super().__init__()
-        self.rig, self.lens = rig, Lens(rig.camera)
+        self.rig, self.lens = rig, lens_of(rig.camera)
         self.rows: dict[int, int] = {}  # of each keyframe id
         self.keyframe_ids = np.zeros(0, dtype=np.int64)
         self.landmark_ids = np.zeros(0, dtype=np.int64)

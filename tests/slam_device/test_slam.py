@@ -61,6 +61,21 @@ def test_without_an_edge_the_trajectory_is_that_of_the_larger_map():
     assert driver.device.trajectories().final[0].min() >= driver.sequence.times_s[180]
 
 
+def test_a_lost_tracker_finds_a_place_far_from_its_last_local_map():
+    demo = sequence("demo")
+    image = demo.image
+    demo.image = lambda index: image(index if index < 170 else index - 160)
+    driver = Driver(demo, edge=False).play(range(180))
+    statistics, poses = driver.device.statistics(), driver.device.trajectories().final[1]
+    assert (statistics["maps"], statistics["relocalisations"], driver.tracked) == (1, 1, 1)
+    assert np.allclose(poses[170:], poses[10:20], atol=0.01)
+
+
+def test_a_wrong_first_start_is_replaced_before_it_is_mapped(data):
+    driver = Driver(sequence(data / "hololens"), edge=False).play(range(25))
+    assert driver.tracked == 1 and driver.ate_m < 0.04
+
+
 def test_thin_keyframes_still_close_the_loop():
     driver = Driver(sequence("demo"), detail=0.25).play()
     assert max(driver.sizes) < 7000
