@@ -17,6 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from slam_core.arrays import Array
 from slam_core.geometry import invert, rotate, unit
 from slam_core.sensors.camera import Camera
+from slam_core.sensors.lens import lens_of, rays_of
 from slam_core.sensors.rig import RightCamera
 from slam_device.tracking import patches
 from slam_device.tracking.tracks import fits
@@ -78,7 +79,7 @@ class Pair:
 
     def _planes(self, pixels: Array) -> tuple[Array, Array, Array]:
         """In the right camera's frame: rays, the way that nearer points lie, and the normals."""
-        rays = rotate(self._right_from_left[:3, :3], self._left.unproject(pixels))
+        rays = rotate(self._right_from_left[:3, :3], rays_of(lens_of(self._left).measure(pixels)))
         normals = unit(np.cross(rays, self._right_from_left[:3, 3]))
         return rays, np.cross(normals, rays), normals
 
