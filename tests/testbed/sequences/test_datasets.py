@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 import pytest
 
-from testbed.render import demo
 from testbed.render.built_in import locate
+from testbed.render.sources import GENERATED
 from testbed.sequences import open_sequence
 from testbed.text.numeric_table import seconds_per_unit
 
@@ -102,7 +102,7 @@ def test_tum_vi_as_downloaded(data, tmp_path):
 def test_the_demo_is_rendered_once_and_again_after_a_killed_run(script, tmp_path, monkeypatch):
     short = replace(script, stamps_ns=script.stamps_ns[:10], scored=script.scored[:10])
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(demo, "demo_script", lambda: short)
+    monkeypatch.setitem(GENERATED, "demo", lambda: short)
     first = open_sequence(locate("demo"), sensor="mono-inertial")
     assert (first.name, first.rendered, first.warnings) == ("demo", True, [])
     np.testing.assert_allclose(first.times_s, 1 + np.arange(10) / 20)
