@@ -125,6 +125,8 @@ class Starter:
 
     def _is_pressed(self, attempt: _Attempt, time_s: float) -> bool:
         """Whether waiting for a wider baseline has begun to cost more than it gains."""
+        if self._rig.imu is not None:  # its start needs keyframes from the first movement on
+            return True
         fewest = max(_MIN_TRIAL_SHARE * len(attempt.first_tracks), _MIN_TRIAL_TRACKS)
         if attempt.trial:  # the near points, which tell most, are the first to go
             start, ids = attempt.trial
