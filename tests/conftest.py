@@ -19,10 +19,16 @@ USER_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 # These play whole sequences or start many processes.
 SLOW_FILES = (
     "tests/test_install.py",
+    "tests/netem/test_kernels.py",
     "tests/slam_device/test_slam.py",
-    "tests/testbed/test_run.py",
+    "tests/slam_device/tracking/test_hard_motion.py",
+    "tests/testbed/test_*.py",
+    "tests/testbed/diagnosis/test_calibration.py",
+    "tests/testbed/diagnosis/test_runs.py",
+    "tests/testbed/render/test_built_in.py",
     "tests/testbed/runners/*.py",
     "tests/testbed/sweep/test_real_runs.py",
+    "tests/testbed/view/test_viewing.py",
 )
 
 settings.register_profile(
