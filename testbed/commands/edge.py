@@ -29,6 +29,8 @@ def command(
     offload: Annotated[
         str, option("WHAT", "Get ready for keyframes alone. Default: frames, and keyframes too.")
     ] = "frames",
+    shared_map: options.SharedMap = None,
+    map: options.Map = None,
     edge_interval: options.EdgeInterval = None,
     seed: options.Seed = None,
     out: Annotated[
@@ -50,6 +52,7 @@ def command(
         say(f"Keys are in {make_keys}. A device needs copies of edge.key and device.key_secret.")
         return
     given = {"sensor": sensor, "offload": offload, "edge_interval": edge_interval, "seed": seed}
+    given |= {"shared_map": shared_map, "map": map}
     settings = make_settings({key: value for key, value in given.items() if value is not None})
     if not sockets.is_loopback(listen) and keys is None and not insecure:
         raise InputError(
@@ -60,19 +63,12 @@ def command(
     from testbed.runners.real_time.edge_process import run_edge
 
     if supervised:
-        expected = load_settings(out / "config.toml", {}).each_device
+        settings = load_settings(out / "config.toml", {})
+        expected = settings.each_device
     else:
         sensors = [settings.sensor] if sensor else SENSORS
         most = {"offload": offload, "codec": "h264"}
         expected = [make_settings({"sensor": each, **most}) for each in sensors]
-    result = run_edge(
-        listen,
-        keys,
-        out,
-        expected=expected,
-        interval_s=settings.edge_interval,
-        seed=settings.seed,
-        supervised=supervised,
-    )
+    result = run_edge(listen, keys, out, settings, expected=expected, supervised=supervised)
     say(f"Stopped. Refused messages: {result['refused_messages'] or 'none'}")
     options.finish(result | {"status": "failed" if result["failures"] else "complete"}, as_json)

@@ -29,6 +29,9 @@ Frames = Annotated[int | None, option("N", "Stop after this many frames.")]
 StartFrame = Annotated[
     int | None, option("N", "Skip the first N frames; --frames counts from there.")
 ]
+StartDelay = Annotated[
+    float | None, option("S", "Begin this long after the run does; see also --device.")
+]
 DepthScale = Annotated[
     float | None,
     option("X", "Depth units a metre. Default: 5000 in the TUM layout, otherwise 1000."),
@@ -46,6 +49,8 @@ Offload = Annotated[
     str | None, option("WHAT", "keyframes (default), frames (the edge also tracks) or none.")
 ]
 Codec = Annotated[str | None, option("NAME", "Of --offload frames: jpeg (default) or h264.")]
+Encoding = Annotated[str | None, option("NAME", "Of keyframes: plain (default) or compact.")]
+DeviceKeyframes = Annotated[int | None, option("N", "The most keyframes in a device's map.")]
 Selector = Annotated[
     str | None,
     option(
@@ -83,6 +88,17 @@ TraceOffset = Annotated[float | None, option("S", "Start this far into the uplin
 EdgeInterval = Annotated[
     float | None, option("S", "Least time between the edge's optimisations. Default: 1.")
 ]
+SharedMap = Annotated[
+    bool | None,
+    typer.Option(
+        "--shared-map/--own-maps",
+        help="The edge merges the devices' maps where they overlap, or (default) keeps them apart.",
+        show_default=False,
+    ),
+]
+Map = Annotated[
+    str | None, option("FILE", "The edge starts from this map.npz, which all devices share.")
+]
 Seed = Annotated[int | None, option("N", "Seed of everything random. Default: 0.")]
 Out = Annotated[
     str | None, option("DIR", "Results folder, new or empty. Default: results/DATE_TIME.")
@@ -101,6 +117,7 @@ _OF_A_DEVICE = {
     "sensor": Sensor,
     "start_frame": StartFrame,
     "frames": Frames,
+    "start_delay": StartDelay,
     "depth_scale": DepthScale,
     "rotation_tag": RotationTag,
     "image_topic": ImageTopic,
@@ -110,6 +127,8 @@ _OF_A_DEVICE = {
     "truth_topic": TruthTopic,
     "offload": Offload,
     "codec": Codec,
+    "encoding": Encoding,
+    "device_keyframes": DeviceKeyframes,
     "selector": Selector,
     "local_selector": LocalSelector,
     "global_selector": GlobalSelector,

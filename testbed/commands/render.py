@@ -18,14 +18,22 @@ def _effect(metavar: str, most: float, meaning: str) -> Any:
 
 def command(
     motion: Annotated[
-        str,
+        list[str],
         typer.Option(
             metavar="DIR",
             help="IMU, ground truth, frame times and calibration, in the EuRoC or TUM-VI layout; "
-            "or a generated motion: demo, building or spin.",
+            "or a generated motion: demo, building, building-2 to -4, or spin. If repeated, all "
+            "are in one room, and each goes to OUT/NAME.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+    room: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="DIR",
+            help="Make room for this motion too, without rendering it; may be repeated.",
+        ),
+    ] = None,
     calibration: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Render through this camera instead.")
     ] = None,
@@ -63,6 +71,7 @@ def command(
     """
     from slam_core.sensors.rig import SENSORS
     from testbed.render.layout import streams_of
+    from testbed.render.sharing import in_one_scene
     from testbed.render.sources import open_motion
     from testbed.render.writer import check_empty, write_sequence
 
@@ -81,12 +90,29 @@ def command(
         if name not in SENSORS:
             raise InputError(f"--sensor is {name!r}; choose from {', '.join(SENSORS)}")
     check_empty(out)
-    script, warnings = open_motion(motion, calibration)
-    script = replace(script, effects=replace(script.effects, **given))
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    folders = _folders(motion, out)
+    scripts, warnings = {}, {}
+    for each in dict.fromkeys([*motion, *(room or ())]):
+        script, warnings[each] = open_motion(each, calibration)
+        scripts[each] = replace(script, effects=replace(script.effects, **given))
+    scripts, marks = in_one_scene(scripts), []
     streams = streams_of(*(SENSORS[name] for name in sensor or SENSORS))
-    mark = write_sequence(script, out, seed=seed, frames=frames, streams=streams)
-    print(f"Wrote {mark['frames']:,} rendered frames to {out}", file=sys.stderr)
+    for each, folder in folders.items():
+        for warning in warnings[each]:
+            print(f"warning: {warning}", file=sys.stderr)
+        mark = write_sequence(scripts[each], folder, seed=seed, frames=frames, streams=streams)
+        print(f"Wrote {mark['frames']:,} rendered frames to {folder}", file=sys.stderr)
+        marks.append({**mark, "out": str(folder), "streams": streams, "warnings": warnings[each]})
     if as_json:
-        print(json.dumps({**mark, "out": str(out), "streams": streams, "warnings": warnings}))
+        print(json.dumps(marks[0] if len(marks) == 1 else {"out": str(out), "sequences": marks}))
+
+
+def _folders(motions: list[str], out: Path) -> dict[str, Path]:
+    """Where each motion goes."""
+    from testbed.render.sharing import name_of
+
+    names = [name_of(motion) for motion in motions]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two motions are called {name}, and would both go to {out / name}")
+    return {motion: out / name_of(motion) if len(names) > 1 else out for motion in motions}

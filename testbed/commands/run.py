@@ -46,6 +46,8 @@ def command(
             show_default=False,
         ),
     ] = None,
+    shared_map: options.SharedMap = None,
+    map: options.Map = None,
     device_options: Annotated[
         list[str] | None,
         typer.Option(

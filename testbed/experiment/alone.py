@@ -49,7 +49,7 @@ def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) ->
                 folder / "config.toml", settings, leave_out=() if has_trace else ["trace"]
             )
             stack.enter_context(watching(folder, settings.view))
-            outcome = Outcome([], first_frame_s=(start_s := time.monotonic()))
+            outcome = Outcome([], first_frame_s=(start_s := time.monotonic() + own.start_delay))
             own_folder = folder / device_name(1)
             ended_s: list[float] = []
             with showing_progress() as progress:
@@ -75,4 +75,5 @@ def _unapplied(settings: RunSettings) -> list[str]:
     given = [key for key in keys if getattr(settings.of_device(1), key)]
     if settings.devices > 1:
         given.append("devices")
+    given += [key for key in ("shared_map", "map") if getattr(settings, key)]
     return [f"a device on its own does NOT apply {', '.join(given)}."] if given else []

@@ -2,7 +2,14 @@
 
 from testbed.settings.model import DeviceSettings
 
-_OF_KEYFRAMES = ("global_selector", "reading", "slot", "keyframe_bytes", "upload_fraction")
+_OF_KEYFRAMES = (
+    "global_selector",
+    "reading",
+    "slot",
+    "keyframe_bytes",
+    "upload_fraction",
+    "encoding",
+)
 _UNUSED = {
     "keyframes": ("codec",),
     "frames": _OF_KEYFRAMES,

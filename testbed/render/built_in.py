@@ -7,13 +7,13 @@ from pathlib import Path
 
 from slam_core.sensors.rig import SENSORS
 from testbed.render.layout import LEFT, streams_of
-from testbed.settings.built_in import BUILT_IN_SEQUENCES
+from testbed.settings.built_in import BUILDING_WALKS, BUILT_IN_SEQUENCES
 from testbed.system.paths import cache_dir, make_folder
 from testbed.system.progress import say
 
 _VERSION = 1  # raise it whenever a built-in sequence's images or tables change
 # A run that stops early gets the shortest of these beginnings that is long enough.
-_BEGINNINGS = {"building": (150, 600)}
+_BEGINNINGS = dict.fromkeys(BUILDING_WALKS, (150, 600))
 
 
 def locate(sequence: str, sensor: str = "mono", frames: int | None = None) -> Path:

@@ -25,7 +25,9 @@ _DIFFERENCE_S = 1e-3  # step of the central differences that give velocities
 Walk = Callable[[Array], tuple[Array, Array]]
 
 
-def generated_script(walk: Walk, duration_s: float, camera: Camera, frame_hz: int) -> Script:
+def generated_script(
+    walk: Walk, duration_s: float, camera: Camera, frame_hz: int, imu_seed: int = 0
+) -> Script:
     """A smooth walk, and its IMU samples with noise and drifting biases."""
 
     def states(times_s: Array) -> tuple[Rotation, Array]:
@@ -40,7 +42,7 @@ def generated_script(walk: Walk, duration_s: float, camera: Camera, frame_hz: in
     accelerations = (later[1] - 2 * positions + earlier[1]) / _DIFFERENCE_S**2
     forces = rotations.inv().apply(accelerations + np.array([0, 0, GRAVITY_MPS2]))
 
-    white, drift = np.random.default_rng(0).standard_normal((2, len(times_s), 6))
+    white, drift = np.random.default_rng(imu_seed).standard_normal((2, len(times_s), 6))
     white *= np.repeat([_NOISE.gyro_noise, _NOISE.accel_noise], 3) * np.sqrt(_IMU_HZ)
     drift *= np.repeat([_NOISE.gyro_walk, _NOISE.accel_walk], 3) / np.sqrt(_IMU_HZ)
     biases = _FIRST_BIASES + drift.cumsum(axis=0)

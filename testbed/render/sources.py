@@ -1,10 +1,12 @@
 """Finds the script that a name or a folder stands for."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from testbed.errors import InputError
-from testbed.render.building import building_script
+from testbed.render.building import WALKS, building_script
 from testbed.render.demo import demo_script
 from testbed.render.recorded import check_size, read_motion
 from testbed.render.script import Script
@@ -12,7 +14,11 @@ from testbed.render.spin import spin_script
 from testbed.sequences.calibration import read_calibration
 from testbed.system.progress import say
 
-GENERATED = {"demo": demo_script, "building": building_script, "spin": spin_script}
+GENERATED: dict[str, Callable[[], Script]] = {
+    "demo": demo_script,
+    **{name: partial(building_script, walker) for name, walker in WALKS.items()},
+    "spin": spin_script,
+}
 
 
 def open_motion(motion: str, calibration: Path | None) -> tuple[Script, list[str]]:

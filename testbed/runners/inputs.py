@@ -1,5 +1,6 @@
 """Opens and checks everything that a run needs, so that bad input is refused before it starts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
@@ -8,19 +9,35 @@ from testbed.errors import InputError
 from testbed.settings.model import DeviceSettings, RunSettings
 
 if TYPE_CHECKING:
-    from netem.link import LinkSettings
+    from netem.link import LinkSecond, LinkSettings
     from netem.trace import Trace
     from testbed.sequences import Sequence
 
 
 @dataclass(frozen=True)
 class DeviceInputs:
-    """One device's part of a run."""
+    """One device's part of a run. Its own clock is 0 at its first frame, after its start delay."""
 
     name: str
     settings: DeviceSettings
     sequence: "Sequence"
     link: "LinkSettings"
+
+    @property
+    def trace(self) -> "Trace":
+        """The uplink's trace, on the device's clock."""
+        return self.link.uplink.shifted(self.settings.start_delay)
+
+    @property
+    def end_s(self) -> float:
+        """How long after the run's start the last frame is due."""
+        times_s = self.sequence.times_s[: self.settings.frames]
+        return self.settings.start_delay + float(times_s[-1] - times_s[0])
+
+    def on_own_clock(self, seconds: Iterable["LinkSecond"]) -> list["LinkSecond"]:
+        """A link's record, from the second in which the device started."""
+        moved = (each._replace(time_s=each.time_s - self.settings.start_delay) for each in seconds)
+        return [each for each in moved if each.time_s > -1]
 
 
 def device_name(number: int) -> str:
@@ -35,7 +52,7 @@ def open_inputs(settings: RunSettings) -> list[DeviceInputs]:
 
     links = []
     for own in settings.each_device:
-        uplink = open_uplink_trace(own)
+        uplink = _trace_of_link(own)
         downlink = resolve_trace(own.downlink_trace) if own.downlink_trace else None
         links.append(
             LinkSettings(uplink, downlink, own.rtt_ms, own.jitter_ms, own.loss, own.queue_bytes)
@@ -73,7 +90,11 @@ def reading_of(settings: DeviceSettings) -> dict[str, Any]:
 
 
 def open_uplink_trace(settings: DeviceSettings) -> "Trace":
-    """The uplink's trace, scaled and shifted."""
+    """The uplink's trace, scaled, and on the device's clock."""
+    return _trace_of_link(settings).shifted(settings.start_delay)
+
+
+def _trace_of_link(settings: DeviceSettings) -> "Trace":
     from testbed.traces.store import resolve_trace
 
     return resolve_trace(settings.trace).scaled(settings.trace_scale).shifted(settings.trace_offset)

@@ -28,12 +28,12 @@ _LAYOUTS = (*_DATASETS, own_camera, ros_bag)
 _MIN_RATE_HZ = 0.9
 
 
-def open_sequence(source: str | Path, *, inertial: bool = False, **choices: Any) -> Sequence:
+def open_sequence(source: str | Path, **choices: Any) -> Sequence:
     """Open a dataset's folder, a folder of images, a video or a bag. Raises InputError.
 
     `choices` are the fields of `Request`, such as `sensor` and `calibration`.
     """
-    request = Request(**{"sensor": "mono-inertial" if inertial else "mono", **choices})
+    request = Request(**choices)
     recording = read_recording(source, request)
     sequence = first_camera(recording, request)
     if not request.playback_only:

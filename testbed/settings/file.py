@@ -12,7 +12,7 @@ from testbed.settings.model import FIRST_RELEASE, RunSettings, make_settings
 from testbed.system.progress import say
 from testbed.text.toml import read_toml
 
-_PATH_KEYS = ("sequence", "calibration", "trace", "downlink_trace")
+_PATH_KEYS = ("sequence", "calibration", "trace", "downlink_trace", "map")
 _DEVICE_OPTION = re.compile(r"([0-9]{1,6})\.([\w-]+)=(.*)", re.DOTALL)
 _HEADER = "# Settings of an AdaptSLAM run, format 1. Repeat it with: adaptslam run --config FILE\n"
 

@@ -18,6 +18,7 @@ from pydantic import (
 from testbed.errors import InputError
 
 MAX_DEVICES = 64
+_DAY_S = 86_400
 
 # How the first release chose uploads. It had no such settings, so stored ones that lack them
 # mean these, and not today's defaults.
@@ -68,6 +69,7 @@ class DeviceSettings(BaseModel):
     sensor: Literal["mono", "mono-inertial", "stereo", "stereo-inertial", "rgbd"] = "mono"
     start_frame: Annotated[_Whole, Field(ge=0)] = 0
     frames: _Count | None = None
+    start_delay: Annotated[_Number, Field(ge=0, le=_DAY_S)] = 0.0
     depth_scale: _Positive | None = None
     rotation_tag: Literal["apply", "ignore"] | None = None
     image_topic: _Text | None = None
@@ -78,6 +80,8 @@ class DeviceSettings(BaseModel):
 
     offload: Literal["keyframes", "frames", "none"] = "keyframes"
     codec: Literal["jpeg", "h264"] = "jpeg"
+    encoding: Literal["plain", "compact"] = "plain"
+    device_keyframes: _Count | None = None
 
     selector: _Text = "adaptslam"
     local_selector: _Text | None = None
@@ -144,6 +148,8 @@ class RunSettings(DeviceSettings):
     network: Literal["mininet", "sim"] | None = None
     devices: Annotated[_Count, Field(le=MAX_DEVICES)] = 1
     shared_link: bool = False
+    shared_map: bool = False
+    map: _Text | None = None
     edge_interval: _NotNegative = 1.0
     seed: Annotated[_Whole, Field(ge=0, lt=2**31)] = 0
     view: bool = False
@@ -169,6 +175,11 @@ class RunSettings(DeviceSettings):
     def link_sharers(self) -> int:
         """How many devices are behind each link."""
         return self.devices if self.shared_link else 1
+
+    @property
+    def has_common_map(self) -> bool:
+        """Whether the edge merges the devices' maps. A saved map is common to all of them."""
+        return self.shared_map or self.map is not None
 
     @model_validator(mode="after")
     def _check_devices(self) -> "RunSettings":

@@ -14,7 +14,7 @@ SEARCH_DEPTH = 4
 # These hold images by the thousand, and no sequence.
 _NOT_SEARCHED = {"mav0", "dso", "rgb", "depth", "image_0", "image_1", "image_2", "image_3"}
 _NO_PATHS = ("", *BUILT_IN_SEQUENCES)
-_FILE_KEYS = ("calibration", "trace", "downlink_trace")
+_FILE_KEYS = ("calibration", "trace", "downlink_trace", "map")
 
 
 class Locator:

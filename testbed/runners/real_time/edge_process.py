@@ -19,7 +19,7 @@ from testbed.runners.keeping.maps import MapKeeper
 from testbed.runners.real_time.control import Supervisor
 from testbed.runners.real_time.edge_loop import RealTimeEdge
 from testbed.runners.real_time.sockets import edge_socket
-from testbed.settings.model import DeviceSettings
+from testbed.settings.model import DeviceSettings, RunSettings
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.paths import make_folder
 from testbed.system.progress import say
@@ -79,10 +79,9 @@ def run_edge(
     listen: str,
     keys: Path | None,
     out: Path,
+    settings: RunSettings,
     *,
     expected: Iterable[DeviceSettings],
-    interval_s: float,
-    seed: int,
     supervised: bool,
 ) -> dict[str, Any]:
     """Serve until Ctrl-C, SIGTERM or the runner's order; returns what the edge used and refused.
@@ -98,7 +97,8 @@ def run_edge(
                 check_codec(each)
         elif each.offload == "keyframes":
             warm_up_edge(each.inertial, announce)
-    maps = _Maps(out, worker_maker(interval_s, seed), None if supervised else SAVE_INTERVAL_S)
+    make_worker = worker_maker(settings.edge_interval, settings.seed)
+    maps = _Maps(out, make_worker, None if supervised else SAVE_INTERVAL_S)
     prepare_for_real_time(_SWITCH_INTERVAL_S)
     with stop_on_signals() as stop, edge_socket(listen, keys) as socket:
         make_folder(out)

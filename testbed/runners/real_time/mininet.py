@@ -110,10 +110,8 @@ class _Emulation:
             return Child(name, host.start(command, stdin=pipe, stdout=pipe, stderr=file))
 
     def _start_edge(self) -> Child:
-        settings = self._settings
         # No keys: only this run's hosts can reach the address.
         arguments = ["edge", "--supervised", "--insecure", f"--listen={self._address}"]
-        arguments += [f"--edge-interval={settings.edge_interval}", f"--seed={settings.seed}"]
         return self._start("edge", self._network.edge, self._folder / "edge.log", arguments)
 
     def _start_device(self, index: int, stack: contextlib.ExitStack) -> None:
@@ -149,10 +147,9 @@ class _Emulation:
         self.outcome.first_frame_s = start_s = time.monotonic() + _START_LEAD_S
         self._network.start_replay(start_s)
         stolen = StolenTime()
-        for device in self._devices:
-            device.start_at(start_s)
-        times_s = [own.sequence.times_s[: own.settings.frames] for own in self._inputs]
-        if not self._wait(have_ended, max(each[-1] - each[0] for each in times_s) + _OVERRUN_S):
+        for device, own in zip(self._devices, self._inputs, strict=True):
+            device.start_at(start_s + own.settings.start_delay)
+        if not self._wait(have_ended, max(own.end_s for own in self._inputs) + _OVERRUN_S):
             raise RunError(f"a device was still running {_OVERRUN_S:.0f} s after its sequence")
         self.outcome.warnings += stolen_warnings(stolen.cores())
 
@@ -214,7 +211,7 @@ class _Emulation:
             if device not in never_started:
                 self.outcome.devices[index] = self._result_of(index, edge.get("failures", {}))
         for own, seconds, result in zip(self._inputs, links, self.outcome.devices, strict=False):
-            save_link_record(self._folder / own.name, seconds, result)
+            save_link_record(self._folder / own.name, own.on_own_clock(seconds), result)
 
     def _result_of(self, index: int, edge_failures: dict[str, str]) -> dict[str, Any]:
         device, own = self._devices[index], self._inputs[index].settings

@@ -24,12 +24,17 @@ if TYPE_CHECKING:
 
 @dataclass
 class SimulatedDevice:
-    """A device with its frames and its connection to the edge."""
+    """A device with its frames and its connection to the edge.
+
+    Its own clock is 0 when the simulation's is `start_s`.
+    """
 
     device: Device
     feed: Feed
     connection: "Connection"
     keeper: "DeviceKeeper | None" = None
+    start_s: float = 0.0
+    own_s: float = 0.0
     cpu_s: float = 0.0
     finished: bool = False
     error: str | None = None
@@ -39,17 +44,24 @@ class SimulatedDevice:
         """When it next has something to do."""
         if self.finished:
             return math.inf
-        return min(
-            self.feed.due_s(),
-            self.device.next_send_s,
-            self.connection.down.next_arrival_s(),
-            *(job.due_s for job in self.device.jobs),
-        )
+        return min(self.start_s + max(self._own_due_s, 0.0), self.connection.down.next_arrival_s())
 
-    def act(self, now_s: float) -> list[bytes]:
+    @property
+    def _own_due_s(self) -> float:
+        jobs_s = (job.due_s for job in self.device.jobs)
+        return min(self.feed.due_s(), self.device.next_send_s, *jobs_s)
+
+    def _set_own_clock(self, simulated_s: float) -> None:
+        """Subtracting alone could round to just before what is due, which would then never be."""
+        self.own_s = max(self.own_s, simulated_s - self.start_s)
+        if self.start_s + (due_s := self._own_due_s) <= simulated_s:
+            self.own_s = max(self.own_s, due_s)
+
+    def act(self, simulated_s: float) -> list[bytes]:
         """Deal with the messages, the frame and the window that are due; returns what to send."""
-        device, feed = self.device, self.feed
-        for arrival in self.connection.down.receive(now_s):
+        self._set_own_clock(simulated_s)
+        device, feed, now_s = self.device, self.feed, self.own_s
+        for arrival in self.connection.down.receive(simulated_s):
             device.receive(arrival.payload, now_s)
         if feed.due_s() <= now_s:
             feed.track(feed.read(), now_s)
@@ -140,7 +152,7 @@ class Simulation:
         try:
             messages = each.act(self.now_s)
             if each.keeper is not None:
-                each.keeper.keep_up(self.now_s)
+                each.keeper.keep_up(each.own_s)
         except Exception as error:
             each.finished, each.error = True, describe_failure(error)
         each.cpu_s += time.process_time() - started_s

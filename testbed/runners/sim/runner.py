@@ -39,11 +39,12 @@ def run(
         links = links[:1] * len(inputs)
     devices, keepers = [], []
     for index, (own, link) in enumerate(zip(inputs, links, strict=True)):
-        estimator = make_estimator(own.settings.estimator, own.link.uplink, settings.link_sharers)
+        estimator = make_estimator(own.settings.estimator, own.trace, settings.link_sharers)
         device = make_device(own.name, settings, index + 1, own.sequence.rig, estimator, index)
         feed = Feed(own.sequence, device, own.settings.frames, virtual_clock=True)
-        keepers.append(DeviceKeeper(folder / own.name, device, feed, own.link.uplink, 0.0))
-        devices.append(SimulatedDevice(device, feed, link.connect(), keepers[-1]))
+        start_s = own.settings.start_delay
+        keepers.append(DeviceKeeper(folder / own.name, device, feed, own.trace, start_s))
+        devices.append(SimulatedDevice(device, feed, link.connect(), keepers[-1], start_s))
     make_worker = worker_maker(settings.edge_interval, settings.seed)
     maps: dict[Worker, MapKeeper] = {}
 
@@ -81,7 +82,7 @@ def run(
         failures[worker.name] = worker.failure
     for own, each, keeper, link in zip(inputs, devices, keepers, links, strict=True):
         known = keeper.finish(each.error or failures.get(own.name), each.finished)
-        save_link_record(folder / own.name, link.record(simulation.now_s), known)
+        save_link_record(folder / own.name, own.on_own_clock(link.record(simulation.now_s)), known)
         outcome.devices.append(known | {"cpu_s": each.cpu_s - keeper.cpu_s} | peak)
     outcome.edge = peak | {
         "cpu_s": simulation.edge_cpu_s,

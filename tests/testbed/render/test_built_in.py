@@ -11,9 +11,10 @@ import pytest
 
 from slam_core.sensors.camera import Camera
 from testbed.render import sources, writer
-from testbed.render.building import building_script
+from testbed.render.building import WALKS, building_script
 from testbed.render.built_in import locate
 from testbed.render.scene.room import furnish
+from testbed.render.sharing import in_one_scene
 from testbed.render.streams import render_stream
 from testbed.render.view import View
 from testbed.sequences.calibration import read_calibration
@@ -46,9 +47,8 @@ def test_the_imu_follows_from_the_motion(name):
 
 
 def test_walks_keep_clear_of_walls_and_furniture(building):
-    script, room = building
-    other = building_script(["lab", "library", "east", "west", "lobby", "store"])
-    path = np.vstack([camera_poses(each)[:, :3, 3] for each in (script, other)])
+    _, room = building
+    path = np.vstack([camera_poses(building_script(each))[:, :3, 3] for each in WALKS.values()])
     for low, high in room.boxes[1:]:
         assert np.linalg.norm(path - np.clip(path, low, high), axis=1).min() > 0.4
 
@@ -61,6 +61,28 @@ def test_the_walk_takes_two_minutes_and_comes_back_three_times(building):
     again = (near & alike & (times_s[:, None] - times_s > 20)).any(axis=1)
     assert 110 < times_s[-1] < 125
     assert np.count_nonzero(np.diff(again.astype(int)) == 1) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "least", "most"),
+    [("building-2", 0.9, 1), ("building-3", 0.4, 0.7), ("building-4", 0.1, 0.4)],
+)
+def test_other_walks_share_more_or_less_of_its_views_and_none_exactly(building, name, least, most):
+    first, other = camera_poses(building[0]), camera_poses(sources.GENERATED[name]())[::15]
+    apart_m = np.linalg.norm(other[:, None, :3, 3] - first[:, :3, 3], axis=2)
+    alike = other[:, :3, 2] @ first[:, :3, 2].T > 0.8
+    assert least <= ((apart_m < 1) & alike).any(axis=1).mean() <= most
+    assert np.median(apart_m.min(axis=1)) > 0.05
+
+
+def test_motions_in_one_room_keep_clear_of_its_furniture_in_any_order():
+    scripts = {name: sources.GENERATED[name]() for name in ("demo", "spin")}
+    shared, turned = in_one_scene(scripts), in_one_scene(dict(reversed(scripts.items())))
+    room, again = shared["demo"].build_scene(0), turned["spin"].build_scene(0)
+    assert np.array_equal(room.boxes, again.boxes) and np.array_equal(room.texels, again.texels)
+    path = np.vstack([camera_poses(each)[:, :3, 3] for each in shared.values()])
+    for low, high in room.boxes[1:]:
+        assert np.linalg.norm(path - np.clip(path, low, high), axis=1).min() > 0.7
 
 
 def test_culling_hides_no_box_and_the_building_has_no_gap(building):
@@ -177,10 +199,20 @@ def test_the_command_renders_a_generated_motion_with_other_effects(tmp_path):
     assert read_calibration(out / "mav0/cam0/sensor.yaml").camera.fx == 51
 
 
+def test_the_command_renders_several_motions_into_a_folder_each(tmp_path):
+    options = ["--frames", "1", "--sensor", "mono", "--out", tmp_path, "--json"]
+    marks = json.loads(render("--motion", "spin", "--motion", "demo", *options).stdout)["sequences"]
+    assert [each["out"] for each in marks] == [str(tmp_path / "spin"), str(tmp_path / "demo")]
+    assert [each["room"] for each in marks] == [["demo", "spin"]] * 2
+    assert len(list(tmp_path.glob("*/mav0/cam0/data/*.png"))) == 2
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        (["--motion", "spinn"], "generated motions are demo, building, spin"),
+        (["--motion", "spinn"], "generated motions are demo, building, building-2"),
+        (["--motion", "spin", "--motion", "spin"], "two motions are called spin"),
+        (["--motion", "spin", "--room", "building"], "building has its own scene"),
         (["--motion", "spin", "--repeated-patterns", "0.8"], "add up to over 1"),
         (["--motion", "spin", "--exposure-ms", "nan"], "--exposure-ms"),
         (["--motion", "spin", "--sensor", "lidar"], "choose from mono"),

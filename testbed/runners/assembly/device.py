@@ -1,0 +1,72 @@
+"""Wires a device: its SLAM and its uplink, for each way to offload."""
+
+import functools
+import time
+from typing import TYPE_CHECKING
+
+from slam_core.protocol import wire
+from slam_core.protocol.frames import Request, TrackerSettings, encode_request
+from slam_core.protocol.payloads import encode_rig
+from slam_device.uplink.estimators import MEASURING_ESTIMATORS, Estimator
+from testbed.runners.assembly.lone import device_slam, lone_device
+
+if TYPE_CHECKING:
+    from slam_core.sensors.rig import Rig
+    from slam_device.device import Device
+    from slam_device.offloading.connected import ConnectedDevice
+    from testbed.settings.model import DeviceSettings, RunSettings
+
+
+def make_device(
+    name: str, settings: "RunSettings", number: int, rig: "Rig", estimator: Estimator, session: int
+) -> "Device":
+    """Device `number` of a run, counted from 1, with an empty map."""
+    own, seed = settings.of_device(number), settings.seed + number - 1
+    tracking = TrackerSettings(own.selectors[0], *own.local_map, seed)
+    if own.offload == "none":
+        return lone_device(name, rig, tracking, settings.edge_interval, settings.seed)[0]
+
+    device = (
+        _thin_device(name, own, Request(rig, own.codec, tracking), estimator, session)
+        if own.offload == "frames"
+        else _keyframe_device(name, own, rig, tracking, estimator, session)
+    )
+    for other, make in MEASURING_ESTIMATORS.items():
+        if other != own.estimator:
+            device.uplink.compared[other] = make()
+    return device
+
+
+def _keyframe_device(
+    name: str,
+    own: "DeviceSettings",
+    rig: "Rig",
+    tracking: TrackerSettings,
+    estimator: Estimator,
+    session: int,
+) -> "ConnectedDevice":
+    from slam_core.selection import make_selector
+    from slam_device.offloading.keyframes import KeyframeDevice
+    from slam_device.uplink.backlog import Backlog
+    from slam_device.uplink.keyframes import KeyframeSender
+
+    slam = device_slam(rig, tracking)
+    selector = make_selector(own.selectors[1], tracking.seed)
+    backlog = Backlog(
+        slam, selector, own.keyframe_bytes, own.upload_fraction, own.reading, own.slot
+    )
+    hello = wire.encode_hello(name, encode_rig(rig))
+    uplink = KeyframeSender(hello, session, backlog, estimator, own.window)
+    return KeyframeDevice(slam, uplink, time.perf_counter)
+
+
+def _thin_device(
+    name: str, own: "DeviceSettings", request: Request, estimator: Estimator, session: int
+) -> "ConnectedDevice":
+    from slam_core.protocol.codecs import FrameEncoder
+    from slam_device.offloading.frames import ThinDevice
+    from slam_device.uplink.frames import FrameSender
+
+    hello = wire.encode_hello(name, encode_request(request))
+    make_encoder = functools.partial(FrameEncoder, request.rig, request.codec)
+    return ThinDevice(FrameSender(hello, session, make_encoder, estimator, own.window))

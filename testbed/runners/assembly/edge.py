@@ -1,0 +1,50 @@
+"""Wires the edge: a worker for each device that says hello."""
+
+import importlib
+import time
+from typing import TYPE_CHECKING
+
+from slam_core.errors import MessageError, SlamError
+from slam_core.protocol import wire
+from slam_core.protocol.frames import Request, decode_request
+from slam_core.protocol.payloads import decode_rig
+from testbed.runners.assembly.lone import lone_device, map_worker
+
+if TYPE_CHECKING:
+    from slam_edge.serving.server import MakeWorker
+    from slam_edge.serving.worker import Worker
+
+_WORKER_MODULES = (
+    "slam_core.protocol.codecs",
+    "slam_device.offloading.none",
+    "slam_device.slam",
+    "slam_edge.serving.frame_worker",
+    "slam_edge.slam",
+)
+
+
+def worker_maker(interval_s: float, seed: int) -> "MakeWorker":
+    """What the edge calls for each device that says hello."""
+    for module in _WORKER_MODULES:  # now, so that no device waits for them
+        importlib.import_module(module)
+
+    def make_worker(name: str, setup: bytes, kind: wire.RecordKind) -> "Worker":
+        if kind == wire.RecordKind.HELLO:
+            return map_worker(name, decode_rig(setup), interval_s, seed)
+        return _frame_worker(name, decode_request(setup), interval_s, seed)
+
+    return make_worker
+
+
+def _frame_worker(name: str, request: Request, interval_s: float, seed: int) -> "Worker":
+    from slam_core.protocol.codecs import CODECS, FrameDecoder
+    from slam_edge.serving.frame_worker import FrameWorker
+
+    if request.codec not in CODECS:
+        raise MessageError(f"the edge knows the codecs {', '.join(CODECS)}, and no other")
+    try:
+        decoder = FrameDecoder(request.rig, request.codec)
+        whole, global_map = lone_device(name, request.rig, request.tracking, interval_s, seed)
+    except SlamError as error:  # It lacks PyAV, or the device's selector.
+        raise MessageError(f"on the edge, {error}") from error
+    return FrameWorker(name, whole, global_map, decoder, time.perf_counter)

@@ -1,0 +1,42 @@
+"""Wires the two halves of the SLAM, and the whole of it in one place."""
+
+import time
+from typing import TYPE_CHECKING
+
+from slam_core.protocol.frames import TrackerSettings
+
+if TYPE_CHECKING:
+    from slam_core.sensors.rig import Rig
+    from slam_device.offloading.none import LoneDevice
+    from slam_device.slam import DeviceSlam
+    from slam_edge.serving.worker import MapWorker
+
+
+def device_slam(rig: "Rig", tracking: TrackerSettings) -> "DeviceSlam":
+    from slam_core.selection import make_selector
+    from slam_device.slam import DeviceSlam
+
+    return DeviceSlam(
+        rig,
+        selector=make_selector(tracking.selector, tracking.seed),
+        local_keyframes=tracking.local_keyframes,
+        fixed_keyframes=tracking.fixed_keyframes,
+        seed=tracking.seed,
+    )
+
+
+def map_worker(name: str, rig: "Rig", interval_s: float, seed: int) -> "MapWorker":
+    from slam_edge.serving.worker import MapWorker
+    from slam_edge.slam import EdgeSlam
+
+    return MapWorker(name, EdgeSlam(rig, seed=seed), interval_s, time.perf_counter)
+
+
+def lone_device(
+    name: str, rig: "Rig", tracking: TrackerSettings, interval_s: float, seed: int
+) -> "tuple[LoneDevice, MapWorker]":
+    """The whole SLAM: on the device with `--offload none`, and on the edge with `frames`."""
+    from slam_device.offloading.none import LoneDevice
+
+    worker = map_worker(name, rig, interval_s, seed)
+    return LoneDevice(device_slam(rig, tracking), worker, time.perf_counter), worker
