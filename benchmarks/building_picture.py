@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import adaptslam
-from testbed.report.plotting import BLUE, GREY, RED, report_style
+from testbed.report.plotting import BLUE, GREY, RED, make_logarithmic, report_style
 
 PATHS = {"dead link": RED, "slow: adaptslam": BLUE}
 
@@ -30,9 +30,9 @@ def draw_errors(axes: Axes, sweep: adaptslam.Sweep) -> None:
     for place, case in enumerate(cases):
         errors_mm = 1000 * sweep.results["ate_final_m"][sweep.results["case"] == case]
         axes.plot(errors_mm, [place] * len(errors_mm), "o", color=PATHS.get(case, GREY), alpha=0.6)
-    axes.set(xscale="log", xlabel="Final ATE of each trial, mm", ylim=(len(cases) - 0.5, -0.5))
+    make_logarithmic(axes, "x")
+    axes.set(xlabel="Final ATE of each trial, mm", ylim=(len(cases) - 0.5, -0.5))
     axes.set_yticks(range(len(cases)), cases)
-    axes.xaxis.set_major_formatter("{x:g}")
 
 
 def main() -> None:

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from slam_core.arrays import Array
 
@@ -45,6 +46,20 @@ def new_figure(height_in: float, top_in: float = 0.3) -> Figure:
     figure = Figure(figsize=(10.5, height_in))
     figure.subplots_adjust(0.085, 0.5 / height_in, 0.985, 1 - top_in / height_in, 0.2, 0.35)
     return figure
+
+
+class _PlainLogLabels(LogFormatter):
+    """Labels the ticks that Matplotlib would, but without formulas, which the style turns off."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
+def make_logarithmic(axes: Axes, which: Literal["x", "y"]) -> None:
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(_PlainLogLabels())
 
 
 def legend_above(axes: Axes) -> None:

@@ -15,6 +15,7 @@ from testbed.report.plotting import (
     RED,
     broken_at_gaps,
     legend_above,
+    make_logarithmic,
     new_figure,
     say,
     widest_axes,
@@ -117,9 +118,9 @@ def score_figure(device: DeviceFiles) -> Figure:
 
 def label_curve(axes: Axes) -> None:
     """The axes of one or several all-frames curves."""
-    axes.set(xscale="log", xlabel="distance from the truth, m", ylim=(0, 1.03))
+    make_logarithmic(axes, "x")
+    axes.set(xlabel="distance from the truth, m", ylim=(0, 1.03))
     axes.set_ylabel("share of all frames within it")
-    axes.xaxis.set_major_formatter("{x:g}")
 
 
 def _draw_jumps(axes: Axes, device: DeviceFiles) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.report.plotting import broken_at_gaps, say
+from testbed.report.plotting import broken_at_gaps, make_logarithmic, say
 from testbed.report.slam_figures import label_curve
 from testbed.scoring.all_frames import DISTANCES
 from testbed.sweep.compare.runs import Entry, Runs
@@ -53,8 +53,7 @@ def _draw_bars(axes: Any, entries: list[Entry], metric: str) -> None:
                 axes.barh(order, value, **series_fill(order)), [number(value)], padding=3
             )
     if needs_log_axis([value for value in values if value is not None]):
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")
+        make_logarithmic(axes, "x")
     axes.margins(x=0.25)
     if metric == SCORE:
         axes.set(xlim=(0, 1.2), xticks=(0, 0.5, 1))
@@ -76,8 +75,7 @@ def _draw_curves(panels: Any, entries: list[Entry]) -> None:
     ages.set(xlabel="time, s", ylabel="pose age, ms")
     for axes in (errors, ages):
         if needs_log_axis([float(np.nanmax(line.get_ydata())) for line in axes.lines]):
-            axes.set_yscale("log")
-            axes.yaxis.set_major_formatter("{x:g}")
+            make_logarithmic(axes, "y")
         else:
             axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     label_curve(shares)

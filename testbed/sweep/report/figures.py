@@ -11,6 +11,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from testbed.report.plotting import make_logarithmic
 from testbed.sweep.report.metrics import METRICS, SCORE
 from testbed.sweep.report.results import CellResult, ExperimentResult
 
@@ -64,8 +65,7 @@ def experiment_figure(result: ExperimentResult, metric: str) -> Figure:
         if metric == SCORE:
             axes.set(ylim=(0, 1.35 if axes.texts else 1.03), yticks=(0, 0.25, 0.5, 0.75, 1))
         elif needs_log_axis(means):
-            axes.set_yscale("log")
-            axes.yaxis.set_major_formatter("{x:g}")
+            make_logarithmic(axes, "y")
         else:
             room_for_notes = 1.35 if axes.texts else 1.0
             below_zero = any(value < 0 for cell in cells for value in cell.values(metric))
