@@ -1,8 +1,8 @@
 """The messages between a device and the edge, and their encoding.
 
 A device sends one stream of records (a hello, then IMU samples and keyframes, or else frames), cut
-into pieces. The edge answers with acknowledgements and corrections. A message is the msgpack array
-`[version, kind, field, ...]`, with the fields in the order of its class.
+into pieces. The edge answers with acknowledgements, corrections and notices. A message is the
+msgpack array `[version, kind, field, ...]`, with the fields in the order of its class.
 """
 
 import enum
@@ -11,7 +11,7 @@ import math
 import re
 import struct
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import msgpack
@@ -35,6 +35,7 @@ _FRAME_BYTES_PER_SEGMENT_BYTE = 1514 / 1448  # Ethernet, IP and TCP headers on a
 _RECORD_HEADER = struct.Struct("<BII")  # kind, payload bytes, padding bytes
 RECORD_HEADER_BYTES = _RECORD_HEADER.size
 _LARGEST_INTEGER = 2**63 - 1
+_MOST_ABILITIES = 64
 
 
 class OversizedError(MessageError):
@@ -88,8 +89,38 @@ class Refusal(NamedTuple):
     reason: str
 
 
-Message = Piece | Acknowledgement | Correction | Refusal
-_KINDS: tuple[type[Message], ...] = (Piece, Acknowledgement, Correction, Refusal)
+class Notice(NamedTuple):
+    """Edge to device: anything else that must arrive. It is numbered among the corrections."""
+
+    epoch: int
+    number: int
+    topic: int
+    payload: bytes
+
+
+Message = Piece | Acknowledgement | Correction | Refusal | Notice
+_KINDS: tuple[type[Message], ...] = typing.get_args(Message)
+
+
+class Topic(enum.IntEnum):
+    """What the edge sends down. All but corrections go only to a device that declared them."""
+
+    CORRECTION = 0
+    REGION = 1  # landmarks of a part of the map
+    ADVICE = 2  # on what to upload
+
+    @property
+    def ability(self) -> str:
+        """The word by which a hello declares it."""
+        return self.name.lower()
+
+
+class Hello(NamedTuple):
+    """The first record of a stream."""
+
+    name: str
+    setup: bytes  # the device's rig, or its request to be tracked
+    abilities: frozenset[str]  # an edge ignores those that it does not know
 
 
 class RecordKind(enum.IntEnum):
@@ -100,6 +131,7 @@ class RecordKind(enum.IntEnum):
     KEYFRAME = 3
     TRACKING_HELLO = 4  # in place of HELLO: the device asks the edge to track
     FRAME = 5
+    REGION_REQUEST = 6
 
 
 def link_bits(message_bytes: int) -> int:
@@ -207,15 +239,14 @@ class RecordReader:
             yield kind, payload
 
 
-def encode_hello(name: str, setup: bytes) -> bytes:
+def encode_hello(name: str, setup: bytes, abilities: Collection[str] = ()) -> bytes:
     """The payload of a stream's first record."""
-    return name.encode("ascii") + b"\0" + setup
+    return "+".join([name, *sorted(abilities)]).encode("ascii") + b"\0" + setup
 
 
-def decode_hello(payload: bytes) -> tuple[str, bytes]:
-    """The device's name and its setup: its rig, or its request to be tracked."""
-    name, separator, setup = payload.partition(b"\0")
-    text = name.decode("latin-1")
-    if not separator or not DEVICE_NAME.fullmatch(text):
+def decode_hello(payload: bytes) -> Hello:
+    words, separator, setup = payload.partition(b"\0")
+    name, *abilities = words.decode("latin-1").split("+", _MOST_ABILITIES)
+    if not separator or not DEVICE_NAME.fullmatch(name):
         raise MessageError("a hello must start with a name of letters, digits, - and _")
-    return text, setup
+    return Hello(name, setup, frozenset(abilities))

@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 from slam_core.errors import MessageError
 from slam_core.protocol import wire
+from slam_core.protocol.advice import decode_advice
 from slam_device.device import Device
 from slam_device.uplink.sender import Sender
 
@@ -25,8 +26,8 @@ class ConnectedDevice(Device):
             match wire.decode(data, wire.MAX_DOWNLINK_MESSAGE_BYTES):
                 case wire.Acknowledgement() as acknowledgement:
                     self.uplink.acknowledge(acknowledgement, now_s)
-                case wire.Correction() as correction:
-                    self._take_in_order(correction, now_s)
+                case wire.Correction() | wire.Notice() as numbered:
+                    self._take_in_order(numbered, now_s)
                 case wire.Refusal(reason):
                     self.refusal = reason
                 case _:
@@ -50,14 +51,23 @@ class ConnectedDevice(Device):
             or now_s >= min(closed_s + FINAL_WAIT_S, max(closed_s, self._heard_s) + SILENCE_S)
         )
 
-    def _take_in_order(self, correction: wire.Correction, now_s: float) -> None:
+    def _take_in_order(self, message: wire.Correction | wire.Notice, now_s: float) -> None:
         uplink = self.uplink
-        if correction.epoch != uplink.epoch or correction.number != uplink.corrections:
+        if message.epoch != uplink.epoch or message.number != uplink.corrections:
             return  # a repeat, or after a gap that the next acknowledgement brings to light
         uplink.corrections += 1
-        self.has_final_correction = correction.final
-        if correction.payload:
-            self._apply(correction, now_s)
+        if isinstance(message, wire.Correction):
+            self.has_final_correction = message.final
+            if message.payload:
+                self._apply(message._replace(payload=uplink.expand(message.payload)), now_s)
+        elif message.topic == wire.Topic.ADVICE:
+            uplink.take_advice(decode_advice(message.payload))
+        else:
+            self._take_notice(message.topic, message.payload, now_s)
+
+    def _take_notice(self, topic: int, payload: bytes, now_s: float) -> None:
+        """Use a notice of a topic that the hello declared. Raises MessageError if it is bad."""
+        raise MessageError(f"this device takes no notice of topic {topic}")
 
     @abstractmethod
     def _apply(self, correction: wire.Correction, now_s: float) -> None:

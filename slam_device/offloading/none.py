@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 from slam_core.jobs import Job
-from slam_core.protocol.wire import RecordKind
+from slam_core.protocol.wire import RecordKind, Topic
 from slam_device.offloading.tracking import TrackingDevice
 from slam_device.uplink.records import KeyframeRecord
 
@@ -20,8 +20,8 @@ class GlobalMapping(Job, Protocol):
     def put(self, kind: RecordKind, payload: bytes) -> None:
         """Queue a record."""
 
-    def take_results(self) -> list[tuple[bytes, bool, float]]:
-        """The corrections that are ready: each one's payload, whether it is final, and its work."""
+    def take_results(self) -> list[tuple[bytes, bool, float, Topic]]:
+        """What is ready: each one's payload, whether it is final, its work and its topic."""
 
 
 class LoneDevice(TrackingDevice):
@@ -37,7 +37,7 @@ class LoneDevice(TrackingDevice):
 
     def map(self, now_s: float) -> bool:
         results = self._global_mapping.take_results()
-        for payload, final, work_s in results:
+        for payload, final, work_s, _ in results:
             if payload:
                 self._correct(payload, work_s, now_s)
             self.has_final_correction = final

@@ -4,8 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from itertools import accumulate
 
-from slam_core.errors import SlamError
+from slam_core.errors import MessageError, SlamError
 from slam_core.protocol import wire
+from slam_core.protocol.advice import Advice
 from slam_device.uplink.estimators import Delivery, Estimator
 from slam_device.uplink.pieces import HEARTBEAT_BITS, piece_bytes_for
 from slam_device.uplink.records import WindowRecord
@@ -66,6 +67,18 @@ class Sender(ABC):
             self._note_arrival(number, arrived_s)
         if message.corrections > self.corrections and message.repeat_request == self.repeat_request:
             self.repeat_request += 1
+
+    def post(self, kind: wire.RecordKind, payload: bytes) -> None:
+        """Send a record in the next window, ahead of all that has not yet been chosen."""
+        self.stream.append(wire.encode_record(kind, payload))
+
+    def expand(self, correction: bytes) -> bytes:
+        """The plain payload of a correction. Raises MessageError if there is none."""
+        return correction
+
+    def take_advice(self, advice: Advice) -> None:
+        """Hear what the edge would like to be sent."""
+        raise MessageError("this device takes no advice")
 
     def count_received(self, message_bytes: int) -> None:
         """Note a message from the edge. Those that end a run count in its last window."""

@@ -6,6 +6,7 @@ Everything here is quick, so acknowledgements go on while a `Worker` optimises.
 import math
 from collections import Counter, deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 from slam_core.errors import MessageError
 from slam_core.protocol import wire
@@ -24,6 +25,12 @@ MakeWorker = Callable[[str, bytes, wire.RecordKind], Worker]
 _HELLOS = (wire.RecordKind.HELLO, wire.RecordKind.TRACKING_HELLO)
 
 
+class _Sent(NamedTuple):
+    number: int
+    topic: wire.Topic
+    message: bytes
+
+
 class _Session:
     """One device's stream and corrections."""
 
@@ -37,7 +44,7 @@ class _Session:
         self.arrivals_s: list[float] = []
         self.acknowledgement_due_s = math.inf
         self.corrections = 0
-        self.unconfirmed: deque[tuple[int, bytes]] = deque()
+        self.unconfirmed: deque[_Sent] = deque()
         self.repeat_request = 0
 
     @property
@@ -136,11 +143,11 @@ class EdgeServer:
             for kind, payload in session.reader.feed(fresh):
                 self._take_record(session, kind, payload)
             session.received += len(fresh)
-        while session.unconfirmed and session.unconfirmed[0][0] < piece.corrections:
+        while session.unconfirmed and session.unconfirmed[0].number < piece.corrections:
             session.unconfirmed.popleft()
         if piece.repeat_request > session.repeat_request:
             session.repeat_request = piece.repeat_request
-            self._outgoing.extend((session.peer, message) for _, message in session.unconfirmed)
+            self._outgoing.extend((session.peer, each.message) for each in session.unconfirmed)
         if piece.ended and session.worker is not None:
             session.worker.ended = True
 
@@ -148,7 +155,9 @@ class EdgeServer:
         if (kind in _HELLOS) != (session.worker is None):
             raise MessageError("a stream must hold one hello, at its start")
         if session.worker is None:
-            session.worker = self._make_worker(*wire.decode_hello(payload), kind)
+            hello = wire.decode_hello(payload)
+            session.worker = self._make_worker(hello.name, hello.setup, kind)
+            session.worker.abilities = hello.abilities
             self.workers.append(session.worker)
         else:
             session.worker.put(kind, payload)
@@ -172,9 +181,14 @@ class EdgeServer:
         session.refusal = session.refusal or worker.failure
         if worker.outbox and session.serials:
             self._acknowledge(session, now_s)  # or it would wait behind a large correction
-        for result in worker.take_results():
-            correction = wire.Correction(self._epoch, session.corrections, *result)
-            self._queue(session.peer, correction)
-            session.unconfirmed.append((session.corrections, self._outgoing[-1][1]))
+        for payload, final, work_s, topic in worker.take_results():
+            number = session.corrections
+            if topic == wire.Topic.CORRECTION:
+                message: wire.Message = wire.Correction(self._epoch, number, payload, final, work_s)
+            else:
+                message = wire.Notice(self._epoch, number, topic, payload)
+            self._queue(session.peer, message)
+            session.unconfirmed.append(_Sent(number, topic, self._outgoing[-1][1]))
             session.corrections += 1
-        worker.held = len(session.unconfirmed) >= MAX_UNCONFIRMED_CORRECTIONS
+        waiting = sum(each.topic == wire.Topic.CORRECTION for each in session.unconfirmed)
+        worker.held = waiting >= MAX_UNCONFIRMED_CORRECTIONS

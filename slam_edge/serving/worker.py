@@ -19,6 +19,7 @@ class Result(NamedTuple):
     payload: bytes
     final: bool
     work_s: float
+    topic: wire.Topic = wire.Topic.CORRECTION
 
 
 class Worker:
@@ -33,6 +34,7 @@ class Worker:
 
     def __init__(self, name: str, stopwatch: Callable[[], float]) -> None:
         self.name = name
+        self.abilities: frozenset[str] = frozenset()  # from the device's hello
         self.inbox: deque[tuple[wire.RecordKind, bytes]] = deque()
         self.outbox: deque[Result] = deque()
         self.ended = False  # no record follows those in the inbox
@@ -48,7 +50,16 @@ class Worker:
             raise MessageError(f"this stream cannot hold a record of kind {kind.name}")
         self.inbox.append((kind, payload))
 
-    def take_results(self) -> list[tuple[bytes, bool, float]]:
+    def takes(self, topic: wire.Topic) -> bool:
+        """Whether the device declared that it can use notices of this topic."""
+        return topic.ability in self.abilities
+
+    def notify(self, topic: wire.Topic, payload: bytes) -> None:
+        """Queue a notice behind the results so far, if the device takes it."""
+        if self.takes(topic):
+            self.outbox.append(Result(payload, False, 0.0, topic))
+
+    def take_results(self) -> list[tuple[bytes, bool, float, wire.Topic]]:
         """The results that are ready, oldest first."""
         return [self.outbox.popleft() for _ in range(len(self.outbox))]
 

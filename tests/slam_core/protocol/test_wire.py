@@ -29,6 +29,7 @@ messages = st.one_of(
     ),
     st.builds(wire.Correction, counts, counts, blobs, flags, times),
     st.builds(wire.Refusal, st.text()),
+    st.builds(wire.Notice, counts, counts, counts, blobs),
 )
 anything = st.recursive(
     st.none() | flags | st.integers(-(2**63), 2**64 - 1) | st.floats() | blobs | st.text(),
@@ -80,7 +81,7 @@ def test_a_field_of_another_type_is_refused(message, value, data):
         (b"\xdd\xff\xff\xff\xff", "malformed"),
         (b"\xc6\xff\xff\xff\xff", "malformed"),
         (b"\x93\x01\x03\xa1\xff", "malformed"),
-        (msgpack.packb([1, 4]), "malformed"),
+        (msgpack.packb([1, 5]), "malformed"),
         (msgpack.packb([1, 2, 1, -1, b"", False, 0.0]), "malformed"),
         (msgpack.packb([1, 2, 1, 1, b"", False, float("nan")]), "malformed"),
         (msgpack.packb([1, 1, 1, 0, [1, 2], [0.0], 0.0, 0, 0]), "malformed"),
@@ -127,6 +128,12 @@ def test_an_oversized_record_is_refused_at_its_header():
 def test_a_name_that_is_no_plain_folder_name_is_refused(name):
     with pytest.raises(MessageError):
         wire.decode_hello(name + b"\0rig")
+
+
+def test_a_hello_carries_its_abilities_and_one_without_any_keeps_its_bytes():
+    assert wire.encode_hello("phone", b"a+\0b") == b"phone\0a+\0b"
+    hello = wire.decode_hello(wire.encode_hello("phone", b"a+\0b", ["region", "unheard-of"]))
+    assert hello == ("phone", b"a+\0b", {"region", "unheard-of"})
 
 
 @given(st.integers(200, 10**9))

@@ -22,7 +22,7 @@ def work_off(worker, payloads):
         worker.put(wire.RecordKind.FRAME, payload)
     while due := [job for job in worker.jobs if job.due_s <= 0]:
         due[0].work(0.0)
-    return [frames.decode_answer(payload)[0] for payload, _, _ in worker.take_results()]
+    return [frames.decode_answer(payload)[0] for payload, *_ in worker.take_results()]
 
 
 def test_an_edge_that_is_behind_tracks_the_newest_frames_with_every_imu_sample():

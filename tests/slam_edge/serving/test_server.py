@@ -126,6 +126,18 @@ def test_corrections_do_not_pile_up_for_a_device_that_does_not_get_them(server):
     assert len(worker.slam.optimisations) == MAX_UNCONFIRMED_CORRECTIONS + 1
 
 
+@pytest.mark.parametrize("abilities", [[], ["region"]])
+def test_a_notice_goes_only_to_a_device_that_declared_it_and_is_repeated(server, abilities):
+    sender = Sender(server)
+    hello = wire.encode_hello("phone", b"rig", abilities)
+    sender.send(wire.encode_record(wire.RecordKind.HELLO, hello))
+    server.workers[0].notify(wire.Topic.REGION, b"landmarks")
+    expected = [wire.Notice(1, 0, wire.Topic.REGION, b"landmarks")] * len(abilities)
+    for repeat_request in (0, 1):
+        answers = sender.send(repeat_request=repeat_request)
+        assert [each for each in answers if isinstance(each, wire.Notice)] == expected
+
+
 def test_one_device_too_many_is_told_so(server):
     answers = [Sender(server, session).send(HELLO) for session in range(MAX_SESSIONS + 1)]
     assert len(server.workers) == MAX_SESSIONS
