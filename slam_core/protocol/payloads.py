@@ -40,6 +40,7 @@ class KeyframeMessage:
     distances: Array  # of the landmarks; zero if not yet triangulated
     descriptors: Array  # of the first so many features
     inverse_depths: Array | None = None  # as measured, zero for none; only if the rig measures any
+    views: Array | None = None  # keyframes that see each landmark; for the uplink, and never sent
 
 
 _KEYFRAME: Layout = {
