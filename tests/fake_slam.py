@@ -104,7 +104,7 @@ class FakeEdgeSlam:
         return np.array([len(self.optimisations) - 1, *new], "<u4").tobytes()
 
 
-def fake_worker(name, rig, kind):
+def fake_worker(name, rig, kind, *_):
     return MapWorker(name, FakeEdgeSlam(), 1.0, lambda: 0.0)
 
 
@@ -207,7 +207,7 @@ class FakeCodec:
         return first, None
 
 
-def fake_frame_worker(name, setup, kind):
+def fake_frame_worker(name, setup, kind, *_):
     whole = FakeWholeSlam()
     worker = FrameWorker(name, whole, whole.global_map, FakeCodec(), lambda: 0.0)
     worker.whole = whole

@@ -21,7 +21,7 @@ ACKNOWLEDGEMENT_DELAY_S = 0.04
 # fewer corrections instead of a growing queue of them.
 MAX_UNCONFIRMED_CORRECTIONS = 3
 
-MakeWorker = Callable[[str, bytes, wire.RecordKind], Worker]
+MakeWorker = Callable[[str, bytes, wire.RecordKind, int, frozenset[str]], Worker]
 _HELLOS = (wire.RecordKind.HELLO, wire.RecordKind.TRACKING_HELLO)
 
 
@@ -34,8 +34,8 @@ class _Sent(NamedTuple):
 class _Session:
     """One device's stream and corrections."""
 
-    def __init__(self, peer: bytes) -> None:
-        self.peer = peer
+    def __init__(self, number: int, peer: bytes) -> None:
+        self.number, self.peer = number, peer
         self.reader = wire.RecordReader()
         self.received = 0
         self.worker: Worker | None = None
@@ -56,7 +56,8 @@ class EdgeServer:
     """Turns pieces into records for each device's worker, and its results into corrections.
 
     `epoch` must differ from that of any earlier edge, and from 0. `make_worker` takes a device's
-    name, its setup and the kind of its hello, and may raise MessageError.
+    name, its setup, the kind of its hello, its session and its abilities. It may raise
+    MessageError.
     """
 
     def __init__(self, epoch: int, make_worker: MakeWorker) -> None:
@@ -127,7 +128,7 @@ class EdgeServer:
         """A session if `piece` starts a stream; any other stranger only learns of this edge."""
         if piece.offset == 0 and piece.data and piece.epoch in (0, self._epoch):
             if sum(session.is_open for session in self._sessions.values()) < MAX_SESSIONS:
-                return self._sessions.setdefault(piece.session, _Session(peer))
+                return self._sessions.setdefault(piece.session, _Session(piece.session, peer))
             self._queue(peer, wire.Refusal(f"the edge already serves {MAX_SESSIONS} devices"))
             return None
         self._queue(
@@ -156,7 +157,9 @@ class EdgeServer:
             raise MessageError("a stream must hold one hello, at its start")
         if session.worker is None:
             hello = wire.decode_hello(payload)
-            session.worker = self._make_worker(hello.name, hello.setup, kind)
+            session.worker = self._make_worker(
+                hello.name, hello.setup, kind, session.number, hello.abilities
+            )
             session.worker.abilities = hello.abilities
             self.workers.append(session.worker)
         else:

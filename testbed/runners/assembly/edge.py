@@ -28,7 +28,7 @@ def worker_maker(interval_s: float, seed: int) -> "MakeWorker":
     for module in _WORKER_MODULES:  # now, so that no device waits for them
         importlib.import_module(module)
 
-    def make_worker(name: str, setup: bytes, kind: wire.RecordKind) -> "Worker":
+    def make_worker(name: str, setup: bytes, kind: wire.RecordKind, *_: object) -> "Worker":
         if kind == wire.RecordKind.HELLO:
             return map_worker(name, decode_rig(setup), interval_s, seed)
         return _frame_worker(name, decode_request(setup), interval_s, seed)

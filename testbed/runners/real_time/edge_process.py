@@ -43,8 +43,8 @@ class _Maps:
         self._save_interval_s = save_interval_s
         self._keepers: dict[Worker, MapKeeper] = {}
 
-    def make(self, name: str, setup: bytes, kind: RecordKind) -> Worker:
-        worker = self._make_worker(name, setup, kind)
+    def make(self, name: str, setup: bytes, kind: RecordKind, *more: Any) -> Worker:
+        worker = self._make_worker(name, setup, kind, *more)
         self._keepers[worker] = MapKeeper(self._free_folder(name), worker, self._save_interval_s)
         self.usage = self.usage or Usage()
         say(f"{name} has connected")

@@ -3,6 +3,7 @@
 import math
 import time
 from pathlib import Path
+from typing import Any
 
 from netem.sim import SimLink
 from slam_core.protocol.wire import RecordKind
@@ -48,8 +49,8 @@ def run(
     make_worker = worker_maker(settings.edge_interval, settings.seed)
     maps: dict[Worker, MapKeeper] = {}
 
-    def make_kept_worker(name: str, setup: bytes, kind: RecordKind) -> Worker:
-        worker = make_worker(name, setup, kind)
+    def make_kept_worker(name: str, setup: bytes, kind: RecordKind, *more: Any) -> Worker:
+        worker = make_worker(name, setup, kind, *more)
         maps[worker] = MapKeeper(folder / name, worker)
         return worker
 
