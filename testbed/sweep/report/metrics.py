@@ -62,6 +62,14 @@ METRICS = {
     "sent_bps": Metric("Uplink load, filler included, bit/s", ("link", "sent_bps")),
     "received_bps": Metric("Downlink load, bit/s", ("link", "received_bps")),
     "skipped_share": Metric("Share of frames skipped", ("skipped_frames",), ("frames",)),
+    # Of the whole run, so all its devices have the same.
+    "joint_ate_m": Metric("Joint RMS ATE, m", ("joint", "ate_m"), scored="final.tum"),
+    "joint_maps": Metric("Maps left", ("joint", "maps")),
+    "first_merge_s": Metric("Time to the first merge, s", ("joint", "first_merge_s")),
+    "relative_error_m": Metric(
+        "Error of one device as another sees it (live, p50), m",
+        ("joint", "relative_error_m", "live", "p50"),
+    ),
 }
 
 

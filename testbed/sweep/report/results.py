@@ -111,7 +111,7 @@ def figures_of(folder: Path, summary: dict[str, Any]) -> list[dict[str, float | 
     for number, entry in enumerate(summary["devices"], 1):
         with suppress(InputError):  # the figures that the run gave itself still hold
             complete_scores(DeviceFiles(folder / f"device-{number}", entry))
-    return [measure(entry) for entry in summary["devices"]]
+    return [measure(entry | {"joint": summary.get("joint")}) for entry in summary["devices"]]
 
 
 def _trial(name: str, options: dict[str, Any], folder: SweepFolder) -> Trial:
