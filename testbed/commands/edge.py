@@ -53,7 +53,7 @@ def command(
         return
     given = {"sensor": sensor, "offload": offload, "edge_interval": edge_interval, "seed": seed}
     given |= {"shared_map": shared_map, "map": map}
-    settings = make_settings({key: value for key, value in given.items() if value is not None})
+    settings = load_settings(None, given)
     if not sockets.is_loopback(listen) and keys is None and not insecure:
         raise InputError(
             f"{listen} can be reached from other machines. Give --keys DIR (make them with "

@@ -30,6 +30,8 @@ def load_settings(
         values.pop("local_selector", None)
         values.pop("global_selector", None)
     values |= given
+    if given.get("shared_map") is False and "map" in values:
+        raise InputError("all devices share a saved map, so --own-maps cannot go with map")
     for option in device_options:
         if not (match := _DEVICE_OPTION.fullmatch(option)):
             raise InputError(f"--device takes N.KEY=VALUE, as in 2.cpu=0.5, and not {option!r}")

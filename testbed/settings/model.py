@@ -116,6 +116,11 @@ class DeviceSettings(BaseModel):
         return self.sensor.endswith("-inertial")
 
     @property
+    def reaches_the_edge(self) -> bool:
+        """Whether the edge is to get keyframes or frames."""
+        return self.upload_fraction > 0 if self.offload == "keyframes" else self.offload == "frames"
+
+    @property
     def selectors(self) -> tuple[str, str]:
         """The names of the local and the global selector."""
         return self.local_selector or self.selector, self.global_selector or self.selector
@@ -195,6 +200,13 @@ class RunSettings(DeviceSettings):
             except ValidationError as error:
                 raise ValueError(f"device {number}: {_explain(error, DeviceSettings)}") from None
             own.update({key: getattr(checked, key) for key in own})
+        return self
+
+    @model_validator(mode="after")
+    def _check_common_map(self) -> "RunSettings":
+        if self.has_common_map and all(own.offload == "none" for own in self.each_device):
+            key = "shared_map" if self.map is None else "map"
+            raise ValueError(f"{key} needs an edge, but with offload none no device uses one")
         return self
 
 
