@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from slam_core.arrays import Array
-from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles, read_run
+from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles, read_map, read_run
 from testbed.results.summary_scores import complete_scores
 from testbed.scoring.trajectory import Trajectory
 from testbed.text.numerals import is_number
@@ -80,6 +80,16 @@ class Run:
     summary: dict[str, Any] = field(repr=False)
     settings: dict[str, Any] = field(repr=False)
     devices: list[Device] = field(repr=False)
+
+    @cached_property
+    def joint(self) -> Table:
+        """joint.csv, which has no columns unless the map was shared or saved."""
+        return _table_of_file(Columns(self.folder / "joint.csv"))
+
+    @cached_property
+    def map(self) -> dict[str, Array] | None:
+        """The arrays of the map that all devices shared, if they did."""
+        return read_map(self.folder)
 
 
 @dataclass(frozen=True, eq=False)

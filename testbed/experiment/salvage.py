@@ -5,7 +5,7 @@ from typing import Any
 
 from testbed.results.device import recover_figures
 from testbed.results.folder import locked, write_json
-from testbed.results.summary import Outcome, device_status, summarise_device, summarise_run
+from testbed.results.summary import Outcome, device_status, summarise_devices, summarise_run
 from testbed.runners.inputs import device_name, open_device_sequence
 from testbed.settings.file import load_settings
 from testbed.system.paths import give_to_user
@@ -22,10 +22,9 @@ def score_unfinished(folder: Path) -> None:
 
 def _summary_of(folder: Path) -> dict[str, Any]:
     settings = load_settings(folder / "config.toml", {})
-    outcome, devices = Outcome([]), []
-    for number, own in enumerate(settings.each_device, 1):
-        own_folder = folder / device_name(number)
-        known = recover_figures(own_folder) | device_status(_KILLED, finished=False)
-        sequence = open_device_sequence(own)
-        devices.append(summarise_device(own_folder, own, sequence, known, outcome.warnings))
+    folders = [folder / device_name(number + 1) for number in range(settings.devices)]
+    killed = device_status(_KILLED, finished=False)
+    outcome = Outcome([recover_figures(each) | killed for each in folders])
+    sequences = [open_device_sequence(own) for own in settings.each_device]
+    devices = summarise_devices(folder, settings, sequences, outcome)
     return summarise_run(settings.network or "real", outcome, devices, 0.0, 0.0)

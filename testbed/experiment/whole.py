@@ -8,7 +8,7 @@ from typing import Any
 from testbed.experiment.conclusion import conclude
 from testbed.experiment.unused import unused_settings
 from testbed.results.folder import check_folder_is_free, claimed_folder
-from testbed.results.summary import summarise_device, summarise_run
+from testbed.results.summary import summarise_devices, summarise_run
 from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import DeviceInputs, open_inputs
 from testbed.settings.file import write_settings
@@ -47,10 +47,7 @@ def run_experiment(settings: RunSettings, started_s: float | None = None) -> dic
         with showing_progress() as progress:
             outcome = run(settings, inputs, folder, progress, stop)
         ended_s = time.monotonic()
-        devices = [
-            summarise_device(folder / own.name, own.settings, own.sequence, known, outcome.warnings)
-            for own, known in zip(inputs, outcome.devices, strict=True)
-        ]
+        devices = summarise_devices(folder, settings, [own.sequence for own in inputs], outcome)
         if not stop.requested:
             from testbed.diagnosis.run import diagnose  # It loads Numba.
 
@@ -67,6 +64,8 @@ def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]
         if own.link.downlink is not None:
             warnings += own.link.downlink.notes
         warnings += unused_settings(own.settings)
+        if settings.has_common_map and not own.settings.reaches_the_edge:
+            warnings.append(f"{own.name} sends nothing, so it has NO part in the common map.")
         if settings.network == "sim" and (own.settings.cpu or own.settings.memory_mb):
             warnings.append("sim applies NO CPU or memory limit; they need mininet, and root.")
     return list(dict.fromkeys(warnings))

@@ -8,13 +8,13 @@ from testbed.report.link_section import link_section
 from testbed.report.map_section import map_section
 from testbed.report.markup import MISSING, cards, element, notes, number, rate
 from testbed.results.run_files import DeviceFiles, lookup
-from testbed.results.summary_terms import alignment_of, offload_of
+from testbed.results.summary_terms import alignment_of, link_was_ample, offload_of
 
 _WELL_TRACKED = 0.9  # below this share of the frames, the ATE gets a caution
 
 
-def device_section(device: DeviceFiles, network: str) -> list[str]:
-    """Pieces of HTML."""
+def device_section(device: DeviceFiles, network: str, has_common_map: bool) -> list[str]:
+    """Pieces of HTML. A common map is drawn once, with all the devices."""
     summary = device.summary
     parts = [
         element("h2", f"{device.folder.name}: {sequence_title(summary)}, {summary.get('sensor')}"),
@@ -23,11 +23,12 @@ def device_section(device: DeviceFiles, network: str) -> list[str]:
     ]
     if not summary.get("frames"):
         return [*parts, element("p", "This device left no results.")]
+    own_map = None if has_common_map and offload_of(summary) != "none" else device.map
     return [
         *parts,
         _headline(device),
         *accuracy_section(device),
-        *map_section(device),
+        *map_section(own_map, device.comparisons.get("edge"), "The global map"),
         *link_section(device),
         *latency_section(device, network),
         element("h3", "Device and maps"),
@@ -76,7 +77,7 @@ def _cautions(summary: dict[str, Any]) -> list[str]:
         and _is_generated(link.get("trace")),
         "The link never limited anything, so it had no part in which keyframes went. "
         "A slower trace, --trace-scale or --keyframe-bytes makes it bind.": offload == "keyframes"
-        and link.get("limited_windows") == 0,
+        and link_was_ample(summary),
         f"Only {tracked_share(summary)} of the frames have a pose, and the ATE covers no others.": (
             0 < tracked < _WELL_TRACKED * frames
         ),

@@ -6,7 +6,7 @@ from slam_core.arrays import Array
 from testbed.report.link_figures import keyframe_fates, keyframe_figure, link_figure
 from testbed.report.markup import MISSING, element, number, picture, rate, table
 from testbed.results.run_files import DeviceFiles, lookup
-from testbed.results.summary_terms import offload_of
+from testbed.results.summary_terms import link_was_ample, offload_of, uploads_nothing
 
 
 def link_section(device: DeviceFiles) -> list[str]:
@@ -46,7 +46,9 @@ def _load(device: DeviceFiles) -> str:
         text += f", of which {rate(link['probe_bps'])} was filler"
     if link.get("received_bps") is not None:
         text += f". The downlink carried {rate(link['received_bps'])}"
-    if link.get("limited_windows") == 0:
+    if uploads_nothing(device.summary):
+        return f"{text}. No keyframe was to go, as the upload fraction is 0."
+    if link_was_ample(device.summary):
         return f"{text}. The link never limited anything."
     held = f"{number(link.get('limited_windows'))} of {number(link.get('windows'))}"
     return f"{text}. The budget D held data back in {held} windows."

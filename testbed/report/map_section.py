@@ -6,16 +6,17 @@ from matplotlib.figure import Figure
 from slam_core.arrays import Array
 from testbed.report.markup import element, picture
 from testbed.report.plotting import BLACK, GREEN, legend_above, new_figure, widest_axes
-from testbed.results.run_files import DeviceFiles
+from testbed.scoring.ate import Comparison
 
 _MOST_POINTS = 100_000
 # A few points lie very far off. The view leaves out this percentage at each end of each axis.
 _CUT_PERCENT = 2
 
 
-def map_section(device: DeviceFiles) -> list[str]:
+def map_section(
+    stored: dict[str, Array] | None, aligned: Comparison | None, title: str
+) -> list[str]:
     """Pieces of HTML; none without a map."""
-    stored = device.map
     if stored is None or not len(stored["keyframe_maps"]):
         return []
     numbers, counts = np.unique(stored["keyframe_maps"], return_counts=True)
@@ -27,12 +28,13 @@ def map_section(device: DeviceFiles) -> list[str]:
         return []
     text = f"{len(points):,} landmarks and {len(keyframes):,} keyframes"
     text += f", in the largest of {len(numbers)} maps" if len(numbers) > 1 else ""
-    if aligned := device.comparisons.get("edge"):
+    if aligned:
         points, keyframes = map(aligned.alignment.of_points, (points, keyframes))
         text += ", aligned with the ground truth"
-    unit = "m" if aligned or largest in stored["metric_maps"] else "arbitrary scale"
+    in_metres = largest in stored.get("scaled_maps", stored["metric_maps"])
+    unit = "m" if aligned or in_metres else "arbitrary scale"
     return [
-        element("h3", "The global map"),
+        element("h3", title),
         element("p", f"{text}. The farthest points lie outside the views."),
         picture(_views(points, keyframes, unit), "The map's points and keyframes, from two sides"),
     ]

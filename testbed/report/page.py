@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.report.device_section import device_section, sequence_title, tracked_share
+from testbed.report.joint_section import joint_section
 from testbed.report.markup import MISSING, element, notes, number, rate, table
 from testbed.report.plotting import report_style
 from testbed.results.run_files import lookup, read_run
@@ -51,8 +52,10 @@ def write_run_report(folder: Path) -> Path:
         *_overview(summary),
     ]
     with report_style():
+        if joint := summary.get("joint"):
+            parts += joint_section(folder, joint, devices)
         for device in devices:
-            parts += device_section(device, str(summary.get("network")))
+            parts += device_section(device, str(summary.get("network")), bool(joint))
     parts += [*_edge(summary), *_settings(folder / "config.toml"), "</body></html>\n"]
     path = folder / "report.html"
     # A name in a file system may hold bytes that are not text.

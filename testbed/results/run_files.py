@@ -55,6 +55,13 @@ def read_run(folder: Path) -> tuple[dict[str, Any], list["DeviceFiles"]]:
     return summary, [DeviceFiles(folder / f"device-{n}", entry) for n, entry in entries]
 
 
+def read_map(folder: Path) -> dict[str, Array] | None:
+    """The arrays of a folder's map.npz, if it has one."""
+    from testbed.results.map_file import load_map
+
+    return load_map(path) if (path := folder / "map.npz").is_file() else None
+
+
 def lookup(summary: dict[str, Any], *keys: str) -> Any:
     """A nested value, or None if it or what holds it does not exist."""
     value: Any = summary
@@ -128,9 +135,7 @@ class DeviceFiles:
     @cached_property
     def map(self) -> dict[str, Array] | None:
         """The arrays of map.npz."""
-        from testbed.results.map_file import load_map
-
-        return load_map(path) if (path := self.folder / "map.npz").is_file() else None
+        return read_map(self.folder)
 
     def trajectory(self, name: str) -> Trajectory | None:
         """`name`.tum as it was written; None if it is absent or empty."""

@@ -1,16 +1,17 @@
 """Puts a run's summary together from what the devices and the edge left, and scores it."""
 
 import json
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from slam_core.sensors.rig import SENSORS
-from testbed.errors import InputError
+from testbed.errors import InputError, RunError
 from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles, lookup
-from testbed.settings.model import DeviceSettings
+from testbed.settings.model import DeviceSettings, RunSettings
 
 if TYPE_CHECKING:
     from testbed.sequences import Sequence
@@ -29,7 +30,9 @@ class Outcome:
     mechanisms: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
-    first_frame_s: float | None = None  # by time.monotonic()
+    first_frame_s: float | None = None  # when the run began, by time.monotonic()
+    edge_start_s: float | None = None  # and by the edge's clock
+    joint: dict[str, Any] | None = None
 
 
 def device_status(error: str | None, finished: bool) -> dict[str, Any]:
@@ -69,6 +72,11 @@ def summarise_device(
         "offload": settings.offload,
         "codec": settings.codec if settings.offload == "frames" else None,
         **dict.fromkeys(("skipped_frames", "memory_peak_mb")),
+        "encoding": settings.encoding if settings.offload == "keyframes" else None,
+        "upload_fraction": settings.upload_fraction if settings.offload == "keyframes" else None,
+        "start_frame": settings.start_frame,
+        "start_delay_s": settings.start_delay,
+        "joined_s": None,
     } | known
     entry["keyframes"]["on_edge"] = None
     if (folder / "edge.json").is_file():
@@ -79,6 +87,34 @@ def summarise_device(
     own_warnings = _score(folder, entry, sequence, settings.frames) + _warnings_of(entry, settings)
     warnings.extend(f"{folder.name}: {warning}" for warning in own_warnings)
     return entry
+
+
+def summarise_devices(
+    folder: Path, settings: RunSettings, sequences: "list[Sequence]", outcome: Outcome
+) -> list[dict[str, Any]]:
+    """The entries of a run's devices. Adds warnings, and the joint scores, to the outcome."""
+    from testbed.results.joint import follow_the_edge, summarise_joint
+
+    entries = []
+    each = zip(settings.each_device, sequences, outcome.devices, strict=True)
+    for number, (own, sequence, known) in enumerate(each, 1):
+        own_folder = folder / f"device-{number}"
+        if settings.has_common_map and own.offload != "none":
+            with _or_failing(outcome):
+                follow_the_edge(own_folder)
+        entries.append(summarise_device(own_folder, own, sequence, known, outcome.warnings))
+    with _or_failing(outcome):
+        outcome.joint = summarise_joint(folder, entries, outcome.edge_start_s, outcome.warnings)
+    return entries
+
+
+@contextmanager
+def _or_failing(outcome: Outcome) -> Iterator[None]:
+    """On a full disk the run has failed, but its figures can still be printed."""
+    try:
+        yield
+    except RunError as error:
+        outcome.error = outcome.error or str(error)
 
 
 def summarise_run(
@@ -100,6 +136,7 @@ def summarise_run(
         "edge": dict.fromkeys(("cpu_s", "peak_rss_mb", "refused_messages", "restarts"))
         | outcome.edge,
         "devices": devices,
+        "joint": outcome.joint,
     }
 
 
@@ -177,7 +214,7 @@ def _warnings_of(entry: dict[str, Any], settings: DeviceSettings) -> list[str]:
             lookup(entry, "link", "looped"),
             f"the trace {lookup(entry, 'link', 'trace')} is shorter than the run, and looped.",
         ),
-        (entry["edge_restarts"], "the edge restarted empty, and keyframes were sent again."),
+        (entry["edge_restarts"], "the edge restarted, and keyframes were sent again."),
         (
             uploading and unanswered,
             "the edge's final correction did not arrive in time.",

@@ -45,3 +45,14 @@ def latencies_of(device: dict[str, Any]) -> dict[str, str]:
     """The latencies that the run recorded and that its way to offload has, with their meanings."""
     recorded = device.get("latency_ms") or {}
     return {name: text for name, text in _LATENCIES[offload_of(device)].items() if name in recorded}
+
+
+def uploads_nothing(device: dict[str, Any]) -> bool:
+    """Whether its settings let no keyframe go, whatever the link."""
+    return device.get("upload_fraction") == 0
+
+
+def link_was_ample(device: dict[str, Any]) -> bool:
+    """Whether the link carried all that it was asked to, and was asked to carry keyframes."""
+    limited = (device.get("link") or {}).get("limited_windows")
+    return limited == 0 and not uploads_nothing(device)

@@ -3,18 +3,32 @@
 from typing import Any
 
 from testbed.results.run_files import lookup
-from testbed.results.summary_terms import alignment_of, latencies_of, offload_of
+from testbed.results.summary_terms import alignment_of, latencies_of, offload_of, uploads_nothing
 
 
 def summary_text(summary: dict[str, Any]) -> str:
     """Accuracy, latencies and link use of each device, and how the run ended."""
     lines = [line for device in summary["devices"] for line in _device_lines(device)]
+    lines += _joint_lines(summary["joint"]) if summary.get("joint") else []
     cause = f": {summary['error']}" if summary["error"] else ""
     return "\n".join([*lines, f"Run {summary['status']} ({summary['network']}){cause}"])
 
 
 def _number(value: float | None, digits: int = 0, factor: float = 1.0) -> str:
     return "-" if value is None else f"{value * factor:.{digits}f}"
+
+
+def _joint_lines(joint: dict[str, Any]) -> list[str]:
+    kind = "SE(3)" if joint["alignment"] == "se3" else "Sim(3)"
+    first_s, undone = joint["first_merge_s"], sum(each["undone"] for each in joint["merges"])
+    maps = f"{joint['maps']} left"
+    maps += "" if first_s is None else f", first merge after {first_s:.1f} s"
+    maps += f", merges undone: {undone}" if undone else ""
+    rows = {"ATE, m": f"{_number(joint['ate_m'], 4)} (one {kind} for all)", "Maps": maps}
+    if (errors_m := joint["relative_error_m"])["live"]["count"]:
+        medians_m = _lengths({name: each["p50"] for name, each in errors_m.items()})
+        rows["Each other, m"] = f"{medians_m} (median error of one as seen from another)"
+    return ["Together", *(f"  {name:<16}{text}" for name, text in rows.items())]
 
 
 def _device_lines(device: dict[str, Any]) -> list[str]:
@@ -74,7 +88,9 @@ def _traffic(device: dict[str, Any]) -> dict[str, str]:
         return _number(link.get(key), 2, 1e-6)
 
     limited = "it never limited anything"
-    if link["limited_windows"]:
+    if uploads_nothing(device):
+        limited = "no keyframe was to go"
+    elif link["limited_windows"]:
         limited = f"limited {link['limited_windows']} of {link['windows']} windows"
     rows["Link, Mbit/s"] = (
         f"offered {mbps('offered_bps')}, capacity {mbps('capacity_bps')}, downlink "

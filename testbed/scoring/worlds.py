@@ -13,6 +13,9 @@ from slam_core.arrays import Array
 from testbed.scoring.ate import SAME_FRAME_S, align, compare, nearest
 from testbed.scoring.trajectory import Trajectory
 
+# A world whose fitted scale is this near to the final one has it: the rest is error of tracking.
+_SAME_SCALE = 0.05
+
 
 class Worlds(NamedTuple):
     """For each pose of a trajectory: the number of its world, and whether that is in metres."""
@@ -42,6 +45,17 @@ def into_final_world(live: Trajectory, worlds: Worlds, final: Trajectory) -> Tra
             change = align(live.positions[rows[ours]], final.positions[theirs], not in_metres)
             poses[rows], placed[rows] = change.of_poses(poses[rows]), True
     return Trajectory(live.times_s[placed], poses[placed])
+
+
+def scales_into_final(live: Trajectory, worlds: Worlds, final: Trajectory) -> Array:
+    """For each live pose, the final world's units in a unit of its own world."""
+    scales = np.ones(len(live.times_s))
+    for _, rows, in_metres in worlds.each():
+        ours, theirs = nearest(live.times_s[rows], final.times_s, SAME_FRAME_S)
+        if len(ours) and not in_metres:
+            fitted = align(live.positions[rows[ours]], final.positions[theirs], True).scale
+            scales[rows] = 1.0 if abs(fitted - 1) < _SAME_SCALE else fitted
+    return scales
 
 
 def world_scales(poses: Trajectory, worlds: Worlds, truth: Trajectory | None) -> dict[int, float]:

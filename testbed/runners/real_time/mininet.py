@@ -145,6 +145,7 @@ class _Emulation:
             if self._inputs[index].settings.cpu:
                 group.limit_cpu()
         self.outcome.first_frame_s = start_s = time.monotonic() + _START_LEAD_S
+        self.outcome.edge_start_s = start_s
         self._network.start_replay(start_s)
         stolen = StolenTime()
         for device, own in zip(self._devices, self._inputs, strict=True):

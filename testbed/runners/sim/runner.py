@@ -71,7 +71,9 @@ def run(
             show_progress()
         return not stop.requested
 
-    outcome = Outcome([], mechanisms={"delay": "model"}, first_frame_s=time.monotonic())
+    outcome = Outcome(
+        [], mechanisms={"delay": "model"}, first_frame_s=time.monotonic(), edge_start_s=0.0
+    )
     usage = Usage()
     simulation.run(goes_on)
     peak = {"peak_rss_mb": usage.so_far()["peak_rss_mb"]}

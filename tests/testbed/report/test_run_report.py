@@ -104,6 +104,12 @@ def test_stand_ins_and_an_idle_link_are_labelled(tmp_path):
         assert label in text
 
 
+def test_a_link_that_was_given_no_keyframes_is_not_called_ample(tmp_path):
+    make_run(tmp_path, upload_fraction=0.0, link={"limited_windows": 0})
+    text = words(write_run_report(tmp_path).read_text())
+    assert "No keyframe was to go" in text and "never limited" not in text
+
+
 def test_a_released_folder_gets_its_all_frames_score(tmp_path):
     page = write_run_report(make_run(tmp_path)).read_text()
     assert "All-frames score 0.500" in words(page)  # half of the frames, without any error

@@ -1,0 +1,186 @@
+"""What a run's devices achieved together, in a shared or a saved map."""
+
+import itertools
+import json
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slam_core.arrays import Array
+from testbed.errors import InputError
+from testbed.results.folder import write_csv, write_text
+from testbed.results.run_files import DeviceFiles, lookup
+from testbed.scoring.ate import Comparison, pair_by_time
+from testbed.scoring.following import moved_with
+from testbed.scoring.joint import Paired, compare_jointly, paired, seen_from
+from testbed.scoring.trajectory import tum_text
+from testbed.scoring.worlds import scales_into_final
+
+STEP_S = 0.2  # between the rows of joint.csv
+COLUMNS = ("time_s", "observer", "observed", "distance_m", "live_error_m", "final_error_m")
+
+Merge = dict[str, Any]
+
+
+class Fleet:
+    """The devices of a run, on the run's clock."""
+
+    def __init__(self, devices: Sequence[DeviceFiles]) -> None:
+        self.devices = devices
+        self.names = [each.folder.name for each in devices]
+
+    @property
+    def in_metres(self) -> bool:
+        """Whether a device's sensor or a saved map told the scale, which is then not aligned."""
+        return any(
+            each.in_metres or lookup(each.summary, "edge_slam", "world_in_metres")
+            for each in self.devices
+        )
+
+    def paired(self, name: str) -> list[Paired]:
+        """Each device's `name`.tum, beside its ground truth."""
+        return [
+            paired(each.trajectory(name), each.truth, _delay_s(each.summary) - each.start_s)
+            for each in self.devices
+        ]
+
+    def live_scales(self) -> list[Array]:
+        """For each of a device's paired live poses, the final world's units in one of its own."""
+        found = []
+        for device in self.devices:
+            live, final, truth = map(device.trajectory, ("live", "final", "truth"))
+            if live and truth:
+                scales = scales_into_final(live, device.worlds_of(live), final or live)
+                found.append(scales[pair_by_time(live.times_s, truth.times_s)[0]])
+            else:
+                found.append(np.zeros(0))
+        return found
+
+    @cached_property
+    def comparison(self) -> Comparison | None:
+        """The final poses of all devices after one alignment."""
+        return compare_jointly(self.paired("final"), with_scale=not self.in_metres)
+
+
+def follow_the_edge(folder: Path) -> None:
+    """Bring a device's final.tum into the world that the edge ended with."""
+    device = DeviceFiles(folder, {})
+    try:
+        final, keyframes = device.trajectory("final"), device.trajectory("edge")
+        in_metres = device.frames["in_metres"][np.isfinite(device.frames["in_metres"])][-1:].any()
+    except InputError:  # Scoring names the damaged file.
+        return
+    if final and keyframes:
+        write_text(folder / "final.tum", tum_text(moved_with(final, keyframes, not in_metres)))
+
+
+def summarise_joint(
+    folder: Path, entries: list[dict[str, Any]], edge_start_s: float | None, warnings: list[str]
+) -> dict[str, Any] | None:
+    """`joint` of the summary; writes joint.csv, and adds to the devices' entries and `warnings`.
+
+    `edge_start_s` is what the edge's clock read when the run began, if that is known.
+    """
+    if not (folder / "edge.json").is_file():
+        return None
+    statistics = json.loads((folder / "edge.json").read_bytes())["statistics"]
+    merges = [_on_run_clock(each, edge_start_s) for each in statistics["merges"]]
+    fleet = Fleet([DeviceFiles(folder / entry["name"], entry) for entry in entries])
+    for entry in entries:
+        first_s = _first_s([each for each in merges if entry["name"] in each["devices"]])
+        entry["joined_s"] = None if first_s is None else first_s - _delay_s(entry)
+    try:
+        comparison, rows = fleet.comparison, list(_rows(fleet, merges))
+    except InputError as error:
+        warnings.append(f"the devices are not scored together: {error}")
+        comparison, rows = None, []
+    write_csv(folder / "joint.csv", COLUMNS, rows)
+    warnings += _warnings_of(entries)
+    alone = [each for each in entries if each["offload"] == "none"]
+    return {
+        "ate_m": comparison.rmse_m if comparison else None,
+        "alignment": "se3" if fleet.in_metres else "sim3",
+        "maps": statistics["maps"] + sum(lookup(e, "edge_slam", "maps") or 0 for e in alone),
+        "first_merge_s": _first_s(merges),
+        "merges": merges,
+        "relative_error_m": {name: _spread(rows, f"{name}_error_m") for name in ("live", "final")},
+    }
+
+
+def _delay_s(entry: dict[str, Any]) -> float:
+    return float(entry.get("start_delay_s") or 0.0)
+
+
+def _on_run_clock(merge: Merge, edge_start_s: float | None) -> Merge:
+    def moved(time_s: float | None) -> float | None:
+        return None if time_s is None or edge_start_s is None else time_s - edge_start_s
+
+    return {
+        "devices": merge["devices"],
+        "time_s": moved(merge["time_s"]),
+        "undone": merge["undone_s"] is not None,
+        "undone_s": moved(merge["undone_s"]),
+    }
+
+
+def _first_s(merges: list[Merge]) -> float | None:
+    """When the first of those that still stand was made."""
+    timed = [each for each in merges if each["time_s"] is not None and not each["undone"]]
+    return min((each["time_s"] for each in timed), default=None)
+
+
+def groups_over_time(merges: list[Merge], names: Sequence[str], times_s: Array) -> Array:
+    """For each name and time a number, which is the same for those that merges then tied."""
+    rows = {name: row for row, name in enumerate(names)}
+    for name in itertools.chain.from_iterable(each["devices"] for each in merges):
+        rows.setdefault(name, len(rows))
+    groups = np.repeat(np.arange(len(rows))[:, None], len(times_s), axis=1)
+    for merge in (each for each in merges if each["time_s"] is not None):
+        until_s = merge["undone_s"] if merge["undone"] else np.inf
+        one, other = (groups[rows[name]].copy() for name in merge["devices"])
+        stands = (times_s >= merge["time_s"]) & (times_s < until_s)
+        groups = np.where(stands & (groups == other), one, groups)
+    return groups[: len(names)]
+
+
+def _rows(fleet: Fleet, merges: list[Merge]) -> Iterator[dict[str, Any]]:
+    """How each device sees each other one, while both have a pose and their maps are merged."""
+    if fleet.comparison is None:
+        return
+    live, final, scale = fleet.paired("live"), fleet.paired("final"), fleet.comparison.scale
+    times_s = np.unique(np.round(fleet.comparison.times_s / STEP_S)) * STEP_S
+    groups = groups_over_time(merges, fleet.names, times_s)
+    scales = [scale * each for each in fleet.live_scales()]
+    for one, other in itertools.permutations(range(len(live)), 2):
+        tied_s = times_s[groups[one] == groups[other]]
+        live_m, distances_m = seen_from(live[one], live[other], tied_s, STEP_S / 2, scales[one])
+        final_m, _ = seen_from(final[one], final[other], tied_s, STEP_S / 2, scale)
+        table = np.column_stack([tied_s, distances_m, live_m, final_m])
+        for time_s, *lengths_m in table[np.isfinite(table).all(axis=1)].tolist():
+            cells = (time_s, fleet.names[one], fleet.names[other], *lengths_m)
+            yield dict(zip(COLUMNS, cells, strict=True))
+
+
+def _spread(rows: list[dict[str, Any]], column: str) -> dict[str, Any]:
+    errors_m = [row[column] for row in rows]
+    figures = np.percentile(errors_m, (50, 95, 100)).tolist() if rows else [None] * 3
+    return {"count": len(rows), **dict(zip(("p50", "p95", "max"), figures, strict=True))}
+
+
+def _warnings_of(entries: list[dict[str, Any]]) -> list[str]:
+    worlds = {
+        each["name"]
+        if each["offload"] == "none" or not lookup(each, "keyframes", "on_edge")
+        else lookup(each, "edge_slam", "world")
+        for each in entries
+        if each["tracked_frames"]
+    }
+    if len(worlds) < 2:
+        return []
+    return [
+        f"the devices ended in {len(worlds)} separate worlds. The joint ATE aligns them as one, "
+        "so it mostly tells how far apart those are."
+    ]
