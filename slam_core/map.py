@@ -1,4 +1,4 @@
-"""Keyframes, landmarks and the observations between them, as flat arrays that only grow."""
+"""Keyframes, landmarks and the observations between them, as flat arrays."""
 
 from typing import NamedTuple
 
@@ -26,6 +26,11 @@ class Map:
 
     Arrays are longer than what they hold: index them by rows, never use them whole.
     """
+
+    # The arrays that grow and shrink with each kind of row. A subclass may add its own.
+    _OF_KEYFRAMES: tuple[str, ...] = ("times_s", "poses", "motions", "map_ids", "alive")
+    _OF_OBSERVATIONS: tuple[str, ...] = ("observed", "observers", "measurements", "descriptors")
+    _OF_LANDMARKS: tuple[str, ...] = ("positions", "located")
 
     def __init__(self) -> None:
         self.keyframe_count = 0
@@ -66,13 +71,38 @@ class Map:
         return row
 
     def _reserve(self, keyframes: int, observations: int) -> None:
-        for name in ("times_s", "poses", "motions", "map_ids", "alive", "_starts"):
+        for name in (*self._OF_KEYFRAMES, "_starts"):
             setattr(self, name, grown(getattr(self, name), keyframes + 1))
-        for name in ("observed", "observers", "measurements", "descriptors", "_earlier"):
+        for name in (*self._OF_OBSERVATIONS, "_earlier"):
             setattr(self, name, grown(getattr(self, name), observations))
-        self.positions = grown(self.positions, self.landmark_count)
-        self.located = grown(self.located, self.landmark_count)
+        for name in self._OF_LANDMARKS:
+            setattr(self, name, grown(getattr(self, name), self.landmark_count))
         self._latest = grown(self._latest, self.landmark_count, _NONE)
+
+    def keep_only(self, keyframes: Array) -> None:
+        """Close up around these keyframes, rising, and the landmarks that they see.
+
+        Every row changes its number, but not its order. The room is used again.
+        """
+        seen = self.seen_by(keyframes, located=False)
+        is_seen = np.bincount(self.observed[seen], minlength=self.landmark_count) > 0
+        observed = (np.cumsum(is_seen) - 1)[self.observed[seen]]
+        observers = np.searchsorted(keyframes, self.observers[seen])
+        for names, rows, count in (
+            (self._OF_KEYFRAMES, keyframes, self.keyframe_count),
+            (self._OF_OBSERVATIONS, seen, self._starts[self.keyframe_count]),
+            (self._OF_LANDMARKS, np.flatnonzero(is_seen), self.landmark_count),
+        ):
+            for column in (getattr(self, name) for name in names):
+                column[: len(rows)], column[len(rows) : count] = column[rows], 0
+        self.keyframe_count, self.landmark_count = len(keyframes), int(is_seen.sum())
+        self.observed[: len(seen)], self.observers[: len(seen)] = observed, observers
+        self._starts[: len(keyframes) + 1] = np.searchsorted(observers, range(len(keyframes) + 1))
+        self._latest[:] = _NONE
+        for row in range(len(keyframes)):
+            slots = self.slots(row)
+            self._earlier[slots] = self._latest[observed[slots]]
+            self._latest[observed[slots]] = np.arange(slots.start, slots.stop)
 
     def keyframes_of(self, map_id: int, culled_too: bool = False) -> Array:
         """The keyframes of one map, in time order."""

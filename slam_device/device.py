@@ -11,7 +11,8 @@ from slam_core.jobs import Job
 from slam_device.uplink.records import FrameUpload, KeyframeRecord
 
 if TYPE_CHECKING:
-    from slam_device.slam import DeviceSlam, Tracked, Trajectories
+    from slam_device.hindsight import Trajectories
+    from slam_device.slam import DeviceSlam, Tracked
     from slam_device.uplink.sender import Sender
 
 

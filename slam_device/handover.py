@@ -6,6 +6,7 @@ one gauge is brought to another by `gauge_change`.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,14 @@ class NewKeyframe:
     duplicates: Array  # (n, 2) pairs of landmarks that are one point; the second is kept
 
 
+class Borrowed(NamedTuple):
+    """Landmarks that the edge gave. They have no templates."""
+
+    names: Array
+    positions: Array
+    descriptors: Array
+
+
 @dataclass(frozen=True)
 class LocalMap:
     """The landmarks around the newest keyframe, and that keyframe's state."""
@@ -53,6 +62,7 @@ class LocalMap:
     template_axes: Array  # (n, 2, 3) one pixel of the template, across and down, in the world
     descriptors: Array
     rejected: Array  # tracks that fit no point
+    borrowed: Borrowed | None = None
 
 
 def gauge_change(old: Array, new: Array) -> Array:

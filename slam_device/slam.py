@@ -1,6 +1,8 @@
 """The SLAM of one device. One thread may call `track` while another calls everything else."""
 
 import threading
+from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,20 +10,25 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import invert
+from slam_core.logs import Store
 from slam_core.map import MapView
-from slam_core.protocol import payloads
+from slam_core.protocol import payloads, regions
 from slam_core.selection import Graph, Selection, Selector
 from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.lens import lens_of
 from slam_core.sensors.rig import Rig
+from slam_device.asking import Asker
 from slam_device.handover import LocalMap
+from slam_device.hindsight import Hindsight, Trajectories, joined
 from slam_device.mapping import exchange
+from slam_device.mapping.forgetting import Forgotten, keyframes_to_forget
 from slam_device.mapping.inertial_start import try_to_turn_upright
 from slam_device.mapping.local_mapper import LocalMapper
-from slam_device.tracking.frame_log import Entry
 from slam_device.tracking.tracker import State, Tracker
 
 _IMU_BATCH = 900  # samples a payload: about 29 kB
+# Samples that were handed on are kept this long, for the IMU's start and for local adjustments.
+_IMU_KEPT_S = 90.0
 
 
 @dataclass(frozen=True)
@@ -51,26 +58,35 @@ class Inserted(NamedTuple):
     time_s: float
 
 
-class Trajectories(NamedTuple):
-    """Times and poses: as tracked, and moved with their keyframes since."""
-
-    live: tuple[Array, Array]
-    final: tuple[Array, Array]
-
-
 class DeviceSlam:
-    """Tracking and local mapping. It is inertial if the rig has an IMU."""
+    """Tracking and local mapping. It is inertial if the rig has an IMU.
+
+    Its map holds `most_keyframes` at most, if that is given.
+    """
 
     def __init__(
-        self, rig: Rig, *, selector: Selector, local_keyframes: int, fixed_keyframes: int, seed: int
+        self,
+        rig: Rig,
+        *,
+        selector: Selector,
+        local_keyframes: int,
+        fixed_keyframes: int,
+        seed: int,
+        most_keyframes: int | None = None,
     ) -> None:
         lens, self._imu = lens_of(rig.camera), ImuLog()
         self._tracker = Tracker(rig, lens, self._imu, seed, self._recall)
         self._mapper = LocalMapper(rig, lens, self._imu)
         self._selection = selector, local_keyframes, fixed_keyframes
         self._camera_from_scored = invert(rig.body_from_camera) if rig.imu else np.eye(4)
+        self._hindsight = Hindsight(
+            self._tracker.log, self._mapper.ledger, self._camera_from_scored
+        )
         self._changing = threading.Lock()  # held while mapping changes the map
-        self._imu_taken = 0
+        self._bound, self._asker = most_keyframes, Asker()
+        self._forgotten: list[Forgotten] = []
+        self._most_held = 0
+        self._imu_taken_s = -np.inf  # the time of the last sample handed on
         self._upright_since_s: float | None = None
 
     def track(
@@ -85,6 +101,7 @@ class DeviceSlam:
             self._imu.extend(imu)
         tracker, known = self._tracker, self._tracker.keyframe_count
         pose = tracker.track(time_s, image, second)
+        self._asker.note_frame(time_s, image, tracker.state == "lost")
         return Tracked(
             None if pose is None else pose @ self._camera_from_scored,
             tracker.state,
@@ -111,8 +128,10 @@ class DeviceSlam:
         return Corners(tracks.pixels, tracks.located, tracks.ids)
 
     def map_view(self) -> MapView:
-        """The map of the newest keyframe. For the thread that maps."""
-        return self._mapper.world.view(self._mapper.newest)
+        """What is held of the newest keyframe's map. For the thread that maps."""
+        world = self._mapper.world
+        view = world.view(self._mapper.newest)
+        return view._replace(keyframe_ids=world.keyframe_ids[view.keyframe_ids])
 
     def insert_next(self) -> list[Inserted]:
         """Take the tracker's waiting keyframes into the map."""
@@ -120,11 +139,30 @@ class DeviceSlam:
         with self._changing:
             for _ in range(len(self._tracker.keyframes)):
                 new = self._tracker.keyframes.popleft()
+                self._make_room()
                 mapper.insert(new)
+                self._most_held = max(self._most_held, len(mapper.world.held))
+                self._imu.needed_from_s = min(self._imu_taken_s, new.time_s - _IMU_KEPT_S)
                 inserted.append(Inserted(new.keyframe_id, new.time_s))
             if inserted and mapper.rig.imu and not mapper.upright and try_to_turn_upright(mapper):
                 self._upright_since_s = self._upright_since_s or inserted[-1].time_s
         return inserted
+
+    def _make_room(self) -> None:
+        mapper, world = self._mapper, self._mapper.world
+        if self._bound is None or world.keyframe_count < self._bound:
+            return
+        rows = keyframes_to_forget(world, mapper.ledger, self._bound)
+        for row, keyframe in zip(rows.tolist(), world.keyframe_ids[rows].tolist(), strict=True):
+            message = None if mapper.ledger.sent[keyframe] else exchange.whole_keyframe(mapper, row)
+            self._forgotten.append(Forgotten(keyframe, int(world.map_ids[row]), message))
+            self._asker.is_due = self._asker.may_lack = True
+        mapper.forget(rows)
+
+    def take_forgotten(self) -> list[Forgotten]:
+        """The keyframes that have left the map since the last call. The graph still has them."""
+        forgotten, self._forgotten = self._forgotten, []
+        return forgotten
 
     def optimise_local(self) -> Selection:
         """Select the local and fixed keyframes, optimise them, and tell the tracker."""
@@ -138,25 +176,61 @@ class DeviceSlam:
         return self._mapper.graph
 
     def keyframes_by_map(self) -> dict[int, list[int]]:
-        """The keyframes that may be uploaded or have been, rising, for each separate map."""
+        """The held keyframes that may be uploaded or have been, rising, for each separate map."""
         world, passing = self._mapper.world, self._mapper.passing
-        rows = {map_id: world.keyframes_of(map_id) for map_id in world.separate_maps()}
+        ids = {each: world.keyframe_ids[world.keyframes_of(each)] for each in world.separate_maps()}
         return {
             map_id: each[each != (-1 if passing is None else passing)].tolist()
-            for map_id, each in rows.items()
+            for map_id, each in ids.items()
         }
 
+    def map_of(self, keyframe_id: int) -> int:
+        """The map that a keyframe is in now, held or not."""
+        return int(self._mapper.ledger.map_ids[keyframe_id])
+
+    def is_culled(self, keyframe_id: int) -> bool:
+        return bool(self._mapper.ledger.culled[keyframe_id]) or keyframe_id == self._mapper.passing
+
     def keyframe_size(self, keyframe_id: int, detail: float = 1.0) -> int:
-        return exchange.keyframe_size(self._mapper, keyframe_id, detail)
+        """An upper bound, for a keyframe that is held or has just been culled."""
+        ids = self._mapper.world.keyframe_ids[: self._mapper.world.keyframe_count]
+        row = min(int(np.searchsorted(ids, keyframe_id)), len(ids) - 1)
+        return exchange.keyframe_size(self._mapper, row, detail)
 
     def encode_keyframe(self, keyframe_id: int, detail: float = 1.0) -> bytes:
-        return exchange.encode_keyframe(self._mapper, keyframe_id, detail)
+        return exchange.encode_keyframe(self._mapper, self._mapper.row_of(keyframe_id), detail)
+
+    def keyframe_message(self, keyframe_id: int) -> payloads.KeyframeMessage:
+        """A held keyframe, whole, with its best features first. It then counts as sent."""
+        message = exchange.whole_keyframe(self._mapper, self._mapper.row_of(keyframe_id))
+        return exchange.anchored(self._mapper, message)
+
+    def place_forgotten(self, message: payloads.KeyframeMessage) -> payloads.KeyframeMessage:
+        """A forgotten keyframe's features, placed in today's world. It then counts as sent."""
+        return exchange.place_forgotten(self._mapper, message)
 
     def take_imu(self) -> bytes | None:
         """The next samples that the edge has not been given."""
-        samples = self._imu.samples[self._imu_taken : self._imu_taken + _IMU_BATCH]
-        self._imu_taken += len(samples)
-        return payloads.encode_imu(samples) if len(samples) else None
+        samples = self._imu.samples
+        first = bisect_right(samples[:, 0], self._imu_taken_s)
+        if not len(samples := samples[first : first + _IMU_BATCH]):
+            return None
+        self._imu_taken_s = samples[-1, 0]
+        return payloads.encode_imu(samples)
+
+    def take_request(self) -> bytes | None:
+        """What the edge must know to give the device the parts of the map that it lacks."""
+        return self._asker.take_request(self._mapper.world, self._mapper.ledger)
+
+    def take_region(self, payload: bytes) -> None:
+        """Track and relocalise in landmarks from the edge."""
+        region = regions.decode_region(payload)
+        with self._changing:
+            self._mapper.borrower.take(region)
+            self._tracker.published = self._mapper.local_map()
+        self._asker.may_lack = True
+        if region.is_answer:
+            self._asker.awaits_answer = False
 
     def apply_correction(self, payload: bytes) -> list[int]:
         with self._changing:
@@ -166,43 +240,46 @@ class DeviceSlam:
         return corrected
 
     def forget_edge(self) -> None:
-        """The edge started again with nothing."""
-        mapper = self._mapper
-        mapper.sent[:] = mapper.returned[:] = mapper.landmarks_sent[:] = False
-        self._imu_taken = 0
+        """The edge started again. What is forgotten here is lost, unless the edge saved it."""
+        world, ledger = self._mapper.world, self._mapper.ledger
+        ledger.sent[:] = ledger.returned[:] = world.landmarks_sent[:] = False
+        self._imu_taken_s = -np.inf
+        self._asker.is_due, self._asker.awaits_answer = self._asker.may_lack, False
+
+    def put_frames_away(self, store: Store) -> None:
+        """Move the log of old frames out of memory."""
+        self._tracker.log.put_away(store)
 
     def trajectories(self) -> Trajectories:
         """The frames of the map that has the most, but for those of keyframes still waiting."""
-        world, entries = self._mapper.world, self._mapped_entries()
-        keyframes = np.array([entry.keyframe_id for entry in entries], dtype=np.int64)
-        kept = world.map_ids[keyframes] == self._largest_map(entries)
-        times_s = np.array([entry.time_s for entry in entries])[kept]
-        live = np.array([entry.live for entry in entries]).reshape(-1, 4, 4)[kept]
-        relative = np.array([entry.relative for entry in entries]).reshape(-1, 4, 4)[kept]
-        relative[:, :3, 3] *= self._mapper.stretches[keyframes[kept], None]
-        final = world.poses[keyframes[kept]] @ relative
-        scored = self._camera_from_scored
-        return Trajectories((times_s, live @ scored), (times_s, final @ scored))
+        return joined(self.trajectory_parts())
 
-    def _mapped_entries(self) -> list[Entry]:
-        count = self._mapper.world.keyframe_count
-        return [entry for entry in self._tracker.log.entries[:] if entry.keyframe_id < count]
-
-    def _largest_map(self, entries: list[Entry]) -> int:
-        keyframes = np.array([entry.keyframe_id for entry in entries], dtype=np.int64)
-        return int(np.bincount(self._mapper.world.map_ids[keyframes], minlength=1).argmax())
+    def trajectory_parts(self) -> Iterator[Trajectories]:
+        """The same, some hundreds of frames at a time."""
+        return self._hindsight.parts()
 
     def statistics(self) -> dict[str, Any]:
-        world, entries = self._mapper.world, self._mapped_entries()
-        upright = self._largest_map(entries) in world.upright_maps
-        since_s = self._upright_since_s if upright and entries else None
+        mapper, world, ledger = self._mapper, self._mapper.world, self._mapper.ledger
+        first_s, since_s = self._hindsight.first_time_s(), self._upright_since_s
+        if (
+            since_s is None
+            or first_s is None
+            or self._hindsight.largest_map() not in world.upright_maps
+        ):
+            initialised_s = None
+        else:
+            initialised_s = float(since_s - first_s)
+        culled = int(ledger.culled.sum())
         return {
-            "maps": len(world.separate_maps()),
+            "maps": len(ledger.separate_maps()),
             "relocalisations": self._tracker.relocalisations,
             "frames_before_map": self._tracker.frames_before_map,
-            "culled_keyframes": world.keyframe_count
-            - sum(map(len, self.keyframes_by_map().values())),
+            "culled_keyframes": culled + (mapper.passing is not None),
+            "most_keyframes": self._most_held,
+            "forgotten_keyframes": ledger.count - culled - len(world.held),
+            "regions": mapper.borrower.regions,
+            "borrowed_landmarks": mapper.borrower.matched,
             "rolling_shutter_ms": 1e3 * self._tracker.shutter.readout_s,
             "landmarks": int(world.located.sum()),
-            "imu_initialised_s": None if since_s is None else float(since_s - entries[0].time_s),
+            "imu_initialised_s": initialised_s,
         }

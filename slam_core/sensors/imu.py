@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slam_core.arrays import Array, grown, kernel
+from slam_core.arrays import Array, kernel
 from slam_core.geometry import exp_rotation, make_pose, rotate, write_rotation
 from slam_core.sensors.rig import GRAVITY_MPS2, ImuNoise
 
@@ -25,18 +25,23 @@ MAX_GAP_S = 0.25  # samples further apart than this say nothing of the motion be
 
 
 class ImuLog:
-    """Samples in time order. One thread may append while another reads."""
+    """Samples in time order. One thread may append while another reads, or lets some go."""
 
     def __init__(self) -> None:
         self._rows = np.empty((1024, 7))
         self.samples = self._rows[:0]
+        self.needed_from_s = -np.inf  # earlier samples go when room is needed
 
     def extend(self, samples: Array) -> None:
         """Append the samples that are newer than all before them."""
         count = len(self.samples)
         times = np.concatenate([self.samples[-1:, 0] if count else [-np.inf], samples[:, 0]])
         samples = samples[times[1:] > np.maximum.accumulate(times)[:-1]]
-        self._rows = grown(self._rows, count + len(samples))
+        if count + len(samples) > len(self._rows):
+            first = max(int(np.searchsorted(self.samples[:, 0], self.needed_from_s)) - 1, 0)
+            count -= first
+            self._rows = np.empty((max(3 * (count + len(samples)) // 2, 1024), 7))
+            self._rows[:count] = self.samples[first:]
         self._rows[count : count + len(samples)] = samples
         self.samples = self._rows[: count + len(samples)]
 

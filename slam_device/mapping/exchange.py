@@ -1,5 +1,7 @@
 """The device's map as the edge hears of it, and the edge's corrections applied to it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from slam_core.arrays import Array
@@ -8,7 +10,8 @@ from slam_core.geometry import similarity_between
 from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.optimise.map_bundle import refine_landmarks
 from slam_core.protocol import payloads
-from slam_core.protocol.soundings import SOUNDINGS, relative_scale, take_soundings
+from slam_core.protocol.payloads import KeyframeMessage
+from slam_core.protocol.soundings import SOUNDINGS, relative_scale
 from slam_core.sensors.lens import INVERSE_DEPTH
 from slam_device.mapping.local_mapper import LocalMapper
 
@@ -19,62 +22,103 @@ def _feature_bytes(mapper: LocalMapper) -> int:
     return payloads.FEATURE_BYTES + payloads.DEPTH_BYTES * mapper.rig.measures_depth
 
 
-def _room_bytes(mapper: LocalMapper, keyframe: int, detail: float) -> int:
-    slots = mapper.world.slots(keyframe)
+def _room_bytes(mapper: LocalMapper, row: int, detail: float) -> int:
+    slots = mapper.world.slots(row)
     return int(detail * (slots.stop - slots.start) * (_feature_bytes(mapper) + DESCRIPTOR_BYTES))
 
 
-def keyframe_size(mapper: LocalMapper, keyframe: int, detail: float) -> int:
+def keyframe_size(mapper: LocalMapper, row: int, detail: float) -> int:
     """An upper bound of the encoded size."""
     depth_bytes = payloads.DEPTH_HEADER_BYTES * mapper.rig.measures_depth
-    return payloads.KEYFRAME_HEADER_BYTES + depth_bytes + _room_bytes(mapper, keyframe, detail)
+    return payloads.KEYFRAME_HEADER_BYTES + depth_bytes + _room_bytes(mapper, row, detail)
 
 
-def _features_to_send(mapper: LocalMapper, keyframe: int, detail: float) -> tuple[Array, int]:
-    """The observations that fit in `detail` of the full size; the first so many get descriptors.
+def _best_first(mapper: LocalMapper, row: int) -> Array:
+    """A keyframe's observations, one for each name, those of the most seen landmarks first."""
+    world = mapper.world
+    seen = world.seen_by(row, located=False)
+    landmarks = world.observed[seen]
+    views = np.diff(world.sightings(landmarks)[1])
+    order = np.argsort(-views * (1 + world.located[landmarks]), kind="stable")
+    order = order[np.argsort(~world.borrowed[landmarks[order]], kind="stable")]
+    return seen[order[np.sort(np.unique(world.names[landmarks[order]], return_index=True)[1])]]
+
+
+def whole_keyframe(mapper: LocalMapper, row: int) -> KeyframeMessage:
+    """All that a keyframe has to tell, best first, with no anchor yet."""
+    seen = _best_first(mapper, row)
+    return _message(mapper, row, seen, len(seen))
+
+
+def encode_keyframe(mapper: LocalMapper, row: int, detail: float) -> bytes:
+    """The keyframe as the map has it now, within `detail` of its size; it then counts as sent.
 
     Descriptors are most of the bytes, so a thinned keyframe first leaves out those of landmarks
     that the edge has one of already. Then it leaves out the landmarks seen least often.
     """
-    world, room_bytes = mapper.world, _room_bytes(mapper, keyframe, detail)
-    seen = world.seen_by(keyframe, located=False)
-    views = np.diff(world.sightings(world.observed[seen])[1])
-    worth = views * (1 + world.located[world.observed[seen]])
-    seen = seen[np.argsort(-worth, kind="stable")]
-    known = mapper.landmarks_sent[world.observed[seen]]
+    world, room_bytes = mapper.world, _room_bytes(mapper, row, detail)
+    seen = _best_first(mapper, row)
+    known = (world.landmarks_sent | world.borrowed)[world.observed[seen]]
     fitting = np.cumsum(_feature_bytes(mapper) + DESCRIPTOR_BYTES * ~known) <= room_bytes
     seen = seen[fitting][np.argsort(known[fitting], kind="stable")]
-    return seen, (room_bytes - _feature_bytes(mapper) * len(seen)) // DESCRIPTOR_BYTES
+    described = (room_bytes - _feature_bytes(mapper) * len(seen)) // DESCRIPTOR_BYTES
+    world.landmarks_sent[world.observed[seen]] = True
+    return payloads.encode_keyframe(anchored(mapper, _message(mapper, row, seen, described)))
 
 
-def encode_keyframe(mapper: LocalMapper, keyframe: int, detail: float) -> bytes:
-    """The keyframe as the map has it now; from here on it counts as sent."""
-    world, map_id = mapper.world, int(mapper.world.map_ids[keyframe])
-    seen, described = _features_to_send(mapper, keyframe, detail)
+def place_forgotten(mapper: LocalMapper, message: KeyframeMessage) -> KeyframeMessage:
+    """A keyframe that was forgotten unsent, where it stands now; it then counts as sent."""
+    ledger, keyframe = mapper.ledger, message.keyframe_id
+    map_id = int(ledger.map_ids[keyframe])
+    distances = message.distances.astype(float) * ledger.growth(keyframe)
+    moved = replace(
+        message,
+        time_s=float(ledger.times_s[keyframe]),
+        map_id=map_id,
+        upright=map_id in mapper.world.upright_maps,
+        pose=ledger.poses[keyframe].copy(),
+        motion=ledger.motions[keyframe].astype(float),
+        distances=np.minimum(distances, _MAX_HALF_FLOAT),
+    )
+    return anchored(mapper, moved)
+
+
+def anchored(mapper: LocalMapper, message: KeyframeMessage) -> KeyframeMessage:
+    """The message beside the nearest keyframe that was sent; it then counts as sent itself."""
+    world, ledger = mapper.world, mapper.ledger
+    anchor, pose = ledger.nearest_sent(message.keyframe_id), np.eye(4)
+    landmarks, distances = np.zeros((2, SOUNDINGS))
+    if anchor >= 0:
+        row, pose = int(world.keyframe_rows([anchor])[0]), ledger.poses[anchor].copy()
+        landmarks, distances = world.soundings(row) if row >= 0 else ledger.soundings(anchor)
+    ledger.sent[message.keyframe_id] = True
+    return replace(
+        message,
+        anchor_id=anchor,
+        anchor_pose=pose,
+        anchor_landmarks=landmarks.astype(np.int64),
+        anchor_distances=distances.astype(float),
+    )
+
+
+def _message(mapper: LocalMapper, row: int, seen: Array, described: int) -> KeyframeMessage:
+    world, map_id = mapper.world, int(mapper.world.map_ids[row])
     distances = np.where(world.located[world.observed[seen]], world.distances(seen), 0.0)
-    others = world.keyframes_of(map_id)
-    others = others[mapper.sent[others] & (others != keyframe)]
-    anchor, anchor_pose = -1, np.eye(4)
-    soundings = np.zeros(SOUNDINGS), np.zeros(SOUNDINGS)
-    if len(others):
-        anchor = int(others[np.abs(world.times_s[others] - world.times_s[keyframe]).argmin()])
-        anchor_pose, soundings = world.poses[anchor], take_soundings(world, anchor)
-    mapper.sent[keyframe] = mapper.landmarks_sent[world.observed[seen]] = True
     inverse_depths = world.measurements[seen, INVERSE_DEPTH]
-    message = payloads.KeyframeMessage(
-        keyframe_id=keyframe,
-        time_s=float(world.times_s[keyframe]),
+    return KeyframeMessage(
+        keyframe_id=int(world.keyframe_ids[row]),
+        time_s=float(world.times_s[row]),
         map_id=map_id,
         upright=map_id in world.upright_maps,
-        pose=world.poses[keyframe],
-        motion=world.motions[keyframe],
-        anchor_id=anchor,
-        anchor_pose=anchor_pose,
-        anchor_landmarks=soundings[0],
-        anchor_distances=soundings[1],
-        landmarks=world.observed[seen],
-        pixels=mapper.pixel_steps[seen],
-        shapes=mapper.shapes[seen],
+        pose=world.poses[row].copy(),
+        motion=world.motions[row].copy(),
+        anchor_id=-1,
+        anchor_pose=np.eye(4),
+        anchor_landmarks=np.zeros(SOUNDINGS),
+        anchor_distances=np.zeros(SOUNDINGS),
+        landmarks=world.names[world.observed[seen]],
+        pixels=world.pixel_steps[seen],
+        shapes=world.shapes[seen],
         distances=np.minimum(distances, _MAX_HALF_FLOAT),
         descriptors=world.descriptors[seen[:described]],
         inverse_depths=(
@@ -82,8 +126,8 @@ def encode_keyframe(mapper: LocalMapper, keyframe: int, detail: float) -> bytes:
             if mapper.rig.measures_depth
             else None
         ),
+        views=np.diff(world.sightings(world.observed[seen])[1]),
     )
-    return payloads.encode_keyframe(message)
 
 
 def apply_correction(mapper: LocalMapper, payload: bytes) -> list[int]:
@@ -92,47 +136,45 @@ def apply_correction(mapper: LocalMapper, payload: bytes) -> list[int]:
     Every other keyframe moves with the returned one nearest in time, scale included. Landmarks
     go with their keyframes and are then fitted to all that the device has seen of them.
     """
-    world, correction = mapper.world, payloads.decode_correction(payload)
+    world, ledger, correction = mapper.world, mapper.ledger, payloads.decode_correction(payload)
     named = np.concatenate([correction.keyframe_ids, correction.loops.ravel()])
-    if (named >= world.keyframe_count).any():
+    if (named >= ledger.count).any():
         raise MessageError("correction: it names a keyframe that this device never made")
-    for one, other in correction.loops.tolist():
-        mapper.loops[one].append(other)
-        mapper.loops[other].append(one)
+    mapper.note_loops(correction.loops)
     # What the edge worked out before it learnt that a map became upright is in the wrong world.
-    upright = np.isin(world.map_ids[correction.keyframe_ids], list(world.upright_maps))
-    rows = np.flatnonzero(upright == (correction.upright > 0))
-    keyframes = correction.keyframe_ids[rows]
+    upright = np.isin(ledger.map_ids[correction.keyframe_ids], list(world.upright_maps))
+    taken = np.flatnonzero(upright == (correction.upright > 0))
+    keyframes, poses = correction.keyframe_ids[taken], correction.poses[taken]
     if not len(keyframes):
         return []
-    soundings = correction.sounded_landmarks[rows], correction.sounded_distances[rows]
-    scales = [
-        1.0 if mapper.rig.measures_depth else relative_scale(world, *each)
-        for each in zip(keyframes, *soundings, strict=True)
-    ]
-    changes = similarity_between(world.poses[keyframes], correction.poses[rows], np.array(scales))
-    mapper.returned[keyframes] = True
-    place = np.full(world.keyframe_count, -1)
+    ledger.returned[keyframes] = True
+    changes = similarity_between(ledger.poses[keyframes], poses, _scales(mapper, correction, taken))
+    place = np.full(ledger.count, -1)
     place[keyframes] = np.arange(len(keyframes))
-    leaders = place[_nearest_returned(mapper)]
+    leaders = place[ledger.nearest_returned()]
     moved = np.flatnonzero(leaders >= 0)
     landmarks = mapper.correct(moved, changes[leaders[moved]])
-    world.map_ids[moved] = correction.map_ids[rows][leaders[moved]]
-    world.motions[moved, 3:] = correction.motions[rows][leaders[moved], 3:]
-    world.motions[keyframes] = correction.motions[rows]
-    refine_landmarks(world, landmarks)
+    ledger.map_ids[moved] = correction.map_ids[taken][leaders[moved]]
+    ledger.motions[moved, 3:] = correction.motions[taken][leaders[moved], 3:]
+    ledger.motions[keyframes] = correction.motions[taken]
+    world.upright_maps.update(correction.map_ids[taken][upright[taken]].tolist())
+    ids = world.keyframe_ids[: world.keyframe_count]
+    world.map_ids[: len(ids)], world.motions[: len(ids)] = ledger.map_ids[ids], ledger.motions[ids]
+    if len(landmarks := landmarks[~world.borrowed[landmarks]]):
+        refine_landmarks(world, landmarks)
     return list(keyframes.tolist())
 
 
-def _nearest_returned(mapper: LocalMapper) -> Array:
-    """For each keyframe the returned one of its map that is nearest in time, or else itself."""
-    world = mapper.world
-    nearest = np.arange(world.keyframe_count)
-    for map_id in world.separate_maps():
-        rows = world.keyframes_of(map_id, culled_too=True)
-        returned = rows[mapper.returned[rows]]
-        if len(returned):
-            times_s = world.times_s[returned]
-            halfway_s = times_s[:-1] + np.diff(times_s) / 2
-            nearest[rows] = returned[np.searchsorted(halfway_s, world.times_s[rows])]
-    return nearest
+def _scales(mapper: LocalMapper, correction: payloads.MapCorrection, taken: Array) -> Array:
+    """How much larger the edge's map is around each of the correction's keyframes."""
+    world, keyframes = mapper.world, correction.keyframe_ids[taken]
+    scales, rows = np.ones(len(taken)), world.keyframe_rows(keyframes)
+    if mapper.rig.measures_depth:
+        return scales
+    if (rows < 0).any():
+        scales = mapper.ledger.scales_from_steps(keyframes, correction.poses[taken])
+    held = taken[rows >= 0]
+    landmarks = world.named_rows(correction.sounded_landmarks[held])
+    soundings = zip(rows[rows >= 0], landmarks, correction.sounded_distances[held], strict=True)
+    scales[rows >= 0] = [relative_scale(world, *each) for each in soundings]
+    return scales

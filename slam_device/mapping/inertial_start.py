@@ -48,7 +48,7 @@ class InertialStart:
 
 def try_to_turn_upright(mapper: LocalMapper) -> bool:
     """Turn the current map upright and into metres, if its motion allows it."""
-    world = mapper.world
+    world, ledger = mapper.world, mapper.ledger
     map_id = int(world.map_ids[mapper.newest])
     every = world.keyframes_of(map_id)
     used = every[_spaced(world.times_s[every])]
@@ -64,22 +64,25 @@ def try_to_turn_upright(mapper: LocalMapper) -> bool:
     upright = exp_rotation(angle * (unit(axis) if axis.any() else np.array([1.0, 0.0, 0.0])))
     scale = 1.0 if mapper.rig.measures_depth else start.metres_per_unit
     change = make_pose(scale * upright, np.zeros(3))
-    mapper.move(world.keyframes_of(map_id, culled_too=True), change)
+    ever = ledger.keyframes_of(map_id)
+    mapper.move(ever, change)
+    ledger.turn_upright(ever, start.bias)
     for axis_index, speeds in enumerate(rotate(upright, start.velocities).T):
         world.motions[every, axis_index] = np.interp(world.times_s[every], times_s, speeds)
     world.motions[every, 3:] = start.bias
     world.upright_maps.add(map_id)
-    mapper.returned[every] = False
     if len(every) <= _ADJUSTED_KEYFRAMES:  # a larger map is left to the edge
         adjustment = Adjustment(world, every, every[:0], inertial=True)
         factors = whole_map_factors(
             adjustment.bundle, adjustment.times_s, mapper.imu.samples, mapper.rig
         )
         distance = world.scene_distance(mapper.newest)
-        with mapper.moving(every.tolist()):
+        with mapper.moving(every):
             adjustment.run(8, factors)
             if not mapper.rig.measures_depth:
-                mapper.stretches[every] *= world.scene_distance(mapper.newest) / distance
+                growth = world.scene_distance(mapper.newest) / distance
+                ledger.stretches[world.keyframe_ids[every]] *= growth
+    ledger.copy_from(world)
     return True
 
 

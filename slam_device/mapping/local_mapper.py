@@ -1,14 +1,13 @@
 """Local mapping: takes in keyframes, triangulates, fuses, culls and adjusts."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
-from slam_core.arrays import Array, grown
+from slam_core.arrays import Array
 from slam_core.geometry import move_poses, rotate, scale_of, similarity_between
-from slam_core.map import Map
 from slam_core.optimise.factors import InertialFactors
 from slam_core.optimise.map_bundle import Adjustment
 from slam_core.protocol.payloads import pixel_step_px
@@ -18,9 +17,11 @@ from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.lens import Lens
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
-from slam_device.mapping.appearance import Appearance
+from slam_device.mapping.borrowing import Borrower
+from slam_device.mapping.device_map import DeviceMap
+from slam_device.mapping.ledger import Ledger
 from slam_device.mapping.new_landmarks import guess_landmarks, locate_new_landmarks
-from slam_device.mapping.recall import resembling
+from slam_device.mapping.recall import keyframes_in_view, resembling
 from slam_device.mapping.redundancy import is_redundant
 from slam_device.tracking.features import describe, shapes_of
 
@@ -28,31 +29,28 @@ IMU_EDGE_WEIGHT = 500.0
 _LOCAL_ITERATIONS = 3
 _MAX_CANDIDATES = 200  # the newest keyframes not yet returned; older ones left the local map
 _REWEIGHED = 3  # new landmarks change the weights of about this many keyframes
-_VIEW_KEYFRAMES = 8  # on each of three grounds, whose landmarks the tracker gets
 
 
 class LocalMapper:
-    """The device's map. A keyframe's row in it is its id, and so is a landmark's."""
+    """The device's map, and the ledger of all that it ever held.
+
+    `newest` is a row of the map. The graph, the ledger and the tracker know keyframes by id.
+    """
 
     def __init__(self, rig: Rig, lens: Lens, imu: ImuLog) -> None:
-        self.world, self.graph = Map(), Graph()
+        self.world, self.ledger, self.graph = DeviceMap(lens), Ledger(), Graph()
+        self.borrower = Borrower(self.world, self.ledger)
         self.rig, self.imu = rig, imu
-        self.pixel_steps = np.zeros((0, 2), dtype=np.uint16)  # of each observation
-        self.shapes = np.zeros(0, dtype=np.uint8)  # of each observation
-        self.stretches = np.zeros(0)  # of each keyframe, since its insertion
-        self.sent = np.zeros(0, dtype=bool)
-        self.landmarks_sent = np.zeros(0, dtype=bool)
-        self.returned = np.zeros(0, dtype=bool)
-        self.loops: dict[int, list[int]] = defaultdict(list)
-        self.followers: dict[int, list[int]] = defaultdict(list)  # culled, by predecessor
+        self._loops: dict[int, list[int]] = defaultdict(list)
+        self._followers: dict[int, list[int]] = defaultdict(list)  # culled, by predecessor
+        self._previous: dict[int, int] = {}  # each keyframe's predecessor in its map
         # The newest keyframe, if it is redundant. It carries the local map along until the next
         # one comes, and is never uploaded.
         self.passing: int | None = None
-        self._lens, self._appearance = lens, Appearance(lens)
+        self._lens = lens
         self._map_number, self._gauge, self._edge_gauge = -1, np.eye(4), np.eye(4)
         self._slack = 1.0  # of the newest keyframe
         self._rejected: Array = np.zeros(0, dtype=np.int64)
-        self._previous: dict[int, int] = {}  # each keyframe's predecessor in its map
 
     @property
     def newest(self) -> int:
@@ -64,53 +62,67 @@ class LocalMapper:
         return int(self.world.map_ids[self.newest]) in self.world.upright_maps
 
     def insert(self, new: NewKeyframe) -> None:
-        world = self.world
+        world, keyframe = self.world, new.keyframe_id
         if new.map_number == self._map_number:
-            map_id, self._previous[new.keyframe_id] = int(world.map_ids[self.newest]), self.newest
+            map_id, self._previous[keyframe] = int(world.map_ids[self.newest]), keyframe - 1
         else:
             map_id = self._map_number = new.map_number
             self._gauge = self._edge_gauge = np.eye(4)
         change = gauge_change(new.gauge, self._gauge)
-        shapes = shapes_of(new.image, new.pixels)
+        row = self._add(new, map_id, change)
+        for duplicate, kept in world.landmark_rows(new.duplicates).tolist():
+            if duplicate >= 0 and kept >= 0:
+                world.fuse(duplicate, kept)
+        self.graph.set_time(keyframe, new.time_s)
+        self.borrower.find_in(row)
+        rejected = locate_new_landmarks(world, row, self._lens.focal_px, new.slack)
+        guess_landmarks(world, row, new.nearness / scale_of(change), rejected, new.slack)
+        self._rejected, self._slack = world.landmark_ids[rejected], new.slack
+        self._cull_before(keyframe)
+        for _ in range(_REWEIGHED):
+            self._reweigh(keyframe)
+            if keyframe not in self._previous:
+                break
+            keyframe = self._previous[keyframe]
+
+    def _add(self, new: NewKeyframe, map_id: int, change: Array) -> int:
+        world, shapes = self.world, shapes_of(new.image, new.pixels)
         measurements = self._lens.measure(new.straight_pixels, shapes)
         measurements = with_depths(self.rig, measurements, new.inverse_depths)
         pose = move_poses(change, new.pose)
-        row = world.add_keyframe(new.time_s, pose, map_id, new.landmarks, measurements)
+        fresh = world.add(new.keyframe_id, new.time_s, pose, map_id, new.landmarks, measurements)
+        fresh |= new.fresh
+        row, slots = self.newest, world.slots(self.newest)
         world.motions[row] = np.concatenate(
             [rotate(change[:3, :3], new.motion[:3]), new.motion[3:]]
         )
-        if row in self._previous and not new.motion.any():  # made just before the map was upright
-            world.motions[row] = world.motions[row - 1]
-        slots = world.slots(row)
-        world.descriptors[slots] = describe(new.image, new.pixels)
-        self.pixel_steps = grown(self.pixel_steps, slots.stop)
-        self.pixel_steps[slots] = np.rint(new.straight_pixels / pixel_step_px(self.rig.camera))
-        self.shapes = grown(self.shapes, slots.stop)
-        self.shapes[slots] = shapes
-        self.stretches = grown(self.stretches, row + 1)
-        self.sent, self.returned = grown(self.sent, row + 1), grown(self.returned, row + 1)
-        self.landmarks_sent = grown(self.landmarks_sent, world.landmark_count)
-        self.stretches[row] = scale_of(change)
-        self._appearance.record(row, new.image, new.landmarks[new.fresh], new.pixels[new.fresh])
-        for duplicate, kept in new.duplicates.tolist():
-            world.fuse(duplicate, kept)
-        self.graph.set_time(row, new.time_s)
-        self._rejected = locate_new_landmarks(world, row, self._lens.focal_px, new.slack)
-        guess_landmarks(world, row, new.nearness / scale_of(change), self._rejected, new.slack)
-        self._slack = new.slack
-        self._cull_before(row)
-        for _ in range(_REWEIGHED):
-            self._reweigh(row)
-            if row not in self._previous:
-                break
-            row = self._previous[row]
+        if new.keyframe_id in self._previous and not new.motion.any():
+            world.motions[row] = world.motions[row - 1]  # made just before the map was upright
+        world.descriptors[slots], world.shapes[slots] = describe(new.image, new.pixels), shapes
+        world.pixel_steps[slots] = np.rint(new.straight_pixels / pixel_step_px(self.rig.camera))
+        world.record_templates(row, new.image, world.observed[slots][fresh], new.pixels[fresh])
+        self.ledger.add(new.time_s, map_id, float(scale_of(change)))
+        self.ledger.copy_from(world)
+        return row
+
+    def row_of(self, keyframe: int) -> int:
+        """The row of a keyframe that the map holds."""
+        if (row := int(self.world.keyframe_rows([keyframe])[0])) < 0:
+            raise KeyError(f"keyframe {keyframe} is not in the map")
+        return row
+
+    def _among_held(self, keyframes: Iterable[int]) -> list[int]:
+        ids = np.fromiter(keyframes, np.int64)
+        return list(ids[self.world.keyframe_rows(ids) >= 0].tolist())
 
     def _reweigh(self, keyframe: int) -> None:
-        others, counts = self.world.covisible(keyframe)
-        weights = dict.fromkeys(self.graph.neighbours(keyframe), 0.0)
+        """Weights to forgotten keyframes stay as they were."""
+        others, counts = self.world.covisible(self.row_of(keyframe))
+        others = self.world.keyframe_ids[others]
+        weights = dict.fromkeys(self._among_held(self.graph.neighbours(keyframe)), 0.0)
         weights.update(zip(others.tolist(), counts.astype(float).tolist(), strict=True))
         if self.rig.imu is not None:
-            later = range(keyframe + 1, self.newest + 1)
+            later = range(keyframe + 1, self.ledger.count)
             following = [other for other in later if self._previous.get(other) == keyframe]
             for other in [*following, self._previous.get(keyframe)]:
                 if other is not None:
@@ -120,60 +132,86 @@ class LocalMapper:
     def _cull_before(self, keyframe: int) -> None:
         """Drop the keyframe that was passing, and judge the new one."""
         if self.passing is not None and self._previous.get(keyframe) == self.passing:
-            self.world.remove_keyframe(self.passing)
+            self.world.remove_keyframe(self.row_of(self.passing))
             self.graph.remove(self.passing)
+            self.ledger.culled[self.passing] = True
             self._previous[keyframe] = self._previous.pop(self.passing)
-            self.followers[self._previous[keyframe]].append(self.passing)
+            self._followers[self._previous[keyframe]].append(self.passing)
         previous = self._previous.get(keyframe)
         redundant = previous is not None and is_redundant(
-            self.world, keyframe, previous, self._lens.wideness
+            self.world, self.newest, self.row_of(previous), self._lens.wideness
         )
         self.passing = keyframe if redundant else None
 
+    def note_loops(self, pairs: Array) -> None:
+        """Tie keyframes that the edge found to show one place, if the map holds both."""
+        for one, other in pairs[(self.world.keyframe_rows(pairs) >= 0).all(axis=1)].tolist():
+            self._loops[one].append(other)
+            self._loops[other].append(one)
+
+    def forget(self, rows: Array) -> None:
+        """Take keyframes out of the map, along with the culled ones. The graph keeps them."""
+        world = self.world
+        for row, keyframe in zip(rows.tolist(), world.keyframe_ids[rows].tolist(), strict=True):
+            self.ledger.note_forgotten(keyframe, world.soundings(row))
+        world.keep_only(np.setdiff1d(world.held, rows))
+        held = set(world.keyframe_ids[world.held].tolist())
+        self._previous = {
+            one: other for one, other in self._previous.items() if {one, other} <= held
+        }
+        for lists in (self._loops, self._followers):
+            for keyframe in lists.keys() - held:
+                del lists[keyframe]
+
     def adjust_locally(self, selector: Selector, budget: int, fixed_budget: int) -> Selection:
         """Choose the local and fixed keyframes around the newest, and optimise exactly those."""
-        world, current = self.world, self.newest
-        earlier = world.keyframes_of(int(world.map_ids[current]))[:-1]
-        candidates = earlier[~self.returned[earlier]][-_MAX_CANDIDATES:].tolist()
-        on_edge = earlier[self.returned[earlier]].tolist()
+        world, current = self.world, self.ledger.count - 1
+        earlier = world.keyframe_ids[world.keyframes_of(int(world.map_ids[self.newest]))[:-1]]
+        returned = self.ledger.returned[earlier]
+        candidates = earlier[~returned][-_MAX_CANDIDATES:].tolist()
         chosen = selector.select_local(
-            self.graph, current, candidates, on_edge, budget, fixed_budget
+            self.graph, current, candidates, earlier[returned].tolist(), budget, fixed_budget
         )
         free, fixed = sorted([*chosen.selected, current]), list(chosen.fixed)
         if not fixed and len(free) > 1:  # the oldest anchors the others
             fixed.append(free.pop(0))
-        adjustment = Adjustment(
-            world, np.array(free), np.array(fixed, dtype=np.int64), self.upright
-        )
+        rows = world.keyframe_rows(free)
+        adjustment = Adjustment(world, rows, world.keyframe_rows(fixed), self.upright)
+        adjustment.bundle.free_points &= ~world.borrowed[adjustment.landmarks]
         factors = []
         if self.upright:
             factors = [
                 InertialFactors(adjustment.bundle, adjustment.times_s, self.imu.samples, self.rig)
             ]
-        with self.moving(free):
+        with self.moving(rows):
             adjustment.run(_LOCAL_ITERATIONS, factors, tolerance=0.01)
         adjustment.remove_outliers(self._slack)
         return chosen
 
     @contextmanager
-    def moving(self, leaders: list[int]) -> Iterator[None]:
-        """Around any change of poses: keeps the gauge, and takes the culled keyframes behind
-        `leaders` along."""
-        world, newest = self.world, self.newest
-        leaders = [leader for leader in leaders if leader in self.followers]
-        before, stretch = world.poses[[newest, *leaders]], self.stretches[newest]
+    def moving(self, rows: Array) -> Iterator[None]:
+        """Around any change of poses: keeps the gauge and the ledger, and takes the culled
+        keyframes behind `rows` along."""
+        ledger, newest = self.ledger, self.ledger.count - 1
+        leaders = [
+            each for each in self.world.keyframe_ids[rows].tolist() if each in self._followers
+        ]
+        before, stretch = ledger.poses[[newest, *leaders]], ledger.stretches[newest]
         yield
-        scale = self.stretches[newest] / stretch
-        self._gauge = similarity_between(before[0], world.poses[newest], scale) @ self._gauge
+        ledger.copy_from(self.world)
+        scale = ledger.stretches[newest] / stretch
+        self._gauge = similarity_between(before[0], ledger.poses[newest], scale) @ self._gauge
         for leader, pose in zip(leaders, before[1:], strict=True):
-            change, culled = similarity_between(pose, world.poses[leader]), self.followers[leader]
-            world.poses[culled] = move_poses(change, world.poses[culled])
+            change, culled = similarity_between(pose, ledger.poses[leader]), self._followers[leader]
+            ledger.poses[culled] = move_poses(change, ledger.poses[culled])
 
     def move(self, keyframes: Array, similarities: Array) -> Array:
-        """Move keyframes, culled ones included; return the landmarks that they see."""
-        with self.moving([]):
-            self.stretches[keyframes] *= scale_of(similarities)
-            return self.world.move(keyframes, similarities)
+        """Move keyframes by id, held or not; return the landmarks that they see."""
+        rows = self.world.keyframe_rows(keyframes)
+        similarities = np.broadcast_to(similarities, (len(keyframes), 4, 4))
+        with self.moving(rows[:0]):
+            self.ledger.move(keyframes, similarities)
+            return self.world.move(rows[rows >= 0], similarities[rows >= 0])
 
     def correct(self, keyframes: Array, similarities: Array) -> Array:
         """Move keyframes as the edge asks; return the landmarks that they see."""
@@ -184,49 +222,32 @@ class LocalMapper:
 
     def recall(self, descriptors: Array) -> LocalMap | None:
         """The local map of the place in the current map that descriptors most resemble."""
-        keyframes = resembling(self.world, self.newest, descriptors)
-        return self.local_map(keyframes) if len(keyframes) else None
+        rows = resembling(self.world, self.newest, descriptors)
+        return self.local_map(rows) if len(rows) else None
 
-    def local_map(self, keyframes: Array | None = None) -> LocalMap:
+    def local_map(self, rows: Array | None = None) -> LocalMap:
         """What the tracker needs from here on: by default, around the newest keyframe."""
-        world, newest = self.world, self.newest
-        landmarks = world.landmarks_of(
-            self._keyframes_in_view() if keyframes is None else keyframes
-        )
+        world, newest, keyframe = self.world, self.newest, self.ledger.count - 1
+        rows = keyframes_in_view(world, self.graph, self._loops) if rows is None else rows
+        world.last_used[rows] = keyframe
+        landmarks = world.landmarks_of(rows)
+        landmarks = landmarks[np.argsort(world.landmark_ids[landmarks], kind="stable")]
         return LocalMap(
             map_number=self._map_number,
             map_id=int(world.map_ids[newest]),
             gauge=self._gauge,
             edge_gauge=self._edge_gauge,
-            keyframe_id=newest,
+            keyframe_id=keyframe,
             time_s=float(world.times_s[newest]),
             pose=world.poses[newest].copy(),
-            stretch=float(self.stretches[newest]),
+            stretch=float(self.ledger.stretches[keyframe]),
             motion=world.motions[newest].copy() if self.upright else None,
-            landmark_count=world.landmark_count,
-            landmarks=landmarks,
+            landmark_count=world.next_landmark_id,
+            landmarks=world.landmark_ids[landmarks],
             positions=world.positions[landmarks],
-            templates=self._appearance.templates[landmarks],
-            template_axes=self._appearance.axes_in_world(world, landmarks),
+            templates=world.templates[landmarks],
+            template_axes=world.template_axes(landmarks, self.ledger.poses),
             descriptors=world.latest_descriptors(landmarks),
             rejected=self._rejected,
+            borrowed=self.borrower.borrowed(),
         )
-
-    def _keyframes_in_view(self) -> Array:
-        """The newest keyframes, and of those tied to them by landmarks or by a loop, the oldest
-        and the ones that look at the same place."""
-        world, newest = self.world, self.newest
-        recent = range(max(newest - _VIEW_KEYFRAMES + 1, 0), newest + 1)
-        tied = set(self.graph.neighbours(newest)) | set(recent)
-        for keyframe in [keyframe for keyframe in tied if keyframe in self.loops]:
-            for other in self.loops[keyframe]:
-                tied |= {other, *self.graph.neighbours(other)}
-        rows = np.array(sorted(tied))
-        rows = rows[world.alive[rows] & (world.map_ids[rows] == world.map_ids[newest])]
-        older = rows[rows < recent.start]
-        pose, distance = world.poses[newest], world.scene_distance(newest)
-        unlike = np.linalg.norm(world.poses[older, :3, 3] - pose[:3, 3], axis=1) / distance
-        unlike += np.linalg.norm(world.poses[older, :3, 2] - pose[:3, 2], axis=1)
-        alike = older[np.argsort(unlike, kind="stable")[:_VIEW_KEYFRAMES]]
-        oldest = older[unlike < 1.0][:_VIEW_KEYFRAMES]
-        return np.concatenate([rows[rows >= recent.start], alike, oldest])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 from slam_core.jobs import Job
+from slam_core.protocol.payloads import encode_keyframe
 from slam_core.protocol.wire import RecordKind, Topic
 from slam_device.offloading.tracking import TrackingDevice
 from slam_device.uplink.records import KeyframeRecord
@@ -59,6 +60,12 @@ class LoneDevice(TrackingDevice):
     def _hand_over(self) -> None:
         while samples := self.slam.take_imu():
             self._global_mapping.put(RecordKind.IMU, samples)
+        for keyframe_id, _, message in self.slam.take_forgotten():
+            if message is not None:
+                payload = encode_keyframe(self.slam.place_forgotten(message))
+                self._global_mapping.put(RecordKind.KEYFRAME, payload)
+            self._handed_over.discard(keyframe_id)
+            self.slam.graph.remove(keyframe_id)
         kept = set().union(*self.slam.keyframes_by_map().values())
         for keyframe_id in sorted(kept - self._handed_over):
             self._global_mapping.put(RecordKind.KEYFRAME, self.slam.encode_keyframe(keyframe_id))

@@ -8,7 +8,8 @@ from slam_core.arrays import Array
 from slam_device.device import Device
 
 if TYPE_CHECKING:
-    from slam_device.slam import DeviceSlam, Tracked, Trajectories
+    from slam_device.hindsight import Trajectories
+    from slam_device.slam import DeviceSlam, Tracked
 
 
 class TrackingDevice(Device):

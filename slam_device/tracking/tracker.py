@@ -14,7 +14,9 @@ from slam_core.sensors.lens import INVERSE_DEPTH, Lens
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
 from slam_device.tracking import search
+from slam_device.tracking.borrowed import Described, match_anywhere
 from slam_device.tracking.depth import measure_depths
+from slam_device.tracking.features import describe
 from slam_device.tracking.frame import Frame
 from slam_device.tracking.frame_log import FrameLog
 from slam_device.tracking.keyframe_policy import KeyframePolicy
@@ -256,7 +258,7 @@ class Tracker:
         self.log.add(frame.time_s, pose, *self._reference)
 
     def _relocalise(self, frame: Frame) -> bool:
-        """Seek the frame in the last local map, and then in all of its map."""
+        """Seek the frame in the last local map, in all of its map, and in what the edge gave."""
         published = self._taken = self.published
         if published is None or published.map_number != self._map_number:
             return False
@@ -265,6 +267,7 @@ class Tracker:
         if not (
             self._enter(published, query, frame)
             or self._enter(self._recall(query.descriptors), query, frame)
+            or self._enter_borrowed(frame)
         ):
             return False
         assert self._local is not None
@@ -286,4 +289,15 @@ class Tracker:
             tracks = self._search(fit, tracks, frame, TARGET_TRACKS)
         if len(tracks) >= _MIN_RELOCALISED:
             self._resume(frame, fit.pose, tracks)
+        return self.in_map
+
+    def _enter_borrowed(self, frame: Frame) -> bool:
+        if self._local is None or (borrowed := self._local.borrowed) is None:
+            return False
+        tracks, seed = self._source.beside(frame.image), int(self._random.integers(2**31))
+        corners = Described(tracks.measurements, describe(frame.image, tracks.pixels))
+        pose, here, there = match_anywhere(borrowed, corners, self._lens.lens, seed)
+        if len(here) >= _MIN_RELOCALISED:
+            tracks.positions[here] = borrowed.positions[there]
+            self._resume(frame, pose, tracks[here])
         return self.in_map

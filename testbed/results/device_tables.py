@@ -49,7 +49,6 @@ def frame_rows(records: Iterable[FrameRecord]) -> list[Row]:
 def keyframe_rows(
     device: Device, records: list[FrameRecord], edge_clock_offset_s: float, virtual_clock: bool
 ) -> list[Row]:
-    live = set().union(*device.slam.keyframes_by_map().values()) if device.slam else set()
     # Initialisation also makes keyframes of earlier frames: those are created when inserted.
     made_s = {frame.keyframe_id: frame.posed_s for frame in records if frame.posed_s is not None}
 
@@ -66,7 +65,7 @@ def keyframe_rows(
             "arrived_s": arrived_s,
             "upload_ms": _ms(arrived_s, created_s),
             "correction_ms": _ms(record.corrected_s, created_s - unclocked_s),
-            "culled": keyframe_id not in live,
+            "culled": device.slam is None or device.slam.is_culled(keyframe_id),
         }
 
     return [row(*item) for item in sorted(device.keyframes.items())]

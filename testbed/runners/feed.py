@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from slam_core.arrays import Array
+from slam_core.logs import Log
 from slam_device.offloading.carrying import Fix
 from slam_device.uplink.records import FrameUpload
 from testbed.results.frames import DROPPED, SKIPPED, UNREADABLE, FrameRecord
@@ -45,7 +46,7 @@ class Feed:
             self._imu_ends = np.searchsorted(self._imu[:, 0], self._times_s, side="right")
         self.virtual_clock = virtual_clock
         self.count = len(self._times_s)
-        self.records: list[FrameRecord] = []
+        self.records: Log[FrameRecord] = Log()
         self.state = "starting"  # the tracker's latest
         self.watch: Callable[[float, Tracked], None] | None = None  # told of each frame, untimed
 
@@ -53,6 +54,11 @@ class Feed:
     def is_over(self) -> bool:
         """Whether every frame has been dealt with."""
         return len(self.records) == self.count
+
+    @property
+    def settled(self) -> int:
+        """How many of the records will change no more."""
+        return min(self._shown, self._awaited[0][0].frame) if self._awaited else self._shown
 
     def due_s(self, ahead: int = 0) -> float:
         """When the next frame, or one that many after it, is due on the run's clock."""

@@ -85,8 +85,8 @@ class DeviceKeeper:
             if error is None:
                 self._device.map(self._now_s)
             self._feed.settle()
-            self._write_tables(self._feed.records, tables.window_rows(self._device, self._trace))
-            figures = self._write_hindsight(self._feed.records)
+            self._write_tables(self._feed.records[:], tables.window_rows(self._device, self._trace))
+            figures = self._write_hindsight(self._feed.records[:])
             self._note_scene(last=True)
             (self._folder / UNFINISHED).unlink(missing_ok=True)
         except Exception as failure:  # A device that failed may have left its map unreadable.

@@ -1,0 +1,119 @@
+"""The little that the device keeps of every keyframe, however long ago it was forgotten.
+
+Frames hang on their keyframes, so these poses are what lets a loop correct the whole trajectory.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from slam_core.arrays import Array, grown
+from slam_core.geometry import move_poses, rotate, scale_of
+from slam_core.protocol.soundings import SOUNDINGS
+from slam_device.mapping.device_map import DeviceMap
+
+_SHORT_STEP = 0.01  # of the scene's distance; a step much shorter says nothing of the scale
+
+
+class Ledger:
+    """One row a keyframe, by id, of under 300 bytes. Index the arrays; never use them whole."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.times_s = np.zeros(0)
+        self.poses = np.zeros((0, 4, 4))
+        self.motions = np.zeros((0, 9), dtype=np.float32)
+        self.map_ids = np.zeros(0, dtype=np.int64)
+        self.stretches = np.zeros(0)  # how much the map around it has grown since its insertion
+        self.culled = np.zeros(0, dtype=bool)
+        self.sent = np.zeros(0, dtype=bool)
+        self.returned = np.zeros(0, dtype=bool)
+        # Of a forgotten keyframe, as they were then.
+        self._last_stretches = np.zeros(0, dtype=np.float32)
+        self._sounded = np.zeros((0, SOUNDINGS), dtype=np.uint32)
+        self._distances = np.zeros((0, SOUNDINGS), dtype=np.float32)
+
+    def add(self, time_s: float, map_id: int, stretch: float) -> None:
+        for name, column in vars(self).items():
+            if isinstance(column, np.ndarray):
+                setattr(self, name, grown(column, self.count + 1))
+        self.times_s[self.count], self.map_ids[self.count] = time_s, map_id
+        self.stretches[self.count] = stretch
+        self.count += 1
+
+    def copy_from(self, world: DeviceMap) -> None:
+        """Take over the state of the keyframes that the map holds."""
+        rows = world.held
+        ids = world.keyframe_ids[rows]
+        self.poses[ids], self.motions[ids] = world.poses[rows], world.motions[rows]
+
+    def keyframes_of(self, map_id: int) -> Array:
+        """Every keyframe that one map ever had, rising."""
+        return np.flatnonzero(self.map_ids[: self.count] == map_id)
+
+    def separate_maps(self) -> list[int]:
+        return list(np.unique(self.map_ids[: self.count]).tolist())
+
+    def move(self, keyframes: Array, similarities: Array) -> None:
+        self.stretches[keyframes] *= scale_of(similarities)
+        self.poses[keyframes] = move_poses(similarities, self.poses[keyframes])
+        self.motions[keyframes, :3] = rotate(similarities[..., :3, :3], self.motions[keyframes, :3])
+
+    def turn_upright(self, keyframes: Array, bias: Array) -> None:
+        """Give a map's keyframes rough motions. What the edge said of them holds no longer."""
+        times_s = self.times_s[keyframes] - self.times_s[keyframes[0]]
+        if np.diff(times_s).min() > 0:
+            self.motions[keyframes, :3] = np.gradient(self.poses[keyframes, :3, 3], times_s, axis=0)
+        self.motions[keyframes, 3:], self.returned[keyframes] = bias, False
+
+    def note_forgotten(self, keyframe: int, soundings: tuple[Array, Array]) -> None:
+        self._last_stretches[keyframe] = self.stretches[keyframe]
+        self._sounded[keyframe], self._distances[keyframe] = soundings
+
+    def growth(self, keyframe: int) -> float:
+        """How much the map around a keyframe has grown since it was forgotten."""
+        return float(self.stretches[keyframe] / self._last_stretches[keyframe])
+
+    def soundings(self, keyframe: int) -> tuple[Array, Array]:
+        """Those of a forgotten keyframe, at today's scale."""
+        return self._sounded[keyframe], self._distances[keyframe] * self.growth(keyframe)
+
+    def nearest_sent(self, keyframe: int) -> int:
+        """The other keyframe of its map that was sent and is nearest in time; -1 if none was."""
+        others = self.keyframes_of(int(self.map_ids[keyframe]))
+        others = others[self.sent[others] & (others != keyframe)]
+        gaps_s = np.abs(self.times_s[others] - self.times_s[keyframe])
+        return int(others[gaps_s.argmin()]) if len(others) else -1
+
+    def nearest_returned(self) -> Array:
+        """For each keyframe the returned one of its map that is nearest in time, or else itself."""
+        nearest = np.arange(self.count)
+        for keyframes in map(self.keyframes_of, self.separate_maps()):
+            returned = keyframes[self.returned[keyframes]]
+            if len(returned):
+                times_s = self.times_s[returned]
+                halfway_s = times_s[:-1] + np.diff(times_s) / 2
+                nearest[keyframes] = returned[np.searchsorted(halfway_s, self.times_s[keyframes])]
+        return nearest
+
+    def scales_from_steps(self, keyframes: Array, poses: Array) -> Array:
+        """How much larger the map is around returned keyframes once they have these poses.
+
+        With no landmarks left to compare, it is the median over the four nearest steps between
+        returned keyframes.
+        """
+        before = self.poses[: self.count, :3, 3]
+        after, scales = before.copy(), np.ones(self.count)
+        after[keyframes] = poses[:, :3, 3]
+        for map_id in np.unique(self.map_ids[keyframes]).tolist():
+            chain = self.keyframes_of(map_id)
+            chain = chain[self.returned[chain]]
+            if len(chain) < 2:
+                continue
+            short = np.maximum(_SHORT_STEP * self._distances[chain[:-1], SOUNDINGS // 2], 1e-9)
+            old, new = (
+                np.hypot(np.linalg.norm(np.diff(centres[chain], axis=0), axis=1), short)
+                for centres in (before, after)
+            )
+            ratios = np.pad(new / old, 2, mode="symmetric")
+            scales[chain] = np.median(sliding_window_view(ratios, 4), axis=1)
+        return scales[keyframes]

@@ -1,0 +1,1 @@
+"""Gives devices the parts of the global map that they lack."""
