@@ -74,6 +74,7 @@ class DeviceSlam:
         seed: int,
         most_keyframes: int | None = None,
     ) -> None:
+        self.rig = rig
         lens, self._imu = lens_of(rig.camera), ImuLog()
         self._tracker = Tracker(rig, lens, self._imu, seed, self._recall)
         self._mapper = LocalMapper(rig, lens, self._imu)
@@ -108,7 +109,7 @@ class DeviceSlam:
             tracker.inliers,
             tracker.keyframe_count - 1 if tracker.keyframe_count > known else None,
             tracker.world,
-            tracker.upright or self._mapper.rig.measures_depth,
+            tracker.upright or self.rig.measures_depth,
             tracker.jump,
             tracker.motion if tracker.upright else None,
         )

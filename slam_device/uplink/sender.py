@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from itertools import accumulate
 
 from slam_core.errors import MessageError, SlamError
+from slam_core.logs import Log
 from slam_core.protocol import wire
 from slam_core.protocol.advice import Advice
 from slam_device.uplink.estimators import Delivery, Estimator
@@ -30,7 +31,7 @@ class Sender(ABC):
 
     def __init__(self, hello: bytes, session: int, estimator: Estimator, window_s: float) -> None:
         self.stream = Stream()
-        self.windows: list[WindowRecord] = []
+        self.windows: Log[WindowRecord] = Log()
         self.compared: dict[str, Estimator] = {}  # hear the same, and are scored, but set no D
         self.epoch = 0
         self.corrections = 0

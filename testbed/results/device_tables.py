@@ -1,10 +1,14 @@
 """The rows of a device's frames.csv, keyframes.csv and windows.csv."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
 
 from slam_device.device import Device
 from slam_device.uplink.records import KeyframeRecord
+from testbed.results.folder import csv_text, replacing
 from testbed.results.frames import FrameRecord
 
 if TYPE_CHECKING:
@@ -25,6 +29,21 @@ _WINDOW_COLUMNS = (
     "offered_bits sent_keyframes backlog_keyframes limited"
 )
 _COMPARED_COLUMN = "estimate_{}_bps"
+_ROWS_AT_A_TIME = 256
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[TextIO]:
+    """For a file that is to be either whole or as it was, and whose text is never all in memory."""
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        yield file
+
+
+def write_table(path: Path, columns: str, rows: Iterable[Row]) -> None:
+    names = columns.split()
+    every = chain([dict(zip(names, names, strict=True))], rows)
+    with writing(path) as file:
+        file.writelines(iter(lambda: csv_text(names, islice(every, _ROWS_AT_A_TIME)), ""))
 
 
 def window_columns(device: Device) -> str:
@@ -47,10 +66,10 @@ def frame_rows(records: Iterable[FrameRecord]) -> list[Row]:
 
 
 def keyframe_rows(
-    device: Device, records: list[FrameRecord], edge_clock_offset_s: float, virtual_clock: bool
-) -> list[Row]:
-    # Initialisation also makes keyframes of earlier frames: those are created when inserted.
-    made_s = {frame.keyframe_id: frame.posed_s for frame in records if frame.posed_s is not None}
+    device: Device, made_s: Mapping[int, float], edge_clock_offset_s: float, virtual_clock: bool
+) -> Iterator[Row]:
+    """`made_s` says when the tracker made each. Initialisation also makes keyframes of earlier
+    frames: those are created when inserted."""
 
     def row(keyframe_id: int, record: KeyframeRecord) -> Row:
         created_s = min(made_s.get(keyframe_id, record.inserted_s), record.inserted_s)
@@ -68,15 +87,14 @@ def keyframe_rows(
             "culled": device.slam is None or device.slam.is_culled(keyframe_id),
         }
 
-    return [row(*item) for item in sorted(device.keyframes.items())]
+    return (row(each, device.keyframes[each]) for each in sorted(device.keyframes))
 
 
-def window_rows(device: Device, trace: "Trace | None", first: int = 0) -> list[Row]:
+def window_rows(device: Device, trace: "Trace | None", first: int = 0) -> Iterator[Row]:
     """The windows from the `first` up to the one that told the edge that no data follows."""
     if (uplink := device.uplink) is None:
-        return []
-    rows = []
-    for window in uplink.windows[first:]:
+        return
+    for window in chain.from_iterable(uplink.windows.pages(first)):
         if uplink.closed_s is not None and window.time_s > uplink.closed_s:
             break
         end_s = window.time_s + uplink.window_s
@@ -84,8 +102,7 @@ def window_rows(device: Device, trace: "Trace | None", first: int = 0) -> list[R
         compared = {
             _COMPARED_COLUMN.format(name): window.compared_bps.get(name) for name in uplink.compared
         }
-        rows.append(_fields(window) | compared | {"capacity_bps": capacity_bps})
-    return rows
+        yield _fields(window) | compared | {"capacity_bps": capacity_bps}
 
 
 def _fields(record: Any) -> Row:

@@ -1,7 +1,9 @@
 """Keeps a device's folder up to date."""
 
+import functools
 import math
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +14,21 @@ from slam_core.jobs import Job
 from slam_device.device import Device
 from slam_edge.serving.worker import MapWorker
 from testbed.results import device_tables as tables
-from testbed.results.device import UNFINISHED, device_figures, recover_figures
-from testbed.results.folder import append_text, csv_text, write_csv, write_json, write_text
+from testbed.results.device import (
+    UNFINISHED,
+    FrameTally,
+    device_figures,
+    keyframe_tally,
+    recover_figures,
+)
+from testbed.results.folder import append_text, csv_text, write_json
 from testbed.results.frames import FrameRecord
 from testbed.results.scene import DEVICE_SCENE, SceneWriter
 from testbed.results.summary import device_status
 from testbed.runners.feed import Feed
 from testbed.runners.keeping.maps import MapKeeper
 from testbed.runners.keeping.pace import Pace
+from testbed.runners.keeping.spool import Spool
 from testbed.scoring.trajectory import Trajectory, tum_text
 from testbed.system.failures import describe_failure
 
@@ -55,6 +64,8 @@ class DeviceKeeper:
         self._frames_written = self._windows_written = 0
         self._tracked_world: int | None = None
         self._last_written: FrameRecord | None = None  # in live.tum and final.tum
+        self._extended = 0  # the frames that those two files have been offered
+        self._spool = Spool(folder)
         self._scene = SceneWriter(folder / DEVICE_SCENE)
         self._now_s = 0.0
         if edge_clock_offset_s and device.uplink:
@@ -85,12 +96,14 @@ class DeviceKeeper:
             if error is None:
                 self._device.map(self._now_s)
             self._feed.settle()
-            self._write_tables(self._feed.records[:], tables.window_rows(self._device, self._trace))
-            figures = self._write_hindsight(self._feed.records[:])
+            count = len(self._feed.records)
+            self._write_tables(count, tables.window_rows(self._device, self._trace))
+            figures = self._write_hindsight(count)
             self._note_scene(last=True)
             (self._folder / UNFINISHED).unlink(missing_ok=True)
         except Exception as failure:  # A device that failed may have left its map unreadable.
             figures, error = recover_figures(self._folder), error or describe_failure(failure)
+        self._spool.close()
         for keeper in self.maps:
             keeper.finish()
             error = error or keeper.worker.failure
@@ -105,11 +118,11 @@ class DeviceKeeper:
     def _write_news(self, settled: int) -> None:
         folder, records = self._folder, self._feed.records
         if not self._has_begun:
-            self._write_tables([], [])
+            self._write_tables(0, [])
             self._has_begun = True
         news = records[self._frames_written : settled]
         # The last window is still being spent.
-        windows = tables.window_rows(self._device, self._trace, self._windows_written)[:-1]
+        windows = [*tables.window_rows(self._device, self._trace, self._windows_written)][:-1]
         window_columns = tables.window_columns(self._device).split()
         frames = csv_text(tables.FRAME_COLUMNS.split(), tables.frame_rows(news))
         append_text(folder / "frames.csv", frames)
@@ -124,46 +137,82 @@ class DeviceKeeper:
                 self._tracked_world = record.world
         if self._rewriting.is_due or world != self._tracked_world:
             with self._rewriting.doing():
-                figures = self._write_hindsight(records[: self._frames_written])
+                figures = self._write_hindsight(self._frames_written)
                 write_json(folder / UNFINISHED, figures)
         self._extend_trajectories()
+        self._put_away()
+
+    def _put_away(self) -> None:
+        """Move what is written, and is needed again only for rewriting, out of memory."""
+        device, store = self._device, self._spool.store
+        self._feed.records.put_away(store, min(self._frames_written, self._feed.settled))
+        if device.uplink is not None and device.uplink.closed_s is None:
+            device.uplink.windows.put_away(store, self._windows_written)
+        if device.slam is not None:
+            device.slam.put_frames_away(store)
 
     def _extend_trajectories(self) -> None:
         """Until the next rewrite, poses go into both files as tracked, if they fit their world."""
         if (last := self._last_written) is None:
             return
-        later = self._feed.records[last.frame + 1 : self._frames_written]
+        later = self._feed.records[max(last.frame + 1, self._extended) : self._frames_written]
+        self._extended = self._frames_written
         if later := [each for each in later if each.world == last.world and each.inliers]:
             text = tum_text(_poses_of(later, "pose"))
             for name in ("live.tum", "final.tum"):
                 append_text(self._folder / name, text)
             self._last_written = later[-1]
 
-    def _write_tables(self, records: list[FrameRecord], windows: list[tables.Row]) -> None:
-        folder = self._folder
-        write_csv(folder / "frames.csv", tables.FRAME_COLUMNS.split(), tables.frame_rows(records))
-        write_csv(folder / "windows.csv", tables.window_columns(self._device).split(), windows)
-        write_text(folder / "shown.tum", tum_text(_poses_of(records, "shown_pose")))
+    def _write_tables(self, count: int, windows: Iterable[tables.Row]) -> None:
+        folder, pages = self._folder, functools.partial(self._feed.records.pages, 0, count)
+        frames = (row for page in pages() for row in tables.frame_rows(page))
+        tables.write_table(folder / "frames.csv", tables.FRAME_COLUMNS, frames)
+        tables.write_table(folder / "windows.csv", tables.window_columns(self._device), windows)
+        with tables.writing(folder / "shown.tum") as file:
+            file.writelines(tum_text(_poses_of(page, "shown_pose")) for page in pages())
 
-    def _write_hindsight(self, records: list[FrameRecord]) -> dict[str, Any]:
-        """Write what later corrections change, for these frames; returns the figures."""
-        device, offset_s = self._device, self._known_offset_s
+    def _write_hindsight(self, count: int) -> dict[str, Any]:
+        """Write what later corrections change, for so many frames; returns the figures.
+
+        Everything streams through, so that a long run needs no more memory for it.
+        """
+        device, records, offset_s = self._device, self._feed.records, self._known_offset_s
         if offset_s is None:
             offset_s = device.uplink.stream.edge_clock_offset_s if device.uplink else 0.0
-        until_s = records[-1].time_s if records else -math.inf
-        both = device.trajectories()
-        live, final = (
-            Trajectory(*each).between(-math.inf, until_s) for each in (both.live, both.final)
+        until_s = records[count - 1].time_s if count else -math.inf
+        tracked, last_s = self._write_trajectories(until_s)
+        frames = FrameTally(offset_s)
+        self._last_written, self._extended = None, 0
+        for page in records.pages(0, count):
+            frames.add(page)
+            found = (each for each in page if each.time_s == last_s)
+            self._last_written = next(found, self._last_written)
+        keyframes = keyframe_tally()
+        rows = tables.keyframe_rows(device, frames.made_s, offset_s, self._feed.virtual_clock)
+        tables.write_table(
+            self._folder / "keyframes.csv", tables.KEYFRAME_COLUMNS, keyframes.noting(rows)
         )
-        write_text(self._folder / "final.tum", tum_text(final))
-        write_text(self._folder / "live.tum", tum_text(live))
-        last_s = final.times_s[-1] if len(final.times_s) else None
-        self._last_written = next((each for each in records[::-1] if each.time_s == last_s), None)
-        keyframes = tables.keyframe_rows(device, records, offset_s, self._feed.virtual_clock)
-        write_csv(self._folder / "keyframes.csv", tables.KEYFRAME_COLUMNS.split(), keyframes)
         windows = tables.window_rows(device, self._trace)
-        figures = device_figures(device, records, keyframes, windows, self._trace, offset_s)
-        return figures | {"tracked_frames": len(final.times_s)}
+        figures = device_figures(device, frames, keyframes, windows, self._trace)
+        return figures | {"tracked_frames": tracked}
+
+    def _write_trajectories(self, until_s: float) -> tuple[int, float | None]:
+        """Returns how many poses final.tum has, and the time of its last."""
+        device, folder, count, last_s = self._device, self._folder, 0, None
+        with (
+            tables.writing(folder / "live.tum") as live_file,
+            tables.writing(folder / "final.tum") as final_file,
+        ):
+            for part in device.slam.trajectory_parts() if device.slam else [device.trajectories()]:
+                live, final = (
+                    Trajectory(*each).between(-math.inf, until_s)
+                    for each in (part.live, part.final)
+                )
+                live_file.write(tum_text(live))
+                final_file.write(tum_text(final))
+                count += len(final.times_s)
+                last_s = final.times_s[-1] if len(final.times_s) else last_s
+        return count, last_s
 
 
 def _poses_of(records: list[FrameRecord], field: str) -> tuple[Array, Array]:
