@@ -1,155 +1,142 @@
-"""The edge's SLAM for one device: global map, loop closing and corrections."""
+"""The edge's SLAM as one device meets it: keyframes in, corrections out."""
 
 from typing import Any
 
 import numpy as np
 
-from slam_core.arrays import Array, grown
-from slam_core.errors import MessageError
+from slam_core.arrays import Array
 from slam_core.geometry import invert
 from slam_core.map import MapView
 from slam_core.protocol import payloads
+from slam_core.protocol.advice import Advice
 from slam_core.protocol.soundings import take_soundings
-from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.rig import Rig
-from slam_edge.loops.closing import merge_maps, spread_correction
-from slam_edge.loops.detection import Loop, detect_loop
-from slam_edge.loops.places import PlaceIndex
-from slam_edge.mapping.global_map import GlobalMap
-from slam_edge.mapping.refinement import adjust_around, adjust_whole
-
-# A whole map is optimised each time it has grown by this factor, which keeps the cost a keyframe
-# flat; in between, only around what is new.
-_GROWTH = 1.3
-_SMALL_SHIFT_PX = 8.0  # a loop with less drift than this needs no pose graph
-_VIEWS_AN_ENTRY = 5
-_MIN_LOOP_S = 3.0  # a place found again sooner is fused, but is no loop
+from slam_edge.atlas import Atlas
+from slam_edge.loops.advising import advise
+from slam_edge.mapping import naming
+from slam_edge.mapping.global_map import Grade
+from slam_edge.mapping.receiving import receive
 
 
 class EdgeSlam:
-    """All methods belong to one thread."""
+    """One device's part of an atlas, which is its own unless one is given.
 
-    def __init__(self, rig: Rig, *, seed: int) -> None:
-        self.rig, self.world = rig, GlobalMap(rig)
-        self._places, self._imu = PlaceIndex(), ImuLog()
-        self._random = np.random.default_rng(seed)
-        self._new: list[int] = []
-        self._whole_at: dict[tuple[int, bool], int] = {}  # a map's size when last optimised whole
-        self._ties: list[tuple[int, int]] = []
-        self._loops: list[list[float]] = []
-        self._merges = 0
-        self._views = np.zeros(0, dtype=np.int32)  # of each landmark, so far
+    Each device of an atlas may have its own thread. For `session`, see `Atlas.join`, and for
+    `renames`, `Device`.
+    """
+
+    def __init__(
+        self,
+        rig: Rig,
+        *,
+        seed: int,
+        atlas: Atlas | None = None,
+        name: str = "",
+        session: int = 0,
+        renames: bool = False,
+    ) -> None:
+        self.rig, self.atlas = rig, atlas or Atlas(seed=seed)
+        self.world, self.device = self.atlas.world, self.atlas.join(name, rig, session)
+        self.device.renames |= renames
+        self._advice: Advice | None = None
+
+    @property
+    def has_news(self) -> bool:
+        """Whether `optimise` has work or a correction even without a new keyframe."""
+        return self.device.has_news or bool(self.device.again)
 
     def add_keyframe(self, payload: bytes) -> int:
         """Store a keyframe, unless it is known already; return its id."""
         message = payloads.decode_keyframe(payload)
-        if message.upright and self.rig.imu is None:
-            raise MessageError("keyframe: it is inertial, but the device named no IMU")
-        if message.keyframe_id not in self.world.rows:
-            self._new.append(self.world.receive(message))
+        with self.atlas.lock:
+            if message.keyframe_id not in self.device.rows:
+                self.device.new.append(receive(self.world, self.device, message))
         return message.keyframe_id
 
     def add_imu(self, payload: bytes) -> None:
-        self._imu.extend(payloads.decode_imu(payload))
+        self.device.imu.extend(payloads.decode_imu(payload))
 
     def optimise(self, final: bool = False) -> bytes | None:
         """Work in what has arrived; return the correction, if anything changed."""
-        world, new, known_ties = self.world, np.array(self._new, dtype=np.int64), len(self._ties)
-        self._new = []
-        changed = [self._adjust(map_id, new) for map_id in np.unique(world.map_ids[new]).tolist()]
-        changed += self._close_loops(new)
-        if final:
-            changed += [self._adjust_whole(map_id, 10, 1e-4) for map_id in world.separate_maps()]
-        if not changed:
-            return None
-        return self._correction(np.unique(np.concatenate(changed)), self._ties[known_ties:])
+        world, device = self.world, self.device
+        with self.atlas.lock:
+            searches = self.atlas.work_in(device, final)
+            self._advice = advise(world, device, searches) if searches else None
+            rows = np.sort(world.own_keyframes(device))
+            rows = rows[world.changed[rows]]
+            world.changed[rows], device.has_news = False, False
+            loops = [(each.loop.match, row) for row, each in searches.items() if each.loop]
+            own = [pair for pair in loops if world.owners[pair[0]] == device.index]
+            return self._correction(rows, own) if len(rows) else None
 
-    def _adjust(self, map_id: int, new: Array) -> Array:
+    def advice(self) -> Advice | None:
+        """About the keyframes that the last optimisation worked in, if there were any."""
+        return self._advice
+
+    def landmark_ids(self, landmarks: Array) -> Array:
+        """The ids under which this device knows these rows, or is to know them."""
+        with self.atlas.lock:
+            return naming.ids_for(self.world, self.device, landmarks)
+
+    def _correction(self, rows: Array, loops: list[tuple[int, int]]) -> bytes:
         world = self.world
-        last = self._whole_at.get((map_id, map_id in world.upright_maps), 0)
-        if len(world.keyframes_of(map_id)) >= _GROWTH * last:
-            return self._adjust_whole(map_id, 6, 1e-3)
-        return adjust_around(world, new[world.map_ids[new] == map_id], self._imu.samples, self.rig)
-
-    def _adjust_whole(self, map_id: int, iterations: int, tolerance: float) -> Array:
-        rows = adjust_whole(self.world, map_id, self._imu.samples, self.rig, iterations, tolerance)
-        self._whole_at[map_id, map_id in self.world.upright_maps] = len(rows)
-        return rows
-
-    def _close_loops(self, new: Array) -> list[Array]:
-        world, changed = self.world, []
-        for row in new.tolist():
-            loop = detect_loop(world, self._places, row, int(self._random.integers(2**31)))
-            if loop is not None:
-                changed.append(self._close(loop))
-            self._remember(row)
-        return changed
-
-    def _remember(self, row: int) -> None:
-        """Index every few views of each landmark: the views between look the same."""
-        world, seen = self.world, self.world.described_in(row)
-        self._views = grown(self._views, world.landmark_count)
-        due = self._views[world.observed[seen]] % _VIEWS_AN_ENTRY == 0
-        self._views[world.observed[seen]] += 1
-        self._places.add(row, world.descriptors[seen[due]])
-
-    def _close(self, loop: Loop) -> Array:
-        world, pair = self.world, [loop.match, loop.keyframe]
-        apart = world.map_ids[loop.keyframe] != world.map_ids[loop.match]
-        drifted = loop.shift_px > _SMALL_SHIFT_PX
-        if apart:
-            merge_maps(world, loop)
-            self._merges += 1
-        elif drifted:
-            spread_correction(world, loop, self._ties)
-        if not apart and np.ptp(world.times_s[pair]) >= _MIN_LOOP_S:
-            self._loops.append(world.times_s[pair].tolist())
-        for duplicate, kept in loop.duplicates.tolist():
-            world.fuse(duplicate, kept)
-        self._ties.append((loop.match, loop.keyframe))
-        if apart or drifted:
-            return self._adjust_whole(int(world.map_ids[loop.keyframe]), 6, 1e-3)
-        return adjust_around(world, np.array(pair), self._imu.samples, self.rig)
-
-    def _correction(self, rows: Array, ties: list[tuple[int, int]]) -> bytes:
-        world = self.world
-        landmarks, distances = map(
-            np.array, zip(*(take_soundings(world, row) for row in rows.tolist()), strict=True)
-        )
+        soundings = {row: take_soundings(world, row) for row in rows.tolist()}
         correction = payloads.MapCorrection(
             world.keyframe_ids[rows],
-            world.map_ids[rows],
-            np.isin(world.map_ids[rows], list(world.upright_maps)),
+            world.names[rows],
+            np.array([world.is_upright(row) for row in soundings]),
             world.poses[rows],
             world.motions[rows],
-            world.landmark_ids[landmarks] if world.landmark_count else landmarks,
-            distances,
-            world.keyframe_ids[np.array(ties, dtype=np.int64).reshape(-1, 2)],
+            np.array([naming.ids_in(world, row, each[0]) for row, each in soundings.items()]),
+            np.array([distances for _, distances in soundings.values()]),
+            world.keyframe_ids[np.array(loops, dtype=np.int64).reshape(-1, 2)],
         )
         return payloads.encode_correction(correction)
 
     def keyframe_ids(self) -> list[int]:
         """The ids of the keyframes held, in the order of their arrival."""
-        return list(self.world.rows)
+        return list(self.device.rows)
 
     def map_view(self) -> MapView:
-        """The map of the keyframe that came last."""
-        view = self.world.view(self.world.keyframe_count - 1)
-        return view._replace(keyframe_ids=self.world.keyframe_ids[view.keyframe_ids])
+        """The device's part of the map of its keyframe that came last."""
+        world = self.world
+        with self.atlas.lock:
+            last = next(reversed(self.device.rows.values()), None)
+            rows = world.own_keyframes(self.device, -1 if last is None else world.map_ids[last])
+            landmarks = world.positions[world.landmarks_of(rows)]
+            return MapView(world.keyframe_ids[rows], world.poses[rows], landmarks)
+
+    def largest_map(self) -> int | None:
+        """The map that has most of the device's keyframes."""
+        world, device = self.world, self.device
+        with self.atlas.lock:
+            maps = world.maps_of(device)
+            return max(maps, key=lambda each: len(world.own_keyframes(device, each)), default=None)
 
     def trajectory(self) -> tuple[Array, Array]:
-        """Times and poses of the largest map's keyframes; of the body if there is an IMU."""
-        world = self.world
-        maps = [world.keyframes_of(map_id) for map_id in world.separate_maps()]
-        rows = max(maps, key=len, default=np.zeros(0, dtype=np.int64))
+        """Times and poses of its keyframes in its largest map; of the body if there is an IMU."""
         scored = invert(self.rig.body_from_camera) if self.rig.imu else np.eye(4)
-        return world.times_s[rows], world.poses[rows] @ scored
+        with self.atlas.lock:
+            rows = self.world.own_keyframes(self.device, self.largest_map())
+            return self.world.times_s[rows], self.world.poses[rows] @ scored
 
     def statistics(self) -> dict[str, Any]:
-        return {
-            "loops_closed": len(self._loops),
-            "loops": self._loops,
-            "maps_merged": self._merges,
-            "maps": len(self.world.separate_maps()),
-            "landmarks": int(self.world.located.sum()),
-        }
+        world, device, tally = self.world, self.device, self.device.tally
+        with self.atlas.lock:
+            map_id = self.largest_map()
+            grade = Grade.SHAPE if map_id is None else world.grade(map_id)
+            members = [] if map_id is None else world.members(map_id)
+            return {
+                "loops_closed": len(tally.loops),
+                "loops": tally.loops,
+                "maps_merged": tally.merges,
+                "maps": len(world.maps_of(device)),
+                "landmarks": len(world.landmarks_of(world.own_keyframes(device))),
+                "world": None if map_id is None else world.label(map_id),
+                "world_in_metres": grade >= Grade.METRES,
+                "world_upright": grade == Grade.UPRIGHT,
+                "shares_with": [each.name for each in members if each is not device],
+                "localised_s": tally.localised_s,
+                "loops_with_others": tally.loops_with_others,
+                "merges_undone": tally.merges_undone,
+            }

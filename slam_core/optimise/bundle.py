@@ -29,6 +29,7 @@ class Bundle:
     cameras: Array  # (observations,)
     measurements: Array  # (observations, 7) as `sensors.lens` describes them
     motions: Array | None = None  # (cameras, 9) velocity, gyroscope and accelerometer bias
+    order: Array | None = None  # of the free cameras in the solver, if not as they stand here
 
     @property
     def estimate(self) -> schur.Estimate:
@@ -98,12 +99,13 @@ class _System:
     def __init__(self, bundle: Bundle, factors: Sequence[Factors], huber_px: float) -> None:
         self._bundle, self._factors, self._huber_px = bundle, factors, huber_px
         self._size = 6 if bundle.motions is None else 15
-        free = bundle.free_cameras
-        self._columns = np.where(free, (np.cumsum(free) - 1) * self._size, -1)
+        self._order = np.flatnonzero(bundle.free_cameras) if bundle.order is None else bundle.order
+        self._columns = np.full(len(bundle.poses), -1)
+        self._columns[self._order] = np.arange(len(self._order)) * self._size
         self._matrix = Skyline(self._outline())
         self._eliminated = schur.Eliminated(
             seen_columns=self._columns[bundle.cameras],
-            couplings=np.empty((len(bundle.cameras) if free.any() else 0, 3, 6)),
+            couplings=np.empty((len(bundle.cameras) if len(self._order) else 0, 3, 6)),
             factors=np.empty((len(bundle.points), 3, 3)),
             whitened=np.empty((len(bundle.points), 3)),
         )
@@ -112,16 +114,13 @@ class _System:
         bundle, columns = self._bundle, self._columns
         linked = columns.copy()
         for factor in self._factors:
-            low, high = (
-                np.minimum(factor.first, factor.second),
-                np.maximum(factor.first, factor.second),
-            )
-            both = columns[low] >= 0
-            np.minimum.at(linked, high[both], columns[low[both]])
+            for one, other in ((factor.first, factor.second), (factor.second, factor.first)):
+                free = columns[other] >= 0
+                np.minimum.at(linked, one[free], columns[other[free]])
         seeing = linked.copy()
         schur.write_outline(bundle.observations, columns, bundle.free_points, seeing)
         first = np.where(np.arange(self._size) < 6, seeing[:, None], linked[:, None])
-        return first[bundle.free_cameras].ravel()
+        return first[self._order].ravel()
 
     def evaluate(self) -> tuple[float, list[Linearised]]:
         errors = self._bundle.all_errors_px().ravel()
@@ -151,7 +150,7 @@ class _System:
         bundle.points = bundle.points.copy()
         schur.step_landmarks(bundle.estimate, bundle.observations, self._eliminated, steps)
         every = np.zeros((len(bundle.poses), self._size))
-        every[bundle.free_cameras] = steps.reshape(-1, self._size)
+        every[self._order] = steps.reshape(-1, self._size)
         bundle.poses = retract(bundle.poses, every)
         if bundle.motions is not None:
             bundle.motions = bundle.motions + every[:, 6:]

@@ -51,12 +51,17 @@ class InertialFactors:
 
         R1' (p2 - p1 - t v1 - t^2 g / 2) - dp     log(dR' R1' R2)
         R1' (v2 - v1 - t g) - dv                  b2 - b1
+
+    In a bundle of several devices, `among` marks the cameras of the one that has this IMU.
     """
 
-    def __init__(self, bundle: Bundle, times_s: Array, samples: Array, rig: Rig) -> None:
+    def __init__(
+        self, bundle: Bundle, times_s: Array, samples: Array, rig: Rig, among: Array | None = None
+    ) -> None:
         assert bundle.motions is not None and rig.imu is not None
         noise = working_noise(rig.imu)
-        self.first = np.flatnonzero(bundle.free_cameras[:-1] | bundle.free_cameras[1:])
+        linked = bundle.free_cameras[:-1] | bundle.free_cameras[1:]
+        self.first = np.flatnonzero(linked if among is None else linked & among[:-1] & among[1:])
         self.second = self.first + 1
         begins, ends = times_s[self.first], times_s[self.second]
         short = ends - begins <= MAX_LINK_S
@@ -108,25 +113,32 @@ class InertialFactors:
 
 class OriginPrior:
     """Holds the position and heading of the first camera, which nothing measures, and keeps its
-    biases plausible. Its tilt and velocity stay free."""
+    biases plausible. Its tilt and velocity stay free.
+
+    The first `camera` of a further device has no pose to hold, and only its biases count.
+    """
 
     _SIGMAS = np.array([1e-3] * 4 + [0.1] * 3 + [0.15] * 3)  # metres, radians, rad/s, m/s2
 
-    def __init__(self, pose: Array) -> None:
-        self.first = self.second = np.array([0])
-        self._pose = pose.copy()
+    def __init__(self, pose: Array | None, camera: int = 0) -> None:
+        self.first = self.second = np.array([camera])
+        self._pose = np.eye(4) if pose is None else pose.copy()
+        self._sigmas = self._SIGMAS.copy()
+        if pose is None:
+            self._sigmas[:4] = np.inf
 
     def linearise(self, bundle: Bundle) -> Linearised:
         assert bundle.motions is not None
-        rotation, position = bundle.poses[0, :3, :3], bundle.poses[0, :3, 3]
+        pose, biases = bundle.poses[self.first[0]], bundle.motions[self.first[0], 3:]
+        rotation, position = pose[:3, :3], pose[:3, 3]
         turn = log_rotation(self._pose[:3, :3].T @ rotation)
         heading = self._pose[2, :3] @ turn
-        residuals = np.concatenate([position - self._pose[:3, 3], [heading], bundle.motions[0, 3:]])
+        residuals = np.concatenate([position - self._pose[:3, 3], [heading], biases])
         jacobian = np.zeros((1, 10, 15))
         jacobian[0, :3, :3], jacobian[0, 4:, 9:] = rotation, np.eye(6)
         jacobian[0, 3, 3:6] = self._pose[2, :3] @ inverse_right_jacobian(turn)
-        jacobian /= self._SIGMAS[:, None]
-        return Linearised((residuals / self._SIGMAS)[None], jacobian, np.zeros_like(jacobian))
+        jacobian /= self._sigmas[:, None]
+        return Linearised((residuals / self._sigmas)[None], jacobian, np.zeros_like(jacobian))
 
 
 def whole_map_factors(bundle: Bundle, times_s: Array, samples: Array, rig: Rig) -> list[Factors]:

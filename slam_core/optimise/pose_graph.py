@@ -72,14 +72,20 @@ def step_nodes(nodes: Array, steps: Array) -> Array:
 
 
 def optimise_pose_graph(
-    nodes: Array, edges: Edges, freedoms: tuple[int, ...], iterations: int = 20
+    nodes: Array, edges: Edges, freedoms: tuple[int, ...] | Array, iterations: int = 20
 ) -> tuple[Array, float]:
-    """The optimised `world_from_node` similarities and their cost. The first node stays."""
+    """The optimised `world_from_node` similarities and their cost.
+
+    With the same `freedoms` for all, the first node stays. A mask (nodes, 7) gives each its own.
+    """
+    if isinstance(freedoms, tuple):
+        freedoms = np.outer(np.arange(len(nodes)) > 0, np.isin(SIMILARITY, freedoms))
+    used = np.flatnonzero(freedoms.any(axis=0))
     residuals, jacobian = linearise(nodes, edges)
-    cost, damping, size = 0.5 * float(np.square(residuals).sum()), _LEAST_DAMPING, len(freedoms)
+    cost, damping, size = 0.5 * float(np.square(residuals).sum()), _LEAST_DAMPING, len(used)
     solve = None
     for _ in range(iterations):
-        design = _design_matrix(jacobian, edges, freedoms, len(nodes))
+        design = _design_matrix(jacobian, edges, freedoms, used)
         across = design.T
         gradient = across @ residuals.ravel()
         # The last factorisation is good enough to tell that another step would gain nothing.
@@ -91,7 +97,7 @@ def optimise_pose_graph(
         options = {"SymmetricMode": True}
         solve = splu(hessian, "MMD_AT_PLUS_A", 0.0, panel_size=size, options=options).solve
         steps = np.zeros((len(nodes), 7))
-        steps[:, freedoms] = solve(-gradient).reshape(-1, size)
+        steps[:, used] = solve(-gradient).reshape(-1, size)
         trial = step_nodes(nodes, steps)
         trial_terms = linearise(trial, edges)
         trial_cost = 0.5 * float(np.square(trial_terms[0]).sum())
@@ -103,13 +109,11 @@ def optimise_pose_graph(
     return nodes, cost
 
 
-def _design_matrix(
-    jacobian: Array, edges: Edges, freedoms: tuple[int, ...], nodes: int
-) -> sparse.bsr_array:
-    """The whole Jacobian, in which nothing depends on the first node."""
-    count, size = len(jacobian), len(freedoms)
+def _design_matrix(jacobian: Array, edges: Edges, free: Array, used: Array) -> sparse.bsr_array:
+    """The whole Jacobian by the `used` freedoms, in which nothing depends on what is not free."""
+    count, size = len(jacobian), len(used)
     ends = np.column_stack([edges.first, edges.second]).ravel()
-    blocks = jacobian.transpose(0, 2, 1, 3).take(freedoms, axis=3).reshape(-1, 7, size)
-    blocks[ends == 0] = 0.0
+    blocks = jacobian.transpose(0, 2, 1, 3).take(used, axis=3).reshape(-1, 7, size)
+    blocks *= free[:, None, used][ends]
     rows = 2 * np.arange(count + 1)
-    return sparse.bsr_array((blocks, ends, rows), shape=(7 * count, size * nodes))
+    return sparse.bsr_array((blocks, ends, rows), shape=(7 * count, size * len(free)))

@@ -11,9 +11,11 @@ import numpy as np
 from slam_core.arrays import Array, grown, kernel
 from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.matching import as_words, hamming
+from slam_edge.mapping.global_map import GlobalMap
 
 _TABLES = DESCRIPTOR_BYTES // 2
 _MAX_DISTANCE_BITS = 45
+_VIEWS_AN_ENTRY = 5
 _MAX_SCANNED = 60  # entries of one bucket; this bounds a query however large the map grows
 
 
@@ -43,6 +45,15 @@ class PlaceIndex:
         self._keyframes = np.zeros(0, dtype=np.int32)
         self._heads = np.full((_TABLES, 1 << 16), -1, dtype=np.int32)
         self._earlier = np.zeros((0, _TABLES), dtype=np.int32)
+        self._views = np.zeros(0, dtype=np.int32)  # of each landmark, so far
+
+    def remember(self, world: GlobalMap, keyframe: int) -> None:
+        """Index every few views of each landmark: the views between look the same."""
+        seen = world.described_in(keyframe)
+        self._views = grown(self._views, world.landmark_count)
+        due = self._views[world.observed[seen]] % _VIEWS_AN_ENTRY == 0
+        self._views[world.observed[seen]] += 1
+        self.add(keyframe, world.descriptors[seen[due]])
 
     def add(self, keyframe: int, descriptors: Array) -> None:
         begin, end = self._count, self._count + len(descriptors)

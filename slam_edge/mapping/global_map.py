@@ -1,135 +1,219 @@
-"""The edge's map of one device, built from whichever keyframes arrive, in whatever order."""
+"""The edge's maps, of any number of devices, in one set of arrays."""
+
+from enum import IntEnum
 
 import numpy as np
 
 from slam_core.arrays import Array, grown
-from slam_core.errors import MessageError
-from slam_core.geometry import move_poses, rotate, scale_of, similarity_between, transform
 from slam_core.map import Map
-from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
-from slam_core.protocol.soundings import relative_scale
-from slam_core.sensors.depth import with_depths
-from slam_core.sensors.lens import lens_of, pixel_errors, rays_of
-from slam_core.sensors.rig import Rig
+from slam_core.sensors.lens import Lens, rays_of
+from slam_edge.mapping.devices import Device
 
-_STALE_PX = 3.0  # a young landmark this far off takes the device's newer depth
-_YOUNG_SIGHTINGS = 3
+_FOUNDER_BIT = 32
+
+
+class Grade(IntEnum):
+    """How much of the real world a map's world has. Each grade includes those before it."""
+
+    SHAPE = 0
+    METRES = 1
+    UPRIGHT = 2
+
+
+def map_id_of(founder: Device, name: int) -> int:
+    """The id of the map that is in the world of one device's map, which it calls `name`."""
+    return founder.index << _FOUNDER_BIT | name
 
 
 class GlobalMap(Map):
-    """A map whose rows are tied to the device's ids."""
+    """A map whose rows are tied to the devices' ids.
 
-    def __init__(self, rig: Rig) -> None:
+    Every observation remembers the landmark that it came with, so fusions can be taken back.
+    """
+
+    def __init__(self) -> None:
         super().__init__()
-        self.rig, self.lens = rig, lens_of(rig.camera)
-        self.rows: dict[int, int] = {}  # of each keyframe id
-        self.keyframe_ids = np.zeros(0, dtype=np.int64)
-        self.landmark_ids = np.zeros(0, dtype=np.int64)
+        self.devices: list[Device] = []
+        self.metric_maps: set[int] = set()  # those that a measured depth put in metres
+        self.held_maps: set[int] = set()  # those that hold saved keyframes
+        self.ties: list[tuple[int, int]] = []  # keyframes found to show the same place
+        self.fused_into: dict[int, int] = {}
+        self.saved: dict[str, Array] = {}  # arrays of the saved map that only saving needs again
+        self.restarts = 0
+        self.restored_landmarks = 0  # how many there were at the last restart
+
+        self.owners = np.zeros(0, dtype=np.int32)  # the index of a keyframe's device
+        self.keyframe_ids = np.zeros(0, dtype=np.int64)  # on that device
+        self.names = np.zeros(0, dtype=np.int64)  # what that device is to call its map
+        self.held = np.zeros(0, dtype=bool)  # it is of a saved map, and never moves
+        self.changed = np.zeros(0, dtype=bool)  # since its device was last told
+
         self.described = np.zeros(0, dtype=bool)  # whether an observation has a descriptor
-        self._landmark_rows: dict[int, int] = {}
-        self._fused_into: dict[int, int] = {}
+        self.origins = np.zeros(0, dtype=np.int32)  # its landmark, before any fusion
 
-    def receive(self, message: KeyframeMessage) -> int:
-        """Place a keyframe beside its anchor; return its row."""
-        pixels = message.pixels * pixel_step_px(self.lens.camera)
-        measurements = self.lens.measure(pixels, message.shapes)
-        if message.inverse_depths is not None:
-            if not self.rig.measures_depth:
-                raise MessageError("keyframe: it has depths, but the device named no such sensor")
-            measurements = with_depths(self.rig, measurements, message.inverse_depths)
-        usable = np.isfinite(measurements[:, 0])
-        if len(usable) and usable.mean() < 0.5:
-            raise MessageError("keyframe: its features lie outside the calibrated image")
-        change, map_id = self._placement(message)
-        landmarks = self._rows_for(message.landmarks)
-        # After a fusion, two of the device's landmarks can be one of ours.
-        kept = np.flatnonzero(usable)[np.sort(np.unique(landmarks[usable], return_index=True)[1])]
-        landmarks, measurements = landmarks[kept], measurements[kept]
-        pose = move_poses(change, message.pose)
-        row = self.add_keyframe(message.time_s, pose, map_id, landmarks, measurements)
-        self.rows[message.keyframe_id] = row
-        self.keyframe_ids = grown(self.keyframe_ids, row + 1)
-        self.keyframe_ids[row] = message.keyframe_id
-        self.motions[row] = message.motion
-        self.motions[row, :3] = rotate(change[:3, :3], message.motion[:3])
-        seen = np.arange(self.slots(row).start, self.slots(row).stop)
-        described = kept < len(message.descriptors)
-        self.described = grown(self.described, self.slots(row).stop)
-        self.described[seen] = described
-        self.descriptors[seen[described]] = message.descriptors[kept[described]]
-        self._inherit_descriptors(seen[~described])
-        distances = message.distances[kept] * scale_of(change)
-        young = np.diff(self.sightings(landmarks)[1]) <= _YOUNG_SIGHTINGS
-        stale = young & (pixel_errors(self.in_observer(seen), measurements) > _STALE_PX)
-        placed = (distances > 0) & (stale | ~self.located[landmarks])
-        points = rays_of(measurements[placed]) * distances[placed, None]
-        self.positions[landmarks[placed]] = transform(pose, points)
-        self.located[landmarks[placed]] = True
-        return row
+        self.landmark_ids = np.zeros(0, dtype=np.int64)  # on the device that reported it
+        self.homes = np.zeros(0, dtype=np.int32)  # the keyframe that it first came with
 
-    def _inherit_descriptors(self, seen: Array) -> None:
-        """Give observations that came without a descriptor that of their landmark's last one."""
-        sightings, starts = self.sightings(self.observed[seen])
-        again = np.diff(starts) > 1
-        heirs, previous = seen[again], sightings[starts[:-1][again] + 1]
-        self.descriptors[heirs] = self.descriptors[previous]
-        self.described[heirs] = self.described[previous]
+    @property
+    def observation_count(self) -> int:
+        return int(self._starts[self.keyframe_count])
 
-    def _placement(self, message: KeyframeMessage) -> tuple[Array, int]:
-        """Our world from the device's, near this keyframe, and the map that it joins."""
-        anchor = self.rows.get(message.anchor_id)
-        if anchor is None:
-            if message.upright:
-                self.upright_maps.add(message.map_id)
-            return np.eye(4), message.map_id
-        map_id = int(self.map_ids[anchor])
-        sounded = [self._landmark_rows.get(each, -1) for each in message.anchor_landmarks.tolist()]
-        rows = np.array([self.survivor(row) for row in sounded])
-        scale = 1.0
-        if not self.rig.measures_depth:
-            scale = relative_scale(self, anchor, rows, message.anchor_distances)
-        if message.upright and map_id not in self.upright_maps:
-            theirs_from_ours = similarity_between(self.poses[anchor], message.anchor_pose, scale)
-            self._turn_upright(map_id, theirs_from_ours, message.motion[3:])
-            return np.eye(4), map_id
-        return similarity_between(message.anchor_pose, self.poses[anchor], 1 / scale), map_id
+    def new_landmarks(self, ids: Array) -> Array:
+        """Rows for landmarks that come with the next keyframe."""
+        rows = self.landmark_count + np.arange(len(ids))
+        self.landmark_count += len(ids)
+        self._grow(("landmark_ids", "homes"), self.landmark_count)
+        self.landmark_ids[rows], self.homes[rows] = ids, self.keyframe_count
+        return rows
 
-    def _turn_upright(self, map_id: int, change: Array, bias: Array) -> None:
-        rows = self.keyframes_of(map_id)
-        self.move(rows, change)
-        self.motions[rows, 3:] = bias
-        times_s = self.times_s[rows] - self.times_s[rows[0]]
-        if len(rows) > 1 and np.diff(times_s).min() > 0:
-            self.motions[rows, :3] = np.gradient(self.poses[rows, :3, 3], times_s, axis=0)
-        self.upright_maps.add(map_id)
+    def register(self, row: int, device: Device, keyframe_id: int, name: int) -> Array:
+        """Say whose the keyframe is that was just added; return its observations."""
+        slots = self.slots(row)
+        self._grow(("owners", "keyframe_ids", "names", "held", "changed"), row + 1)
+        self._grow(("described", "origins"), slots.stop)
+        self.owners[row], self.keyframe_ids[row], self.names[row] = device.index, keyframe_id, name
+        device.rows[keyframe_id] = row
+        return np.arange(slots.start, slots.stop)
 
-    def _rows_for(self, ids: Array) -> Array:
-        known = self._landmark_rows
-        rows = np.array([known.setdefault(each, len(known)) for each in ids.tolist()], dtype=int)
-        self.landmark_ids = grown(self.landmark_ids, len(known))
-        self.landmark_ids[rows] = ids
-        self.landmark_count = len(known)
-        return np.array([self.survivor(row) for row in rows.tolist()], dtype=np.int64)
+    def _grow(self, arrays: tuple[str, ...], rows: int) -> None:
+        for name in arrays:
+            setattr(self, name, grown(getattr(self, name), rows))
 
-    def survivor(self, landmark: int) -> int:
-        """The landmark that stands for this one after all fusions."""
-        while landmark in self._fused_into:
-            landmark = self._fused_into[landmark]
-        return landmark
+    def in_time_order(self, keyframes: Array) -> Array:
+        """Device by device, since each has its own clock. Saved ones are in that order already."""
+        times_s = np.where(self.held[keyframes], keyframes, self.times_s[keyframes])
+        return keyframes[np.lexsort((times_s, self.owners[keyframes]))]
 
-    def fuse(self, duplicate: int, kept: int) -> None:
-        duplicate, kept = self.survivor(duplicate), self.survivor(kept)
-        if duplicate != kept:
-            super().fuse(duplicate, kept)
-            self._fused_into[duplicate] = kept
+    def device_at(self, keyframe: int) -> Device:
+        return self.devices[self.owners[keyframe]]
+
+    def lens_at(self, keyframe: int) -> Lens:
+        return self.device_at(keyframe).lens
+
+    def pixels(self, keyframe: int, seen: Array) -> Array:
+        """Where observations of one keyframe are in its image."""
+        return self.lens_at(keyframe).camera.project(rays_of(self.measurements[seen]))
+
+    def own_keyframes(self, device: Device, map_id: int | None = None) -> Array:
+        """A device's keyframes in time order: all, or those in one map."""
+        wanted = self.owners[: self.keyframe_count] == device.index
+        if map_id is not None:
+            wanted &= self.map_ids[: self.keyframe_count] == map_id
+        return self.in_time_order(np.flatnonzero(wanted))
+
+    def maps_of(self, device: Device) -> list[int]:
+        return list(np.unique(self.map_ids[self.own_keyframes(device)]).tolist())
+
+    def members(self, map_id: int) -> list[Device]:
+        """The devices that have keyframes in a map."""
+        owners = self.owners[np.flatnonzero(self.map_ids[: self.keyframe_count] == map_id)]
+        return [self.devices[index] for index in np.unique(owners).tolist()]
+
+    def founder(self, map_id: int) -> Device:
+        """The device whose world a map is in."""
+        return self.devices[map_id >> _FOUNDER_BIT]
+
+    def root(self, map_id: int) -> int:
+        """The keyframe that keeps a map's world in place."""
+        return int(self.own_keyframes(self.founder(map_id), map_id)[0])
+
+    def label(self, map_id: int) -> str:
+        """The name of a map's world, for people."""
+        return f"{self.founder(map_id).name}/{map_id % (1 << _FOUNDER_BIT)}"
+
+    def grade(self, map_id: int) -> Grade:
+        if map_id in self.upright_maps:
+            return Grade.UPRIGHT
+        return Grade.METRES if map_id in self.metric_maps else Grade.SHAPE
+
+    def own_grade(self, keyframe: int) -> Grade:
+        """What a keyframe's own sensor tells. A single camera drifts in scale in any map."""
+        rig, grade = self.device_at(keyframe).rig, self.grade(int(self.map_ids[keyframe]))
+        if self.held[keyframe] or (rig.imu is not None and grade == Grade.UPRIGHT):
+            return grade
+        return Grade.METRES if rig.measures_depth else Grade.SHAPE
 
     def is_upright(self, keyframe: int) -> bool:
-        return int(self.map_ids[keyframe]) in self.upright_maps
+        """Whether its own device knows its map to be upright."""
+        return self.own_grade(keyframe) == Grade.UPRIGHT
 
-    def is_in_metres(self, keyframe: int) -> bool:
-        return self.rig.measures_depth or self.is_upright(keyframe)
+    def is_pinned(self, landmarks: Array) -> Array:
+        """Which landmarks are of a saved map."""
+        return self.held[self.homes[landmarks]]
 
     def described_in(self, keyframes: Array | int, located: bool = True) -> Array:
         """The observations of keyframes that have a descriptor."""
         seen = self.seen_by(keyframes, located)
         return seen[self.described[seen]]
+
+    def move(self, keyframes: Array, similarities: Array) -> Array:
+        """As a map does, but saved landmarks stay."""
+        seen = self.landmarks_of(keyframes if self.held_maps else keyframes[:0])
+        pinned = seen[self.is_pinned(seen)]
+        before = self.positions[pinned]
+        landmarks = super().move(keyframes, similarities)
+        self.positions[pinned] = before
+        return landmarks
+
+    def survivor(self, landmark: int) -> int:
+        """The landmark that stands for this one after all fusions."""
+        while landmark in self.fused_into:
+            landmark = self.fused_into[landmark]
+        return landmark
+
+    def survivors(self, landmarks: Array) -> Array:
+        return np.array([self.survivor(each) for each in landmarks.tolist()], dtype=np.int64)
+
+    def fuse(self, duplicate: int, kept: int) -> None:
+        """A saved landmark is always the one that is kept."""
+        duplicate, kept = self.survivor(duplicate), self.survivor(kept)
+        if self.held[self.homes[duplicate]]:
+            duplicate, kept = kept, duplicate
+        if duplicate != kept and not self.held[self.homes[duplicate]]:
+            super().fuse(duplicate, kept)
+            self.fused_into[duplicate] = kept
+
+    def untie(self, keyframes: Array) -> None:
+        """Take back the ties and fusions between keyframes that are no longer in one map.
+
+        Their observations go back to the landmarks that they came with, rejected ones too.
+        """
+        maps = self.map_ids
+        self.ties = [(one, other) for one, other in self.ties if maps[one] == maps[other]]
+        links = np.array(list(self.fused_into.items()), dtype=np.int64).reshape(-1, 2)
+        freed = links[maps[self.homes[links[:, 0]]] != maps[self.homes[links[:, 1]]], 0]
+        were = self.survivors(freed)
+        self.positions[freed], self.located[freed] = self.positions[were], self.located[were]
+        for landmark in freed.tolist():
+            del self.fused_into[landmark]
+        parted = np.zeros(self.landmark_count, dtype=bool)
+        parted[freed] = parted[were] = True
+        for row in keyframes.tolist():
+            landmarks, observed = self.survivors(self.origins[self.slots(row)]), self.observed
+            due = np.zeros(len(landmarks), dtype=bool)
+            due[np.unique(landmarks, return_index=True)[1]] = True
+            back = parted[landmarks]
+            observed[self.slots(row)][back] = np.where(due, landmarks, -1)[back]
+        self.relink()
+
+    def restore(self, arrays: dict[str, Array], counts: Array, landmarks: int) -> None:
+        """Take over arrays by their names; `counts` are each keyframe's observations."""
+        self.keyframe_count, self.landmark_count = len(counts), landmarks
+        for name, values in arrays.items():
+            setattr(self, name, values.astype(getattr(self, name).dtype, order="C"))
+        self._starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+        self.observers = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        self.alive = np.ones(len(counts), dtype=bool)
+        self._reserve(len(counts), len(self.observers))
+        self.relink()
+
+    def relink(self) -> None:
+        """Make each landmark's list of observations anew, from `observed`."""
+        seen = np.flatnonzero(self.observed[: self.observation_count] >= 0)
+        seen = seen[np.argsort(self.observed[seen], kind="stable")]
+        landmarks = self.observed[seen]
+        self._earlier[seen] = np.where(np.diff(landmarks, prepend=-1) == 0, np.roll(seen, 1), -1)
+        last = np.diff(landmarks, append=-1) != 0
+        self._latest[:] = -1
+        self._latest[landmarks[last]] = seen[last]
+        self.located &= self._latest >= 0

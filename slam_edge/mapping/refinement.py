@@ -1,62 +1,145 @@
-"""Bundle adjustment on the edge: around new keyframes, or over a whole map."""
+"""Bundle adjustment on the edge: around new keyframes, over one device's, or over a whole map."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.optimise.bundle import Factors
-from slam_core.optimise.factors import InertialFactors, OdometryFactors, whole_map_factors
+from slam_core.optimise.factors import InertialFactors, OdometryFactors, OriginPrior
 from slam_core.optimise.map_bundle import Adjustment
-from slam_core.sensors.rig import Rig
+from slam_core.optimise.ordering import narrow_order
+from slam_edge.mapping.devices import Device
 from slam_edge.mapping.global_map import GlobalMap
 
 _WINDOW_KEYFRAMES = 20  # free, besides the new ones
 _WINDOW_FIXED = 25
 _WEAK_SHARED = 40  # neighbours in time with fewer landmarks in common lean on the device's poses
+# The work of a bundle grows with the square of a landmark's views, and what they add shrinks. So
+# only this many devices are optimised together in one place, and further ones against them.
+CROWD = 3
+_CROWDED_LANDMARKS = 15  # that a crowd sees, which put a keyframe in its place
 
 
-def adjust_whole(
-    world: GlobalMap, map_id: int, samples: Array, rig: Rig, iterations: int, tolerance: float
-) -> Array:
-    """Optimise every keyframe of a map; return them."""
-    rows = world.keyframes_of(map_id)
-    if map_id in world.upright_maps:
-        adjustment = Adjustment(world, rows, rows[:0], inertial=True)
-        factors = whole_map_factors(adjustment.bundle, adjustment.times_s, samples, rig)
-    else:
-        adjustment, factors = Adjustment(world, rows[1:], rows[:1]), []
-    adjustment.run(iterations, factors + _odometry(world, adjustment), tolerance)
-    adjustment.remove_outliers()
-    return rows
+class Effort(NamedTuple):
+    iterations: int
+    tolerance: float
 
 
-def adjust_around(world: GlobalMap, new: Array, samples: Array, rig: Rig) -> Array:
-    """Optimise keyframes of one map and those most tied to them; return all that moved."""
-    rows = world.keyframes_of(int(world.map_ids[new[0]]))
-    free = np.union1d(new, _most_tied(world, new, _WINDOW_KEYFRAMES))
-    free = free[free != rows[0]]
+_WINDOW, ROUTINE, THOROUGH = Effort(4, 3e-3), Effort(6, 1e-3), Effort(10, 1e-4)
+
+
+def adjust_whole(world: GlobalMap, map_id: int, effort: Effort) -> None:
+    """Optimise every keyframe of a map that may move."""
+    core, guests = _core_and_guests(world, map_id)
+    _adjust_devices(world, map_id, core, effort, lead=True)
+    for guest in guests:
+        _adjust_devices(world, map_id, [guest], effort, lead=False)
+
+
+def adjust_device(world: GlobalMap, map_id: int, device: Device, effort: Effort) -> None:
+    """Optimise one device's keyframes of a map. What the others see stays."""
+    _adjust_devices(world, map_id, [device], effort, lead=False)
+
+
+def adjust_around(world: GlobalMap, new: Array) -> None:
+    """Optimise keyframes of one device and map, and those of its own that are most tied to them."""
+    map_id, device = int(world.map_ids[new[0]]), world.device_at(new[0])
+    rows = world.own_keyframes(device, map_id)
+    owners, held = world.owners[: world.keyframe_count], world.held[: world.keyframe_count]
+    free = np.union1d(new, _most_tied(world, new, _WINDOW_KEYFRAMES, owners == device.index))
+    free = free[free != world.root(map_id)]
     is_free = np.isin(rows, free)
     beside = rows[~is_free & (np.convolve(is_free, [1, 1, 1])[1:-1] > 0)]
-    fixed = np.union1d(beside, _most_tied(world, free, _WINDOW_FIXED))
-    adjustment = Adjustment(world, free, fixed, world.is_upright(rows[0]))
-    factors = _odometry(world, adjustment)
-    if adjustment.bundle.motions is not None:
-        factors.append(InertialFactors(adjustment.bundle, adjustment.times_s, samples, rig))
-    adjustment.run(4, factors, tolerance=3e-3)
+    fixed = np.union1d(beside, _most_tied(world, free, _WINDOW_FIXED, ~held))
+    inertial = [device] if world.is_upright(new[0]) else []
+    adjustment = Adjustment(world, free, fixed, bool(inertial))
+    _run(world, adjustment, _inertial(world, adjustment, inertial), _WINDOW)
+    world.changed[new] = True
+
+
+def _core_and_guests(world: GlobalMap, map_id: int) -> tuple[list[Device], list[Device]]:
+    """The devices to optimise together, and those that are mostly where a crowd of them is."""
+    founder, members = world.founder(map_id), world.members(map_id)
+    members = [founder] * (map_id not in world.held_maps) + [
+        each for each in members if each is not founder
+    ]
+    if len(members) <= CROWD:
+        return members, []
+    core: list[Device] = []
+    guests: list[Device] = []
+    viewers = np.zeros(world.landmark_count, dtype=np.int32)
+    for device in members:
+        rows = world.own_keyframes(device, map_id)
+        seen = world.seen_by(rows)
+        crowded = world.observers[seen[viewers[world.observed[seen]] >= CROWD]]
+        if (np.bincount(crowded) >= _CROWDED_LANDMARKS).sum() > len(rows) / 2:
+            guests.append(device)
+        else:
+            core.append(device)
+            viewers[world.observed[seen]] += 1
+    return core, guests
+
+
+def _adjust_devices(
+    world: GlobalMap, map_id: int, devices: list[Device], effort: Effort, lead: bool
+) -> None:
+    """Devices that `lead` may move the landmarks that they share with the others."""
+    if not devices:
+        return
+    own = {each: world.own_keyframes(each, map_id) for each in devices}
+    inertial = [each for each in devices if world.is_upright(own[each][0])]
+    rows, root = np.concatenate(list(own.values())), world.root(map_id)
+    is_fixed = (rows == root) & (world.founder(map_id) not in inertial)
+    adjustment = Adjustment(world, rows[~is_fixed], rows[is_fixed], bool(inertial))
+    bundle, factors = adjustment.bundle, _inertial(world, adjustment, inertial)
+    for first in (own[each][0] for each in inertial):
+        camera = int(np.flatnonzero(adjustment.keyframes == first)[0])
+        factors.append(OriginPrior(world.poses[root] if first == root else None, camera))
+    views = np.diff(bundle.starts)
+    if lead:
+        bundle.free_points = views > 1
+    else:
+        bundle.free_points &= views == np.diff(world.sightings(adjustment.landmarks)[1])
+    _run(world, adjustment, factors, effort, reorder=len(devices) > 1)
+    world.changed[rows] = True
+
+
+def _run(
+    world: GlobalMap,
+    adjustment: Adjustment,
+    factors: list[Factors],
+    effort: Effort,
+    reorder: bool = False,
+) -> None:
+    bundle = adjustment.bundle
+    bundle.free_points &= ~world.is_pinned(adjustment.landmarks)
+    if reorder:
+        bundle.order = narrow_order(bundle)
+    adjustment.run(effort.iterations, _odometry(world, adjustment) + factors, effort.tolerance)
     adjustment.remove_outliers()
-    return np.union1d(free, new)
+    world.changed[adjustment.keyframes[bundle.free_cameras]] = True
 
 
-def _most_tied(world: GlobalMap, keyframes: Array, count: int) -> Array:
+def _most_tied(world: GlobalMap, keyframes: Array, count: int, eligible: Array) -> Array:
     """The other keyframes that see the most of these keyframes' landmarks."""
     seen, _ = world.sightings(world.landmarks_of(keyframes))
-    shared = np.bincount(world.observers[seen], minlength=world.keyframe_count)
+    shared = np.bincount(world.observers[seen], minlength=world.keyframe_count) * eligible
     shared[keyframes] = 0
     best = np.argsort(-shared, kind="stable")[:count]
     return best[shared[best] > 0]
 
 
+def _inertial(world: GlobalMap, adjustment: Adjustment, devices: list[Device]) -> list[Factors]:
+    bundle, owners = adjustment.bundle, world.owners[adjustment.keyframes]
+    return [
+        InertialFactors(bundle, adjustment.times_s, own.imu.samples, own.rig, owners == own.index)
+        for own in devices
+    ]
+
+
 def _odometry(world: GlobalMap, adjustment: Adjustment) -> list[Factors]:
-    bundle = adjustment.bundle
+    bundle, owners = adjustment.bundle, world.owners[adjustment.keyframes]
     # Landmarks that each camera shares with the one before it.
     keys = np.repeat(np.arange(len(bundle.points)), np.diff(bundle.starts)) * (
         len(bundle.poses) + 1
@@ -64,6 +147,7 @@ def _odometry(world: GlobalMap, adjustment: Adjustment) -> list[Factors]:
     keys = np.sort(keys + bundle.cameras)
     following = keys[1:][np.diff(keys) == 1] % (len(bundle.poses) + 1)
     weak = np.bincount(following, minlength=len(bundle.poses))[1:] < _WEAK_SHARED
+    weak &= owners[1:] == owners[:-1]
     first = np.flatnonzero(weak & (bundle.free_cameras[1:] | bundle.free_cameras[:-1]))
     if not len(first):
         return []

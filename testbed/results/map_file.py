@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.sensors.lens import rays_of
 from testbed.errors import InputError
 from testbed.results.folder import replacing
 
@@ -19,32 +18,13 @@ FORMAT = 1
 
 def save_map(edge: "EdgeSlam", folder: Path) -> None:
     """Write both files."""
-    world = edge.world
-    keyframes = world.in_time_order(np.arange(world.keyframe_count))
-    landmarks, seen = world.landmarks_of(keyframes), world.seen_by(keyframes)
-    observed = np.searchsorted(landmarks, world.observed[seen])
-    landmark_maps = np.zeros(len(landmarks), dtype=np.int64)
-    landmark_maps[observed] = world.map_ids[world.observers[seen]]
-    pixels = world.lens.camera.project(rays_of(world.measurements[seen]))
-    _write_arrays(
-        folder / "map.npz",
-        format=FORMAT,
-        metric_maps=np.array(sorted(world.upright_maps), dtype=np.int64),
-        keyframe_ids=world.keyframe_ids[keyframes],
-        keyframe_maps=world.map_ids[keyframes],
-        keyframe_times_s=world.times_s[keyframes],
-        world_from_camera=world.poses[keyframes],
-        velocities=world.motions[keyframes, :3],
-        biases=world.motions[keyframes, 3:],
-        landmark_positions=world.positions[landmarks],
-        landmark_maps=landmark_maps,
-        observation_keyframes=np.argsort(keyframes)[world.observers[seen]].astype(np.int32),
-        observation_landmarks=observed.astype(np.int32),
-        observation_pixels=pixels.astype(np.float32),
-        observation_descriptors=world.descriptors[seen],
-    )
-    largest = max(world.separate_maps(), key=lambda each: len(world.keyframes_of(each)), default=0)
-    _write_ply(folder / "map.ply", world.positions[landmarks[landmark_maps == largest]])
+    from slam_edge.storing.saved_map import map_arrays
+
+    arrays = map_arrays(edge.atlas, edge.device)
+    _write_arrays(folder / "map.npz", format=FORMAT, **arrays)
+    maps, sizes = np.unique(arrays["keyframe_maps"], return_counts=True)
+    in_largest = arrays["landmark_maps"] == (maps[sizes.argmax()] if len(maps) else 0)
+    _write_ply(folder / "map.ply", arrays["landmark_positions"][in_largest])
 
 
 def load_map(path: Path) -> dict[str, Array]:

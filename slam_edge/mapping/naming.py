@@ -1,0 +1,55 @@
+"""The ids under which a device knows the edge's landmarks.
+
+Its own keep the ids that it gave them. Another's is 2**31 plus its row. Rows made since the last
+saved state are made again after a restart, so such an id also holds the count of restarts.
+"""
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_edge.mapping.devices import Device
+from slam_edge.mapping.global_map import GlobalMap
+
+FIRST_FOREIGN_ID = 1 << 31
+_ROWS = 1 << 27
+_ERAS = FIRST_FOREIGN_ID // _ROWS
+
+
+def ids_for(world: GlobalMap, device: Device, landmarks: Array) -> Array:
+    """The id with which the device last reported each landmark, or else a foreign one."""
+    eras = np.where(landmarks < world.restored_landmarks, 0, world.restarts % _ERAS)
+    ids = FIRST_FOREIGN_ID + _ROWS * eras + landmarks
+    seen, starts = world.sightings(landmarks)
+    own = np.flatnonzero(world.owners[world.observers[seen]] == device.index)
+    which, latest = np.unique(np.searchsorted(starts, own, "right") - 1, return_index=True)
+    ids[which] = world.landmark_ids[world.origins[seen[own[latest]]]]
+    return ids
+
+
+def ids_in(world: GlobalMap, keyframe: int, landmarks: Array) -> Array:
+    """The ids with which a keyframe reported landmarks; zero for any that it does not see."""
+    slots = world.slots(keyframe)
+    which, slot = np.nonzero(landmarks[:, None] == world.observed[slots])
+    ids = np.zeros(len(landmarks), dtype=np.int64)
+    ids[which] = world.landmark_ids[world.origins[slots][slot]]
+    return ids
+
+
+def reported_rows(device: Device, ids: Array) -> Array:
+    """The rows, before any fusion, of ids that the device has reported; -1 for the others."""
+    return np.array([device.landmarks.get(each, -1) for each in ids.tolist()], dtype=np.int64)
+
+
+def given_rows(world: GlobalMap, ids: Array) -> Array:
+    """The rows of foreign ids that this edge can have given; -1 for the others."""
+    eras, rows = np.divmod(ids.astype(np.int64) - FIRST_FOREIGN_ID, _ROWS)
+    limits = np.where(
+        eras == world.restarts % _ERAS, world.landmark_count, world.restored_landmarks
+    )
+    return np.where((eras >= 0) & (rows < limits), rows, -1)
+
+
+def rows_of(world: GlobalMap, device: Device, ids: Array) -> Array:
+    """The landmarks that now stand for a device's ids; -1 for unknown ones."""
+    rows = reported_rows(device, ids)
+    return world.survivors(np.where(rows >= 0, rows, given_rows(world, ids)))

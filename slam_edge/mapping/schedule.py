@@ -1,0 +1,52 @@
+"""Decides how much of a map to optimise, so that the cost a keyframe stays flat."""
+
+from slam_core.arrays import Array
+from slam_edge.mapping.devices import Device
+from slam_edge.mapping.global_map import GlobalMap
+from slam_edge.mapping.refinement import (
+    CROWD,
+    ROUTINE,
+    THOROUGH,
+    Effort,
+    adjust_around,
+    adjust_device,
+    adjust_whole,
+)
+
+_GROWTH = 1.3  # a whole map is optimised each time that it has grown by this factor
+
+
+class Schedule:
+    def __init__(self, world: GlobalMap) -> None:
+        self._world = world
+        self._sizes: dict[tuple[int, bool, Effort], int] = {}  # when last optimised whole
+
+    def grow(self, new: Array) -> None:
+        """After new keyframes of one device and map: around them, unless the whole is due."""
+        map_id = int(self._world.map_ids[new[0]])
+        if self._has_grown(map_id, ROUTINE):
+            self.whole(map_id)
+        else:
+            adjust_around(self._world, new)
+
+    def settle(self, map_id: int, device: Device, final: bool = False) -> None:
+        """After a device's loop, merge or end. In a map of many, each cannot have the whole."""
+        effort = THOROUGH if final else ROUTINE
+        if len(self._world.members(map_id)) <= CROWD or self._has_grown(map_id, effort):
+            self.whole(map_id, effort)
+        else:
+            adjust_device(self._world, map_id, device, effort)
+
+    def whole(self, map_id: int, effort: Effort = ROUTINE) -> None:
+        adjust_whole(self._world, map_id, effort)
+        for each in (ROUTINE, effort):
+            self._sizes[self._key(map_id, each)] = self._size(map_id)
+
+    def _has_grown(self, map_id: int, effort: Effort) -> bool:
+        return self._size(map_id) >= _GROWTH * self._sizes.get(self._key(map_id, effort), 0)
+
+    def _key(self, map_id: int, effort: Effort) -> tuple[int, bool, Effort]:
+        return map_id, map_id in self._world.upright_maps, effort
+
+    def _size(self, map_id: int) -> int:
+        return int((~self._world.held[self._world.keyframes_of(map_id)]).sum())

@@ -1,0 +1,1 @@
+"""Keeps the devices of one map tied together, and parts those that should not be."""

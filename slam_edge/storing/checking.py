@@ -1,0 +1,47 @@
+"""Checks stored arrays before any kernel indexes with them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.errors import SlamError
+
+# For each array its kinds of number, as NumPy's letters, and its shape. A word in a shape is a
+# length that all arrays with that word share.
+Shapes = Mapping[str, tuple[str, tuple[int | str, ...]]]
+
+
+def check_shapes(arrays: Mapping[str, Array], shapes: Shapes) -> dict[str, int]:
+    """Return the named lengths. Raises SlamError."""
+    lengths: dict[str, int] = {}
+    for name, (kinds, shape) in shapes.items():
+        if name not in arrays:
+            raise SlamError(f"it has no array {name}")
+        array = arrays[name]
+        wanted = [
+            lengths.setdefault(size, found) if isinstance(size, str) else size
+            for size, found in zip(shape, array.shape, strict=False)
+        ]
+        if array.ndim != len(shape) or list(array.shape) != wanted:
+            raise SlamError(f"{name} has the shape {array.shape}, which does not fit {shape}")
+        if array.dtype.kind not in kinds:
+            raise SlamError(f"{name} cannot be of the type {array.dtype}")
+        if array.dtype.kind == "f" and not np.isfinite(array).all():
+            raise SlamError(f"{name} holds a number that is not finite")
+    return lengths
+
+
+def check_range(name: str, values: Array, end: int, begin: int = 0) -> None:
+    """Raises SlamError unless all values are from `begin` and below `end`."""
+    if values.size and not begin <= int(values.min()) <= int(values.max()) < end:
+        raise SlamError(f"{name} holds a number outside {begin} to {end - 1}")
+
+
+def check_rigid(name: str, poses: Array) -> None:
+    """Raises SlamError unless all are rotations with shifts."""
+    rotations = poses[:, :3, :3]
+    is_rigid = np.allclose(rotations @ rotations.transpose(0, 2, 1), np.eye(3), atol=1e-4)
+    is_rigid = is_rigid and np.allclose(poses[:, 3], (0, 0, 0, 1))
+    if not (is_rigid and (np.linalg.det(rotations) > 0).all()):
+        raise SlamError(f"{name} holds a matrix that is not a rigid pose")
