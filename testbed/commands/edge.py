@@ -39,7 +39,7 @@ def command(
     as_json: options.Json = False,
     supervised: Annotated[bool, typer.Option("--supervised", hidden=True)] = False,
 ) -> None:
-    """Serve devices until Ctrl-C: keep, optimise and save a map for each."""
+    """Serve devices until Ctrl-C: keep, optimise and save a map for each, or one for all."""
     from slam_core.sensors.rig import SENSORS
     from testbed.results.folder import check_folder_is_writable
     from testbed.runners.real_time import sockets
@@ -60,6 +60,10 @@ def command(
             "--make-keys DIR), or --insecure to serve anyone, unencrypted"
         )
     check_folder_is_writable(out)
+    if settings.map is not None:
+        from testbed.runners.keeping.saved import checked_map
+
+        checked_map(Path(settings.map))
     from testbed.runners.real_time.edge_process import run_edge
 
     if supervised:
@@ -71,4 +75,5 @@ def command(
         expected = [make_settings({"sensor": each, **most}) for each in sensors]
     result = run_edge(listen, keys, out, settings, expected=expected, supervised=supervised)
     say(f"Stopped. Refused messages: {result['refused_messages'] or 'none'}")
-    options.finish(result | {"status": "failed" if result["failures"] else "complete"}, as_json)
+    status = "failed" if result["failures"] or result["error"] else "complete"
+    options.finish(result | {"status": status}, as_json)

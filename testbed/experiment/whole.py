@@ -3,6 +3,7 @@
 import os
 import time
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 from testbed.experiment.conclusion import conclude
@@ -11,6 +12,7 @@ from testbed.results.folder import check_folder_is_free, claimed_folder
 from testbed.results.summary import summarise_devices, summarise_run
 from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import DeviceInputs, open_inputs
+from testbed.runners.keeping.saved import atlas_of_map, checked_map, unfit_for
 from testbed.settings.file import write_settings
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import stop_on_signals
@@ -35,8 +37,10 @@ def run_experiment(settings: RunSettings, started_s: float | None = None) -> dic
     check_can_watch(settings.view)
     for each in settings.each_device:
         check_codec(each)
+    if settings.map is not None:
+        checked_map(Path(settings.map))
     inputs = open_inputs(settings)
-    warnings = _warnings_of(settings, inputs)
+    warnings = _warnings_of(settings, inputs) + _warnings_of_saved_map(settings, inputs)
     for warning in warnings:
         say(f"warning: {warning}")
     prepare(inputs)
@@ -69,3 +73,15 @@ def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]
         if settings.network == "sim" and (own.settings.cpu or own.settings.memory_mb):
             warnings.append("sim applies NO CPU or memory limit; they need mininet, and root.")
     return list(dict.fromkeys(warnings))
+
+
+def _warnings_of_saved_map(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]:
+    """Loads the map as the edge will, so that a run refuses what its edge would."""
+    if settings.map is None:
+        return []
+    from testbed.runners.compiling import warm_up_edge
+
+    warm_up_edge(False, say)
+    atlas = atlas_of_map(Path(settings.map), settings.seed)
+    unfit = (own for own in inputs if not atlas.accepts(own.sequence.rig))
+    return [unfit_for(settings.map, own.name) for own in unfit]

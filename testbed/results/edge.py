@@ -1,24 +1,32 @@
-"""Writes what the edge holds of one device."""
+"""Writes what the edge holds: of one device, and of all together."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from slam_edge.serving.worker import MapWorker
 from testbed.results.folder import replacing, write_json
-from testbed.results.map_file import save_map
+from testbed.results.map_file import save_common_map
 from testbed.scoring.trajectory import Trajectory, write_tum
 
+if TYPE_CHECKING:
+    from slam_edge.atlas import Atlas
+    from slam_edge.slam import EdgeSlam
 
-def write_edge_results(folder: Path, worker: MapWorker) -> None:
-    """Write edge.tum, the map and, last, edge.json."""
+
+def write_view(folder: Path, slam: "EdgeSlam", finished: bool) -> None:
+    """Write a device's edge.tum and, last, its edge.json."""
     with replacing(folder / "edge.tum") as partial:
-        write_tum(partial, Trajectory(*worker.slam.trajectory()))
-    save_map(worker.slam, folder)
-    write_json(
-        folder / "edge.json",
-        {
-            "format": 1,
-            "finished": worker.finished,
-            "keyframe_ids": worker.slam.keyframe_ids(),
-            "statistics": worker.slam.statistics(),
-        },
-    )
+        write_tum(partial, Trajectory(*slam.trajectory()))
+    _write_figures(folder, finished, slam.statistics(), keyframe_ids=slam.keyframe_ids())
+
+
+def write_common_results(
+    folder: Path, atlas: "Atlas", merges: list[dict[str, Any]], finished: bool
+) -> None:
+    """Write the common map and its edge.json. The times of `merges` are on the edge's clock."""
+    save_common_map(atlas, folder)
+    _write_figures(folder, finished, {"maps": len(atlas.world.separate_maps()), "merges": merges})
+
+
+def _write_figures(folder: Path, finished: bool, statistics: dict[str, Any], **more: Any) -> None:
+    figures = {"format": 1, "finished": finished, **more, "statistics": statistics}
+    write_json(folder / "edge.json", figures)

@@ -1,48 +1,56 @@
 """The edge's map on disk: `map.npz`, which holds all of it, and `map.ply`, its point cloud."""
 
-import zipfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
+from testbed.results.array_file import read_arrays, write_arrays
 from testbed.results.folder import replacing
 
 if TYPE_CHECKING:
+    from slam_edge.atlas import Atlas
     from slam_edge.slam import EdgeSlam
 
-FORMAT = 1
+MAP, CLOUD = "map.npz", "map.ply"
+# In a common map the keyframes' ids repeat and their times are on several clocks, which a reader
+# of format 1 would not expect.
+OWN_FORMAT, COMMON_FORMAT = 1, 2
 
 
 def save_map(edge: "EdgeSlam", folder: Path) -> None:
-    """Write both files."""
-    from slam_edge.storing.saved_map import map_arrays
+    """Write both files, of a device that has its map to itself."""
+    _save(edge.atlas, folder, OWN_FORMAT)
 
-    arrays = map_arrays(edge.atlas, edge.device)
-    _write_arrays(folder / "map.npz", format=FORMAT, **arrays)
-    maps, sizes = np.unique(arrays["keyframe_maps"], return_counts=True)
-    in_largest = arrays["landmark_maps"] == (maps[sizes.argmax()] if len(maps) else 0)
-    _write_ply(folder / "map.ply", arrays["landmark_positions"][in_largest])
+
+def save_common_map(atlas: "Atlas", folder: Path) -> None:
+    """Write both files, of all devices and the map that they started from."""
+    _save(atlas, folder, COMMON_FORMAT)
 
 
 def load_map(path: Path) -> dict[str, Array]:
     """The arrays of a `map.npz`, by name."""
-    try:
-        with np.load(path, allow_pickle=False) as stored:
-            arrays = dict(stored)
-        version = int(arrays["format"])
-    except (OSError, EOFError, ValueError, TypeError, KeyError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: not a saved map ({error})") from error
-    if version != FORMAT:
-        raise InputError(f"{path}: map format {version}, but this version reads {FORMAT}")
+    arrays = read_arrays(path, "a saved map")
+    version = arrays.get("format")
+    if version is None or version.ndim or version.dtype.kind not in "iu":
+        raise InputError(f"{path}: not a saved map, as it has no whole number called format")
+    if version not in (OWN_FORMAT, COMMON_FORMAT):
+        raise InputError(
+            f"{path}: map format {version}, but this version reads up to {COMMON_FORMAT}"
+        )
     return arrays
 
 
-def _write_arrays(path: Path, **arrays: Any) -> None:
-    with replacing(path) as partial:
-        np.savez(partial, **arrays)
+def _save(atlas: "Atlas", folder: Path, version: int) -> None:
+    from slam_edge.storing.saved_map import map_arrays
+
+    arrays = map_arrays(atlas)
+    write_arrays(folder / MAP, {"format": version, **arrays})
+    numbers, counts = np.unique(arrays["keyframe_maps"], return_counts=True)
+    largest = numbers[counts.argmax()] if len(numbers) else 0
+    _write_ply(folder / CLOUD, arrays["landmark_positions"][arrays["landmark_maps"] == largest])
 
 
 def _write_ply(path: Path, points: Array) -> None:

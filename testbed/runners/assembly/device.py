@@ -55,7 +55,7 @@ def _keyframe_device(
     backlog = Backlog(
         slam, selector, own.keyframe_bytes, own.upload_fraction, own.reading, own.slot
     )
-    hello = wire.encode_hello(name, encode_rig(rig))
+    hello = wire.encode_hello(name, encode_rig(rig), [wire.Topic.REGION.ability])
     uplink = KeyframeSender(hello, session, backlog, estimator, own.window)
     return KeyframeDevice(slam, uplink, time.perf_counter)
 

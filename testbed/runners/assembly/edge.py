@@ -2,6 +2,7 @@
 
 import importlib
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from slam_core.errors import MessageError, SlamError
@@ -11,7 +12,7 @@ from slam_core.protocol.payloads import decode_rig
 from testbed.runners.assembly.lone import lone_device, map_worker
 
 if TYPE_CHECKING:
-    from slam_edge.serving.server import MakeWorker
+    from slam_edge.atlas import Atlas
     from slam_edge.serving.worker import Worker
 
 _WORKER_MODULES = (
@@ -23,20 +24,31 @@ _WORKER_MODULES = (
 )
 
 
-def worker_maker(interval_s: float, seed: int) -> "MakeWorker":
-    """What the edge calls for each device that says hello."""
+def worker_maker(interval_s: float, seed: int) -> "Callable[..., Worker]":
+    """What the edge calls for each device that says hello. Its map goes into `atlas`, if given."""
     for module in _WORKER_MODULES:  # now, so that no device waits for them
         importlib.import_module(module)
 
-    def make_worker(name: str, setup: bytes, kind: wire.RecordKind, *_: object) -> "Worker":
-        if kind == wire.RecordKind.HELLO:
-            return map_worker(name, decode_rig(setup), interval_s, seed)
-        return _frame_worker(name, decode_request(setup), interval_s, seed)
+    def make_worker(
+        name: str,
+        setup: bytes,
+        kind: wire.RecordKind,
+        session: int = 0,
+        abilities: frozenset[str] = frozenset(),
+        atlas: "Atlas | None" = None,
+    ) -> "Worker":
+        if kind != wire.RecordKind.HELLO:
+            return _frame_worker(name, decode_request(setup), interval_s, seed, atlas)
+        # A device of the first release declares nothing, and cannot follow a map's new number.
+        joining = {"atlas": atlas, "session": session, "renames": bool(abilities)}
+        return map_worker(name, decode_rig(setup), interval_s, seed, **joining)
 
     return make_worker
 
 
-def _frame_worker(name: str, request: Request, interval_s: float, seed: int) -> "Worker":
+def _frame_worker(
+    name: str, request: Request, interval_s: float, seed: int, atlas: "Atlas | None"
+) -> "Worker":
     from slam_core.protocol.codecs import CODECS, FrameDecoder
     from slam_edge.serving.frame_worker import FrameWorker
 
@@ -44,7 +56,9 @@ def _frame_worker(name: str, request: Request, interval_s: float, seed: int) -> 
         raise MessageError(f"the edge knows the codecs {', '.join(CODECS)}, and no other")
     try:
         decoder = FrameDecoder(request.rig, request.codec)
-        whole, global_map = lone_device(name, request.rig, request.tracking, interval_s, seed)
+        whole, global_map = lone_device(
+            name, request.rig, request.tracking, interval_s, seed, atlas=atlas, renames=True
+        )
     except SlamError as error:  # It lacks PyAV, or the device's selector.
         raise MessageError(f"on the edge, {error}") from error
     return FrameWorker(name, whole, global_map, decoder, time.perf_counter)

@@ -1,7 +1,7 @@
 """Wires the two halves of the SLAM, and the whole of it in one place."""
 
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from slam_core.protocol.frames import TrackerSettings
 
@@ -25,18 +25,20 @@ def device_slam(rig: "Rig", tracking: TrackerSettings) -> "DeviceSlam":
     )
 
 
-def map_worker(name: str, rig: "Rig", interval_s: float, seed: int) -> "MapWorker":
+def map_worker(name: str, rig: "Rig", interval_s: float, seed: int, **joining: Any) -> "MapWorker":
+    """`joining` tells `EdgeSlam` of an atlas that it shares, or carries on."""
     from slam_edge.serving.worker import MapWorker
     from slam_edge.slam import EdgeSlam
 
-    return MapWorker(name, EdgeSlam(rig, seed=seed), interval_s, time.perf_counter)
+    slam = EdgeSlam(rig, seed=seed, name=name, **joining)
+    return MapWorker(name, slam, interval_s, time.perf_counter)
 
 
 def lone_device(
-    name: str, rig: "Rig", tracking: TrackerSettings, interval_s: float, seed: int
+    name: str, rig: "Rig", tracking: TrackerSettings, interval_s: float, seed: int, **joining: Any
 ) -> "tuple[LoneDevice, MapWorker]":
     """The whole SLAM: on the device with `--offload none`, and on the edge with `frames`."""
     from slam_device.offloading.none import LoneDevice
 
-    worker = map_worker(name, rig, interval_s, seed)
+    worker = map_worker(name, rig, interval_s, seed, **joining)
     return LoneDevice(device_slam(rig, tracking), worker, time.perf_counter), worker

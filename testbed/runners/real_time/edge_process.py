@@ -1,7 +1,6 @@
 """The edge as a process: on a real machine, or on its host under `mininet`."""
 
 import contextlib
-import itertools
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,13 +8,12 @@ from typing import Any
 import zmq
 
 from slam_core.jobs import Job
-from slam_core.protocol.wire import RecordKind
-from slam_edge.serving.server import MakeWorker
 from slam_edge.serving.worker import Worker
 from testbed.errors import InputError
-from testbed.runners.assembly import check_codec, worker_maker
+from testbed.runners.assembly import check_codec
 from testbed.runners.compiling import warm_up_all, warm_up_edge
-from testbed.runners.keeping.maps import MapKeeper
+from testbed.runners.keeping.edge import EdgeKeeper
+from testbed.runners.keeping.saved import unfit_for
 from testbed.runners.real_time.control import Supervisor
 from testbed.runners.real_time.edge_loop import RealTimeEdge
 from testbed.runners.real_time.sockets import edge_socket
@@ -28,51 +26,65 @@ from testbed.system.usage import Usage, prepare_for_real_time
 # Arrival times are read in Python, so this is how late a busy map can make each of them.
 _SWITCH_INTERVAL_S = 0.0002
 
-# How often an edge on its own saves a map that has grown. Under a runner it saves at the end.
+# How often an edge saves a map that has grown, for the edge that follows if it is killed.
 SAVE_INTERVAL_S = 10.0
 
 
-class _Maps:
-    """Makes each device's worker, and keeps its map where it overwrites none."""
+class _Serving:
+    """Says who comes and goes, and saves a device's map when it has finished."""
 
-    def __init__(self, out: Path, make_worker: MakeWorker, save_interval_s: float | None) -> None:
+    def __init__(self, out: Path, settings: RunSettings, supervised: bool) -> None:
         self.usage: Usage | None = None
         self.saved: list[str] = []
-        self._out = out
-        self._make_worker = make_worker
-        self._save_interval_s = save_interval_s
-        self._keepers: dict[Worker, MapKeeper] = {}
+        self._keeper = EdgeKeeper(out, settings, SAVE_INTERVAL_S, in_a_run=supervised)
+        self._saved_map = settings.map
+        if (common := self._keeper.common) and common.is_resumed:
+            keyframes = common.atlas.world.keyframe_count
+            say(f"Carrying on from the {keyframes} keyframes of the common map in {out}")
 
-    def make(self, name: str, setup: bytes, kind: RecordKind, *more: Any) -> Worker:
-        worker = self._make_worker(name, setup, kind, *more)
-        self._keepers[worker] = MapKeeper(self._free_folder(name), worker, self._save_interval_s)
+    def make(self, *hello: Any) -> Worker:
+        worker = self._keeper.make(*hello)
         self.usage = self.usage or Usage()
-        say(f"{name} has connected")
+        slam, common = worker.map.slam, self._keeper.common
+        kept = len(slam.keyframe_ids())
+        say(f"{worker.name} has connected" + f"; {kept} saved keyframes are its own" * bool(kept))
+        if common and self._saved_map and not common.atlas.accepts(slam.rig):
+            say(f"warning: {unfit_for(self._saved_map, worker.name)}")
         return worker
 
     def keep_up(self, worker: Worker, job: Job, now_s: float) -> None:
-        self._keepers[worker].keep_up(job, now_s)
+        self._keeper.keep_up(worker, job, now_s)
         if job is worker.map and job.finished:
-            self.finish(worker)
+            self._finish(worker)
+            if self._keeper.common:
+                self._keeper.common.save_now()
 
-    def finish(self, worker: Worker) -> None:
-        keeper = self._keepers[worker]
+    def close(self) -> str | None:
+        """Save everything for the last time; returns why the common map could not be."""
+        for worker in self._keeper.maps:
+            self._finish(worker)
+        if failure := self._keeper.close():
+            say(failure)
+        elif common := self._keeper.common:
+            self.saved.append(str(common.folder))
+            say(f"The common map is saved in {common.folder}")
+        return failure
+
+    def _finish(self, worker: Worker) -> None:
+        keeper = self._keeper.maps[worker]
         if keeper.is_finished:
             return
         keeper.finish()
         if worker.failure is not None:
             say(f"{worker.name}: {worker.failure}")
             return
-        self.saved.append(str(keeper.folder))
         keyframes = len(worker.map.slam.keyframe_ids())
+        if self._keeper.common:
+            say(f"{worker.name}: {keyframes} keyframes in the common map")
+            return
+        self.saved.append(str(keeper.folder))
         say(f"{worker.name}: {keyframes} keyframes saved in {keeper.folder}")
         del worker.map.slam  # An edge may run for days, and serve one device after another.
-
-    def _free_folder(self, name: str) -> Path:
-        taken = {keeper.folder for keeper in self._keepers.values()}
-        names = itertools.chain([name], (f"{name}.{number}" for number in itertools.count(2)))
-        folders = (self._out / each for each in names)
-        return next(each for each in folders if not (each in taken or (each / "edge.tum").exists()))
 
 
 def run_edge(
@@ -97,8 +109,7 @@ def run_edge(
                 check_codec(each)
         elif each.offload == "keyframes":
             warm_up_edge(each.inertial, announce)
-    make_worker = worker_maker(settings.edge_interval, settings.seed)
-    maps = _Maps(out, make_worker, None if supervised else SAVE_INTERVAL_S)
+    maps = _Serving(out, settings, supervised)
     prepare_for_real_time(_SWITCH_INTERVAL_S)
     with stop_on_signals() as stop, edge_socket(listen, keys) as socket:
         make_folder(out)
@@ -110,12 +121,12 @@ def run_edge(
         try:
             edge.run()
         finally:
-            for worker in edge.server.workers:
-                maps.finish(worker)
+            error = maps.close()
         result = {
             **(maps.usage or Usage()).so_far(),
             "refused_messages": dict(edge.server.refused_messages),
             "maps": maps.saved,
+            "error": error,
             "failures": {each.name: each.failure for each in edge.server.workers if each.failure},
         }
         if supervisor:

@@ -19,6 +19,7 @@ from testbed.errors import RunError
 from testbed.results.device import recover_figures, save_link_record
 from testbed.results.summary import Outcome, device_status
 from testbed.runners.inputs import DeviceInputs
+from testbed.runners.keeping.saved import STATE
 from testbed.runners.real_time.control import Child
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import STOP_CHECK_S, Stop
@@ -204,6 +205,11 @@ class _Emulation:
         edge = self._edge.result or {}
         if not edge and self._edge not in never_started:
             self.outcome.error = f"the edge {_how_it_ended(self._edge)}; see edge.log"
+        elif edge.get("error"):
+            self.outcome.error = edge["error"]
+        if edge:  # Its maps are saved, and no edge follows it.
+            for path in (self._folder / STATE, *self._folder.glob(f"device-*/{STATE}")):
+                path.unlink(missing_ok=True)
         self.outcome.edge = {key: edge.get(key) for key in ("cpu_s", "peak_rss_mb")} | {
             "refused_messages": edge.get("refused_messages"),
             "restarts": self._edge_restarts,

@@ -3,20 +3,17 @@
 import math
 import time
 from pathlib import Path
-from typing import Any
 
 from netem.sim import SimLink
-from slam_core.protocol.wire import RecordKind
 from slam_edge.serving.server import EdgeServer
-from slam_edge.serving.worker import Worker
 from testbed.results.device import save_link_record
 from testbed.results.summary import Outcome
-from testbed.runners.assembly import make_device, make_estimator, worker_maker
+from testbed.runners.assembly import make_device, make_estimator
 from testbed.runners.compiling import warm_up_all
 from testbed.runners.feed import Feed, progress_of
 from testbed.runners.inputs import DeviceInputs
 from testbed.runners.keeping.device import DeviceKeeper
-from testbed.runners.keeping.maps import MapKeeper
+from testbed.runners.keeping.edge import EdgeKeeper
 from testbed.runners.sim.event_loop import SimulatedDevice, Simulation
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import Stop
@@ -46,18 +43,9 @@ def run(
         start_s = own.settings.start_delay
         keepers.append(DeviceKeeper(folder / own.name, device, feed, own.trace, start_s))
         devices.append(SimulatedDevice(device, feed, link.connect(), keepers[-1], start_s))
-    make_worker = worker_maker(settings.edge_interval, settings.seed)
-    maps: dict[Worker, MapKeeper] = {}
-
-    def make_kept_worker(name: str, setup: bytes, kind: RecordKind, *more: Any) -> Worker:
-        worker = make_worker(name, setup, kind, *more)
-        maps[worker] = MapKeeper(folder / name, worker)
-        return worker
-
-    server = EdgeServer(1, make_kept_worker)
-    simulation = Simulation(
-        devices, server, lambda worker, job, now_s: maps[worker].keep_up(job, now_s)
-    )
+    edge = EdgeKeeper(folder, settings, None, in_a_run=True)
+    server = EdgeServer(1, edge.make)
+    simulation = Simulation(devices, server, edge.keep_up)
     shown_s = -math.inf
 
     def show_progress() -> None:
@@ -79,10 +67,8 @@ def run(
     peak = {"peak_rss_mb": usage.so_far()["peak_rss_mb"]}
     show_progress()
 
-    failures: dict[str, str | None] = {}
-    for worker in server.workers:
-        maps[worker].finish()
-        failures[worker.name] = worker.failure
+    outcome.error = edge.close()
+    failures = {worker.name: worker.failure for worker in server.workers}
     for own, each, keeper, link in zip(inputs, devices, keepers, links, strict=True):
         known = keeper.finish(each.error or failures.get(own.name), each.finished)
         save_link_record(folder / own.name, own.on_own_clock(link.record(simulation.now_s)), known)

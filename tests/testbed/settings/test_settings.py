@@ -121,3 +121,13 @@ def test_saved_settings_repeat_the_run_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir("/")
     expected = {"sequence": folder, "out": None, "local_keyframes": 10, "fixed_keyframes": 9}
     assert load_settings(tmp_path / "config.toml", {}) == make_settings(values | expected)
+
+
+def test_a_common_map_that_cannot_work_is_refused():
+    with pytest.raises(InputError, match="shared_map needs an edge"):
+        make_settings({"shared_map": True, "offload": "none"})
+    with pytest.raises(InputError, match="--own-maps cannot go with map"):
+        load_settings(None, {"map": "map.npz", "shared_map": False})
+    one_sends = {"devices": 2, "offload": "none", "device": {2: {"offload": "frames"}}}
+    devices = make_settings({"map": "map.npz", **one_sends}).each_device
+    assert [each.reaches_the_edge for each in devices] == [False, True]
