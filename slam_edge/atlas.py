@@ -82,23 +82,19 @@ class Atlas:
 
     def _weld(self, row: int) -> Weld:
         welded = weld(self.world, row)
-        if welded.partner is not None:
-            self.world.ties.append((welded.partner, row))
+        for partner in welded.partners:
+            self.world.ties.append((partner, row))
         return welded
 
     def _seek(self, row: int, welded: Weld) -> Search:
         """Look for a keyframe's place, and act on what is found or missed."""
         world, seed = self.world, int(self._random.integers(2**31))
         search = detect_loop(world, self.places, row, self._allowed(row), seed)
-        agreeing, loop = welded.partner, search.loop
-        if loop is not None:
-            self._close(loop)
-            if world.owners[loop.match] != world.owners[row]:
-                agreeing = loop.match
-        if agreeing is not None:
-            self.trust.agree(row, agreeing)
-        elif loop is None:
-            self._doubt(row, [*search.misplaced, *([] if welded.twin is None else [welded.twin])])
+        agreeing = welded.partners[:]
+        if search.loop is not None:
+            self._close(search.loop)
+            agreeing.append(search.loop.match)
+        self._judge(row, agreeing, [*search.misplaced, *welded.strangers])
         return search
 
     def _allowed(self, row: int) -> Array:
@@ -136,10 +132,10 @@ class Atlas:
         """Tie one side of a merge to the other wherever else they meet."""
         for row in rows.tolist():
             welded = self._weld(row)
-            if welded.partner is not None:
-                self.trust.agree(row, welded.partner)
-            elif welded.twin is not None:  # It has drifted, or the merge is wrong.
+            if welded.strangers:  # It has drifted, or the merge is wrong.
                 self.world.device_at(row).again.append(row)
+            else:
+                self._judge(row, welded.partners, [])
 
     def _note_merge(self, loop: Loop, moved: Array) -> None:
         world = self.world
@@ -161,16 +157,18 @@ class Atlas:
         name, label = world.device_at(row).name, world.label(int(world.map_ids[row]))
         self.events.append(Event(kind, name, other.name, float(world.times_s[row]), label, names))
 
-    def _doubt(self, row: int, others: list[int]) -> None:
-        """Count a keyframe against another device's, which it should match or cannot be near."""
+    def _judge(self, row: int, agreeing: list[int], disagreeing: list[int]) -> None:
+        """Count a keyframe once for or against each other device of its map that it met."""
         world = self.world
-        for other in others:
-            if world.map_ids[other] == world.map_ids[row] and (
-                world.owners[other] != world.owners[row]
-            ):
-                if against := self.trust.disagree(row, other):
-                    self._undo(row, world.device_at(other), against)
-                return
+        counted = {world.owners[row]}
+        for other in [*agreeing, *disagreeing]:
+            if world.owners[other] in counted or world.map_ids[other] != world.map_ids[row]:
+                continue
+            counted.add(world.owners[other])
+            if other in agreeing:
+                self.trust.agree(row, other)
+            elif against := self.trust.disagree(row, other):
+                self._undo(row, world.device_at(other), against)
 
     def _undo(self, row: int, other: Device, against: list[int]) -> None:
         """Part a keyframe's device from another. What else it was tied to is sought again."""

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from slam_core.arrays import Array, grown
+from slam_core.arrays import Array
 from slam_core.map import Map
 from slam_core.sensors.lens import Lens, rays_of
 from slam_edge.mapping.devices import Device
@@ -30,6 +30,10 @@ class GlobalMap(Map):
 
     Every observation remembers the landmark that it came with, so fusions can be taken back.
     """
+
+    _OF_KEYFRAMES = (*Map._OF_KEYFRAMES, "owners", "keyframe_ids", "names", "held", "changed")
+    _OF_OBSERVATIONS = (*Map._OF_OBSERVATIONS, "described", "origins")
+    _OF_LANDMARKS = (*Map._OF_LANDMARKS, "landmark_ids", "homes")
 
     def __init__(self) -> None:
         super().__init__()
@@ -62,22 +66,16 @@ class GlobalMap(Map):
         """Rows for landmarks that come with the next keyframe."""
         rows = self.landmark_count + np.arange(len(ids))
         self.landmark_count += len(ids)
-        self._grow(("landmark_ids", "homes"), self.landmark_count)
+        self._reserve(self.keyframe_count, self.observation_count)
         self.landmark_ids[rows], self.homes[rows] = ids, self.keyframe_count
         return rows
 
     def register(self, row: int, device: Device, keyframe_id: int, name: int) -> Array:
         """Say whose the keyframe is that was just added; return its observations."""
         slots = self.slots(row)
-        self._grow(("owners", "keyframe_ids", "names", "held", "changed"), row + 1)
-        self._grow(("described", "origins"), slots.stop)
         self.owners[row], self.keyframe_ids[row], self.names[row] = device.index, keyframe_id, name
         device.rows[keyframe_id] = row
         return np.arange(slots.start, slots.stop)
-
-    def _grow(self, arrays: tuple[str, ...], rows: int) -> None:
-        for name in arrays:
-            setattr(self, name, grown(getattr(self, name), rows))
 
     def in_time_order(self, keyframes: Array) -> Array:
         """Device by device, since each has its own clock. Saved ones are in that order already."""

@@ -16,33 +16,48 @@ from slam_edge.mapping.global_map import GlobalMap
 # Two views are as unlike as their distance, over the scene's, plus the angle between them.
 _NEAR_VIEW = 1.0
 _SAME_VIEW = 0.3
-_VIEWS = 4
-MIN_TIED = 15  # landmarks in common that show two keyframes to agree
+_DEVICES = 2  # whose views a keyframe is compared with
+_VIEWS = 3  # of each
+_MIN_TIED = 15  # landmarks in common that show two keyframes to agree
 _FUSED_PX = 2.0
 _MIN_IN_VIEW = 60  # landmarks that each of two keyframes needs for their disagreement to count
 
 
 class Weld(NamedTuple):
-    partner: int | None = None  # the other device's keyframe that it now shares most with
-    twin: int | None = None  # one that has the same view if the map is right
+    """Keyframes of other devices, at most one of each."""
+
+    partners: list[int]  # that it now shares landmarks with
+    strangers: list[int]  # that have the same view if the map is right, and share none
 
 
 def weld(world: GlobalMap, keyframe: int) -> Weld:
     """Fuse the keyframe's landmarks with those of the others' most similar views."""
     views, unlike = _similar_views(world, keyframe)
+    welded = Weld([], [])
     if not len(views):
-        return Weld()
-    fit = fit_near(world, keyframe, world.described_in(views), world.poses[keyframe])
-    if len(fit.seen) >= MIN_TIED and fit.share >= MIN_INLIER_SHARE:
-        own = world.observed[fit.seen]
-        new = (own != fit.landmarks) & (fit.errors_px < _FUSED_PX)
-        new &= ~np.isin(fit.landmarks, world.observed[world.slots(keyframe)])
-        for duplicate, kept in zip(own[new].tolist(), fit.landmarks[new].tolist(), strict=True):
-            world.fuse(duplicate, kept)
+        return welded
+    owners = world.owners[views]
+    nearest = np.sort(np.unique(owners, return_index=True)[1])[:_DEVICES].tolist()
+    for view in nearest:
+        _fuse_with(world, keyframe, views[owners == owners[view]][:_VIEWS])
     others, shared = world.covisible(keyframe)
-    partners = others[(shared >= MIN_TIED) & (world.owners[others] != world.owners[keyframe])]
-    is_twin = unlike[0] < _SAME_VIEW and _could_match(world, keyframe, int(views[0]))
-    return Weld(int(partners[0]) if len(partners) else None, int(views[0]) if is_twin else None)
+    for view in nearest:
+        tied = others[(shared >= _MIN_TIED) & (world.owners[others] == owners[view])]
+        if len(tied):
+            welded.partners.append(int(tied[0]))
+        elif unlike[view] < _SAME_VIEW and _could_match(world, keyframe, int(views[view])):
+            welded.strangers.append(int(views[view]))
+    return welded
+
+
+def _fuse_with(world: GlobalMap, keyframe: int, views: Array) -> None:
+    fit = fit_near(world, keyframe, world.described_in(views), world.poses[keyframe])
+    if len(fit.seen) >= _MIN_TIED and fit.share >= MIN_INLIER_SHARE:
+        new = ~np.isin(fit.landmarks, world.observed[world.slots(keyframe)])
+        new &= fit.errors_px < _FUSED_PX
+        pairs = np.column_stack([world.observed[fit.seen], fit.landmarks])
+        for duplicate, kept in pairs[new].tolist():
+            world.fuse(duplicate, kept)
 
 
 def _similar_views(world: GlobalMap, keyframe: int) -> tuple[Array, Array]:
@@ -55,7 +70,7 @@ def _similar_views(world: GlobalMap, keyframe: int) -> tuple[Array, Array]:
     unlike = np.linalg.norm(world.poses[rows, :3, 3] - pose[:3, 3], axis=1)
     unlike /= max(world.scene_distance(keyframe), 1e-9)
     unlike += np.linalg.norm(world.poses[rows, :3, 2] - pose[:3, 2], axis=1)
-    best = np.argsort(unlike, kind="stable")[:_VIEWS]
+    best = np.argsort(unlike, kind="stable")
     best = best[unlike[best] < _NEAR_VIEW]
     return rows[best], unlike[best]
 

@@ -46,6 +46,11 @@ _OTHERS: Shapes = {
     "imu": ("f", ("samples", 7)),  # of all devices, one after the other
     "notes": ("u", ("bytes",)),  # the rest, as JSON
 }
+_OF_SAVED_MAP: Shapes = {
+    "saved_device_names": ("U", ("devices",)),
+    "saved_keyframe_devices": ("i", ("keyframes",)),
+    "saved_observation_pixels": ("f", ("observations", 2)),
+}
 _MAP_SETS = ("upright_maps", "metric_maps", "held_maps")
 _SAVED = "saved_"  # before the names of `GlobalMap.saved`
 
@@ -101,7 +106,9 @@ def atlas_from_state(arrays: Mapping[str, Array], *, seed: int) -> Atlas:
     world.restore(contents, arrays["observation_counts"], lengths["landmarks"])
     world.fused_into = dict(arrays["fusions"].tolist())
     world.ties = [(one, other) for one, other in arrays["ties"].tolist()]
-    world.saved = {name[len(_SAVED) :]: arrays[name] for name in arrays if name.startswith(_SAVED)}
+    if arrays["held"].any():
+        _check_saved(arrays)
+        world.saved = {name.removeprefix(_SAVED): arrays[name] for name in _OF_SAVED_MAP}
     try:
         _take_notes(atlas, json.loads(arrays["notes"].tobytes()), arrays["imu"])
         check_range("owners", arrays["owners"], len(atlas.devices))
@@ -136,6 +143,15 @@ def _check_rows(arrays: Mapping[str, Array], lengths: dict[str, int]) -> None:
         survivors = survivors[survivors]
     if np.isin(survivors, arrays["fusions"][:, 0]).any():
         raise SlamError("fusions go round in a circle")
+
+
+def _check_saved(arrays: Mapping[str, Array]) -> None:
+    lengths = check_shapes(arrays, _OF_SAVED_MAP)
+    check_range("saved_keyframe_devices", arrays["saved_keyframe_devices"], lengths["devices"])
+    held = np.flatnonzero(arrays["held"])
+    is_whole = arrays["observation_counts"][held].sum() == lengths["observations"]
+    if not (is_whole and np.array_equal(held, np.arange(lengths["keyframes"]))):
+        raise SlamError("the arrays of its saved map do not fit the keyframes that are held")
 
 
 def _take_notes(atlas: Atlas, notes: dict[str, Any], samples: Array) -> None:
