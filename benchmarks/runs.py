@@ -5,9 +5,24 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Clip(NamedTuple):
+    """A recording's folder under DATA, and the sensors that it has."""
+
+    folder: str
+    sensors: tuple[str, ...]
+
 
 MH_05 = "euroc/MH_05_clip"
+CLIPS = {
+    "MH_05": Clip(MH_05, ("mono", "mono-inertial")),
+    "MH_01": Clip("euroc/MH_01_clip", ("mono", "mono-inertial", "stereo", "stereo-inertial")),
+    "KITTI_00": Clip("kitti/sequences/00", ("mono",)),
+    "freiburg1_xyz": Clip("tum-rgbd/rgbd_dataset_freiburg1_xyz", ("mono", "rgbd")),
+    "HoloLens": Clip("hololens", ("mono", "rgbd")),
+}
 
 
 def run(sequence: Path | str, *options: object) -> dict[str, Any]:

@@ -1,0 +1,115 @@
+"""ORB-SLAM3 and AdaptSLAM in turn, in real time, on every recorded clip and sensor.
+
+sudo python -m benchmarks.peer DATA VOCABULARY [--trials 3] [--only MH_05]
+
+VOCABULARY is ORB-SLAM3's ORBvoc.txt, or a file of that format, which may be packed with xz.
+"""
+
+import argparse
+import json
+import lzma
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from benchmarks.runs import CLIPS, MH_05, print_header, print_row, run
+from benchmarks.yardstick import yardstick_ms
+
+_LONGEST_S = 1800
+Figures = dict[str, Any]
+
+
+def ours(sequence: Path, sensor: str, trial: int) -> Figures:
+    """CPU time and memory are those of the device and the edge together."""
+    link = ("--network", "mininet", "--trace", "100mbit")
+    summary = run(sequence, *link, "--sensor", sensor, "--seed", trial)
+    device, edge = summary["devices"][0], summary["edge"]
+    return {
+        **{key: device[key] for key in ("frames", "tracked_frames", "all_frames_score")},
+        **{key: device[key] + edge[key] for key in ("cpu_s", "peak_rss_mb")},
+        "ate_m": device["ate_m"]["final"],
+        "tracking_ms": device["latency_ms"]["tracking"]["mean"],
+    }
+
+
+def theirs(sequence: Path, sensor: str, vocabulary: Path) -> Figures | None:
+    """None if it crashed or hung."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "benchmarks.peer.orb_slam3"]
+        command += [str(sequence), sensor, str(vocabulary), folder]
+        try:
+            subprocess.run(command, capture_output=True, check=True, timeout=_LONGEST_S)
+        except subprocess.SubprocessError as error:
+            said = (getattr(error, "stderr", None) or b"").decode(errors="replace")[-300:]
+            print(f"{error}\n{said}", file=sys.stderr)
+            return None
+        return dict(json.loads(Path(folder, "figures.json").read_text()))
+
+
+def cells(trials: list[Figures | None], unit_ms: float) -> list[str]:
+    """Medians over the runs that gave a trajectory."""
+    done = [each for each in trials if each and each["ate_m"] is not None]
+    count = f"{len(done)} of {len(trials)}"
+    if not done:
+        return [count, *[""] * 6]
+    middle = {key: median(each[key] for each in done) for key in done[0]}
+    return [
+        count,
+        f"{middle['ate_m']:.3g}",
+        f"{middle['tracked_frames'] / middle['frames']:.1%}",
+        f"{middle['all_frames_score']:.2f}",
+        f"{middle['tracking_ms'] / unit_ms:.2f}",
+        f"{1000 * middle['cpu_s'] / middle['frames'] / unit_ms:.1f}",
+        f"{middle['peak_rss_mb']:.0f}",
+    ]
+
+
+def unpacked(vocabulary: Path, folder: Path) -> Path:
+    if vocabulary.suffix != ".xz":
+        return vocabulary
+    with lzma.open(vocabulary) as packed, (folder / "vocabulary.txt").open("wb") as text:
+        shutil.copyfileobj(packed, text)
+    return folder / "vocabulary.txt"
+
+
+def compare(data: Path, name: str, sensor: str, vocabulary: Path, trials: int) -> None:
+    sequence = data / CLIPS[name].folder
+    before_ms = yardstick_ms(data / MH_05, 4)
+    pairs = [
+        (ours(sequence, sensor, trial), theirs(sequence, sensor, vocabulary))
+        for trial in range(trials)
+    ]
+    unit_ms = (before_ms + yardstick_ms(data / MH_05, 4)) / 2
+    for system, runs in zip(("AdaptSLAM", "ORB-SLAM3"), zip(*pairs, strict=True), strict=True):
+        print_row(name, sensor, system, *cells(list(runs), unit_ms))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("vocabulary", type=Path)
+    parser.add_argument("--trials", type=int, default=3)
+    parser.add_argument("--only", nargs="+", choices=CLIPS, default=list(CLIPS))
+    arguments = parser.parse_args()
+    if find_spec("pyorbslam3") is None:
+        parser.error("pyorbslam3 is missing: pip install -e '.[benchmarks]'")
+    if not arguments.vocabulary.is_file():
+        parser.error(f"{arguments.vocabulary}: no such file")
+    print_header(
+        "Clip", "Sensor", "System", "Runs with a result", "ATE, m", "Frames with a pose",
+        "All-frames score", "Tracking, yardsticks", "CPU, yardsticks", "Memory, MiB",
+    )  # fmt: skip
+    with tempfile.TemporaryDirectory() as folder:
+        vocabulary = unpacked(arguments.vocabulary, Path(folder))
+        for name in arguments.only:
+            for sensor in CLIPS[name].sensors:
+                compare(arguments.data, name, sensor, vocabulary, arguments.trials)
+
+
+if __name__ == "__main__":
+    main()
