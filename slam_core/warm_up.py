@@ -9,14 +9,16 @@ from slam_core.optimise.map_bundle import Adjustment
 from slam_core.optimise.pose import refine_pose
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.imu import preintegrate
-from slam_core.sensors.lens import Lens
+from slam_core.sensors.lens import Lens, rays_of
 from slam_core.sensors.rig import ImuNoise
 
 
 def warm_up(inertial: bool) -> None:
     """Call each kernel once, on a map of one landmark."""
     world, one = Map(), np.array([0])
-    measurements = Lens(Camera(8, 8, 8.0, 8.0, 4.0, 4.0)).measure(np.full((1, 2), 4.0))
+    lens = Lens(Camera(8, 8, 8.0, 8.0, 4.0, 4.0))
+    measurements = lens.measure(np.full((1, 2), 4.0))
+    lens.project(rays_of(measurements))
     for time_s in (0.0, 1.0):
         world.add_keyframe(time_s, np.eye(4), 0, one, measurements)
     world.positions[0], world.located[0] = (0.0, 0.0, 1.0), True

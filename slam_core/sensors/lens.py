@@ -8,13 +8,13 @@ A feature on an edge is known less well along it. Its *shape* is one byte: the d
 edge in the upper four bits, and how little an error in that direction counts in the lower four.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.geometry import unit
-from slam_core.sensors.camera import Camera
+from slam_core.sensors.camera import Camera, Optics, pixel_of
 
 MEASUREMENT_SIZE = 7
 INVERSE_DEPTH, DEPTH_WEIGHT = 5, 6  # columns
@@ -51,15 +51,14 @@ class Lens:
         twist = np.arctan2(along_x[:, 1], along_x[:, 0])  # the image against the triangle's axes
         table = np.column_stack([points[:, :2], a, b, c, twist])
         table[~usable] = np.nan
-        self._table = table.reshape(len(rows), len(columns), 6)
+        self._table = table.reshape(len(rows), len(columns), 6).astype(np.float32)
         self._min_cosine = float(rays[usable, 2].min(initial=1.0))
 
     def measure(self, pixels: Array, shapes: Array | None = None) -> Array:
         """Measurements of pixels (n, 2), without depths; NaN outside the usable image."""
-        out = np.empty((len(pixels), 6))
-        _interpolate(self._table, np.ascontiguousarray(pixels, dtype=float), out)
+        out = _interpolate(self._table, np.array(pixels, dtype=float, order="C"))
         if shapes is not None:
-            a, b, c, twist = out[:, 2:].T
+            a, b, c, twist = out[:, 2:6].T
             angle = (shapes >> 4) * (np.pi / _SHAPE_STEPS) - twist
             cosine, sine, weight = np.cos(angle), np.sin(angle), 1 - (shapes & 15) / _SHAPE_STEPS
             along = weight * cosine * a, weight * (cosine * b + sine * c)
@@ -67,17 +66,14 @@ class Lens:
             first = np.hypot(along[0], across[0])
             second = (along[0] * along[1] + across[0] * across[1]) / first
             out[:, 2:5] = np.column_stack([first, second, weight * a * c / first])
-        return np.hstack([out[:, :5], 0 * out[:, :2]])  # NaN stays NaN
+        out[:, INVERSE_DEPTH] = out[:, DEPTH_WEIGHT]
+        return out
 
     def project(self, points: Array, margin_px: float = 0.0) -> tuple[Array, Array]:
         """Pixels of points in the camera's frame, and which of them are inside the image."""
-        # Far off the axis, distortion polynomials fold back into the image.
-        ahead = points[:, 2] > self._min_cosine * np.sqrt(np.einsum("ij,ij->i", points, points))
-        pixels = self.camera.project(np.where(ahead[:, None], points, (0.0, 0.0, 1.0)))
-        x, y = pixels.T
-        inside = (x >= margin_px) & (x <= self.camera.width - 1 - margin_px)
-        inside &= (y >= margin_px) & (y <= self.camera.height - 1 - margin_px)
-        return pixels, ahead & inside
+        last = self.camera.width - 1.0 - margin_px, self.camera.height - 1.0 - margin_px
+        points = np.array(points, dtype=float, order="C")
+        return _project(self.camera.optics, points, self._min_cosine, (float(margin_px), *last))
 
 
 @lru_cache(maxsize=8)
@@ -95,27 +91,66 @@ def encode_shapes(edge_angles: Array, weights: Array) -> Array:
 
 def rays_of(measurements: Array) -> Array:
     """Unit rays in the camera's frame."""
-    rays = measurements[:, :3].astype(float)
-    rays[:, 2] = 1.0
-    return unit(rays)
+    return _rays_of(np.array(measurements, dtype=float, order="C"))
 
 
 def pixel_errors(points: Array, measurements: Array) -> Array:
     """Reprojection errors of points in the camera's frame; infinite behind the camera."""
-    ahead = points[:, 2] > 1e-9
-    x, y = (points[:, :2] / np.where(ahead, points[:, 2], 1.0)[:, None] - measurements[:, :2]).T
-    a, b, c = measurements[:, 2:5].T
-    return np.where(ahead, np.hypot(a * x + b * y, c * y), np.inf)
+    points, measurements = (np.array(x, dtype=float, order="C") for x in (points, measurements))
+    if len(points) != len(measurements):
+        raise ValueError(f"{len(points)} points for {len(measurements)} measurements")
+    return _pixel_errors(points, measurements)
 
 
 @kernel
-def _interpolate(table: Array, pixels: Array, out: Array) -> None:
+def _interpolate(table: Array, pixels: Array) -> Array:
+    """The table's six columns, and one that is zero or else NaN as they are."""
+    out = np.empty((len(pixels), MEASUREMENT_SIZE))
     for i in range(len(pixels)):
         x, y = pixels[i, 0] / _GRID_PX, pixels[i, 1] / _GRID_PX
         inside = x >= 0 and y >= 0 and x < table.shape[1] - 1 and y < table.shape[0] - 1
         column, row = (int(x), int(y)) if inside else (0, 0)
         u, v = x - column, y - row
-        for k in range(table.shape[2]):
+        for k in range(6):
             top = (1 - u) * table[row, column, k] + u * table[row, column + 1, k]
             bottom = (1 - u) * table[row + 1, column, k] + u * table[row + 1, column + 1, k]
             out[i, k] = (1 - v) * top + v * bottom if inside else np.nan
+        out[i, DEPTH_WEIGHT] = np.nan if math.isnan(out[i, 0]) else 0.0
+    return out
+
+
+@kernel
+def _project(
+    optics: Optics, points: Array, min_cosine: float, bounds_px: tuple[float, float, float]
+) -> tuple[Array, Array]:
+    pixels, inside = np.empty((len(points), 2)), np.empty(len(points), dtype=np.bool_)
+    first, last_x, last_y = bounds_px
+    for i in range(len(points)):
+        x, y, z = points[i, 0], points[i, 1], points[i, 2]
+        # Far off the axis, distortion polynomials fold back into the image.
+        ahead = z > min_cosine * math.sqrt(x * x + y * y + z * z)
+        u, v = pixel_of(optics, x, y, z) if ahead else optics[1][2:]
+        pixels[i, 0], pixels[i, 1] = u, v
+        inside[i] = ahead and first <= u <= last_x and first <= v <= last_y
+    return pixels, inside
+
+
+@kernel
+def _rays_of(measurements: Array) -> Array:
+    rays = np.empty((len(measurements), 3))
+    for i in range(len(rays)):
+        x, y = measurements[i, 0], measurements[i, 1]
+        z = 1 / math.sqrt(x * x + y * y + 1)
+        rays[i, 0], rays[i, 1], rays[i, 2] = x * z, y * z, z
+    return rays
+
+
+@kernel
+def _pixel_errors(points: Array, measurements: Array) -> Array:
+    errors = np.empty(len(points))
+    for i in range(len(points)):
+        x = points[i, 0] / points[i, 2] - measurements[i, 0]
+        y = points[i, 1] / points[i, 2] - measurements[i, 1]
+        u, v = measurements[i, 2] * x + measurements[i, 3] * y, measurements[i, 4] * y
+        errors[i] = math.sqrt(u * u + v * v) if points[i, 2] > 1e-9 else np.inf
+    return errors

@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slam_core.arrays import Array
+from slam_core.arrays import Array, kernel
 from slam_core.geometry import invert, rotate, skew, unit
+from slam_core.optimise.dense import factor_in_place, solve_in_place
 from slam_core.sensors.lens import Lens, rays_of
 from slam_device.tracking.prediction import SHORTEST_STEP_S, twist_of
 from slam_device.tracking.tracks import Tracks
@@ -74,6 +75,7 @@ class SweptLens:
 class _Shot(NamedTuple):
     time_s: float
     step: Array  # from the frame before
+    twist: Array  # of that step
     ids: Array
     pixels: Array
     nearness: Array
@@ -110,9 +112,8 @@ class Shutter:
         if len(self._estimates) >= _MAX_ESTIMATES:
             return
         rows = tracks.located
-        self._shots.append(
-            _Shot(time_s, step, tracks.ids[rows], tracks.pixels[rows], tracks.nearness[rows])
-        )
+        seen = tracks.ids[rows], tracks.pixels[rows], tracks.nearness[rows]
+        self._shots.append(_Shot(time_s, step, twist_of(step), *seen))
         if len(self._shots) < 4:
             return
         estimate = self._estimate()
@@ -134,7 +135,7 @@ class Shutter:
             return None
         every = slice(None, None, -(-len(here) // _MAX_POINTS))
         here, there, lens = here[every], there[every], self._plain.lens
-        steps = [twist_of(each.step) for each in (first, second, latest)]
+        steps = [each.twist for each in (first, second, latest)]
         velocities = (
             (steps[0] + steps[1]) / (second.time_s - earliest.time_s),
             (steps[1] + steps[2]) / (latest.time_s - first.time_s),
@@ -167,17 +168,59 @@ def fit_beside_pose(
 
     It is a robust fit with a prior of `sigma` around zero. The covariance comes with it.
     """
-    across, count = skew(rays), causes.shape[2]
-    shifts = (nearness / max(float(nearness.mean()), 1e-12))[:, None, None] * np.eye(3)
-    design = across @ np.concatenate([causes, across, shifts], axis=2) * (focal_px / _ERROR_PX)
-    target = rotate(across, misses) * (focal_px / _ERROR_PX)
-    prior, weights = np.diag([sigma**-2] * count + [1.0] * 6), np.ones(len(rays))
-    for _ in range(3):
-        weighted = (design * weights[:, None, None]).reshape(-1, count + 6).T
-        covariance = np.linalg.inv(weighted @ design.reshape(-1, count + 6) + prior)
-        solution = covariance @ (weighted @ target.ravel())
-        weights = 1 / (1 + np.square(design @ solution - target).sum(axis=1) / 4)
-    return solution[:count], covariance[:count, :count]
+    shares = nearness / max(float(nearness.mean()), 1e-12)
+    arrays = (np.array(each, dtype=float, order="C") for each in (rays, shares, misses, causes))
+    design, count = _design(*arrays), causes.shape[2]
+    design *= focal_px / _ERROR_PX
+    solution, factor = _fit_robustly(design, np.array([sigma**-2] * count + [1.0] * 6))
+    inverse = np.linalg.inv(factor)[:, :count]
+    return solution[:count], inverse.T @ inverse
+
+
+@kernel
+def _design(rays: Array, shares: Array, misses: Array, causes: Array) -> Array:
+    """Each ray crossed with its causes, the effects of a turn and a shift, and its miss."""
+    count = causes.shape[2]
+    design = np.zeros((len(rays), 3, count + 7))
+    for n in range(len(rays)):
+        for i in range(3):
+            j, k = (i + 1) % 3, (i + 2) % 3
+            a, b, c = rays[n, i], rays[n, j], rays[n, k]
+            for cause in range(count):
+                design[n, i, cause] = b * causes[n, k, cause] - c * causes[n, j, cause]
+            design[n, i, count + i] = -b * b - c * c
+            design[n, i, count + j], design[n, i, count + k] = a * b, a * c
+            design[n, i, count + 3 + j], design[n, i, count + 3 + k] = -c * shares[n], b * shares[n]
+            design[n, i, count + 6] = b * misses[n, k] - c * misses[n, j]
+    return design
+
+
+@kernel
+def _fit_robustly(design: Array, prior: Array) -> tuple[Array, Array]:
+    """Cauchy-weighted least squares for the last column; also the Hessian's Cholesky factor."""
+    size = len(prior)
+    solution, hessian = np.zeros(size), np.zeros((size, size))
+    for attempt in range(3):
+        gradient, hessian = np.zeros(size), np.zeros((size, size))
+        for n in range(len(design)):
+            square = 0.0
+            for i in range(3 if attempt else 0):
+                miss = design[n, i, size]
+                for j in range(size):
+                    miss -= design[n, i, j] * solution[j]
+                square += miss * miss
+            for i in range(3):
+                for j in range(size):
+                    weighted = design[n, i, j] / (1 + square / 4)
+                    gradient[j] += weighted * design[n, i, size]
+                    for k in range(j + 1):
+                        hessian[j, k] += weighted * design[n, i, k]
+        for j in range(size):
+            hessian[j, j] += prior[j]
+        if factor_in_place(hessian):
+            solve_in_place(hessian, gradient)
+            solution = gradient
+    return solution, hessian
 
 
 def _drift(twist: Array, rays: Array, nearness: Array) -> Array:

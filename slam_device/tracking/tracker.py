@@ -17,10 +17,10 @@ from slam_device.tracking import search
 from slam_device.tracking.borrowed import Described, match_anywhere
 from slam_device.tracking.depth import measure_depths
 from slam_device.tracking.features import describe
+from slam_device.tracking.flow import build_pyramid
 from slam_device.tracking.frame import Frame
 from slam_device.tracking.frame_log import FrameLog
 from slam_device.tracking.keyframe_policy import KeyframePolicy
-from slam_device.tracking.patches import build_pyramid
 from slam_device.tracking.posing import MIN_POINTS, PoseFit
 from slam_device.tracking.prediction import Predictor
 from slam_device.tracking.shutter import Shutter, SweptLens

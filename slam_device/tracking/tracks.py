@@ -9,7 +9,7 @@ from slam_core.arrays import Array
 from slam_core.geometry import rotate, transform
 from slam_core.sensors.depth import has_depth, points_of
 from slam_core.sensors.lens import Lens, rays_of
-from slam_device.tracking import patches
+from slam_device.tracking import flow, patches
 from slam_device.tracking.features import detect_corners
 
 TARGET_TRACKS = 500
@@ -93,7 +93,7 @@ class Tracks:
             flowed[rows], pixels[rows], warps[rows], scores[rows], found[rows] = again
 
         if found.sum() < _POOR_SHARE * inside.sum():  # the guess may have been far off
-            shifted = self.pixels + patches.whole_image_shift(before, after)
+            shifted = self.pixels + flow.whole_image_shift(before, after)
             if np.linalg.norm(np.median(shifted - guesses, axis=0)) > _OTHER_GUESS_PX:
                 known = found.sum()
                 try_again(shifted)
@@ -102,7 +102,7 @@ class Tracks:
             # The guess was poor. The points that were found show by how much.
             try_again(guesses + np.median((pixels - guesses)[found], axis=0))
         missed = np.flatnonzero(~found)
-        pixels[missed], likeness = patches.refine_flow(
+        pixels[missed], likeness = flow.refine_flow(
             before[0], after[0], self.pixels[missed], flowed[missed]
         )
         warps[missed], scores[missed] = self.warps[missed], 0.0
@@ -116,7 +116,7 @@ class Tracks:
         self, before: list[Array], after: list[Array], guesses: Array
     ) -> tuple[Array, Array, Array, Array, Array]:
         """Where flow puts each point; the template's pixel, warp and score; whether they hold."""
-        flowed = patches.flow(before, after, self.pixels, guesses)
+        flowed = flow.flow(before, after, self.pixels, guesses)
         aligned = patches.align(after[0], self.templates, flowed, self.warps)
         return flowed, *aligned, fits(flowed, *aligned, MIN_CORRELATION)
 

@@ -12,7 +12,7 @@ from slam_core.geometry import (
     unit,
 )
 from slam_device.mapping import inertial_start
-from slam_device.tracking import features, patches
+from slam_device.tracking import features, flow, patches
 from slam_device.tracking.initialiser import Initialiser
 from slam_device.tracking.tracks import Tracks
 from tests import scenes
@@ -36,9 +36,7 @@ def test_patches_are_followed_through_shift_turn_zoom_and_exposure(image):
         cv2.warpAffine(image, warp, (640, 480), flags=cv2.INTER_CUBIC), alpha=0.6, beta=20
     )
     pixels = corners(image)
-    flowed = patches.flow(
-        patches.build_pyramid(image), patches.build_pyramid(after), pixels, pixels
-    )
+    flowed = flow.flow(flow.build_pyramid(image), flow.build_pyramid(after), pixels, pixels)
     warps = np.tile(np.eye(2), (len(pixels), 1, 1))
     found, _, scores = patches.align(after, patches.cut_templates(image, pixels), flowed, warps)
     errors = np.linalg.norm(found - pixels @ warp[:, :2].T - warp[:, 2], axis=1)

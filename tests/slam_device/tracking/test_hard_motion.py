@@ -8,7 +8,7 @@ import pytest
 
 from slam_core.geometry import exp_rotation, invert, make_pose, rotation_angle, transform
 from slam_core.sensors.lens import pixel_errors
-from slam_device.tracking import patches
+from slam_device.tracking import flow
 from slam_device.tracking.posing import PoseFit
 from slam_device.tracking.prediction import twist_of
 from slam_device.tracking.shutter import Shutter, SweptLens
@@ -83,9 +83,7 @@ def test_corners_are_followed_through_a_sudden_move():
     noise = np.random.default_rng(0).normal(size=(600, 900))
     wall = sum(cv2.GaussianBlur(noise, (0, 0), sigma) * sigma for sigma in (1.5, 4, 10))
     wall = np.clip(128 + 40 * wall / wall.std(), 0, 255).astype(np.uint8)
-    before, after = (
-        patches.build_pyramid(each) for each in (wall[:480, :640], wall[70:550, 170:810])
-    )
+    before, after = (flow.build_pyramid(each) for each in (wall[:480, :640], wall[70:550, 170:810]))
     tracks = TrackSource(LENS).beside(before[0])
     moved, _ = tracks.follow(before, after, LENS, np.eye(4))
     right = np.abs(moved.pixels + np.array([170, 70]) - tracks.pixels[moved.ids]).max(axis=1) < 0.2
