@@ -118,8 +118,7 @@ class Atlas:
             device.tally.loops_with_others += other is not device
         if not apart and other is device and np.ptp(world.times_s[pair]) >= _MIN_LOOP_S:
             device.tally.loops.append(world.times_s[pair].tolist())
-        for duplicate, kept in loop.duplicates.tolist():
-            world.fuse(duplicate, kept)
+        world.fuse_all(loop.duplicates)
         world.ties.append((loop.match, loop.keyframe))
         if apart:
             self._weld_overlap(min(sides, key=lambda rows: (world.held[rows].any(), len(rows))))

@@ -16,6 +16,7 @@ from slam_edge.mapping.global_map import GlobalMap
 _TABLES = DESCRIPTOR_BYTES // 2
 _MAX_DISTANCE_BITS = 45
 _VIEWS_AN_ENTRY = 5
+_MAX_VIEWS = 40  # of one landmark that are indexed, however many devices pass it
 _MAX_SCANNED = 60  # entries of one bucket; this bounds a query however large the map grows
 
 
@@ -51,7 +52,8 @@ class PlaceIndex:
         """Index every few views of each landmark: the views between look the same."""
         seen = world.described_in(keyframe)
         self._views = grown(self._views, world.landmark_count)
-        due = self._views[world.observed[seen]] % _VIEWS_AN_ENTRY == 0
+        views = self._views[world.observed[seen]]
+        due = (views % _VIEWS_AN_ENTRY == 0) & (views < _MAX_VIEWS)
         self._views[world.observed[seen]] += 1
         self.add(keyframe, world.descriptors[seen[due]])
 

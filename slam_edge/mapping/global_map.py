@@ -135,7 +135,7 @@ class GlobalMap(Map):
         """Whether its own device knows its map to be upright."""
         return self.own_grade(keyframe) == Grade.UPRIGHT
 
-    def is_pinned(self, landmarks: Array) -> Array:
+    def is_pinned(self, landmarks: Array | int) -> Array:
         """Which landmarks are of a saved map."""
         return self.held[self.homes[landmarks]]
 
@@ -162,14 +162,25 @@ class GlobalMap(Map):
     def survivors(self, landmarks: Array) -> Array:
         return np.array([self.survivor(each) for each in landmarks.tolist()], dtype=np.int64)
 
-    def fuse(self, duplicate: int, kept: int) -> None:
-        """A saved landmark is always the one that is kept."""
-        duplicate, kept = self.survivor(duplicate), self.survivor(kept)
-        if self.held[self.homes[duplicate]]:
-            duplicate, kept = kept, duplicate
-        if duplicate != kept and not self.held[self.homes[duplicate]]:
-            super().fuse(duplicate, kept)
-            self.fused_into[duplicate] = kept
+    def fuse_all(self, pairs: Array) -> None:
+        """Fuse each duplicate with the landmark beside it, which is kept. So is any saved one."""
+        gone = []
+        for pair in pairs.tolist():
+            duplicate, kept = sorted(map(self.survivor, pair), key=self.is_pinned)
+            if duplicate != kept and not self.is_pinned(duplicate):
+                self.fused_into[duplicate] = kept
+                gone.append(duplicate)
+        duplicates = np.array(gone, dtype=np.int64)
+        heirs = self.survivors(duplicates)
+        landmarks = np.concatenate([np.unique(heirs), duplicates])
+        seen, starts = self.sightings(landmarks)
+        fused = np.repeat(np.concatenate([np.unique(heirs), heirs]), np.diff(starts))
+        # A keyframe that saw both keeps one observation.
+        once = np.unique(fused * self.keyframe_count + self.observers[seen], return_index=True)[1]
+        self.observed[seen] = -1
+        self.observed[seen[once]] = fused[once]
+        self._latest[landmarks], self.located[duplicates] = -1, False
+        self._link(seen[once])
 
     def untie(self, keyframes: Array) -> None:
         """Take back the ties and fusions between keyframes that are no longer in one map.
@@ -208,10 +219,13 @@ class GlobalMap(Map):
     def relink(self) -> None:
         """Make each landmark's list of observations anew, from `observed`."""
         seen = np.flatnonzero(self.observed[: self.observation_count] >= 0)
-        seen = seen[np.argsort(self.observed[seen], kind="stable")]
+        self._latest[:] = -1
+        self._link(seen[np.argsort(self.observed[seen], kind="stable")])
+        self.located &= self._latest >= 0
+
+    def _link(self, seen: Array) -> None:
+        """Make the lists of these observations, which are grouped by landmark and then rising."""
         landmarks = self.observed[seen]
         self._earlier[seen] = np.where(np.diff(landmarks, prepend=-1) == 0, np.roll(seen, 1), -1)
         last = np.diff(landmarks, append=-1) != 0
-        self._latest[:] = -1
         self._latest[landmarks[last]] = seen[last]
-        self.located &= self._latest >= 0

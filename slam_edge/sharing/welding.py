@@ -39,10 +39,11 @@ def weld(world: GlobalMap, keyframe: int) -> Weld:
     owners = world.owners[views]
     nearest = np.sort(np.unique(owners, return_index=True)[1])[:_DEVICES].tolist()
     for view in nearest:
-        _fuse_with(world, keyframe, views[owners == owners[view]][:_VIEWS])
-    others, shared = world.covisible(keyframe)
-    for view in nearest:
-        tied = others[(shared >= _MIN_TIED) & (world.owners[others] == owners[view])]
+        # Through the first device's landmarks, it is usually tied to the next one's as well.
+        tied = _tied(world, keyframe, owners[view]) if view else views[:0]
+        if not len(tied):
+            _fuse_with(world, keyframe, views[owners == owners[view]][:_VIEWS])
+            tied = _tied(world, keyframe, owners[view])
         if len(tied):
             welded.partners.append(int(tied[0]))
         elif unlike[view] < _SAME_VIEW and _could_match(world, keyframe, int(views[view])):
@@ -50,14 +51,17 @@ def weld(world: GlobalMap, keyframe: int) -> Weld:
     return welded
 
 
+def _tied(world: GlobalMap, keyframe: int, owner: int) -> Array:
+    others, shared = world.covisible(keyframe)
+    return others[(shared >= _MIN_TIED) & (world.owners[others] == owner)]
+
+
 def _fuse_with(world: GlobalMap, keyframe: int, views: Array) -> None:
     fit = fit_near(world, keyframe, world.described_in(views), world.poses[keyframe])
     if len(fit.seen) >= _MIN_TIED and fit.share >= MIN_INLIER_SHARE:
         new = ~np.isin(fit.landmarks, world.observed[world.slots(keyframe)])
         new &= fit.errors_px < _FUSED_PX
-        pairs = np.column_stack([world.observed[fit.seen], fit.landmarks])
-        for duplicate, kept in pairs[new].tolist():
-            world.fuse(duplicate, kept)
+        world.fuse_all(np.column_stack([world.observed[fit.seen], fit.landmarks])[new])
 
 
 def _similar_views(world: GlobalMap, keyframe: int) -> tuple[Array, Array]:
