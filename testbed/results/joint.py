@@ -19,6 +19,7 @@ from testbed.scoring.joint import Paired, compare_jointly, paired, seen_from
 from testbed.scoring.trajectory import tum_text
 from testbed.scoring.worlds import scales_into_final
 
+_SAVED = "saved"  # the edge's name for whoever made the saved map
 STEP_S = 0.2  # between the rows of joint.csv
 COLUMNS = ("time_s", "observer", "observed", "distance_m", "live_error_m", "final_error_m")
 
@@ -168,6 +169,18 @@ def _spread(rows: list[dict[str, Any]], column: str) -> dict[str, Any]:
     errors_m = [row[column] for row in rows]
     figures = np.percentile(errors_m, (50, 95, 100)).tolist() if rows else [None] * 3
     return {"count": len(rows), **dict(zip(("p50", "p95", "max"), figures, strict=True))}
+
+
+def outside_the_saved_map(entries: list[dict[str, Any]]) -> list[str]:
+    """A warning for each device that the edge heard of, but did not place in that map."""
+    names = [
+        each["name"]
+        for each in entries
+        if each["offload"] != "none"
+        and (world := lookup(each, "edge_slam", "world"))
+        and not world.startswith(f"{_SAVED}/")
+    ]
+    return [f"{name} did NOT join the saved map, so it is in another world." for name in names]
 
 
 def _warnings_of(entries: list[dict[str, Any]]) -> list[str]:

@@ -93,7 +93,7 @@ def summarise_devices(
     folder: Path, settings: RunSettings, sequences: "list[Sequence]", outcome: Outcome
 ) -> list[dict[str, Any]]:
     """The entries of a run's devices. Adds warnings, and the joint scores, to the outcome."""
-    from testbed.results.joint import follow_the_edge, summarise_joint
+    from testbed.results.joint import follow_the_edge, outside_the_saved_map, summarise_joint
 
     entries = []
     each = zip(settings.each_device, sequences, outcome.devices, strict=True)
@@ -105,6 +105,7 @@ def summarise_devices(
         entries.append(summarise_device(own_folder, own, sequence, known, outcome.warnings))
     with _or_failing(outcome):
         outcome.joint = summarise_joint(folder, entries, outcome.edge_start_s, outcome.warnings)
+    outcome.warnings += outside_the_saved_map(entries) if settings.map else []
     return entries
 
 

@@ -85,6 +85,7 @@ def test_a_saved_map_takes_a_new_device_into_its_world_and_does_not_move(pair, t
     later = run(tmp_path, "--map", pair.folder / "map.npz", "--start-frame", 100, "--frames", 80)
     assert later.summary["joint"]["maps"] == 1 and later.devices[0].summary["joined_s"] < 3
     assert onto_truth([*pair.devices, *later.devices])[1] < 0.01
+    assert not later.summary["warnings"]
     for name in ("world_from_camera", "landmark_positions"):
         before, after = ({row.tobytes() for row in each.map[name]} for each in (pair, later))
         assert before < after

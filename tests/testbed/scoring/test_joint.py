@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from testbed.results.joint import groups_over_time
+from testbed.results.joint import groups_over_time, outside_the_saved_map
 from testbed.scoring.ate import Similarity, ate
 from testbed.scoring.following import moved_with
 from testbed.scoring.joint import compare_jointly, paired, seen_from
@@ -96,6 +96,14 @@ def test_merges_tie_devices_through_each_other_and_only_while_they_stand():
     assert (a == b).tolist() == [False, True, True, False]
     assert (a == c).tolist() == [False, False, True, False]
     assert (b == c).tolist() == [False, False, True, True]
+
+
+def test_a_device_outside_the_saved_world_is_named():
+    entries = [
+        {"name": name, "offload": "keyframes", "edge_slam": {"world": world}}
+        for name, world in (("a", "saved/0"), ("b", "b/0"), ("c", None))
+    ]
+    assert [each.split()[0] for each in outside_the_saved_map(entries)] == ["b"]
 
 
 def test_keyframes_of_another_map_move_nothing():
