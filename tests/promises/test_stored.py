@@ -4,9 +4,11 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from testbed.results.map_file import load_map
+from testbed.results.map_file import load_map, save_common_map
+from testbed.runners.keeping.saved import atlas_of_map
 from testbed.settings.file import load_settings
 from tests.processes import adaptslam, read_rows
 
@@ -33,6 +35,14 @@ def test_its_map_loads():
     edge = json.loads((RUN / "device-1/edge.json").read_text())
     assert stored["keyframe_ids"].tolist() == edge["keyframe_ids"] != []
     assert stored["world_from_camera"][:, 3, 3] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("path", [RUN / "device-1/map.npz", STORED / "map-format-2/map.npz"])
+def test_an_edge_starts_from_a_stored_map_and_saves_all_of_it_again(tmp_path, path):
+    save_common_map(atlas_of_map(path, seed=0), tmp_path)
+    stored, again = load_map(path), load_map(tmp_path / "map.npz")
+    for name in stored.keys() - {"format"}:
+        assert np.array_equal(stored[name], again[name]), name
 
 
 def test_every_key_of_a_settings_file_means_what_it_did():
