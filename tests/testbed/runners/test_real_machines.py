@@ -1,8 +1,10 @@
 """`adaptslam edge` and `adaptslam device`, over loopback."""
 
 import contextlib
+import json
 import re
 import socket
+import sys
 
 import msgpack
 import pytest
@@ -12,9 +14,26 @@ from slam_core.protocol import wire
 from testbed.errors import InputError
 from testbed.runners.compiling import warm_up_edge
 from testbed.runners.real_time import sockets
-from tests.processes import adaptslam, assert_edge_holds_what_was_delivered, read_rows
+from testbed.scoring.ate import ate
+from testbed.scoring.trajectory import read_tum
+from tests import processes
+from tests.processes import adaptslam, read_rows, wait_until
 
 HEARTBEAT = wire.encode(wire.Piece(1, 0, 0, 0, b"", b"", True, False, 0, 0))
+# The command, saving so often that the demo outlasts an edge's save and the next edge's start.
+SAVING_OFTEN = """
+import runpy
+from testbed.system.threads import use_one_thread
+use_one_thread()
+from testbed.runners.real_time import edge_process
+edge_process.SAVE_INTERVAL_S = 1.0
+runpy.run_module("testbed", run_name="__main__")
+"""
+
+
+def held_in(folder):
+    path = folder / "edge.json"
+    return set(json.loads(path.read_text())["keyframe_ids"] if path.exists() else ())
 
 
 def free_address():
@@ -22,7 +41,7 @@ def free_address():
         return f"127.0.0.1:{server.getsockname()[1]}"
 
 
-def test_a_device_that_starts_first_survives_an_edge_that_is_killed(start, tmp_path):
+def test_a_device_that_starts_first_survives_an_edge_that_is_killed(start, tmp_path, monkeypatch):
     warm_up_edge(False, print)  # or a first edge would compile while the sequence ran out
     address, keys = free_address(), tmp_path / "keys"
     assert adaptslam("edge", "--make-keys", keys).returncode == 0
@@ -38,20 +57,31 @@ def test_a_device_that_starts_first_survives_an_edge_that_is_killed(start, tmp_p
         tmp_path / "maps",
     )
     options = ("--edge", address, "--keys", keys, "--name", "phone", "--out", tmp_path / "out")
-    device = start("device", *options)
+    device = start("device", *options, "--device-keyframes", 8)
     device.wait_for("phone: frame")
+    monkeypatch.setattr(processes, "ADAPTSLAM", [sys.executable, "-c", SAVING_OFTEN])
     first = start(*serve)
-    first.wait_for("phone has connected")
+    wait_until(lambda: len(held_in(tmp_path / "maps/phone")) > 12)
     first.process.kill()
     first.process.wait()
+    saved = held_in(tmp_path / "maps/phone")
     second = start(*serve)
     summary = device.finish()
     second.process.terminate()
     assert second.finish()["maps"] == [str(tmp_path / "maps/phone")]
     assert summary["network"] == "real" and summary["devices"][0]["corrections"]["final"]
-    assert_edge_holds_what_was_delivered(tmp_path / "out/device-1", tmp_path / "maps/phone")
+    assert "saved keyframes are its own" in second.said
+    (own,), held = summary["devices"], held_in(tmp_path / "maps/phone")
+    assert own["edge_restarts"] == 1 and own["slam"]["most_keyframes"] < len(saved)
+    assert saved < held and not list(tmp_path.rglob("state.npz"))
+    truth = read_tum(tmp_path / "out/device-1/truth.tum")
+    on_edge = read_tum(tmp_path / "maps/phone/edge.tum")
+    assert len(on_edge.times_s) == len(held) and ate(on_edge, truth, with_scale=True) < 0.02
     for row in read_rows(tmp_path / "out/device-1/keyframes.csv"):
-        assert row["culled"] or row["sent_s"] - 0.05 < row["arrived_s"] < row["sent_s"] + 10
+        if row["keyframe_id"] in held - saved:
+            assert row["sent_s"] - 0.05 < row["arrived_s"] < row["sent_s"] + 10
+        else:  # Only what came between the last save and the kill may be lost.
+            assert row["culled"] or row["keyframe_id"] < max(saved) + 12
 
 
 def test_the_edge_counts_bad_messages_and_goes_on(start, tmp_path):
