@@ -12,7 +12,7 @@ from slam_core.arrays import Array
 from slam_core.errors import MessageError
 from slam_core.geometry import transposed
 
-_MAX_MAGNITUDE = 1e12  # of any number; far above times since 1970 and any distance
+MAX_MAGNITUDE = 1e12  # of any number; far above times since 1970 and any distance
 _WIRE_KEYS = {"upright": "metric"}  # fields that travel under another name
 
 # For each field, its type and its shape; a letter is a length that fields must agree on.
@@ -52,7 +52,7 @@ def unpack(
             raise MessageError(f"{what}: {name} has the wrong type or size") from error
         lengths.update(zip(shape, array.shape, strict=True))
         if array.dtype.kind == "f":
-            if not np.isfinite(array).all() or (abs(array.astype(float)) > _MAX_MAGNITUDE).any():
+            if not np.isfinite(array).all() or (abs(array.astype(float)) > MAX_MAGNITUDE).any():
                 raise MessageError(f"{what}: {name} holds a number that is out of range")
             array = array.astype(float)
         arrays[name] = array.astype(np.int64) if kind == "<u4" else array

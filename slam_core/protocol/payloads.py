@@ -116,6 +116,12 @@ def pixel_step_px(camera: Camera) -> float:
     return max(camera.width, camera.height) / _PIXEL_STEPS
 
 
+def keyframe_bytes(features: int, with_depths: bool) -> int:
+    """An upper bound of the encoded size."""
+    depth_bytes = with_depths * (DEPTH_HEADER_BYTES + DEPTH_BYTES * features)
+    return int(KEYFRAME_HEADER_BYTES + (FEATURE_BYTES + DESCRIPTOR_BYTES) * features + depth_bytes)
+
+
 def encode_keyframe(message: KeyframeMessage) -> bytes:
     return pack(_KEYFRAME, vars(message))
 

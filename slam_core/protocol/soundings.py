@@ -10,16 +10,16 @@ _MIN_COMPARED = 4
 
 
 def take_soundings(world: Map, keyframe: int) -> tuple[Array, Array]:
-    """Some of a keyframe's nearer landmarks and their distances, filled up with zero distances."""
     seen = world.seen_by(keyframe)
-    distances = world.distances(seen)
+    return pick_soundings(world.observed[seen], world.distances(seen))
+
+
+def pick_soundings(seen: Array, distances: Array) -> tuple[Array, Array]:
+    """Some of the nearer landmarks seen and their distances, filled up with zero distances."""
     nearer = np.argsort(distances, kind="stable")[len(seen) // 10 : 1 + len(seen) * 6 // 10]
     picked = nearer[:: max(len(nearer) // SOUNDINGS, 1)][:SOUNDINGS]
     landmarks, padded = np.zeros(SOUNDINGS, dtype=np.int64), np.zeros(SOUNDINGS)
-    landmarks[: len(picked)], padded[: len(picked)] = (
-        world.observed[seen[picked]],
-        distances[picked],
-    )
+    landmarks[: len(picked)], padded[: len(picked)] = seen[picked], distances[picked]
     return landmarks, padded
 
 

@@ -132,6 +132,8 @@ class RecordKind(enum.IntEnum):
     TRACKING_HELLO = 4  # in place of HELLO: the device asks the edge to track
     FRAME = 5
     REGION_REQUEST = 6
+    COMPACT_IMU = 7
+    COMPACT_KEYFRAME = 8
 
 
 def link_bits(message_bytes: int) -> int:

@@ -1,0 +1,76 @@
+"""The parts that compact keyframes and corrections share."""
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.geometry import exp_rotation, log_rotation, make_pose
+from slam_core.protocol.compact.bits import BitReader, BitWriter
+from slam_core.protocol.soundings import SOUNDINGS
+
+ID_LIMIT = 2**32
+_OCTAVES = 16  # distances run from 2^-16 to just under 2^16, as those of plain keyframes do
+_SOUNDING_STEPS = 512  # to a doubling
+
+
+def grades_of(distances: Array, steps: int) -> Array:
+    """Distances on a logarithmic scale of so many steps to a doubling; zero stays zero."""
+    grades = np.rint(steps * (np.log2(np.maximum(distances, 2.0**-_OCTAVES)) + _OCTAVES))
+    return np.where(distances > 0, bounded_grades(grades, steps), 0).astype(np.int64)
+
+
+def bounded_grades(grades: Array, steps: int) -> Array:
+    return np.clip(grades, 1, 2 * _OCTAVES * steps - 1)
+
+
+def distances_of(grades: Array, steps: int) -> Array:
+    return np.where(grades > 0, np.exp2(grades / steps - _OCTAVES), 0.0)
+
+
+def pose_vectors(poses: Array) -> Array:
+    """Rotation vectors and positions, rounded as they travel."""
+    vectors = np.concatenate([log_rotation(poses[..., :3, :3]), poses[..., :3, 3]], axis=-1)
+    return vectors.astype(np.float32).astype(float)
+
+
+def poses_of(vectors: Array) -> Array:
+    return make_pose(exp_rotation(np.ascontiguousarray(vectors[..., :3])), vectors[..., 3:])
+
+
+def write_motions(out: BitWriter, motions: Array) -> None:
+    """Without an IMU they are zero, and take a bit each."""
+    moving = np.asarray(motions.any(axis=1))
+    out.flags(moving)
+    out.raw(motions[moving], "<f4")
+
+
+def read_motions(bits: BitReader, count: int) -> Array:
+    moving = bits.flags(count)
+    motions = np.zeros((count, 9))
+    motions[moving] = bits.raw(9 * int(moving.sum()), "<f4").reshape(-1, 9)
+    return motions
+
+
+def write_soundings(out: BitWriter, landmarks: Array, distances: Array) -> None:
+    """Rows of soundings. Those without a distance are left out, and the rest go by id."""
+    order = np.lexsort((landmarks, distances <= 0), axis=1)
+    ids = np.take_along_axis(landmarks.astype(np.int64), order, axis=1)
+    grades = grades_of(np.take_along_axis(distances, order, axis=1), _SOUNDING_STEPS)
+    used = grades > 0
+    out.counts(SOUNDINGS - used.sum(axis=1))
+    for values in (ids, grades):
+        out.signed(np.diff(values[used[:, 0], 0], prepend=0))
+        out.signed(np.diff(values, axis=1)[used[:, 1:]])
+
+
+def read_soundings(bits: BitReader, count: int) -> tuple[Array, Array]:
+    used = np.arange(SOUNDINGS) < SOUNDINGS - bits.counts(count)[:, None]
+    columns = []
+    for _ in range(2):
+        steps = np.zeros((count, SOUNDINGS))  # floats cannot overflow
+        steps[used[:, 0], 0] = np.cumsum(bits.signed(int(used[:, 0].sum())), dtype=float)
+        steps[:, 1:][used[:, 1:]] = bits.signed(int(used[:, 1:].sum()))
+        columns.append(np.cumsum(steps, axis=1) * used)
+    ids, grades = columns
+    bits.require(((ids >= 0) & (ids < ID_LIMIT)).all(), "a landmark's id is out of range")
+    grades = bounded_grades(grades, _SOUNDING_STEPS) * used
+    return ids.astype(np.int64), distances_of(grades, _SOUNDING_STEPS)
