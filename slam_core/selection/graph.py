@@ -9,20 +9,27 @@ import numpy as np
 from slam_core.arrays import Array, grown
 from slam_core.selection.rows import Rows
 
+_SPARE_SLOTS = 256
+
 
 class Graph:
     """Symmetric positive weights between keyframes, whose ids rise with time.
 
     Selectors read `neighbours`, `weight` and `times`. The rest gives compiled code the same graph
-    as flat arrays, in which a keyframe is known by its slot: a small number that it keeps for good.
+    as flat arrays, in which a keyframe is known by its slot: a small number that it keeps until
+    `numbering` changes. That happens when removed keyframes come to hold most of the slots.
     """
 
     def __init__(self) -> None:
         self._weights: dict[int, dict[int, float]] = {}
         self._times_s: dict[int, float] = {}
-        self._slots: dict[int, int] = {}
-        self._ids: list[int] = []
-        self._intact: dict[int, int] = {}  # of each changed row: its leading entries that are not
+        self._renumber()
+
+    def _renumber(self) -> None:
+        self.numbering = object()
+        self._ids = list(self._weights)
+        self._slots = {keyframe: slot for slot, keyframe in enumerate(self._ids)}
+        self._intact = dict.fromkeys(self._ids, 0)  # of each changed row: its unchanged head
         self._room: dict[int, int] = {}  # of each row in the arrays; one that outgrows it moves
         self._starts: Array = np.zeros(0, np.int64)
         self._ends: Array = np.zeros(0, np.int64)
@@ -55,6 +62,13 @@ class Graph:
         others = list(self.neighbours(keyframe))
         self.set_weights(keyframe, others, [0.0] * len(others))
         self._times_s.pop(keyframe, None)
+        if (slot := self._slots.pop(keyframe)) < len(self._ends):
+            self._ends[slot] = self._starts[slot]
+        del self._weights[keyframe]
+        self._intact.pop(keyframe, None)
+        self._room.pop(keyframe, None)
+        if len(self._ids) > 2 * len(self._slots) + _SPARE_SLOTS:
+            self._renumber()
 
     def neighbours(self, keyframe: int) -> Mapping[int, float]:
         """A read-only view of the keyframe's weights, by neighbour."""

@@ -57,6 +57,7 @@ class _Checked(Selector):
     def __init__(self, name: str, selector: Selector) -> None:
         self._name, self._selector = name, selector
         self.least_detail, self.whole_backlog = selector.least_detail, selector.whole_backlog
+        self.takes_requests = selector.takes_requests
 
     def select_local(
         self,

@@ -25,11 +25,13 @@ class Selector:
 
     With `least_detail` below one, the uplink thins keyframes down to that share of their size
     while they queue. With `whole_backlog` (internal), it offers every unsent keyframe in every
-    window, whatever the run's reading and slot.
+    window, whatever the run's reading and slot. With `takes_requests` (internal), keyframes that
+    the edge asks for go first.
     """
 
     least_detail = 1.0
     whole_backlog = False
+    takes_requests = False
 
     def __init__(self, seed: int = 0) -> None:
         self.random = np.random.default_rng(seed)

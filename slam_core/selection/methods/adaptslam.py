@@ -23,7 +23,7 @@ class AdaptSlam(Selector):
     def __init__(self, seed: int = 0) -> None:
         super().__init__(seed)
         self._inverses: dict[int, KeptInverse] = {}
-        self._graph: Graph | None = None
+        self._numbering: object = None
 
     def select_local(
         self,
@@ -90,8 +90,8 @@ class AdaptSlam(Selector):
             budget = min(budget, len(reachable(rows, pool[:1], pool[1:], budget)) + 1)
         if len(joined) <= budget:
             return joined, False
-        if graph is not self._graph:
-            self._graph, self._inverses = graph, {}
+        if graph.numbering is not self._numbering:
+            self._numbering, self._inverses = graph.numbering, {}
         return self._search(rows, base, pool, budget)
 
     def _search(self, rows: Rows, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:

@@ -20,7 +20,7 @@ class Coverage(AdaptSlam):
     """
 
     least_detail = 0.25
-    whole_backlog = True
+    whole_backlog = takes_requests = True
 
     def select_global(
         self, graph: Graph, on_edge: Collection[int], candidates: Collection[int], budget: int
