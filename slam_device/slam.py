@@ -192,14 +192,14 @@ class DeviceSlam:
     def is_culled(self, keyframe_id: int) -> bool:
         return bool(self._mapper.ledger.culled[keyframe_id]) or keyframe_id == self._mapper.passing
 
-    def keyframe_size(self, keyframe_id: int, detail: float = 1.0) -> int:
+    def keyframe_size(self, keyframe_id: int) -> int:
         """An upper bound, for a keyframe that is held or has just been culled."""
         ids = self._mapper.world.keyframe_ids[: self._mapper.world.keyframe_count]
         row = min(int(np.searchsorted(ids, keyframe_id)), len(ids) - 1)
-        return exchange.keyframe_size(self._mapper, row, detail)
+        return exchange.keyframe_size(self._mapper, row)
 
-    def encode_keyframe(self, keyframe_id: int, detail: float = 1.0) -> bytes:
-        return exchange.encode_keyframe(self._mapper, self._mapper.row_of(keyframe_id), detail)
+    def encode_keyframe(self, keyframe_id: int) -> bytes:
+        return payloads.encode_keyframe(self.keyframe_message(keyframe_id))
 
     def keyframe_message(self, keyframe_id: int) -> payloads.KeyframeMessage:
         """A held keyframe, whole, with its best features first. It then counts as sent."""
@@ -242,8 +242,8 @@ class DeviceSlam:
 
     def forget_edge(self) -> None:
         """The edge started again. What is forgotten here is lost, unless the edge saved it."""
-        world, ledger = self._mapper.world, self._mapper.ledger
-        ledger.sent[:] = ledger.returned[:] = world.landmarks_sent[:] = False
+        ledger = self._mapper.ledger
+        ledger.sent[:] = ledger.returned[:] = False
         self._imu_taken_s = -np.inf
         self._asker.is_due, self._asker.awaits_answer = self._asker.may_lack, False
 

@@ -1,6 +1,6 @@
 """Stand-ins for the two SLAM objects, so that the protocol can be run for minutes in moments."""
 
-import struct
+import functools
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,14 +8,17 @@ import numpy as np
 from netem.link import LinkSettings
 from netem.sim import SimLink
 from netem.trace import Trace
-from slam_core.errors import MessageError
 from slam_core.geometry import make_pose
-from slam_core.protocol import wire
+from slam_core.protocol import compact, payloads, wire
+from slam_core.protocol.soundings import SOUNDINGS
 from slam_core.selection import Graph, Selection, make_selector
+from slam_core.sensors.camera import Camera
+from slam_core.sensors.rig import Rig
 from slam_device.offloading.keyframes import KeyframeDevice
 from slam_device.slam import Tracked
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.keyframes import KeyframeSender
+from slam_device.uplink.packing import CompactPacker
 from slam_edge.serving.frame_worker import FrameWorker
 from slam_edge.serving.server import EdgeServer
 from slam_edge.serving.worker import MapWorker
@@ -25,17 +28,51 @@ from testbed.runners.sim.event_loop import SimulatedDevice, Simulation
 
 FRAME_S = 0.05
 FRAMES_A_KEYFRAME = 5
-KEYFRAME_BYTES = 20_000
+FEATURES = 448
+RIG = Rig(Camera(640, 480, 400.0, 400.0, 320.0, 240.0))
 
 
-def keyframe_payload(keyframe_id, size=KEYFRAME_BYTES):
-    return struct.pack("<I", keyframe_id) + np.random.default_rng(keyframe_id).bytes(size - 4)
+@functools.lru_cache(maxsize=64)
+def keyframe_message(keyframe_id):
+    """A camera at rest that loses a fifth of its landmarks from each keyframe to the next."""
+    ids = FEATURES // 5 * keyframe_id + np.arange(FEATURES)
+    return payloads.KeyframeMessage(
+        keyframe_id=keyframe_id,
+        time_s=keyframe_id * FRAMES_A_KEYFRAME * FRAME_S,
+        map_id=0,
+        upright=False,
+        pose=np.eye(4),
+        motion=np.zeros(9),
+        anchor_id=keyframe_id - 1,
+        anchor_pose=np.eye(4),
+        anchor_landmarks=np.zeros(SOUNDINGS),
+        anchor_distances=np.zeros(SOUNDINGS),
+        landmarks=ids,
+        pixels=ids[:, None] * (7919, 104_729) % 45_000,
+        shapes=ids % 256,
+        distances=2.0 + ids % 7,
+        descriptors=((ids[:, None] + np.arange(32)) % 251).astype(np.uint8),
+        views=np.full(FEATURES, 5),
+    )
+
+
+def keyframe_payload(keyframe_id):
+    return payloads.encode_keyframe(keyframe_message(keyframe_id))
+
+
+KEYFRAME_BYTES = len(keyframe_payload(0))  # about 20,000
 
 
 class FakeDeviceSlam:
-    """Every fifth frame is a keyframe, and every frame brings one numbered IMU sample."""
+    """Every fifth frame is a keyframe, and every frame brings one numbered IMU sample.
 
-    def __init__(self):
+    The map holds `bound` keyframes.
+    """
+
+    rig = RIG
+
+    def __init__(self, bound=None):
+        self._bound, self._sent = bound, set()
         self.graph = Graph()
         self.corrections = []
         self.frames = 0
@@ -65,53 +102,94 @@ class FakeDeviceSlam:
     def keyframe_size(self, keyframe_id):
         return KEYFRAME_BYTES
 
-    def encode_keyframe(self, keyframe_id, detail=1.0):
-        return keyframe_payload(keyframe_id)
+    def keyframe_message(self, keyframe_id):
+        self._sent.add(keyframe_id)
+        return keyframe_message(keyframe_id)
+
+    def take_forgotten(self):
+        count = len(self._keyframes) - self._bound if self._bound else 0
+        gone = [self._keyframes.pop(0) for _ in range(count)]
+        return [(each, 0, None if each in self._sent else keyframe_message(each)) for each in gone]
+
+    def place_forgotten(self, message):
+        return message
+
+    def map_of(self, keyframe_id):
+        return 0
+
+    def take_request(self):
+        return None
 
     def take_imu(self):
         first, self._imu_taken = self._imu_taken, self.frames
-        return np.arange(first, self._imu_taken, dtype="<u4").tobytes() or None
+        samples = np.arange(first, self._imu_taken)[:, None] * np.eye(7)[0]
+        return payloads.encode_imu(samples) if len(samples) else None
 
     def apply_correction(self, payload):
-        number, *keyframe_ids = np.frombuffer(payload, "<u4").tolist()
-        self.corrections.append(number)
-        return keyframe_ids
+        correction = payloads.decode_correction(payload)
+        self.corrections.append(correction.loops[0, 0])
+        return correction.keyframe_ids.tolist()
 
     def forget_edge(self):
         self._imu_taken = 0
-        self.corrections = []
+        self.corrections, self._sent = [], set()
 
 
 class FakeEdgeSlam:
-    """Keeps all that it is given, repeats included, and refuses bytes that were changed."""
+    """Keeps all that it is given, repeats included, and fails on features that were changed."""
+
+    has_news = is_asked = False
 
     def __init__(self):
         self.keyframes, self.imu, self.optimisations = [], [], []
+        self.seen, self.described = set(), set()
         self._corrected = 0
 
+    def give_region(self):
+        return None
+
+    def advice(self):
+        return None
+
     def add_keyframe(self, payload):
-        keyframe_id = int.from_bytes(payload[:4], "little")
-        if payload != keyframe_payload(keyframe_id):
-            raise MessageError("not a keyframe")
-        self.keyframes.append(keyframe_id)
+        message = payloads.decode_keyframe(payload)
+        ids, described = message.landmarks, message.landmarks[: len(message.descriptors)]
+        assert (abs(message.pixels - ids[:, None] * (7919, 104_729) % 45_000) <= 5).all()
+        assert (message.descriptors == (described[:, None] + np.arange(32)) % 251).all()
+        self.keyframes.append(message.keyframe_id)
+        self.described.update(described.tolist())
+        self.seen.update(ids.tolist())
 
     def add_imu(self, payload):
-        self.imu += np.frombuffer(payload, "<u4").tolist()
+        self.imu += payloads.decode_imu(payload)[:, 0].round().tolist()
 
     def optimise(self, final=False):
         new, self._corrected = self.keyframes[self._corrected :], len(self.keyframes)
         self.optimisations.append(final)
-        return np.array([len(self.optimisations) - 1, *new], "<u4").tobytes()
+        zeros = np.zeros((len(new), SOUNDINGS))
+        poses, number = np.tile(np.eye(4), (len(new), 1, 1)), len(self.optimisations) - 1
+        columns = np.array(new), zeros[:, 0], zeros[:, 0], poses, zeros[:, :9], zeros, zeros
+        return payloads.encode_correction(payloads.MapCorrection(*columns, [[number, 0]]))
 
 
 def fake_worker(name, rig, kind, *_):
     return MapWorker(name, FakeEdgeSlam(), 1.0, lambda: 0.0)
 
 
-def fake_device(estimator, number=0, selector="drop-oldest", keyframe_bytes=0, fraction=1.0):
-    slam = FakeDeviceSlam()
-    backlog = Backlog(slam, make_selector(selector), keyframe_bytes, fraction)
-    hello = wire.encode_hello(f"device-{number + 1}", b"rig")
+def fake_device(
+    estimator,
+    number=0,
+    selector="drop-oldest",
+    keyframe_bytes=0,
+    fraction=1.0,
+    *,
+    encoding="plain",
+    bound=None,
+):
+    slam, packer = FakeDeviceSlam(bound), CompactPacker(RIG) if encoding == "compact" else None
+    backlog = Backlog(slam, make_selector(selector), keyframe_bytes, fraction, packer=packer)
+    abilities = [wire.Topic.ADVICE.ability] + [compact.ABILITY] * bool(packer)
+    hello = wire.encode_hello(f"device-{number + 1}", payloads.encode_rig(RIG), abilities)
     return KeyframeDevice(
         slam, KeyframeSender(hello, number, backlog, estimator, 0.25), lambda: 0.0
     )

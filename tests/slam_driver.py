@@ -4,6 +4,7 @@ import numpy as np
 
 from slam_core.selection import make_selector
 from slam_device.slam import DeviceSlam
+from slam_device.uplink.packing import PlainPacker
 from slam_edge.slam import EdgeSlam
 from testbed.scoring.ate import ate
 
@@ -20,6 +21,7 @@ class Driver:
         )
         self.edge = EdgeSlam(sequence.rig, seed=seed) if edge else None
         self.states, self.sizes, self._detail = [], [], detail
+        self._packer = PlainPacker()
 
     def play(self, frames=None, black=(), mapping_every=1):
         """`frames` are the indices to play, and those in `black` show nothing."""
@@ -53,8 +55,8 @@ class Driver:
             self.edge.add_imu(samples)
         live = {each for ids in self.device.keyframes_by_map().values() for each in ids}
         for keyframe in sorted(live.difference(self.edge.keyframe_ids())):
-            payload = self.device.encode_keyframe(keyframe, self._detail)
-            assert len(payload) <= self.device.keyframe_size(keyframe, self._detail)
+            _, payload = self._packer.keyframe(self.device.keyframe_message(keyframe), self._detail)
+            assert len(payload) <= self.device.keyframe_size(keyframe)
             self.sizes.append(len(payload))
             self.edge.add_keyframe(payload)
         return self.edge.optimise(final)

@@ -16,7 +16,7 @@ class DeviceMap(Map):
     _OF_OBSERVATIONS = (*Map._OF_OBSERVATIONS, "pixel_steps", "shapes")
     _OF_LANDMARKS = (
         *Map._OF_LANDMARKS,
-        *("landmark_ids", "names", "landmarks_sent", "borrowed"),
+        *("landmark_ids", "names", "borrowed"),
         *("templates", "template_hosts", "_template_axes"),
     )
 
@@ -29,7 +29,6 @@ class DeviceMap(Map):
         self.shapes = np.zeros(0, dtype=np.uint8)
         self.landmark_ids = np.zeros(0, dtype=np.int64)  # the tracker's
         self.names = np.zeros(0, dtype=np.int64)  # the edge's: the same, unless it gave another
-        self.landmarks_sent = np.zeros(0, dtype=bool)
         self.borrowed = np.zeros(0, dtype=bool)  # whether the position is the edge's, and is held
         self.templates = np.zeros((0, TEMPLATE_SIDE, TEMPLATE_SIDE), dtype=np.uint8)
         self.template_hosts = np.zeros(0, dtype=np.int32)  # the id of the keyframe that it is from

@@ -7,7 +7,6 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
 from slam_core.geometry import similarity_between
-from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.optimise.map_bundle import refine_landmarks
 from slam_core.protocol import payloads
 from slam_core.protocol.payloads import KeyframeMessage
@@ -18,19 +17,10 @@ from slam_device.mapping.local_mapper import LocalMapper
 _MAX_HALF_FLOAT = 65000.0
 
 
-def _feature_bytes(mapper: LocalMapper) -> int:
-    return payloads.FEATURE_BYTES + payloads.DEPTH_BYTES * mapper.rig.measures_depth
-
-
-def _room_bytes(mapper: LocalMapper, row: int, detail: float) -> int:
-    slots = mapper.world.slots(row)
-    return int(detail * (slots.stop - slots.start) * (_feature_bytes(mapper) + DESCRIPTOR_BYTES))
-
-
-def keyframe_size(mapper: LocalMapper, row: int, detail: float) -> int:
+def keyframe_size(mapper: LocalMapper, row: int) -> int:
     """An upper bound of the encoded size."""
-    depth_bytes = payloads.DEPTH_HEADER_BYTES * mapper.rig.measures_depth
-    return payloads.KEYFRAME_HEADER_BYTES + depth_bytes + _room_bytes(mapper, row, detail)
+    slots = mapper.world.slots(row)
+    return payloads.keyframe_bytes(slots.stop - slots.start, mapper.rig.measures_depth)
 
 
 def _best_first(mapper: LocalMapper, row: int) -> Array:
@@ -42,28 +32,6 @@ def _best_first(mapper: LocalMapper, row: int) -> Array:
     order = np.argsort(-views * (1 + world.located[landmarks]), kind="stable")
     order = order[np.argsort(~world.borrowed[landmarks[order]], kind="stable")]
     return seen[order[np.sort(np.unique(world.names[landmarks[order]], return_index=True)[1])]]
-
-
-def whole_keyframe(mapper: LocalMapper, row: int) -> KeyframeMessage:
-    """All that a keyframe has to tell, best first, with no anchor yet."""
-    seen = _best_first(mapper, row)
-    return _message(mapper, row, seen, len(seen))
-
-
-def encode_keyframe(mapper: LocalMapper, row: int, detail: float) -> bytes:
-    """The keyframe as the map has it now, within `detail` of its size; it then counts as sent.
-
-    Descriptors are most of the bytes, so a thinned keyframe first leaves out those of landmarks
-    that the edge has one of already. Then it leaves out the landmarks seen least often.
-    """
-    world, room_bytes = mapper.world, _room_bytes(mapper, row, detail)
-    seen = _best_first(mapper, row)
-    known = (world.landmarks_sent | world.borrowed)[world.observed[seen]]
-    fitting = np.cumsum(_feature_bytes(mapper) + DESCRIPTOR_BYTES * ~known) <= room_bytes
-    seen = seen[fitting][np.argsort(known[fitting], kind="stable")]
-    described = (room_bytes - _feature_bytes(mapper) * len(seen)) // DESCRIPTOR_BYTES
-    world.landmarks_sent[world.observed[seen]] = True
-    return payloads.encode_keyframe(anchored(mapper, _message(mapper, row, seen, described)))
 
 
 def place_forgotten(mapper: LocalMapper, message: KeyframeMessage) -> KeyframeMessage:
@@ -101,7 +69,9 @@ def anchored(mapper: LocalMapper, message: KeyframeMessage) -> KeyframeMessage:
     )
 
 
-def _message(mapper: LocalMapper, row: int, seen: Array, described: int) -> KeyframeMessage:
+def whole_keyframe(mapper: LocalMapper, row: int) -> KeyframeMessage:
+    """All that a keyframe has to tell, best first, with no anchor yet."""
+    seen = _best_first(mapper, row)
     world, map_id = mapper.world, int(mapper.world.map_ids[row])
     distances = np.where(world.located[world.observed[seen]], world.distances(seen), 0.0)
     inverse_depths = world.measurements[seen, INVERSE_DEPTH]
@@ -120,7 +90,7 @@ def _message(mapper: LocalMapper, row: int, seen: Array, described: int) -> Keyf
         pixels=world.pixel_steps[seen],
         shapes=world.shapes[seen],
         distances=np.minimum(distances, _MAX_HALF_FLOAT),
-        descriptors=world.descriptors[seen[:described]],
+        descriptors=world.descriptors[seen],
         inverse_depths=(
             np.clip(inverse_depths, -_MAX_HALF_FLOAT, _MAX_HALF_FLOAT)
             if mapper.rig.measures_depth

@@ -5,8 +5,11 @@ from collections import deque
 from typing import TYPE_CHECKING
 
 from slam_core.protocol import wire
+from slam_device.uplink.guidance import Guidance
+from slam_device.uplink.packing import Packer, PlainPacker
 from slam_device.uplink.records import KeyframeRecord
 from slam_device.uplink.slots import Slots
+from slam_device.uplink.stock import Stock
 from slam_device.uplink.stream import Stream
 
 if TYPE_CHECKING:
@@ -23,6 +26,9 @@ _SIZES_KEPT = 8
 # A selector that allows it has keyframes thinned so that the backlog fits in this many windows.
 _THINNING_WINDOWS = 4
 
+# Keyframes that the edge asks for take at most this share of all bytes, as many lead to no loop.
+_REQUESTED_SHARE = 0.25
+
 
 class Backlog:
     """Holds keyframes back until there is budget, so that the selector chooses late."""
@@ -35,19 +41,31 @@ class Backlog:
         upload_fraction: float,
         reading: str = "newest",
         slot_s: float = 1.0,
+        *,
+        packer: Packer | None = None,
     ) -> None:
         self.records: dict[int, KeyframeRecord] = {}
-        self._slam = slam
-        self._least_detail = selector.least_detail
+        self.packer = packer or PlainPacker()
+        self.stock = Stock(slam, self.records, selector)
+        self.guidance = Guidance(self.stock, self.records)
+        self.requested_keyframes = 0
+        self._slam, self._selector = slam, selector
         batch = FRACTION_BATCH_KEYFRAMES if upload_fraction < 1 else 1
         self._slots = Slots(
-            slam, self.records, selector, reading=reading, slot_s=slot_s, least_keyframes=batch
+            self.stock,
+            self.records,
+            selector,
+            reading=reading,
+            slot_s=slot_s,
+            least_keyframes=batch,
         )
         self._keyframe_bytes = keyframe_bytes
         self._upload_fraction = upload_fraction
-        self._sent: set[int] = set()
         self._sizes: deque[int] = deque(maxlen=_SIZES_KEPT)
+        self._created = self._sent = 0
+        self._whole_bytes = 0  # of the newest keyframe
         self._offered_bytes = 0
+        self._request_credit_bytes = 0.0
         self._sequence_ended = False
 
     @property
@@ -55,12 +73,22 @@ class Backlog:
         """How many global selections left candidates out of their search."""
         return self._slots.narrowed_selections
 
+    @property
+    def dropped_keyframes(self) -> int:
+        """How many unsent keyframes were given up because the shelf was full."""
+        return self.stock.dropped_keyframes
+
+    @property
+    def shelved_bytes(self) -> int:
+        return self.stock.shelf.bytes
+
     def add(self, keyframe_id: int, time_s: float, now_s: float) -> None:
         """Note a keyframe that has entered the device's map."""
-        size = self._slam.keyframe_size(keyframe_id) + wire.RECORD_HEADER_BYTES
-        size = max(size, self._keyframe_bytes)
+        self._whole_bytes = self.packer.expected_bytes(self._slam.keyframe_size(keyframe_id))
+        size = max(self._whole_bytes + wire.RECORD_HEADER_BYTES, self._keyframe_bytes)
         self.records[keyframe_id] = KeyframeRecord(time_s, now_s, size)
         self._offered_bytes += size
+        self._created += 1
 
     def take_offered_bytes(self) -> int:
         """The size of the keyframes and IMU samples that have come up since the last call."""
@@ -68,57 +96,75 @@ class Backlog:
         return offered
 
     def waiting(self) -> int:
-        """How many keyframes of the map have not been sent. Sent ones are never culled."""
-        return sum(map(len, self._slam.keyframes_by_map().values())) - len(self._sent)
+        """How many keyframes could be sent."""
+        return sum(each <= self.guidance.held_from for each in self.stock.unsent())
 
     def allowance(self, sequence_ended: bool) -> int:
         """How many more keyframes `upload_fraction` lets go."""
-        created = len(self.records)
+        created = self._created
         if self._upload_fraction < 1 and not sequence_ended:
             created -= created % FRACTION_BATCH_KEYFRAMES
-        return math.floor(self._upload_fraction * created + 1e-9) - len(self._sent)
+        return math.floor(self._upload_fraction * created + 1e-9) - self._sent
 
     def fill(self, stream: Stream, room_bytes: int, now_s: float, sequence_ended: bool) -> int:
         """Append to the stream until `room_bytes` are waiting; returns how many keyframes.
 
         The last keyframe may run over, and its tail opens the next window.
         """
+        self.stock.restock()
         imu_bytes = 0
         while stream.waiting_bytes < room_bytes and (samples := self._slam.take_imu()):
-            stream.append(wire.encode_record(wire.RecordKind.IMU, samples))
-            imu_bytes += len(samples)
+            kind, payload = self.packer.imu(samples)
+            stream.append(wire.encode_record(kind, payload))
+            imu_bytes += len(payload)
         self._offered_bytes += imu_bytes
         self._slots.open_window(now_s, room_bytes - imu_bytes)
         if sequence_ended and not self._sequence_ended:
             self._sequence_ended = True
             self._slots.end_slot()  # the last keyframes get their turn while there is time
-        sent_before, detail = len(self._sent), self._detail(room_bytes)
+        if stream.waiting_bytes >= room_bytes:
+            return 0
+        sent_before, detail = self._sent, self._detail(room_bytes)
+        self._follow_advice(stream, now_s)
         while (left_bytes := room_bytes - stream.waiting_bytes) > 0:
-            budget = self._budget(left_bytes)
-            chosen = self._slots.next_keyframes(self._sent, budget) if budget > 0 else []
+            budget, held_from = self._budget(left_bytes), self.guidance.held_from
+            chosen = self._slots.next_keyframes(budget, held_from) if budget > 0 else []
             if not chosen:
                 break
             for keyframe_id in chosen:
                 if stream.waiting_bytes < room_bytes:
                     self._append(stream, keyframe_id, detail, now_s)
-        return len(self._sent) - sent_before
+        return self._sent - sent_before
 
     def forget_edge(self) -> None:
-        """Count nothing as sent any more."""
-        self._slam.forget_edge()
-        for keyframe_id in self._sent:
+        """Count nothing as sent any more, if it can be sent again."""
+        for keyframe_id in self.stock.forget_edge():
             record = self.records[keyframe_id]
             record.sent_s = record.arrived_edge_clock_s = None
-        self._sent.clear()
+            self._sent -= 1
+        self._slam.forget_edge()
+        self.packer.restart()
+        self.guidance.restart()
         self._slots.end_slot()
+
+    def _follow_advice(self, stream: Stream, now_s: float) -> None:
+        """Send what does not wait for the selector."""
+        scout = self.guidance.scout(self.stock.unsent())
+        if scout is not None and self.allowance(self._sequence_ended) > 0:
+            self._append(stream, scout, self.packer.scout_detail, now_s)
+        if self._selector.takes_requests and self._request_credit_bytes > 0:
+            for keyframe_id in self.guidance.requested(self.stock.unsent()):
+                if self.allowance(self._sequence_ended) > 0:
+                    self._append(stream, keyframe_id, self.packer.requested_detail, now_s)
+                    self._request_credit_bytes -= self._sizes.pop()
+                    self.requested_keyframes += 1
 
     def _detail(self, room_bytes: int) -> float:
         """The share of their size that keyframes keep. Padded ones gain nothing by thinning."""
-        least = self._least_detail
+        least = self._selector.least_detail
         if least >= 1 or self._keyframe_bytes or not (waiting := self.waiting()):
             return 1.0
-        whole_bytes = self._slam.keyframe_size(next(reversed(self.records)))
-        return min(max(_THINNING_WINDOWS * room_bytes / (waiting * whole_bytes), least), 1.0)
+        return min(max(_THINNING_WINDOWS * room_bytes / (waiting * self._whole_bytes), least), 1.0)
 
     def _budget(self, left_bytes: int) -> int:
         """The paper's D / d for a slot that starts now; at least what fills this window."""
@@ -131,10 +177,11 @@ class Backlog:
         return min(allowance, max(in_slot, math.ceil(left_bytes / usual_bytes)))
 
     def _append(self, stream: Stream, keyframe_id: int, detail: float, now_s: float) -> None:
-        payload = self._slam.encode_keyframe(keyframe_id, detail)
-        encoded = wire.encode_record(wire.RecordKind.KEYFRAME, payload, self._keyframe_bytes)
+        kind, payload = self.packer.keyframe(self.stock.take(keyframe_id), detail)
+        encoded = wire.encode_record(kind, payload, self._keyframe_bytes)
         stream.append(encoded, keyframe_id)
-        self._sent.add(keyframe_id)
+        self._sent += 1
+        self._request_credit_bytes += _REQUESTED_SHARE * len(encoded)
         self._slots.note_upload()
         self._sizes.append(len(encoded))
         record = self.records[keyframe_id]

@@ -17,12 +17,15 @@ INITIAL_BPS = 1e6
 _UNTIMED_SHARE = 1 / 3
 # Two arrival times give a rate, but one late reading would decide it.
 _FEWEST_PIECES = 3
+# Short bursts that are joined can be timed from this size on: four packets.
+_LEAST_JOINED_BITS, _MOST_JOINED_PIECES = 48_000, 32
 # Of a long burst only the end counts: it says most about the next window.
 _RECENT_S = 0.15
-# A longer pause within a burst is an outage, which says nothing about the rate after it.
-_OUTAGE_S = 0.5
+# A longer pause within a burst is an outage, which says nothing about the rate after it. On a link
+# so slow that every piece takes that long, it must also be this many times the usual pause.
+_OUTAGE_S, _OUTAGE_PAUSES = 0.5, 3
 # A burst that took less was too small for the link, and only shows the rate to be at least this.
-_RESOLUTION_S = 0.005
+_RESOLUTION_S = 0.002
 # Pieces that waited behind a lost packet arrive all at once, which looks like a very fast link.
 # So an estimate rises only to this many times the bits delivered over the whole time they took.
 _MOST_OVER_GOODPUT = 2.0
@@ -59,9 +62,11 @@ class Estimator(Protocol):
 def arrival_rate_bps(burst: Sequence[Delivery]) -> float | None:
     """How fast the latest pieces of one burst arrived, or None if they are too few to say."""
     timed: list[Delivery] = []
+    pauses_s = [later.arrived_s - each.arrived_s for each, later in itertools.pairwise(burst)]
+    outage_s = max(_OUTAGE_S, _OUTAGE_PAUSES * statistics.median_low(pauses_s or [0.0]))
     for piece in reversed(burst):
         if timed and (
-            timed[-1].arrived_s - piece.arrived_s > _OUTAGE_S
+            timed[-1].arrived_s - piece.arrived_s > outage_s
             or (len(timed) > _FEWEST_PIECES and timed[0].arrived_s - piece.arrived_s > _RECENT_S)
         ):
             break
@@ -78,37 +83,67 @@ def arrival_rate_bps(burst: Sequence[Delivery]) -> float | None:
 
 
 class BurstEstimator:
-    """The harmonic mean of the arrival rates of the last few bursts, cut down in a stall."""
+    """The harmonic mean of the arrival rates of the last few bursts, cut down in a stall.
+
+    Bursts that are too short to time count as one if each had to queue behind the one before.
+    """
 
     def __init__(self, bursts: int) -> None:
         self._bursts = bursts
         self._earlier_bps: deque[float] = deque(maxlen=bursts)
         self._latest: list[Delivery] = []
+        self._joined_bits = 0  # of the short bursts that the latest one carries on
         self._ends: deque[Delivery] = deque(maxlen=_BURSTS_KEPT)  # of the earlier bursts
         self._delays_s: deque[float] = deque(maxlen=_BURSTS_KEPT)  # with the clocks' offset
 
     def observe(self, deliveries: Sequence[Delivery]) -> None:
         for piece in deliveries:
             if self._latest and piece.burst != self._latest[-1].burst:
-                self._earlier_bps.extend(self._latest_rate())
-                self._ends.append(self._latest[-1])
-                self._latest = []
+                self._end_burst(piece.sent_s)
             if not self._latest:
                 self._delays_s.append(piece.arrived_s - piece.sent_s)
-            self._latest.append(piece)
+            self._latest.append(self._joined(piece) if self._joined_bits else piece)
+
+    def _end_burst(self, next_sent_s: float) -> None:
+        last, rate_bps = self._latest[-1], self._latest_rate()
+        has_queued = last.arrived_s > next_sent_s + min(self._delays_s)
+        if has_queued and not rate_bps and len(self._latest) < _MOST_JOINED_PIECES:
+            self._joined_bits = last.bits_so_far
+        else:
+            self._earlier_bps.extend(rate_bps)
+            self._ends.append(last)
+            self._latest, self._joined_bits = [], 0
+
+    def _joined(self, piece: Delivery) -> Delivery:
+        return piece._replace(
+            bits_so_far=self._joined_bits + piece.bits_so_far,
+            burst_bits=self._joined_bits + piece.burst_bits,
+            sent_s=self._latest[0].sent_s,
+        )
 
     def estimate_bps(self, now_s: float, window_s: float, stalled_s: float) -> float:
         rates_bps = [*self._earlier_bps, *self._latest_rate()][-self._bursts :]
-        rate_bps = statistics.harmonic_mean(rates_bps) if rates_bps else INITIAL_BPS
+        rate_bps = statistics.harmonic_mean(rates_bps) if rates_bps else self._first_guess_bps()
         if stalled_s > _STALL_S and self._latest:
             # Not even one piece got through in that time.
             return min(rate_bps, self._latest[0].bits / stalled_s)
         return rate_bps
 
+    def _first_guess_bps(self) -> float:
+        """On a very slow link the first burst takes seconds, but two pieces already tell much."""
+        if len(self._latest) < 2:
+            return INITIAL_BPS
+        before, last = self._latest[-2:]
+        return last.bits / max(last.arrived_s - before.arrived_s, last.bits / INITIAL_BPS)
+
     def _latest_rate(self) -> list[float]:
+        if self._joined_bits and self._latest[-1].bits_so_far < _LEAST_JOINED_BITS:
+            return []
         if (rate_bps := arrival_rate_bps(self._latest)) is None:
             return []
         before_bps = self._earlier_bps[-1] if self._earlier_bps else INITIAL_BPS
+        if rate_bps * _RESOLUTION_S >= 0.999 * self._latest[-1].burst_bits:
+            rate_bps = max(rate_bps, before_bps)
         return [min(rate_bps, max(before_bps, _MOST_OVER_GOODPUT * self._goodput_bps()))]
 
     def _goodput_bps(self) -> float:

@@ -1,16 +1,19 @@
 """Spends each window's budget on one burst: IMU samples, and the keyframes that are chosen."""
 
 from slam_core.protocol import wire
+from slam_core.protocol.advice import Advice
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.estimators import Estimator
 from slam_device.uplink.pieces import data_bytes_within
 from slam_device.uplink.records import WindowRecord
 from slam_device.uplink.sender import LEAST_BURST_BITS, Sender
 
-# A burst shorter than this cannot be timed, so filler makes up the difference, up to a limit
+# A burst shorter than this is hard to time, so filler may make up the difference, up to a limit
 # that covers 100 Mbit/s.
-PROBE_S = 0.02
-MOST_PROBE_BITS = 2_000_000
+PROBE_S = 0.003
+MOST_PROBE_BITS = 300_000
+# The rate matters only as far as there is something to send, so data earns the right to filler.
+FILLER_SHARE = 0.2
 
 
 class KeyframeSender(Sender):
@@ -22,6 +25,7 @@ class KeyframeSender(Sender):
         record = wire.encode_record(wire.RecordKind.HELLO, hello)
         super().__init__(record, session, estimator, window_s)
         self.backlog = backlog
+        self._filler_credit_bytes = float(data_bytes_within(LEAST_BURST_BITS))  # for a first look
 
     def send(self, now_s: float) -> list[bytes]:
         if now_s < self.next_window_s:
@@ -33,11 +37,27 @@ class KeyframeSender(Sender):
         self._close_if_over(now_s, drained=self.stream.is_delivered and room_bytes > 0)
 
         data_bytes = min(self.stream.waiting_bytes, room_bytes)
-        filler_bytes = 0
-        if self.closed_s is None and not self._queued_bits(rate_bps):
-            probe_bits = min(max(rate_bps * PROBE_S, LEAST_BURST_BITS), MOST_PROBE_BITS)
-            filler_bytes = max(0, min(data_bytes_within(probe_bits), room_bytes) - data_bytes)
+        filler_bytes = self._filler_bytes(data_bytes, room_bytes, rate_bps)
         return self._burst(data_bytes, filler_bytes, now_s)
+
+    def expand(self, correction: bytes) -> bytes:
+        return self.backlog.packer.expand(correction)
+
+    def take_advice(self, advice: Advice) -> None:
+        self.backlog.guidance.take(advice)
+
+    def _filler_bytes(self, data_bytes: int, room_bytes: int, rate_bps: float) -> int:
+        """None while anything waits or queues: then the data itself fills the bursts."""
+        earned_bytes = self._filler_credit_bytes + FILLER_SHARE * data_bytes
+        self._filler_credit_bytes = min(earned_bytes, MOST_PROBE_BITS / 8)
+        if self.closed_s is not None or self._queued_bits(rate_bps):
+            return 0
+        probe_bits = min(max(rate_bps * PROBE_S, LEAST_BURST_BITS), MOST_PROBE_BITS)
+        filler_bytes = min(data_bytes_within(probe_bits), room_bytes) - data_bytes
+        if not 0 < filler_bytes <= self._filler_credit_bytes:
+            return 0
+        self._filler_credit_bytes -= filler_bytes
+        return filler_bytes
 
     def _fill(self, window: WindowRecord, room_bytes: int, now_s: float) -> None:
         backlog, ended = self.backlog, self.sequence_ended_s is not None

@@ -3,16 +3,16 @@
 import math
 import statistics
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from slam_core.selection.readings import READINGS
 from slam_device.uplink.records import KeyframeRecord
+from slam_device.uplink.stock import Stock
 
 if TYPE_CHECKING:
     from slam_core.selection import Selector
-    from slam_device.slam import DeviceSlam
 
 # The link's pace is the median time between this many of the last uploads, so it skips an outage.
 _PACE_UPLOADS = 8
@@ -28,7 +28,7 @@ class Slots:
 
     def __init__(
         self,
-        slam: "DeviceSlam",
+        stock: Stock,
         records: Mapping[int, KeyframeRecord],
         selector: "Selector",
         *,
@@ -39,7 +39,7 @@ class Slots:
         if selector.whole_backlog:
             reading, slot_s = "backlog", 0.0
         self.narrowed_selections = 0
-        self._slam, self._records, self._selector = slam, records, selector
+        self._stock, self._records, self._selector = stock, records, selector
         self._reading, self._slot_s = READINGS[reading], slot_s
         self._least_keyframes = least_keyframes
         self._rooms: deque[tuple[float, int]] = deque()  # time and bytes of the latest windows
@@ -68,19 +68,22 @@ class Slots:
         """Have the next call choose afresh."""
         self._ends_s = -math.inf
 
-    def next_keyframes(self, sent: Collection[int], budget: int) -> list[int]:
+    def next_keyframes(self, budget: int, most_id: float = math.inf) -> list[int]:
         """What is left of this slot's choice or else, rising, up to `budget` for a new slot."""
-        self._chosen = [keyframe for keyframe in self._chosen if keyframe not in sent]
+        waiting = {keyframe for keyframe in self._stock.unsent() if keyframe <= most_id}
+        self._passed_over &= waiting
+        self._chosen = [keyframe for keyframe in self._chosen if keyframe in waiting]
         if not self._chosen or self._now_s >= self._ends_s:
-            self._chosen = self._choose(sent, budget)
+            self._chosen = self._choose(waiting, budget)
             self._ends_s = self._now_s + self._slot_s
         return self._chosen
 
-    def _choose(self, sent: Collection[int], budget: int) -> list[int]:
+    def _choose(self, waiting: set[int], budget: int) -> list[int]:
         """Keyframes of one map: that of which the edge has the smallest share."""
         problems = []
-        for keyframes in self._slam.keyframes_by_map().values():
-            if unsent := [each for each in keyframes if each not in sent]:
+        for stocked in self._stock.by_map().values():
+            keyframes = [each for each in stocked if each in waiting or each in self._stock.sent]
+            if unsent := [each for each in keyframes if each in waiting]:
                 fresh = [each for each in unsent if each not in self._passed_over]
                 problems.append((bool(fresh), len(unsent) / len(keyframes), keyframes, unsent))
         for *_, keyframes, unsent in sorted(problems, reverse=True):
@@ -126,7 +129,7 @@ class Slots:
     ) -> list[int]:
         selection = self._reading.select(
             self._selector,
-            self._slam.graph,
+            self._stock.graph,
             on_edge=on_edge,
             candidates=candidates,
             newest=newest,

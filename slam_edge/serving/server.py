@@ -9,7 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from slam_core.errors import MessageError
-from slam_core.protocol import wire
+from slam_core.protocol import compact, wire
+from slam_core.protocol.compact.stream import Transcoder
+from slam_core.protocol.payloads import decode_rig
 from slam_edge.serving.worker import Worker
 
 MAX_SESSIONS = 256  # that have not finished
@@ -157,10 +159,12 @@ class EdgeServer:
             raise MessageError("a stream must hold one hello, at its start")
         if session.worker is None:
             hello = wire.decode_hello(payload)
+            is_compact = kind == wire.RecordKind.HELLO and compact.ABILITY in hello.abilities
+            transcoder = Transcoder(decode_rig(hello.setup)) if is_compact else None
             session.worker = self._make_worker(
                 hello.name, hello.setup, kind, session.number, hello.abilities
             )
-            session.worker.abilities = hello.abilities
+            session.worker.abilities, session.worker.transcoder = hello.abilities, transcoder
             self.workers.append(session.worker)
         else:
             session.worker.put(kind, payload)

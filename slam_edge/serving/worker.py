@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from slam_core.errors import MessageError
 from slam_core.jobs import Job
 from slam_core.protocol import wire
+from slam_core.protocol.advice import encode_advice
+from slam_core.protocol.compact.stream import Transcoder
 
 if TYPE_CHECKING:
     from slam_edge.slam import EdgeSlam
@@ -35,6 +37,7 @@ class Worker:
     def __init__(self, name: str, stopwatch: Callable[[], float]) -> None:
         self.name = name
         self.abilities: frozenset[str] = frozenset()  # from the device's hello
+        self.transcoder: Transcoder | None = None  # of a compact stream
         self.inbox: deque[tuple[wire.RecordKind, bytes]] = deque()
         self.outbox: deque[Result] = deque()
         self.ended = False  # no record follows those in the inbox
@@ -46,7 +49,7 @@ class Worker:
 
     def put(self, kind: wire.RecordKind, payload: bytes) -> None:
         """Queue a record. Raises MessageError if it is of the wrong kind."""
-        if kind not in self.kinds:
+        if kind not in self.kinds and not (self.transcoder and kind in Transcoder.kinds):
             raise MessageError(f"this stream cannot hold a record of kind {kind.name}")
         self.inbox.append((kind, payload))
 
@@ -99,8 +102,12 @@ class MapWorker(Worker):
         self._optimised_s, self._has_new_keyframes = now_s, False
         started_s = self._stopwatch()
         payload = self.slam.optimise(final=final)
+        if payload and self.transcoder:
+            payload = self.transcoder.shrink(payload)
         if payload or final:
             self.outbox.append(Result(payload or b"", final, self._stopwatch() - started_s))
+        if not final and (advice := self.slam.advice()):
+            self.notify(wire.Topic.ADVICE, encode_advice(advice))
         self.finished = final
 
     def take_in(self) -> None:
@@ -110,12 +117,14 @@ class MapWorker(Worker):
 
     @property
     def _optimisation_due_s(self) -> float:
-        if self._has_new_keyframes and not self.held:
+        if (self._has_new_keyframes or self.slam.has_news) and not self.held:
             return self._optimised_s + self._interval_s
         return math.inf
 
     def _add(self, kind: wire.RecordKind, payload: bytes) -> None:
         try:
+            if self.transcoder:
+                kind, payload = self.transcoder.expand(kind, payload)
             if kind == wire.RecordKind.IMU:
                 self.slam.add_imu(payload)
             else:

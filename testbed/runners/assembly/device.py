@@ -4,7 +4,7 @@ import functools
 import time
 from typing import TYPE_CHECKING
 
-from slam_core.protocol import wire
+from slam_core.protocol import compact, wire
 from slam_core.protocol.frames import Request, TrackerSettings, encode_request
 from slam_core.protocol.payloads import encode_rig
 from slam_device.uplink.estimators import MEASURING_ESTIMATORS, Estimator
@@ -49,13 +49,17 @@ def _keyframe_device(
     from slam_device.offloading.keyframes import KeyframeDevice
     from slam_device.uplink.backlog import Backlog
     from slam_device.uplink.keyframes import KeyframeSender
+    from slam_device.uplink.packing import CompactPacker, PlainPacker
 
     slam = device_slam(rig, tracking)
     selector = make_selector(own.selectors[1], tracking.seed)
-    backlog = Backlog(
-        slam, selector, own.keyframe_bytes, own.upload_fraction, own.reading, own.slot
-    )
-    hello = wire.encode_hello(name, encode_rig(rig), [wire.Topic.REGION.ability])
+    is_compact = own.encoding == "compact"
+    choices = own.keyframe_bytes, own.upload_fraction, own.reading, own.slot
+    packer = CompactPacker(rig) if is_compact else PlainPacker()
+    backlog = Backlog(slam, selector, *choices, packer=packer)
+    abilities = [wire.Topic.REGION.ability, wire.Topic.ADVICE.ability]
+    abilities += [compact.ABILITY] * is_compact
+    hello = wire.encode_hello(name, encode_rig(rig), abilities)
     uplink = KeyframeSender(hello, session, backlog, estimator, own.window)
     return KeyframeDevice(slam, uplink, time.perf_counter)
 

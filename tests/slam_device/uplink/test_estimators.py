@@ -43,7 +43,7 @@ def test_only_the_rate_after_an_outage_counts():
 
 
 def test_a_burst_too_quick_to_time_gives_a_finite_rate():
-    assert arrival_rate_bps(burst([0.0] * 16)) == pytest.approx(16 * PIECE_BITS / 0.005)
+    assert arrival_rate_bps(burst([0.0] * 16)) == pytest.approx(16 * PIECE_BITS / 0.002)
 
 
 def test_pieces_released_together_after_a_loss_are_no_fast_link():

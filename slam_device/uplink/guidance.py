@@ -1,0 +1,68 @@
+"""What the edge's advice changes: fewer keyframes of known places, and those it asks for first."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+
+from slam_core.protocol.advice import Advice
+from slam_device.uplink.records import KeyframeRecord
+from slam_device.uplink.stock import Stock
+
+# In a place that the edge has, a keyframe goes this often: it ties the device to the map, and
+# shows where new ground begins.
+SCOUT_S = 1.5
+_NEIGHBOURS = 2  # sent for each keyframe that the edge names
+_MOST_REQUESTS = 4  # that wait; older ones lapse
+
+
+class Guidance:
+    """While the newest keyframe that the edge has judged is in a known place, later ones are held
+    back but for scouts. They are spared once the next scout is known too, and released if not."""
+
+    def __init__(self, stock: Stock, records: Mapping[int, KeyframeRecord]) -> None:
+        self.spared_keyframes = 0
+        self._stock, self._records = stock, records
+        self._requests: deque[int] = deque(maxlen=_MOST_REQUESTS)
+        self.restart()
+
+    def restart(self) -> None:
+        self._judged, self._is_known = -1, False
+        self._requests.clear()
+
+    @property
+    def held_from(self) -> float:
+        """Unsent keyframes with a higher id are kept from the selector."""
+        return self._judged if self._is_known else math.inf
+
+    def take(self, advice: Advice) -> None:
+        known = set(advice.known)
+        for keyframe_id in sorted(known.union(advice.novel)):
+            if keyframe_id > self._judged and keyframe_id in self._records:
+                if self._is_known and keyframe_id in known:
+                    self._spare_until(keyframe_id)
+                self._judged, self._is_known = keyframe_id, keyframe_id in known
+        for keyframe_id in advice.wanted:
+            if keyframe_id not in self._requests:
+                self._requests.append(keyframe_id)
+
+    def scout(self, unsent: list[int]) -> int | None:
+        """The newest keyframe, if it is held back and it is time for one to go."""
+        if not unsent or unsent[-1] <= self.held_from:
+            return None
+        last = max(self._stock.sent, default=self._judged)
+        waited_s = self._records[unsent[-1]].time_s - self._records[last].time_s
+        return unsent[-1] if waited_s >= SCOUT_S else None
+
+    def requested(self, unsent: list[int]) -> list[int]:
+        """For the latest request that can be met, the unsent keyframes most tied to it."""
+        while self._requests:
+            weights = self._stock.graph.neighbours(self._requests.pop())
+            if near := sorted(weights.keys() & unsent, key=lambda each: (-weights[each], each)):
+                return near[:_NEIGHBOURS]
+        return []
+
+    def _spare_until(self, known: int) -> None:
+        for keyframe_id in self._stock.unsent():
+            if self._judged < keyframe_id < known:
+                self._stock.spare(keyframe_id)
+                self.spared_keyframes += 1

@@ -1,0 +1,172 @@
+"""Turns whole keyframes into records, in either encoding, and thins them when asked to."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.map import DESCRIPTOR_BYTES
+from slam_core.protocol import payloads
+from slam_core.protocol.compact import corrections, imu, keyframes
+from slam_core.protocol.payloads import KeyframeMessage
+from slam_core.protocol.wire import RecordKind
+from slam_core.sensors.rig import Rig
+
+Record = tuple[RecordKind, bytes]
+
+_TABLE_SIZE = 2**16  # of the landmarks remembered as sent; a forgotten one is just sent again
+_FIRST_FOREIGN = 2**31
+
+# A landmark gets its descriptor once it has a position and this many views. One that is lost
+# sooner is seldom found again on another pass.
+DESCRIBED_VIEWS = 3
+# What a compact keyframe's parts take, near enough to plan by.
+_HEADER_BYTES, _CARRIED_BYTES, _FRESH_BYTES, _DEPTH_BYTES = 110, 2.5, 6.0, 0.8
+LEAST_BYTES = 1500  # a thinner one ties too few landmarks to its neighbours
+GEOMETRY_SHARE = 0.4  # of a thinned one; descriptors get the rest
+_FIRST_RATIO = 0.2  # of its size to a plain one's, until that is measured
+
+
+class LandmarkSet:
+    """Ids in a table of fixed size, in which a new one may push out an old one.
+
+    Those of other devices' landmarks came from the edge, and so are always in it.
+    """
+
+    def __init__(self) -> None:
+        self._table = np.full(_TABLE_SIZE, -1, dtype=np.int64)
+
+    def add(self, ids: Array) -> None:
+        ids = ids[ids < _FIRST_FOREIGN]
+        self._table[ids % _TABLE_SIZE] = ids
+
+    def has(self, ids: Array) -> Array:
+        return np.asarray((self._table[ids % _TABLE_SIZE] == ids) | (ids >= _FIRST_FOREIGN))
+
+
+def with_features(message: KeyframeMessage, rows: Array, described: int) -> KeyframeMessage:
+    """The keyframe with only these features, of which the first so many keep their descriptors."""
+    depths, views = message.inverse_depths, message.views
+    return replace(
+        message,
+        landmarks=message.landmarks[rows],
+        pixels=message.pixels[rows],
+        shapes=message.shapes[rows],
+        distances=message.distances[rows],
+        descriptors=message.descriptors[rows[:described]],
+        inverse_depths=None if depths is None else depths[rows],
+        views=None if views is None else views[rows],
+    )
+
+
+class Packer(ABC):
+    """Serves one stream. Keyframes come with every descriptor, and their best features first."""
+
+    scout_detail = 1.0  # of a keyframe in a place that the edge has
+    requested_detail = 0.5  # of one that it asks for
+
+    def __init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin a new stream, to an edge that may know nothing."""
+        self._described = LandmarkSet()
+
+    @abstractmethod
+    def keyframe(self, message: KeyframeMessage, detail: float) -> Record:
+        """`detail` is the share of a whole keyframe's size that it may take."""
+
+    def expected_bytes(self, plain_bytes: int) -> int:
+        """The size of a whole keyframe that has this size when plain."""
+        return plain_bytes
+
+    def imu(self, plain: bytes) -> Record:
+        return RecordKind.IMU, plain
+
+    def expand(self, correction: bytes) -> bytes:
+        """The plain payload of a correction."""
+        return correction
+
+
+class PlainPacker(Packer):
+    def keyframe(self, message: KeyframeMessage, detail: float) -> Record:
+        """Descriptors are most of the bytes, so a thinned keyframe first leaves out those of
+        landmarks that the edge has one of already. Then it leaves out its last features."""
+        each_bytes = payloads.FEATURE_BYTES
+        each_bytes += payloads.DEPTH_BYTES * (message.inverse_depths is not None)
+        room_bytes = int(detail * len(message.landmarks) * (each_bytes + DESCRIPTOR_BYTES))
+        known = self._described.has(message.landmarks)
+        fitting = np.flatnonzero(np.cumsum(each_bytes + DESCRIPTOR_BYTES * ~known) <= room_bytes)
+        rows = fitting[np.argsort(known[fitting], kind="stable")]
+        self._described.add(message.landmarks[rows])
+        described = (room_bytes - each_bytes * len(rows)) // DESCRIPTOR_BYTES
+        thinned = with_features(message, rows, described)
+        return RecordKind.KEYFRAME, payloads.encode_keyframe(thinned)
+
+
+class CompactPacker(Packer):
+    """What the compact encoding cannot hold goes as a plain record, for the edge to judge."""
+
+    scout_detail = requested_detail = 0.99
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self._ratios = deque([_FIRST_RATIO], maxlen=32)  # of whole keyframes that were sent in turn
+        self._last_id = -1
+        super().__init__()
+
+    def restart(self) -> None:
+        super().restart()
+        self._encoder, self._located = keyframes.KeyframeEncoder(self._rig), LandmarkSet()
+
+    def expected_bytes(self, plain_bytes: int) -> int:
+        return round(plain_bytes * sum(self._ratios) / len(self._ratios))
+
+    def keyframe(self, message: KeyframeMessage, detail: float) -> Record:
+        if not keyframes.can_encode(message):
+            return RecordKind.KEYFRAME, payloads.encode_keyframe(message)
+        ids = message.landmarks
+        plain_bytes = payloads.keyframe_bytes(len(ids), self._rig.measures_depth)
+        views = np.full(len(ids), DESCRIBED_VIEWS) if message.views is None else message.views
+        lacking = (message.distances > 0) & (views >= DESCRIBED_VIEWS) & ~self._described.has(ids)
+        rows, described = np.arange(len(ids)), np.flatnonzero(lacking)
+        if detail < 1:
+            room_bytes = max(detail * self.expected_bytes(plain_bytes), LEAST_BYTES)
+            rows, described = self._thinned(message, views, lacking, room_bytes)
+        rows = np.concatenate([described, rows[~np.isin(rows, described)]])
+        sounded = self._located.has(message.anchor_landmarks.astype(np.int64))
+        message = replace(message, anchor_distances=message.anchor_distances * sounded)
+        payload = self._encoder.encode(with_features(message, rows, len(described)))
+        self._described.add(ids[described])
+        self._located.add(ids[rows][message.distances[rows] > 0])
+        if detail >= 1 and message.anchor_id == self._last_id == message.keyframe_id - 1 >= 0:
+            self._ratios.append(len(payload) / plain_bytes)
+        self._last_id = message.keyframe_id
+        return RecordKind.COMPACT_KEYFRAME, payload
+
+    def _thinned(
+        self, message: KeyframeMessage, views: Array, lacking: Array, room_bytes: float
+    ) -> tuple[Array, Array]:
+        """The features with the most gain a byte, and those of them that get a descriptor."""
+        carried = np.isin(message.landmarks, self._encoder.reference(message))
+        costs = np.where(carried, _CARRIED_BYTES, _FRESH_BYTES)
+        costs += _DEPTH_BYTES * self._rig.measures_depth
+        gains = views * (message.distances > 0) * (1 + self._located.has(message.landmarks))
+        order = np.argsort(-gains / costs, kind="stable")[: np.count_nonzero(gains)]
+        room_bytes -= _HEADER_BYTES
+        spent = np.cumsum(costs[order] + DESCRIPTOR_BYTES * lacking[order])
+        fitting = (spent <= room_bytes) | (np.cumsum(costs[order]) <= GEOMETRY_SHARE * room_bytes)
+        rows = order[fitting]
+        count = int(room_bytes - costs[rows].sum()) // DESCRIPTOR_BYTES
+        return rows, rows[lacking[rows]][:count]
+
+    def imu(self, plain: bytes) -> Record:
+        samples = payloads.decode_imu(plain)
+        if not imu.can_encode(samples):
+            return super().imu(plain)
+        return RecordKind.COMPACT_IMU, imu.encode_imu(samples)
+
+    def expand(self, correction: bytes) -> bytes:
+        return payloads.encode_correction(corrections.decode_correction(correction))
