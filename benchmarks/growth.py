@@ -1,97 +1,153 @@
-"""Whether the device stays flat: MH_05 played forth and back, ten times its length, under `sim`.
+"""Whether the device's memory and time a frame stay flat, under `sim`.
 
-python -m benchmarks.growth DATA [free|outage]
+python -m benchmarks.growth DATA long|kitti [--rate-hz 5] [--device-keyframes N]
 
-`outage` plays it twelve times, with a link that is dead for five minutes from 20 s on. The
-machine's speed wanders, so each tenth's time is divided by a yardstick taken inside that tenth.
+`long` plays MH_05 forth and back for 30 minutes, with a link that is dead from minute 12 to 17.
+`kitti` plays KITTI 00, where nearly every place is new. The edge has a process of its own, so the
+memory is the device's, with the writing of its results. The machine's speed wanders, so each
+part's time is divided by a yardstick taken inside that part.
 """
 
-import sys
+import argparse
+import multiprocessing
 import tempfile
 import time
+from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any, cast
 
 import cv2
 import numpy as np
-import psutil
 
 from benchmarks.runs import MH_05, print_header, print_row
 from netem.sim import SimLink
 from slam_device.offloading.keyframes import KeyframeDevice
 from slam_edge.serving.server import EdgeServer
 from testbed.runners import assembly
+from testbed.runners.compiling import warm_up_device
 from testbed.runners.feed import Feed
 from testbed.runners.inputs import open_inputs
-from testbed.runners.sim import runner
+from testbed.runners.keeping.device import DeviceKeeper
 from testbed.runners.sim.event_loop import SimulatedDevice, Simulation
+from testbed.scoring.ate import ate
+from testbed.scoring.trajectory import read_tum
 from testbed.settings.model import make_settings
+from testbed.system.usage import Usage
 
-FRAME_NS = 50_000_000
-YARDSTICK_EVERY = 10  # frames
+LONG_S, OUTAGE_S, PART_S = 1800, (720, 1020), 60
+KITTI_PART_FRAMES = 100
+YARDSTICK_EVERY = 25  # frames
 
 
-def forth_and_back(clip: Path, passes: int, folder: Path) -> Path:
+def serve(pipe: Connection) -> None:
+    server = EdgeServer(1, assembly.worker_maker(1.0, 0))
+    while True:
+        now_s, arrivals = pipe.recv()
+        for arrival in arrivals:
+            server.receive(*arrival)
+        jobs = [job for worker in server.workers for job in worker.jobs]
+        for job in jobs:
+            if job.due_s <= now_s:
+                job.work(now_s)
+        messages = server.send(now_s)
+        pipe.send((messages, min([server.due_s, *(job.due_s for job in jobs)])))
+
+
+class DistantEdge:
+    """As much of an `EdgeServer` as a simulation needs, with the real one in another process."""
+
+    workers = ()
+
+    def __init__(self) -> None:
+        self.due_s, self._arrivals = np.inf, list[tuple[bytes, bytes, float]]()
+        self._pipe, theirs = multiprocessing.Pipe()
+        multiprocessing.get_context("spawn").Process(
+            target=serve, args=[theirs], daemon=True
+        ).start()
+
+    def receive(self, peer: bytes, data: bytes, now_s: float) -> None:
+        self._arrivals.append((peer, data, now_s))
+
+    def send(self, now_s: float) -> list[tuple[bytes, bytes]]:
+        if not self._arrivals and now_s < self.due_s:
+            return []
+        self._pipe.send((now_s, self._arrivals))
+        (messages, self.due_s), self._arrivals = self._pipe.recv(), []
+        return list(messages)
+
+
+def forth_and_back(clip: Path, rate_hz: float, folder: Path) -> Path:
     """A sequence of links to the clip's images."""
     source, camera = clip.resolve() / "mav0" / "cam0", folder / "mav0" / "cam0"
     images = sorted((source / "data").glob("*.png"))
     (camera / "data").mkdir(parents=True)
     (camera / "sensor.yaml").symlink_to(source / "sensor.yaml")
-    played = [image for each in range(passes) for image in images[:: -1 if each % 2 else 1]]
-    stamps = [10**18 + index * FRAME_NS for index in range(len(played))]
+    cycle, count = images + images[::-1], round(LONG_S * rate_hz)
+    played = [cycle[index % len(cycle)] for index in range(count)]
+    stamps = [10**18 + index * round(1e9 / rate_hz) for index in range(count)]
     for stamp, image in zip(stamps, played, strict=True):
         (camera / "data" / f"{stamp}.png").symlink_to(image)
     (camera / "data.csv").write_text("".join(f"{stamp},{stamp}.png\n" for stamp in stamps))
     return folder
 
 
-def measure(sequence: Path, trace: str) -> None:
-    settings = make_settings({"sequence": sequence, "trace": trace})
+def measure(options: dict[str, Any], part_frames: int, folder: Path) -> None:
+    settings = make_settings(options)
     (own,) = open_inputs(settings)
-    runner.prepare([own])
+    warm_up_device(own.settings, print)
     estimator = assembly.make_estimator(own.settings.estimator)
     device = assembly.make_device(own.name, settings, 1, own.sequence.rig, estimator, 0)
     assert isinstance(device, KeyframeDevice)
     feed = Feed(own.sequence, device, None, virtual_clock=True)
-    played = SimulatedDevice(device, feed, SimLink(own.link, seed=0).connect())
-    simulation = Simulation([played], EdgeServer(1, assembly.worker_maker(1.0, 0)))
+    keeper = DeviceKeeper(folder, device, feed, own.trace, 0.0)
+    played = SimulatedDevice(device, feed, SimLink(own.link, seed=0).connect(), keeper)
+    simulation = Simulation([played], cast(EdgeServer, DistantEdge()))
     orb, image = cv2.ORB.create(1000), own.sequence.image(300)
     assert image is not None
-    units_s: list[float] = []
-    print_header(
-        "Tenth", "Device, yardsticks a frame", "Edge", "Keyframes made", "Waiting", "Both, MiB"
-    )
-    for tenth in range(1, 11):
-        before, frames = np.array([played.cpu_s, simulation.edge_cpu_s]), feed.count // 10
-        while len(feed.records) < tenth * frames and not played.finished:
-            until = min(len(feed.records) + YARDSTICK_EVERY, tenth * frames)
+    print_header("Frames", "Peak, MiB", "Yardsticks a frame", "Keyframes made", "Waiting")
+    while not feed.is_over and not played.finished:
+        first, before_s, usage = len(feed.records), played.cpu_s - keeper.cpu_s, Usage()
+        units_s, last = [], min(first + part_frames, feed.count)
+        while len(feed.records) < last and not played.finished:
+            until = min(len(feed.records) + YARDSTICK_EVERY, last)
             simulation.run(lambda until=until: len(feed.records) < until)  # type: ignore[misc]
             started_s = time.process_time()
             orb.detectAndCompute(image, None)
             units_s.append(time.process_time() - started_s)
-        spent = (
-            (np.array([played.cpu_s, simulation.edge_cpu_s]) - before) / frames / np.mean(units_s)
-        )
-        units_s.clear()
-        backlog, memory_mib = device.uplink.backlog, psutil.Process().memory_info().rss >> 20
-        print_row(tenth, *spent.round(2), len(backlog.records), backlog.waiting(), memory_mib)
-    if played.error:
-        raise SystemExit(played.error)
-    print(device.slam.statistics())
+        spent = (played.cpu_s - keeper.cpu_s - before_s) / (last - first) / np.mean(units_s)
+        peak_mib, waiting = usage.so_far()["peak_rss_mb"], device.uplink.backlog.waiting()
+        print_row(last, round(peak_mib, 1), round(spent, 2), len(device.keyframes), waiting)
+    usage = Usage()
+    simulation.run(lambda: True)
+    figures = keeper.finish(played.error, played.finished)
+    print_row("The end", round(usage.so_far()["peak_rss_mb"], 1), "", len(device.keyframes), "")
+    if figures["error"]:
+        raise SystemExit(figures["error"])
+    print(figures["tracked_frames"], "frames tracked", figures["keyframes"], figures["slam"])
+    if (truth := own.sequence.ground_truth) is not None:
+        print(f"Final ATE {ate(read_tum(folder / 'final.tum'), truth, True):.3f} m")
 
 
-def main(data: Path, case: str) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("case", choices=["long", "kitti"])
+    parser.add_argument("--rate-hz", type=float, default=5.0, help="20 is the clip's own")
+    parser.add_argument("--device-keyframes", type=int)
+    given = parser.parse_args()
+    options = {"device_keyframes": given.device_keyframes} if given.device_keyframes else {}
     with tempfile.TemporaryDirectory() as name:
-        folder, trace = Path(name), "100mbit"
-        if case == "outage":
-            trace = str(folder / "outage.txt")
-            rows = (f"{second} {0 if 20 < second <= 320 else 100}\n" for second in range(400))
-            Path(trace).write_text("".join(rows))
-        measure(
-            forth_and_back(data / MH_05, 12 if case == "outage" else 10, folder / "long"), trace
-        )
+        folder, part_frames = Path(name), KITTI_PART_FRAMES
+        options |= {"sequence": given.data / "kitti/sequences/00", "trace": "100mbit"}
+        if given.case == "long":
+            options["sequence"] = forth_and_back(given.data / MH_05, given.rate_hz, folder / "long")
+            options["trace"], part_frames = folder / "outage.txt", round(PART_S * given.rate_hz)
+            rates = (0 if OUTAGE_S[0] < end <= OUTAGE_S[1] else 10 for end in range(LONG_S + 200))
+            options["trace"].write_text(
+                "".join(f"{end} {rate}\n" for end, rate in enumerate(rates))
+            )
+        measure(options, part_frames, folder / "device")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) not in (2, 3) or sys.argv[2:] not in ([], ["free"], ["outage"]):
-        raise SystemExit(__doc__)
-    main(Path(sys.argv[1]), sys.argv[-1])
+    main()

@@ -13,6 +13,7 @@ from slam_device.tracking.features import describe, detect_corners
 
 _CORNERS, _FEWEST_CORNERS = 250, 50  # that a lost device describes: 8 kB
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 8.0  # between questions; it doubles while it stays lost
+_TELLING_S = 1.0  # at least, between two lists of what it holds
 _NOTHING = np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
 
 
@@ -27,6 +28,7 @@ class Asker:
         self.may_lack = False  # the edge may have a part of the map that the device has not
         self.awaits_answer = False
         self._descriptors: Array | None = None
+        self._told_s = -math.inf
         self._next_s, self._pause_s = -math.inf, _FIRST_PAUSE_S
 
     def note_frame(self, time_s: float, image: Array, is_lost: bool) -> None:
@@ -42,11 +44,13 @@ class Asker:
 
     def take_request(self, world: DeviceMap, ledger: Ledger) -> bytes | None:
         """The request that is due, if any."""
+        if not ledger.count:
+            return None
         if (descriptors := self._descriptors) is not None:
             self._descriptors = None
-        elif not self.is_due:
+        elif not self.is_due or ledger.times_s[ledger.count - 1] < self._told_s + _TELLING_S:
             return None
-        self.is_due = False
+        self.is_due, self._told_s = False, ledger.times_s[ledger.count - 1]
         held = world.keyframe_ids[world.held]
         places = np.cumsum(~ledger.culled[: ledger.count])[held]  # culled ones break no run
         breaks = np.flatnonzero(np.diff(places) > 1)

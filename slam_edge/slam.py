@@ -12,6 +12,7 @@ from slam_core.protocol.advice import Advice
 from slam_core.protocol.soundings import take_soundings
 from slam_core.sensors.rig import Rig
 from slam_edge.atlas import Atlas
+from slam_edge.giving.giver import Giver
 from slam_edge.loops.advising import advise
 from slam_edge.mapping import naming
 from slam_edge.mapping.global_map import Grade
@@ -39,6 +40,7 @@ class EdgeSlam:
         self.world, self.device = self.atlas.world, self.atlas.join(name, rig, session)
         self.device.renames |= renames
         self._advice: Advice | None = None
+        self._giver = Giver()
 
     @property
     def has_news(self) -> bool:
@@ -72,6 +74,21 @@ class EdgeSlam:
     def advice(self) -> Advice | None:
         """About the keyframes that the last optimisation worked in, if there were any."""
         return self._advice
+
+    def take_request(self, payload: bytes) -> None:
+        """Hear which keyframes the device still holds and, if it is lost, what it sees."""
+        self._giver.take_request(payload)
+
+    @property
+    def is_asked(self) -> bool:
+        """Whether the device is lost, and awaits a region."""
+        return self._giver.is_asked
+
+    def give_region(self) -> bytes | None:
+        """Landmarks around the device that it has forgotten or that others made, if any."""
+        atlas = self.atlas
+        with atlas.lock:
+            return self._giver.give(self.world, atlas.places, self.device.rows, self.landmark_ids)
 
     def landmark_ids(self, landmarks: Array) -> Array:
         """The ids under which this device knows these rows, or is to know them."""

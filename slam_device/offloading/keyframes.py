@@ -28,6 +28,17 @@ class KeyframeDevice(TrackingDevice, ConnectedDevice):
     def narrowed_selections(self) -> int:
         return super().narrowed_selections + self.uplink.backlog.narrowed_selections
 
+    def send(self, now_s: float) -> list[bytes]:
+        if self.uplink.sequence_ended_s is None and (request := self.slam.take_request()):
+            self.uplink.post(wire.RecordKind.REGION_REQUEST, request)
+        return super().send(now_s)
+
+    def _take_notice(self, topic: int, payload: bytes, now_s: float) -> None:
+        if topic == wire.Topic.REGION:
+            self.slam.take_region(payload)
+        else:
+            super()._take_notice(topic, payload, now_s)
+
     def _note_keyframe(self, keyframe_id: int, time_s: float, now_s: float) -> None:
         self.uplink.backlog.add(keyframe_id, time_s, now_s)
 

@@ -38,14 +38,18 @@ class LoneDevice(TrackingDevice):
 
     def map(self, now_s: float) -> bool:
         results = self._global_mapping.take_results()
-        for payload, final, work_s, _ in results:
+        for payload, final, work_s, topic in results:
+            if topic == Topic.REGION:
+                self.slam.take_region(payload)
+                continue
             if payload:
                 self._correct(payload, work_s, now_s)
             self.has_final_correction = final
-        if not super().map(now_s):
-            return bool(results)
-        self._hand_over()
-        return True
+        if has_mapped := super().map(now_s):
+            self._hand_over()
+        if request := self.slam.take_request():
+            self._global_mapping.put(RecordKind.REGION_REQUEST, request)
+        return has_mapped or bool(results)
 
     def end_sequence(self, now_s: float) -> None:
         self._global_mapping.ended = True

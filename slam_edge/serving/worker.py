@@ -70,7 +70,7 @@ class Worker:
 class MapWorker(Worker):
     """Keeps the global map of a device that sends keyframes. It is its own only job."""
 
-    kinds = (wire.RecordKind.IMU, wire.RecordKind.KEYFRAME)
+    kinds = (wire.RecordKind.IMU, wire.RecordKind.KEYFRAME, wire.RecordKind.REGION_REQUEST)
 
     def __init__(
         self, name: str, slam: "EdgeSlam", interval_s: float, stopwatch: Callable[[], float]
@@ -98,6 +98,8 @@ class MapWorker(Worker):
         final = self.ended  # read first: every record is in the inbox before it is set
         self.take_in()
         if not final and now_s < self._optimisation_due_s:
+            if self.slam.is_asked:
+                self._give_region()
             return
         self._optimised_s, self._has_new_keyframes = now_s, False
         started_s = self._stopwatch()
@@ -108,7 +110,13 @@ class MapWorker(Worker):
             self.outbox.append(Result(payload or b"", final, self._stopwatch() - started_s))
         if not final and (advice := self.slam.advice()):
             self.notify(wire.Topic.ADVICE, encode_advice(advice))
+        if not final:
+            self._give_region()
         self.finished = final
+
+    def _give_region(self) -> None:
+        if self.takes(wire.Topic.REGION) and (region := self.slam.give_region()):
+            self.notify(wire.Topic.REGION, region)
 
     def take_in(self) -> None:
         """Add the records that have arrived to the map."""
@@ -127,6 +135,8 @@ class MapWorker(Worker):
                 kind, payload = self.transcoder.expand(kind, payload)
             if kind == wire.RecordKind.IMU:
                 self.slam.add_imu(payload)
+            elif kind == wire.RecordKind.REGION_REQUEST:
+                self.slam.take_request(payload)
             else:
                 self.slam.add_keyframe(payload)
                 self._has_new_keyframes = True

@@ -50,7 +50,9 @@ Offload = Annotated[
 ]
 Codec = Annotated[str | None, option("NAME", "Of --offload frames: jpeg (default) or h264.")]
 Encoding = Annotated[str | None, option("NAME", "Of keyframes: plain (default) or compact.")]
-DeviceKeyframes = Annotated[int | None, option("N", "The most keyframes in a device's map.")]
+DeviceKeyframes = Annotated[
+    int | None, option("N", "The most keyframes in a device's map (default 200).")
+]
 Selector = Annotated[
     str | None,
     option(

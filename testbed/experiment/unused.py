@@ -12,7 +12,7 @@ _OF_KEYFRAMES = (
 )
 _UNUSED = {
     "keyframes": ("codec",),
-    "frames": _OF_KEYFRAMES,
+    "frames": (*_OF_KEYFRAMES, "device_keyframes"),
     "none": (*_OF_KEYFRAMES, "codec", "estimator", "window"),
 }
 

@@ -81,7 +81,7 @@ class DeviceSettings(BaseModel):
     offload: Literal["keyframes", "frames", "none"] = "keyframes"
     codec: Literal["jpeg", "h264"] = "jpeg"
     encoding: Literal["plain", "compact"] = "plain"
-    device_keyframes: _Count | None = None
+    device_keyframes: Annotated[_Whole, Field(ge=8)] = 200
 
     selector: _Text = "adaptslam"
     local_selector: _Text | None = None

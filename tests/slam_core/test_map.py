@@ -1,4 +1,6 @@
 import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
 
 from slam_core.geometry import make_pose, retract
 from slam_core.map import Map
@@ -85,3 +87,21 @@ def test_matching_takes_near_descriptors_and_leaves_ambiguous_ones():
     # Descriptor 1 is two views of one landmark; descriptor 2 belongs to two landmarks.
     here, there = match(queries, known, np.array([10, 11, 11, 12, 13]))
     assert (here.tolist(), there.tolist()) == ([0, 1], [0, 1])
+
+
+@given(st.lists(st.sets(st.integers(0, 11), min_size=1), min_size=2, max_size=8), st.data())
+def test_a_map_that_closed_up_is_as_if_it_never_had_the_other_keyframes(views, data):
+    *views, later = map(sorted, views)
+    world = small_map(*views)
+    world.positions[: world.landmark_count, 0] = np.arange(world.landmark_count)
+    kept = sorted(data.draw(st.sets(st.sampled_from(range(len(views))), min_size=1)))
+    world.keep_only(np.array(kept))
+    labels = sorted({each for row in kept for each in views[row]})
+    assert world.positions[: world.landmark_count, 0].tolist() == labels
+    assert world.times_s[: world.keyframe_count].tolist() == kept
+    assert world.located.sum() == len(labels)
+    world.add_keyframe(9.0, np.eye(4), 0, np.array(later), np.zeros((len(later), 7)))
+    views = [[labels.index(each) for each in views[row]] for row in kept] + [later]
+    for landmark in range(world.landmark_count):
+        observers = world.observers[world.sightings(np.array([landmark]))[0]].tolist()
+        assert observers[::-1] == [row for row, view in enumerate(views) if landmark in view]

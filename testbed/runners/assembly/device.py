@@ -24,7 +24,9 @@ def make_device(
     own, seed = settings.of_device(number), settings.seed + number - 1
     tracking = TrackerSettings(own.selectors[0], *own.local_map, seed)
     if own.offload == "none":
-        return lone_device(name, rig, tracking, settings.edge_interval, settings.seed)[0]
+        return lone_device(
+            name, rig, tracking, settings.edge_interval, settings.seed, own.device_keyframes
+        )[0]
 
     device = (
         _thin_device(name, own, Request(rig, own.codec, tracking), estimator, session)
@@ -51,7 +53,7 @@ def _keyframe_device(
     from slam_device.uplink.keyframes import KeyframeSender
     from slam_device.uplink.packing import CompactPacker, PlainPacker
 
-    slam = device_slam(rig, tracking)
+    slam = device_slam(rig, tracking, own.device_keyframes)
     selector = make_selector(own.selectors[1], tracking.seed)
     is_compact = own.encoding == "compact"
     choices = own.keyframe_bytes, own.upload_fraction, own.reading, own.slot

@@ -4,6 +4,7 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from slam_core.protocol.frames import TrackerSettings
+from slam_core.protocol.wire import Topic
 
 if TYPE_CHECKING:
     from slam_core.sensors.rig import Rig
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from slam_edge.serving.worker import MapWorker
 
 
-def device_slam(rig: "Rig", tracking: TrackerSettings) -> "DeviceSlam":
+def device_slam(rig: "Rig", tracking: TrackerSettings, most_keyframes: int | None) -> "DeviceSlam":
     from slam_core.selection import make_selector
     from slam_device.slam import DeviceSlam
 
@@ -22,6 +23,7 @@ def device_slam(rig: "Rig", tracking: TrackerSettings) -> "DeviceSlam":
         local_keyframes=tracking.local_keyframes,
         fixed_keyframes=tracking.fixed_keyframes,
         seed=tracking.seed,
+        most_keyframes=most_keyframes,
     )
 
 
@@ -35,10 +37,17 @@ def map_worker(name: str, rig: "Rig", interval_s: float, seed: int, **joining: A
 
 
 def lone_device(
-    name: str, rig: "Rig", tracking: TrackerSettings, interval_s: float, seed: int, **joining: Any
+    name: str,
+    rig: "Rig",
+    tracking: TrackerSettings,
+    interval_s: float,
+    seed: int,
+    most_keyframes: int | None = None,
+    **joining: Any,
 ) -> "tuple[LoneDevice, MapWorker]":
     """The whole SLAM: on the device with `--offload none`, and on the edge with `frames`."""
     from slam_device.offloading.none import LoneDevice
 
     worker = map_worker(name, rig, interval_s, seed, **joining)
-    return LoneDevice(device_slam(rig, tracking), worker, time.perf_counter), worker
+    worker.abilities = frozenset([Topic.REGION.ability])
+    return LoneDevice(device_slam(rig, tracking, most_keyframes), worker, time.perf_counter), worker

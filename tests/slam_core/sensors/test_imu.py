@@ -85,3 +85,12 @@ def test_the_log_takes_each_sample_once():
     for part in (samples[:0], samples[:900], samples[500:1500], samples[:10], samples[1500:]):
         log.extend(part)
     assert np.array_equal(log.samples, samples)
+
+
+def test_a_log_lets_go_of_the_samples_that_are_no_longer_needed():
+    log, samples = ImuLog(), np.arange(20_000.0)[:, None] * np.ones(7)
+    for batch in np.split(samples, 200):
+        log.needed_from_s = batch[0, 0] - 500
+        log.extend(batch)
+        assert len(log.samples) <= 1024
+        assert np.array_equal(log.samples[-600:], samples[: int(batch[-1, 0]) + 1][-600:])
