@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from testbed.sweep.report.differences import differences
 from testbed.sweep.report.metrics import METRICS, SCORE
+from testbed.sweep.report.rates import panels_of_curves
 from testbed.sweep.report.results import ExperimentResult
 from testbed.text.numerals import is_number
 
@@ -16,6 +17,8 @@ _DIFFERENCE_COLUMNS = ["metric", "reference", "pairs", "unpaired", "mean", "low"
 _DIFFERENCE_COLUMNS += ["relative", "verdict", "common_frames"]
 _OF_SCORE = ("mean", "low", "high", "verdict")
 _DIFFERENCE_COLUMNS += [f"score_{column}" for column in _OF_SCORE]
+_RATE_COLUMNS = ["metric", "least_rate_bps", "least_rate_error", "too_slow_bps", "ample_error"]
+_RATE_COLUMNS += ["remark"]
 
 
 class Rows(NamedTuple):
@@ -28,6 +31,7 @@ class Rows(NamedTuple):
 def write_csv_files(results: list[ExperimentResult], folder: Path) -> None:
     write_rows(folder / "results.csv", result_rows(results))
     write_rows(folder / "differences.csv", difference_rows(results))
+    write_rows(folder / "least-rates.csv", _rate_rows(results))
 
 
 def result_rows(results: list[ExperimentResult]) -> Rows:
@@ -49,6 +53,18 @@ def difference_rows(results: list[ExperimentResult]) -> Rows:
     return Rows([*_key_columns(results), *_DIFFERENCE_COLUMNS], gaps)
 
 
+def _rate_rows(results: list[ExperimentResult]) -> Rows:
+    """One for each curve of error against rate."""
+    rows = []
+    for result in results:
+        for curve in (curve for panel in panels_of_curves(result) for curve in panel):
+            least = curve.least
+            values = [result.plan.metric, least and least.rate_bps, least and least.error]
+            values += [curve.missed_bps or None, curve.ample_error, curve.remark]
+            rows.append(_key(result, curve.labels) | dict(zip(_RATE_COLUMNS, values, strict=True)))
+    return Rows([*_key_columns(results), *_RATE_COLUMNS], rows)
+
+
 def _key_columns(results: list[ExperimentResult]) -> list[str]:
     axes = (axis_column(axis) for result in results for axis in result.plan.axes)
     return ["experiment", *dict.fromkeys(axes)]
@@ -56,7 +72,7 @@ def _key_columns(results: list[ExperimentResult]) -> list[str]:
 
 def axis_column(axis: str) -> str:
     """The column of an axis or a setting, whose name may be that of a figure."""
-    taken = axis in ("experiment", *_RUN_COLUMNS, *_DIFFERENCE_COLUMNS, *METRICS)
+    taken = axis in ("experiment", *_RUN_COLUMNS, *_DIFFERENCE_COLUMNS, *_RATE_COLUMNS, *METRICS)
     return f"axis_{axis}" if taken else axis
 
 

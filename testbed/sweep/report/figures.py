@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from statistics import fmean, stdev
+from statistics import fmean, median, stdev
 from typing import Any
 
 import matplotlib
@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 
 from testbed.report.plotting import make_logarithmic
 from testbed.sweep.report.metrics import METRICS, SCORE
+from testbed.sweep.report.rates import Curve
 from testbed.sweep.report.results import CellResult, ExperimentResult
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
@@ -51,10 +52,7 @@ def experiment_figure(result: ExperimentResult, metric: str) -> Figure:
     panels = list(result.grouped(result.panel_axes).items())[:MOST_PANELS]
     series = plan.axes[plan.compare] if plan.compare else [""]
     ticks = plan.axes[plan.x] if plan.x else [""]
-    columns = min(len(panels), _MOST_COLUMNS)
-    rows = math.ceil(len(panels) / columns)
-    size = (9.6 if columns > 1 else 7.2, 0.5 + 2.9 * rows)
-    figure = Figure(figsize=size, layout="constrained")
+    figure, rows, columns = _blank_figure(len(panels))
     positions = _positions(ticks)
     for index, (key, cells) in enumerate(panels):
         axes: Any = figure.add_subplot(rows, columns, index + 1)
@@ -79,15 +77,66 @@ def experiment_figure(result: ExperimentResult, metric: str) -> Figure:
         axes.set(xlabel=plan.x or "", ylabel=METRICS[metric].title, axisbelow=True)
         axes.set_title(", ".join(map(" = ".join, zip(result.panel_axes, key, strict=True))), size=9)
         axes.grid(axis="y", color="#e4e4e4")
-    if plan.compare:
+    _explain(figure, result)
+    return figure
+
+
+def rate_figure(result: ExperimentResult, panels: list[list[Curve]]) -> Figure:
+    """Error against the link's rate. The ample link shows only in the line that it sets."""
+    plan, panels = result.plan, panels[:MOST_PANELS]
+    figure, rows, columns = _blank_figure(len(panels))
+    for index, curves in enumerate(panels):
+        axes: Any = figure.add_subplot(rows, columns, index + 1)
+        points = [point for curve in curves for point in curve.points]
+        ample_bps = max(point.rate_bps for point in points)
+        for curve in curves:
+            order = plan.axes[plan.compare].index(curve.labels[plan.compare]) if plan.compare else 0
+            _draw_curve(axes, curve, order, ample_bps)
+        axes.axhline(curves[0].most_error, color="#555555", linestyle="--", linewidth=0.8)
+        if dead := [error for point in points if not point.rate_bps for error in point.errors]:
+            axes.axhline(median(dead), color="#555555", linestyle=":", linewidth=0.8)
+        make_logarithmic(axes, "x")
+        if curves[0].most_error > 0:
+            make_logarithmic(axes, "y")
+        axes.set(xlabel="Rate of the link, kbit/s", ylabel=METRICS[plan.metric].title)
+        title = (f"{axis} = {curves[0].labels[axis]}" for axis in result.panel_axes)
+        axes.set_title(", ".join(title), size=9)
+    _explain(figure, result)
+    return figure
+
+
+def _draw_curve(axes: Any, curve: Curve, order: int, ample_bps: float) -> None:
+    shown, line = (
+        [each for each in curve.points if 0 < each.rate_bps < ample_bps],
+        series_line(order),
+    )
+    rates, marker = [each.rate_bps / 1e3 for each in shown], _MARKERS[order % len(_MARKERS)]
+    axes.plot(rates, [each.error for each in shown], marker=marker, ms=4, **line)
+    for rate, point in zip(rates, shown, strict=True):
+        axes.plot([rate] * len(point.errors), point.errors, ".", color=line["color"], ms=2.5)
+        if point is curve.least:
+            axes.plot(rate, point.error, "o", color=line["color"], ms=11, fillstyle="none")
+
+
+def _blank_figure(panels: int) -> tuple[Figure, int, int]:
+    """A figure with room for so many panels, and their rows and columns."""
+    columns = min(panels, _MOST_COLUMNS)
+    rows = math.ceil(panels / columns)
+    size = (9.6 if columns > 1 else 7.2, 0.5 + 2.9 * rows)
+    return Figure(figsize=size, layout="constrained"), rows, columns
+
+
+def _explain(figure: Figure, result: ExperimentResult) -> None:
+    """Name the compared values, and say if any images were rendered."""
+    if compare := result.plan.compare:
+        series = result.plan.axes[compare]
         handles = [Patch(**series_fill(order)) for order in range(len(series))]
-        fitting = int(size[0] / (0.4 + _LETTER_INCHES * max(map(len, series))))
+        fitting = int(figure.get_figwidth() / (0.4 + _LETTER_INCHES * max(map(len, series))))
         spacing = {"handlelength": 1.0, "handletextpad": 0.4, "columnspacing": 1.2}
         legend: Any = {"loc": "outside upper center", "frameon": False, **spacing}
         figure.legend(handles, series, ncols=max(fitting, 1), **legend)
     if any(each.get("rendered") for t in result.trials for each in t.summary.get("devices", [])):
         figure.supxlabel("Includes sequences of rendered images.", size=8, color="#555555")
-    return figure
 
 
 def needs_log_axis(values: list[float]) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from testbed.results.summary_terms import link_was_ample
 from testbed.settings.model import RunSettings
 from testbed.sweep.report.results import Trial
 
@@ -31,7 +32,7 @@ def notes_on(trials: list[Trial]) -> list[str]:
         )
     if any(trial.options.get("cpu") or trial.options.get("memory_mb") for trial in simulated):
         notes.append("The CPU and memory limits in these settings were NOT applied under sim.")
-    if unlimited := sum(trial.value("limited_share") == 0 for trial in complete):
+    if unlimited := sum(all(map(link_was_ample, each.summary["devices"])) for each in complete):
         notes.append(f"In {unlimited} of {len(complete)} runs the link never held anything back.")
     if narrowed := sum(bool(trial.value("narrowed_selections")) for trial in complete):
         notes.append(f"In {narrowed} runs a search, such as brute force, narrowed its candidates.")

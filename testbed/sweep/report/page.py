@@ -7,7 +7,7 @@ from pathlib import Path
 
 from testbed.sweep.folder import SweepFolder
 from testbed.sweep.report.export import write_csv_files
-from testbed.sweep.report.figures import MOST_PANELS, experiment_figure
+from testbed.sweep.report.figures import MOST_PANELS, experiment_figure, rate_figure
 from testbed.sweep.report.markup import (
     bullets,
     figure_part,
@@ -17,18 +17,24 @@ from testbed.sweep.report.markup import (
     write_page,
 )
 from testbed.sweep.report.notes import notes_on, shared_options
+from testbed.sweep.report.rates import TOLERANCE, panels_of_curves
 from testbed.sweep.report.results import ExperimentResult, Trial, gather
 from testbed.sweep.report.tables import (
     cell_table,
     difference_table,
     experience_table,
     latency_table,
+    rate_table,
 )
 
 _MARKS = "Means, with one standard deviation and a dot for each trial."
 _SCORE = (
     "The all-frames score covers every frame that has ground truth, so a run gains nothing by "
     "losing the hard ones. Higher is better."
+)
+_RATES = (
+    f"Medians, with a dot for each trial. The dashed line is at {TOLERANCE:g} times the ample "
+    "link's error, and a ring marks each least rate. The dotted line is a dead link's error."
 )
 
 
@@ -46,7 +52,8 @@ def write_sweep_report(path: Path) -> Path:
     parts = [
         f"<p>{len(trials)} runs: {counts['complete']} complete, {counts['failed']} failed, "
         f"{counts['pending']} not run. AdaptSLAM {escape(', '.join(sorted(versions)))}. "
-        f"Data: {link('results.csv')}, {link('differences.csv')}.</p>",
+        f"Data: {link('results.csv')}, {link('differences.csv')}, "
+        f"{link('least-rates.csv')}.</p>",
         bullets(links) if len(results) > 1 else "",
         *(_section(result, path, titled=len(results) > 1) for result in results),
     ]
@@ -67,6 +74,14 @@ def _section(result: ExperimentResult, folder: Path, titled: bool) -> str:
         table_part(cell_table(result), folder, name, "Results"),
         table_part(difference_table(result, plan.metric), folder, name, "Paired differences"),
     ]
+    if panels := panels_of_curves(result):
+        curves = [curve for panel in panels for curve in panel]
+        draw_rates = partial(rate_figure, result, panels)
+        parts += [
+            "<h3>Error against rate</h3>",
+            figure_part(draw_rates, folder, f"{name}.rates", plan.title, _RATES),
+            table_part(rate_table(result, curves), folder, name, "Least rates"),
+        ]
     for score in result.metrics[1:]:
         parts += [
             "<h3>By the all-frames score</h3>",

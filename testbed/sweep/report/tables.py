@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from testbed.sweep.report.differences import CONFIDENCE, Difference, differences
 from testbed.sweep.report.metrics import LATENCIES, METRICS, SCORE
+from testbed.sweep.report.rates import TOLERANCE, Curve
 from testbed.sweep.report.results import CellResult, ExperimentResult
 
 MISSING = "\N{EN DASH}"
@@ -170,6 +171,22 @@ def experience_table(result: ExperimentResult) -> Table:
     caption = "Mean ± s.d. over trials. RPE is the relative pose error over 1 s."
     header = [*result.row_axes, *(column.title for column in columns)]
     return Table("experience", caption, header, rows, len(result.row_axes))
+
+
+def rate_table(result: ExperimentResult, curves: list[Curve]) -> Table:
+    rows = []
+    for curve in curves:
+        least, missed_bps = curve.least, curve.missed_bps
+        figures = [least and least.rate_bps / 1e3, least and least.error]
+        figures += [missed_bps / 1e3 if missed_bps else None, curve.ample_error]
+        rows.append([*curve.labels.values(), *map(number, figures), curve.remark])
+    axes = [axis for axis in result.row_axes if axis != result.plan.x]
+    header = ["Least rate, kbit/s", "Its error", "Too slow, kbit/s", "Ample link's error", "Remark"]
+    caption = (
+        f"{METRICS[result.plan.metric].title}: the least rate tried from which on the median stays "
+        f"within {TOLERANCE:g} times that of all runs on the fastest link."
+    )
+    return Table("least-rates", caption, [*axes, *header], rows, len(axes))
 
 
 def difference_table(result: ExperimentResult, metric: str) -> Table:
