@@ -73,15 +73,6 @@ class Backlog:
         """How many global selections left candidates out of their search."""
         return self._slots.narrowed_selections
 
-    @property
-    def dropped_keyframes(self) -> int:
-        """How many unsent keyframes were given up because the shelf was full."""
-        return self.stock.dropped_keyframes
-
-    @property
-    def shelved_bytes(self) -> int:
-        return self.stock.shelf.bytes
-
     def add(self, keyframe_id: int, time_s: float, now_s: float) -> None:
         """Note a keyframe that has entered the device's map."""
         self._whole_bytes = self.packer.expected_bytes(self._slam.keyframe_size(keyframe_id))

@@ -11,6 +11,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from slam_device.uplink.pieces import HEARTBEAT_BITS
+
 INITIAL_BPS = 1e6
 
 # A shaper lets the head of a burst through at line rate, so only the rest is timed.
@@ -33,6 +35,7 @@ _MOST_OVER_GOODPUT = 2.0
 _BURSTS_KEPT = 240
 # Acknowledgements can be this late on a working link, because the edge gathers them.
 _STALL_S = 0.1
+_PACKET_BITS = 1514 * 8  # the awaited piece may be this large, however small the last one was
 
 
 class Delivery(NamedTuple):
@@ -98,6 +101,9 @@ class BurstEstimator:
 
     def observe(self, deliveries: Sequence[Delivery]) -> None:
         for piece in deliveries:
+            if piece.burst_bits <= HEARTBEAT_BITS:  # mostly headers: it tells the delay alone
+                self._delays_s.append(piece.arrived_s - piece.sent_s)
+                continue
             if self._latest and piece.burst != self._latest[-1].burst:
                 self._end_burst(piece.sent_s)
             if not self._latest:
@@ -126,7 +132,7 @@ class BurstEstimator:
         rate_bps = statistics.harmonic_mean(rates_bps) if rates_bps else self._first_guess_bps()
         if stalled_s > _STALL_S and self._latest:
             # Not even one piece got through in that time.
-            return min(rate_bps, self._latest[0].bits / stalled_s)
+            return min(rate_bps, max(self._latest[0].bits, _PACKET_BITS) / stalled_s)
         return rate_bps
 
     def _first_guess_bps(self) -> float:

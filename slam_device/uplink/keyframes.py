@@ -46,6 +46,13 @@ class KeyframeSender(Sender):
     def take_advice(self, advice: Advice) -> None:
         self.backlog.guidance.take(advice)
 
+    def keyframe_counts(self) -> dict[str, int]:
+        return {
+            "dropped": self.backlog.stock.dropped_keyframes,
+            "spared": self.backlog.guidance.spared_keyframes,
+            "requested": self.backlog.requested_keyframes,
+        }
+
     def _filler_bytes(self, data_bytes: int, room_bytes: int, rate_bps: float) -> int:
         """None while anything waits or queues: then the data itself fills the bursts."""
         earned_bytes = self._filler_credit_bytes + FILLER_SHARE * data_bytes

@@ -81,6 +81,10 @@ class Sender(ABC):
         """Hear what the edge would like to be sent."""
         raise MessageError("this device takes no advice")
 
+    def keyframe_counts(self) -> dict[str, int]:
+        """How many keyframes were dropped, spared and requested; empty if it sends none."""
+        return {}
+
     def count_received(self, message_bytes: int) -> None:
         """Note a message from the edge. Those that end a run count in its last window."""
         if self.windows:

@@ -28,14 +28,12 @@ class Stock:
         slam: "DeviceSlam",
         records: Mapping[int, KeyframeRecord],
         selector: "Selector",
-        shelf_bytes: int = SHELF_BYTES,
     ) -> None:
         self.graph = slam.graph
         self.shelf = Shelf(slam.rig)
         self.sent: set[int] = set()  # among those in stock
         self.dropped_keyframes = 0
         self._slam, self._records, self._selector = slam, records, selector
-        self._shelf_bytes = shelf_bytes
         self._posts: set[int] = set()  # sent, and gone from the map
         self._spared: set[int] = set()  # in the map, and never to be sent
 
@@ -80,7 +78,7 @@ class Stock:
                 self.graph.remove(keyframe_id)
             else:
                 self.shelf.put(message)
-        while self.shelf.bytes > self._shelf_bytes:
+        while self.shelf.bytes > SHELF_BYTES:
             self._make_room()
         if forgotten:
             self._clear_posts()

@@ -94,6 +94,7 @@ def device_figures(
             "uploaded": len(keyframes["arrived_s"]),
             "culled": int(keyframes["culled"].sum()),
             "mean_bytes": _mean(keyframes["payload_bytes"]),
+            **(device.uplink.keyframe_counts() if device.uplink else {}),
         },
         "latency_ms": {
             "tracking": distribution(1000 * frames.delays_s["tracking"]),

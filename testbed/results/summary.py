@@ -79,6 +79,8 @@ def summarise_device(
         "joined_s": None,
     } | known
     entry["keyframes"]["on_edge"] = None
+    for count in ("dropped", "spared", "requested"):
+        entry["keyframes"].setdefault(count, None)
     if (folder / "edge.json").is_file():
         edge = json.loads((folder / "edge.json").read_text(encoding="utf-8"))
         entry["keyframes"]["on_edge"] = len(edge["keyframe_ids"])
@@ -209,6 +211,10 @@ def _warnings_of(entry: dict[str, Any], settings: DeviceSettings) -> list[str]:
             and entry["keyframes"]["created"]
             and not entry["keyframes"]["uploaded"],
             "no keyframe reached the edge; check the link, or the edge's address and keys.",
+        ),
+        (
+            entry["keyframes"]["dropped"],
+            f"{entry['keyframes']['dropped']} unsent keyframes were dropped, as too many waited.",
         ),
         (entry["unreadable_frames"], f"{entry['unreadable_frames']} images could not be read."),
         (

@@ -80,6 +80,8 @@ def _traffic(device: dict[str, Any]) -> dict[str, str]:
         "frames": f"{_number(keyframes['on_edge'])} made on the edge",
         "none": f"{created} kept on the device",
     }[offload]
+    for fate in ("requested", "spared", "dropped"):
+        kept += f", {keyframes[fate]} {fate}" if keyframes.get(fate) else ""
     rows = {"Keyframes": f"{kept}, loops closed: {_number(device['loops_closed'])}"}
     if offload == "none" or not link:
         return rows

@@ -62,6 +62,12 @@ METRICS = {
     "sent_bps": Metric("Uplink load, filler included, bit/s", ("link", "sent_bps")),
     "received_bps": Metric("Downlink load, bit/s", ("link", "received_bps")),
     "skipped_share": Metric("Share of frames skipped", ("skipped_frames",), ("frames",)),
+    "keyframe_mean_bytes": Metric("Mean size of a keyframe, bytes", ("keyframes", "mean_bytes")),
+    "probe_bps": Metric("Filler, bit/s", ("link", "probe_bps")),
+    **{
+        f"keyframes_{fate}": Metric(f"Keyframes {fate}", ("keyframes", fate))
+        for fate in ("dropped", "spared", "requested")
+    },
     # Of the whole run, so all its devices have the same.
     "joint_ate_m": Metric("Joint RMS ATE, m", ("joint", "ate_m"), scored="final.tum"),
     "joint_maps": Metric("Maps left", ("joint", "maps")),

@@ -92,3 +92,13 @@ def test_the_default_estimator_is_within_15_percent_on_the_foot_traces(shared, n
     trace = resolve_trace(str(shared / f"traces/ghent/report_foot_000{number}.log")).scaled(scale)
     device = simulate(trace, 170).devices[0].device
     assert statistics.median(estimate_errors(device, trace)) <= 0.15
+    windows = device.uplink.windows
+    assert sum(each.probe_bits for each in windows) <= sum(w.offered_bits for w in windows) / 4
+
+
+@pytest.mark.parametrize("kbps", [10, 25, 60])
+def test_a_link_slower_than_a_packet_a_window_is_measured_by_its_data(kbps):
+    trace = steps((90, kbps / 1000))
+    device = simulate(trace, 30, selector="coverage", encoding="compact").devices[0].device
+    assert statistics.median(estimate_errors(device, trace)) <= 0.05
+    assert sum(window.probe_bits for window in device.uplink.windows[1:]) == 0
