@@ -201,10 +201,13 @@ class DeviceSlam:
     def encode_keyframe(self, keyframe_id: int) -> bytes:
         return payloads.encode_keyframe(self.keyframe_message(keyframe_id))
 
+    def keyframe_features(self, keyframe_id: int) -> payloads.KeyframeMessage:
+        """A held keyframe, whole, with its best features first."""
+        return exchange.whole_keyframe(self._mapper, self._mapper.row_of(keyframe_id))
+
     def keyframe_message(self, keyframe_id: int) -> payloads.KeyframeMessage:
-        """A held keyframe, whole, with its best features first. It then counts as sent."""
-        message = exchange.whole_keyframe(self._mapper, self._mapper.row_of(keyframe_id))
-        return exchange.anchored(self._mapper, message)
+        """The same, beside one that the edge has. It then counts as sent."""
+        return exchange.anchored(self._mapper, self.keyframe_features(keyframe_id))
 
     def place_forgotten(self, message: payloads.KeyframeMessage) -> payloads.KeyframeMessage:
         """A forgotten keyframe's features, placed in today's world. It then counts as sent."""

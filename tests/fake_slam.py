@@ -102,6 +102,9 @@ class FakeDeviceSlam:
     def keyframe_size(self, keyframe_id):
         return KEYFRAME_BYTES
 
+    def keyframe_features(self, keyframe_id):
+        return keyframe_message(keyframe_id)
+
     def keyframe_message(self, keyframe_id):
         self._sent.add(keyframe_id)
         return keyframe_message(keyframe_id)

@@ -18,7 +18,12 @@ def call(*command, **options):
 
 def commit_a_copy(checkout, copy):
     """The working tree as a repository of its own, so that uncommitted work is tested too."""
-    shutil.copytree(checkout, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "results"))
+
+    def ignored(folder, names):
+        outputs = ["results"] * (folder == str(checkout))
+        return shutil.ignore_patterns(".*", "__pycache__", *outputs)(folder, names)
+
+    shutil.copytree(str(checkout), copy, ignore=ignored)
     shutil.copy(checkout / ".gitignore", copy)
     git = ("git", "-C", copy, "-c", "user.name=test", "-c", "user.email=test@localhost")
     call(*git, "init", "--quiet")

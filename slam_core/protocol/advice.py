@@ -9,12 +9,13 @@ from slam_core.protocol.layout import Layout, pack, unpack
 class Advice(NamedTuple):
     """Ids of the device's keyframes that the edge has."""
 
-    known: Sequence[int] = ()  # new ones in a place that the edge had before, from anyone
+    known: Sequence[int] = ()  # new ones in a place that a common map had before, from anyone
     novel: Sequence[int] = ()  # the other new ones
     wanted: Sequence[int] = ()  # the ends of a loop that their neighbours might confirm
+    revisited: Sequence[int] = ()  # novel ones where the device's own map had the place before
 
 
-_ADVICE: Layout = {"known": ("<u4", ("a",)), "novel": ("<u4", ("b",)), "wanted": ("<u4", ("c",))}
+_ADVICE: Layout = {name: ("<u4", (name,)) for name in Advice._fields}
 
 
 def encode_advice(advice: Advice) -> bytes:

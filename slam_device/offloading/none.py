@@ -72,5 +72,6 @@ class LoneDevice(TrackingDevice):
             self.slam.graph.remove(keyframe_id)
         kept = set().union(*self.slam.keyframes_by_map().values())
         for keyframe_id in sorted(kept - self._handed_over):
-            self._global_mapping.put(RecordKind.KEYFRAME, self.slam.encode_keyframe(keyframe_id))
+            payload = encode_keyframe(self.slam.keyframe_message(keyframe_id))
+            self._global_mapping.put(RecordKind.KEYFRAME, payload)
             self._handed_over.add(keyframe_id)

@@ -4,10 +4,12 @@ import math
 from collections import deque
 from typing import TYPE_CHECKING
 
+from slam_core.arrays import Array
 from slam_core.protocol import wire
 from slam_device.uplink.guidance import Guidance
-from slam_device.uplink.packing import Packer, PlainPacker
+from slam_device.uplink.packing import NO_IDS, SKETCH, Packer, PlainPacker
 from slam_device.uplink.records import KeyframeRecord
+from slam_device.uplink.revisits import Revisits
 from slam_device.uplink.slots import Slots
 from slam_device.uplink.stock import Stock
 from slam_device.uplink.stream import Stream
@@ -27,7 +29,9 @@ _SIZES_KEPT = 8
 _THINNING_WINDOWS = 4
 
 # Keyframes that the edge asks for take at most this share of all bytes, as many lead to no loop.
-_REQUESTED_SHARE = 0.25
+_REQUESTED_SHARE = 0.1
+# Those that show a revisit take at most this share. What they leave is saved up to a limit.
+_EVIDENCE_SHARE, _MOST_EVIDENCE_BYTES = 0.5, 100_000
 
 
 class Backlog:
@@ -47,8 +51,9 @@ class Backlog:
         self.records: dict[int, KeyframeRecord] = {}
         self.packer = packer or PlainPacker()
         self.stock = Stock(slam, self.records, selector)
-        self.guidance = Guidance(self.stock, self.records)
+        self.guidance = Guidance(self.stock, self.records, selector.takes_requests)
         self.requested_keyframes = 0
+        self._revisits = Revisits(self.stock, self.records, slam.rig)
         self._slam, self._selector = slam, selector
         batch = FRACTION_BATCH_KEYFRAMES if upload_fraction < 1 else 1
         self._slots = Slots(
@@ -65,7 +70,7 @@ class Backlog:
         self._created = self._sent = 0
         self._whole_bytes = 0  # of the newest keyframe
         self._offered_bytes = 0
-        self._request_credit_bytes = 0.0
+        self._request_credit_bytes = self._evidence_credit_bytes = 0.0
         self._sequence_ended = False
 
     @property
@@ -113,9 +118,12 @@ class Backlog:
         if sequence_ended and not self._sequence_ended:
             self._sequence_ended = True
             self._slots.end_slot()  # the last keyframes get their turn while there is time
+        sent_before = self._sent
+        if self._selector.takes_requests and self.records:
+            self._show_revisit(stream, now_s)
         if stream.waiting_bytes >= room_bytes:
-            return 0
-        sent_before, detail = self._sent, self._detail(room_bytes)
+            return self._sent - sent_before
+        detail = self._detail(room_bytes)
         self._follow_advice(stream, now_s)
         while (left_bytes := room_bytes - stream.waiting_bytes) > 0:
             budget, held_from = self._budget(left_bytes), self.guidance.held_from
@@ -125,6 +133,7 @@ class Backlog:
             for keyframe_id in chosen:
                 if stream.waiting_bytes < room_bytes:
                     self._append(stream, keyframe_id, detail, now_s)
+        self._send_sketches(stream, room_bytes, now_s)
         return self._sent - sent_before
 
     def forget_edge(self) -> None:
@@ -138,9 +147,17 @@ class Backlog:
         self.guidance.restart()
         self._slots.end_slot()
 
+    def _show_revisit(self, stream: Stream, now_s: float) -> None:
+        is_wanted = self._evidence_credit_bytes > 0 and self.guidance.held_from == math.inf
+        evidence = self._revisits.search(next(reversed(self.records)), is_wanted)
+        if len(evidence) <= self.allowance(self._sequence_ended):
+            for keyframe_id, telling in evidence.items():
+                self._append(stream, keyframe_id, self._selector.least_detail, now_s, telling)
+                self._evidence_credit_bytes -= self._sizes.pop()
+
     def _follow_advice(self, stream: Stream, now_s: float) -> None:
         """Send what does not wait for the selector."""
-        scout = self.guidance.scout(self.stock.unsent())
+        scout = self.guidance.scout(self.stock.unsent(), self._sequence_ended)
         if scout is not None and self.allowance(self._sequence_ended) > 0:
             self._append(stream, scout, self.packer.scout_detail, now_s)
         if self._selector.takes_requests and self._request_credit_bytes > 0:
@@ -149,6 +166,14 @@ class Backlog:
                     self._append(stream, keyframe_id, self.packer.requested_detail, now_s)
                     self._request_credit_bytes -= self._sizes.pop()
                     self.requested_keyframes += 1
+
+    def _send_sketches(self, stream: Stream, room_bytes: int, now_s: float) -> None:
+        """With what room is left. Padded keyframes would save nothing that way."""
+        while stream.waiting_bytes < room_bytes and self.allowance(self._sequence_ended) > 0:
+            if self._keyframe_bytes or (keyframe_id := self.guidance.take_sketch()) is None:
+                break
+            self._append(stream, keyframe_id, SKETCH, now_s)
+            self._sizes.pop()
 
     def _detail(self, room_bytes: int) -> float:
         """The share of their size that keyframes keep. Padded ones gain nothing by thinning."""
@@ -167,12 +192,16 @@ class Backlog:
         in_slot = math.floor(self._slots.room_bytes / usual_bytes)
         return min(allowance, max(in_slot, math.ceil(left_bytes / usual_bytes)))
 
-    def _append(self, stream: Stream, keyframe_id: int, detail: float, now_s: float) -> None:
-        kind, payload = self.packer.keyframe(self.stock.take(keyframe_id), detail)
+    def _append(
+        self, stream: Stream, keyframe_id: int, detail: float, now_s: float, telling: Array = NO_IDS
+    ) -> None:
+        kind, payload = self.packer.keyframe(self.stock.take(keyframe_id), detail, telling)
         encoded = wire.encode_record(kind, payload, self._keyframe_bytes)
         stream.append(encoded, keyframe_id)
         self._sent += 1
         self._request_credit_bytes += _REQUESTED_SHARE * len(encoded)
+        earned_bytes = self._evidence_credit_bytes + _EVIDENCE_SHARE * len(encoded)
+        self._evidence_credit_bytes = min(earned_bytes, _MOST_EVIDENCE_BYTES)
         self._slots.note_upload()
         self._sizes.append(len(encoded))
         record = self.records[keyframe_id]

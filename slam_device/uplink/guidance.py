@@ -13,21 +13,30 @@ from slam_device.uplink.stock import Stock
 SCOUT_S = 1.5
 _NEIGHBOURS = 2  # sent for each keyframe that the edge names
 _MOST_REQUESTS = 4  # that wait; older ones lapse
+_MOST_SKETCHES = 32
 
 
 class Guidance:
     """While the newest keyframe that the edge has judged is in a known place, later ones are held
-    back but for scouts. They are spared once the next scout is known too, and released if not."""
+    back but for scouts. They are spared once the next scout is known too, and released if not.
 
-    def __init__(self, stock: Stock, records: Mapping[int, KeyframeRecord]) -> None:
+    In a map of the device's own, a place counts as known only with `spares_revisits`. So the
+    paper's selectors choose among all keyframes there.
+    """
+
+    def __init__(
+        self, stock: Stock, records: Mapping[int, KeyframeRecord], spares_revisits: bool
+    ) -> None:
         self.spared_keyframes = 0
-        self._stock, self._records = stock, records
+        self._stock, self._records, self._spares_revisits = stock, records, spares_revisits
         self._requests: deque[int] = deque(maxlen=_MOST_REQUESTS)
+        self._sketches: deque[int] = deque(maxlen=_MOST_SKETCHES)
         self.restart()
 
     def restart(self) -> None:
         self._judged, self._is_known = -1, False
         self._requests.clear()
+        self._sketches.clear()
 
     @property
     def held_from(self) -> float:
@@ -35,7 +44,7 @@ class Guidance:
         return self._judged if self._is_known else math.inf
 
     def take(self, advice: Advice) -> None:
-        known = set(advice.known)
+        known = {*advice.known, *(advice.revisited if self._spares_revisits else ())}
         for keyframe_id in sorted(known.union(advice.novel)):
             if keyframe_id > self._judged and keyframe_id in self._records:
                 if self._is_known and keyframe_id in known:
@@ -45,13 +54,14 @@ class Guidance:
             if keyframe_id not in self._requests:
                 self._requests.append(keyframe_id)
 
-    def scout(self, unsent: list[int]) -> int | None:
-        """The newest keyframe, if it is held back and it is time for one to go."""
+    def scout(self, unsent: list[int], sequence_ended: bool) -> int | None:
+        """The newest keyframe, if it is held back and is either due or the last."""
         if not unsent or unsent[-1] <= self.held_from:
             return None
         last = max(self._stock.sent, default=self._judged)
         waited_s = self._records[unsent[-1]].time_s - self._records[last].time_s
-        return unsent[-1] if waited_s >= SCOUT_S else None
+        is_due = waited_s >= SCOUT_S or (sequence_ended and waited_s > 0)
+        return unsent[-1] if is_due else None
 
     def requested(self, unsent: list[int]) -> list[int]:
         """For the latest request that can be met, the unsent keyframes most tied to it."""
@@ -61,8 +71,16 @@ class Guidance:
                 return near[:_NEIGHBOURS]
         return []
 
+    def take_sketch(self) -> int | None:
+        """A spared keyframe that is still in the map. A sketch of it lets the edge fit its pose."""
+        while self._sketches:
+            if self._stock.recall(keyframe_id := self._sketches.popleft()):
+                return keyframe_id
+        return None
+
     def _spare_until(self, known: int) -> None:
         for keyframe_id in self._stock.unsent():
             if self._judged < keyframe_id < known:
                 self._stock.spare(keyframe_id)
+                self._sketches.append(keyframe_id)
                 self.spared_keyframes += 1

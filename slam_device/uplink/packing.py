@@ -15,9 +15,14 @@ from slam_core.protocol.wire import RecordKind
 from slam_core.sensors.rig import Rig
 
 Record = tuple[RecordKind, bytes]
+NO_IDS = np.zeros(0, dtype=np.int64)
 
 _TABLE_SIZE = 2**16  # of the landmarks remembered as sent; a forgotten one is just sent again
 _FIRST_FOREIGN = 2**31
+
+# As a detail, this asks for just enough to fit a pose: some landmarks that the edge has already.
+SKETCH = 0.0
+_SKETCH_FEATURES = 150
 
 # A landmark gets its descriptor once it has a position and this many views. One that is lost
 # sooner is seldom found again on another pass.
@@ -25,7 +30,7 @@ DESCRIBED_VIEWS = 3
 # What a compact keyframe's parts take, near enough to plan by.
 _HEADER_BYTES, _CARRIED_BYTES, _FRESH_BYTES, _DEPTH_BYTES = 110, 2.5, 6.0, 0.8
 LEAST_BYTES = 1500  # a thinner one ties too few landmarks to its neighbours
-GEOMETRY_SHARE = 0.4  # of a thinned one; descriptors get the rest
+GEOMETRY_SHARE = 0.85  # of a thinned one; descriptors get the rest
 _FIRST_RATIO = 0.2  # of its size to a plain one's, until that is measured
 
 
@@ -61,6 +66,19 @@ def with_features(message: KeyframeMessage, rows: Array, described: int) -> Keyf
     )
 
 
+def _sketched(message: KeyframeMessage, known: Array) -> Array:
+    return np.flatnonzero(known & (message.distances > 0))[:_SKETCH_FEATURES]
+
+
+def _sent_part(
+    message: KeyframeMessage, rows: Array, described: Array, telling: Array
+) -> KeyframeMessage:
+    told = np.flatnonzero(np.isin(message.landmarks, telling))
+    described = np.concatenate([described, told[~np.isin(told, described)]])
+    rows = np.concatenate([described, rows[~np.isin(rows, described)]])
+    return with_features(message, rows, len(described))
+
+
 class Packer(ABC):
     """Serves one stream. Keyframes come with every descriptor, and their best features first."""
 
@@ -75,8 +93,9 @@ class Packer(ABC):
         self._described = LandmarkSet()
 
     @abstractmethod
-    def keyframe(self, message: KeyframeMessage, detail: float) -> Record:
-        """`detail` is the share of a whole keyframe's size that it may take."""
+    def keyframe(self, message: KeyframeMessage, detail: float, telling: Array = NO_IDS) -> Record:
+        """`detail` is the share of a whole keyframe's size that it may take. The landmarks in
+        `telling` go with their descriptors in any case."""
 
     def expected_bytes(self, plain_bytes: int) -> int:
         """The size of a whole keyframe that has this size when plain."""
@@ -91,18 +110,21 @@ class Packer(ABC):
 
 
 class PlainPacker(Packer):
-    def keyframe(self, message: KeyframeMessage, detail: float) -> Record:
+    def keyframe(self, message: KeyframeMessage, detail: float, telling: Array = NO_IDS) -> Record:
         """Descriptors are most of the bytes, so a thinned keyframe first leaves out those of
         landmarks that the edge has one of already. Then it leaves out its last features."""
         each_bytes = payloads.FEATURE_BYTES
         each_bytes += payloads.DEPTH_BYTES * (message.inverse_depths is not None)
         room_bytes = int(detail * len(message.landmarks) * (each_bytes + DESCRIPTOR_BYTES))
         known = self._described.has(message.landmarks)
+        if detail == SKETCH:
+            sketch = with_features(message, _sketched(message, known), 0)
+            return RecordKind.KEYFRAME, payloads.encode_keyframe(sketch)
         fitting = np.flatnonzero(np.cumsum(each_bytes + DESCRIPTOR_BYTES * ~known) <= room_bytes)
         rows = fitting[np.argsort(known[fitting], kind="stable")]
-        self._described.add(message.landmarks[rows])
-        described = (room_bytes - each_bytes * len(rows)) // DESCRIPTOR_BYTES
-        thinned = with_features(message, rows, described)
+        described = rows[: (room_bytes - each_bytes * len(rows)) // DESCRIPTOR_BYTES]
+        thinned = _sent_part(message, rows, described, telling)
+        self._described.add(thinned.landmarks)
         return RecordKind.KEYFRAME, payloads.encode_keyframe(thinned)
 
 
@@ -124,7 +146,7 @@ class CompactPacker(Packer):
     def expected_bytes(self, plain_bytes: int) -> int:
         return round(plain_bytes * sum(self._ratios) / len(self._ratios))
 
-    def keyframe(self, message: KeyframeMessage, detail: float) -> Record:
+    def keyframe(self, message: KeyframeMessage, detail: float, telling: Array = NO_IDS) -> Record:
         if not keyframes.can_encode(message):
             return RecordKind.KEYFRAME, payloads.encode_keyframe(message)
         ids = message.landmarks
@@ -132,15 +154,17 @@ class CompactPacker(Packer):
         views = np.full(len(ids), DESCRIBED_VIEWS) if message.views is None else message.views
         lacking = (message.distances > 0) & (views >= DESCRIBED_VIEWS) & ~self._described.has(ids)
         rows, described = np.arange(len(ids)), np.flatnonzero(lacking)
-        if detail < 1:
+        if detail == SKETCH:
+            rows, described = _sketched(message, self._located.has(ids)), NO_IDS
+        elif detail < 1:
             room_bytes = max(detail * self.expected_bytes(plain_bytes), LEAST_BYTES)
             rows, described = self._thinned(message, views, lacking, room_bytes)
-        rows = np.concatenate([described, rows[~np.isin(rows, described)]])
         sounded = self._located.has(message.anchor_landmarks.astype(np.int64))
         message = replace(message, anchor_distances=message.anchor_distances * sounded)
-        payload = self._encoder.encode(with_features(message, rows, len(described)))
-        self._described.add(ids[described])
-        self._located.add(ids[rows][message.distances[rows] > 0])
+        sent = _sent_part(message, rows, described, telling)
+        payload = self._encoder.encode(sent)
+        self._described.add(sent.landmarks[: len(sent.descriptors)])
+        self._located.add(sent.landmarks[sent.distances > 0])
         if detail >= 1 and message.anchor_id == self._last_id == message.keyframe_id - 1 >= 0:
             self._ratios.append(len(payload) / plain_bytes)
         self._last_id = message.keyframe_id

@@ -40,9 +40,13 @@ class Shelf:
         self.bytes -= sum(map(len, self._entries.pop(keyframe_id)))
 
     def take(self, keyframe_id: int) -> KeyframeMessage:
+        message = self.peek(keyframe_id)
+        self.drop(keyframe_id)
+        return message
+
+    def peek(self, keyframe_id: int) -> KeyframeMessage:
         """Its features, best first."""
         features, counts = self._entries[keyframe_id]
-        self.drop(keyframe_id)
         views = np.frombuffer(counts, np.uint8).astype(np.int64)
         message = replace(KeyframeDecoder(self._rig).decode(features), views=views)
         return with_features(message, np.argsort(-views, kind="stable"), len(views))

@@ -60,12 +60,24 @@ class Stock:
         self._posts.add(keyframe_id)
         return self._slam.place_forgotten(self.shelf.take(keyframe_id))
 
+    def peek(self, keyframe_id: int) -> KeyframeMessage:
+        """The features of an unsent keyframe, which stays unsent."""
+        if keyframe_id in self.shelf:
+            return self.shelf.peek(keyframe_id)
+        return self._slam.keyframe_features(keyframe_id)
+
     def spare(self, keyframe_id: int) -> None:
         """Give up an unsent keyframe that the edge has no need of."""
         if keyframe_id in self.shelf:
             self._drop(keyframe_id)
         else:
             self._spared.add(keyframe_id)
+
+    def recall(self, keyframe_id: int) -> bool:
+        """Undo `spare`, if the keyframe is still there."""
+        is_there = keyframe_id in self._spared
+        self._spared.discard(keyframe_id)
+        return is_there
 
     def restock(self) -> None:
         """Take over the keyframes that the map has forgotten."""

@@ -27,7 +27,9 @@ def pyav() -> ModuleType:
     try:
         import av
     except ImportError:
-        raise SlamError("the codec h264 needs PyAV: pip install av") from None
+        raise SlamError(
+            'the codec h264 needs PyAV: `pip install av`, or `pip install ".[h264]"` in a clone'
+        ) from None
     if "libx264" not in av.codecs_available:
         raise SlamError("the codec h264 needs a PyAV with x264, as its wheels have")
     return av

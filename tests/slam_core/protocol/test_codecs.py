@@ -127,5 +127,5 @@ def test_damaged_data_gives_an_image_or_is_refused(kind):
 
 def test_without_pyav_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
-    with pytest.raises(SlamError, match=r"adaptslam\[h264\]"):
+    with pytest.raises(SlamError, match="pip install av"):
         FrameEncoder(Rig(CAMERA), "h264")

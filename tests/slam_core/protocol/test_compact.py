@@ -173,7 +173,7 @@ def test_a_correction_arrives_alike_in_under_half_the_bytes(count, seed):
 
 
 def test_advice_comes_back():
-    advice = Advice([1, 2], [], [2**32 - 1])
+    advice = Advice([1, 2], [], [2**32 - 1], [7])
     assert decode_advice(encode_advice(advice)) == advice
 
 

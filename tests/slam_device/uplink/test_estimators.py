@@ -70,7 +70,7 @@ def test_burst_takes_the_last_rate_and_harmonic_the_mean_of_five():
 def test_a_stall_lowers_the_estimate_only_while_it_lasts():
     estimator = BurstEstimator(1)
     estimator.observe(burst(even(6e6)))
-    assert estimator.estimate_bps(3, 0.25, stalled_s=2) == PIECE_BITS / 2
+    assert estimator.estimate_bps(3, 0.25, stalled_s=2) == 8 * 1514 / 2  # not even a packet
     assert estimator.estimate_bps(4, 0.25, stalled_s=0) == pytest.approx(6e6)
 
 

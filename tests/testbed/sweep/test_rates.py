@@ -50,7 +50,7 @@ def test_the_least_rate_is_that_from_which_on_the_median_error_stays_small(plan_
         ["uniform", 900e3, 1, 80e3, None],
     ]
     assert (out / "figures" / "sweep.rates.pdf").is_file()
-    assert "In 9 of 54 runs the link never held anything back." in notes_on(result.trials)
+    assert "In 9 of 53 runs the link never held anything back." in notes_on(result.trials)
 
 
 def test_a_small_error_on_fewer_frames_is_not_enough(plan_of, tmp_path):

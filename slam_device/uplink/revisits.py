@@ -1,0 +1,120 @@
+"""Finds revisits among the keyframes that a slow link has left unsent.
+
+The edge closes a loop only if it has the same corners' descriptors from both visits, and thin
+keyframes hold too few for that to happen by chance. The device still has them all. So it compares
+its new keyframes with the old ones that wait, and names the few descriptors that show the loop.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.matching import match
+from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
+from slam_core.sensors.lens import lens_of, rays_of
+from slam_core.sensors.rig import Rig
+from slam_device.handover import Borrowed
+from slam_device.tracking.borrowed import Described, match_anywhere
+from slam_device.uplink.records import KeyframeRecord
+from slam_device.uplink.stock import Stock
+
+_SETTLING = 2  # newer keyframes, after which most of one's landmarks have a position
+_SEARCH_S, _PAUSE_S = 0.4, 2.0  # from one search to the next, if it failed and if it did not
+_AWAY_S = 5.0
+_VIEWS_A_SAMPLE = 4  # each landmark is in the sample of every fourth keyframe that sees it
+_QUERIES = 150
+_MIN_VOTES = 6
+_BESIDE = 3  # waiting keyframes to each side, which pool their votes
+_OLD_KEYFRAMES = 3
+_MIN_MATCHED = 40  # landmarks of a new keyframe: a few more than the edge asks of a loop
+
+Evidence = dict[int, Array]  # for each keyframe to send, the landmarks to describe
+
+
+class _Sample(NamedTuple):
+    landmarks: Array
+    descriptors: Array
+
+
+class _View(NamedTuple):
+    """A keyframe's landmarks in its own camera's frame, and its corners."""
+
+    landmarks: Borrowed
+    corners: Described
+
+
+class Revisits:
+    """Holds a sample of each waiting keyframe, and so nothing on an ample link."""
+
+    def __init__(self, stock: Stock, records: Mapping[int, KeyframeRecord], rig: Rig) -> None:
+        self._stock, self._records = stock, records
+        self._lens, self._step_px = lens_of(rig.camera), pixel_step_px(rig.camera)
+        self._samples: dict[int, _Sample] = {}
+        self._sampled, self._next_search_s = -1, -math.inf
+
+    def search(self, newest: int, is_wanted: bool) -> Evidence:
+        """Take in the keyframes that have settled. If wanted, look for the place of the last."""
+        waiting = [each for each in self._stock.unsent() if each <= newest - _SETTLING]
+        self._samples = {each: self._samples[each] for each in waiting if each in self._samples}
+        message = None
+        for keyframe_id in (each for each in waiting if each > self._sampled):
+            message, self._sampled = self._stock.peek(keyframe_id), keyframe_id
+            chosen = (message.landmarks + keyframe_id) % _VIEWS_A_SAMPLE == 0
+            chosen &= message.distances > 0
+            sample = _Sample(message.landmarks[chosen], message.descriptors[chosen])
+            self._samples[keyframe_id] = sample
+        time_s = self._records[self._sampled].time_s if message else -math.inf
+        if not (message and is_wanted and len(waiting) > 1 and time_s >= self._next_search_s):
+            return {}
+        old = self._resembling(message, time_s)
+        evidence = self._evidence(old, waiting[:-3:-1]) if old else {}
+        self._next_search_s = time_s + (_PAUSE_S if evidence else _SEARCH_S)
+        return evidence
+
+    def _resembling(self, message: KeyframeMessage, time_s: float) -> list[int]:
+        """Waiting keyframes of an earlier visit to this place, the likeliest first."""
+        tied = self._stock.graph.neighbours(message.keyframe_id)
+        old = [each for each in self._samples if self._records[each].time_s < time_s - _AWAY_S]
+        if not (old := [each for each in old if each not in tied]):
+            return []
+        samples = [self._samples[each] for each in old]
+        landmarks, descriptors = map(np.concatenate, zip(*samples, strict=True))
+        owners = np.repeat(np.arange(len(old)), [len(each.landmarks) for each in samples])
+        _, rows = match(message.descriptors[:_QUERIES].copy(), descriptors, landmarks)
+        rows = rows[~np.isin(landmarks[rows], message.landmarks)]
+        votes = np.bincount(owners[rows], minlength=len(old))
+        pooled = np.convolve(votes, np.ones(2 * _BESIDE + 1))[_BESIDE:-_BESIDE]
+        best = int((pooled + votes).argmax())
+        near = np.arange(max(best - _BESIDE, 0), min(best + _BESIDE + 1, len(old)))
+        likeliest = near[np.argsort(-votes[near], kind="stable")][:_OLD_KEYFRAMES]
+        return [old[each] for each in likeliest] if pooled[best] >= _MIN_VOTES else []
+
+    def _evidence(self, old: list[int], new: list[int]) -> Evidence:
+        """The matches that agree on a pose. The second new keyframe is the edge's witness."""
+        views = {each: self._view(each) for each in (*old, *new)}
+        matched: dict[int, set[int]] = defaultdict(set)
+        for later in new:
+            for earlier in old:
+                there, here = views[earlier], views[later]
+                _, corners, landmarks = match_anywhere(there.landmarks, here.corners, self._lens, 0)
+                if len(corners):
+                    matched[earlier].update(there.landmarks.names[landmarks].tolist())
+                    matched[later].update(here.landmarks.names[corners].tolist())
+            if not matched[later]:
+                return {}
+        if max(len(matched[each]) for each in new) < _MIN_MATCHED:
+            return {}
+        return {each: np.array(sorted(matched[each])) for each in sorted(matched)}
+
+    def _view(self, keyframe_id: int) -> _View:
+        message = self._stock.peek(keyframe_id)
+        measurements = self._lens.measure(message.pixels * self._step_px, message.shapes)
+        usable = np.isfinite(measurements[:, 0]) & (message.distances > 0)
+        measurements, descriptors = measurements[usable], message.descriptors[usable]
+        points = rays_of(measurements) * message.distances[usable, None]
+        landmarks = Borrowed(message.landmarks[usable], points, descriptors)
+        return _View(landmarks, Described(measurements, descriptors))
