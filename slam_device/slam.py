@@ -198,9 +198,6 @@ class DeviceSlam:
         row = min(int(np.searchsorted(ids, keyframe_id)), len(ids) - 1)
         return exchange.keyframe_size(self._mapper, row)
 
-    def encode_keyframe(self, keyframe_id: int) -> bytes:
-        return payloads.encode_keyframe(self.keyframe_message(keyframe_id))
-
     def keyframe_features(self, keyframe_id: int) -> payloads.KeyframeMessage:
         """A held keyframe, whole, with its best features first."""
         return exchange.whole_keyframe(self._mapper, self._mapper.row_of(keyframe_id))

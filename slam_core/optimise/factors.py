@@ -19,7 +19,7 @@ MAX_LINK_S = 6.0  # over longer times the linearised integral is no longer to be
 # Calibration files give the noise at rest. Vibration, scale errors and misalignment add to it in
 # motion, most of all on the accelerometer.
 _GYRO_INFLATION = 3.0
-_ACCEL_INFLATION = 10.0
+_ACCEL_INFLATION = 25.0
 
 
 def working_noise(noise: ImuNoise) -> ImuNoise:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from slam_core.arrays import Array
 from slam_core.protocol import wire
 from slam_device.uplink.guidance import Guidance
-from slam_device.uplink.packing import NO_IDS, SKETCH, Packer, PlainPacker
+from slam_device.uplink.packing import NO_IDS, Packer, PlainPacker
 from slam_device.uplink.records import KeyframeRecord
 from slam_device.uplink.revisits import Revisits
 from slam_device.uplink.slots import Slots
@@ -133,7 +133,6 @@ class Backlog:
             for keyframe_id in chosen:
                 if stream.waiting_bytes < room_bytes:
                     self._append(stream, keyframe_id, detail, now_s)
-        self._send_sketches(stream, room_bytes, now_s)
         return self._sent - sent_before
 
     def forget_edge(self) -> None:
@@ -166,14 +165,6 @@ class Backlog:
                     self._append(stream, keyframe_id, self.packer.requested_detail, now_s)
                     self._request_credit_bytes -= self._sizes.pop()
                     self.requested_keyframes += 1
-
-    def _send_sketches(self, stream: Stream, room_bytes: int, now_s: float) -> None:
-        """With what room is left. Padded keyframes would save nothing that way."""
-        while stream.waiting_bytes < room_bytes and self.allowance(self._sequence_ended) > 0:
-            if self._keyframe_bytes or (keyframe_id := self.guidance.take_sketch()) is None:
-                break
-            self._append(stream, keyframe_id, SKETCH, now_s)
-            self._sizes.pop()
 
     def _detail(self, room_bytes: int) -> float:
         """The share of their size that keyframes keep. Padded ones gain nothing by thinning."""

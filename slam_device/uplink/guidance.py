@@ -13,7 +13,6 @@ from slam_device.uplink.stock import Stock
 SCOUT_S = 1.5
 _NEIGHBOURS = 2  # sent for each keyframe that the edge names
 _MOST_REQUESTS = 4  # that wait; older ones lapse
-_MOST_SKETCHES = 32
 
 
 class Guidance:
@@ -30,13 +29,11 @@ class Guidance:
         self.spared_keyframes = 0
         self._stock, self._records, self._spares_revisits = stock, records, spares_revisits
         self._requests: deque[int] = deque(maxlen=_MOST_REQUESTS)
-        self._sketches: deque[int] = deque(maxlen=_MOST_SKETCHES)
         self.restart()
 
     def restart(self) -> None:
         self._judged, self._is_known = -1, False
         self._requests.clear()
-        self._sketches.clear()
 
     @property
     def held_from(self) -> float:
@@ -71,16 +68,8 @@ class Guidance:
                 return near[:_NEIGHBOURS]
         return []
 
-    def take_sketch(self) -> int | None:
-        """A spared keyframe that is still in the map. A sketch of it lets the edge fit its pose."""
-        while self._sketches:
-            if self._stock.recall(keyframe_id := self._sketches.popleft()):
-                return keyframe_id
-        return None
-
     def _spare_until(self, known: int) -> None:
         for keyframe_id in self._stock.unsent():
             if self._judged < keyframe_id < known:
                 self._stock.spare(keyframe_id)
-                self._sketches.append(keyframe_id)
                 self.spared_keyframes += 1

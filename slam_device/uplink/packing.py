@@ -20,10 +20,6 @@ NO_IDS = np.zeros(0, dtype=np.int64)
 _TABLE_SIZE = 2**16  # of the landmarks remembered as sent; a forgotten one is just sent again
 _FIRST_FOREIGN = 2**31
 
-# As a detail, this asks for just enough to fit a pose: some landmarks that the edge has already.
-SKETCH = 0.0
-_SKETCH_FEATURES = 150
-
 # A landmark gets its descriptor once it has a position and this many views. One that is lost
 # sooner is seldom found again on another pass.
 DESCRIBED_VIEWS = 3
@@ -64,10 +60,6 @@ def with_features(message: KeyframeMessage, rows: Array, described: int) -> Keyf
         inverse_depths=None if depths is None else depths[rows],
         views=None if views is None else views[rows],
     )
-
-
-def _sketched(message: KeyframeMessage, known: Array) -> Array:
-    return np.flatnonzero(known & (message.distances > 0))[:_SKETCH_FEATURES]
 
 
 def _sent_part(
@@ -117,9 +109,6 @@ class PlainPacker(Packer):
         each_bytes += payloads.DEPTH_BYTES * (message.inverse_depths is not None)
         room_bytes = int(detail * len(message.landmarks) * (each_bytes + DESCRIPTOR_BYTES))
         known = self._described.has(message.landmarks)
-        if detail == SKETCH:
-            sketch = with_features(message, _sketched(message, known), 0)
-            return RecordKind.KEYFRAME, payloads.encode_keyframe(sketch)
         fitting = np.flatnonzero(np.cumsum(each_bytes + DESCRIPTOR_BYTES * ~known) <= room_bytes)
         rows = fitting[np.argsort(known[fitting], kind="stable")]
         described = rows[: (room_bytes - each_bytes * len(rows)) // DESCRIPTOR_BYTES]
@@ -154,9 +143,7 @@ class CompactPacker(Packer):
         views = np.full(len(ids), DESCRIBED_VIEWS) if message.views is None else message.views
         lacking = (message.distances > 0) & (views >= DESCRIBED_VIEWS) & ~self._described.has(ids)
         rows, described = np.arange(len(ids)), np.flatnonzero(lacking)
-        if detail == SKETCH:
-            rows, described = _sketched(message, self._located.has(ids)), NO_IDS
-        elif detail < 1:
+        if detail < 1:
             room_bytes = max(detail * self.expected_bytes(plain_bytes), LEAST_BYTES)
             rows, described = self._thinned(message, views, lacking, room_bytes)
         sounded = self._located.has(message.anchor_landmarks.astype(np.int64))

@@ -73,12 +73,6 @@ class Stock:
         else:
             self._spared.add(keyframe_id)
 
-    def recall(self, keyframe_id: int) -> bool:
-        """Undo `spare`, if the keyframe is still there."""
-        is_there = keyframe_id in self._spared
-        self._spared.discard(keyframe_id)
-        return is_there
-
     def restock(self) -> None:
         """Take over the keyframes that the map has forgotten."""
         forgotten = self._slam.take_forgotten()

@@ -35,6 +35,9 @@ def assert_loops_are_true(device, out, within_m):
         ("euroc/MH_01_clip", "mono", 0.0045),
         ("euroc/MH_01_clip", "mono-inertial", 0.006),
         ("tum-rgbd/rgbd_dataset_freiburg1_xyz", "mono", 0.011),
+        ("tum-rgbd/rgbd_dataset_freiburg1_xyz", "rgbd", 0.01),
+        ("euroc/MH_01_clip", "stereo", 0.004),
+        ("euroc/MH_01_clip", "stereo-inertial", 0.0045),
     ],
 )
 def test_accuracy_on_real_clips(data, tmp_path, clip, sensor, ate_m):
