@@ -114,6 +114,10 @@ class DeviceSlam:
             tracker.motion if tracker.upright else None,
         )
 
+    def note_lateness(self, late_frames: float) -> None:
+        """By how many frame periods the next frame is overdue. For the thread that tracks."""
+        self._tracker.effort.note(late_frames)
+
     def _recall(self, descriptors: Array) -> LocalMap | None:
         """A lost tracker's look into the whole map, unless that would mean waiting."""
         if not self._changing.acquire(blocking=False):
@@ -281,6 +285,7 @@ class DeviceSlam:
             "regions": mapper.borrower.regions,
             "borrowed_landmarks": mapper.borrower.matched,
             "rolling_shutter_ms": 1e3 * self._tracker.shutter.readout_s,
+            "effort": self._tracker.effort.mean_share,
             "landmarks": int(world.located.sum()),
             "imu_initialised_s": initialised_s,
         }

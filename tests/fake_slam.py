@@ -74,7 +74,7 @@ class FakeDeviceSlam:
     def __init__(self, bound=None):
         self._bound, self._sent = bound, set()
         self.graph = Graph()
-        self.corrections = []
+        self.corrections, self.lateness = [], []
         self.frames = 0
         self._waiting, self._keyframes, self._imu_taken = [], [], 0
 
@@ -84,6 +84,9 @@ class FakeDeviceSlam:
         if not rest:
             self._waiting.append(SimpleNamespace(keyframe_id=keyframe_id, time_s=time_s))
         return Tracked(np.eye(4), "tracking", 99, None if rest else keyframe_id)
+
+    def note_lateness(self, late_frames):
+        self.lateness.append(late_frames)
 
     def insert_next(self):
         inserted = [self._waiting.pop(0) for _ in range(len(self._waiting))]

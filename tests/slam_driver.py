@@ -23,8 +23,8 @@ class Driver:
         self.states, self.sizes, self._detail = [], [], detail
         self._packer = PlainPacker()
 
-    def play(self, frames=None, black=(), mapping_every=1):
-        """`frames` are the indices to play, and those in `black` show nothing."""
+    def play(self, frames=None, black=(), mapping_every=1, late=()):
+        """`frames` are the indices to play. Those in `black` show nothing, or in `late` are so."""
         sequence, device, given, correction = self.sequence, self.device, 0, None
         exchanged_s = sequence.times_s[0]
         for index in frames or range(len(sequence.times_s)):
@@ -33,6 +33,7 @@ class Driver:
                 samples = sequence.imu[given : np.searchsorted(sequence.imu[:, 0], time_s, "right")]
                 given += len(samples)
             second = sequence.second(index) if sequence.rig.measures_depth else None
+            device.note_lateness(3.0 * (index in late))
             tracked = device.track(time_s, image * (index not in black), samples, second)
             self.states.append(tracked.state)
             if index % mapping_every:

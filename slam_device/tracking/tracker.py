@@ -25,13 +25,12 @@ from slam_device.tracking.posing import MIN_POINTS, PoseFit
 from slam_device.tracking.prediction import Predictor
 from slam_device.tracking.shutter import Shutter, SweptLens
 from slam_device.tracking.starting import Beginning, Starter
-from slam_device.tracking.tracks import TARGET_TRACKS, Tracks, TrackSource
+from slam_device.tracking.tracks import MAX_TRACKS, TARGET_TRACKS, Tracks, TrackSource
 
 State = Literal["initialising", "tracking", "coasting", "lost"]
 # The part of the map that descriptors most resemble; None if there is none, or mapping is busy.
 Recall = Callable[[Array], LocalMap | None]
 
-MAX_TRACKS = 560  # with landmarks found again; it keeps a keyframe under 25 kB
 _SEARCH_ATTEMPTS = 80  # landmarks tried a frame
 _MIN_INLIERS = 15
 _MIN_GUIDES = 30
@@ -53,6 +52,7 @@ class Tracker:
         self.motion: Array | None = None  # velocity and biases at the last frame
         self._rig, self._recall, self._random = rig, recall, np.random.default_rng(seed)
         self._lens, self._source = SweptLens(lens), TrackSource(lens)
+        self.effort = self._source.effort
         self._predictor = Predictor(rig, imu)
         self._policy = KeyframePolicy(rig.imu is not None, lens.wideness)
         self._starter = Starter(rig, self._source, self._predictor, self._random)
@@ -126,7 +126,7 @@ class Tracker:
         self.motion = guess.motion
         tracks = self._follow(before, frame, fit)
         tracks.measurements = measure_depths(self._rig, frame, tracks, thorough=False)
-        self._tracks = self._search(fit, tracks, frame, _SEARCH_ATTEMPTS)
+        self._tracks = self._search(fit, tracks, frame, self.effort.of(_SEARCH_ATTEMPTS))
         self.inliers = int(self._tracks.located.sum())
         seen = self.inliers >= (MIN_POINTS if guess.prior else _MIN_INLIERS)
         seen |= fit.guides >= _MIN_GUIDES
@@ -171,7 +171,7 @@ class Tracker:
 
     def _search(self, fit: PoseFit, tracks: Tracks, frame: Frame, attempts: int) -> Tracks:
         """The tracks with more landmarks of the local map, all fitted again."""
-        attempts = min(attempts, MAX_TRACKS - len(tracks))
+        attempts = min(attempts, self.effort.of(MAX_TRACKS) - len(tracks))
         if self._local is not None and attempts > 0:
             view = search.View(fit.pose, frame.image, self._lens)
             tracks += search.fill_gaps(
@@ -180,7 +180,7 @@ class Tracker:
         return tracks[fit.improve(tracks, self._lens.slack)]
 
     def _make_keyframe(self, frame: Frame, motion: Array | None) -> None:
-        tracks, duplicates = self._tracks, _NO_PAIRS
+        tracks, duplicates = self._source.affordable(self._tracks, frame.image.shape), _NO_PAIRS
         if self._local is not None:
             view = search.View(self._pose, frame.image, self._lens)
             rows, older = search.find_duplicates(self._local, tracks, view)

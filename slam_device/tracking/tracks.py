@@ -10,9 +10,11 @@ from slam_core.geometry import rotate, transform
 from slam_core.sensors.depth import has_depth, points_of
 from slam_core.sensors.lens import Lens, rays_of
 from slam_device.tracking import flow, patches
-from slam_device.tracking.features import detect_corners
+from slam_device.tracking.effort import Effort
+from slam_device.tracking.features import detect_corners, spread_out
 
 TARGET_TRACKS = 500
+MAX_TRACKS = 560  # with landmarks found again; it keeps a keyframe under 25 kB
 _PACKING = 0.7  # corners are this share of an even grid's step apart, at least
 MIN_CORRELATION = 0.8  # with the template, for an alignment to count
 _MIN_FLOW_CORRELATION = 0.85  # with the previous frame, for a point that its template lost
@@ -171,8 +173,21 @@ class TrackSource:
 
     def __init__(self, lens: Lens) -> None:
         self.lens, self._next_id = lens, 0
-        area_px = lens.camera.width * lens.camera.height
-        self.spacing_px = _PACKING * math.sqrt(area_px / TARGET_TRACKS)
+        self.effort = Effort()
+
+    @property
+    def spacing_px(self) -> float:
+        area_px = self.lens.camera.width * self.lens.camera.height
+        return _PACKING * math.sqrt(area_px / self.effort.of(TARGET_TRACKS))
+
+    def affordable(self, tracks: Tracks, shape: tuple[int, ...]) -> Tracks:
+        """Fewer tracks, spread evenly, if the effort has fallen. Located and old ones stay."""
+        count = self.effort.of(TARGET_TRACKS)
+        if self.effort.share == 1 or len(tracks) <= self.effort.of(MAX_TRACKS):
+            return tracks
+        order, pixels = np.lexsort((tracks.ids, ~tracks.located)), tracks.pixels
+        apart = spread_out(pixels[order], pixels[:0], shape, 0.7 * self.spacing_px, count)
+        return tracks[np.sort(order[apart])]
 
     def none(self) -> Tracks:
         return Tracks.start(0, np.zeros((2, 2), np.uint8), np.zeros((0, 2)), self.lens)
@@ -180,7 +195,8 @@ class TrackSource:
     def beside(self, image: Array, others: Tracks | None = None) -> Tracks:
         """New tracks where the image has none of the others."""
         taken = others.pixels if others else np.zeros((0, 2))
-        pixels = detect_corners(image, taken, self.spacing_px, TARGET_TRACKS - len(taken))
+        count = self.effort.of(TARGET_TRACKS) - len(taken)
+        pixels = detect_corners(image, taken, self.spacing_px, count)
         new = Tracks.start(self._next_id, image, pixels, self.lens)
         self._next_id += len(new)
         if others and new:  # a new point is probably as far as its nearest neighbour

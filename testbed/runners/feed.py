@@ -65,6 +65,11 @@ class Feed:
         index = len(self.records) + ahead
         return self._times_s[index] - self._times_s[0] if index < self.count else math.inf
 
+    def late_frames(self, now_s: float) -> float:
+        """By how many mean frame periods the next frame is overdue, if it is."""
+        span_s = self._times_s[-1] - self._times_s[0]
+        return max(now_s - self.due_s(), 0.0) * (self.count - 1) / span_s if span_s > 0 else 0.0
+
     def drop(self) -> None:
         """Pass over the next frame. Its IMU samples come with the one after."""
         index = len(self.records)

@@ -55,6 +55,14 @@ def test_a_sensor_with_depth_is_in_metres_from_the_first_frame(sensor):
     assert (driver.device.statistics()["imu_initialised_s"] is None) == (demo.imu is None)
 
 
+def test_a_late_tracker_follows_fewer_corners_and_takes_them_up_again():
+    driver = Driver(sequence("demo")).play(late=range(30, 130))
+    middle = driver.sizes[len(driver.sizes) // 5 : len(driver.sizes) // 2]
+    assert min(middle) < 0.35 * driver.sizes[0] and driver.sizes[-1] > 0.9 * driver.sizes[0]
+    assert driver.tracked == 1 and driver.ate_m < 0.005
+    assert 0.5 < driver.device.statistics()["effort"] < 0.8
+
+
 def test_without_an_edge_the_trajectory_is_that_of_the_larger_map():
     driver = Driver(sequence("demo"), edge=False).play(range(280), black=range(40, 180))
     assert driver.device.statistics()["maps"] == 2

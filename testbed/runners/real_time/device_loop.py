@@ -87,6 +87,8 @@ class RealTimeDevice:
                 feed.drop()
                 continue
             images = feed.read()  # ahead of time: a camera delivers pixels, not files
+            if (slam := self._device.slam) is not None:
+                slam.note_lateness(feed.late_frames(self._now_s()))
             while (early_s := feed.due_s() - self._now_s()) > 0:
                 if not self._is_running:
                     return

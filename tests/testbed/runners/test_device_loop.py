@@ -31,6 +31,7 @@ def test_a_device_that_is_behind_drops_all_but_the_buffered_frames(socket):
     states = [record.state for record in feed.records]
     assert states == ["dropped"] * (40 - CAMERA_BUFFER_FRAMES) + ["tracking"] * CAMERA_BUFFER_FRAMES
     assert all(record.latency_s > 3 for record in feed.records[-CAMERA_BUFFER_FRAMES:])
+    assert len(device.slam.lateness) == CAMERA_BUFFER_FRAMES and min(device.slam.lateness) > 60
 
 
 @pytest.mark.parametrize("method", ["track", "optimise_local"])

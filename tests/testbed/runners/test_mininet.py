@@ -85,6 +85,7 @@ def test_a_cpu_limit_throttles_the_device(run):
     summary = run("--frames", 160, "--trace", "20mbit", "--cpu", 0.05).finish()
     (device,) = summary["devices"]
     assert device["throttled_s"] > 1 and device["dropped_frames"] > 16
+    assert device["slam"]["effort"] < 0.9
     assert device["cpu_s"] < 1.15 * 0.05 * summary["duration_s"]
 
 
