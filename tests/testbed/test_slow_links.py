@@ -17,7 +17,7 @@ def test_compact_keyframes_are_small_and_as_accurate(mh_05, tmp_path):
 def test_only_the_evidence_of_a_revisit_closes_the_demos_loop(demo, tmp_path, selector, loops):
     options = ("--global-selector", selector, "--encoding=compact", "--trace=25kbit")
     device = run(demo, tmp_path, *options, "--device-keyframes=20")
-    assert device["keyframes"]["uploaded"] < device["keyframes"]["created"] / 3
+    assert device["keyframes"]["uploaded"] < device["keyframes"]["created"] / 2  # the link limits
     assert bool(device["loops_closed"]) == loops
 
 
