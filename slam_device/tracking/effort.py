@@ -1,6 +1,6 @@
 """How many corners the tracker can afford. On a slow CPU it follows fewer, to keep every frame."""
 
-LEAST_SHARE = 0.25
+LEAST_SHARE = 0.4  # fewer corners save hardly any more frames, and can break the map
 _LATE_FRAMES = 1.0  # a frame that waited longer has the next one queued behind it
 _CUT, _RECOVERY = 0.95, 0.004  # of the share, a frame: the one a factor, the other a step
 
