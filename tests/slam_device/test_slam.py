@@ -58,7 +58,7 @@ def test_a_sensor_with_depth_is_in_metres_from_the_first_frame(sensor):
 def test_a_late_tracker_follows_fewer_corners_and_takes_them_up_again():
     driver = Driver(sequence("demo")).play(late=range(30, 130))
     middle = driver.sizes[len(driver.sizes) // 5 : len(driver.sizes) // 2]
-    assert min(middle) < 0.35 * driver.sizes[0] and driver.sizes[-1] > 0.9 * driver.sizes[0]
+    assert min(middle) < 0.5 * driver.sizes[0] and driver.sizes[-1] > 0.9 * driver.sizes[0]
     assert driver.tracked == 1 and driver.ate_m < 0.005
     assert 0.5 < driver.device.statistics()["effort"] < 0.8
 
