@@ -42,7 +42,10 @@ YARDSTICK_EVERY = 25  # frames
 def serve(pipe: Connection) -> None:
     server = EdgeServer(1, assembly.worker_maker(1.0, 0))
     while True:
-        now_s, arrivals = pipe.recv()
+        try:
+            now_s, arrivals = pipe.recv()
+        except EOFError:  # the device has ended
+            return
         for arrival in arrivals:
             server.receive(*arrival)
         jobs = [job for worker in server.workers for job in worker.jobs]
