@@ -13,11 +13,16 @@ def test_compact_keyframes_are_small_and_as_accurate(mh_05, tmp_path):
     assert device["ate_m"]["final"] <= 0.052 and not device["refused_messages"]
 
 
-@pytest.mark.parametrize(("selector", "loops"), [("coverage", True), ("drop-oldest", False)])
-def test_only_the_evidence_of_a_revisit_closes_the_demos_loop(demo, tmp_path, selector, loops):
+@pytest.mark.parametrize(
+    ("selector", "share", "loops"),
+    [("coverage", 1 / 2, True), ("drop-oldest", 1 / 3, False)],  # coverage thins, so more fit
+)
+def test_only_the_evidence_of_a_revisit_closes_the_demos_loop(
+    demo, tmp_path, selector, share, loops
+):
     options = ("--global-selector", selector, "--encoding=compact", "--trace=25kbit")
     device = run(demo, tmp_path, *options, "--device-keyframes=20")
-    assert device["keyframes"]["uploaded"] < device["keyframes"]["created"] / 2  # the link limits
+    assert device["keyframes"]["uploaded"] < device["keyframes"]["created"] * share
     assert bool(device["loops_closed"]) == loops
 
 
