@@ -2,7 +2,6 @@
 
 import os
 import re
-import struct
 from abc import ABC, abstractmethod
 from functools import cached_property
 from pathlib import Path
@@ -13,12 +12,12 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
+from testbed.sequences.frames import png
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".bmp", ".tif", ".tiff", ".webp"}
 DEPTH_SUFFIXES = IMAGE_SUFFIXES | {".npy", ".pfm"}
 GREY = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
 MAX_PIXELS = 1 << 26  # twice those of 8K video
-_PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
 _SAMPLED_FRAMES = 7  # decoded ahead, to learn the size and the depth of the images
 _SENSOR_BITS = (8, 10, 12, 14, 16)
 _EXIF_ORIENTATION = 274
@@ -115,6 +114,8 @@ class ImageFiles(Images):
 
 def decode_bytes(data: Array, grey: bool) -> Array | None:
     """The image in the bytes of an image file, or None."""
+    if (image := png.decode_plain(data, MAX_PIXELS)) is not None:
+        return image
     try:
         return cv2.imdecode(data, GREY if grey else cv2.IMREAD_UNCHANGED)
     except cv2.error:
@@ -159,13 +160,9 @@ def listed_frames(
 def _png_size(path: Path) -> Size | None:
     try:
         with open(path, "rb", buffering=0) as file:
-            start = file.read(len(_PNG_START) + 8)
+            return png.size_of(file.read(png.HEADER_BYTES))
     except OSError:
         return None
-    if start[:-8] != _PNG_START:
-        return None
-    width, height = struct.unpack(">II", start[-8:])
-    return width, height
 
 
 def _exif_turn_deg(path: Path) -> int:
