@@ -42,18 +42,30 @@ def exp_rotation(vectors: Array) -> Array:
     return out.reshape(*np.shape(vectors), 3)
 
 
+@kernel
+def _write_vectors(rotations: Array, out: Array) -> None:
+    for n in range(len(rotations)):
+        r = rotations[n]
+        x, y, z = 0.5 * (r[2, 1] - r[1, 2]), 0.5 * (r[0, 2] - r[2, 0]), 0.5 * (r[1, 0] - r[0, 1])
+        sine, cosine = math.sqrt(x * x + y * y + z * z), 0.5 * (r[0, 0] + r[1, 1] + r[2, 2] - 1)
+        factor = math.atan2(sine, cosine) / sine if sine > 1e-9 else 1.0
+        if cosine < -0.99:  # Near half a turn the skew part loses the axis; the rest has it.
+            i = 0 if r[0, 0] > r[1, 1] else 1
+            i = i if r[i, i] > r[2, 2] else 2
+            a = r[0, i] + r[i, 0] - 2 * cosine * (i == 0)
+            b = r[1, i] + r[i, 1] - 2 * cosine * (i == 1)
+            c = r[2, i] + r[i, 2] - 2 * cosine * (i == 2)
+            angle = math.copysign(math.atan2(sine, cosine), a * x + b * y + c * z)
+            x, y, z, factor = a, b, c, angle / math.sqrt(a * a + b * b + c * c)
+        out[n, 0], out[n, 1], out[n, 2] = factor * x, factor * y, factor * z
+
+
 def log_rotation(rotations: Array) -> Array:
     """Rotation vectors of rotation matrices."""
-    flat = rotations.reshape(-1, 3, 3)
-    axis = 0.5 * (flat[:, (2, 0, 1), (1, 2, 0)] - flat[:, (1, 2, 0), (2, 0, 1)])
-    sine = np.sqrt((axis * axis).sum(axis=1))
-    cosine = 0.5 * (flat[:, 0, 0] + flat[:, 1, 1] + flat[:, 2, 2] - 1)
-    angle = np.arctan2(sine, cosine)
-    vectors = axis * np.where(sine > 1e-9, angle / np.maximum(sine, 1e-9), 1.0)[:, None]
-    for i in np.flatnonzero(cosine < -0.99):  # near half a turn the skew part loses the axis
-        direction = np.linalg.eigh(flat[i] + flat[i].T)[1][:, 2]
-        vectors[i] = direction * math.copysign(angle[i], direction @ axis[i])
-    return vectors.reshape(rotations.shape[:-1])
+    flat = np.array(rotations, dtype=float, order="C").reshape(-1, 3, 3)
+    out = np.empty((len(flat), 3))
+    _write_vectors(flat, out)
+    return out.reshape(rotations.shape[:-1])
 
 
 def skew(vectors: Array) -> Array:
@@ -123,6 +135,19 @@ def move_poses(similarities: Array, poses: Array) -> Array:
     # One Newton step towards the nearest rotation, so that rounding never builds up.
     moved[..., :3, :3] = 1.5 * rotation - 0.5 * rotation @ transposed(rotation) @ rotation
     return moved
+
+
+def blend_changes(one: Array, other: Array, shares: Array, poses: Array) -> Array:
+    """Changes of world that take poses a share of the way from where `one` puts them to where
+    `other` does."""
+    blended, rows = one.copy(), np.flatnonzero(shares)
+    one, other, shares, poses = one[rows], other[rows], shares[rows], poses[rows]
+    start, end = move_poses(one, poses), move_poses(other, poses)
+    step = invert(start) @ end
+    steps = shares[:, None] * np.hstack([step[:, :3, 3], log_rotation(step[:, :3, :3])])
+    scales = scale_of(one) ** (1 - shares) * scale_of(other) ** shares
+    blended[rows] = similarity_between(poses, retract(start, steps), scales)
+    return blended
 
 
 def retract(poses: Array, steps: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slam_core.geometry import log_rotation
 from slam_core.map import Map
 from slam_core.matching import match
 from slam_core.optimise.factors import OdometryFactors
@@ -19,6 +20,7 @@ def warm_up(inertial: bool) -> None:
     lens = Lens(Camera(8, 8, 8.0, 8.0, 4.0, 4.0))
     measurements = lens.measure(np.full((1, 2), 4.0))
     lens.project(rays_of(measurements))
+    log_rotation(np.eye(3))
     for time_s in (0.0, 1.0):
         world.add_keyframe(time_s, np.eye(4), 0, one, measurements)
     world.positions[0], world.located[0] = (0.0, 0.0, 1.0), True

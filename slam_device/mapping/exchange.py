@@ -6,7 +6,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
-from slam_core.geometry import similarity_between
+from slam_core.geometry import blend_changes, similarity_between
 from slam_core.optimise.map_bundle import refine_landmarks
 from slam_core.protocol import payloads
 from slam_core.protocol.payloads import KeyframeMessage
@@ -103,8 +103,8 @@ def whole_keyframe(mapper: LocalMapper, row: int) -> KeyframeMessage:
 def apply_correction(mapper: LocalMapper, payload: bytes) -> list[int]:
     """Take over the edge's poses; return the keyframes that it corrected.
 
-    Every other keyframe moves with the returned one nearest in time, scale included. Landmarks
-    go with their keyframes and are then fitted to all that the device has seen of them.
+    Every other keyframe moves with the returned ones before and after it, scale included.
+    Landmarks go with their keyframes and are then fitted to all that the device has seen of them.
     """
     world, ledger, correction = mapper.world, mapper.ledger, payloads.decode_correction(payload)
     named = np.concatenate([correction.keyframe_ids, correction.loops.ravel()])
@@ -121,9 +121,15 @@ def apply_correction(mapper: LocalMapper, payload: bytes) -> list[int]:
     changes = similarity_between(ledger.poses[keyframes], poses, _scales(mapper, correction, taken))
     place = np.full(ledger.count, -1)
     place[keyframes] = np.arange(len(keyframes))
-    leaders = place[ledger.nearest_returned()]
+    around = ledger.returned_around()
+    leaders, seconds = place[around.nearer], place[around.farther]
+    moved = np.flatnonzero((leaders >= 0) | (seconds >= 0))
+    changes = np.concatenate([changes, np.eye(4)[None]])  # the last is for those that stay
+    changes = blend_changes(
+        changes[leaders[moved]], changes[seconds[moved]], around.share[moved], ledger.poses[moved]
+    )
+    landmarks = mapper.correct(moved, changes)
     moved = np.flatnonzero(leaders >= 0)
-    landmarks = mapper.correct(moved, changes[leaders[moved]])
     ledger.map_ids[moved] = correction.map_ids[taken][leaders[moved]]
     ledger.motions[moved, 3:] = correction.motions[taken][leaders[moved], 3:]
     ledger.motions[keyframes] = correction.motions[taken]

@@ -3,6 +3,8 @@
 Frames hang on their keyframes, so these poses are what lets a loop correct the whole trajectory.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -12,6 +14,14 @@ from slam_core.protocol.soundings import SOUNDINGS
 from slam_device.mapping.device_map import DeviceMap
 
 _SHORT_STEP = 0.01  # of the scene's distance; a step much shorter says nothing of the scale
+
+
+class Around(NamedTuple):
+    """For each keyframe, the ids of two that the edge has returned."""
+
+    nearer: Array
+    farther: Array  # on its other side
+    share: Array  # of the time from the nearer to the farther, at which it lies
 
 
 class Ledger:
@@ -84,16 +94,23 @@ class Ledger:
         gaps_s = np.abs(self.times_s[others] - self.times_s[keyframe])
         return int(others[gaps_s.argmin()]) if len(others) else -1
 
-    def nearest_returned(self) -> Array:
-        """For each keyframe the returned one of its map that is nearest in time, or else itself."""
-        nearest = np.arange(self.count)
+    def returned_around(self) -> Around:
+        """Each keyframe's returned neighbours in time, within its map.
+
+        Beyond the first or the last, both are that one. In a map with none, both are itself.
+        """
+        around = Around(np.arange(self.count), np.arange(self.count), np.zeros(self.count))
         for keyframes in map(self.keyframes_of, self.separate_maps()):
             returned = keyframes[self.returned[keyframes]]
             if len(returned):
-                times_s = self.times_s[returned]
-                halfway_s = times_s[:-1] + np.diff(times_s) / 2
-                nearest[keyframes] = returned[np.searchsorted(halfway_s, self.times_s[keyframes])]
-        return nearest
+                times_s = self.times_s[keyframes]
+                places = np.interp(times_s, self.times_s[returned], np.arange(len(returned)))
+                before, after = np.floor(places).astype(int), np.ceil(places).astype(int)
+                nearer = np.rint(places).astype(int)
+                around.nearer[keyframes] = returned[nearer]
+                around.farther[keyframes] = returned[before + after - nearer]
+                around.share[keyframes] = np.abs(places - nearer)
+        return around
 
     def scales_from_steps(self, keyframes: Array, poses: Array) -> Array:
         """How much larger the map is around returned keyframes once they have these poses.

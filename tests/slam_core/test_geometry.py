@@ -32,6 +32,18 @@ def test_a_similarity_takes_one_pose_to_the_other_and_stretches_the_rest():
     assert np.allclose(relative[:3, 3], 2.5 * (geometry.invert(before) @ other)[:3, 3])
 
 
+def test_a_blend_of_two_changes_takes_a_pose_a_share_of_the_way():
+    poses, shares = body_poses([1.0, 1.0, 1.0]), np.array([0.0, 0.25, 1.0])
+    step = np.array([0.4, 0.0, -0.8, 0.0, 0.2, 0.0])
+    one = geometry.similarity_between(poses, body_poses([2.0] * 3), np.full(3, 2.0))
+    start = geometry.move_poses(one, poses)
+    other = geometry.similarity_between(poses, geometry.retract(start, step), np.full(3, 32.0))
+    blended = geometry.blend_changes(one, other, shares, poses)
+    expected = geometry.retract(start, shares[:, None] * step)
+    assert np.allclose(geometry.move_poses(blended, poses), expected)
+    assert np.allclose(geometry.scale_of(blended), [2, 4, 32])
+
+
 def test_triangulation_finds_points_ahead_and_refuses_those_behind():
     points, other = np.array([[0.3, 0.1, 4.0], [0.3, 0.1, -4.0]]), np.array([1.0, 0.0, 0.0])
     sign = np.sign(points[:, 2:])

@@ -52,3 +52,12 @@ def test_frames_that_went_to_disk_come_back_with_their_keyframes(tmp_path):
     assert np.array_equal(entries["live"], poses) and not any(tmp_path.iterdir())
     assert np.allclose(poses[10 * entries["keyframe_id"]] @ entries["relative"], poses)
     assert np.abs(entries["relative"][:1990, 0, 3]).max() == 5
+
+
+def test_a_keyframe_lies_between_its_returned_neighbours_or_beside_the_outermost():
+    ledger = ledger_at(np.arange(8.0))
+    ledger.returned[:8] = np.isin(np.arange(8), [1, 6])
+    around = ledger.returned_around()
+    assert around.nearer.tolist() == [1, 1, 1, 1, 6, 6, 6, 6]
+    assert around.farther.tolist() == [1, 1, 6, 6, 1, 1, 6, 6]
+    assert np.allclose(around.share, [0, 0, 0.2, 0.4, 0.4, 0.2, 0, 0])
