@@ -6,7 +6,12 @@ from scipy.linalg.blas import dgemm
 
 from slam_core.arrays import Array
 from slam_core.selection.rows import Rows, positions, touching
-from slam_core.selection.search.laplacian import LOOSE_TIE, reduce_onto, slot_laplacian
+from slam_core.selection.search.laplacian import (
+    LOOSE_TIE,
+    invert_along_band,
+    reduce_onto,
+    slot_laplacian,
+)
 
 # The newest keyframes stay in the block even when no candidate touches them: their weights move.
 RECENT = 128
@@ -20,6 +25,7 @@ LARGEST_RESIDUAL = 1e-8
 # Loose ties would put huge numbers in the block, and updates would lose every digit. So the pieces
 # of a map are kept firmly tied, which differs only by a constant over each piece.
 FIRM_TIE = 100.0
+_STRIP = 32  # rows, which fit the processor's cache
 
 
 class KeptInverse:
@@ -49,7 +55,10 @@ class KeptInverse:
             self._held, self._inverse = self._held[stay], self._inverse[np.ix_(stay, stay)]
 
         places = self._places(needed)
-        block = self._inverse[np.ix_(places, places)]
+        block = np.empty((len(places), len(places)))
+        for first in range(0, len(places), _STRIP):  # np.ix_ takes several times as long
+            strip = slice(first, first + _STRIP)
+            self._inverse[places[strip]].take(places, axis=1, out=block[strip], mode="clip")
         anchor = needed == members[0]
         block[anchor, anchor] = 0.0
         if len(tied):
@@ -64,6 +73,11 @@ class KeptInverse:
     def _factorise(
         self, rows: Rows, laplacian: sparse.csr_array, members: Array, wanted: Array
     ) -> None:
+        self.factorisations += 1
+        if len(wanted) > max(len(members) // 2, LARGEST_UPDATE):
+            order, self._inverse = invert_along_band(laplacian[members][:, members])
+            self._held = members[order]
+            return
         # A revisit moves on to the neighbours of what it touches now, so take those along.
         others = np.setdiff1d(members, wanted)
         closeness = touching(rows, wanted, others)
@@ -71,7 +85,6 @@ class KeptInverse:
         self._held = np.concatenate([wanted, others[closest]])
         inverse = np.linalg.inv(reduce_onto(laplacian, self._held))
         self._inverse = (inverse + inverse.T) / 2
-        self.factorisations += 1
 
     def _update(self, laplacian: sparse.csr_array, needed: Array, members: Array) -> bool:
         """Bring the block up to date, or return False if that takes a factorisation."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
 from slam_core.arrays import Array
@@ -15,6 +15,7 @@ from slam_core.selection.rows import Rows, pairs, touching
 # rank the candidates all the same, each further piece hangs from the anchor by this weight. It is
 # far below any real one, so that joining two pieces gains more than anything else.
 LOOSE_TIE = 1e-6
+_LEAST_BLOCK = 32  # rows; smaller blocks cost more in calls than they save
 
 
 def weight_matrix(rows: Rows, members: Array) -> sparse.csr_array:
@@ -66,6 +67,34 @@ def reduce_onto(laplacian: sparse.csr_array, kept: Array) -> Array:
         solved = _factorise(laplacian[rest][:, rest]).solve(coupling.toarray().T)
         reduced[np.ix_(border, border)] -= coupling @ solved
     return np.asarray(reduced)
+
+
+def invert_along_band(matrix: sparse.csr_array) -> tuple[Array, Array]:
+    """An order of a positive definite matrix's rows, and its inverse in that order.
+
+    The order cuts it into blocks that touch only their neighbours. With S the Schur complement of
+    a block after those before it, and A its coupling to the next, its rows of the inverse are
+    -S^-1 A times the next block's, plus S^-1 on the diagonal.
+    """
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    matrix, size = matrix[order][:, order], len(order)
+    reach = np.maximum.accumulate(np.maximum.reduceat(matrix.indices, matrix.indptr[:-1])) + 1
+    cuts = [0, min(_LEAST_BLOCK, size)]
+    while cuts[-1] < size:
+        cuts.append(min(max(reach[cuts[-1] - 1], cuts[-1] + _LEAST_BLOCK), size))
+    blocks = list(zip(cuts, cuts[1:], [*cuts[2:], size], strict=False))
+    inverse, pulls, passed = np.empty((size, size)), [], np.zeros(1)
+    for start, end, beyond in blocks:
+        own, coupling = np.hsplit(matrix[start:end, start:beyond].toarray(), [end - start])
+        inverse[start:end, start:end] = alone = np.linalg.inv(own + passed)
+        pulls.append(-alone @ coupling)
+        passed = coupling.T @ pulls[-1]
+    for (start, end, beyond), pull in zip(blocks[::-1], pulls[::-1], strict=True):
+        inverse[start:end, end:] = rows = pull @ inverse[end:beyond, end:]
+        inverse[end:, start:end] = rows.T
+        own = inverse[start:end, start:end] + pull @ rows[:, : beyond - end].T
+        inverse[start:end, start:end] = (own + own.T) / 2
+    return order, inverse
 
 
 def log_det(graph: Graph, free: Sequence[int], fixed: Sequence[int] = ()) -> float:

@@ -8,6 +8,9 @@ determinant lemma multiplies the determinant by
 
 so a gain costs one factorisation of the size of the neighbourhood, whatever the size of the map.
 `place` gives each slot's row in B, or -1 for a keyframe outside the map.
+
+A keyframe that joins changes all of B, by a step whose rank is the size of its neighbourhood. A
+small B takes each step in at once. A large one is left as it is, and its steps are kept beside it.
 """
 
 from typing import NamedTuple
@@ -18,8 +21,16 @@ from slam_core.arrays import Array, kernel
 from slam_core.selection.rows import Rows
 
 
+class Inverse(NamedTuple):
+    """B is `dense`, with zeros beyond it, after the steps `terms[start:end]` for each span."""
+
+    dense: Array
+    terms: Array
+    spans: Array
+
+
 class Scratch(NamedTuple):
-    """What `gain` leaves for `extend`."""
+    """What `gain` leaves for `write_step`."""
 
     near: Array  # N, as rows of B
     factor: Array  # the Cholesky factor R of M, and R^-1 1 in the row after it
@@ -48,23 +59,27 @@ def cholesky(matrix: Array, size: int) -> float:
 
 @kernel
 def gain(
-    rows: Rows, slot: int, place: Array, inverse: Array, scratch: Scratch
+    rows: Rows, slot: int, place: Array, inverse: Inverse, scratch: Scratch
 ) -> tuple[float, int]:
     """What the keyframe adds to the log-determinant, and its number of neighbours in the map.
 
     With M = RR', the gain is sum(log a) + log det M + log |R^-1 1|^2.
     """
     near, factor = scratch
-    count, total = 0, 0.0
+    count, total, size = 0, 0.0, len(inverse.dense)
     for entry in range(rows.starts[slot], rows.ends[slot]):
         row = place[rows.slots[entry]]
         if row >= 0:
             near[count] = row
             for column in range(count + 1):
-                factor[count, column] = inverse[row, near[column]]
+                is_dense = max(row, near[column]) < size
+                factor[count, column] = inverse.dense[row, near[column]] if is_dense else 0.0
             factor[count, count] += 1.0 / rows.weights[entry]
             total += np.log(rows.weights[entry])
             count += 1
+    for span in range(len(inverse.spans) if count else 0):
+        step = inverse.terms[inverse.spans[span, 0] : inverse.spans[span, 1]]
+        _apply(step, near[:count], _columns(step, near[:count]), factor)
     total += cholesky(factor, count)
     if count == 0 or total == -np.inf:
         return -np.inf, 0
@@ -79,38 +94,79 @@ def gain(
 
 
 @kernel
-def extend(inverse: Array, scratch: Scratch, count: int, extended: Array) -> None:
-    """Write B for the map with the keyframe that `gain` last scored, which takes the last row.
+def write_step(inverse: Inverse, scratch: Scratch, last: int, step: Array) -> None:
+    """Write the change of B as the keyframe that `gain` last scored takes the row `last`.
 
-    With Y = R^-1 B[N, :] (`solved`), z = R^-1 1 (`ones`) and v = Y'z (`pull`), it is
-
-        | B - Y'Y + vv'/z'z    v/z'z |
-        | v'/z'z               1/z'z |
+    With Y = R^-1 B[N, :] and z = R^-1 1, let u be Y'z with a one in that row, over |z|. Then B
+    changes by uu' - Y'Y. The step is the rows of Y, and u after them.
     """
     near, factor = scratch
-    size, ones = len(inverse), factor[count]
-    solved, pull = np.zeros((count, size + 1)), np.zeros(size + 1)
-    information = 0.0
+    count, ones = len(step) - 1, factor[len(step) - 1]
+    lines, whitening = np.zeros((count, step.shape[1])), np.zeros((count + 1, count))
+    length = 0.0
     for row in range(count):
-        line, source = solved[row], inverse[near[row]]
-        for column in range(size):
-            line[column] = source[column]
+        length += ones[row] ** 2
+    length = np.sqrt(length)
+    for row in range(count):
+        for column in range(len(inverse.dense) if near[row] < len(inverse.dense) else 0):
+            lines[row, column] = inverse.dense[near[row], column]
+        whitening[row, row] = 1.0
         for earlier in range(row):
-            scale, other = factor[row, earlier], solved[earlier]
-            for column in range(size):
-                line[column] -= scale * other[column]
-        scale, share = 1.0 / factor[row, row], ones[row]
-        for column in range(size):
-            line[column] *= scale
-            pull[column] += share * line[column]
-        information += share * share
-    np.dot(solved.T, solved, extended)
-    for row in range(size):
-        line, source, scale = extended[row], inverse[row], pull[row] / information
-        for column in range(size):
-            line[column] = source[column] - line[column] + scale * pull[column]
-        extended[row, size] = extended[size, row] = scale
-    extended[size, size] = 1.0 / information
+            for column in range(earlier + 1):
+                whitening[row, column] -= factor[row, earlier] * whitening[earlier, column]
+        for column in range(row + 1):
+            whitening[row, column] /= factor[row, row]
+            whitening[count, column] += whitening[row, column] * ones[row] / length
+    for span in range(len(inverse.spans)):
+        earlier_step = inverse.terms[inverse.spans[span, 0] : inverse.spans[span, 1]]
+        _apply(earlier_step, near[:count], earlier_step, lines)
+    np.dot(whitening, lines, step)
+    step[count, last] = 1.0 / length
+
+
+@kernel
+def take_in(step: Array, dense: Array, extended: Array) -> None:
+    """Write the dense B after a step into `extended`, which is zero and one row larger."""
+    every = np.zeros(len(extended), np.int64)
+    for row in range(len(dense)):
+        every[row + 1] = row + 1
+        for column in range(len(dense)):
+            extended[row, column] = dense[row, column]
+    _apply(step, every, _columns(step, every), extended)
+
+
+@kernel
+def _columns(step: Array, columns: Array) -> Array:
+    taken = np.zeros((len(step), len(columns)))
+    for row in range(len(step)):
+        for place in range(len(columns)):
+            taken[row, place] = step[row, columns[place]]
+    return taken
+
+
+@kernel
+def _apply(step: Array, rows: Array, columns: Array, block: Array) -> None:
+    """Change a block of B by a step, given the block's rows and the step's `columns` for it."""
+    signed = _columns(step, rows)
+    for row in range(len(rows)):
+        signed[-1, row] = -signed[-1, row]
+    change = np.zeros((len(rows), columns.shape[1]))
+    np.dot(signed.T, columns, change)
+    for row in range(len(rows)):
+        for column in range(columns.shape[1]):
+            block[row, column] -= change[row, column]
+
+
+@kernel
+def step_variances(step: Array, variances: Array, last: int, resistances: Array) -> None:
+    """Update B's diagonal by a step, and write each row's effective resistance to the new one."""
+    pull = step[len(step) - 1]
+    for row in range(len(step) - 1):
+        for column in range(last):
+            variances[column] -= step[row, column] ** 2
+    for column in range(last + 1):
+        resistances[column] = variances[column] + (pull[column] - pull[last]) ** 2
+        variances[column] += pull[column] ** 2
 
 
 @kernel
@@ -143,7 +199,7 @@ def first_bound(rows: Rows, slot: int, place: Array, inverse: Array, near: Array
 
 @kernel
 def raised_bound(
-    rows: Rows, slot: int, bound: float, weight: float, place: Array, inverse: Array
+    rows: Rows, slot: int, bound: float, weight: float, place: Array, resistances: Array
 ) -> float:
     """An upper bound of a gain, now that a neighbour with this weight took B's last row.
 
@@ -151,14 +207,13 @@ def raised_bound(
     r is the effective resistance between its ends. Spreading the current over the keyframe's
     other neighbours in proportion to their weights bounds r from above.
     """
-    last = len(inverse) - 1
+    last = len(resistances) - 1
     degree, energy = 0.0, 1.0
     for entry in range(rows.starts[slot], rows.ends[slot]):
         row = place[rows.slots[entry]]
         if 0 <= row < last:
-            resistance = inverse[row, row] + inverse[last, last] - 2 * inverse[last, row]
             degree += rows.weights[entry]
-            energy += rows.weights[entry] * resistance
+            energy += rows.weights[entry] * resistances[row]
     if degree == 0:
         return np.log(weight)
     return bound + np.log1p(weight * energy / degree)

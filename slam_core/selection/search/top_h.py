@@ -15,12 +15,15 @@ import numpy as np
 
 from slam_core.arrays import Array, kernel
 from slam_core.selection.rows import Rows, positions
-from slam_core.selection.search.reuse import Scratch, extend, first_bound, gain, raised_bound
+from slam_core.selection.search import reuse
+from slam_core.selection.search.reuse import Inverse, Scratch
 
 # The paper's H and l_thr: sets of up to THRESHOLD keyframes grow into the best WIDTH sets, and
 # larger ones, whose score is close to submodular, into the best one.
 WIDTH = 5
 THRESHOLD = 30
+# Steps are kept beside B if their ranks cannot add up to more than this share of its size.
+KEPT_RANK = 1.0
 
 
 class _Sets(NamedTuple):
@@ -29,7 +32,10 @@ class _Sets(NamedTuple):
     scores: Array  # f(S) - f(nothing)
     chosen: Array  # the slots of S, in the order chosen
     places: Array  # for every slot its row in B, or -1
-    inverses: Array  # B, as in reuse.py
+    denses: Array  # of B, as in reuse.py; only one for all sets if they keep their steps
+    terms: Array  # of all sets' steps
+    spans: Array  # of the steps that are kept
+    variances: Array  # B's diagonal
     bounds: Array  # of each candidate's gain; minus infinity for one that cannot join
 
 
@@ -51,7 +57,6 @@ class _Steps(NamedTuple):
     gains: Array
 
 
-@kernel
 def top_h(
     rows: Rows, base: Array, inverse: Array, candidates: Array, first: Array, budget: int
 ) -> tuple[Array, float]:
@@ -60,11 +65,8 @@ def top_h(
     `base` holds at least those slots of the map that touch a candidate, `inverse` their block of B,
     and `first` the indices of the candidates that touch them.
     """
-    widest = 0
-    for slot in candidates:
-        widest = max(widest, rows.ends[slot] - rows.starts[slot])
-    widest = min(widest, len(base) + budget)
-    scratch = Scratch(near=np.empty(widest, np.int64), factor=np.empty((widest + 1, widest)))
+    widest = min(int((rows.ends[candidates] - rows.starts[candidates]).max()), len(base) + budget)
+    scratch = Scratch(near=np.empty(widest, np.int64), factor=np.zeros((widest + 1, widest)))
     pool = _Pool(
         slots=candidates,
         index_of=positions(rows, candidates),
@@ -72,32 +74,45 @@ def top_h(
         touched_count=np.zeros(1, np.int64),
         is_touched=np.zeros(len(candidates), np.int64),
     )
+    kept_steps = budget if budget * widest <= KEPT_RANK * len(base) else 0
     sets = _Sets(
         scores=np.zeros(1),
         chosen=np.empty((1, budget), np.int64),
-        places=positions(rows, base).reshape(1, len(rows.starts)),
-        inverses=inverse.reshape(1, len(base), len(base)),
-        bounds=np.empty((1, len(candidates))),
+        places=positions(rows, base)[None],
+        denses=np.ascontiguousarray(inverse)[None],
+        terms=np.empty((max(WIDTH * kept_steps, 1) * (widest + 1), len(base) + budget)),
+        spans=np.zeros((1, kept_steps, 2), np.int64),
+        variances=np.concatenate([inverse.diagonal(), np.zeros(budget)])[None],
+        bounds=np.full((1, len(candidates)), -np.inf),
     )
-    for index in range(len(candidates)):
-        sets.bounds[0, index] = -np.inf
-    for index in first:
-        _touch(pool, index)
-        sets.bounds[0, index] = first_bound(
-            rows, candidates[index], sets.places[0], inverse, scratch.near
-        )
-
+    _bound_first(rows, pool, sets, first, scratch)
     for size in range(budget):
         width = WIDTH if size <= THRESHOLD and size + 1 < budget else 1
-        steps = _best_steps(rows, pool, sets, size=size, width=width, scratch=scratch)
+        steps = _best_steps(rows, pool, sets, size, width, scratch)
         if len(steps.parents) == 0:
             return sets.chosen[0, :size], sets.scores[0]
         if size + 1 == budget:  # the last step needs no new B
             parent = steps.parents[0]
             sets.chosen[parent, size] = candidates[steps.added[0]]
             return sets.chosen[parent, :budget], sets.scores[parent] + steps.gains[0]
-        sets = _take_steps(rows, pool, sets, steps, size=size, scratch=scratch)
+        sets = _take_steps(rows, pool, sets, steps, size, scratch)
     return sets.chosen[0, :0], 0.0
+
+
+@kernel
+def _bound_first(rows: Rows, pool: _Pool, sets: _Sets, first: Array, scratch: Scratch) -> None:
+    for index in first:
+        _touch(pool, index)
+        sets.bounds[0, index] = reuse.first_bound(
+            rows, pool.slots[index], sets.places[0], sets.denses[0], scratch.near
+        )
+
+
+@kernel
+def _inverse_of(sets: _Sets, kept: int, size: int) -> Inverse:
+    return Inverse(
+        sets.denses[min(kept, len(sets.denses) - 1)], sets.terms, sets.spans[kept][:size]
+    )
 
 
 @kernel
@@ -114,7 +129,8 @@ def _best_steps(
             break
         slot = pool.slots[index]
         if not exact[kept, index]:
-            value = gain(rows, slot, sets.places[kept], sets.inverses[kept], scratch)[0]
+            inverse = _inverse_of(sets, kept, size)
+            value = reuse.gain(rows, slot, sets.places[kept], inverse, scratch)[0]
             sets.bounds[kept, index] = open_bounds[kept, index] = value
             exact[kept, index] = 1
             continue
@@ -138,31 +154,47 @@ def _take_steps(
     rows: Rows, pool: _Pool, sets: _Sets, steps: _Steps, size: int, scratch: Scratch
 ) -> _Sets:
     """The sets that the steps lead to, from sets of `size` keyframes."""
-    count, row = len(steps.parents), sets.inverses.shape[1]
+    count, last = len(steps.parents), sets.variances.shape[1] - sets.chosen.shape[1] + size
+    keeps_steps = sets.spans.shape[1] > 0
     grown = _Sets(
-        scores=np.empty(count),
-        chosen=np.empty((count, sets.chosen.shape[1]), np.int64),
-        places=np.empty((count, sets.places.shape[1]), np.int64),
-        inverses=np.empty((count, row + 1, row + 1)),
-        bounds=np.empty((count, len(pool.slots))),
+        scores=np.zeros(count),
+        chosen=np.zeros((count, sets.chosen.shape[1]), np.int64),
+        places=np.zeros((count, sets.places.shape[1]), np.int64),
+        denses=sets.denses if keeps_steps else np.zeros((count, last + 1, last + 1)),
+        terms=sets.terms,
+        spans=np.zeros((count, sets.spans.shape[1], 2), np.int64),
+        variances=np.zeros((count, sets.variances.shape[1])),
+        bounds=np.zeros((count, len(pool.slots))),
     )
+    start, resistances = 0, np.zeros(last + 1)
+    for kept in range(len(sets.spans) if keeps_steps and size else 0):
+        start = max(start, sets.spans[kept, size - 1, 1])
     for child in range(count):
         parent, slot = steps.parents[child], pool.slots[steps.added[child]]
-        place, bounds, inverse = grown.places[child], grown.bounds[child], grown.inverses[child]
-        neighbours = gain(rows, slot, sets.places[parent], sets.inverses[parent], scratch)[1]
-        extend(sets.inverses[parent], scratch, count=neighbours, extended=inverse)
+        place, bounds = grown.places[child], grown.bounds[child]
+        inverse = _inverse_of(sets, parent, size)
+        end = start + 1 + reuse.gain(rows, slot, sets.places[parent], inverse, scratch)[1]
+        step = sets.terms[start:end]
+        reuse.write_step(inverse, scratch, last, step)
+        if keeps_steps:
+            for earlier in range(size):
+                _copy(sets.spans[parent, earlier], grown.spans[child, earlier])
+            grown.spans[child, size, 0], grown.spans[child, size, 1], start = start, end, end
+        else:
+            reuse.take_in(step, inverse.dense, grown.denses[child])
         _copy(sets.chosen[parent], grown.chosen[child])
         _copy(sets.places[parent], place)
         _copy(sets.bounds[parent], bounds)
+        _copy(sets.variances[parent], grown.variances[child])
+        reuse.step_variances(step, grown.variances[child], last, resistances)
         grown.scores[child] = sets.scores[parent] + steps.gains[child]
-        grown.chosen[child, size], place[slot], bounds[steps.added[child]] = slot, row, -np.inf
+        grown.chosen[child, size], place[slot], bounds[steps.added[child]] = slot, last, -np.inf
         for entry in range(rows.starts[slot], rows.ends[slot]):
             other, weight = rows.slots[entry], rows.weights[entry]
             index = pool.index_of[other]
             if index >= 0 and place[other] < 0:
-                bounds[index] = raised_bound(
-                    rows, other, bound=bounds[index], weight=weight, place=place, inverse=inverse
-                )
+                bound = bounds[index]
+                bounds[index] = reuse.raised_bound(rows, other, bound, weight, place, resistances)
                 _touch(pool, index)
     return grown
 

@@ -2,11 +2,12 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from slam_core.selection import Graph, make_selector
 from slam_core.selection.methods import brute_force
 from slam_core.selection.rows import weight_block
-from slam_core.selection.search import kept_inverse
+from slam_core.selection.search import kept_inverse, laplacian, top_h
 from slam_core.selection.search.laplacian import log_det
 
 
@@ -25,8 +26,12 @@ def test_local_and_fixed_sets_are_those_of_the_definitions(seed, by_definition):
     assert log_det(graph, free, result.fixed) == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.parametrize("kept_rank", [0, 1000])
 @pytest.mark.parametrize("seed", range(6))
-def test_one_selector_stays_exact_while_the_map_changes(seed, by_definition):
+def test_one_selector_stays_exact_while_the_map_changes(
+    seed, kept_rank, by_definition, monkeypatch
+):
+    monkeypatch.setattr(top_h, "KEPT_RANK", kept_rank)
     random, graph, selector = np.random.default_rng(seed), Graph(), make_selector("adaptslam")
     on_edge = {0}
     for newest in range(1, 36):
@@ -40,6 +45,32 @@ def test_one_selector_stays_exact_while_the_map_changes(seed, by_definition):
             selected = selector.select_global(graph, on_edge, candidates, 3).selected
             assert selected == by_definition.top_h(graph, on_edge, candidates, 3)
             on_edge.update(selected)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_candidates_scattered_through_a_large_map_are_those_of_the_definition(
+    seed, by_definition, monkeypatch
+):
+    monkeypatch.setattr(kept_inverse, "LARGEST_UPDATE", 8)
+    monkeypatch.setattr(laplacian, "_LEAST_BLOCK", 3)
+    random, graph = np.random.default_rng(seed), Graph()
+    for keyframe in range(1, 70):
+        others = [*range(max(keyframe - 4, 0), keyframe), *[keyframe - 40] * (keyframe > 55)]
+        graph.set_weights(keyframe, others, random.uniform(1, 99, len(others)))
+    candidates = set(random.choice(range(1, 70), 14, replace=False).tolist())
+    on_edge = set(range(70)) - candidates
+    selected = make_selector("adaptslam").select_global(graph, on_edge, candidates, 5).selected
+    assert selected == by_definition.top_h(graph, on_edge, candidates, 5)
+
+
+@pytest.mark.parametrize("density", [0.0, 0.02, 0.5])
+@pytest.mark.parametrize("size", [1, 33, 150])
+def test_the_inverse_along_a_band_is_the_inverse(size, density):
+    random = np.random.default_rng(size)
+    weights = np.triu(random.uniform(1, 99, (size, size)) * (random.random((size, size)) < density))
+    matrix = np.diag((weights + weights.T).sum(axis=1) + 1) - weights - weights.T
+    order, inverse = laplacian.invert_along_band(sparse.csr_array(matrix))
+    assert inverse == pytest.approx(np.linalg.inv(matrix)[np.ix_(order, order)], abs=1e-12)
 
 
 def test_the_kept_inverse_is_updated_until_a_revisit_needs_a_dropped_keyframe(monkeypatch):
