@@ -12,7 +12,7 @@ class Advice(NamedTuple):
     known: Sequence[int] = ()  # new ones in a place that a common map had before, from anyone
     novel: Sequence[int] = ()  # the other new ones
     wanted: Sequence[int] = ()  # the ends of a loop that their neighbours might confirm
-    revisited: Sequence[int] = ()  # novel ones where the device's own map had the place before
+    revisited: Sequence[int] = ()  # always empty; earlier devices expect the field
 
 
 _ADVICE: Layout = {name: ("<u4", (name,)) for name in Advice._fields}

@@ -26,7 +26,7 @@ class Selector:
     With `least_detail` below one, the uplink thins keyframes down to that share of their size
     while they queue. With `whole_backlog` (internal), it offers every unsent keyframe in every
     window, whatever the run's reading and slot. With `takes_requests` (internal), it also sends
-    keyframes that show a revisit or that the edge asks for, and spares those of revisited places.
+    keyframes that show a revisit or that the edge asks for.
     """
 
     least_detail = 1.0

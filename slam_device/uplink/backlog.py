@@ -27,11 +27,16 @@ _SIZES_KEPT = 8
 
 # A selector that allows it has keyframes thinned so that the backlog fits in this many windows.
 _THINNING_WINDOWS = 4
+# They stay somewhat larger than the link can carry on average. So the selector has a choice, and
+# some keyframes are left to show a revisit.
+_OVERBOOKING = 1.3
+_LOADS_KEPT = 40  # windows
 
 # Keyframes that the edge asks for take at most this share of all bytes, as many lead to no loop.
 _REQUESTED_SHARE = 0.1
-# Those that show a revisit take at most this share. What they leave is saved up to a limit.
-_EVIDENCE_SHARE, _MOST_EVIDENCE_BYTES = 0.5, 100_000
+# Those that show a revisit take at most this share. What they leave is saved, but no more than
+# a few windows carry: a larger outlay would keep the newest keyframes waiting.
+_EVIDENCE_SHARE, _EVIDENCE_WINDOWS = 0.5, 8
 
 
 class Backlog:
@@ -51,7 +56,7 @@ class Backlog:
         self.records: dict[int, KeyframeRecord] = {}
         self.packer = packer or PlainPacker()
         self.stock = Stock(slam, self.records, selector)
-        self.guidance = Guidance(self.stock, self.records, selector.takes_requests)
+        self.guidance = Guidance(self.stock, self.records)
         self.requested_keyframes = 0
         self._revisits = Revisits(self.stock, self.records, slam.rig)
         self._slam, self._selector = slam, selector
@@ -69,7 +74,8 @@ class Backlog:
         self._sizes: deque[int] = deque(maxlen=_SIZES_KEPT)
         self._created = self._sent = 0
         self._whole_bytes = 0  # of the newest keyframe
-        self._offered_bytes = 0
+        self._offered_bytes = self._made_bytes = 0
+        self._loads: deque[tuple[int, int]] = deque(maxlen=_LOADS_KEPT)  # room and bytes made
         self._request_credit_bytes = self._evidence_credit_bytes = 0.0
         self._sequence_ended = False
 
@@ -84,6 +90,7 @@ class Backlog:
         size = max(self._whole_bytes + wire.RECORD_HEADER_BYTES, self._keyframe_bytes)
         self.records[keyframe_id] = KeyframeRecord(time_s, now_s, size)
         self._offered_bytes += size
+        self._made_bytes += size
         self._created += 1
 
     def take_offered_bytes(self) -> int:
@@ -115,6 +122,8 @@ class Backlog:
             imu_bytes += len(payload)
         self._offered_bytes += imu_bytes
         self._slots.open_window(now_s, room_bytes - imu_bytes)
+        self._loads.append((max(room_bytes - imu_bytes, 0), self._made_bytes))
+        self._made_bytes = 0
         if sequence_ended and not self._sequence_ended:
             self._sequence_ended = True
             self._slots.end_slot()  # the last keyframes get their turn while there is time
@@ -171,7 +180,14 @@ class Backlog:
         least = self._selector.least_detail
         if least >= 1 or self._keyframe_bytes or not (waiting := self.waiting()):
             return 1.0
-        return min(max(_THINNING_WINDOWS * room_bytes / (waiting * self._whole_bytes), least), 1.0)
+        fitting = _THINNING_WINDOWS * room_bytes / (waiting * self._whole_bytes)
+        usual_bytes, made_bytes = self._mean_load()
+        return min(max(fitting, _OVERBOOKING * usual_bytes / max(made_bytes, 1), least), 1.0)
+
+    def _mean_load(self) -> tuple[float, float]:
+        """The bytes that a window has lately had room for, and those of the keyframes made."""
+        rooms, made = zip(*self._loads, strict=True)
+        return sum(rooms) / len(rooms), sum(made) / len(made)
 
     def _budget(self, left_bytes: int) -> int:
         """The paper's D / d for a slot that starts now; at least what fills this window."""
@@ -192,7 +208,7 @@ class Backlog:
         self._sent += 1
         self._request_credit_bytes += _REQUESTED_SHARE * len(encoded)
         earned_bytes = self._evidence_credit_bytes + _EVIDENCE_SHARE * len(encoded)
-        self._evidence_credit_bytes = min(earned_bytes, _MOST_EVIDENCE_BYTES)
+        self._evidence_credit_bytes = min(earned_bytes, _EVIDENCE_WINDOWS * self._mean_load()[0])
         self._slots.note_upload()
         self._sizes.append(len(encoded))
         record = self.records[keyframe_id]

@@ -19,15 +19,12 @@ class Guidance:
     """While the newest keyframe that the edge has judged is in a known place, later ones are held
     back but for scouts. They are spared once the next scout is known too, and released if not.
 
-    In a map of the device's own, a place counts as known only with `spares_revisits`. So the
-    paper's selectors choose among all keyframes there.
+    Only a common map has known places. In a device's own, a second visit is what closes loops.
     """
 
-    def __init__(
-        self, stock: Stock, records: Mapping[int, KeyframeRecord], spares_revisits: bool
-    ) -> None:
+    def __init__(self, stock: Stock, records: Mapping[int, KeyframeRecord]) -> None:
         self.spared_keyframes = 0
-        self._stock, self._records, self._spares_revisits = stock, records, spares_revisits
+        self._stock, self._records = stock, records
         self._requests: deque[int] = deque(maxlen=_MOST_REQUESTS)
         self.restart()
 
@@ -41,7 +38,7 @@ class Guidance:
         return self._judged if self._is_known else math.inf
 
     def take(self, advice: Advice) -> None:
-        known = {*advice.known, *(advice.revisited if self._spares_revisits else ())}
+        known = set(advice.known)
         for keyframe_id in sorted(known.union(advice.novel)):
             if keyframe_id > self._judged and keyframe_id in self._records:
                 if self._is_known and keyframe_id in known:

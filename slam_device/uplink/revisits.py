@@ -31,6 +31,7 @@ _MIN_VOTES = 6
 _BESIDE = 3  # waiting keyframes to each side, which pool their votes
 _OLD_KEYFRAMES = 3
 _MIN_MATCHED = 40  # landmarks of a new keyframe: a few more than the edge asks of a loop
+_MOST_MATCHED = 80, 45  # of the new keyframe and of its witness; more would only cost bytes
 
 Evidence = dict[int, Array]  # for each keyframe to send, the landmarks to describe
 
@@ -97,13 +98,19 @@ class Revisits:
         """The matches that agree on a pose. The second new keyframe is the edge's witness."""
         views = {each: self._view(each) for each in (*old, *new)}
         matched: dict[int, set[int]] = defaultdict(set)
-        for later in new:
+        for later, most in zip(new, _MOST_MATCHED, strict=True):
+            here = views[later]
             for earlier in old:
-                there, here = views[earlier], views[later]
+                there = views[earlier]
                 _, corners, landmarks = match_anywhere(there.landmarks, here.corners, self._lens, 0)
-                if len(corners):
-                    matched[earlier].update(there.landmarks.names[landmarks].tolist())
-                    matched[later].update(here.landmarks.names[corners].tolist())
+                order = np.argsort(corners)  # the landmarks seen most often come first
+                ours = here.landmarks.names[corners[order]]
+                theirs = there.landmarks.names[landmarks[order]]
+                fresh = np.flatnonzero(~np.isin(ours, list(matched[later])))
+                fresh = fresh[: most - len(matched[later])]
+                if len(fresh):
+                    matched[earlier].update(theirs[fresh].tolist())
+                    matched[later].update(ours[fresh].tolist())
             if not matched[later]:
                 return {}
         if max(len(matched[each]) for each in new) < _MIN_MATCHED:

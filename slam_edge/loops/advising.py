@@ -18,7 +18,6 @@ def advise(world: GlobalMap, device: Device, searches: dict[int, Search]) -> Adv
     turns[own] = np.arange(len(own))
     known: list[int] = []
     novel: list[int] = []
-    revisited: list[int] = []
     wanted: set[int] = set()
     for row, search in searches.items():
         others, shared = world.covisible(row)
@@ -28,11 +27,10 @@ def advise(world: GlobalMap, device: Device, searches: dict[int, Search]) -> Adv
         elsewhen = (turns[others] < visit[0]) | (turns[others] > visit[-1])
         is_known = (shared[elsewhen] >= _KNOWN_SHARED).any()
         (known if is_known and len(world.devices) > 1 else novel).append(row)
-        revisited += [row] * bool(is_known and len(world.devices) == 1)
         for end in [] if is_known else search.unconfirmed:
             if turns[end] < 0:
                 wanted.add(row)
             elif not visit[0] - _AWAY_KEYFRAMES <= turns[end] <= visit[-1] + _AWAY_KEYFRAMES:
                 wanted |= {row, end}
-    lists = known, novel, sorted(wanted), revisited
+    lists = known, novel, sorted(wanted)
     return Advice(*(world.keyframe_ids[rows].tolist() for rows in lists))

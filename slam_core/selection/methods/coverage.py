@@ -10,13 +10,15 @@ from slam_core.selection.graph import Graph
 from slam_core.selection.methods.adaptslam import AdaptSlam
 from slam_core.selection.selector import Selection, without
 
+_LEAST_LOSS = 0.05  # a step that loses no landmark still adds some error
+
 
 class Coverage(AdaptSlam):
     """Uploads thinner keyframes before it uploads fewer, and then those that leave the whole
     trajectory least uncertain. The local and fixed sets are the paper's.
 
-    The trajectory is taken as a chain whose error grows by 1 / weight from one keyframe to the
-    next, and is zero at each keyframe that the edge has.
+    The trajectory is taken as a chain whose error grows from one keyframe to the next, and is
+    zero at each keyframe that the edge has.
     """
 
     least_detail = 0.25
@@ -26,8 +28,7 @@ class Coverage(AdaptSlam):
         self, graph: Graph, on_edge: Collection[int], candidates: Collection[int], budget: int
     ) -> Selection:
         chain = sorted({*on_edge, *candidates})
-        steps = [1 / max(graph.weight(*pair), 1.0) for pair in pairwise(chain)]
-        places = np.cumsum([0.0, *steps])
+        places = np.cumsum([0.0, *chain_steps(graph, chain)])
         held = np.isin(chain, list(on_edge))
         chosen = []
         for _ in range(min(budget, len(without(candidates, on_edge)))):
@@ -35,6 +36,19 @@ class Coverage(AdaptSlam):
             held[best] = True
             chosen.append(chain[best])
         return Selection(sorted(chosen))
+
+
+def chain_steps(graph: Graph, chain: list[int]) -> Array:
+    """How much the variance grows from each keyframe to the next.
+
+    Drift comes from landmarks that are lost, so a step counts by the logarithm of the share that
+    lasts through it, over its weight. That share shows in the weights that skip a keyframe.
+    """
+    weights = np.array([graph.weight(*pair) for pair in pairwise(chain)])
+    skipping = np.array([graph.weight(*pair) for pair in zip(chain, chain[2:], strict=False)])
+    beside, across = np.pad(weights, 1), np.pad(skipping, 1)[: len(weights) + 1]
+    kept = (across[:-1] + across[1:] + 1) / (beside[:-2] + beside[2:] + 1)
+    return (_LEAST_LOSS + np.maximum(-np.log(kept), 0.0)) / np.maximum(weights, 1.0)
 
 
 def _best_to_hold(places: Array, held: Array) -> int:

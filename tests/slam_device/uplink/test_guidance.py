@@ -33,22 +33,20 @@ def in_a_common_map(new):
     return Advice([i for i in new if i in KNOWN], [i for i in new if i not in KNOWN])
 
 
-def in_its_own_map(new):
-    return Advice(novel=new, revisited=[i for i in new if i in KNOWN])
-
-
-@pytest.mark.parametrize(
-    ("selector", "advise"), [("adaptslam", in_a_common_map), ("coverage", in_its_own_map)]
-)
-def test_known_places_get_only_scouts_and_new_ground_gets_all(selector, advise):
-    sent, spared = uploads(selector, advise)
+@pytest.mark.parametrize("selector", ["adaptslam", "coverage"])
+def test_known_places_get_only_scouts_and_new_ground_gets_all(selector):
+    sent, spared = uploads(selector, in_a_common_map)
     assert set(range(56)) - set(KNOWN) <= sent and spared == 56 - len(sent)
     assert len(sent & set(KNOWN)) < len(KNOWN) / 2
     assert all(sent & set(range(first, first + SCOUTED + 1)) for first in KNOWN)
 
 
-def test_the_papers_selectors_spare_nothing_of_a_devices_own_map():
-    assert uploads("adaptslam", in_its_own_map) == (set(range(56)), 0)
+@pytest.mark.parametrize("selector", ["adaptslam", "coverage"])
+def test_nothing_of_a_devices_own_map_is_spared(selector):
+    def in_its_own_map(new):
+        return Advice(novel=new, revisited=[i for i in new if i in KNOWN])
+
+    assert uploads(selector, in_its_own_map) == (set(range(56)), 0)
 
 
 def test_the_last_keyframe_goes_though_its_place_is_known():
