@@ -9,12 +9,23 @@ from slam_device.tracking.depth import depth_image
 
 def warm_up(inertial: bool) -> None:
     """Call this before any clock starts: the first call on a machine takes many seconds."""
+    warm_up_geometry(inertial)
+    warm_up_images()
+
+
+def warm_up_geometry(inertial: bool) -> None:
+    """The kernels of `slam_core`, and all that share a callee with those."""
     core.warm_up(inertial)
+    image, pixels = np.zeros((80, 80), dtype=np.uint8), np.full((1, 2), 40.0)
+    patches.align(image, patches.cut_templates(image, pixels), pixels, np.eye(2)[None])
+    features.describe(image, pixels)
+    shutter.fit_beside_pose(np.eye(3), np.ones(3), np.eye(3), np.ones((3, 3, 1)), 1.0)
+
+
+def warm_up_images() -> None:
+    """The others, which can be compiled at the same time."""
     image, pixels = np.zeros((80, 80), dtype=np.uint8), np.full((1, 2), 40.0)
     pyramid = flow.build_pyramid(image)
     flow.flow(pyramid, pyramid, pixels, pixels)
-    patches.align(image, patches.cut_templates(image, pixels), pixels, np.eye(2)[None])
     features.detect_corners(image, pixels, 8.0, 1)
-    features.describe(image, pixels)
     depth_image.inverse_depths(image, pixels)
-    shutter.fit_beside_pose(np.eye(3), np.ones(3), np.eye(3), np.ones((3, 3, 1)), 1.0)

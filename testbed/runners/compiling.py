@@ -1,7 +1,8 @@
 """Compiles or loads the numeric kernels before a run's clock starts.
 
-A kernel that was just compiled rounds differently from the same kernel read back from disk. So a
-child process compiles, and every run, the first too, loads what that child saved.
+A kernel that was just compiled rounds differently from the same kernel read back from disk. So
+child processes compile, and every run, the first too, loads what they saved. There are two, each
+with half of the kernels. The halves share no callee, so their timing cannot change the result.
 """
 
 import fcntl
@@ -10,7 +11,8 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from numba.core import event
@@ -20,7 +22,7 @@ from netem import processes
 if TYPE_CHECKING:
     from testbed.settings.model import DeviceSettings
 
-COMPILING = "Compiling the numeric kernels. This happens once, and takes about a minute."
+COMPILING = "Compiling the numeric kernels. This happens once, and takes about half a minute."
 
 # A device's selectors, or None for an edge; and whether it is inertial.
 Part = tuple[list[str] | None, bool]
@@ -61,29 +63,54 @@ def _get_ready(parts: list[Part], announce: Callable[[str], None]) -> None:
         return
     announce(COMPILING)
     if sys.platform == "linux":
-        command = processes.python_module(__name__, json.dumps(parts))
-        child = processes.spawn(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        try:
+        _compile_in_children(parts)
+    _warm_up(parts)  # if a child failed, this shows why
+
+
+def _compile_in_children(parts: list[Part]) -> None:
+    with ExitStack() as cleanup:
+        children = []
+        for half in range(len(_HALVES)):
+            command = processes.python_module(__name__, json.dumps(parts), str(half))
+            child = processes.spawn(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            cleanup.callback(processes.kill, child)
+            children.append(child)
+        for child in children:
             child.wait()
-        finally:
-            processes.kill(child)
-    _warm_up(parts)  # if the child failed, this shows why
 
 
 def _warm_up(parts: list[Part]) -> None:
-    for selectors, inertial in parts:
-        if selectors is None:
-            from slam_edge.warm_up import warm_up
-        else:
-            from slam_core import selection
-            from slam_device.warm_up import warm_up
+    for half in _HALVES:
+        for part in parts:
+            half(*part)
 
-            selection.warm_up(selectors)
-        warm_up(inertial)
+
+def _warm_up_geometry(selectors: list[str] | None, inertial: bool) -> None:
+    if selectors is None:
+        from slam_edge.warm_up import warm_up
+    else:
+        from slam_device.warm_up import warm_up_geometry as warm_up
+    warm_up(inertial)
+
+
+def _warm_up_images_and_selection(selectors: list[str] | None, inertial: bool) -> None:
+    if selectors is not None:
+        from slam_core import selection
+        from slam_device.warm_up import warm_up_images
+        from testbed.sequences.frames import png
+
+        png.warm_up()
+        warm_up_images()
+        selection.warm_up(selectors)
+
+
+_HALVES = _warm_up_geometry, _warm_up_images_and_selection
 
 
 def main() -> None:
-    """Compile the parts given as JSON. Of several runs that start together, one compiles."""
+    """Compile one half of the parts given as JSON. Of runs that start together, one does so."""
+    half = int(sys.argv[2])
     with suppress(OSError):  # some network file systems have no locks
-        fcntl.flock(os.open(os.path.dirname(__file__), os.O_RDONLY), fcntl.LOCK_EX)
-    _warm_up(json.loads(sys.argv[1]))
+        fcntl.flock(os.open(Path(__file__).parents[half], os.O_RDONLY), fcntl.LOCK_EX)
+    for part in json.loads(sys.argv[1]):
+        _HALVES[half](*part)
