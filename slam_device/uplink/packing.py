@@ -25,8 +25,8 @@ _FIRST_FOREIGN = 2**31
 DESCRIBED_VIEWS = 3
 # What a compact keyframe's parts take, near enough to plan by.
 _HEADER_BYTES, _CARRIED_BYTES, _FRESH_BYTES, _DEPTH_BYTES = 110, 2.5, 6.0, 0.8
-LEAST_BYTES = 1500  # a thinner one ties too few landmarks to its neighbours
-GEOMETRY_SHARE = 0.85  # of a thinned one; descriptors get the rest
+LEAST_BYTES = 1000  # a thinner one ties too few landmarks to its neighbours
+GEOMETRY_SHARE = 0.95  # of a thinned one; descriptors get the rest
 _FIRST_RATIO = 0.2  # of its size to a plain one's, until that is measured
 
 
