@@ -10,6 +10,7 @@ class Effort:
 
     def __init__(self) -> None:
         self.share = 1.0
+        self.is_behind = False  # at the latest frame
         self._frames, self._total = 0, 0.0
 
     @property
@@ -18,6 +19,7 @@ class Effort:
 
     def note(self, late_frames: float) -> None:
         """A frame starts this many frame periods after it was due; zero if it was waited for."""
+        self.is_behind = late_frames > 0
         if late_frames > _LATE_FRAMES:
             self.share = max(self.share * _CUT, LEAST_SHARE)
         elif late_frames <= 0:

@@ -30,6 +30,8 @@ _MIN_TRIAL_SHARE = 0.45  # of the first frame's tracks, and of the trial's point
 _MIN_TRIAL_TRACKS = 100
 # A start is replaced when a later frame sees too few of its points where they should be.
 _TRIAL_PX, _MIN_FITTING_SHARE = 1.0, 0.7
+# A try costs several frames' work. So a tracker that is behind lets this many go by without one.
+_MOST_PUT_OFF = 5
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class _Attempt:
     poses: dict[float, Array] = field(default_factory=dict)  # as given out
     trial: tuple[Start, Array] | None = None  # with its tracks' ids
     placed_s: float = np.inf  # the time of the first trial
+    put_off: int = 0  # tries, since the last one
 
 
 class Starter:
@@ -88,7 +91,8 @@ class Starter:
         step = invert(attempt.poses[before.time_s]) @ self.pose
         self._predictor.observe(step, frame.time_s - before.time_s)
         pressed = self._is_pressed(attempt, frame.time_s)
-        if pressed or carried is None or carried.parallax_px >= _SURE_PARALLAX_PX:
+        is_due = carried is None or carried.parallax_px >= _SURE_PARALLAX_PX
+        if pressed or (is_due and self._has_time(attempt)):
             start = attempt.initialiser.attempt() or (carried if pressed else None)
             if start and (pressed or start.parallax_px >= _SURE_PARALLAX_PX):
                 return self._from_views(attempt, start, frame)
@@ -122,6 +126,11 @@ class Starter:
             return None
         widening = float(np.linalg.norm(self.pose[:3, 3]) / np.linalg.norm(start.pose[:3, 3]))
         return Start(self.pose, points, errors < INLIER_PX, 0.0, widening * start.parallax_px)
+
+    def _has_time(self, attempt: _Attempt) -> bool:
+        waits = self._source.effort.is_behind and attempt.put_off < _MOST_PUT_OFF
+        attempt.put_off = attempt.put_off + 1 if waits else 0
+        return not waits
 
     def _is_pressed(self, attempt: _Attempt, time_s: float) -> bool:
         """Whether waiting for a wider baseline has begun to cost more than it gains."""

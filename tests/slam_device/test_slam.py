@@ -9,6 +9,7 @@ import pytest
 from slam_core.errors import MessageError
 from slam_core.protocol import payloads
 from slam_core.protocol.soundings import SOUNDINGS
+from slam_device.tracking.initialiser import Initialiser
 from testbed.render.built_in import locate
 from testbed.sequences import open_sequence
 from tests.slam_driver import Driver
@@ -61,6 +62,20 @@ def test_a_late_tracker_follows_fewer_corners_and_takes_them_up_again():
     assert min(middle) < 0.5 * driver.sizes[0] and driver.sizes[-1] > 0.9 * driver.sizes[0]
     assert driver.tracked == 1 and driver.ate_m < 0.005
     assert 0.5 < driver.device.statistics()["effort"] < 0.8
+
+
+def test_a_late_tracker_tries_to_start_less_often_and_still_starts(monkeypatch):
+    tries, attempt = [], Initialiser.attempt
+
+    def failing_at_first(self):
+        tries.append(len(driver.states))
+        return attempt(self) if len(driver.states) > 12 else None
+
+    monkeypatch.setattr(Initialiser, "attempt", failing_at_first)
+    driver = Driver(sequence("demo"))
+    driver.play(range(60), late=range(60))
+    assert tries[:2] == [6, 12]
+    assert driver.states[-1] == "tracking" and driver.ate_m < 0.005
 
 
 def test_without_an_edge_the_trajectory_is_that_of_the_larger_map():
@@ -128,6 +143,7 @@ import gc, numba
 from slam_core import selection
 from slam_device.warm_up import warm_up as device
 from slam_edge.warm_up import warm_up as edge
+from slam_device.tracking.initialiser import Initialiser
 from testbed.render.built_in import locate
 from testbed.sequences import open_sequence
 from tests.slam_driver import Driver
