@@ -23,6 +23,8 @@ _MASK = (np.arange(_LENGTH) % _STRIDE < _SIDE).astype(np.float32)
 _GRADIENT_X, _GRADIENT_Y, _TEMPLATE = (_FRAMED + row * _LENGTH for row in range(3))
 _LEAST_ENERGY = 4.0  # of a patch; less is lost in the rounding of its sums
 _LEAST_SCORE = 0.6  # a level that stays below this leaves the guess alone
+_SCOUTS, _SCOUTS_SERVED = 30, 0.85  # the share whose miss counts: some are lost on any level
+_LOWEST_START = 2  # a level that still reaches a point whose own guess is 10 px off
 
 
 def build_pyramid(image: Array) -> list[Array]:
@@ -34,7 +36,22 @@ def build_pyramid(image: Array) -> list[Array]:
 
 
 def flow(before: list[Array], after: list[Array], pixels: Array, guesses: Array) -> Array:
-    """Where pixels went, coarse to fine from the guesses, to about half a pixel."""
+    """Where pixels went, coarse to fine from the guesses, to about half a pixel.
+
+    A few scouts go through all levels. The others start where the scouts show their guesses to
+    be off by a pixel at most.
+    """
+    levels = len(before)
+    if len(pixels) >= 2 * _SCOUTS:
+        scouts = slice(None, None, len(pixels) // _SCOUTS)
+        found = _descend(before, after, pixels[scouts].copy(), guesses[scouts])
+        misses = np.sort(np.abs(found - guesses[scouts]).max(axis=1))
+        miss_px = misses[int(_SCOUTS_SERVED * len(misses))]
+        levels = 1 + max(int(np.searchsorted(2 ** np.arange(levels), miss_px)), _LOWEST_START)
+    return _descend(before[:levels], after[:levels], pixels, guesses)
+
+
+def _descend(before: list[Array], after: list[Array], pixels: Array, guesses: Array) -> Array:
     found = np.array(guesses, dtype=float, order="C")
     for level in range(len(before) - 1, 0, -1):
         _flow_level(before[level], after[level], pixels, found, 0.5**level)

@@ -1,12 +1,14 @@
 """Decides which frames become keyframes."""
 
+import math
+
 import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import transform
 from slam_device.tracking.tracks import Tracks
 
-_PARALLAX = 0.06  # distance moved over the distance of the scene
+_PARALLAX = 0.06  # distance moved over that of a landmark, which half of them must reach
 _SURVIVING_SHARE = 0.72  # of the last keyframe's tracks
 _MIN_INTERVAL_S = 0.09
 _INERTIAL_INTERVAL_S = 0.45  # at most, so that preintegration stays informative
@@ -37,5 +39,6 @@ class KeyframePolicy:
             return True
         if not located.any():
             return True
-        parallax = np.linalg.norm(pose[:3, 3] - self._centre) * np.median(tracks.nearness[located])
-        return bool(parallax > self._parallax / (6 if starving else 1))
+        parallaxes = math.dist(pose[:3, 3], self._centre) * tracks.nearness[located]
+        enough = np.count_nonzero(parallaxes > self._parallax / (6 if starving else 1))
+        return 2 * enough > len(parallaxes)

@@ -13,7 +13,7 @@ from slam_device.handover import LocalMap
 from slam_device.tracking import patches
 from slam_device.tracking.features import BORDER_PX, describe_at_many_scales, spread_out
 from slam_device.tracking.shutter import SweptLens
-from slam_device.tracking.tracks import Tracks, fits, stretches
+from slam_device.tracking.tracks import Tracks, fits, stretched_under
 
 _MIN_CORRELATION = 0.85  # stricter than for a point that flow vouches for
 _MAX_STRETCH = 1.8
@@ -65,8 +65,7 @@ def find_again(local: LocalMap, rows: Array, pixels: Array, view: View) -> Track
     tips = points[:, None] + local.template_axes[rows] @ pose[:3, :3]
     warps = lens.project(tips.reshape(-1, 3))[0].reshape(-1, 2, 2) - pixels[:, None]
     warps = warps.transpose(0, 2, 1)
-    large, small = stretches(warps)
-    similar = (large < _MAX_STRETCH) & (small > 1 / _MAX_STRETCH)
+    similar = stretched_under(warps, _MAX_STRETCH)
     rows, starts, templates = rows[similar], pixels[similar], local.templates[rows[similar]]
     pixels, warps, scores = patches.align(image, templates, starts, warps[similar])
     nearness = 1 / np.linalg.norm(points[similar], axis=1)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slam_core.arrays import Array
+from slam_core.arrays import Array, kernel
 from slam_core.geometry import rotate, transform
 from slam_core.sensors.depth import has_depth, points_of
 from slam_core.sensors.lens import Lens, rays_of
-from slam_device.tracking import flow, patches
+from slam_device.tracking import flow, nearness, patches
 from slam_device.tracking.effort import Effort
 from slam_device.tracking.features import detect_corners, spread_out
 
@@ -124,22 +124,15 @@ class Tracks:
 
     def update_nearness(self, old_rays: Array, after_from_before: Array) -> None:
         """Improve the rough distances by the parallax since the previous frame."""
-        rays, shift = rays_of(self.measurements), after_from_before[:3, 3]
         turned = rotate(after_from_before[:3, :3], old_rays)
-        lever = shift - rays * (rays @ shift)[:, None]
-        miss = turned - rays * (rays * turned).sum(axis=1)[:, None]
         # The old value counts as much as a step that gives the typical point 0.1 degrees.
         inertia = (0.002 / max(float(self.nearness.mean()), 1e-9)) ** 2 if len(self) else 1.0
-        nearness = (inertia * self.nearness - (lever * miss).sum(axis=1)) / (
-            inertia + (lever * lever).sum(axis=1)
-        )
-        self.nearness = np.maximum(nearness, 0.0)
+        rays, shift = rays_of(self.measurements), after_from_before[:3, 3].copy()
+        self.nearness = nearness.from_parallax(self.nearness, inertia, rays, turned, shift)
 
     def note_distances(self, pose: Array) -> None:
         """Take the located tracks' nearness from their landmarks."""
-        located = self.located
-        offsets = self.positions[located] - pose[:3, 3]
-        self.nearness[located] = 1 / np.sqrt((offsets * offsets).sum(axis=1))
+        nearness.write_from_landmarks(self.positions, pose[:3, 3].copy(), self.nearness)
 
     def anchor(self) -> None:
         """This frame is a keyframe: remember the rays, and guess how far the points are."""
@@ -160,9 +153,7 @@ class Tracks:
 
     def renew_templates(self, image: Array) -> Array:
         """Cut new templates for the points whose look has changed too much; return which."""
-        large, small = stretches(self.warps)
-        stale = (large > _RENEW_STRETCH) | (small < 1 / _RENEW_STRETCH)
-        stale |= self.scores < _RENEW_CORRELATION
+        stale = ~stretched_under(self.warps, _RENEW_STRETCH) | (self.scores < _RENEW_CORRELATION)
         self.templates[stale] = patches.cut_templates(image, self.pixels[stale])
         self.warps[stale] = np.eye(2)
         return stale
@@ -205,18 +196,28 @@ class TrackSource:
         return new
 
 
-def stretches(warps: Array) -> tuple[Array, Array]:
-    """The two singular values of each warp; the smaller is negative if the warp mirrors."""
-    a, b, c, d = warps.reshape(-1, 4).T
-    keeping, mirroring = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
-    return keeping + mirroring, keeping - mirroring
+def stretched_under(warps: Array, most: float) -> Array:
+    """Which warps neither mirror, nor stretch or shrink any direction by this factor."""
+    return _stretched_under(np.ascontiguousarray(warps), most)
+
+
+@kernel
+def _stretched_under(warps: Array, most: float) -> Array:
+    under = np.empty(len(warps), dtype=np.bool_)
+    for i in range(len(warps)):
+        a, b, c, d = warps[i, 0, 0], warps[i, 0, 1], warps[i, 1, 0], warps[i, 1, 1]
+        # The singular values are the sum and the difference of these two.
+        keeping = math.sqrt((a + d) * (a + d) + (c - b) * (c - b)) / 2
+        mirroring = math.sqrt((a - d) * (a - d) + (c + b) * (c + b)) / 2
+        under[i] = keeping + mirroring < most and keeping - mirroring > 1 / most
+    return under
 
 
 def fits(starts: Array, pixels: Array, warps: Array, scores: Array, min_score: float) -> Array:
     """Which alignments are to be believed."""
-    large, small = stretches(warps)
-    near = np.hypot(*(pixels - starts).T) < _MAX_JUMP_PX
-    return (scores > min_score) & near & (large < _MAX_STRETCH) & (small > 1 / _MAX_STRETCH)
+    x, y = (pixels - starts).T
+    near = x * x + y * y < _MAX_JUMP_PX**2
+    return (scores > min_score) & near & stretched_under(warps, _MAX_STRETCH)
 
 
 def clear_of_edge(pixels: Array, shape: tuple[int, ...]) -> Array:

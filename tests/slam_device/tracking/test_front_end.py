@@ -12,9 +12,9 @@ from slam_core.geometry import (
     unit,
 )
 from slam_device.mapping import inertial_start
-from slam_device.tracking import features, flow, patches
+from slam_device.tracking import features, flow, nearness, patches
 from slam_device.tracking.initialiser import Initialiser
-from slam_device.tracking.tracks import Tracks
+from slam_device.tracking.tracks import Tracks, stretched_under
 from tests import scenes
 
 
@@ -42,6 +42,34 @@ def test_patches_are_followed_through_shift_turn_zoom_and_exposure(image):
     errors = np.linalg.norm(found - pixels @ warp[:, :2].T - warp[:, 2], axis=1)
     assert np.mean(scores > 0.9) > 0.9
     assert np.median(errors) < 0.08
+
+
+@pytest.mark.parametrize(("shift_px", "levels_run"), [(1, 2), (7, 3), (30, 4)])
+def test_flow_starts_as_coarse_as_the_guesses_need(image, monkeypatch, shift_px, levels_run):
+    pixels, counts, run_level = corners(image), [], flow._flow_level
+    monkeypatch.setattr(flow, "_flow_level", lambda *x: counts.append(len(x[2])) or run_level(*x))
+    pyramids = map(flow.build_pyramid, (image, np.roll(image, shift_px, axis=1)))
+    errors = np.abs(flow.flow(*pyramids, pixels, pixels) - pixels - (shift_px, 0)).max(axis=1)
+    assert np.mean(errors < 1) > 0.9
+    assert counts.count(len(pixels)) == levels_run
+
+
+def test_a_warp_is_judged_by_its_singular_values():
+    warps = np.eye(2) + np.random.default_rng(0).normal(0, 0.6, (500, 2, 2))
+    large, small = np.linalg.svd(warps, compute_uv=False).T
+    wanted = (large < 1.8) & (small > 1 / 1.8) & (np.linalg.det(warps) > 0)
+    assert 50 < wanted.sum() < 450
+    assert (stretched_under(warps, 1.8) == wanted).all()
+
+
+def test_parallax_gives_the_inverse_distance_as_far_as_the_old_value_allows():
+    points = np.random.default_rng(0).uniform((-2, -2, 3), (2, 2, 9), (20, 3))
+    shift, old = np.array([0.3, 0.0, 0.1]), np.full(20, 0.5)
+    views = unit(points + shift), unit(points), shift
+    true = 1 / np.linalg.norm(points, axis=1)
+    assert nearness.from_parallax(old, 1e-12, *views) == pytest.approx(true)
+    assert nearness.from_parallax(old, 1e9, *views) == pytest.approx(old)
+    assert (nearness.from_parallax(old, 1e-12, *views[:2], -shift) == 0).all()
 
 
 def test_alignment_off_the_image_or_on_a_blank_one_scores_nothing(image):
