@@ -27,6 +27,7 @@ DESCRIBED_VIEWS = 3
 _HEADER_BYTES, _CARRIED_BYTES, _FRESH_BYTES, _DEPTH_BYTES = 110, 2.5, 6.0, 0.8
 LEAST_BYTES = 1000  # a thinner one ties too few landmarks to its neighbours
 GEOMETRY_SHARE = 0.95  # of a thinned one; descriptors get the rest
+_MOST_PARALLAX = 3.0  # a landmark that is nearer still soon leaves the image
 _FIRST_RATIO = 0.2  # of its size to a plain one's, until that is measured
 
 
@@ -69,6 +70,17 @@ def _sent_part(
     described = np.concatenate([described, told[~np.isin(told, described)]])
     rows = np.concatenate([described, rows[~np.isin(rows, described)]])
     return with_features(message, rows, len(described))
+
+
+def _parallaxes(message: KeyframeMessage) -> Array:
+    """How far a step moves each landmark in the image, against the median one; zero if unknown.
+
+    Far landmarks are seen for longest, but only near ones pass the scale on.
+    """
+    distances, parallaxes = message.distances.astype(float), np.zeros(len(message.distances))
+    if (located := distances > 0).any():
+        parallaxes[located] = np.median(distances[located]) / distances[located]
+    return np.minimum(parallaxes, _MOST_PARALLAX)
 
 
 class Packer(ABC):
@@ -164,7 +176,7 @@ class CompactPacker(Packer):
         carried = np.isin(message.landmarks, self._encoder.reference(message))
         costs = np.where(carried, _CARRIED_BYTES, _FRESH_BYTES)
         costs += _DEPTH_BYTES * self._rig.measures_depth
-        gains = views * (message.distances > 0) * (1 + self._located.has(message.landmarks))
+        gains = views * _parallaxes(message) * (1 + self._located.has(message.landmarks))
         order = np.argsort(-gains / costs, kind="stable")[: np.count_nonzero(gains)]
         room_bytes -= _HEADER_BYTES
         spent = np.cumsum(costs[order] + DESCRIPTOR_BYTES * lacking[order])

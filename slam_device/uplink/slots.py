@@ -95,6 +95,8 @@ class Slots:
 
     def _choose_in_map(self, keyframes: list[int], unsent: list[int], budget: int) -> list[int]:
         on_edge = sorted(set(keyframes).difference(unsent))
+        if unripe := self._selector.unripe_keyframes:
+            unsent = [each for each in unsent if each not in keyframes[-unripe:]] or unsent
         fresh = [each for each in unsent if each not in self._passed_over]
         if not self._reading.by_slot:
             return self._select(on_edge, unsent, keyframes[-1], budget)

@@ -23,6 +23,7 @@ class Coverage(AdaptSlam):
 
     least_detail = 0.25
     whole_backlog = takes_requests = True
+    unripe_keyframes = 4  # thinning keeps the landmarks that last, which only later keyframes show
 
     def select_global(
         self, graph: Graph, on_edge: Collection[int], candidates: Collection[int], budget: int

@@ -152,3 +152,13 @@ def test_by_default_a_plug_in_is_told_of_the_edges_map_and_the_whole_backlog():
             return candidates[:budget]
 
     assert list(upload(Oldest(), [QUARTER] * 40, DeviceSettings().reading)) == list(range(21))
+
+
+def test_coverage_lets_a_keyframe_ripen_only_while_older_ones_wait():
+    selector = make_selector("coverage")
+    selector.takes_requests = False  # the stand-in has no descriptors to find revisits by
+    slow = upload(selector, [QUARTER // 4] * 60)
+    newer = [A_WINDOW * (window + 1) - 1 - keyframe for keyframe, window in slow.items() if window]
+    assert len(newer) > 5 and min(newer) >= selector.unripe_keyframes
+    ample = upload(selector, [20 * QUARTER] * 10)
+    assert ample == {keyframe: keyframe // A_WINDOW for keyframe in range(20)}
