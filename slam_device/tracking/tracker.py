@@ -31,7 +31,9 @@ State = Literal["initialising", "tracking", "coasting", "lost"]
 # The part of the map that descriptors most resemble; None if there is none, or mapping is busy.
 Recall = Callable[[Array], LocalMap | None]
 
-_SEARCH_ATTEMPTS = 80  # landmarks tried a frame
+_SEARCH_ATTEMPTS = 80  # landmarks tried in one search
+# While this many landmarks are followed, searches are this far apart: sooner, little has changed.
+_PLENTY_INLIERS, _SEARCH_INTERVAL_S = 150, 0.06
 _MIN_INLIERS = 15
 _MIN_GUIDES = 30
 _MIN_RELOCALISED = 30
@@ -63,6 +65,7 @@ class Tracker:
         self._pose, self._anchor, self._gauge = np.eye(4), np.eye(4), np.eye(4)
         self._reference = (0, self._pose, 1.0)  # a keyframe's id, pose and stretch
         self._map_number, self._world_changes, self._last_seen_s = -1, 0, -math.inf
+        self._searched_s = -math.inf
 
     @property
     def in_map(self) -> bool:
@@ -126,7 +129,7 @@ class Tracker:
         self.motion = guess.motion
         tracks = self._follow(before, frame, fit)
         tracks.measurements = measure_depths(self._rig, frame, tracks, thorough=False)
-        self._tracks = self._search(fit, tracks, frame, self.effort.of(_SEARCH_ATTEMPTS))
+        self._tracks = self._search(fit, tracks, frame, self._search_attempts(frame, tracks))
         self.inliers = int(self._tracks.located.sum())
         seen = self.inliers >= (MIN_POINTS if guess.prior else _MIN_INLIERS)
         seen |= fit.guides >= _MIN_GUIDES
@@ -168,6 +171,13 @@ class Tracker:
         tracks = tracks[kept]
         tracks.update_nearness(old_rays[kept], invert(fit.pose) @ self._pose)
         return tracks
+
+    def _search_attempts(self, frame: Frame, tracks: Tracks) -> int:
+        is_plenty = tracks.located.sum() >= self.effort.of(_PLENTY_INLIERS)
+        if is_plenty and frame.time_s < self._searched_s + _SEARCH_INTERVAL_S:
+            return 0
+        self._searched_s = frame.time_s
+        return self.effort.of(_SEARCH_ATTEMPTS)
 
     def _search(self, fit: PoseFit, tracks: Tracks, frame: Frame, attempts: int) -> Tracks:
         """The tracks with more landmarks of the local map, all fitted again."""
