@@ -3,17 +3,21 @@
 sudo python -m benchmarks.device DATA
 """
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest import mock
 
 from benchmarks.runs import MH_05, print_header, print_row, run
 from benchmarks.yardstick import yardstick_ms
 
 OPTIONS = ("--network", "mininet", "--trace", "100mbit")
+LIMITS = (("mono", 0.25, 3), ("mono-inertial", 0.5, 1), ("mono-inertial", 0.25, 1))  # and runs
 
 
 def costs(sequence: Path, seed: int) -> dict[str, float]:
@@ -33,6 +37,7 @@ def costs(sequence: Path, seed: int) -> dict[str, float]:
         "kB a keyframe": device["keyframes"]["mean_bytes"] / 1000,
         "Start to first frame, s": summary["startup_s"],
         "`adaptslam --help`, s": help_s(),
+        "First compile, s": first_compile_s(sequence),
     }
 
 
@@ -42,8 +47,20 @@ def help_s() -> float:
     return time.perf_counter() - started_s
 
 
-def limited(sequence: Path, sensor: str, cores: float) -> list[Any]:
-    device = run(sequence, *OPTIONS, "--sensor", sensor, "--cpu", cores)["devices"][0]
+def first_compile_s(sequence: Path) -> float:
+    """How much longer a short run takes when no kernel is on disk."""
+    durations_s = []
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        for _ in range(2):
+            started_s = time.perf_counter()
+            run(sequence, "--network", "sim", "--trace", "100mbit", "--frames", 60)
+            durations_s.append(time.perf_counter() - started_s)
+    return durations_s[0] - durations_s[1]
+
+
+def limited(sequence: Path, sensor: str, cores: float, seed: int) -> list[Any]:
+    options = "--sensor", sensor, "--cpu", cores, "--seed", seed
+    device = run(sequence, *OPTIONS, *options)["devices"][0]
     tracking_ms = device["latency_ms"]["tracking"]
     return [
         f"{device['ate_m']['final']:.3f}",
@@ -64,9 +81,9 @@ def main(sequence: Path) -> None:
         "Sensor", "Cores", "ATE, m", "Dropped", "Tracked", "Maps", "Tracking mean / p95, ms",
         "Local mapping, ms",
     )  # fmt: skip
-    for sensor in ("mono", "mono-inertial"):
-        for cores in (1, 0.5, 0.25):
-            print_row(sensor, cores, *limited(sequence, sensor, cores))
+    for sensor, cores, runs in LIMITS:
+        for seed in range(runs):
+            print_row(sensor, cores, *limited(sequence, sensor, cores, seed))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Drives a device by the real clock: tracking in one thread, mapping and the uplink in another."""
 
 import contextlib
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from testbed.system.interrupts import STOP_CHECK_S, Stop
 # Like a camera driver, the feed holds this many frames for a tracker that is behind, and then
 # drops the oldest.
 CAMERA_BUFFER_FRAMES = 4
+_GIVING_WAY_S = 0.02  # at most, to a frame that is being tracked
 
 
 class RealTimeDevice:
@@ -32,6 +34,8 @@ class RealTimeDevice:
         self._start_s = start_s
         self._stop = stop
         self._inbox = Inbox(socket)
+        self._between_frames = threading.Event()
+        self._between_frames.set()
         self._tracking_is_over = False
         self._failed = False
         self._job_error: Exception | None = None
@@ -93,7 +97,10 @@ class RealTimeDevice:
                 if not self._is_running:
                     return
                 time.sleep(min(early_s, STOP_CHECK_S))
-            if feed.track(images, self._now_s()):
+            self._between_frames.clear()
+            has_news = feed.track(images, self._now_s())
+            self._between_frames.set()
+            if has_news:
                 self._inbox.wake()
         self._tracking_is_over = True
         self._inbox.wake()
@@ -115,4 +122,6 @@ class RealTimeDevice:
             elif was_over:
                 device.end_sequence(self._now_s())
             crew.wake()
+            # Windows open just as frames come, and writing files would take turns with tracking.
+            self._between_frames.wait(_GIVING_WAY_S)
             keep_up(self._now_s())
