@@ -41,4 +41,4 @@ class KeyframePolicy:
             return True
         parallaxes = math.dist(pose[:3, 3], self._centre) * tracks.nearness[located]
         enough = np.count_nonzero(parallaxes > self._parallax / (6 if starving else 1))
-        return 2 * enough > len(parallaxes)
+        return bool(2 * enough > len(parallaxes))
