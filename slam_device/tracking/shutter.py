@@ -24,9 +24,6 @@ from slam_device.tracking.tracks import Tracks
 
 _MIN_POINTS, _MAX_POINTS = 30, 120  # that two frames share, for one estimate
 _MIN_ESTIMATES, _MAX_ESTIMATES = 8, 200
-# While the motion is too steady to give an estimate, frames are passed over: one more for so
-# many failures in a row.
-_FAILURES_A_PAUSE, _MAX_PAUSE = 8, 4
 _MAX_SIGMA = 0.1  # of one estimate, as a share of the time between frames
 _SIGNIFICANCE = 4.0  # standard errors
 _MIN_READOUT = 0.03  # as a share of the time between frames; less is taken for a global shutter
@@ -93,7 +90,6 @@ class Shutter:
         self._shots: deque[_Shot] = deque(maxlen=4)
         self._last: tuple[Array, float] | None = None  # a step's velocity and duration
         self._estimates: list[float] = []
-        self._failures = self._pause = 0
 
     def lens_after(self, step: Array, duration_s: float) -> SweptLens:
         """The lens at the end of a step, from that step's velocity and its trend."""
@@ -118,13 +114,10 @@ class Shutter:
         rows = tracks.located
         seen = tracks.ids[rows], tracks.pixels[rows], tracks.nearness[rows]
         self._shots.append(_Shot(time_s, step, twist_of(step), *seen))
-        self._pause -= 1
-        if len(self._shots) < 4 or self._pause >= 0:
+        if len(self._shots) < 4:
             return
         estimate = self._estimate()
-        self._failures = self._failures + 1 if estimate is None else 0
         if estimate is None:
-            self._pause = min(self._failures // _FAILURES_A_PAUSE, _MAX_PAUSE)
             return
         self._estimates.append(estimate)
         if len(self._estimates) >= _MIN_ESTIMATES:

@@ -47,6 +47,8 @@ def test_accuracy_on_real_clips(data, tmp_path, clip, sensor, ate_m):
     assert device["tracked_frames"] >= 0.99 * device["frames"]
     assert max(row["bytes"] for row in read_rows(tmp_path / "device-1/keyframes.csv")) <= 25_000
     assert_loops_are_true(device, tmp_path, 1.0)
+    if sensor == "rgbd":  # a Kinect, moved so gently that few frames show its rolling shutter
+        assert 20 < device["slam"]["rolling_shutter_ms"] < 45
 
 
 def test_the_edge_closes_kittis_loop_and_its_corrections_lower_the_devices_error(data, tmp_path):
