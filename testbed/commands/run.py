@@ -33,6 +33,10 @@ def command(
         int | None, option("N", "The bottleneck's queue. Default: sized from the trace.")
     ] = None,
     edge_interval: options.EdgeInterval = None,
+    edge_crash: Annotated[
+        str | None,
+        option("START:SECONDS", "Kill the edge at this time, and start it again that much later."),
+    ] = None,
     cpu: Annotated[float | None, option("CORES", "CPU limit of each device (mininet).")] = None,
     memory_mb: Annotated[
         float | None, option("MIB", "Memory limit of each device (mininet).")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -47,6 +48,21 @@ def _not_a_switch(value: Any) -> Any:
 
 def _path_as_text(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
+
+
+def _start_and_duration_s(text: str) -> tuple[float, float]:
+    try:
+        start_s, duration_s = map(float, text.split(":"))
+    except ValueError:
+        raise ValueError("should be START:SECONDS, as in 15:2") from None
+    if not (0 <= start_s <= _DAY_S and 0 <= duration_s <= _DAY_S):
+        raise ValueError(f"both numbers should be from 0 to {_DAY_S}")
+    return start_s, duration_s
+
+
+def _checked_interval(text: str) -> str:
+    _start_and_duration_s(text)
+    return text
 
 
 _Number = Annotated[float, BeforeValidator(_not_a_switch)]
@@ -156,6 +172,7 @@ class RunSettings(DeviceSettings):
     shared_map: bool = False
     map: _Text | None = None
     edge_interval: _NotNegative = 1.0
+    edge_crash: Annotated[_Text, AfterValidator(_checked_interval)] | None = None
     seed: Annotated[_Whole, Field(ge=0, lt=2**31)] = 0
     view: bool = False
     out: _Text | None = None
@@ -185,6 +202,14 @@ class RunSettings(DeviceSettings):
     def has_common_map(self) -> bool:
         """Whether the edge merges the devices' maps. A saved map is common to all of them."""
         return self.shared_map or self.map is not None
+
+    @property
+    def edge_downtime_s(self) -> tuple[float, float] | None:
+        """The times of the run at which the edge is killed and started again, if it is."""
+        if self.edge_crash is None:
+            return None
+        start_s, duration_s = _start_and_duration_s(self.edge_crash)
+        return start_s, start_s + duration_s
 
     @model_validator(mode="after")
     def _check_devices(self) -> "RunSettings":
