@@ -97,9 +97,7 @@ def _warm_up_images_and_selection(selectors: list[str] | None, inertial: bool) -
     if selectors is not None:
         from slam_core import selection
         from slam_device.warm_up import warm_up_images
-        from testbed.sequences.frames import png
 
-        png.warm_up()
         warm_up_images()
         selection.warm_up(selectors)
 
