@@ -58,9 +58,10 @@ class FrameSender(Sender):
         make_encoder: Callable[[], "FrameEncoder"],
         estimator: Estimator,
         window_s: float,
+        window_phase: float = 0.0,
     ) -> None:
         record = wire.encode_record(wire.RecordKind.TRACKING_HELLO, hello)
-        super().__init__(record, session, estimator, window_s)
+        super().__init__(record, session, estimator, window_s, window_phase)
         self.captures: deque[Capture] = deque()
         self.unanswered: dict[int, FrameUpload] = {}  # by number, rising
         self._make_encoder, self._encoder = make_encoder, make_encoder()

@@ -20,10 +20,16 @@ class KeyframeSender(Sender):
     """The uplink of `--offload keyframes`."""
 
     def __init__(
-        self, hello: bytes, session: int, backlog: Backlog, estimator: Estimator, window_s: float
+        self,
+        hello: bytes,
+        session: int,
+        backlog: Backlog,
+        estimator: Estimator,
+        window_s: float,
+        window_phase: float = 0.0,
     ) -> None:
         record = wire.encode_record(wire.RecordKind.HELLO, hello)
-        super().__init__(record, session, estimator, window_s)
+        super().__init__(record, session, estimator, window_s, window_phase)
         self.backlog = backlog
         self._filler_credit_bytes = float(data_bytes_within(LEAST_BURST_BITS))  # for a first look
 

@@ -27,9 +27,19 @@ LEAST_BURST_BITS = 5 * 1514 * 8
 
 
 class Sender(ABC):
-    """The sending half of a device. `hello` is the record that opens its stream."""
+    """The sending half of a device. `hello` is the record that opens its stream.
 
-    def __init__(self, hello: bytes, session: int, estimator: Estimator, window_s: float) -> None:
+    Window n opens at `(n + window_phase) * window_s`, where the phase is from 0 to below 1.
+    """
+
+    def __init__(
+        self,
+        hello: bytes,
+        session: int,
+        estimator: Estimator,
+        window_s: float,
+        window_phase: float = 0.0,
+    ) -> None:
         self.stream = Stream()
         self.windows: Log[WindowRecord] = Log()
         self.compared: dict[str, Estimator] = {}  # hear the same, and are scored, but set no D
@@ -43,6 +53,7 @@ class Sender(ABC):
         self._session = session
         self._estimator = estimator
         self.window_s = window_s
+        self._window_phase = window_phase
         self._next_window = self._bursts = 0
         self._last_sent_s = -math.inf
         self.stream.append(self._hello)
@@ -50,7 +61,7 @@ class Sender(ABC):
     @property
     def next_window_s(self) -> float:
         """When the next window opens."""
-        return self._next_window * self.window_s
+        return (self._next_window + self._window_phase) * self.window_s
 
     @abstractmethod
     def send(self, now_s: float) -> list[bytes]:
@@ -90,7 +101,7 @@ class Sender(ABC):
         if self.windows:
             last = len(self.windows) - 1
             if self.closed_s is not None:
-                last = min(last, math.floor(self.closed_s / self.window_s))
+                last = min(last, math.floor(self.closed_s / self.window_s - self._window_phase))
             self.windows[last].received_bits += wire.link_bits(message_bytes)
 
     def _is_in_time(self, now_s: float) -> bool:
@@ -123,8 +134,8 @@ class Sender(ABC):
 
     def _open_window(self, now_s: float) -> tuple[WindowRecord, float]:
         """The window that `now_s` falls in, with its budget, and the rate that this rests on."""
-        while (self._next_window + 1) * self.window_s <= now_s:  # missed by a busy device
-            self._begin_window()
+        while (self._next_window + 1 + self._window_phase) * self.window_s <= now_s:
+            self._begin_window()  # missed by a busy device
         window = self._begin_window()
         rate_bps = self._estimate_bps(window, now_s)
         budget_bits = math.floor(rate_bps * self.window_s - self._queued_bits(rate_bps))
