@@ -46,7 +46,7 @@ def edge_alone(calls: list[Call]) -> tuple[int, float, float, float]:
     atlas, usage = Atlas(seed=0), Usage()
     before_mib = usage.so_far()["peak_rss_mb"]
     replay(with_units(), atlas)
-    used, keyframes = usage.so_far(), atlas.world.keyframe_count
+    used, keyframes = usage.so_far(), atlas.slam_map.keyframe_count
     each_s = (used["cpu_s"] - sum(units_s)) / keyframes
     return keyframes, 1000 * each_s, each_s / np.mean(units_s), used["peak_rss_mb"] - before_mib
 

@@ -14,7 +14,7 @@ from slam_edge.atlas import Atlas
 from slam_edge.slam import EdgeSlam
 from testbed.cli import build_app
 
-_RECORDED = ("add_keyframe", "add_imu", "optimise", "take_request", "give_region")
+_RECORDED = ("add_keyframe", "add_imu", "optimise", "take_request", "give_submap")
 
 
 class Call(NamedTuple):

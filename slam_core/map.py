@@ -40,7 +40,9 @@ class Map:
         self.map_ids = np.zeros(0, dtype=np.int64)
         self.alive = np.zeros(0, dtype=bool)
         self._starts = np.zeros(1, dtype=np.int64)
-        self.upright_maps: set[int] = set()  # those that an IMU put in metres, gravity along -z
+        self.gravity_aligned_maps: set[int] = (
+            set()
+        )  # those that an IMU put in metres, gravity along -z
 
         self.landmark_count = 0
         self.positions = np.zeros((0, 3))

@@ -16,17 +16,17 @@ from slam_core.sensors.rig import ImuNoise
 
 def warm_up(inertial: bool) -> None:
     """Call each kernel once, on a map of one landmark."""
-    world, one = Map(), np.array([0])
+    slam_map, one = Map(), np.array([0])
     lens = Lens(Camera(8, 8, 8.0, 8.0, 4.0, 4.0))
     measurements = lens.measure(np.full((1, 2), 4.0))
     lens.project(rays_of(measurements))
     log_rotation(np.eye(3))
     for time_s in (0.0, 1.0):
-        world.add_keyframe(time_s, np.eye(4), 0, one, measurements)
-    world.positions[0], world.located[0] = (0.0, 0.0, 1.0), True
-    adjustment = Adjustment(world, one + 1, one)
+        slam_map.add_keyframe(time_s, np.eye(4), 0, one, measurements)
+    slam_map.positions[0], slam_map.located[0] = (0.0, 0.0, 1.0), True
+    adjustment = Adjustment(slam_map, one + 1, one)
     adjustment.run(1, [OdometryFactors(adjustment.bundle.poses, one, one + 1, 1.0)])
-    refine_pose(np.eye(4), world.positions[:1], measurements)
-    match(world.descriptors[:1], world.descriptors[:1], one)
+    refine_pose(np.eye(4), slam_map.positions[:1], measurements)
+    match(slam_map.descriptors[:1], slam_map.descriptors[:1], one)
     if inertial:
         preintegrate(np.zeros((2, 7)), one, one, np.zeros((1, 6)), ImuNoise(1.0, 1.0, 1.0, 1.0))

@@ -11,8 +11,8 @@ from slam_core.jobs import Job
 from slam_device.uplink.records import FrameUpload, KeyframeRecord
 
 if TYPE_CHECKING:
-    from slam_device.hindsight import Trajectories
     from slam_device.slam import DeviceSlam, Tracked
+    from slam_device.trajectory import Trajectories
     from slam_device.uplink.sender import Sender
 
 

@@ -22,19 +22,19 @@ class NewKeyframe:
     map_number: int  # counts the tracker's starts; each begins a separate map
     pose: Array
     gauge: Array
-    motion: Array  # velocity and biases; zero until the map is upright
+    motion: Array  # velocity and biases; zero until the map is gravity-aligned
     image: Array
     landmarks: Array
     pixels: Array
     straight_pixels: Array  # where a global shutter would have put them
     inverse_depths: Array  # as measured; zero for none
-    nearness: Array  # inverse distances, if only guessed
+    inverse_distances: Array  # inverse distances, if only guessed
     slack: float  # the factor on thresholds in pixels; above one under a rolling shutter
     fresh: Array  # which features got their template from this image
     duplicates: Array  # (n, 2) pairs of landmarks that are one point; the second is kept
 
 
-class Borrowed(NamedTuple):
+class RemoteSubmap(NamedTuple):
     """Landmarks that the edge gave. They have no templates."""
 
     names: Array
@@ -53,8 +53,8 @@ class LocalMap:
     keyframe_id: int
     time_s: float
     pose: Array
-    stretch: float  # how much the map around the keyframe has grown since its insertion
-    motion: Array | None  # None until the map is upright
+    scale_change: float  # how much the map around the keyframe has grown since its insertion
+    motion: Array | None  # None until the map is gravity-aligned
     landmark_count: int  # mapping has not yet heard of those from this id on
     landmarks: Array  # rising
     positions: Array
@@ -62,7 +62,7 @@ class LocalMap:
     template_axes: Array  # (n, 2, 3) one pixel of the template, across and down, in the world
     descriptors: Array
     rejected: Array  # tracks that fit no point
-    borrowed: Borrowed | None = None
+    remote: RemoteSubmap | None = None
 
 
 def gauge_change(old: Array, new: Array) -> Array:

@@ -12,19 +12,19 @@ from slam_core.arrays import Array
 from slam_core.geometry import invert
 from slam_core.logs import Store
 from slam_core.map import MapView
-from slam_core.protocol import payloads, regions
+from slam_core.protocol import payloads, submaps
 from slam_core.selection import Graph, Selection, Selector
 from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.lens import lens_of
 from slam_core.sensors.rig import Rig
-from slam_device.asking import Asker
 from slam_device.handover import LocalMap
-from slam_device.hindsight import Hindsight, Trajectories, joined
 from slam_device.mapping import exchange
-from slam_device.mapping.forgetting import Forgotten, keyframes_to_forget
-from slam_device.mapping.inertial_start import try_to_turn_upright
+from slam_device.mapping.eviction import Forgotten, keyframes_to_forget
+from slam_device.mapping.imu_initialisation import try_to_initialise_imu
 from slam_device.mapping.local_mapper import LocalMapper
+from slam_device.submap_requests import SubmapRequester
 from slam_device.tracking.tracker import State, Tracker
+from slam_device.trajectory import CorrectedTrajectory, Trajectories, joined
 
 _IMU_BATCH = 900  # samples a payload: about 29 kB
 # Samples that were handed on are kept this long, for the IMU's start and for local adjustments.
@@ -76,19 +76,19 @@ class DeviceSlam:
     ) -> None:
         self.rig = rig
         lens, self._imu = lens_of(rig.camera), ImuLog()
-        self._tracker = Tracker(rig, lens, self._imu, seed, self._recall)
+        self._tracker = Tracker(rig, lens, self._imu, seed, self._relocalisation_map)
         self._mapper = LocalMapper(rig, lens, self._imu)
         self._selection = selector, local_keyframes, fixed_keyframes
         self._camera_from_scored = invert(rig.body_from_camera) if rig.imu else np.eye(4)
-        self._hindsight = Hindsight(
-            self._tracker.log, self._mapper.ledger, self._camera_from_scored
+        self._trajectory = CorrectedTrajectory(
+            self._tracker.log, self._mapper.pose_table, self._camera_from_scored
         )
         self._changing = threading.Lock()  # held while mapping changes the map
-        self._bound, self._asker = most_keyframes, Asker()
+        self._bound, self._submap_requester = most_keyframes, SubmapRequester()
         self._forgotten: list[Forgotten] = []
         self._most_held = 0
         self._imu_taken_s = -np.inf  # the time of the last sample handed on
-        self._upright_since_s: float | None = None
+        self._imu_initialised_s: float | None = None
 
     def track(
         self, time_s: float, image: Array, imu: Array | None, second: Array | None = None
@@ -102,28 +102,28 @@ class DeviceSlam:
             self._imu.extend(imu)
         tracker, known = self._tracker, self._tracker.keyframe_count
         pose = tracker.track(time_s, image, second)
-        self._asker.note_frame(time_s, image, tracker.state == "lost")
+        self._submap_requester.note_frame(time_s, image, tracker.state == "lost")
         return Tracked(
             None if pose is None else pose @ self._camera_from_scored,
             tracker.state,
             tracker.inliers,
             tracker.keyframe_count - 1 if tracker.keyframe_count > known else None,
             tracker.world,
-            tracker.upright or self.rig.measures_depth,
+            tracker.gravity_aligned or self.rig.measures_depth,
             tracker.jump,
-            tracker.motion if tracker.upright else None,
+            tracker.motion if tracker.gravity_aligned else None,
         )
 
     def note_lateness(self, late_frames: float) -> None:
         """By how many frame periods the next frame is overdue. For the thread that tracks."""
         self._tracker.effort.note(late_frames)
 
-    def _recall(self, descriptors: Array) -> LocalMap | None:
+    def _relocalisation_map(self, descriptors: Array) -> LocalMap | None:
         """A lost tracker's look into the whole map, unless that would mean waiting."""
         if not self._changing.acquire(blocking=False):
             return None
         try:
-            return self._mapper.recall(descriptors)
+            return self._mapper.relocalisation_map(descriptors)
         finally:
             self._changing.release()
 
@@ -134,9 +134,9 @@ class DeviceSlam:
 
     def map_view(self) -> MapView:
         """What is held of the newest keyframe's map. For the thread that maps."""
-        world = self._mapper.world
-        view = world.view(self._mapper.newest)
-        return view._replace(keyframe_ids=world.keyframe_ids[view.keyframe_ids])
+        slam_map = self._mapper.slam_map
+        view = slam_map.view(self._mapper.newest)
+        return view._replace(keyframe_ids=slam_map.keyframe_ids[view.keyframe_ids])
 
     def insert_next(self) -> list[Inserted]:
         """Take the tracker's waiting keyframes into the map."""
@@ -146,22 +146,29 @@ class DeviceSlam:
                 new = self._tracker.keyframes.popleft()
                 self._make_room()
                 mapper.insert(new)
-                self._most_held = max(self._most_held, len(mapper.world.held))
+                self._most_held = max(self._most_held, len(mapper.slam_map.held))
                 self._imu.needed_from_s = min(self._imu_taken_s, new.time_s - _IMU_KEPT_S)
                 inserted.append(Inserted(new.keyframe_id, new.time_s))
-            if inserted and mapper.rig.imu and not mapper.upright and try_to_turn_upright(mapper):
-                self._upright_since_s = self._upright_since_s or inserted[-1].time_s
+            if (
+                inserted
+                and mapper.rig.imu
+                and not mapper.gravity_aligned
+                and try_to_initialise_imu(mapper)
+            ):
+                self._imu_initialised_s = self._imu_initialised_s or inserted[-1].time_s
         return inserted
 
     def _make_room(self) -> None:
-        mapper, world = self._mapper, self._mapper.world
-        if self._bound is None or world.keyframe_count < self._bound:
+        mapper, slam_map = self._mapper, self._mapper.slam_map
+        if self._bound is None or slam_map.keyframe_count < self._bound:
             return
-        rows = keyframes_to_forget(world, mapper.ledger, self._bound)
-        for row, keyframe in zip(rows.tolist(), world.keyframe_ids[rows].tolist(), strict=True):
-            message = None if mapper.ledger.sent[keyframe] else exchange.whole_keyframe(mapper, row)
-            self._forgotten.append(Forgotten(keyframe, int(world.map_ids[row]), message))
-            self._asker.is_due = self._asker.may_lack = True
+        rows = keyframes_to_forget(slam_map, mapper.pose_table, self._bound)
+        for row, keyframe in zip(rows.tolist(), slam_map.keyframe_ids[rows].tolist(), strict=True):
+            message = (
+                None if mapper.pose_table.sent[keyframe] else exchange.whole_keyframe(mapper, row)
+            )
+            self._forgotten.append(Forgotten(keyframe, int(slam_map.map_ids[row]), message))
+            self._submap_requester.is_due = self._submap_requester.may_lack = True
         mapper.forget(rows)
 
     def take_forgotten(self) -> list[Forgotten]:
@@ -182,8 +189,11 @@ class DeviceSlam:
 
     def keyframes_by_map(self) -> dict[int, list[int]]:
         """The held keyframes that may be uploaded or have been, rising, for each separate map."""
-        world, passing = self._mapper.world, self._mapper.passing
-        ids = {each: world.keyframe_ids[world.keyframes_of(each)] for each in world.separate_maps()}
+        slam_map, passing = self._mapper.slam_map, self._mapper.passing
+        ids = {
+            each: slam_map.keyframe_ids[slam_map.keyframes_of(each)]
+            for each in slam_map.separate_maps()
+        }
         return {
             map_id: each[each != (-1 if passing is None else passing)].tolist()
             for map_id, each in ids.items()
@@ -191,14 +201,16 @@ class DeviceSlam:
 
     def map_of(self, keyframe_id: int) -> int:
         """The map that a keyframe is in now, held or not."""
-        return int(self._mapper.ledger.map_ids[keyframe_id])
+        return int(self._mapper.pose_table.map_ids[keyframe_id])
 
     def is_culled(self, keyframe_id: int) -> bool:
-        return bool(self._mapper.ledger.culled[keyframe_id]) or keyframe_id == self._mapper.passing
+        return (
+            bool(self._mapper.pose_table.culled[keyframe_id]) or keyframe_id == self._mapper.passing
+        )
 
     def keyframe_size(self, keyframe_id: int) -> int:
         """An upper bound, for a keyframe that is held or has just been culled."""
-        ids = self._mapper.world.keyframe_ids[: self._mapper.world.keyframe_count]
+        ids = self._mapper.slam_map.keyframe_ids[: self._mapper.slam_map.keyframe_count]
         row = min(int(np.searchsorted(ids, keyframe_id)), len(ids) - 1)
         return exchange.keyframe_size(self._mapper, row)
 
@@ -225,17 +237,17 @@ class DeviceSlam:
 
     def take_request(self) -> bytes | None:
         """What the edge must know to give the device the parts of the map that it lacks."""
-        return self._asker.take_request(self._mapper.world, self._mapper.ledger)
+        return self._submap_requester.take_request(self._mapper.slam_map, self._mapper.pose_table)
 
-    def take_region(self, payload: bytes) -> None:
+    def take_submap(self, payload: bytes) -> None:
         """Track and relocalise in landmarks from the edge."""
-        region = regions.decode_region(payload)
+        submap = submaps.decode_submap(payload)
         with self._changing:
-            self._mapper.borrower.take(region)
+            self._mapper.remote_landmarks.take(submap)
             self._tracker.published = self._mapper.local_map()
-        self._asker.may_lack = True
-        if region.is_answer:
-            self._asker.awaits_answer = False
+        self._submap_requester.may_lack = True
+        if submap.is_answer:
+            self._submap_requester.awaits_answer = False
 
     def apply_correction(self, payload: bytes) -> list[int]:
         with self._changing:
@@ -246,10 +258,13 @@ class DeviceSlam:
 
     def forget_edge(self) -> None:
         """The edge started again. What is forgotten here is lost, unless the edge saved it."""
-        ledger = self._mapper.ledger
-        ledger.sent[:] = ledger.returned[:] = False
+        pose_table = self._mapper.pose_table
+        pose_table.sent[:] = pose_table.returned[:] = False
         self._imu_taken_s = -np.inf
-        self._asker.is_due, self._asker.awaits_answer = self._asker.may_lack, False
+        self._submap_requester.is_due, self._submap_requester.awaits_answer = (
+            self._submap_requester.may_lack,
+            False,
+        )
 
     def put_frames_away(self, store: Store) -> None:
         """Move the log of old frames out of memory."""
@@ -261,31 +276,31 @@ class DeviceSlam:
 
     def trajectory_parts(self) -> Iterator[Trajectories]:
         """The same, some hundreds of frames at a time."""
-        return self._hindsight.parts()
+        return self._trajectory.parts()
 
     def statistics(self) -> dict[str, Any]:
-        mapper, world, ledger = self._mapper, self._mapper.world, self._mapper.ledger
-        first_s, since_s = self._hindsight.first_time_s(), self._upright_since_s
+        mapper, slam_map, pose_table = self._mapper, self._mapper.slam_map, self._mapper.pose_table
+        first_s, since_s = self._trajectory.first_time_s(), self._imu_initialised_s
         if (
             since_s is None
             or first_s is None
-            or self._hindsight.largest_map() not in world.upright_maps
+            or self._trajectory.largest_map() not in slam_map.gravity_aligned_maps
         ):
             initialised_s = None
         else:
             initialised_s = float(since_s - first_s)
-        culled = int(ledger.culled.sum())
+        culled = int(pose_table.culled.sum())
         return {
-            "maps": len(ledger.separate_maps()),
+            "maps": len(pose_table.separate_maps()),
             "relocalisations": self._tracker.relocalisations,
             "frames_before_map": self._tracker.frames_before_map,
             "culled_keyframes": culled + (mapper.passing is not None),
             "most_keyframes": self._most_held,
-            "forgotten_keyframes": ledger.count - culled - len(world.held),
-            "regions": mapper.borrower.regions,
-            "borrowed_landmarks": mapper.borrower.matched,
+            "forgotten_keyframes": pose_table.count - culled - len(slam_map.held),
+            "regions": mapper.remote_landmarks.submap_count,
+            "borrowed_landmarks": mapper.remote_landmarks.matched,
             "rolling_shutter_ms": 1e3 * self._tracker.shutter.readout_s,
             "effort": self._tracker.effort.mean_share,
-            "landmarks": int(world.located.sum()),
+            "landmarks": int(slam_map.located.sum()),
             "imu_initialised_s": initialised_s,
         }

@@ -3,7 +3,7 @@
 import numpy as np
 
 from slam_core import warm_up as core
-from slam_device.tracking import features, flow, nearness, patches, shutter, tracks
+from slam_device.tracking import features, flow, inverse_distances, patches, shutter, tracks
 from slam_device.tracking.depth import depth_image
 
 
@@ -20,8 +20,8 @@ def warm_up_geometry(inertial: bool) -> None:
     patches.align(image, patches.cut_templates(image, pixels), pixels, np.eye(2)[None])
     features.describe(image, pixels)
     tracks.stretched_under(np.eye(2)[None], 2.0)
-    nearness.write_from_landmarks(np.eye(3), np.zeros(3), np.zeros(3))
-    nearness.from_parallax(np.zeros(3), 1.0, np.eye(3), np.eye(3), np.ones(3))
+    inverse_distances.write_from_landmarks(np.eye(3), np.zeros(3), np.zeros(3))
+    inverse_distances.from_parallax(np.zeros(3), 1.0, np.eye(3), np.eye(3), np.ones(3))
     shutter.fit_beside_pose(np.eye(3), np.ones(3), np.eye(3), np.ones((3, 3, 1)), 1.0)
 
 

@@ -14,9 +14,9 @@ from slam_edge.mapping.devices import Device
 from slam_edge.mapping.global_map import GlobalMap, Grade
 from slam_edge.mapping.refinement import adjust_around
 from slam_edge.mapping.schedule import Schedule
-from slam_edge.sharing.parting import take_out, ties_between_devices
-from slam_edge.sharing.trust import Trust
-from slam_edge.sharing.welding import Weld, weld
+from slam_edge.merging.fusion import Overlap, fuse_overlap
+from slam_edge.merging.undo import take_out, ties_between_devices
+from slam_edge.merging.validation import MergeValidator
 
 _SMALL_SHIFT_PX = 8.0  # a loop with less drift than this needs no pose graph
 _MIN_LOOP_S = 3.0  # a place found again sooner is fused, but is no loop
@@ -37,11 +37,11 @@ class Atlas:
     """Whoever reads or changes it from more than one thread holds `lock`."""
 
     def __init__(self, *, seed: int) -> None:
-        self.world, self.places = GlobalMap(), PlaceIndex()
-        self.devices, self.trust = self.world.devices, Trust(self.world)
+        self.slam_map, self.places = GlobalMap(), PlaceIndex()
+        self.devices, self.merge_validator = self.slam_map.devices, MergeValidator(self.slam_map)
         self.events: list[Event] = []
         self.lock, self._joining = threading.RLock(), threading.Lock()
-        self._schedule = Schedule(self.world)
+        self._schedule = Schedule(self.slam_map)
         self._random = np.random.default_rng(seed)
 
     def join(self, name: str, rig: Rig, session: int = 0) -> Device:
@@ -55,135 +55,150 @@ class Atlas:
 
     def accepts(self, rig: Rig) -> bool:
         """False if every saved map lacks the metres or the gravity that such a device needs."""
-        needed = Grade.UPRIGHT if rig.imu else Grade.METRES if rig.measures_depth else Grade.SHAPE
-        return needed <= max(map(self.world.grade, self.world.held_maps), default=needed)
+        needed = (
+            Grade.GRAVITY_ALIGNED
+            if rig.imu
+            else Grade.METRES
+            if rig.measures_depth
+            else Grade.SHAPE
+        )
+        return needed <= max(map(self.slam_map.grade, self.slam_map.held_maps), default=needed)
 
     def work_in(self, device: Device, final: bool) -> dict[int, Search]:
         """Optimise with a device's new keyframes; return what was found of each one's place."""
-        world, new = self.world, np.array(device.new, dtype=np.int64)
+        slam_map, new = self.slam_map, np.array(device.new, dtype=np.int64)
         device.new = []
-        welds = {row: self._weld(row) for row in new.tolist()}
-        for map_id in np.unique(world.map_ids[new]).tolist():
-            self._schedule.grow(new[world.map_ids[new] == map_id])
+        overlaps = {row: self._fuse_overlap(row) for row in new.tolist()}
+        for map_id in np.unique(slam_map.map_ids[new]).tolist():
+            self._schedule.grow(new[slam_map.map_ids[new] == map_id])
         searches, events = {}, len(self.events)
         for row in new.tolist():
             is_current = len(self.events) == events
-            searches[row] = self._seek(row, welds[row] if is_current else self._weld(row))
-            self.places.remember(world, row)
+            searches[row] = self._seek(
+                row, overlaps[row] if is_current else self._fuse_overlap(row)
+            )
+            self.places.remember(slam_map, row)
         again, device.again = sorted(set(device.again)), []
         for row in again:
-            self._seek(row, self._weld(row))
-        for map_id in world.maps_of(device) if final else []:
+            self._seek(row, self._fuse_overlap(row))
+        for map_id in slam_map.maps_of(device) if final else []:
             self._schedule.settle(map_id, device, final=True)
-        changed = np.flatnonzero(world.changed[: world.keyframe_count])
-        for owner in np.unique(world.owners[changed]).tolist():
+        changed = np.flatnonzero(slam_map.changed[: slam_map.keyframe_count])
+        for owner in np.unique(slam_map.owners[changed]).tolist():
             self.devices[owner].has_news = True
         return searches
 
-    def _weld(self, row: int) -> Weld:
-        welded = weld(self.world, row)
-        for partner in welded.partners:
-            self.world.ties.append((partner, row))
-        return welded
+    def _fuse_overlap(self, row: int) -> Overlap:
+        overlap = fuse_overlap(self.slam_map, row)
+        for partner in overlap.partners:
+            self.slam_map.ties.append((partner, row))
+        return overlap
 
-    def _seek(self, row: int, welded: Weld) -> Search:
+    def _seek(self, row: int, overlap: Overlap) -> Search:
         """Look for a keyframe's place, and act on what is found or missed."""
-        world, seed = self.world, int(self._random.integers(2**31))
-        search = detect_loop(world, self.places, row, self._allowed(row), seed)
-        agreeing = welded.partners[:]
+        slam_map, seed = self.slam_map, int(self._random.integers(2**31))
+        search = detect_loop(slam_map, self.places, row, self._allowed(row), seed)
+        agreeing = overlap.partners[:]
         if search.loop is not None:
             self._close(search.loop)
             agreeing.append(search.loop.match)
-        self._judge(row, agreeing, [*search.misplaced, *welded.strangers])
+        self._judge(row, agreeing, [*search.misplaced, *overlap.strangers])
         return search
 
     def _allowed(self, row: int) -> Array:
         """The keyframes of this one's map, and those of maps that it may merge with."""
-        world, own = self.world, int(self.world.map_ids[row])
-        maps = world.map_ids[: world.keyframe_count]
-        others = [each for each in world.separate_maps() if each != own]
-        others = [each for each in others if can_merge(world, own, each)]
-        return (maps == own) | (np.isin(maps, others) & self.trust.may_merge_with(row))
+        slam_map, own = self.slam_map, int(self.slam_map.map_ids[row])
+        maps = slam_map.map_ids[: slam_map.keyframe_count]
+        others = [each for each in slam_map.separate_maps() if each != own]
+        others = [each for each in others if can_merge(slam_map, own, each)]
+        return (maps == own) | (np.isin(maps, others) & self.merge_validator.may_merge_with(row))
 
     def _close(self, loop: Loop) -> None:
-        world, pair = self.world, np.array([loop.match, loop.keyframe])
-        device, other = world.device_at(loop.keyframe), world.device_at(loop.match)
-        sides = [world.keyframes_of(map_id) for map_id in world.map_ids[pair].tolist()]
-        apart = world.map_ids[loop.keyframe] != world.map_ids[loop.match]
+        slam_map, pair = self.slam_map, np.array([loop.match, loop.keyframe])
+        device, other = slam_map.device_at(loop.keyframe), slam_map.device_at(loop.match)
+        sides = [slam_map.keyframes_of(map_id) for map_id in slam_map.map_ids[pair].tolist()]
+        apart = slam_map.map_ids[loop.keyframe] != slam_map.map_ids[loop.match]
         drifted = loop.shift_px > _SMALL_SHIFT_PX
         if apart:
-            self._note_merge(loop, merge_maps(world, loop))
+            self._note_merge(loop, merge_maps(slam_map, loop))
         elif drifted:
-            spread_correction(world, loop)
+            spread_correction(slam_map, loop)
             device.tally.loops_with_others += other is not device
-        if not apart and other is device and np.ptp(world.times_s[pair]) >= _MIN_LOOP_S:
-            device.tally.loops.append(world.times_s[pair].tolist())
-        world.fuse_all(loop.duplicates)
-        world.ties.append((loop.match, loop.keyframe))
+        if not apart and other is device and np.ptp(slam_map.times_s[pair]) >= _MIN_LOOP_S:
+            device.tally.loops.append(slam_map.times_s[pair].tolist())
+        slam_map.fuse_all(loop.duplicates)
+        slam_map.ties.append((loop.match, loop.keyframe))
         if apart:
-            self._weld_overlap(min(sides, key=lambda rows: (world.held[rows].any(), len(rows))))
+            self._fuse_merged(min(sides, key=lambda rows: (slam_map.held[rows].any(), len(rows))))
         if apart or drifted:
-            self._schedule.settle(int(world.map_ids[loop.keyframe]), device)
+            self._schedule.settle(int(slam_map.map_ids[loop.keyframe]), device)
         else:
-            adjust_around(world, pair[world.owners[pair] == device.index])
+            adjust_around(slam_map, pair[slam_map.owners[pair] == device.index])
 
-    def _weld_overlap(self, rows: Array) -> None:
+    def _fuse_merged(self, rows: Array) -> None:
         """Tie one side of a merge to the other wherever else they meet."""
         for row in rows.tolist():
-            welded = self._weld(row)
-            if welded.strangers:  # It has drifted, or the merge is wrong.
-                self.world.device_at(row).again.append(row)
+            overlap = self._fuse_overlap(row)
+            if overlap.strangers:  # It has drifted, or the merge is wrong.
+                self.slam_map.device_at(row).again.append(row)
             else:
-                self._judge(row, welded.partners, [])
+                self._judge(row, overlap.partners, [])
 
     def _note_merge(self, loop: Loop, moved: Array) -> None:
-        world = self.world
-        device, other = world.device_at(loop.keyframe), world.device_at(loop.match)
+        slam_map = self.slam_map
+        device, other = slam_map.device_at(loop.keyframe), slam_map.device_at(loop.match)
         device.tally.merges += 1
         if other is device:
             return
         other.tally.merges += 1
         for each in (device, other):
             if each.tally.localised_s is None:
-                each.tally.localised_s = float(world.times_s[world.own_keyframes(each)[-1]])
+                each.tally.localised_s = float(slam_map.times_s[slam_map.own_keyframes(each)[-1]])
         self._note("merged", loop.keyframe, other, moved)
 
     def _note(
         self, kind: Literal["merged", "undone"], row: int, other: Device, moved: Array
     ) -> None:
-        world = self.world
-        names = [self.devices[each].name for each in np.unique(world.owners[moved]).tolist()]
-        name, label = world.device_at(row).name, world.label(int(world.map_ids[row]))
-        self.events.append(Event(kind, name, other.name, float(world.times_s[row]), label, names))
+        slam_map = self.slam_map
+        names = [self.devices[each].name for each in np.unique(slam_map.owners[moved]).tolist()]
+        name, label = slam_map.device_at(row).name, slam_map.label(int(slam_map.map_ids[row]))
+        self.events.append(
+            Event(kind, name, other.name, float(slam_map.times_s[row]), label, names)
+        )
 
     def _judge(self, row: int, agreeing: list[int], disagreeing: list[int]) -> None:
         """Count a keyframe once for or against each other device of its map that it met."""
-        world = self.world
-        counted = {world.owners[row]}
+        slam_map = self.slam_map
+        counted = {slam_map.owners[row]}
         for other in [*agreeing, *disagreeing]:
-            if world.owners[other] in counted or world.map_ids[other] != world.map_ids[row]:
+            if (
+                slam_map.owners[other] in counted
+                or slam_map.map_ids[other] != slam_map.map_ids[row]
+            ):
                 continue
-            counted.add(world.owners[other])
+            counted.add(slam_map.owners[other])
             if other in agreeing:
-                self.trust.agree(row, other)
-            elif against := self.trust.disagree(row, other):
-                self._undo(row, world.device_at(other), against)
+                self.merge_validator.agree(row, other)
+            elif against := self.merge_validator.disagree(row, other):
+                self._undo(row, slam_map.device_at(other), against)
 
     def _undo(self, row: int, other: Device, against: list[int]) -> None:
         """Part a keyframe's device from another. What else it was tied to is sought again."""
-        world, map_id = self.world, int(self.world.map_ids[row])
-        device, rows = world.device_at(row), world.keyframes_of(map_id)
-        ties = ties_between_devices(world, map_id)
-        ties = ties[(world.owners[ties] == device.index).any(axis=1)]
-        maps = take_out(world, map_id, device)
-        theirs = np.unique(world.map_ids[rows[world.owners[rows] == other.index]]).item()
-        wrong = (world.map_ids[ties] == theirs).any(axis=1)
+        slam_map, map_id = self.slam_map, int(self.slam_map.map_ids[row])
+        device, rows = slam_map.device_at(row), slam_map.keyframes_of(map_id)
+        ties = ties_between_devices(slam_map, map_id)
+        ties = ties[(slam_map.owners[ties] == device.index).any(axis=1)]
+        maps = take_out(slam_map, map_id, device)
+        theirs = np.unique(slam_map.map_ids[rows[slam_map.owners[rows] == other.index]]).item()
+        wrong = (slam_map.map_ids[ties] == theirs).any(axis=1)
         misleading = ties[wrong].ravel().tolist()
-        self.trust.part(device.index, [each.index for each in world.members(theirs)], misleading)
+        self.merge_validator.part(
+            device.index, [each.index for each in slam_map.members(theirs)], misleading
+        )
         for each in [*against, *ties[~wrong].ravel().tolist()]:
-            world.device_at(each).again.append(each)
+            slam_map.device_at(each).again.append(each)
         for each in maps:
             self._schedule.whole(each)
         device.tally.merges_undone += 1
         other.tally.merges_undone += 1
-        self._note("undone", row, other, rows[world.map_ids[rows] != map_id])
+        self._note("undone", row, other, rows[slam_map.map_ids[rows] != map_id])

@@ -9,14 +9,14 @@ from slam_core.geometry import invert
 from slam_core.map import MapView
 from slam_core.protocol import payloads
 from slam_core.protocol.advice import Advice
-from slam_core.protocol.soundings import take_soundings
+from slam_core.protocol.reference_depths import take_reference_depths
 from slam_core.sensors.rig import Rig
 from slam_edge.atlas import Atlas
-from slam_edge.giving.giver import Giver
 from slam_edge.loops.advising import advise
 from slam_edge.mapping import naming
 from slam_edge.mapping.global_map import Grade
-from slam_edge.mapping.receiving import receive
+from slam_edge.mapping.insertion import receive
+from slam_edge.submaps.provider import SubmapProvider
 
 
 class EdgeSlam:
@@ -37,10 +37,10 @@ class EdgeSlam:
         renames: bool = False,
     ) -> None:
         self.rig, self.atlas = rig, atlas or Atlas(seed=seed)
-        self.world, self.device = self.atlas.world, self.atlas.join(name, rig, session)
+        self.slam_map, self.device = self.atlas.slam_map, self.atlas.join(name, rig, session)
         self.device.renames |= renames
         self._advice: Advice | None = None
-        self._giver = Giver()
+        self._submap_provider = SubmapProvider()
 
     @property
     def has_news(self) -> bool:
@@ -52,7 +52,7 @@ class EdgeSlam:
         message = payloads.decode_keyframe(payload)
         with self.atlas.lock:
             if message.keyframe_id not in self.device.rows:
-                self.device.new.append(receive(self.world, self.device, message))
+                self.device.new.append(receive(self.slam_map, self.device, message))
         return message.keyframe_id
 
     def add_imu(self, payload: bytes) -> None:
@@ -60,15 +60,15 @@ class EdgeSlam:
 
     def optimise(self, final: bool = False) -> bytes | None:
         """Work in what has arrived; return the correction, if anything changed."""
-        world, device = self.world, self.device
+        slam_map, device = self.slam_map, self.device
         with self.atlas.lock:
             searches = self.atlas.work_in(device, final)
-            self._advice = advise(world, device, searches) if searches else None
-            rows = np.sort(world.own_keyframes(device))
-            rows = rows[world.changed[rows]]
-            world.changed[rows], device.has_news = False, False
+            self._advice = advise(slam_map, device, searches) if searches else None
+            rows = np.sort(slam_map.own_keyframes(device))
+            rows = rows[slam_map.changed[rows]]
+            slam_map.changed[rows], device.has_news = False, False
             loops = [(each.loop.match, row) for row, each in searches.items() if each.loop]
-            own = [pair for pair in loops if world.owners[pair[0]] == device.index]
+            own = [pair for pair in loops if slam_map.owners[pair[0]] == device.index]
             return self._correction(rows, own) if len(rows) else None
 
     def advice(self) -> Advice | None:
@@ -77,36 +77,40 @@ class EdgeSlam:
 
     def take_request(self, payload: bytes) -> None:
         """Hear which keyframes the device still holds and, if it is lost, what it sees."""
-        self._giver.take_request(payload)
+        self._submap_provider.take_request(payload)
 
     @property
     def is_asked(self) -> bool:
-        """Whether the device is lost, and awaits a region."""
-        return self._giver.is_asked
+        """Whether the device is lost, and awaits a submap."""
+        return self._submap_provider.is_asked
 
-    def give_region(self) -> bytes | None:
+    def give_submap(self) -> bytes | None:
         """Landmarks around the device that it has forgotten or that others made, if any."""
         atlas = self.atlas
         with atlas.lock:
-            return self._giver.give(self.world, atlas.places, self.device.rows, self.landmark_ids)
+            return self._submap_provider.give(
+                self.slam_map, atlas.places, self.device.rows, self.landmark_ids
+            )
 
     def landmark_ids(self, landmarks: Array) -> Array:
         """The ids under which this device knows these rows, or is to know them."""
         with self.atlas.lock:
-            return naming.ids_for(self.world, self.device, landmarks)
+            return naming.ids_for(self.slam_map, self.device, landmarks)
 
     def _correction(self, rows: Array, loops: list[tuple[int, int]]) -> bytes:
-        world = self.world
-        soundings = {row: take_soundings(world, row) for row in rows.tolist()}
+        slam_map = self.slam_map
+        reference_depths = {row: take_reference_depths(slam_map, row) for row in rows.tolist()}
         correction = payloads.MapCorrection(
-            world.keyframe_ids[rows],
-            world.names[rows],
-            np.array([world.is_upright(row) for row in soundings]),
-            world.poses[rows],
-            world.motions[rows],
-            np.array([naming.ids_in(world, row, each[0]) for row, each in soundings.items()]),
-            np.array([distances for _, distances in soundings.values()]),
-            world.keyframe_ids[np.array(loops, dtype=np.int64).reshape(-1, 2)],
+            slam_map.keyframe_ids[rows],
+            slam_map.names[rows],
+            np.array([slam_map.is_gravity_aligned(row) for row in reference_depths]),
+            slam_map.poses[rows],
+            slam_map.motions[rows],
+            np.array(
+                [naming.ids_in(slam_map, row, each[0]) for row, each in reference_depths.items()]
+            ),
+            np.array([distances for _, distances in reference_depths.values()]),
+            slam_map.keyframe_ids[np.array(loops, dtype=np.int64).reshape(-1, 2)],
         )
         return payloads.encode_correction(correction)
 
@@ -116,42 +120,46 @@ class EdgeSlam:
 
     def map_view(self) -> MapView:
         """The device's part of the map of its keyframe that came last."""
-        world = self.world
+        slam_map = self.slam_map
         with self.atlas.lock:
             last = next(reversed(self.device.rows.values()), None)
-            rows = world.own_keyframes(self.device, -1 if last is None else world.map_ids[last])
-            landmarks = world.positions[world.landmarks_of(rows)]
-            return MapView(world.keyframe_ids[rows], world.poses[rows], landmarks)
+            rows = slam_map.own_keyframes(
+                self.device, -1 if last is None else slam_map.map_ids[last]
+            )
+            landmarks = slam_map.positions[slam_map.landmarks_of(rows)]
+            return MapView(slam_map.keyframe_ids[rows], slam_map.poses[rows], landmarks)
 
     def largest_map(self) -> int | None:
         """The map that has most of the device's keyframes."""
-        world, device = self.world, self.device
+        slam_map, device = self.slam_map, self.device
         with self.atlas.lock:
-            maps = world.maps_of(device)
-            return max(maps, key=lambda each: len(world.own_keyframes(device, each)), default=None)
+            maps = slam_map.maps_of(device)
+            return max(
+                maps, key=lambda each: len(slam_map.own_keyframes(device, each)), default=None
+            )
 
     def trajectory(self) -> tuple[Array, Array]:
         """Times and poses of its keyframes in its largest map; of the body if there is an IMU."""
         scored = invert(self.rig.body_from_camera) if self.rig.imu else np.eye(4)
         with self.atlas.lock:
-            rows = self.world.own_keyframes(self.device, self.largest_map())
-            return self.world.times_s[rows], self.world.poses[rows] @ scored
+            rows = self.slam_map.own_keyframes(self.device, self.largest_map())
+            return self.slam_map.times_s[rows], self.slam_map.poses[rows] @ scored
 
     def statistics(self) -> dict[str, Any]:
-        world, device, tally = self.world, self.device, self.device.tally
+        slam_map, device, tally = self.slam_map, self.device, self.device.tally
         with self.atlas.lock:
             map_id = self.largest_map()
-            grade = Grade.SHAPE if map_id is None else world.grade(map_id)
-            members = [] if map_id is None else world.members(map_id)
+            grade = Grade.SHAPE if map_id is None else slam_map.grade(map_id)
+            members = [] if map_id is None else slam_map.members(map_id)
             return {
                 "loops_closed": len(tally.loops),
                 "loops": tally.loops,
                 "maps_merged": tally.merges,
-                "maps": len(world.maps_of(device)),
-                "landmarks": len(world.landmarks_of(world.own_keyframes(device))),
-                "world": None if map_id is None else world.label(map_id),
+                "maps": len(slam_map.maps_of(device)),
+                "landmarks": len(slam_map.landmarks_of(slam_map.own_keyframes(device))),
+                "world": None if map_id is None else slam_map.label(map_id),
                 "world_in_metres": grade >= Grade.METRES,
-                "world_upright": grade == Grade.UPRIGHT,
+                "world_upright": grade == Grade.GRAVITY_ALIGNED,
                 "shares_with": [each.name for each in members if each is not device],
                 "localised_s": tally.localised_s,
                 "loops_with_others": tally.loops_with_others,

@@ -10,7 +10,7 @@ from netem.sim import SimLink
 from netem.trace import Trace
 from slam_core.geometry import make_pose
 from slam_core.protocol import compact, payloads, wire
-from slam_core.protocol.soundings import SOUNDINGS
+from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
 from slam_core.selection import Graph, Selection, make_selector
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import Rig
@@ -40,13 +40,13 @@ def keyframe_message(keyframe_id):
         keyframe_id=keyframe_id,
         time_s=keyframe_id * FRAMES_A_KEYFRAME * FRAME_S,
         map_id=0,
-        upright=False,
+        gravity_aligned=False,
         pose=np.eye(4),
         motion=np.zeros(9),
         anchor_id=keyframe_id - 1,
         anchor_pose=np.eye(4),
-        anchor_landmarks=np.zeros(SOUNDINGS),
-        anchor_distances=np.zeros(SOUNDINGS),
+        anchor_landmarks=np.zeros(REFERENCE_DEPTHS),
+        anchor_distances=np.zeros(REFERENCE_DEPTHS),
         landmarks=ids,
         pixels=ids[:, None] * (7919, 104_729) % 45_000,
         shapes=ids % 256,
@@ -151,7 +151,7 @@ class FakeEdgeSlam:
         self.seen, self.described = set(), set()
         self._corrected = 0
 
-    def give_region(self):
+    def give_submap(self):
         return None
 
     def advice(self):
@@ -172,7 +172,7 @@ class FakeEdgeSlam:
     def optimise(self, final=False):
         new, self._corrected = self.keyframes[self._corrected :], len(self.keyframes)
         self.optimisations.append(final)
-        zeros = np.zeros((len(new), SOUNDINGS))
+        zeros = np.zeros((len(new), REFERENCE_DEPTHS))
         poses, number = np.tile(np.eye(4), (len(new), 1, 1)), len(self.optimisations) - 1
         columns = np.array(new), zeros[:, 0], zeros[:, 0], poses, zeros[:, :9], zeros, zeros
         return payloads.encode_correction(payloads.MapCorrection(*columns, [[number, 0]]))

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from slam_core.geometry import invert, make_pose, transform
 from slam_core.optimise.bundle import Bundle
 from slam_core.protocol import payloads
-from slam_core.protocol.soundings import SOUNDINGS
+from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.imu import GRAVITY
 from slam_core.sensors.lens import Lens
@@ -89,13 +89,13 @@ class Scene:
             "keyframe_id": index,
             "time_s": self.times_s[index],
             "map_id": 0,
-            "upright": False,
+            "gravity_aligned": False,
             "pose": poses[index],
             "motion": np.zeros(9),
             "anchor_id": anchor,
             "anchor_pose": poses[anchor],
-            "anchor_landmarks": np.zeros(SOUNDINGS),
-            "anchor_distances": np.zeros(SOUNDINGS),
+            "anchor_landmarks": np.zeros(REFERENCE_DEPTHS),
+            "anchor_distances": np.zeros(REFERENCE_DEPTHS),
             "landmarks": seen if ids is None else ids,
             "pixels": np.rint(self.pixels[index] / payloads.pixel_step_px(CAMERA)),
             "shapes": np.zeros(len(seen)),

@@ -21,22 +21,22 @@ class Adjustment:
 
     def __init__(
         self,
-        world: Map,
+        slam_map: Map,
         free: Array,
         fixed: Array,
         inertial: bool = False,
         landmarks: Array | None = None,
     ) -> None:
-        self._world = world
-        self.keyframes = world.in_time_order(np.concatenate([free, fixed]).astype(np.int64))
-        self.times_s = world.times_s[self.keyframes]
-        place = np.full(world.keyframe_count, -1)
+        self._slam_map = slam_map
+        self.keyframes = slam_map.in_time_order(np.concatenate([free, fixed]).astype(np.int64))
+        self.times_s = slam_map.times_s[self.keyframes]
+        place = np.full(slam_map.keyframe_count, -1)
         place[self.keyframes] = np.arange(len(self.keyframes))
         if landmarks is None:
-            landmarks = world.landmarks_of(free)
-        seen, starts = world.sightings(landmarks)
-        observers = world.observers[seen]
-        counts, shares = _survey(starts, observers, place, world.poses)
+            landmarks = slam_map.landmarks_of(free)
+        seen, starts = slam_map.sightings(landmarks)
+        observers = slam_map.observers[seen]
+        counts, shares = _survey(starts, observers, place, slam_map.poses)
         # A landmark with one observation in all says nothing; it just goes with its keyframe.
         lone = np.diff(starts) == 1
         self._lone = seen[starts[:-1][lone]]
@@ -46,29 +46,29 @@ class Adjustment:
         is_free = np.zeros(len(self.keyframes), dtype=bool)
         is_free[place[free]] = True
         self.bundle = Bundle(
-            poses=world.poses[self.keyframes],
+            poses=slam_map.poses[self.keyframes],
             free_cameras=is_free,
-            points=world.positions[self.landmarks],
+            points=slam_map.positions[self.landmarks],
             free_points=((counts > 1) & (shares >= _MIN_BASELINE_SHARE))[used],
             starts=np.concatenate([[0], np.cumsum(counts[used])]),
             cameras=place[observers[taken]],
-            measurements=world.measurements[self._seen].astype(float),
-            motions=world.motions[self.keyframes] if inertial else None,
+            measurements=slam_map.measurements[self._seen].astype(float),
+            motions=slam_map.motions[self.keyframes] if inertial else None,
         )
 
     def run(
         self, iterations: int, factors: Sequence[Factors] = (), tolerance: float = 1e-3
     ) -> None:
         """Optimise and store the result in the map."""
-        world, bundle = self._world, self.bundle
+        slam_map, bundle = self._slam_map, self.bundle
         adjust(bundle, iterations, factors, tolerance)
-        carriers, carried = world.observers[self._lone], world.observed[self._lone]
-        local = transform(invert(world.poses[carriers]), world.positions[carried])
-        world.poses[self.keyframes] = bundle.poses
-        world.positions[self.landmarks] = bundle.points
-        world.positions[carried] = transform(world.poses[carriers], local)
+        carriers, carried = slam_map.observers[self._lone], slam_map.observed[self._lone]
+        local = transform(invert(slam_map.poses[carriers]), slam_map.positions[carried])
+        slam_map.poses[self.keyframes] = bundle.poses
+        slam_map.positions[self.landmarks] = bundle.points
+        slam_map.positions[carried] = transform(slam_map.poses[carriers], local)
         if bundle.motions is not None:
-            world.motions[self.keyframes] = bundle.motions
+            slam_map.motions[self.keyframes] = bundle.motions
 
     def remove_outliers(self, slack: float = 1.0) -> int:
         """Take the observations and depths that do not fit out of the map; count the former."""
@@ -76,16 +76,16 @@ class Adjustment:
         # Against a landmark that was held, the fault may as well be the keyframe's.
         judged = np.repeat(bundle.free_points, np.diff(bundle.starts))
         in_image, in_depth = judged & (bundle.all_errors_px() > slack * OUTLIER_PX)
-        self._world.measurements[self._seen[in_depth], INVERSE_DEPTH:] = 0.0
+        self._slam_map.measurements[self._seen[in_depth], INVERSE_DEPTH:] = 0.0
         outliers = self._seen[in_image]
-        self._world.remove_observations(outliers)
+        self._slam_map.remove_observations(outliers)
         return len(outliers)
 
 
-def refine_landmarks(world: Map, landmarks: Array, iterations: int = 2) -> None:
+def refine_landmarks(slam_map: Map, landmarks: Array, iterations: int = 2) -> None:
     """Fit landmarks to all their observers, which stay where they are."""
-    observers = np.flatnonzero(np.bincount(world.observers[world.sightings(landmarks)[0]]))
-    Adjustment(world, observers[:0], observers, landmarks=landmarks).run(iterations)
+    observers = np.flatnonzero(np.bincount(slam_map.observers[slam_map.sightings(landmarks)[0]]))
+    Adjustment(slam_map, observers[:0], observers, landmarks=landmarks).run(iterations)
 
 
 @kernel

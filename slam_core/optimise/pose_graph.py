@@ -21,7 +21,7 @@ from slam_core.geometry import (
 # A node steps in the world's frame: translation, rotation vector, logarithm of scale.
 SIMILARITY = (0, 1, 2, 3, 4, 5, 6)
 RIGID = (0, 1, 2, 3, 4, 5)
-UPRIGHT = (0, 1, 2, 5)  # gravity and metres are known
+GRAVITY_ALIGNED = (0, 1, 2, 5)  # gravity and metres are known
 
 _TOLERANCE = 1e-5  # of the cost
 _LEAST_DAMPING = 1e-12

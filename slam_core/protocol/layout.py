@@ -13,7 +13,11 @@ from slam_core.errors import MessageError
 from slam_core.geometry import transposed
 
 MAX_MAGNITUDE = 1e12  # of any number; far above times since 1970 and any distance
-_WIRE_KEYS = {"upright": "metric"}  # fields that travel under another name
+_WIRE_KEYS = {  # fields that travel under another name
+    "gravity_aligned": "metric",
+    "reference_landmarks": "sounded_landmarks",
+    "reference_distances": "sounded_distances",
+}
 
 # For each field, its type and its shape; a letter is a length that fields must agree on.
 Layout = Mapping[str, tuple[str, tuple[int | str, ...]]]

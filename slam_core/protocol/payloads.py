@@ -9,7 +9,7 @@ from slam_core.arrays import Array
 from slam_core.errors import MessageError
 from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.protocol.layout import Layout, pack, require_rigid, unpack
-from slam_core.protocol.soundings import SOUNDINGS
+from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import ImuNoise, Rig, RightCamera
 
@@ -27,7 +27,7 @@ class KeyframeMessage:
     keyframe_id: int
     time_s: float
     map_id: int
-    upright: bool
+    gravity_aligned: bool
     pose: Array
     motion: Array
     anchor_id: int  # -1 if there is none
@@ -47,13 +47,13 @@ _KEYFRAME: Layout = {
     "keyframe_id": ("<u4", ()),
     "time_s": ("<f8", ()),
     "map_id": ("<u4", ()),
-    "upright": ("u1", ()),
+    "gravity_aligned": ("u1", ()),
     "pose": ("<f8", (4, 4)),
     "motion": ("<f4", (9,)),
     "anchor_id": ("<i8", ()),
     "anchor_pose": ("<f8", (4, 4)),
-    "anchor_landmarks": ("<u4", (SOUNDINGS,)),
-    "anchor_distances": ("<f4", (SOUNDINGS,)),
+    "anchor_landmarks": ("<u4", (REFERENCE_DEPTHS,)),
+    "anchor_distances": ("<f4", (REFERENCE_DEPTHS,)),
     "landmarks": ("<u4", ("n",)),
     "pixels": ("<u2", ("n", 2)),
     "shapes": ("u1", ("n",)),
@@ -72,22 +72,22 @@ class MapCorrection:
 
     keyframe_ids: Array
     map_ids: Array
-    upright: Array
+    gravity_aligned: Array
     poses: Array
     motions: Array
-    sounded_landmarks: Array
-    sounded_distances: Array
+    reference_landmarks: Array
+    reference_distances: Array
     loops: Array
 
 
 _CORRECTION: Layout = {
     "keyframe_ids": ("<u4", ("n",)),
     "map_ids": ("<u4", ("n",)),
-    "upright": ("u1", ("n",)),
+    "gravity_aligned": ("u1", ("n",)),
     "poses": ("<f8", ("n", 4, 4)),
     "motions": ("<f4", ("n", 9)),
-    "sounded_landmarks": ("<u4", ("n", SOUNDINGS)),
-    "sounded_distances": ("<f4", ("n", SOUNDINGS)),
+    "reference_landmarks": ("<u4", ("n", REFERENCE_DEPTHS)),
+    "reference_distances": ("<f4", ("n", REFERENCE_DEPTHS)),
     "loops": ("<u4", ("m", 2)),
 }
 _IMU: Layout = {"times_s": ("<f8", ("n",)), "readings": ("<f4", ("n", 6))}

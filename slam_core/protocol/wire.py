@@ -1,7 +1,7 @@
 """The messages between a device and the edge, and their encoding.
 
 A device sends one stream of records (a hello, then IMU samples and keyframes, or else frames), cut
-into pieces. The edge answers with acknowledgements, corrections and notices. A message is the
+into chunks. The edge answers with acknowledgements, corrections and notices. A message is the
 msgpack array `[version, kind, field, ...]`, with the fields in the order of its class.
 """
 
@@ -20,7 +20,7 @@ from slam_core.errors import MessageError
 
 VERSION = 1
 
-# A piece holds at most 32 kB, a keyframe is about 20 kB, and the correction after a large loop
+# A chunk holds at most 32 kB, a keyframe is about 20 kB, and the correction after a large loop
 # about 1 MB. Anything beyond these limits is refused before it is parsed.
 MAX_UPLINK_MESSAGE_BYTES = 2**20
 MAX_RECORD_BYTES = 2**24
@@ -46,15 +46,15 @@ class VersionError(MessageError):
     """A message is of another version of the protocol."""
 
 
-class Piece(NamedTuple):
+class Chunk(NamedTuple):
     """Device to edge: a part of the stream. With no data it is a heartbeat or a probe."""
 
     session: int  # chosen by the device at its start
     epoch: int  # of the edge that the stream is meant for; 0 before any has answered
-    serial: int  # counts pieces, repeated data included
+    serial: int  # counts chunks, repeated data included
     offset: int  # of `data` in the stream
     data: bytes
-    filler: bytes
+    padding: bytes
     last_of_burst: bool
     ended: bool  # the sequence is over and no data follows
     corrections: int  # how many have arrived, in order
@@ -98,7 +98,7 @@ class Notice(NamedTuple):
     payload: bytes
 
 
-Message = Piece | Acknowledgement | Correction | Refusal | Notice
+Message = Chunk | Acknowledgement | Correction | Refusal | Notice
 _KINDS: tuple[type[Message], ...] = typing.get_args(Message)
 
 
@@ -106,7 +106,7 @@ class Topic(enum.IntEnum):
     """What the edge sends down. All but corrections go only to a device that declared them."""
 
     CORRECTION = 0
-    REGION = 1  # landmarks of a part of the map
+    SUBMAP = 1  # landmarks of a part of the map
     ADVICE = 2  # on what to upload
 
     @property

@@ -4,7 +4,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.map import Map
-from slam_core.protocol.soundings import take_soundings
+from slam_core.protocol.reference_depths import take_reference_depths
 from slam_core.sensors.lens import Lens, rays_of
 from slam_device.tracking.patches import TEMPLATE_SIDE, cut_templates
 
@@ -16,7 +16,7 @@ class DeviceMap(Map):
     _OF_OBSERVATIONS = (*Map._OF_OBSERVATIONS, "pixel_steps", "shapes")
     _OF_LANDMARKS = (
         *Map._OF_LANDMARKS,
-        *("landmark_ids", "names", "borrowed"),
+        *("landmark_ids", "names", "remote"),
         *("templates", "template_hosts", "_template_axes"),
     )
 
@@ -29,7 +29,7 @@ class DeviceMap(Map):
         self.shapes = np.zeros(0, dtype=np.uint8)
         self.landmark_ids = np.zeros(0, dtype=np.int64)  # the tracker's
         self.names = np.zeros(0, dtype=np.int64)  # the edge's: the same, unless it gave another
-        self.borrowed = np.zeros(0, dtype=bool)  # whether the position is the edge's, and is held
+        self.remote = np.zeros(0, dtype=bool)  # whether the position is the edge's, and is held
         self.templates = np.zeros((0, TEMPLATE_SIDE, TEMPLATE_SIDE), dtype=np.uint8)
         self.template_hosts = np.zeros(0, dtype=np.int32)  # the id of the keyframe that it is from
         self._template_axes = np.zeros((0, 2, 3), dtype=np.float32)  # a pixel's turn of the ray
@@ -67,9 +67,9 @@ class DeviceMap(Map):
         rows = places_in(self.names[: self.landmark_count], names)
         return np.where(rows >= 0, rows, self.landmark_rows(names))
 
-    def soundings(self, keyframe: int) -> tuple[Array, Array]:
-        """A keyframe's soundings, under the edge's names."""
-        landmarks, distances = take_soundings(self, keyframe)
+    def reference_depths(self, keyframe: int) -> tuple[Array, Array]:
+        """A keyframe's reference depths, under the edge's names."""
+        landmarks, distances = take_reference_depths(self, keyframe)
         landmarks[distances > 0] = self.names[landmarks[distances > 0]]
         return landmarks, distances
 

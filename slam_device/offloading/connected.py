@@ -31,7 +31,7 @@ class ConnectedDevice(Device):
                 case wire.Refusal(reason):
                     self.refusal = reason
                 case _:
-                    raise MessageError("only a device sends pieces")
+                    raise MessageError("only a device sends chunks")
             self._heard_s = now_s
         except MessageError as error:
             self.refused_messages[wire.cause_of(error)] += 1

@@ -34,8 +34,8 @@ class KeyframeDevice(TrackingDevice, ConnectedDevice):
         return super().send(now_s)
 
     def _take_notice(self, topic: int, payload: bytes, now_s: float) -> None:
-        if topic == wire.Topic.REGION:
-            self.slam.take_region(payload)
+        if topic == wire.Topic.SUBMAP:
+            self.slam.take_submap(payload)
         else:
             super()._take_notice(topic, payload, now_s)
 

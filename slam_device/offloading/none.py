@@ -39,8 +39,8 @@ class LoneDevice(TrackingDevice):
     def map(self, now_s: float) -> bool:
         results = self._global_mapping.take_results()
         for payload, final, work_s, topic in results:
-            if topic == Topic.REGION:
-                self.slam.take_region(payload)
+            if topic == Topic.SUBMAP:
+                self.slam.take_submap(payload)
                 continue
             if payload:
                 self._correct(payload, work_s, now_s)

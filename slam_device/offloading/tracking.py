@@ -8,8 +8,8 @@ from slam_core.arrays import Array
 from slam_device.device import Device
 
 if TYPE_CHECKING:
-    from slam_device.hindsight import Trajectories
     from slam_device.slam import DeviceSlam, Tracked
+    from slam_device.trajectory import Trajectories
 
 
 class TrackingDevice(Device):

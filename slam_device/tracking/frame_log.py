@@ -36,12 +36,12 @@ class FrameLog:
         pose: Array,
         keyframe_id: int,
         keyframe_pose: Array,
-        stretch: float,
+        scale_change: float,
         live: Array | None = None,
     ) -> None:
         """`live` is the pose that was given out at the time, if that was another."""
         relative = invert(keyframe_pose) @ pose
-        relative[:3, 3] /= stretch
+        relative[:3, 3] /= scale_change
         row = self._count % _PAGE_FRAMES
         if row == 0:
             self._page = np.zeros(_PAGE_FRAMES, ENTRY)

@@ -39,6 +39,6 @@ class KeyframePolicy:
             return True
         if not located.any():
             return True
-        parallaxes = math.dist(pose[:3, 3], self._centre) * tracks.nearness[located]
+        parallaxes = math.dist(pose[:3, 3], self._centre) * tracks.inverse_distances[located]
         enough = np.count_nonzero(parallaxes > self._parallax / (6 if starving else 1))
         return bool(2 * enough > len(parallaxes))

@@ -22,7 +22,7 @@ _MAX_EXTRAPOLATION = 5.0  # frame steps; after a longer gap the last motion says
 
 @dataclass(frozen=True)
 class Prediction:
-    """The motion since the previous frame. In an upright map, also what the IMU says of the pose
+    """The motion since the previous frame. In a aligned map, also what the IMU says of the pose
     (with its information), the velocity and the biases."""
 
     before_from_after: Array
@@ -36,7 +36,7 @@ def twist_of(step: Array) -> Array:
 
 
 class Predictor:
-    """Constant velocity, with the gyroscope if there is one; the whole IMU in an upright map."""
+    """Constant velocity, with the gyroscope if there is one; the whole IMU in a aligned map."""
 
     def __init__(self, rig: Rig, imu: ImuLog) -> None:
         self._rig, self._imu = rig, imu

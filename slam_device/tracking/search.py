@@ -36,7 +36,7 @@ def update_tracks(local: LocalMap, tracks: Tracks, change: Array) -> Tracks:
     unheard = tracks.ids >= local.landmark_count  # located by a depth, and not yet mapped
     tracks.positions = np.where(unheard[:, None], transform(change, tracks.positions), np.nan)
     tracks.positions[known] = local.positions[rows[known]]
-    tracks.nearness /= scale_of(change)
+    tracks.inverse_distances /= scale_of(change)
     tracks.guesses /= scale_of(change)
     return tracks
 
@@ -68,8 +68,8 @@ def find_again(local: LocalMap, rows: Array, pixels: Array, view: View) -> Track
     similar = stretched_under(warps, _MAX_STRETCH)
     rows, starts, templates = rows[similar], pixels[similar], local.templates[rows[similar]]
     pixels, warps, scores = patches.align(image, templates, starts, warps[similar])
-    nearness = 1 / np.linalg.norm(points[similar], axis=1)
-    measurements = lens.measure(pixels, nearness)
+    inverse_distances = 1 / np.linalg.norm(points[similar], axis=1)
+    measurements = lens.measure(pixels, inverse_distances)
     found = Tracks(
         ids=local.landmarks[rows],
         pixels=pixels,
@@ -78,9 +78,9 @@ def find_again(local: LocalMap, rows: Array, pixels: Array, view: View) -> Track
         warps=warps,
         scores=scores,
         positions=local.positions[rows],
-        nearness=nearness,
+        inverse_distances=inverse_distances,
         anchor_rays=np.full((len(rows), 3), np.nan),
-        guesses=nearness.copy(),
+        guesses=inverse_distances.copy(),
     )
     return found[fits(starts, pixels, warps, scores, _MIN_CORRELATION) & (measurements[:, 2] > 0)]
 

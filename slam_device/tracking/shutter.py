@@ -48,12 +48,12 @@ class SweptLens:
     def heights(self, pixels: Array) -> Array:
         return pixels[:, 1:] / self.lens.camera.height - 0.5
 
-    def measure(self, pixels: Array, nearness: Array) -> Array:
+    def measure(self, pixels: Array, inverse_distances: Array) -> Array:
         """Straightened measurements of pixels at rough inverse distances."""
         measurements = self.lens.measure(pixels)
         if self.sweep is not None:
             rays = rays_of(measurements)
-            rays += self.heights(pixels) * _drift(self.sweep, rays, nearness)
+            rays += self.heights(pixels) * _drift(self.sweep, rays, inverse_distances)
             measurements[:, :2] = rays[:, :2] / rays[:, 2:]
         return measurements
 
@@ -78,7 +78,7 @@ class _Shot(NamedTuple):
     twist: Array  # of that step
     ids: Array
     pixels: Array
-    nearness: Array
+    inverse_distances: Array
 
 
 class Shutter:
@@ -112,7 +112,7 @@ class Shutter:
         if len(self._estimates) >= _MAX_ESTIMATES:
             return
         rows = tracks.located
-        seen = tracks.ids[rows], tracks.pixels[rows], tracks.nearness[rows]
+        seen = tracks.ids[rows], tracks.pixels[rows], tracks.inverse_distances[rows]
         self._shots.append(_Shot(time_s, step, twist_of(step), *seen))
         if len(self._shots) < 4:
             return
@@ -144,12 +144,18 @@ class Shutter:
         for shot, rows, velocity in zip((first, second), (here, there), velocities, strict=True):
             rays.append(rays_of(lens.measure(shot.pixels[rows])))
             heights = self._plain.heights(shot.pixels[rows])
-            drifts.append(heights * _drift(velocity, rays[-1], shot.nearness[rows]))
+            drifts.append(heights * _drift(velocity, rays[-1], shot.inverse_distances[rows]))
         back = invert(second.step)
-        ahead = unit(rotate(back[:3, :3], rays[0]) + first.nearness[here, None] * back[:3, 3])
+        ahead = unit(
+            rotate(back[:3, :3], rays[0]) + first.inverse_distances[here, None] * back[:3, 3]
+        )
         change = rotate(back[:3, :3], drifts[0]) - drifts[1]
         fit = fit_beside_pose(
-            rays[1], second.nearness[there], rays[1] - ahead, change[:, :, None], lens.focal_px
+            rays[1],
+            second.inverse_distances[there],
+            rays[1] - ahead,
+            change[:, :, None],
+            lens.focal_px,
         )
         (readout_s,), ((variance,),) = fit
         known = np.sqrt(variance) < _MAX_SIGMA * (second.time_s - first.time_s)
@@ -158,7 +164,7 @@ class Shutter:
 
 def fit_beside_pose(
     rays: Array,
-    nearness: Array,
+    inverse_distances: Array,
     misses: Array,
     causes: Array,
     focal_px: float,
@@ -168,7 +174,7 @@ def fit_beside_pose(
 
     It is a robust fit with a prior of `sigma` around zero. The covariance comes with it.
     """
-    shares = nearness / max(float(nearness.mean()), 1e-12)
+    shares = inverse_distances / max(float(inverse_distances.mean()), 1e-12)
     arrays = (np.array(each, dtype=float, order="C") for each in (rays, shares, misses, causes))
     design, count = _design(*arrays), causes.shape[2]
     design *= focal_px / _ERROR_PX
@@ -223,5 +229,5 @@ def _fit_robustly(design: Array, prior: Array) -> tuple[Array, Array]:
     return solution, hessian
 
 
-def _drift(twist: Array, rays: Array, nearness: Array) -> Array:
-    return rotate(skew(twist[3:]), rays) + nearness[:, None] * twist[:3]
+def _drift(twist: Array, rays: Array, inverse_distances: Array) -> Array:
+    return rotate(skew(twist[3:]), rays) + inverse_distances[:, None] * twist[:3]

@@ -17,7 +17,7 @@ from slam_core.sensors.rig import Rig
 from slam_device.tracking.depth import measure_depths
 from slam_device.tracking.frame import Frame
 from slam_device.tracking.initialiser import MIN_TRACKS, Initialiser, Start
-from slam_device.tracking.posing import INLIER_PX
+from slam_device.tracking.pose_optimisation import INLIER_PX
 from slam_device.tracking.prediction import Predictor
 from slam_device.tracking.tracks import Tracks, TrackSource
 
@@ -99,7 +99,9 @@ class Starter:
             if start:
                 attempt.trial, self.pose = (start, self.tracks.ids), start.pose
                 attempt.placed_s = min(attempt.placed_s, frame.time_s)
-                self.tracks.nearness = np.nan_to_num(1 / np.linalg.norm(start.points, axis=1))
+                self.tracks.inverse_distances = np.nan_to_num(
+                    1 / np.linalg.norm(start.points, axis=1)
+                )
         attempt.poses[frame.time_s] = self.pose
         return None
 

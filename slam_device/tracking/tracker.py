@@ -14,22 +14,22 @@ from slam_core.sensors.lens import INVERSE_DEPTH, Lens
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
 from slam_device.tracking import search
-from slam_device.tracking.borrowed import Described, match_anywhere
 from slam_device.tracking.depth import measure_depths
 from slam_device.tracking.features import describe
 from slam_device.tracking.flow import build_pyramid
 from slam_device.tracking.frame import Frame
 from slam_device.tracking.frame_log import FrameLog
 from slam_device.tracking.keyframe_policy import KeyframePolicy
-from slam_device.tracking.posing import MIN_POINTS, PoseFit
+from slam_device.tracking.pose_optimisation import MIN_POINTS, PoseFit
 from slam_device.tracking.prediction import Predictor
+from slam_device.tracking.remote_matching import Described, match_anywhere
 from slam_device.tracking.shutter import Shutter, SweptLens
 from slam_device.tracking.starting import Beginning, Starter
 from slam_device.tracking.tracks import MAX_TRACKS, TARGET_TRACKS, Tracks, TrackSource
 
 State = Literal["initialising", "tracking", "coasting", "lost"]
 # The part of the map that descriptors most resemble; None if there is none, or mapping is busy.
-Recall = Callable[[Array], LocalMap | None]
+Relocalise = Callable[[Array], LocalMap | None]
 
 _SEARCH_ATTEMPTS = 80  # landmarks tried in one search
 # While this many landmarks are followed, searches are this far apart: sooner, little has changed.
@@ -44,7 +44,9 @@ _NO_PAIRS = np.zeros((0, 2), dtype=np.int64)
 class Tracker:
     """Mapping takes from `keyframes` and sets `published`; all else is the tracking thread's."""
 
-    def __init__(self, rig: Rig, lens: Lens, imu: ImuLog, seed: int, recall: Recall) -> None:
+    def __init__(
+        self, rig: Rig, lens: Lens, imu: ImuLog, seed: int, relocalisation_map: Relocalise
+    ) -> None:
         self.keyframes: deque[NewKeyframe] = deque()
         self.published: LocalMap | None = None
         self.log, self.shutter = FrameLog(), Shutter(lens)
@@ -52,7 +54,11 @@ class Tracker:
         self.inliers = self.relocalisations = self.frames_before_map = self.keyframe_count = 0
         self.jump = 0.0  # how far the edge moved the pose at the last frame
         self.motion: Array | None = None  # velocity and biases at the last frame
-        self._rig, self._recall, self._random = rig, recall, np.random.default_rng(seed)
+        self._rig, self._relocalisation_map, self._random = (
+            rig,
+            relocalisation_map,
+            np.random.default_rng(seed),
+        )
         self._lens, self._source = SweptLens(lens), TrackSource(lens)
         self.effort = self._source.effort
         self._predictor = Predictor(rig, imu)
@@ -63,7 +69,7 @@ class Tracker:
         self._taken: LocalMap | None = None  # the last one published; a recalled one may be newer
         self._tracks = self._source.none()
         self._pose, self._anchor, self._gauge = np.eye(4), np.eye(4), np.eye(4)
-        self._reference = (0, self._pose, 1.0)  # a keyframe's id, pose and stretch
+        self._reference = (0, self._pose, 1.0)  # a keyframe's id, pose and scale change
         self._map_number, self._world_changes, self._last_seen_s = -1, 0, -math.inf
         self._searched_s = -math.inf
 
@@ -72,8 +78,8 @@ class Tracker:
         return self.state in ("tracking", "coasting")
 
     @property
-    def upright(self) -> bool:
-        """Whether the poses are in a map that the IMU has turned upright."""
+    def gravity_aligned(self) -> bool:
+        """Whether the poses are in a map that the IMU has becomeed gravity-aligned."""
         return self.in_map and self._local is not None and self._local.motion is not None
 
     @property
@@ -105,7 +111,7 @@ class Tracker:
         change = gauge_change(self._gauge, local.gauge)
         self._note_corrections(local)
         self._local, self._gauge = local, local.gauge
-        self._reference = (local.keyframe_id, local.pose, local.stretch)
+        self._reference = (local.keyframe_id, local.pose, local.scale_change)
         self._pose, self._anchor = move_poses(change, np.stack([self._pose, self._anchor]))
         self._predictor.rescale(float(scale_of(change)))
         self._policy.change_gauge(change)
@@ -159,17 +165,17 @@ class Tracker:
             before.pyramid, frame.pyramid, self._lens.lens, invert(fit.pose) @ self._pose
         )
         if self._lens.sweep is not None:  # under the last frame's, the step comes out unbent
-            tracks.measurements = self._lens.measure(tracks.pixels, tracks.nearness)
+            tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
         kept = fit.improve(tracks, self._lens.slack, from_afar=True)
         step, was_swept = invert(self._pose) @ fit.pose, self._lens.sweep is not None
         self._lens = self.shutter.lens_after(step, frame.time_s - before.time_s)
         if was_swept or self._lens.sweep is not None:
-            tracks.measurements = self._lens.measure(tracks.pixels, tracks.nearness)
+            tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
             self._lens = fit.refine_sweep(tracks, self._lens)
-            tracks.measurements = self._lens.measure(tracks.pixels, tracks.nearness)
+            tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
             kept = fit.improve(tracks, self._lens.slack, from_afar=True)
         tracks = tracks[kept]
-        tracks.update_nearness(old_rays[kept], invert(fit.pose) @ self._pose)
+        tracks.update_inverse_distances(old_rays[kept], invert(fit.pose) @ self._pose)
         return tracks
 
     def _search_attempts(self, frame: Frame, tracks: Tracks) -> int:
@@ -198,7 +204,7 @@ class Tracker:
             tracks = tracks[np.delete(np.arange(len(tracks)), rows)] + older
         fresh = tracks.renew_templates(frame.image)
         new = self._source.beside(frame.image, tracks)
-        new.measurements = self._lens.measure(new.pixels, new.nearness)
+        new.measurements = self._lens.measure(new.pixels, new.inverse_distances)
         tracks, fresh = tracks + new, np.concatenate([fresh, np.ones(len(new), dtype=bool)])
         straight = self._lens.straightened(tracks.pixels, tracks.measurements)
         inside = np.isfinite(self._lens.lens.measure(straight)[:, 0])
@@ -228,7 +234,7 @@ class Tracker:
             pixels=tracks.pixels,
             straight_pixels=self._lens.straightened(tracks.pixels, tracks.measurements),
             inverse_depths=tracks.measurements[:, INVERSE_DEPTH],
-            nearness=tracks.guesses,
+            inverse_distances=tracks.guesses,
             slack=self._lens.slack,
             fresh=fresh,
             duplicates=duplicates,
@@ -276,8 +282,8 @@ class Tracker:
         query = search.Query.of(frame.image, self._lens.lens)
         if not (
             self._enter(published, query, frame)
-            or self._enter(self._recall(query.descriptors), query, frame)
-            or self._enter_borrowed(frame)
+            or self._enter(self._relocalisation_map(query.descriptors), query, frame)
+            or self._enter_remote(frame)
         ):
             return False
         assert self._local is not None
@@ -301,13 +307,13 @@ class Tracker:
             self._resume(frame, fit.pose, tracks)
         return self.in_map
 
-    def _enter_borrowed(self, frame: Frame) -> bool:
-        if self._local is None or (borrowed := self._local.borrowed) is None:
+    def _enter_remote(self, frame: Frame) -> bool:
+        if self._local is None or (remote := self._local.remote) is None:
             return False
         tracks, seed = self._source.beside(frame.image), int(self._random.integers(2**31))
         corners = Described(tracks.measurements, describe(frame.image, tracks.pixels))
-        pose, here, there = match_anywhere(borrowed, corners, self._lens.lens, seed)
+        pose, here, there = match_anywhere(remote, corners, self._lens.lens, seed)
         if len(here) >= _MIN_RELOCALISED:
-            tracks.positions[here] = borrowed.positions[there]
+            tracks.positions[here] = remote.positions[there]
             self._resume(frame, pose, tracks[here])
         return self.in_map

@@ -9,7 +9,7 @@ from slam_core.arrays import Array, kernel
 from slam_core.geometry import rotate, transform
 from slam_core.sensors.depth import has_depth, points_of
 from slam_core.sensors.lens import Lens, rays_of
-from slam_device.tracking import flow, nearness, patches
+from slam_device.tracking import flow, inverse_distances, patches
 from slam_device.tracking.effort import Effort
 from slam_device.tracking.features import detect_corners, spread_out
 
@@ -39,7 +39,7 @@ class Tracks:
     warps: Array  # (n, 2, 2) from the template to the current image
     scores: Array  # correlation with the template; zero if only flow found the point
     positions: Array  # NaN until triangulated
-    nearness: Array  # inverse distance, however rough; only for guessing the next pixel
+    inverse_distances: Array  # inverse distance, however rough; only for guessing the next pixel
     anchor_rays: Array  # in the last keyframe; NaN if the track began later
     guesses: Array  # the inverse distance that it was given there
 
@@ -84,7 +84,7 @@ class Tracks:
         and the rays that they had."""
         rays = rays_of(self.measurements)
         ahead = rotate(after_from_before[:3, :3], rays_of(lens.measure(self.pixels)))
-        ahead += self.nearness[:, None] * after_from_before[:3, 3]
+        ahead += self.inverse_distances[:, None] * after_from_before[:3, 3]
         guesses, inside = lens.project(ahead)
         guesses[~inside] = self.pixels[~inside]
         flowed, pixels, warps, scores, found = self._align(before, after, guesses)
@@ -122,34 +122,40 @@ class Tracks:
         aligned = patches.align(after[0], self.templates, flowed, self.warps)
         return flowed, *aligned, fits(flowed, *aligned, MIN_CORRELATION)
 
-    def update_nearness(self, old_rays: Array, after_from_before: Array) -> None:
+    def update_inverse_distances(self, old_rays: Array, after_from_before: Array) -> None:
         """Improve the rough distances by the parallax since the previous frame."""
         turned = rotate(after_from_before[:3, :3], old_rays)
         # The old value counts as much as a step that gives the typical point 0.1 degrees.
-        inertia = (0.002 / max(float(self.nearness.mean()), 1e-9)) ** 2 if len(self) else 1.0
+        inertia = (
+            (0.002 / max(float(self.inverse_distances.mean()), 1e-9)) ** 2 if len(self) else 1.0
+        )
         rays, shift = rays_of(self.measurements), after_from_before[:3, 3].copy()
-        self.nearness = nearness.from_parallax(self.nearness, inertia, rays, turned, shift)
+        self.inverse_distances = inverse_distances.from_parallax(
+            self.inverse_distances, inertia, rays, turned, shift
+        )
 
     def note_distances(self, pose: Array) -> None:
-        """Take the located tracks' nearness from their landmarks."""
-        nearness.write_from_landmarks(self.positions, pose[:3, 3].copy(), self.nearness)
+        """Take the located tracks' inverse distance from their landmarks."""
+        inverse_distances.write_from_landmarks(
+            self.positions, pose[:3, 3].copy(), self.inverse_distances
+        )
 
     def anchor(self) -> None:
         """This frame is a keyframe: remember the rays, and guess how far the points are."""
         self.anchor_rays, located = rays_of(self.measurements), self.located
         if located.sum() >= _MIN_GUIDES:
-            scene = np.median(self.nearness[located])
+            scene = np.median(self.inverse_distances[located])
         else:
             known = self.guesses[self.guesses > 0]
             scene = np.median(known) if len(known) else 1.0
-        self.guesses = np.where(located, self.nearness, scene)
+        self.guesses = np.where(located, self.inverse_distances, scene)
 
     def locate_by_depth(self, pose: Array) -> None:
         """Give a position to the tracks that have none but were measured with a depth."""
         rows = np.flatnonzero(~self.located & has_depth(self.measurements))
         points = points_of(self.measurements[rows])
         self.positions[rows] = transform(pose, points)
-        self.nearness[rows] = 1 / np.linalg.norm(points, axis=1)
+        self.inverse_distances[rows] = 1 / np.linalg.norm(points, axis=1)
 
     def renew_templates(self, image: Array) -> Array:
         """Cut new templates for the points whose look has changed too much; return which."""
@@ -192,7 +198,7 @@ class TrackSource:
         self._next_id += len(new)
         if others and new:  # a new point is probably as far as its nearest neighbour
             gaps = np.square(taken).sum(axis=1) - 2 * new.pixels @ taken.T
-            new.nearness = others.nearness[gaps.argmin(axis=1)]
+            new.inverse_distances = others.inverse_distances[gaps.argmin(axis=1)]
         return new
 
 

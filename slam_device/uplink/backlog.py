@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 from slam_core.arrays import Array
 from slam_core.protocol import wire
+from slam_device.uplink.candidates import UploadCandidates
 from slam_device.uplink.guidance import Guidance
 from slam_device.uplink.packing import NO_IDS, Packer, PlainPacker
 from slam_device.uplink.records import KeyframeRecord
 from slam_device.uplink.revisits import Revisits
 from slam_device.uplink.slots import Slots
-from slam_device.uplink.stock import Stock
 from slam_device.uplink.stream import Stream
 
 if TYPE_CHECKING:
@@ -55,14 +55,14 @@ class Backlog:
     ) -> None:
         self.records: dict[int, KeyframeRecord] = {}
         self.packer = packer or PlainPacker()
-        self.stock = Stock(slam, self.records, selector)
-        self.guidance = Guidance(self.stock, self.records)
+        self.upload_candidates = UploadCandidates(slam, self.records, selector)
+        self.guidance = Guidance(self.upload_candidates, self.records)
         self.requested_keyframes = 0
-        self._revisits = Revisits(self.stock, self.records, slam.rig)
+        self._revisits = Revisits(self.upload_candidates, self.records, slam.rig)
         self._slam, self._selector = slam, selector
         batch = FRACTION_BATCH_KEYFRAMES if upload_fraction < 1 else 1
         self._slots = Slots(
-            self.stock,
+            self.upload_candidates,
             self.records,
             selector,
             reading=reading,
@@ -100,7 +100,7 @@ class Backlog:
 
     def waiting(self) -> int:
         """How many keyframes could be sent."""
-        return sum(each <= self.guidance.held_from for each in self.stock.unsent())
+        return sum(each <= self.guidance.held_from for each in self.upload_candidates.unsent())
 
     def allowance(self, sequence_ended: bool) -> int:
         """How many more keyframes `upload_fraction` lets go."""
@@ -114,7 +114,7 @@ class Backlog:
 
         The last keyframe may run over, and its tail opens the next window.
         """
-        self.stock.restock()
+        self.upload_candidates.restock()
         imu_bytes = 0
         while stream.waiting_bytes < room_bytes and (samples := self._slam.take_imu()):
             kind, payload = self.packer.imu(samples)
@@ -146,7 +146,7 @@ class Backlog:
 
     def forget_edge(self) -> None:
         """Count nothing as sent any more, if it can be sent again."""
-        for keyframe_id in self.stock.forget_edge():
+        for keyframe_id in self.upload_candidates.forget_edge():
             record = self.records[keyframe_id]
             record.sent_s = record.arrived_edge_clock_s = None
             self._sent -= 1
@@ -159,17 +159,19 @@ class Backlog:
         is_wanted = self._evidence_credit_bytes > 0 and self.guidance.held_from == math.inf
         evidence = self._revisits.search(next(reversed(self.records)), is_wanted)
         if len(evidence) <= self.allowance(self._sequence_ended):
-            for keyframe_id, telling in evidence.items():
-                self._append(stream, keyframe_id, self._selector.least_detail, now_s, telling)
+            for keyframe_id, loop_landmarks in evidence.items():
+                self._append(
+                    stream, keyframe_id, self._selector.least_detail, now_s, loop_landmarks
+                )
                 self._evidence_credit_bytes -= self._sizes.pop()
 
     def _follow_advice(self, stream: Stream, now_s: float) -> None:
         """Send what does not wait for the selector."""
-        scout = self.guidance.scout(self.stock.unsent(), self._sequence_ended)
+        scout = self.guidance.scout(self.upload_candidates.unsent(), self._sequence_ended)
         if scout is not None and self.allowance(self._sequence_ended) > 0:
             self._append(stream, scout, self.packer.scout_detail, now_s)
         if self._selector.takes_requests and self._request_credit_bytes > 0:
-            for keyframe_id in self.guidance.requested(self.stock.unsent()):
+            for keyframe_id in self.guidance.requested(self.upload_candidates.unsent()):
                 if self.allowance(self._sequence_ended) > 0:
                     self._append(stream, keyframe_id, self.packer.requested_detail, now_s)
                     self._request_credit_bytes -= self._sizes.pop()
@@ -200,9 +202,16 @@ class Backlog:
         return min(allowance, max(in_slot, math.ceil(left_bytes / usual_bytes)))
 
     def _append(
-        self, stream: Stream, keyframe_id: int, detail: float, now_s: float, telling: Array = NO_IDS
+        self,
+        stream: Stream,
+        keyframe_id: int,
+        detail: float,
+        now_s: float,
+        loop_landmarks: Array = NO_IDS,
     ) -> None:
-        kind, payload = self.packer.keyframe(self.stock.take(keyframe_id), detail, telling)
+        kind, payload = self.packer.keyframe(
+            self.upload_candidates.take(keyframe_id), detail, loop_landmarks
+        )
         encoded = wire.encode_record(kind, payload, self._keyframe_bytes)
         stream.append(encoded, keyframe_id)
         self._sent += 1

@@ -10,8 +10,8 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.protocol import frames, wire
+from slam_device.uplink.chunks import data_bytes_within
 from slam_device.uplink.estimators import Estimator
-from slam_device.uplink.pieces import data_bytes_within
 from slam_device.uplink.records import FrameUpload
 from slam_device.uplink.sender import LEAST_BURST_BITS, Sender
 
@@ -26,7 +26,7 @@ _WINDOWS_AVERAGED = 4
 _LONGEST_QUEUE_PERIODS = 1.5
 # or while an acknowledgement is this late.
 _STALL_S = 0.15
-# If frames have been too small to time for this long, filler tops one up.
+# If frames have been too small to time for this long, padding tops one up.
 _PROBE_INTERVAL_S = 0.5
 # After a longer outage no tracker bridges the gap, and older samples would only delay the frame.
 _IMU_KEPT_S = 5.0
@@ -98,7 +98,7 @@ class FrameSender(Sender):
         data_bytes = min(stream.waiting_bytes, room_bytes)
         if not (data_bytes or is_new_window or has_closed):
             return []
-        return self._burst(data_bytes, self._filler_bytes(data_bytes, room_bytes, now_s), now_s)
+        return self._burst(data_bytes, self._padding_bytes(data_bytes, room_bytes, now_s), now_s)
 
     def _set_rate(self, now_s: float) -> None:
         _, self._rate_bps = self._open_window(now_s)
@@ -149,17 +149,17 @@ class FrameSender(Sender):
         self.windows[-1].offered_bits += wire.link_bits(len(record))
         self.windows[-1].limited |= not self._encoder.is_at_best
 
-    def _filler_bytes(self, data_bytes: int, room_bytes: int, now_s: float) -> int:
+    def _padding_bytes(self, data_bytes: int, room_bytes: int, now_s: float) -> int:
         """It follows a frame, and so delays none. With no frame it finds a link that is back."""
-        least_bytes, filler_bytes = data_bytes_within(LEAST_BURST_BITS), 0
+        least_bytes, padding_bytes = data_bytes_within(LEAST_BURST_BITS), 0
         if self._is_guessing and self._number == 1 and data_bytes:
             least_bytes = max(least_bytes, min(room_bytes, _FIRST_BURST_BYTES))
         is_due = now_s >= self._timed_s + _PROBE_INTERVAL_S and self.closed_s is None
         if is_due and room_bytes >= least_bytes and not self._queued_bits(self._rate_bps):
-            filler_bytes = max(0, least_bytes - data_bytes)
-        if data_bytes + filler_bytes >= least_bytes:
+            padding_bytes = max(0, least_bytes - data_bytes)
+        if data_bytes + padding_bytes >= least_bytes:
             self._timed_s = now_s
-        return filler_bytes
+        return padding_bytes
 
     def _note_arrival(self, number: int, arrived_edge_clock_s: float) -> None:
         if (upload := self.unanswered.get(number)) is not None:

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Mapping
 
 from slam_core.protocol.advice import Advice
+from slam_device.uplink.candidates import UploadCandidates
 from slam_device.uplink.records import KeyframeRecord
-from slam_device.uplink.stock import Stock
 
 # In a place that the edge has, a keyframe goes this often: it ties the device to the map, and
 # shows where new ground begins.
@@ -22,9 +22,11 @@ class Guidance:
     Only a common map has known places. In a device's own, a second visit is what closes loops.
     """
 
-    def __init__(self, stock: Stock, records: Mapping[int, KeyframeRecord]) -> None:
+    def __init__(
+        self, upload_candidates: UploadCandidates, records: Mapping[int, KeyframeRecord]
+    ) -> None:
         self.spared_keyframes = 0
-        self._stock, self._records = stock, records
+        self._upload_candidates, self._records = upload_candidates, records
         self._requests: deque[int] = deque(maxlen=_MOST_REQUESTS)
         self.restart()
 
@@ -52,7 +54,7 @@ class Guidance:
         """The newest keyframe, if it is held back and is either due or the last."""
         if not unsent or unsent[-1] <= self.held_from:
             return None
-        last = max(self._stock.sent, default=self._judged)
+        last = max(self._upload_candidates.sent, default=self._judged)
         waited_s = self._records[unsent[-1]].time_s - self._records[last].time_s
         is_due = waited_s >= SCOUT_S or (sequence_ended and waited_s > 0)
         return unsent[-1] if is_due else None
@@ -60,13 +62,13 @@ class Guidance:
     def requested(self, unsent: list[int]) -> list[int]:
         """For the latest request that can be met, the unsent keyframes most tied to it."""
         while self._requests:
-            weights = self._stock.graph.neighbours(self._requests.pop())
+            weights = self._upload_candidates.graph.neighbours(self._requests.pop())
             if near := sorted(weights.keys() & unsent, key=lambda each: (-weights[each], each)):
                 return near[:_NEIGHBOURS]
         return []
 
     def _spare_until(self, known: int) -> None:
-        for keyframe_id in self._stock.unsent():
+        for keyframe_id in self._upload_candidates.unsent():
             if self._judged < keyframe_id < known:
-                self._stock.spare(keyframe_id)
+                self._upload_candidates.spare(keyframe_id)
                 self.spared_keyframes += 1

@@ -3,17 +3,17 @@
 from slam_core.protocol import wire
 from slam_core.protocol.advice import Advice
 from slam_device.uplink.backlog import Backlog
+from slam_device.uplink.chunks import data_bytes_within
 from slam_device.uplink.estimators import Estimator
-from slam_device.uplink.pieces import data_bytes_within
 from slam_device.uplink.records import WindowRecord
 from slam_device.uplink.sender import LEAST_BURST_BITS, Sender
 
-# A burst shorter than this is hard to time, so filler may make up the difference, up to a limit
+# A burst shorter than this is hard to time, so padding may make up the difference, up to a limit
 # that covers 100 Mbit/s.
 PROBE_S = 0.003
 MOST_PROBE_BITS = 300_000
-# The rate matters only as far as there is something to send, so data earns the right to filler.
-FILLER_SHARE = 0.2
+# The rate matters only as far as there is something to send, so data earns the right to padding.
+PADDING_SHARE = 0.2
 
 
 class KeyframeSender(Sender):
@@ -31,7 +31,7 @@ class KeyframeSender(Sender):
         record = wire.encode_record(wire.RecordKind.HELLO, hello)
         super().__init__(record, session, estimator, window_s, window_phase)
         self.backlog = backlog
-        self._filler_credit_bytes = float(data_bytes_within(LEAST_BURST_BITS))  # for a first look
+        self._padding_credit_bytes = float(data_bytes_within(LEAST_BURST_BITS))  # for a first look
 
     def send(self, now_s: float) -> list[bytes]:
         if now_s < self.next_window_s:
@@ -43,8 +43,8 @@ class KeyframeSender(Sender):
         self._close_if_over(now_s, drained=self.stream.is_delivered and room_bytes > 0)
 
         data_bytes = min(self.stream.waiting_bytes, room_bytes)
-        filler_bytes = self._filler_bytes(data_bytes, room_bytes, rate_bps)
-        return self._burst(data_bytes, filler_bytes, now_s)
+        padding_bytes = self._padding_bytes(data_bytes, room_bytes, rate_bps)
+        return self._burst(data_bytes, padding_bytes, now_s)
 
     def expand(self, correction: bytes) -> bytes:
         return self.backlog.packer.expand(correction)
@@ -54,23 +54,23 @@ class KeyframeSender(Sender):
 
     def keyframe_counts(self) -> dict[str, int]:
         return {
-            "dropped": self.backlog.stock.dropped_keyframes,
+            "dropped": self.backlog.upload_candidates.dropped_keyframes,
             "spared": self.backlog.guidance.spared_keyframes,
             "requested": self.backlog.requested_keyframes,
         }
 
-    def _filler_bytes(self, data_bytes: int, room_bytes: int, rate_bps: float) -> int:
+    def _padding_bytes(self, data_bytes: int, room_bytes: int, rate_bps: float) -> int:
         """None while anything waits or queues: then the data itself fills the bursts."""
-        earned_bytes = self._filler_credit_bytes + FILLER_SHARE * data_bytes
-        self._filler_credit_bytes = min(earned_bytes, MOST_PROBE_BITS / 8)
+        earned_bytes = self._padding_credit_bytes + PADDING_SHARE * data_bytes
+        self._padding_credit_bytes = min(earned_bytes, MOST_PROBE_BITS / 8)
         if self.closed_s is not None or self._queued_bits(rate_bps):
             return 0
         probe_bits = min(max(rate_bps * PROBE_S, LEAST_BURST_BITS), MOST_PROBE_BITS)
-        filler_bytes = min(data_bytes_within(probe_bits), room_bytes) - data_bytes
-        if not 0 < filler_bytes <= self._filler_credit_bytes:
+        padding_bytes = min(data_bytes_within(probe_bits), room_bytes) - data_bytes
+        if not 0 < padding_bytes <= self._padding_credit_bytes:
             return 0
-        self._filler_credit_bytes -= filler_bytes
-        return filler_bytes
+        self._padding_credit_bytes -= padding_bytes
+        return padding_bytes
 
     def _fill(self, window: WindowRecord, room_bytes: int, now_s: float) -> None:
         backlog, ended = self.backlog, self.sequence_ended_s is not None

@@ -64,9 +64,9 @@ def with_features(message: KeyframeMessage, rows: Array, described: int) -> Keyf
 
 
 def _sent_part(
-    message: KeyframeMessage, rows: Array, described: Array, telling: Array
+    message: KeyframeMessage, rows: Array, described: Array, loop_landmarks: Array
 ) -> KeyframeMessage:
-    told = np.flatnonzero(np.isin(message.landmarks, telling))
+    told = np.flatnonzero(np.isin(message.landmarks, loop_landmarks))
     described = np.concatenate([described, told[~np.isin(told, described)]])
     rows = np.concatenate([described, rows[~np.isin(rows, described)]])
     return with_features(message, rows, len(described))
@@ -97,9 +97,11 @@ class Packer(ABC):
         self._described = LandmarkSet()
 
     @abstractmethod
-    def keyframe(self, message: KeyframeMessage, detail: float, telling: Array = NO_IDS) -> Record:
+    def keyframe(
+        self, message: KeyframeMessage, detail: float, loop_landmarks: Array = NO_IDS
+    ) -> Record:
         """`detail` is the share of a whole keyframe's size that it may take. The landmarks in
-        `telling` go with their descriptors in any case."""
+        `loop_landmarks` go with their descriptors in any case."""
 
     def expected_bytes(self, plain_bytes: int) -> int:
         """The size of a whole keyframe that has this size when plain."""
@@ -114,7 +116,9 @@ class Packer(ABC):
 
 
 class PlainPacker(Packer):
-    def keyframe(self, message: KeyframeMessage, detail: float, telling: Array = NO_IDS) -> Record:
+    def keyframe(
+        self, message: KeyframeMessage, detail: float, loop_landmarks: Array = NO_IDS
+    ) -> Record:
         """Descriptors are most of the bytes, so a thinned keyframe first leaves out those of
         landmarks that the edge has one of already. Then it leaves out its last features."""
         each_bytes = payloads.FEATURE_BYTES
@@ -124,7 +128,7 @@ class PlainPacker(Packer):
         fitting = np.flatnonzero(np.cumsum(each_bytes + DESCRIPTOR_BYTES * ~known) <= room_bytes)
         rows = fitting[np.argsort(known[fitting], kind="stable")]
         described = rows[: (room_bytes - each_bytes * len(rows)) // DESCRIPTOR_BYTES]
-        thinned = _sent_part(message, rows, described, telling)
+        thinned = _sent_part(message, rows, described, loop_landmarks)
         self._described.add(thinned.landmarks)
         return RecordKind.KEYFRAME, payloads.encode_keyframe(thinned)
 
@@ -147,7 +151,9 @@ class CompactPacker(Packer):
     def expected_bytes(self, plain_bytes: int) -> int:
         return round(plain_bytes * sum(self._ratios) / len(self._ratios))
 
-    def keyframe(self, message: KeyframeMessage, detail: float, telling: Array = NO_IDS) -> Record:
+    def keyframe(
+        self, message: KeyframeMessage, detail: float, loop_landmarks: Array = NO_IDS
+    ) -> Record:
         if not keyframes.can_encode(message):
             return RecordKind.KEYFRAME, payloads.encode_keyframe(message)
         ids = message.landmarks
@@ -158,9 +164,9 @@ class CompactPacker(Packer):
         if detail < 1:
             room_bytes = max(detail * self.expected_bytes(plain_bytes), LEAST_BYTES)
             rows, described = self._thinned(message, views, lacking, room_bytes)
-        sounded = self._located.has(message.anchor_landmarks.astype(np.int64))
-        message = replace(message, anchor_distances=message.anchor_distances * sounded)
-        sent = _sent_part(message, rows, described, telling)
+        reference_landmarks = self._located.has(message.anchor_landmarks.astype(np.int64))
+        message = replace(message, anchor_distances=message.anchor_distances * reference_landmarks)
+        sent = _sent_part(message, rows, described, loop_landmarks)
         payload = self._encoder.encode(sent)
         self._described.add(sent.landmarks[: len(sent.descriptors)])
         self._located.add(sent.landmarks[sent.distances > 0])

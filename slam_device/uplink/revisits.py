@@ -17,10 +17,10 @@ from slam_core.matching import match
 from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
 from slam_core.sensors.lens import lens_of, rays_of
 from slam_core.sensors.rig import Rig
-from slam_device.handover import Borrowed
-from slam_device.tracking.borrowed import Described, match_anywhere
+from slam_device.handover import RemoteSubmap
+from slam_device.tracking.remote_matching import Described, match_anywhere
+from slam_device.uplink.candidates import UploadCandidates
 from slam_device.uplink.records import KeyframeRecord
-from slam_device.uplink.stock import Stock
 
 _SETTLING = 2  # newer keyframes, after which most of one's landmarks have a position
 _SEARCH_S, _PAUSE_S = 0.4, 2.0  # from one search to the next, if it failed and if it did not
@@ -44,26 +44,28 @@ class _Sample(NamedTuple):
 class _View(NamedTuple):
     """A keyframe's landmarks in its own camera's frame, and its corners."""
 
-    landmarks: Borrowed
+    landmarks: RemoteSubmap
     corners: Described
 
 
 class Revisits:
     """Holds a sample of each waiting keyframe, and so nothing on an ample link."""
 
-    def __init__(self, stock: Stock, records: Mapping[int, KeyframeRecord], rig: Rig) -> None:
-        self._stock, self._records = stock, records
+    def __init__(
+        self, upload_candidates: UploadCandidates, records: Mapping[int, KeyframeRecord], rig: Rig
+    ) -> None:
+        self._upload_candidates, self._records = upload_candidates, records
         self._lens, self._step_px = lens_of(rig.camera), pixel_step_px(rig.camera)
         self._samples: dict[int, _Sample] = {}
         self._sampled, self._next_search_s = -1, -math.inf
 
     def search(self, newest: int, is_wanted: bool) -> Evidence:
         """Take in the keyframes that have settled. If wanted, look for the place of the last."""
-        waiting = [each for each in self._stock.unsent() if each <= newest - _SETTLING]
+        waiting = [each for each in self._upload_candidates.unsent() if each <= newest - _SETTLING]
         self._samples = {each: self._samples[each] for each in waiting if each in self._samples}
         message = None
         for keyframe_id in (each for each in waiting if each > self._sampled):
-            message, self._sampled = self._stock.peek(keyframe_id), keyframe_id
+            message, self._sampled = self._upload_candidates.peek(keyframe_id), keyframe_id
             chosen = (message.landmarks + keyframe_id) % _VIEWS_A_SAMPLE == 0
             chosen &= message.distances > 0
             sample = _Sample(message.landmarks[chosen], message.descriptors[chosen])
@@ -78,7 +80,7 @@ class Revisits:
 
     def _resembling(self, message: KeyframeMessage, time_s: float) -> list[int]:
         """Waiting keyframes of an earlier visit to this place, the likeliest first."""
-        tied = self._stock.graph.neighbours(message.keyframe_id)
+        tied = self._upload_candidates.graph.neighbours(message.keyframe_id)
         old = [each for each in self._samples if self._records[each].time_s < time_s - _AWAY_S]
         if not (old := [each for each in old if each not in tied]):
             return []
@@ -118,10 +120,10 @@ class Revisits:
         return {each: np.array(sorted(matched[each])) for each in sorted(matched)}
 
     def _view(self, keyframe_id: int) -> _View:
-        message = self._stock.peek(keyframe_id)
+        message = self._upload_candidates.peek(keyframe_id)
         measurements = self._lens.measure(message.pixels * self._step_px, message.shapes)
         usable = np.isfinite(measurements[:, 0]) & (message.distances > 0)
         measurements, descriptors = measurements[usable], message.descriptors[usable]
         points = rays_of(measurements) * message.distances[usable, None]
-        landmarks = Borrowed(message.landmarks[usable], points, descriptors)
+        landmarks = RemoteSubmap(message.landmarks[usable], points, descriptors)
         return _View(landmarks, Described(measurements, descriptors))

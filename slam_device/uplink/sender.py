@@ -1,4 +1,4 @@
-"""Upload windows: sets each one's budget D, and sends the stream in bursts of pieces."""
+"""Upload windows: sets each one's budget D, and sends the stream in bursts of chunks."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,8 +8,8 @@ from slam_core.errors import MessageError, SlamError
 from slam_core.logs import Log
 from slam_core.protocol import wire
 from slam_core.protocol.advice import Advice
+from slam_device.uplink.chunks import HEARTBEAT_BITS, chunk_bytes_for
 from slam_device.uplink.estimators import Delivery, Estimator
-from slam_device.uplink.pieces import HEARTBEAT_BITS, piece_bytes_for
 from slam_device.uplink.records import WindowRecord
 from slam_device.uplink.stream import Flight, Stream
 
@@ -17,7 +17,7 @@ from slam_device.uplink.stream import Flight, Stream
 # every selector look the same.
 GRACE_S = 2.0
 
-# With no budget, an empty piece still goes out this often. Its answer shows what a broken
+# With no budget, an empty chunk still goes out this often. Its answer shows what a broken
 # connection lost, and that an edge has restarted.
 HEARTBEAT_S = 1.0
 
@@ -164,40 +164,40 @@ class Sender(ABC):
         travelling_bits = rate_bps * round_trip_s if math.isfinite(round_trip_s) else 0.0
         return max(0.0, self.stream.unacknowledged_bits - travelling_bits)
 
-    def _burst(self, data_bytes: int, filler_bytes: int, now_s: float) -> list[bytes]:
-        """Pieces to send back to back. With nothing to carry, a heartbeat if one is due."""
-        window, total_bytes = self.windows[-1], data_bytes + filler_bytes
+    def _burst(self, data_bytes: int, padding_bytes: int, now_s: float) -> list[bytes]:
+        """Chunks to send back to back. With nothing to carry, a heartbeat if one is due."""
+        window, total_bytes = self.windows[-1], data_bytes + padding_bytes
         if total_bytes == 0:
             if self.closed_s != now_s and now_s < self._last_sent_s + HEARTBEAT_S:
                 return []
             window.budget_bits = max(window.budget_bits, window.sent_bits + HEARTBEAT_BITS)
-        piece_bytes = piece_bytes_for(total_bytes, window.budget_bits - window.sent_bits)
-        pieces = []
-        for start in range(0, max(total_bytes, 1), piece_bytes):
-            size = min(piece_bytes, total_bytes - start)
+        chunk_bytes = chunk_bytes_for(total_bytes, window.budget_bits - window.sent_bits)
+        chunks = []
+        for start in range(0, max(total_bytes, 1), chunk_bytes):
+            size = min(chunk_bytes, total_bytes - start)
             offset, data = self.stream.cut(max(0, min(size, data_bytes - start)))
-            pieces.append(self._piece(offset, data, size, last=start + size >= total_bytes))
-        messages = [wire.encode(piece) for piece in pieces]
+            chunks.append(self._chunk(offset, data, size, last=start + size >= total_bytes))
+        messages = [wire.encode(chunk) for chunk in chunks]
         sizes_bits = [wire.link_bits(len(message)) for message in messages]
         burst_bits = sum(sizes_bits)
         self._bursts += 1
-        for piece, bits, so_far in zip(pieces, sizes_bits, accumulate(sizes_bits), strict=True):
+        for chunk, bits, so_far in zip(chunks, sizes_bits, accumulate(sizes_bits), strict=True):
             delivery = Delivery(self._bursts, bits, so_far, burst_bits, now_s, 0.0)
-            self.stream.note_sent(Flight(piece.serial, piece.offset + len(piece.data), delivery))
+            self.stream.note_sent(Flight(chunk.serial, chunk.offset + len(chunk.data), delivery))
         window.sent_bits += burst_bits
-        window.probe_bits += burst_bits * filler_bytes // max(total_bytes, 1)
+        window.probe_bits += burst_bits * padding_bytes // max(total_bytes, 1)
         self._last_sent_s = now_s
         return messages
 
-    def _piece(self, offset: int, data: bytes, size: int, last: bool) -> wire.Piece:
+    def _chunk(self, offset: int, data: bytes, size: int, last: bool) -> wire.Chunk:
         self.stream.next_serial += 1
-        return wire.Piece(
+        return wire.Chunk(
             session=self._session,
             epoch=self.epoch,
             serial=self.stream.next_serial - 1,
             offset=offset,
             data=data,
-            filler=bytes(size - len(data)),
+            padding=bytes(size - len(data)),
             last_of_burst=last,
             ended=self.closed_s is not None,
             corrections=self.corrections,

@@ -8,8 +8,8 @@ from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from slam_core.selection.readings import READINGS
+from slam_device.uplink.candidates import UploadCandidates
 from slam_device.uplink.records import KeyframeRecord
-from slam_device.uplink.stock import Stock
 
 if TYPE_CHECKING:
     from slam_core.selection import Selector
@@ -28,7 +28,7 @@ class Slots:
 
     def __init__(
         self,
-        stock: Stock,
+        upload_candidates: UploadCandidates,
         records: Mapping[int, KeyframeRecord],
         selector: "Selector",
         *,
@@ -39,7 +39,11 @@ class Slots:
         if selector.whole_backlog:
             reading, slot_s = "backlog", 0.0
         self.narrowed_selections = 0
-        self._stock, self._records, self._selector = stock, records, selector
+        self._upload_candidates, self._records, self._selector = (
+            upload_candidates,
+            records,
+            selector,
+        )
         self._reading, self._slot_s = READINGS[reading], slot_s
         self._least_keyframes = least_keyframes
         self._rooms: deque[tuple[float, int]] = deque()  # time and bytes of the latest windows
@@ -70,7 +74,7 @@ class Slots:
 
     def next_keyframes(self, budget: int, most_id: float = math.inf) -> list[int]:
         """What is left of this slot's choice or else, rising, up to `budget` for a new slot."""
-        waiting = {keyframe for keyframe in self._stock.unsent() if keyframe <= most_id}
+        waiting = {keyframe for keyframe in self._upload_candidates.unsent() if keyframe <= most_id}
         self._passed_over &= waiting
         self._chosen = [keyframe for keyframe in self._chosen if keyframe in waiting]
         if not self._chosen or self._now_s >= self._ends_s:
@@ -81,8 +85,10 @@ class Slots:
     def _choose(self, waiting: set[int], budget: int) -> list[int]:
         """Keyframes of one map: that of which the edge has the smallest share."""
         problems = []
-        for stocked in self._stock.by_map().values():
-            keyframes = [each for each in stocked if each in waiting or each in self._stock.sent]
+        for stocked in self._upload_candidates.by_map().values():
+            keyframes = [
+                each for each in stocked if each in waiting or each in self._upload_candidates.sent
+            ]
             if unsent := [each for each in keyframes if each in waiting]:
                 fresh = [each for each in unsent if each not in self._passed_over]
                 problems.append((bool(fresh), len(unsent) / len(keyframes), keyframes, unsent))
@@ -131,7 +137,7 @@ class Slots:
     ) -> list[int]:
         selection = self._reading.select(
             self._selector,
-            self._stock.graph,
+            self._upload_candidates.graph,
             on_edge=on_edge,
             candidates=candidates,
             newest=newest,

@@ -10,7 +10,7 @@ from slam_device.uplink.estimators import Delivery
 
 
 class Flight(NamedTuple):
-    """A piece that was sent and is not yet acknowledged."""
+    """A chunk that was sent and is not yet acknowledged."""
 
     serial: int
     end_offset: int
@@ -51,7 +51,7 @@ class Stream:
             self._numbered_ends.append((self.acknowledged + len(self._kept), number))
 
     def cut(self, most_bytes: int) -> tuple[int, bytes]:
-        """The offset and the data of the next piece."""
+        """The offset and the data of the next chunk."""
         offset, start = self.sent, self.sent - self.acknowledged
         data = bytes(self._kept[start : start + most_bytes])
         self.sent += len(data)
@@ -59,7 +59,7 @@ class Stream:
         return offset, data
 
     def note_sent(self, flight: Flight) -> None:
-        """Count a piece as in flight."""
+        """Count a chunk as in flight."""
         self._flights.append(flight)
         self.unacknowledged_bits += flight.delivery.bits
 
@@ -82,7 +82,7 @@ class Stream:
     def acknowledge(
         self, message: Acknowledgement, now_s: float
     ) -> tuple[list[Delivery], dict[int, float]]:
-        """The pieces that arrived, and when each numbered record did, by the edge's clock."""
+        """The chunks that arrived, and when each numbered record did, by the edge's clock."""
         self._heard_s = now_s
         if message.received > self.acknowledged:
             del self._kept[: message.received - self.acknowledged]
@@ -90,7 +90,7 @@ class Stream:
             self.sent = max(self.sent, self.acknowledged)
         arrivals_s = dict(zip(message.serials, message.arrivals_s, strict=True))
         deliveries, completed = [], {}
-        # The connection keeps order, so an earlier piece has arrived or never will.
+        # The connection keeps order, so an earlier chunk has arrived or never will.
         while self._flights and self._flights[0].serial <= message.serials[-1]:
             flight = self._flights.popleft()
             self.unacknowledged_bits -= flight.delivery.bits
@@ -118,8 +118,8 @@ class Stream:
         self.sent = self.acknowledged
         self._first_serial_since_rewind = self.next_serial
 
-    def _time_round_trip(self, piece: Delivery, answered_s: float, now_s: float) -> None:
-        round_trip_s = max(0.0, now_s - piece.sent_s - (answered_s - piece.arrived_s))
+    def _time_round_trip(self, chunk: Delivery, answered_s: float, now_s: float) -> None:
+        round_trip_s = max(0.0, now_s - chunk.sent_s - (answered_s - chunk.arrived_s))
         if round_trip_s < self.round_trip_s:
             self.round_trip_s = round_trip_s
-            self.edge_clock_offset_s = piece.arrived_s - piece.sent_s - round_trip_s / 2
+            self.edge_clock_offset_s = chunk.arrived_s - chunk.sent_s - round_trip_s / 2

@@ -37,16 +37,16 @@ class Search:
 
 
 def detect_loop(
-    world: GlobalMap, places: PlaceIndex, keyframe: int, allowed: Array, seed: int
+    slam_map: GlobalMap, places: PlaceIndex, keyframe: int, allowed: Array, seed: int
 ) -> Search:
     """Look among the `allowed` keyframes for a loop that passes every check."""
-    others, shared = world.covisible(keyframe)
+    others, shared = slam_map.covisible(keyframe)
     eligible, search = allowed.copy(), Search()
     eligible[keyframe] = eligible[others[shared >= _MIN_SHARED]] = False
-    seen = world.described_in(keyframe, located=False)
-    votes = places.votes(world.descriptors[seen], eligible)
+    seen = slam_map.described_in(keyframe, located=False)
+    votes = places.votes(slam_map.descriptors[seen], eligible)
     # A place's votes spread over the keyframes that follow each other there.
-    order = world.in_time_order(np.arange(world.keyframe_count))
+    order = slam_map.in_time_order(np.arange(slam_map.keyframe_count))
     pooled = np.convolve(votes[order], np.ones(5), "full")[2:-2] * (votes[order] > 0)
     for _ in range(_CANDIDATES):
         best = int((pooled + 0.5 * votes[order]).argmax())
@@ -54,10 +54,10 @@ def detect_loop(
         if pooled[best] < _HINT_VOTES:
             break
         if pooled[best] >= _MIN_VOTES:
-            sighting = verify(world, keyframe, candidate, eligible, seed)
+            sighting = verify(slam_map, keyframe, candidate, eligible, seed)
         if sighting is None:
             search.unconfirmed.append(candidate)
-        elif loop := _loop(world, keyframe, candidate, sighting):
+        elif loop := _loop(slam_map, keyframe, candidate, sighting):
             return Search(loop)
         else:
             search.misplaced.append(candidate)
@@ -65,8 +65,8 @@ def detect_loop(
     return search
 
 
-def _loop(world: GlobalMap, keyframe: int, match: int, sighting: Sighting) -> Loop | None:
-    change = believable_change(world, keyframe, match, sighting.pose, sighting.scale)
+def _loop(slam_map: GlobalMap, keyframe: int, match: int, sighting: Sighting) -> Loop | None:
+    change = believable_change(slam_map, keyframe, match, sighting.pose, sighting.scale)
     if change is None:
         return None
     return Loop(keyframe, match, change, sighting.duplicates, sighting.shift_px)

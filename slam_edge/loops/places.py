@@ -48,14 +48,14 @@ class PlaceIndex:
         self._earlier = np.zeros((0, _TABLES), dtype=np.int32)
         self._views = np.zeros(0, dtype=np.int32)  # of each landmark, so far
 
-    def remember(self, world: GlobalMap, keyframe: int) -> None:
+    def remember(self, slam_map: GlobalMap, keyframe: int) -> None:
         """Index every few views of each landmark: the views between look the same."""
-        seen = world.described_in(keyframe)
-        self._views = grown(self._views, world.landmark_count)
-        views = self._views[world.observed[seen]]
+        seen = slam_map.described_in(keyframe)
+        self._views = grown(self._views, slam_map.landmark_count)
+        views = self._views[slam_map.observed[seen]]
         due = (views % _VIEWS_AN_ENTRY == 0) & (views < _MAX_VIEWS)
-        self._views[world.observed[seen]] += 1
-        self.add(keyframe, world.descriptors[seen[due]])
+        self._views[slam_map.observed[seen]] += 1
+        self.add(keyframe, slam_map.descriptors[seen[due]])
 
     def add(self, keyframe: int, descriptors: Array) -> None:
         begin, end = self._count, self._count + len(descriptors)

@@ -17,7 +17,7 @@ class Grade(IntEnum):
 
     SHAPE = 0
     METRES = 1
-    UPRIGHT = 2
+    GRAVITY_ALIGNED = 2
 
 
 def map_id_of(founder: Device, name: int) -> int:
@@ -120,20 +120,20 @@ class GlobalMap(Map):
         return f"{self.founder(map_id).name}/{map_id % (1 << _FOUNDER_BIT)}"
 
     def grade(self, map_id: int) -> Grade:
-        if map_id in self.upright_maps:
-            return Grade.UPRIGHT
+        if map_id in self.gravity_aligned_maps:
+            return Grade.GRAVITY_ALIGNED
         return Grade.METRES if map_id in self.metric_maps else Grade.SHAPE
 
     def own_grade(self, keyframe: int) -> Grade:
         """What a keyframe's own sensor tells. A single camera drifts in scale in any map."""
         rig, grade = self.device_at(keyframe).rig, self.grade(int(self.map_ids[keyframe]))
-        if self.held[keyframe] or (rig.imu is not None and grade == Grade.UPRIGHT):
+        if self.held[keyframe] or (rig.imu is not None and grade == Grade.GRAVITY_ALIGNED):
             return grade
         return Grade.METRES if rig.measures_depth else Grade.SHAPE
 
-    def is_upright(self, keyframe: int) -> bool:
-        """Whether its own device knows its map to be upright."""
-        return self.own_grade(keyframe) == Grade.UPRIGHT
+    def is_gravity_aligned(self, keyframe: int) -> bool:
+        """Whether its own device knows its map to be gravity-aligned."""
+        return self.own_grade(keyframe) == Grade.GRAVITY_ALIGNED
 
     def is_pinned(self, landmarks: Array | int) -> Array:
         """Which landmarks are of a saved map."""

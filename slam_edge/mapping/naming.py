@@ -15,23 +15,23 @@ _ROWS = 1 << 27
 _ERAS = FIRST_FOREIGN_ID // _ROWS
 
 
-def ids_for(world: GlobalMap, device: Device, landmarks: Array) -> Array:
+def ids_for(slam_map: GlobalMap, device: Device, landmarks: Array) -> Array:
     """The id with which the device last reported each landmark, or else a foreign one."""
-    eras = np.where(landmarks < world.restored_landmarks, 0, world.restarts % _ERAS)
+    eras = np.where(landmarks < slam_map.restored_landmarks, 0, slam_map.restarts % _ERAS)
     ids = FIRST_FOREIGN_ID + _ROWS * eras + landmarks
-    seen, starts = world.sightings(landmarks)
-    own = np.flatnonzero(world.owners[world.observers[seen]] == device.index)
+    seen, starts = slam_map.sightings(landmarks)
+    own = np.flatnonzero(slam_map.owners[slam_map.observers[seen]] == device.index)
     which, latest = np.unique(np.searchsorted(starts, own, "right") - 1, return_index=True)
-    ids[which] = world.landmark_ids[world.origins[seen[own[latest]]]]
+    ids[which] = slam_map.landmark_ids[slam_map.origins[seen[own[latest]]]]
     return ids
 
 
-def ids_in(world: GlobalMap, keyframe: int, landmarks: Array) -> Array:
+def ids_in(slam_map: GlobalMap, keyframe: int, landmarks: Array) -> Array:
     """The ids with which a keyframe reported landmarks; zero for any that it does not see."""
-    slots = world.slots(keyframe)
-    which, slot = np.nonzero(landmarks[:, None] == world.observed[slots])
+    slots = slam_map.slots(keyframe)
+    which, slot = np.nonzero(landmarks[:, None] == slam_map.observed[slots])
     ids = np.zeros(len(landmarks), dtype=np.int64)
-    ids[which] = world.landmark_ids[world.origins[slots][slot]]
+    ids[which] = slam_map.landmark_ids[slam_map.origins[slots][slot]]
     return ids
 
 
@@ -40,16 +40,16 @@ def reported_rows(device: Device, ids: Array) -> Array:
     return np.array([device.landmarks.get(each, -1) for each in ids.tolist()], dtype=np.int64)
 
 
-def given_rows(world: GlobalMap, ids: Array) -> Array:
+def given_rows(slam_map: GlobalMap, ids: Array) -> Array:
     """The rows of foreign ids that this edge can have given; -1 for the others."""
     eras, rows = np.divmod(ids.astype(np.int64) - FIRST_FOREIGN_ID, _ROWS)
     limits = np.where(
-        eras == world.restarts % _ERAS, world.landmark_count, world.restored_landmarks
+        eras == slam_map.restarts % _ERAS, slam_map.landmark_count, slam_map.restored_landmarks
     )
     return np.where((eras >= 0) & (rows < limits), rows, -1)
 
 
-def rows_of(world: GlobalMap, device: Device, ids: Array) -> Array:
+def rows_of(slam_map: GlobalMap, device: Device, ids: Array) -> Array:
     """The landmarks that now stand for a device's ids; -1 for unknown ones."""
     rows = reported_rows(device, ids)
-    return world.survivors(np.where(rows >= 0, rows, given_rows(world, ids)))
+    return slam_map.survivors(np.where(rows >= 0, rows, given_rows(slam_map, ids)))

@@ -29,117 +29,120 @@ class Effort(NamedTuple):
 _WINDOW, ROUTINE, THOROUGH = Effort(4, 3e-3), Effort(6, 1e-3), Effort(10, 1e-4)
 
 
-def adjust_whole(world: GlobalMap, map_id: int, effort: Effort) -> None:
+def adjust_whole(slam_map: GlobalMap, map_id: int, effort: Effort) -> None:
     """Optimise every keyframe of a map that may move."""
-    core, guests = _core_and_guests(world, map_id)
-    _adjust_devices(world, map_id, core, effort, lead=True)
+    core, guests = _core_and_guests(slam_map, map_id)
+    _adjust_devices(slam_map, map_id, core, effort, lead=True)
     for guest in guests:
-        _adjust_devices(world, map_id, [guest], effort, lead=False)
+        _adjust_devices(slam_map, map_id, [guest], effort, lead=False)
 
 
-def adjust_device(world: GlobalMap, map_id: int, device: Device, effort: Effort) -> None:
+def adjust_device(slam_map: GlobalMap, map_id: int, device: Device, effort: Effort) -> None:
     """Optimise one device's keyframes of a map. What the others see stays."""
-    _adjust_devices(world, map_id, [device], effort, lead=False)
+    _adjust_devices(slam_map, map_id, [device], effort, lead=False)
 
 
-def adjust_around(world: GlobalMap, new: Array) -> None:
+def adjust_around(slam_map: GlobalMap, new: Array) -> None:
     """Optimise keyframes of one device and map, and those of its own that are most tied to them."""
-    map_id, device = int(world.map_ids[new[0]]), world.device_at(new[0])
-    rows = world.own_keyframes(device, map_id)
-    owners, held = world.owners[: world.keyframe_count], world.held[: world.keyframe_count]
-    free = np.union1d(new, _most_tied(world, new, _WINDOW_KEYFRAMES, owners == device.index))
-    free = free[free != world.root(map_id)]
+    map_id, device = int(slam_map.map_ids[new[0]]), slam_map.device_at(new[0])
+    rows = slam_map.own_keyframes(device, map_id)
+    owners, held = (
+        slam_map.owners[: slam_map.keyframe_count],
+        slam_map.held[: slam_map.keyframe_count],
+    )
+    free = np.union1d(new, _most_tied(slam_map, new, _WINDOW_KEYFRAMES, owners == device.index))
+    free = free[free != slam_map.root(map_id)]
     is_free = np.isin(rows, free)
     beside = rows[~is_free & (np.convolve(is_free, [1, 1, 1])[1:-1] > 0)]
-    fixed = np.union1d(beside, _most_tied(world, free, _WINDOW_FIXED, ~held))
-    inertial = [device] if world.is_upright(new[0]) else []
-    adjustment = Adjustment(world, free, fixed, bool(inertial))
-    _run(world, adjustment, _inertial(world, adjustment, inertial), _WINDOW)
-    world.changed[new] = True
+    fixed = np.union1d(beside, _most_tied(slam_map, free, _WINDOW_FIXED, ~held))
+    inertial = [device] if slam_map.is_gravity_aligned(new[0]) else []
+    adjustment = Adjustment(slam_map, free, fixed, bool(inertial))
+    _run(slam_map, adjustment, _inertial(slam_map, adjustment, inertial), _WINDOW)
+    slam_map.changed[new] = True
 
 
-def _core_and_guests(world: GlobalMap, map_id: int) -> tuple[list[Device], list[Device]]:
+def _core_and_guests(slam_map: GlobalMap, map_id: int) -> tuple[list[Device], list[Device]]:
     """The devices to optimise together, and those that are mostly where a crowd of them is."""
-    founder, members = world.founder(map_id), world.members(map_id)
-    members = [founder] * (map_id not in world.held_maps) + [
+    founder, members = slam_map.founder(map_id), slam_map.members(map_id)
+    members = [founder] * (map_id not in slam_map.held_maps) + [
         each for each in members if each is not founder
     ]
     if len(members) <= CROWD:
         return members, []
     core: list[Device] = []
     guests: list[Device] = []
-    viewers = np.zeros(world.landmark_count, dtype=np.int32)
+    viewers = np.zeros(slam_map.landmark_count, dtype=np.int32)
     for device in members:
-        rows = world.own_keyframes(device, map_id)
-        seen = world.seen_by(rows)
-        crowded = world.observers[seen[viewers[world.observed[seen]] >= CROWD]]
+        rows = slam_map.own_keyframes(device, map_id)
+        seen = slam_map.seen_by(rows)
+        crowded = slam_map.observers[seen[viewers[slam_map.observed[seen]] >= CROWD]]
         if (np.bincount(crowded) >= _CROWDED_LANDMARKS).sum() > len(rows) / 2:
             guests.append(device)
         else:
             core.append(device)
-            viewers[world.observed[seen]] += 1
+            viewers[slam_map.observed[seen]] += 1
     return core, guests
 
 
 def _adjust_devices(
-    world: GlobalMap, map_id: int, devices: list[Device], effort: Effort, lead: bool
+    slam_map: GlobalMap, map_id: int, devices: list[Device], effort: Effort, lead: bool
 ) -> None:
     """Devices that `lead` may move the landmarks that they share with the others."""
     if not devices:
         return
-    own = {each: world.own_keyframes(each, map_id) for each in devices}
-    inertial = [each for each in devices if world.is_upright(own[each][0])]
-    rows, root = np.concatenate(list(own.values())), world.root(map_id)
-    is_fixed = (rows == root) & (world.founder(map_id) not in inertial)
-    adjustment = Adjustment(world, rows[~is_fixed], rows[is_fixed], bool(inertial))
-    bundle, factors = adjustment.bundle, _inertial(world, adjustment, inertial)
+    own = {each: slam_map.own_keyframes(each, map_id) for each in devices}
+    inertial = [each for each in devices if slam_map.is_gravity_aligned(own[each][0])]
+    rows, root = np.concatenate(list(own.values())), slam_map.root(map_id)
+    is_fixed = (rows == root) & (slam_map.founder(map_id) not in inertial)
+    adjustment = Adjustment(slam_map, rows[~is_fixed], rows[is_fixed], bool(inertial))
+    bundle, factors = adjustment.bundle, _inertial(slam_map, adjustment, inertial)
     for first in (own[each][0] for each in inertial):
         camera = int(np.flatnonzero(adjustment.keyframes == first)[0])
-        factors.append(OriginPrior(world.poses[root] if first == root else None, camera))
+        factors.append(OriginPrior(slam_map.poses[root] if first == root else None, camera))
     views = np.diff(bundle.starts)
     if lead:
         bundle.free_points = views > 1
     else:
-        bundle.free_points &= views == np.diff(world.sightings(adjustment.landmarks)[1])
-    _run(world, adjustment, factors, effort, reorder=len(devices) > 1)
-    world.changed[rows] = True
+        bundle.free_points &= views == np.diff(slam_map.sightings(adjustment.landmarks)[1])
+    _run(slam_map, adjustment, factors, effort, reorder=len(devices) > 1)
+    slam_map.changed[rows] = True
 
 
 def _run(
-    world: GlobalMap,
+    slam_map: GlobalMap,
     adjustment: Adjustment,
     factors: list[Factors],
     effort: Effort,
     reorder: bool = False,
 ) -> None:
     bundle = adjustment.bundle
-    bundle.free_points &= ~world.is_pinned(adjustment.landmarks)
+    bundle.free_points &= ~slam_map.is_pinned(adjustment.landmarks)
     if reorder:
         bundle.order = narrow_order(bundle)
-    adjustment.run(effort.iterations, _odometry(world, adjustment) + factors, effort.tolerance)
+    adjustment.run(effort.iterations, _odometry(slam_map, adjustment) + factors, effort.tolerance)
     adjustment.remove_outliers()
-    world.changed[adjustment.keyframes[bundle.free_cameras]] = True
+    slam_map.changed[adjustment.keyframes[bundle.free_cameras]] = True
 
 
-def _most_tied(world: GlobalMap, keyframes: Array, count: int, eligible: Array) -> Array:
+def _most_tied(slam_map: GlobalMap, keyframes: Array, count: int, eligible: Array) -> Array:
     """The other keyframes that see the most of these keyframes' landmarks."""
-    seen, _ = world.sightings(world.landmarks_of(keyframes))
-    shared = np.bincount(world.observers[seen], minlength=world.keyframe_count) * eligible
+    seen, _ = slam_map.sightings(slam_map.landmarks_of(keyframes))
+    shared = np.bincount(slam_map.observers[seen], minlength=slam_map.keyframe_count) * eligible
     shared[keyframes] = 0
     best = np.argsort(-shared, kind="stable")[:count]
     return best[shared[best] > 0]
 
 
-def _inertial(world: GlobalMap, adjustment: Adjustment, devices: list[Device]) -> list[Factors]:
-    bundle, owners = adjustment.bundle, world.owners[adjustment.keyframes]
+def _inertial(slam_map: GlobalMap, adjustment: Adjustment, devices: list[Device]) -> list[Factors]:
+    bundle, owners = adjustment.bundle, slam_map.owners[adjustment.keyframes]
     return [
         InertialFactors(bundle, adjustment.times_s, own.imu.samples, own.rig, owners == own.index)
         for own in devices
     ]
 
 
-def _odometry(world: GlobalMap, adjustment: Adjustment) -> list[Factors]:
-    bundle, owners = adjustment.bundle, world.owners[adjustment.keyframes]
+def _odometry(slam_map: GlobalMap, adjustment: Adjustment) -> list[Factors]:
+    bundle, owners = adjustment.bundle, slam_map.owners[adjustment.keyframes]
     # Landmarks that each camera shares with the one before it.
     keys = np.repeat(np.arange(len(bundle.points)), np.diff(bundle.starts)) * (
         len(bundle.poses) + 1
@@ -151,5 +154,5 @@ def _odometry(world: GlobalMap, adjustment: Adjustment) -> list[Factors]:
     first = np.flatnonzero(weak & (bundle.free_cameras[1:] | bundle.free_cameras[:-1]))
     if not len(first):
         return []
-    min_distance = 0.05 * world.scene_distance(int(adjustment.keyframes[-1]))
+    min_distance = 0.05 * slam_map.scene_distance(int(adjustment.keyframes[-1]))
     return [OdometryFactors(bundle.poses, first, first + 1, min_distance)]

@@ -17,28 +17,28 @@ _GROWTH = 1.3  # a whole map is optimised each time that it has grown by this fa
 
 
 class Schedule:
-    def __init__(self, world: GlobalMap) -> None:
-        self._world = world
+    def __init__(self, slam_map: GlobalMap) -> None:
+        self._slam_map = slam_map
         self._sizes: dict[tuple[int, bool, Effort], int] = {}  # when last optimised whole
 
     def grow(self, new: Array) -> None:
         """After new keyframes of one device and map: around them, unless the whole is due."""
-        map_id = int(self._world.map_ids[new[0]])
+        map_id = int(self._slam_map.map_ids[new[0]])
         if self._has_grown(map_id, ROUTINE):
             self.whole(map_id)
         else:
-            adjust_around(self._world, new)
+            adjust_around(self._slam_map, new)
 
     def settle(self, map_id: int, device: Device, final: bool = False) -> None:
         """After a device's loop, merge or end. In a map of many, each cannot have the whole."""
         effort = THOROUGH if final else ROUTINE
-        if len(self._world.members(map_id)) <= CROWD or self._has_grown(map_id, effort):
+        if len(self._slam_map.members(map_id)) <= CROWD or self._has_grown(map_id, effort):
             self.whole(map_id, effort)
         else:
-            adjust_device(self._world, map_id, device, effort)
+            adjust_device(self._slam_map, map_id, device, effort)
 
     def whole(self, map_id: int, effort: Effort = ROUTINE) -> None:
-        adjust_whole(self._world, map_id, effort)
+        adjust_whole(self._slam_map, map_id, effort)
         for each in (ROUTINE, effort):
             self._sizes[self._key(map_id, each)] = self._size(map_id)
 
@@ -46,7 +46,7 @@ class Schedule:
         return self._size(map_id) >= _GROWTH * self._sizes.get(self._key(map_id, effort), 0)
 
     def _key(self, map_id: int, effort: Effort) -> tuple[int, bool, Effort]:
-        return map_id, map_id in self._world.upright_maps, effort
+        return map_id, map_id in self._slam_map.gravity_aligned_maps, effort
 
     def _size(self, map_id: int) -> int:
-        return int((~self._world.held[self._world.keyframes_of(map_id)]).sum())
+        return int((~self._slam_map.held[self._slam_map.keyframes_of(map_id)]).sum())

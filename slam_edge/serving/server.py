@@ -16,7 +16,7 @@ from slam_edge.serving.worker import Worker
 
 MAX_SESSIONS = 256  # that have not finished
 
-# Pieces are acknowledged together, at the end of their burst or after this long.
+# Chunks are acknowledged together, at the end of their burst or after this long.
 ACKNOWLEDGEMENT_DELAY_S = 0.04
 
 # With this many corrections unconfirmed the edge stops optimising, so that a slow downlink gets
@@ -55,7 +55,7 @@ class _Session:
 
 
 class EdgeServer:
-    """Turns pieces into records for each device's worker, and its results into corrections.
+    """Turns chunks into records for each device's worker, and its results into corrections.
 
     `epoch` must differ from that of any earlier edge, and from 0. `make_worker` takes a device's
     name, its setup, the kind of its hello, its session and its abilities. It may raise
@@ -88,27 +88,27 @@ class EdgeServer:
     def receive(self, peer: bytes, data: bytes, now_s: float) -> None:
         """Take in a message. A bad one is counted and harms no other device."""
         try:
-            piece = wire.decode(data, wire.MAX_UPLINK_MESSAGE_BYTES)
-            if not isinstance(piece, wire.Piece):
+            chunk = wire.decode(data, wire.MAX_UPLINK_MESSAGE_BYTES)
+            if not isinstance(chunk, wire.Chunk):
                 raise MessageError("a device sends only pieces")
         except MessageError as error:
             self.refuse(error)
             if isinstance(error, wire.VersionError):
                 self._queue(peer, wire.Refusal(str(error)))
             return
-        session = self._sessions.get(piece.session) or self._open_session(peer, piece, now_s)
+        session = self._sessions.get(chunk.session) or self._open_session(peer, chunk, now_s)
         if session is None:
             return
         session.peer = peer
-        if piece.epoch in (0, self._epoch) and session.refusal is None:
+        if chunk.epoch in (0, self._epoch) and session.refusal is None:
             try:
-                self._take(session, piece)
+                self._take(session, chunk)
             except MessageError as error:
                 self.refuse(error)
                 session.refusal = str(error)
-        session.serials.append(piece.serial)
+        session.serials.append(chunk.serial)
         session.arrivals_s.append(now_s)
-        delay_s = 0.0 if piece.last_of_burst else ACKNOWLEDGEMENT_DELAY_S
+        delay_s = 0.0 if chunk.last_of_burst else ACKNOWLEDGEMENT_DELAY_S
         session.acknowledgement_due_s = min(session.acknowledgement_due_s, now_s + delay_s)
         if len(session.serials) == wire.MAX_ARRIVALS:
             self._acknowledge(session, now_s)
@@ -126,32 +126,32 @@ class EdgeServer:
     def _queue(self, peer: bytes, message: wire.Message) -> None:
         self._outgoing.append((peer, wire.encode(message)))
 
-    def _open_session(self, peer: bytes, piece: wire.Piece, now_s: float) -> _Session | None:
-        """A session if `piece` starts a stream; any other stranger only learns of this edge."""
-        if piece.offset == 0 and piece.data and piece.epoch in (0, self._epoch):
+    def _open_session(self, peer: bytes, chunk: wire.Chunk, now_s: float) -> _Session | None:
+        """A session if `chunk` starts a stream; any other stranger only learns of this edge."""
+        if chunk.offset == 0 and chunk.data and chunk.epoch in (0, self._epoch):
             if sum(session.is_open for session in self._sessions.values()) < MAX_SESSIONS:
-                return self._sessions.setdefault(piece.session, _Session(piece.session, peer))
+                return self._sessions.setdefault(chunk.session, _Session(chunk.session, peer))
             self._queue(peer, wire.Refusal(f"the edge already serves {MAX_SESSIONS} devices"))
             return None
         self._queue(
-            peer, wire.Acknowledgement(self._epoch, 0, [piece.serial], [now_s], now_s, 0, 0)
+            peer, wire.Acknowledgement(self._epoch, 0, [chunk.serial], [now_s], now_s, 0, 0)
         )
-        if piece.ended and piece.epoch == self._epoch:
+        if chunk.ended and chunk.epoch == self._epoch:
             self._queue(peer, wire.Refusal("none of this device's data reached the running edge"))
         return None
 
-    def _take(self, session: _Session, piece: wire.Piece) -> None:
-        if piece.offset <= session.received < piece.offset + len(piece.data) and session.is_open:
-            fresh = piece.data[session.received - piece.offset :]
+    def _take(self, session: _Session, chunk: wire.Chunk) -> None:
+        if chunk.offset <= session.received < chunk.offset + len(chunk.data) and session.is_open:
+            fresh = chunk.data[session.received - chunk.offset :]
             for kind, payload in session.reader.feed(fresh):
                 self._take_record(session, kind, payload)
             session.received += len(fresh)
-        while session.unconfirmed and session.unconfirmed[0].number < piece.corrections:
+        while session.unconfirmed and session.unconfirmed[0].number < chunk.corrections:
             session.unconfirmed.popleft()
-        if piece.repeat_request > session.repeat_request:
-            session.repeat_request = piece.repeat_request
+        if chunk.repeat_request > session.repeat_request:
+            session.repeat_request = chunk.repeat_request
             self._outgoing.extend((session.peer, each.message) for each in session.unconfirmed)
-        if piece.ended and session.worker is not None:
+        if chunk.ended and session.worker is not None:
             session.worker.ended = True
 
     def _take_record(self, session: _Session, kind: wire.RecordKind, payload: bytes) -> None:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Result(NamedTuple):
-    """The answer to one piece of work, before it is numbered and sent."""
+    """The answer to one chunk of work, before it is numbered and sent."""
 
     payload: bytes
     final: bool
@@ -99,7 +99,7 @@ class MapWorker(Worker):
         self.take_in()
         if not final and now_s < self._optimisation_due_s:
             if self.slam.is_asked:
-                self._give_region()
+                self._give_submap()
             return
         self._optimised_s, self._has_new_keyframes = now_s, False
         started_s = self._stopwatch()
@@ -111,12 +111,12 @@ class MapWorker(Worker):
         if not final and (advice := self.slam.advice()):
             self.notify(wire.Topic.ADVICE, encode_advice(advice))
         if not final:
-            self._give_region()
+            self._give_submap()
         self.finished = final
 
-    def _give_region(self) -> None:
-        if self.takes(wire.Topic.REGION) and (region := self.slam.give_region()):
-            self.notify(wire.Topic.REGION, region)
+    def _give_submap(self) -> None:
+        if self.takes(wire.Topic.SUBMAP) and (submap := self.slam.give_submap()):
+            self.notify(wire.Topic.SUBMAP, submap)
 
     def take_in(self) -> None:
         """Add the records that have arrived to the map."""

@@ -24,7 +24,9 @@ def write_common_results(
 ) -> None:
     """Write the common map and its edge.json. The times of `merges` are on the edge's clock."""
     save_common_map(atlas, folder)
-    _write_figures(folder, finished, {"maps": len(atlas.world.separate_maps()), "merges": merges})
+    _write_figures(
+        folder, finished, {"maps": len(atlas.slam_map.separate_maps()), "merges": merges}
+    )
 
 
 def _write_figures(folder: Path, finished: bool, statistics: dict[str, Any], **more: Any) -> None:

@@ -44,7 +44,7 @@ def load_map(path: Path) -> dict[str, Array]:
 
 
 def _save(atlas: "Atlas", folder: Path, version: int) -> None:
-    from slam_edge.storing.saved_map import map_arrays
+    from slam_edge.persistence.saved_map import map_arrays
 
     arrays = map_arrays(atlas)
     write_arrays(folder / MAP, {"format": version, **arrays})

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_device.offloading.carrying import Fix, carry_forward
+from slam_device.offloading.extrapolation import Fix, extrapolate_pose
 from testbed.results.frames import FrameRecord
 
 
@@ -42,4 +42,4 @@ class Display:
         imu = self._imu
         if imu is not None and newest.time_s < record.time_s:
             imu = imu[: np.searchsorted(imu[:, 0], record.time_s, side="right")]
-        record.shown_pose = carry_forward(self._earlier, newest, record.time_s, imu)
+        record.shown_pose = extrapolate_pose(self._earlier, newest, record.time_s, imu)

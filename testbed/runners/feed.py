@@ -10,7 +10,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.logs import Log
-from slam_device.offloading.carrying import Fix
+from slam_device.offloading.extrapolation import Fix
 from slam_device.uplink.records import FrameUpload
 from testbed.results.frames import DROPPED, SKIPPED, UNREADABLE, FrameRecord
 from testbed.runners.display import Display

@@ -6,77 +6,79 @@ from slam_core.geometry import make_pose, retract
 from slam_core.map import Map
 from slam_core.matching import match
 from slam_core.optimise.map_bundle import Adjustment
-from slam_core.protocol.soundings import relative_scale, take_soundings
+from slam_core.protocol.reference_depths import relative_scale, take_reference_depths
 from tests import scenes
 
 
 def map_of(scene):
-    world = Map()
+    slam_map = Map()
     for time_s, pose, seen, pixels in zip(
         scene.times_s, scene.poses, scene.seen, scene.pixels, strict=True
     ):
-        world.add_keyframe(time_s, pose, 0, seen, scenes.LENS.measure(pixels))
-        world.positions[seen], world.located[seen] = scene.points[seen], True
-    return world
+        slam_map.add_keyframe(time_s, pose, 0, seen, scenes.LENS.measure(pixels))
+        slam_map.positions[seen], slam_map.located[seen] = scene.points[seen], True
+    return slam_map
 
 
 def small_map(*views):
-    world = Map()
+    slam_map = Map()
     for time_s, landmarks in enumerate(views):
-        world.add_keyframe(time_s, np.eye(4), 0, np.array(landmarks), np.zeros((len(landmarks), 7)))
-    world.located[: world.landmark_count] = True
-    return world
+        slam_map.add_keyframe(
+            time_s, np.eye(4), 0, np.array(landmarks), np.zeros((len(landmarks), 7))
+        )
+    slam_map.located[: slam_map.landmark_count] = True
+    return slam_map
 
 
 def test_covisibility_counts_shared_landmarks():
-    world = small_map([0, 1, 2], [1, 2, 3], [2, 4], [5])
-    assert [each.tolist() for each in world.covisible(0)] == [[1, 2], [2, 1]]
-    assert world.covisible(3)[0].tolist() == []
+    slam_map = small_map([0, 1, 2], [1, 2, 3], [2, 4], [5])
+    assert [each.tolist() for each in slam_map.covisible(0)] == [[1, 2], [2, 1]]
+    assert slam_map.covisible(3)[0].tolist() == []
 
 
 def test_fusion_joins_sightings_and_no_keyframe_sees_a_landmark_twice():
-    world = small_map([0], [0, 1], [1])
-    world.fuse(1, 0)
-    seen, starts = world.sightings(np.array([0, 1]))
-    assert world.observers[seen].tolist() == [2, 1, 0]
+    slam_map = small_map([0], [0, 1], [1])
+    slam_map.fuse(1, 0)
+    seen, starts = slam_map.sightings(np.array([0, 1]))
+    assert slam_map.observers[seen].tolist() == [2, 1, 0]
     assert starts.tolist() == [0, 3, 3]
 
 
 def test_a_landmark_left_with_one_sighting_loses_its_position():
-    world = small_map([0, 1], [0, 1], [1])
-    world.remove_keyframe(0)
-    assert world.located[:2].tolist() == [False, True]
-    assert world.keyframes_of(0).tolist() == [1, 2]
+    slam_map = small_map([0, 1], [0, 1], [1])
+    slam_map.remove_keyframe(0)
+    assert slam_map.located[:2].tolist() == [False, True]
+    assert slam_map.keyframes_of(0).tolist() == [1, 2]
 
 
-def test_soundings_tell_the_scale_of_a_moved_copy():
+def test_reference_depths_tell_the_scale_of_a_moved_copy():
     scene = scenes.make_scene(3)
-    world, copy = map_of(scene), map_of(scene)
+    slam_map, copy = map_of(scene), map_of(scene)
     copy.move(np.arange(3), make_pose(1.7 * np.eye(3), np.ones(3)))
-    assert np.isclose(relative_scale(world, 1, *take_soundings(copy, 1)), 1.7)
+    assert np.isclose(relative_scale(slam_map, 1, *take_reference_depths(copy, 1)), 1.7)
 
 
 def test_an_adjustment_uses_and_moves_exactly_the_keyframes_given():
     scene = scenes.make_scene(8, noise_px=0)
-    world = map_of(scene)
-    world.poses[3:8] = retract(world.poses[3:8], np.full(6, 0.002))
-    before = world.poses[:8].copy()
-    adjustment = Adjustment(world, np.array([4, 6]), np.array([1, 2]))
+    slam_map = map_of(scene)
+    slam_map.poses[3:8] = retract(slam_map.poses[3:8], np.full(6, 0.002))
+    before = slam_map.poses[:8].copy()
+    adjustment = Adjustment(slam_map, np.array([4, 6]), np.array([1, 2]))
     adjustment.run(10, tolerance=1e-9)
-    assert np.allclose(world.poses[[4, 6]], scene.poses[[4, 6]], atol=1e-5)
+    assert np.allclose(slam_map.poses[[4, 6]], scene.poses[[4, 6]], atol=1e-5)
     others = [0, 1, 2, 3, 5, 7]
-    assert np.array_equal(world.poses[others], before[others])
+    assert np.array_equal(slam_map.poses[others], before[others])
 
 
 def test_a_wrong_observation_is_removed():
-    world = map_of(scenes.make_scene(8))
-    seen = world.seen_by(4)
-    wrong = seen[np.diff(world.sightings(world.observed[seen])[1]).argmax()]
-    world.measurements[wrong, 1] += 0.05
-    adjustment = Adjustment(world, np.arange(2, 8), np.arange(2))
+    slam_map = map_of(scenes.make_scene(8))
+    seen = slam_map.seen_by(4)
+    wrong = seen[np.diff(slam_map.sightings(slam_map.observed[seen])[1]).argmax()]
+    slam_map.measurements[wrong, 1] += 0.05
+    adjustment = Adjustment(slam_map, np.arange(2, 8), np.arange(2))
     adjustment.run(10)
     assert adjustment.remove_outliers() == 1
-    assert world.observed[wrong] == -1
+    assert slam_map.observed[wrong] == -1
 
 
 def test_matching_takes_near_descriptors_and_leaves_ambiguous_ones():
@@ -92,16 +94,16 @@ def test_matching_takes_near_descriptors_and_leaves_ambiguous_ones():
 @given(st.lists(st.sets(st.integers(0, 11), min_size=1), min_size=2, max_size=8), st.data())
 def test_a_map_that_closed_up_is_as_if_it_never_had_the_other_keyframes(views, data):
     *views, later = map(sorted, views)
-    world = small_map(*views)
-    world.positions[: world.landmark_count, 0] = np.arange(world.landmark_count)
+    slam_map = small_map(*views)
+    slam_map.positions[: slam_map.landmark_count, 0] = np.arange(slam_map.landmark_count)
     kept = sorted(data.draw(st.sets(st.sampled_from(range(len(views))), min_size=1)))
-    world.keep_only(np.array(kept))
+    slam_map.keep_only(np.array(kept))
     labels = sorted({each for row in kept for each in views[row]})
-    assert world.positions[: world.landmark_count, 0].tolist() == labels
-    assert world.times_s[: world.keyframe_count].tolist() == kept
-    assert world.located.sum() == len(labels)
-    world.add_keyframe(9.0, np.eye(4), 0, np.array(later), np.zeros((len(later), 7)))
+    assert slam_map.positions[: slam_map.landmark_count, 0].tolist() == labels
+    assert slam_map.times_s[: slam_map.keyframe_count].tolist() == kept
+    assert slam_map.located.sum() == len(labels)
+    slam_map.add_keyframe(9.0, np.eye(4), 0, np.array(later), np.zeros((len(later), 7)))
     views = [[labels.index(each) for each in views[row]] for row in kept] + [later]
-    for landmark in range(world.landmark_count):
-        observers = world.observers[world.sightings(np.array([landmark]))[0]].tolist()
+    for landmark in range(slam_map.landmark_count):
+        observers = slam_map.observers[slam_map.sightings(np.array([landmark]))[0]].tolist()
         assert observers[::-1] == [row for row, view in enumerate(views) if landmark in view]

@@ -8,7 +8,7 @@ import pytest
 
 from slam_core.errors import MessageError
 from slam_core.protocol import payloads
-from slam_core.protocol.soundings import SOUNDINGS
+from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
 from slam_device.tracking.initialiser import Initialiser
 from testbed.render.built_in import locate
 from testbed.sequences import open_sequence
@@ -122,15 +122,19 @@ def test_keyframes_at_rest_are_culled_and_never_offered(data):
 
 def test_a_correction_of_an_unknown_keyframe_is_refused():
     device = Driver(sequence("demo"), edge=False).play(range(20)).device
-    before, one, soundings = device.trajectories().final[1], np.zeros(1), np.zeros((1, SOUNDINGS))
+    before, one, reference_depths = (
+        device.trajectories().final[1],
+        np.zeros(1),
+        np.zeros((1, REFERENCE_DEPTHS)),
+    )
     correction = payloads.MapCorrection(
         one + 999,
         one,
         one,
         np.eye(4)[None],
         np.zeros((1, 9)),
-        soundings,
-        soundings,
+        reference_depths,
+        reference_depths,
         np.zeros((0, 2)),
     )
     with pytest.raises(MessageError, match="never made"):

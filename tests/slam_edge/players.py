@@ -41,16 +41,16 @@ class Player:
         points = transform(invert(SCENE.poses[index]), SCENE.points[seen])
         pixels = self.lens.project(points) + self.random.normal(0, 0.3, (len(seen), 2))
         anchor = self.sent[-1] if self.sent else -1
-        sounded = SCENE.seen[anchor][:16]
+        reference_landmarks = SCENE.seen[anchor][:16]
         velocity = rotate(self.world[:3, :3], scenes.velocities(SCENE.times_s[[index]]))[0]
-        offsets = SCENE.points[sounded] - SCENE.poses[anchor, :3, 3]
+        offsets = SCENE.points[reference_landmarks] - SCENE.poses[anchor, :3, 3]
         fields = {
             "time_s": self.clock_s + SCENE.times_s[index],
-            "upright": self.rig.imu is not None,
+            "gravity_aligned": self.rig.imu is not None,
             "motion": np.append(velocity, np.zeros(6)) * (self.rig.imu is not None),
             "pixels": np.rint(pixels.clip(0) / payloads.pixel_step_px(self.rig.camera)),
             "descriptors": self.looks[seen],
-            "anchor_landmarks": self.reported.get(anchor, sounded)[:16],
+            "anchor_landmarks": self.reported.get(anchor, reference_landmarks)[:16],
             "anchor_distances": self.scale * np.linalg.norm(offsets, axis=1),
             "inverse_depths": SCENE.inverse_depths(index) if self.rig.measures_depth else None,
         }
@@ -76,9 +76,9 @@ class Player:
 
     def positions(self):
         """The cameras' as the edge has them, and the true ones."""
-        world = self.edge.world
-        rows = world.own_keyframes(self.edge.device)
-        return world.poses[rows, :3, 3], SCENE.poses[world.keyframe_ids[rows], :3, 3]
+        slam_map = self.edge.slam_map
+        rows = slam_map.own_keyframes(self.edge.device)
+        return slam_map.poses[rows, :3, 3], SCENE.poses[slam_map.keyframe_ids[rows], :3, 3]
 
 
 def joint_error_m(*players, with_scale=True):

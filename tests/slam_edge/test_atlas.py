@@ -41,9 +41,9 @@ def test_two_devices_end_in_the_world_that_knows_most(first, second, world):
     for each in (a, b):
         last = each.corrections[-1]
         assert sorted(last.keyframe_ids) == each.sent
-        assert set(last.upright) == {each.rig.imu is not None}
-        assert (set(last.map_ids) == {0}) == world.startswith(each.name)
-        assert np.isin(last.sounded_landmarks[0], each.ids[SCENE.seen[each.sent[0]]]).all()
+        assert set(last.gravity_aligned) == {each.rig.imu is not None}
+        assert (set(last.map_ids) == {0}) == slam_map.startswith(each.name)
+        assert np.isin(last.reference_landmarks[0], each.ids[SCENE.seen[each.sent[0]]]).all()
 
 
 def test_a_device_that_takes_no_new_numbers_keeps_that_of_its_map():
@@ -58,7 +58,7 @@ def test_a_device_that_takes_no_new_numbers_keeps_that_of_its_map():
 def test_a_map_is_shared_only_once_its_imu_has_started():
     atlas = Atlas(seed=0)
     a = Player(atlas, "a").play(range(6))
-    b = Player(atlas, "b", INERTIAL).play(range(3, 16), final=False, upright=False)
+    b = Player(atlas, "b", INERTIAL).play(range(3, 16), final=False, gravity_aligned=False)
     assert kinds(atlas) == []
     b.play(range(16, 19))  # far from a by now
     assert kinds(atlas) == ["merged"]
@@ -93,12 +93,13 @@ def test_a_merge_at_a_look_alike_is_undone_and_leaves_no_trace(other_came_first)
     a.optimise(), b.optimise()
     assert kinds(atlas) == ["merged", "undone"]
     assert a.statistics["shares_with"] == [] and b.statistics["merges_undone"] == 1
-    world = atlas.world
-    seen = world.seen_by(np.arange(world.keyframe_count))
+    slam_map = atlas.slam_map
+    seen = slam_map.seen_by(np.arange(slam_map.keyframe_count))
     assert (
-        world.owners[world.homes[world.observed[seen]]] == world.owners[world.observers[seen]]
+        slam_map.owners[slam_map.homes[slam_map.observed[seen]]]
+        == slam_map.owners[slam_map.observers[seen]]
     ).all()
-    assert len(seen) > 0.98 * world.observation_count
+    assert len(seen) > 0.98 * slam_map.observation_count
     assert max(joint_error_m(a), joint_error_m(b)) < 0.01
 
 
@@ -117,7 +118,7 @@ def test_the_devices_that_agree_stay_together_when_one_is_taken_out():
 def test_more_than_a_crowd_in_one_place_all_fit():
     atlas = Atlas(seed=0)
     players = [Player(atlas, f"d{n}").play(range(n, n + 9)) for n in range(CROWD + 3)]
-    assert len(atlas.world.separate_maps()) == 1
+    assert len(atlas.slam_map.separate_maps()) == 1
     assert joint_error_m(*players) < 0.015
 
 
@@ -128,8 +129,8 @@ def test_a_keyframe_may_report_landmarks_that_the_edge_gave():
     ids = b.edge.landmark_ids(rows)
     assert (ids >= 2**31).all()
     b.edge.add_keyframe(b.message(14, ids=ids))
-    newest = atlas.world.keyframe_count - 1
-    assert atlas.world.observed[atlas.world.slots(newest)].tolist() == rows.tolist()
+    newest = atlas.slam_map.keyframe_count - 1
+    assert atlas.slam_map.observed[atlas.slam_map.slots(newest)].tolist() == rows.tolist()
     assert b.edge.landmark_ids(rows).tolist() == ids.tolist()
 
 

@@ -58,7 +58,7 @@ def test_an_inertial_map_is_metric_whatever_the_order():
         [0, 1, 6, 3, 9, 12, 2, 16, 20, 14, 23, 7],
         poses=too_large,
         scale=1.15,
-        upright=True,
+        gravity_aligned=True,
     )
     assert error_m(edge, scene) < 0.02
 
@@ -116,17 +116,21 @@ def test_keyframes_that_share_nothing_keep_the_devices_poses():
     assert error_m(edge, scene) < 0.03
 
 
-@pytest.mark.parametrize("upright", [False, True])
-def test_keyframes_without_features_or_imu_samples_do_no_harm(upright):
+@pytest.mark.parametrize("gravity_aligned", [False, True])
+def test_keyframes_without_features_or_imu_samples_do_no_harm(gravity_aligned):
     scene, edge = scenes.make_scene(6, points=0), EdgeSlam(scenes.INERTIAL_RIG, seed=0)
-    send(edge, scene, range(6), upright=upright)
+    send(edge, scene, range(6), gravity_aligned=gravity_aligned)
     assert np.allclose(edge.trajectory()[1], scene.poses @ invert(scenes.MOUNTING), atol=1e-6)
 
 
 def test_a_refused_keyframe_changes_nothing():
     scene, edge = scenes.make_scene(2), EdgeSlam(scenes.RIG, seed=0)
     depths = {"inverse_depths": scene.inverse_depths(0)}
-    for changes in ({"upright": True}, depths, {"pixels": np.full((len(scene.seen[0]), 2), 65000)}):
+    for changes in (
+        {"gravity_aligned": True},
+        depths,
+        {"pixels": np.full((len(scene.seen[0]), 2), 65000)},
+    ):
         with pytest.raises(MessageError):
             edge.add_keyframe(scene.message(0, **changes))
     assert edge.keyframe_ids() == [] and edge.optimise(final=True) is None

@@ -46,7 +46,7 @@ def test_a_device_tracks_in_what_the_edge_gives_back_and_every_frame_gains_by_th
     assert statistics["landmarks"] < 2500
 
 
-def test_keyframes_forgotten_in_an_outage_reach_the_edge_in_the_upright_world():
+def test_keyframes_forgotten_in_an_outage_reach_the_edge_in_the_gravity_aligned_world():
     device, demo = play([(1, 100), (9, 0), (100, 100)], frames=260, sensor="mono-inertial")
     kept = [each for key, each in device.keyframes.items() if not device.slam.is_culled(key)]
     assert len(kept) > 3 * BOUND and all(each.corrected_s is not None for each in kept)

@@ -15,10 +15,12 @@ def encode_correction(correction: MapCorrection) -> bytes:
     out.counts([len(correction.keyframe_ids), len(correction.loops)])
     for ids in (correction.keyframe_ids, correction.map_ids, correction.loops.ravel()):
         out.signed(np.diff(ids, prepend=0))
-    out.flags(correction.upright > 0)
+    out.flags(correction.gravity_aligned > 0)
     out.raw(fields.pose_vectors(correction.poses), "<f4")
     fields.write_motions(out, correction.motions)
-    fields.write_soundings(out, correction.sounded_landmarks, correction.sounded_distances)
+    fields.write_reference_depths(
+        out, correction.reference_landmarks, correction.reference_distances
+    )
     return out.payload()
 
 
@@ -26,13 +28,19 @@ def decode_correction(payload: bytes) -> MapCorrection:
     bits = BitReader("correction", payload, _MOST_BYTES)
     count, loop_count = bits.counts(2).tolist()
     keyframe_ids, map_ids, loops = (_ids(bits, each) for each in (count, count, 2 * loop_count))
-    upright = bits.flags(count)
+    gravity_aligned = bits.flags(count)
     poses = fields.poses_of(bits.raw(6 * count, "<f4").reshape(-1, 6))
     motions = fields.read_motions(bits, count)
-    soundings = fields.read_soundings(bits, count)
+    reference_depths = fields.read_reference_depths(bits, count)
     bits.finish()
     return MapCorrection(
-        keyframe_ids, map_ids, upright, poses, motions, *soundings, loops.reshape(-1, 2)
+        keyframe_ids,
+        map_ids,
+        gravity_aligned,
+        poses,
+        motions,
+        *reference_depths,
+        loops.reshape(-1, 2),
     )
 
 

@@ -5,11 +5,11 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.geometry import exp_rotation, log_rotation, make_pose
 from slam_core.protocol.compact.bits import BitReader, BitWriter
-from slam_core.protocol.soundings import SOUNDINGS
+from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
 
 ID_LIMIT = 2**32
 _OCTAVES = 16  # distances run from 2^-16 to just under 2^16, as those of plain keyframes do
-_SOUNDING_STEPS = 512  # to a doubling
+_REFERENCE_DEPTH_STEPS = 512  # to a doubling
 
 
 def grades_of(distances: Array, steps: int) -> Array:
@@ -50,27 +50,27 @@ def read_motions(bits: BitReader, count: int) -> Array:
     return motions
 
 
-def write_soundings(out: BitWriter, landmarks: Array, distances: Array) -> None:
-    """Rows of soundings. Those without a distance are left out, and the rest go by id."""
+def write_reference_depths(out: BitWriter, landmarks: Array, distances: Array) -> None:
+    """Rows of reference depths. Those without a distance are left out, and the rest go by id."""
     order = np.lexsort((landmarks, distances <= 0), axis=1)
     ids = np.take_along_axis(landmarks.astype(np.int64), order, axis=1)
-    grades = grades_of(np.take_along_axis(distances, order, axis=1), _SOUNDING_STEPS)
+    grades = grades_of(np.take_along_axis(distances, order, axis=1), _REFERENCE_DEPTH_STEPS)
     used = grades > 0
-    out.counts(SOUNDINGS - used.sum(axis=1))
+    out.counts(REFERENCE_DEPTHS - used.sum(axis=1))
     for values in (ids, grades):
         out.signed(np.diff(values[used[:, 0], 0], prepend=0))
         out.signed(np.diff(values, axis=1)[used[:, 1:]])
 
 
-def read_soundings(bits: BitReader, count: int) -> tuple[Array, Array]:
-    used = np.arange(SOUNDINGS) < SOUNDINGS - bits.counts(count)[:, None]
+def read_reference_depths(bits: BitReader, count: int) -> tuple[Array, Array]:
+    used = np.arange(REFERENCE_DEPTHS) < REFERENCE_DEPTHS - bits.counts(count)[:, None]
     columns = []
     for _ in range(2):
-        steps = np.zeros((count, SOUNDINGS))  # floats cannot overflow
+        steps = np.zeros((count, REFERENCE_DEPTHS))  # floats cannot overflow
         steps[used[:, 0], 0] = np.cumsum(bits.signed(int(used[:, 0].sum())), dtype=float)
         steps[:, 1:][used[:, 1:]] = bits.signed(int(used[:, 1:].sum()))
         columns.append(np.cumsum(steps, axis=1) * used)
     ids, grades = columns
     bits.require(((ids >= 0) & (ids < ID_LIMIT)).all(), "a landmark's id is out of range")
-    grades = bounded_grades(grades, _SOUNDING_STEPS) * used
-    return ids.astype(np.int64), distances_of(grades, _SOUNDING_STEPS)
+    grades = bounded_grades(grades, _REFERENCE_DEPTH_STEPS) * used
+    return ids.astype(np.int64), distances_of(grades, _REFERENCE_DEPTH_STEPS)

@@ -14,7 +14,7 @@ from slam_core.protocol.compact.bits import BitReader, BitWriter
 from slam_core.protocol.compact.features import NO_FEATURES, FeatureCoder, Features
 from slam_core.protocol.layout import MAX_MAGNITUDE
 from slam_core.protocol.payloads import MAX_FEATURES, KeyframeMessage
-from slam_core.protocol.soundings import SOUNDINGS, pick_soundings
+from slam_core.protocol.reference_depths import REFERENCE_DEPTHS, pick_reference_depths
 from slam_core.sensors.rig import Rig
 
 REMEMBERED_KEYFRAMES = 32
@@ -35,7 +35,7 @@ class _Side:
 
 
 def _shared(features: Features, reference: Features) -> Array:
-    """The features that both keyframes locate. If they are enough, they serve as soundings."""
+    """The features that both keyframes locate. If enough, they serve as reference depths."""
     located = reference.landmarks[reference.grades > 0]
     return np.flatnonzero((features.grades > 0) & np.isin(features.landmarks, located))
 
@@ -57,7 +57,7 @@ class KeyframeEncoder(_Side):
         out, anchored = BitWriter(), message.anchor_id >= 0
         reference = self._recent.get(message.anchor_id, NO_FEATURES)
         out.counts([message.keyframe_id, message.map_id])
-        out.flags(np.array([message.upright, anchored, reference is not NO_FEATURES]))
+        out.flags(np.array([message.gravity_aligned, anchored, reference is not NO_FEATURES]))
         out.raw(message.time_s, "<f8")
         out.raw(fields.pose_vectors(message.pose), "<f4")
         fields.write_motions(out, message.motion[None])
@@ -68,9 +68,9 @@ class KeyframeEncoder(_Side):
             out.raw(step, "<f4")
         rounded = self._coder.rounded(message)
         order, features = self._coder.write(out, rounded, reference, fields.poses_of(step))
-        if anchored and len(_shared(features, reference)) < SOUNDINGS:
-            soundings = message.anchor_landmarks[None], message.anchor_distances[None]
-            fields.write_soundings(out, *soundings)
+        if anchored and len(_shared(features, reference)) < REFERENCE_DEPTHS:
+            reference_depths = message.anchor_landmarks[None], message.anchor_distances[None]
+            fields.write_reference_depths(out, *reference_depths)
         if self._measures_depth:
             depths = message.inverse_depths
             depths = np.zeros(len(order)) if depths is None else depths[order]
@@ -87,7 +87,7 @@ class KeyframeDecoder(_Side):
         """A refused keyframe changes nothing here."""
         bits = BitReader("keyframe", payload, _MOST_BYTES)
         keyframe_id, map_id = bits.counts(2).tolist()
-        upright, anchored, referring = bits.flags(3).tolist()
+        gravity_aligned, anchored, referring = bits.flags(3).tolist()
         time_s = float(bits.raw(1, "<f8")[0])
         pose = fields.poses_of(bits.raw(6, "<f4"))
         motion = fields.read_motions(bits, 1)[0]
@@ -100,11 +100,14 @@ class KeyframeDecoder(_Side):
         bits.require(not referring or anchor_id in self._recent, "it builds on an unknown keyframe")
         reference = self._recent[anchor_id] if referring else NO_FEATURES
         features = self._coder.read(bits, reference, step)
-        sounded, distances = np.zeros(SOUNDINGS, dtype=np.int64), np.zeros(SOUNDINGS)
-        if len(shared := _shared(features, reference)) >= SOUNDINGS:
-            sounded, distances = self._soundings(features.take(shared), step)
+        reference_landmarks, distances = (
+            np.zeros(REFERENCE_DEPTHS, dtype=np.int64),
+            np.zeros(REFERENCE_DEPTHS),
+        )
+        if len(shared := _shared(features, reference)) >= REFERENCE_DEPTHS:
+            reference_landmarks, distances = self._reference_depths(features.take(shared), step)
         elif anchored:
-            (sounded,), (distances,) = fields.read_soundings(bits, 1)
+            (reference_landmarks,), (distances,) = fields.read_reference_depths(bits, 1)
         depths = self._coder.read_depths(bits, features) if self._measures_depth else None
         described = bits.flags(len(features.landmarks))
         descriptors = bits.raw(DESCRIPTOR_BYTES * int(described.sum()), "u1")
@@ -115,18 +118,18 @@ class KeyframeDecoder(_Side):
             keyframe_id=keyframe_id,
             time_s=time_s,
             map_id=map_id,
-            upright=upright,
+            gravity_aligned=gravity_aligned,
             pose=pose,
             motion=motion,
             anchor_id=anchor_id,
             anchor_pose=pose @ step if anchored else np.eye(4),
-            anchor_landmarks=sounded,
+            anchor_landmarks=reference_landmarks,
             anchor_distances=distances,
             descriptors=descriptors.reshape(-1, DESCRIPTOR_BYTES),
             inverse_depths=None if depths is None else depths[order],
             **self._coder.plain_columns(features.take(order)),
         )
 
-    def _soundings(self, shared: Features, step: Array) -> tuple[Array, Array]:
+    def _reference_depths(self, shared: Features, step: Array) -> tuple[Array, Array]:
         points = transform(invert(step), self._coder.rays(shared) * shared.distances[:, None])
-        return pick_soundings(shared.landmarks, np.linalg.norm(points, axis=1))
+        return pick_reference_depths(shared.landmarks, np.linalg.norm(points, axis=1))

@@ -28,10 +28,13 @@ def measure_depths(rig: Rig, frame: Frame, tracks: Tracks, thorough: bool) -> Ar
     guessed = np.flatnonzero(tracks.located)
     if not thorough:
         guessed = guessed[:: len(guessed) // _MOST_PAIRS + 1]
-    inverse_depths[guessed] = pair.refine(tracks.pixels[guessed], tracks.nearness[guessed])
+    inverse_depths[guessed] = pair.refine(tracks.pixels[guessed], tracks.inverse_distances[guessed])
     if thorough:
         missing = np.flatnonzero(inverse_depths == 0)
-        nearness = pair.scan(tracks.pixels[missing])
-        missing, nearness = missing[np.isfinite(nearness)], nearness[np.isfinite(nearness)]
-        inverse_depths[missing] = pair.refine(tracks.pixels[missing], nearness)
+        inverse_distances = pair.scan(tracks.pixels[missing])
+        missing, inverse_distances = (
+            missing[np.isfinite(inverse_distances)],
+            inverse_distances[np.isfinite(inverse_distances)],
+        )
+        inverse_depths[missing] = pair.refine(tracks.pixels[missing], inverse_distances)
     return with_depths(rig, tracks.measurements, inverse_depths)

@@ -57,13 +57,15 @@ class Pair:
         lines = pixels[:, None] + _OFFSETS[:, None] * slopes[:, None, :, 0]
         scores = _correlations(_sample(cv2.pyrDown(self._image), lines, slopes[:, :, 1]), strips)
         best, shift, distinct = _peaks(scores)
-        nearness = self._nearness(rays, towards, angles[best + _SCAN_RADIUS] + step * shift)
-        return np.where(distinct, nearness, np.nan)
+        inverse_distances = self._inverse_distances(
+            rays, towards, angles[best + _SCAN_RADIUS] + step * shift
+        )
+        return np.where(distinct, inverse_distances, np.nan)
 
-    def refine(self, pixels: Array, nearness: Array) -> Array:
+    def refine(self, pixels: Array, inverse_distances: Array) -> Array:
         """Inverse depths from aligning each pixel's patch near a guess; zero where that fails."""
         rays, towards, normals = self._planes(pixels)
-        seen = unit(rays + nearness[:, None] * self._right_from_left[:3, 3])
+        seen = unit(rays + inverse_distances[:, None] * self._right_from_left[:3, 3])
         starts, slopes = _slopes(self._right, seen, towards, normals)
         warps = slopes @ _inverses(self._left_slopes(rays, towards, normals))
         templates = patches.cut_templates(self._image, pixels)
@@ -75,7 +77,7 @@ class Pair:
         good &= np.abs(aside) * self._right.fx < _MAX_OFF_PLANE_PX
         good &= (angles * self._right.fx > _MIN_DISPARITY_PX) & (angles < 2 * _MAX_ANGLE)
         cosines = rays @ self._right_from_left[:3, 2]
-        return np.where(good, self._nearness(rays, towards, angles) / cosines, 0.0)
+        return np.where(good, self._inverse_distances(rays, towards, angles) / cosines, 0.0)
 
     def _planes(self, pixels: Array) -> tuple[Array, Array, Array]:
         """In the right camera's frame: rays, the way that nearer points lie, and the normals."""
@@ -88,7 +90,7 @@ class Pair:
             1
         ]
 
-    def _nearness(self, rays: Array, towards: Array, angles: Array) -> Array:
+    def _inverse_distances(self, rays: Array, towards: Array, angles: Array) -> Array:
         centre, tangents = self._right_from_left[:3, 3], np.tan(angles)
         return tangents / np.maximum(towards @ centre - tangents * (rays @ centre), 1e-6)
 

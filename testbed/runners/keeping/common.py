@@ -70,11 +70,11 @@ class CommonMap:
         if len(self.atlas.events) > self._events_noted:
             with self.atlas.lock:
                 self._note_events(now_s)
-        self._meanwhile.keep_up(self.atlas.world.keyframe_count)
+        self._meanwhile.keep_up(self.atlas.slam_map.keyframe_count)
 
     def save_now(self) -> None:
         """Save before it is due, as when a device has finished. A failure is a warning."""
-        self._meanwhile.now(self.atlas.world.keyframe_count)
+        self._meanwhile.now(self.atlas.slam_map.keyframe_count)
 
     def _save(self) -> None:
         """Write the map, and every device's part of it. Raises RunError."""

@@ -76,7 +76,7 @@ class MapKeeper:
         self._now_s, slam = now_s, self.worker.map.slam
         self._scene.note_map(now_s, slam.map_view)
         if not self._is_common:
-            self._meanwhile.keep_up(slam.world.keyframe_count)
+            self._meanwhile.keep_up(slam.slam_map.keyframe_count)
 
     def finish(self) -> None:
         """Save for the last time, when the map's job is not at work. The worker notes a failure."""

@@ -35,7 +35,7 @@ def checked_map(path: Path) -> "dict[str, Array]":
 
 def atlas_of_map(path: Path, seed: int) -> "Atlas":
     """An atlas that holds the map, and never moves it."""
-    from slam_edge.storing.saved_map import atlas_from_map
+    from slam_edge.persistence.saved_map import atlas_from_map
 
     arrays = checked_map(path)
     in_metres = "maps_in_metres" not in arrays and _was_made_with_depths(path)
@@ -68,7 +68,7 @@ def unfit_for(path: str, name: str) -> str:
 
 def save_state(folder: Path, atlas: "Atlas", notes: dict[str, Any]) -> None:
     """Write all that an edge needs to carry on, with the keeper's own `notes`."""
-    from slam_edge.storing.state import state_arrays
+    from slam_edge.persistence.state import state_arrays
 
     own = {"state_format": _STATE_FORMAT, "state_notes": json.dumps(notes)}
     write_arrays(folder / STATE, state_arrays(atlas) | own)
@@ -88,7 +88,7 @@ def notes_of_state(folder: Path) -> dict[str, Any]:
 
 def atlas_of_state(folder: Path, seed: int) -> "Atlas":
     """The atlas as it was at the last save."""
-    from slam_edge.storing.state import atlas_from_state
+    from slam_edge.persistence.state import atlas_from_state
 
     try:
         return atlas_from_state(read_arrays(folder / STATE, _A_STATE), seed=seed)

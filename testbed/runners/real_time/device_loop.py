@@ -113,7 +113,7 @@ class RealTimeDevice:
                 device.receive(b"".join(frames), self._now_s())
             for message in device.send(self._now_s()):
                 assert self._socket is not None
-                # A full queue is one more way to lose a piece, which the stream then repeats.
+                # A full queue is one more way to lose a chunk, which the stream then repeats.
                 with contextlib.suppress(zmq.Again):
                     self._socket.send(message, zmq.NOBLOCK)
             was_over = self._tracking_is_over

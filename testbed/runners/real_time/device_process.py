@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import zmq
 
-from slam_device.offloading import carrying
+from slam_device.offloading import extrapolation
 from testbed.runners.assembly import make_device, make_estimator
 from testbed.runners.compiling import warm_up_all, warm_up_device
 from testbed.runners.feed import Feed, progress_of
@@ -101,7 +101,7 @@ def _warm_up(settings: DeviceSettings, announce: Callable[[str], None]) -> None:
     if settings.offload == "none":
         warm_up_all([settings], announce)
     elif settings.offload == "frames":
-        carrying.warm_up(settings.inertial)
+        extrapolation.warm_up(settings.inertial)
     else:
         warm_up_device(settings, announce)
 

@@ -39,7 +39,7 @@ class _Serving:
         self._keeper = EdgeKeeper(out, settings, SAVE_INTERVAL_S, in_a_run=supervised)
         self._saved_map = settings.map
         if (common := self._keeper.common) and common.is_resumed:
-            keyframes = common.atlas.world.keyframe_count
+            keyframes = common.atlas.slam_map.keyframe_count
             say(f"Carrying on from the {keyframes} keyframes of the common map in {out}")
 
     def make(self, *hello: Any) -> Worker:

@@ -166,7 +166,7 @@ def test_pose_graph_jacobians_match_finite_differences():
     assert np.allclose(pose_graph.linearise(nodes, edges)[1][0].reshape(7, 14), numeric, atol=1e-6)
 
 
-@pytest.mark.parametrize("freedoms", [pose_graph.SIMILARITY, pose_graph.UPRIGHT])
+@pytest.mark.parametrize("freedoms", [pose_graph.SIMILARITY, pose_graph.GRAVITY_ALIGNED])
 def test_a_pose_graph_undoes_drift_in_its_freedoms(freedoms):
     truth, edges = ring()
     drift = np.zeros((len(truth), 7))
@@ -175,10 +175,10 @@ def test_a_pose_graph_undoes_drift_in_its_freedoms(freedoms):
     assert np.allclose(nodes, truth, atol=1e-6)
 
 
-def test_an_upright_pose_graph_keeps_tilt_and_scale():
+def test_an_gravity_aligned_pose_graph_keeps_tilt_and_scale():
     truth, edges = ring()
     start = pose_graph.step_nodes(truth, np.random.default_rng(0).normal(0, 0.05, (len(truth), 7)))
-    nodes, _ = pose_graph.optimise_pose_graph(start, edges, pose_graph.UPRIGHT)
+    nodes, _ = pose_graph.optimise_pose_graph(start, edges, pose_graph.GRAVITY_ALIGNED)
     assert not np.allclose(nodes, start, atol=0.01)
     assert np.allclose(nodes[:, 2, :3], start[:, 2, :3])
     assert np.allclose(scale_of(nodes), scale_of(start))

@@ -1,4 +1,4 @@
-"""Fuzzes the decoders of compact records, advice and regions. Only `MessageError` may come out.
+"""Fuzzes the decoders of compact records, advice and submaps. Only `MessageError` may come out.
 
 python -m tests.slam_core.protocol.fuzz CORPUS -max_total_time=300
 

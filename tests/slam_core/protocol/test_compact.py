@@ -18,7 +18,7 @@ from slam_core.protocol.compact.keyframes import (
     KeyframeEncoder,
     can_encode,
 )
-from slam_core.protocol.soundings import SOUNDINGS, pick_soundings
+from slam_core.protocol.reference_depths import REFERENCE_DEPTHS, pick_reference_depths
 from tests.scenes import CAMERA, DEPTH_RIG, INERTIAL_RIG, RIG, STEREO_RIG, imu_samples, make_scene
 
 COUNT = REMEMBERED_KEYFRAMES + 4
@@ -31,15 +31,17 @@ def keyframe(index, anchor, rig=RIG, scale=1.0, seed=0):
     random, seen = np.random.default_rng([seed, index]), SCENE.seen[index]
     poses = move_poses(make_pose(scale * np.eye(3), np.array([100.0, 0, 0])), SCENE.poses)
     offsets = SCENE.points[SCENE.seen[anchor]] - SCENE.poses[anchor, :3, 3]
-    sounded = pick_soundings(SCENE.seen[anchor], scale * np.linalg.norm(offsets, axis=1))
+    reference_landmarks = pick_reference_depths(
+        SCENE.seen[anchor], scale * np.linalg.norm(offsets, axis=1)
+    )
     message = payloads.decode_keyframe(SCENE.message(index, poses, anchor, scale=scale))
     depths = SCENE.inverse_depths(index) * random.choice([1, 1, 1, 0, -1e-6], len(seen))
     return replace(
         message,
-        upright=rig.imu is not None,
+        gravity_aligned=rig.imu is not None,
         motion=random.normal(size=9) * (rig.imu is not None),
-        anchor_landmarks=sounded[0],
-        anchor_distances=sounded[1],
+        anchor_landmarks=reference_landmarks[0],
+        anchor_distances=reference_landmarks[1],
         shapes=random.integers(0, 256, len(seen)),
         distances=message.distances * (random.random(len(seen)) < 0.8),
         descriptors=message.descriptors[: random.integers(len(seen))],
@@ -50,7 +52,7 @@ def keyframe(index, anchor, rig=RIG, scale=1.0, seed=0):
 def assert_alike(sent, got):
     order = np.argsort(got.landmarks)
     assert got.landmarks[order].tolist() == sent.landmarks.tolist()
-    for name in ("keyframe_id", "time_s", "map_id", "upright", "anchor_id"):
+    for name in ("keyframe_id", "time_s", "map_id", "gravity_aligned", "anchor_id"):
         assert getattr(got, name) == getattr(sent, name)
     assert np.allclose(got.pose, sent.pose, atol=2e-5) and np.allclose(got.motion, sent.motion)
     steps = got.pixels[order].astype(int) - sent.pixels
@@ -85,7 +87,7 @@ def test_keyframes_arrive_alike_when_skipped_late_repeated_or_rescaled(rig, uplo
             offsets = SCENE.points[got.anchor_landmarks] - SCENE.poses[anchor, :3, 3]
             true = scale * np.linalg.norm(offsets, axis=1)
             errors = (got.anchor_distances / true - 1)[got.anchor_distances > 0]  # zeros fill up
-            assert len(errors) >= SOUNDINGS // 2
+            assert len(errors) >= REFERENCE_DEPTHS // 2
             assert abs(errors).max() < 0.01 and abs(np.median(errors)) < 0.003
 
 
@@ -141,15 +143,18 @@ def test_imu_samples_keep_their_times_and_their_integral(count, start_s, noise):
 
 def correction(count, seed=0):
     random = np.random.default_rng(seed)
-    sounded = random.integers(0, 2**32, (count, 1)) // 2 + random.integers(0, 500, (count, 16))
+    reference_landmarks = random.integers(0, 2**32, (count, 1)) // 2 + random.integers(
+        0, 500, (count, 16)
+    )
     return payloads.MapCorrection(
         random.permutation(count),
         random.choice([0, 2**16], count),
         random.random(count) < 0.5,
         SCENE.poses[:count],
         random.normal(size=(count, 9)) * (seed % 2),
-        sounded,
-        random.uniform(1, 9, (count, SOUNDINGS)) * (random.random((count, SOUNDINGS)) < seed / 4),
+        reference_landmarks,
+        random.uniform(1, 9, (count, REFERENCE_DEPTHS))
+        * (random.random((count, REFERENCE_DEPTHS)) < seed / 4),
         random.integers(0, 99, (seed, 2)),
     )
 
@@ -161,13 +166,13 @@ def test_a_correction_arrives_alike_in_under_half_the_bytes(count, seed):
     payload = corrections.encode_correction(sent)
     got = corrections.decode_correction(payload)
     assert len(payload) < len(payloads.encode_correction(sent)) / 2
-    for name in ("keyframe_ids", "map_ids", "upright", "loops"):
+    for name in ("keyframe_ids", "map_ids", "gravity_aligned", "loops"):
         assert np.array_equal(getattr(got, name), getattr(sent, name))
     assert np.allclose(got.poses, sent.poses, atol=1e-6) and np.allclose(got.motions, sent.motions)
     totals = [
         [np.log(distances[distances > 0]).sum(), ids[distances > 0].sum() % 1009]
         for each in (got, sent)
-        for ids, distances in zip(each.sounded_landmarks, each.sounded_distances, strict=True)
+        for ids, distances in zip(each.reference_landmarks, each.reference_distances, strict=True)
     ]
     assert np.allclose(totals[:count], totals[count:], atol=0.011)
 

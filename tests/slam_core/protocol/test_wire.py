@@ -14,7 +14,7 @@ counts = st.integers(0, 2**63 - 1)
 times = st.floats(allow_nan=False, allow_infinity=False)
 blobs, flags = st.binary(max_size=300), st.booleans()
 messages = st.one_of(
-    st.builds(wire.Piece, *[counts] * 4, blobs, blobs, flags, flags, counts, counts),
+    st.builds(wire.Chunk, *[counts] * 4, blobs, blobs, flags, flags, counts, counts),
     st.integers(0, 5).flatmap(
         lambda size: st.builds(
             wire.Acknowledgement,
@@ -97,8 +97,8 @@ def test_each_refusal_has_its_cause(data, cause):
 
 
 def test_version_1_keeps_its_bytes():
-    piece = wire.Piece(5, 6, 7, 8, b"ab", b"\0", True, False, 1, 2)
-    assert wire.encode(piece).hex() == "9c010005060708c4026162c40100c3c20102"
+    chunk = wire.Chunk(5, 6, 7, 8, b"ab", b"\0", True, False, 1, 2)
+    assert wire.encode(chunk).hex() == "9c010005060708c4026162c40100c3c20102"
     assert (
         wire.encode_record(wire.RecordKind.KEYFRAME, b"k", 12).hex() == "0301000000020000006b0000"
     )

@@ -11,8 +11,8 @@ from slam_core.geometry import (
     transform,
     unit,
 )
-from slam_device.mapping import inertial_start
-from slam_device.tracking import features, flow, nearness, patches
+from slam_device.mapping import imu_initialisation
+from slam_device.tracking import features, flow, inverse_distances, patches
 from slam_device.tracking.initialiser import Initialiser
 from slam_device.tracking.tracks import Tracks, stretched_under
 from tests import scenes
@@ -67,9 +67,9 @@ def test_parallax_gives_the_inverse_distance_as_far_as_the_old_value_allows():
     shift, old = np.array([0.3, 0.0, 0.1]), np.full(20, 0.5)
     views = unit(points + shift), unit(points), shift
     true = 1 / np.linalg.norm(points, axis=1)
-    assert nearness.from_parallax(old, 1e-12, *views) == pytest.approx(true)
-    assert nearness.from_parallax(old, 1e9, *views) == pytest.approx(old)
-    assert (nearness.from_parallax(old, 1e-12, *views[:2], -shift) == 0).all()
+    assert inverse_distances.from_parallax(old, 1e-12, *views) == pytest.approx(true)
+    assert inverse_distances.from_parallax(old, 1e9, *views) == pytest.approx(old)
+    assert (inverse_distances.from_parallax(old, 1e-12, *views[:2], -shift) == 0).all()
 
 
 def test_alignment_off_the_image_or_on_a_blank_one_scores_nothing(image):
@@ -145,7 +145,7 @@ def test_the_inertial_start_finds_scale_gravity_velocity_and_bias():
     poses = move_poses(
         make_pose(turn / 4, np.ones(3)), scenes.body_poses(times_s) @ scenes.MOUNTING
     )
-    start = inertial_start.estimate(
+    start = imu_initialisation.estimate(
         poses, times_s, scenes.imu_samples(5, bias), scenes.INERTIAL_RIG, 1e-3
     )
     assert start.metres_per_unit == pytest.approx(4, rel=0.005) and start.scale_uncertainty < 0.04
@@ -161,7 +161,7 @@ def test_the_inertial_start_waits_through_steady_motion():
     samples = np.column_stack(
         [np.arange(-0.1, 5.1, 0.005), np.tile([0, 0, 0, 0, 0, 9.81], (1040, 1))]
     )
-    start = inertial_start.estimate(
+    start = imu_initialisation.estimate(
         bodies @ scenes.MOUNTING, times_s, samples, scenes.INERTIAL_RIG, 1e-3
     )
     assert start is None or start.scale_uncertainty > 0.2

@@ -9,7 +9,7 @@ import pytest
 from slam_core.geometry import exp_rotation, invert, make_pose, rotation_angle, transform
 from slam_core.sensors.lens import pixel_errors
 from slam_device.tracking import flow
-from slam_device.tracking.posing import PoseFit
+from slam_device.tracking.pose_optimisation import PoseFit
 from slam_device.tracking.prediction import twist_of
 from slam_device.tracking.shutter import Shutter, SweptLens
 from slam_device.tracking.tracks import Tracks, TrackSource
@@ -56,7 +56,7 @@ def test_a_swept_lens_measures_and_projects_as_the_rows_saw_it():
     lens = SweptLens(LENS, 0.03 * twist_of(invert(shaken(-1e-3)) @ shaken(1e-3)) / 2e-3)
     points = transform(invert(pose), tracks.positions)
     assert pixel_errors(points, tracks.measurements).max() > 5
-    assert pixel_errors(points, lens.measure(tracks.pixels, tracks.nearness)).max() < 0.3
+    assert pixel_errors(points, lens.measure(tracks.pixels, tracks.inverse_distances)).max() < 0.3
     assert np.abs(lens.project(points)[0] - tracks.pixels).max() < 0.3
 
 

@@ -8,28 +8,28 @@ from testbed.runners.assembly import make_estimator
 from testbed.traces.store import resolve_trace
 from tests.fake_slam import estimate_errors, simulate, steps
 
-PIECE_BITS = 12_000
+CHUNK_BITS = 12_000
 
 
 def burst(arrivals_s, number=0, sent_s=0.0):
-    total_bits = PIECE_BITS * len(arrivals_s)
+    total_bits = CHUNK_BITS * len(arrivals_s)
     return [
         Delivery(
-            number, PIECE_BITS, PIECE_BITS * (index + 1), total_bits, sent_s, sent_s + arrived_s
+            number, CHUNK_BITS, CHUNK_BITS * (index + 1), total_bits, sent_s, sent_s + arrived_s
         )
         for index, arrived_s in enumerate(arrivals_s)
     ]
 
 
 def even(rate_bps, count=16):
-    return [index * PIECE_BITS / rate_bps for index in range(count)]
+    return [index * CHUNK_BITS / rate_bps for index in range(count)]
 
 
 def test_the_head_that_a_token_bucket_lets_through_is_not_timed():
     assert arrival_rate_bps(burst([0.0] * 4 + even(6e6, 12))) == pytest.approx(6e6)
 
 
-def test_pieces_read_late_do_not_move_the_rate():
+def test_chunks_read_late_do_not_move_the_rate():
     arrivals_s = even(6e6)
     arrivals_s[9] = arrivals_s[10] = arrivals_s[11]
     arrivals_s[-1] += 0.02
@@ -43,15 +43,15 @@ def test_only_the_rate_after_an_outage_counts():
 
 
 def test_a_burst_too_quick_to_time_gives_a_finite_rate():
-    assert arrival_rate_bps(burst([0.0] * 16)) == pytest.approx(16 * PIECE_BITS / 0.002)
+    assert arrival_rate_bps(burst([0.0] * 16)) == pytest.approx(16 * CHUNK_BITS / 0.002)
 
 
-def test_pieces_released_together_after_a_loss_are_no_fast_link():
+def test_chunks_released_together_after_a_loss_are_no_fast_link():
     estimator = BurstEstimator(1)
     estimator.observe(burst(even(1e6)))
     for number in (1, 2, 3):
         estimator.observe(burst([0.76 - number / 4] * 16, number, sent_s=number / 4))
-    assert estimator.estimate_bps(1, 0.25, 0) == pytest.approx(2 * 48 * PIECE_BITS / 0.51)
+    assert estimator.estimate_bps(1, 0.25, 0) == pytest.approx(2 * 48 * CHUNK_BITS / 0.51)
 
 
 def test_burst_takes_the_last_rate_and_harmonic_the_mean_of_five():

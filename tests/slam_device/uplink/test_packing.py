@@ -19,7 +19,7 @@ def kept(distances, views):
         keyframe_id=0,
         time_s=0.0,
         map_id=0,
-        upright=False,
+        gravity_aligned=False,
         pose=np.eye(4),
         motion=np.zeros(9),
         anchor_id=-1,

@@ -281,10 +281,10 @@ def test_an_impossible_estimate_is_an_error(rate_bps):
 
 def test_a_device_refuses_and_counts_bad_messages():
     device = fake_device(OracleEstimator(lambda start_s, end_s: 1e6))
-    own_piece = device.send(0.0)[0]
+    own_chunk = device.send(0.0)[0]
     too_far = wire.Acknowledgement(1, 10**9, [0], [0.0], 0.0, 0, 0)
     unsent = wire.Acknowledgement(1, 0, [999], [0.0], 0.0, 0, 0)
-    for message in (b"\xc1", own_piece, wire.encode(too_far), wire.encode(unsent), b"\x91\x02"):
+    for message in (b"\xc1", own_chunk, wire.encode(too_far), wire.encode(unsent), b"\x91\x02"):
         device.receive(message, 0.1)
     assert device.refused_messages == {"malformed": 4, "wrong_version": 1}
     assert device.uplink.epoch == 0

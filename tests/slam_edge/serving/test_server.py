@@ -21,9 +21,9 @@ class Sender:
         self.server, self.session, self.offset = server, session, 0
 
     def send(self, data=b"", now_s=0.0, **changes):
-        piece = wire.Piece(self.session, 0, 0, self.offset, data, b"", True, False, 0, 0)
+        chunk = wire.Chunk(self.session, 0, 0, self.offset, data, b"", True, False, 0, 0)
         self.offset += len(data)
-        self.server.receive(b"peer", wire.encode(piece._replace(**changes)), now_s)
+        self.server.receive(b"peer", wire.encode(chunk._replace(**changes)), now_s)
         return [wire.decode(message, 2**20) for _, message in self.server.send(now_s)]
 
 
@@ -32,7 +32,7 @@ def server():
     return EdgeServer(1, fake_worker)
 
 
-def test_pieces_are_acknowledged_though_the_worker_never_gets_to_work(server):
+def test_chunks_are_acknowledged_though_the_worker_never_gets_to_work(server):
     sender = Sender(server)
     for record in (HELLO, keyframe(0), keyframe(1)):
         (answer,) = sender.send(record)
@@ -72,8 +72,8 @@ def test_a_stream_that_breaks_the_rules_is_refused_with_the_reason(server, strea
 
 
 small = st.integers(0, 3)
-pieces = st.builds(
-    wire.Piece,
+chunks = st.builds(
+    wire.Chunk,
     *[small] * 3,
     st.sampled_from([0, 1, len(HELLO), 2**62]),
     st.sampled_from([HELLO, HELLO[:5], keyframe(1)]) | st.binary(max_size=30),
@@ -83,13 +83,13 @@ pieces = st.builds(
 )
 
 
-@given(st.lists(pieces, max_size=12))
-def test_no_series_of_pieces_harms_another_device(series):
+@given(st.lists(chunks, max_size=12))
+def test_no_series_of_chunks_harms_another_device(series):
     server = EdgeServer(1, fake_worker)
     sender = Sender(server, session=99)
     sender.send(HELLO)
-    for piece in series:
-        server.receive(b"other", wire.encode(piece), 0.0)
+    for chunk in series:
+        server.receive(b"other", wire.encode(chunk), 0.0)
         for worker in server.workers:
             worker.work(0.0)
         server.send(1.0)
@@ -131,8 +131,8 @@ def test_a_notice_goes_only_to_a_device_that_declared_it_and_is_repeated(server,
     sender = Sender(server)
     hello = wire.encode_hello("phone", b"rig", abilities)
     sender.send(wire.encode_record(wire.RecordKind.HELLO, hello))
-    server.workers[0].notify(wire.Topic.REGION, b"landmarks")
-    expected = [wire.Notice(1, 0, wire.Topic.REGION, b"landmarks")] * len(abilities)
+    server.workers[0].notify(wire.Topic.SUBMAP, b"landmarks")
+    expected = [wire.Notice(1, 0, wire.Topic.SUBMAP, b"landmarks")] * len(abilities)
     for repeat_request in (0, 1):
         answers = sender.send(repeat_request=repeat_request)
         assert [each for each in answers if isinstance(each, wire.Notice)] == expected

@@ -87,10 +87,10 @@ def test_a_map_that_was_saved_again_in_other_types_loads(tmp_path):
     np.savez_compressed(path := tmp_path / "map.npz", **arrays)
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("notes.txt", "the lobby")
-    world, expected = (atlas_of_map(each, seed=0).world for each in (path, RELEASED))
-    assert world.keyframe_count == 3
-    np.testing.assert_allclose(world.poses[:3], expected.poses[:3], atol=1e-6)
-    assert np.array_equal(world.descriptors[:1369], expected.descriptors[:1369])
+    slam_map, expected = (atlas_of_map(each, seed=0).slam_map for each in (path, RELEASED))
+    assert slam_map.keyframe_count == 3
+    np.testing.assert_allclose(slam_map.poses[:3], expected.poses[:3], atol=1e-6)
+    assert np.array_equal(slam_map.descriptors[:1369], expected.descriptors[:1369])
 
 
 @pytest.mark.parametrize(("sensor", "in_metres"), [("rgbd", True), ("mono", False), (None, False)])

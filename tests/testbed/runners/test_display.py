@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from slam_core.geometry import make_pose
-from slam_device.offloading.carrying import Fix
+from slam_device.offloading.extrapolation import Fix
 from testbed.results.frames import FrameRecord
 from testbed.runners.display import Display
 

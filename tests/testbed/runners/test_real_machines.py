@@ -19,7 +19,7 @@ from testbed.scoring.trajectory import read_tum
 from tests import processes
 from tests.processes import adaptslam, read_rows, wait_until
 
-HEARTBEAT = wire.encode(wire.Piece(1, 0, 0, 0, b"", b"", True, False, 0, 0))
+HEARTBEAT = wire.encode(wire.Chunk(1, 0, 0, 0, b"", b"", True, False, 0, 0))
 # The command, saving so often that the demo outlasts an edge's save and the next edge's start.
 SAVING_OFTEN = """
 import runpy

@@ -1,0 +1,77 @@
+"""How a device asks for the parts of the map that it lacks, and how the edge gives them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.errors import MessageError
+from slam_core.map import DESCRIPTOR_BYTES
+from slam_core.protocol.layout import Layout, pack, unpack
+
+MAX_LANDMARKS = 10_000  # a submap has up to 2,000
+MAX_DESCRIPTORS = 2_000  # a lost device sends 250
+
+
+class Request(NamedTuple):
+    """Device to edge: which keyframes it still holds and, if it is lost, what it sees."""
+
+    runs: Array  # (n, 2) first and last ids, rising; it has forgotten all others up to the last
+    descriptors: Array
+
+    def lacks(self, keyframe_ids: Array) -> Array:
+        """Which of the device's keyframes it has forgotten."""
+        following = np.searchsorted(self.runs[:, 1], keyframe_ids)
+        return keyframe_ids < np.append(self.runs[:, 0], 0)[following]
+
+
+class Submap(NamedTuple):
+    """Edge to device: landmarks to track in, which take the place of the last submap's.
+
+    The points are in the camera frame of one of the device's keyframes, so they stay right however
+    the device moves that. Only the landmarks that the last submap did not have bring descriptors.
+    """
+
+    anchor_id: int
+    gravity_aligned: bool  # the map, as the edge knew it
+    is_answer: bool  # to a lost device
+    names: Array  # the ids under which the device is to report these landmarks
+    points: Array
+    descriptors: Array  # of the first so many
+
+
+_REQUEST: Layout = {"runs": ("<u4", ("n", 2)), "descriptors": ("u1", ("m", DESCRIPTOR_BYTES))}
+_SUBMAP: Layout = {
+    "anchor_id": ("<u4", ()),
+    "gravity_aligned": ("u1", ()),
+    "is_answer": ("u1", ()),
+    "names": ("<u4", ("n",)),
+    "points": ("<f4", ("n", 3)),
+    "descriptors": ("u1", ("m", DESCRIPTOR_BYTES)),
+}
+
+
+def encode_request(request: Request) -> bytes:
+    return pack(_REQUEST, request._asdict())
+
+
+def decode_request(payload: bytes) -> Request:
+    request = Request(**unpack("request for a region", _REQUEST, payload))
+    if (np.diff(request.runs.ravel()) < 0).any():
+        raise MessageError("request for a region: its keyframes do not rise")
+    if len(request.descriptors) > MAX_DESCRIPTORS:
+        raise MessageError(f"request for a region: over {MAX_DESCRIPTORS} descriptors")
+    return request
+
+
+def encode_submap(submap: Submap) -> bytes:
+    return pack(_SUBMAP, submap._asdict())
+
+
+def decode_submap(payload: bytes) -> Submap:
+    anchor_id, *flags, names, points, descriptors = unpack("region", _SUBMAP, payload).values()
+    if not len(descriptors) <= len(names) <= MAX_LANDMARKS:
+        raise MessageError(f"region: over {MAX_LANDMARKS} landmarks, or fewer than descriptors")
+    if len(np.unique(names)) < len(names):
+        raise MessageError("region: it holds a landmark twice")
+    return Submap(int(anchor_id), bool(flags[0]), bool(flags[1]), names, points, descriptors)

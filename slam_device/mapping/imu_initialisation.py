@@ -1,0 +1,174 @@
+"""Finds scale, gravity, velocities and biases of a visual map, once it has moved enough.
+
+Until then the map is used and grown as it is; nothing is thrown away.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.geometry import (
+    exp_rotation,
+    invert,
+    log_rotation,
+    make_pose,
+    rotate,
+    transposed,
+    unit,
+)
+from slam_core.optimise.factors import whole_map_factors
+from slam_core.optimise.map_bundle import Adjustment
+from slam_core.sensors.imu import Preintegrated, preintegrate
+from slam_core.sensors.rig import GRAVITY_MPS2, Rig
+from slam_device.mapping.local_mapper import LocalMapper
+
+_MIN_DURATION_S = 1.5
+_MIN_KEYFRAMES = 6
+_MAX_KEYFRAMES = 30
+_MIN_STEP_S = 0.19  # over shorter steps the image noise hides the acceleration
+_MAX_STEP_S = 2.0
+_MAX_SCALE_UNCERTAINTY = 0.04
+_MAX_GRAVITY_ERROR = 0.1  # as a share, before its length is imposed
+_ACCEL_BIAS_SIGMA = 0.1
+_ACCEL_NOISE = 0.02  # m/s per root second: generous, as the rotations are visual ones
+_POSITION_NOISE = 0.001  # of a keyframe, as a share of the scene's distance
+_MEASURED_SCALE_SIGMA = 0.005
+_ADJUSTED_KEYFRAMES = 60
+
+
+@dataclass(frozen=True)
+class ImuInitialisation:
+    metres_per_unit: float
+    gravity: Array  # its direction in the visual map
+    velocities: Array  # in metres a second, along the visual map's axes
+    bias: Array
+    scale_uncertainty: float
+
+
+def try_to_initialise_imu(mapper: LocalMapper) -> bool:
+    """Turn the current map gravity-aligned and into metres, if its motion allows it."""
+    slam_map, pose_table = mapper.slam_map, mapper.pose_table
+    map_id = int(slam_map.map_ids[mapper.newest])
+    every = slam_map.keyframes_of(map_id)
+    used = every[_spaced(slam_map.times_s[every])]
+    times_s = slam_map.times_s[used]
+    if len(used) < _MIN_KEYFRAMES or times_s[-1] - times_s[0] < _MIN_DURATION_S:
+        return False
+    noise = _POSITION_NOISE * slam_map.scene_distance(mapper.newest)
+    start = estimate(slam_map.poses[used], times_s, mapper.imu.samples, mapper.rig, noise)
+    if start is None or start.scale_uncertainty > _MAX_SCALE_UNCERTAINTY:
+        return False
+    axis = np.cross(start.gravity, (0.0, 0.0, -1.0))
+    angle = np.arctan2(np.linalg.norm(axis), -start.gravity[2])
+    gravity_aligned = exp_rotation(
+        angle * (unit(axis) if axis.any() else np.array([1.0, 0.0, 0.0]))
+    )
+    scale = 1.0 if mapper.rig.measures_depth else start.metres_per_unit
+    change = make_pose(scale * gravity_aligned, np.zeros(3))
+    ever = pose_table.keyframes_of(map_id)
+    mapper.move(ever, change)
+    pose_table.align_with_gravity(ever, start.bias)
+    for axis_index, speeds in enumerate(rotate(gravity_aligned, start.velocities).T):
+        slam_map.motions[every, axis_index] = np.interp(slam_map.times_s[every], times_s, speeds)
+    slam_map.motions[every, 3:] = start.bias
+    slam_map.gravity_aligned_maps.add(map_id)
+    if len(every) <= _ADJUSTED_KEYFRAMES:  # a larger map is left to the edge
+        adjustment = Adjustment(slam_map, every, every[:0], inertial=True)
+        factors = whole_map_factors(
+            adjustment.bundle, adjustment.times_s, mapper.imu.samples, mapper.rig
+        )
+        distance = slam_map.scene_distance(mapper.newest)
+        with mapper.moving(every):
+            adjustment.run(8, factors)
+            if not mapper.rig.measures_depth:
+                growth = slam_map.scene_distance(mapper.newest) / distance
+                pose_table.scale_changes[slam_map.keyframe_ids[every]] *= growth
+    pose_table.copy_from(slam_map)
+    return True
+
+
+def _spaced(times_s: Array) -> list[int]:
+    """The newest keyframes, a useful step apart, back to the first long pause."""
+    kept = [len(times_s) - 1]
+    for index in range(len(times_s) - 2, -1, -1):
+        step_s = times_s[kept[-1]] - times_s[index]
+        if step_s > _MAX_STEP_S or len(kept) == _MAX_KEYFRAMES:
+            break
+        if step_s >= _MIN_STEP_S:
+            kept.append(index)
+    return kept[::-1]
+
+
+def estimate(
+    poses: Array, times_s: Array, samples: Array, rig: Rig, position_noise: float
+) -> ImuInitialisation | None:
+    """The inertial state of cameras, at any scale; None if the IMU contradicts them."""
+    assert rig.imu is not None
+    camera_from_body = invert(rig.body_from_camera)
+    rotations = poses[:, :3, :3] @ camera_from_body[:3, :3]
+    bias, turned = np.zeros(6), transposed(rotations[:-1]) @ rotations[1:]
+    for _ in range(3):
+        biases = np.tile(bias, (len(turned), 1))
+        motion = preintegrate(samples, times_s[:-1], times_s[1:], biases, rig.imu)
+        if not motion.covered.all():
+            return None
+        misses = log_rotation(transposed(motion.rotations) @ turned).ravel()
+        bias[:3] += np.linalg.lstsq(motion.by_bias[:, 3:6, :3].reshape(-1, 3), misses)[0]
+    levers = rotate(poses[:, :3, :3], camera_from_body[:3, 3])
+    design, target = _equations(motion, rotations, poses[:, :3, 3], levers)
+    if rig.measures_depth:  # one more row says that the unit is a metre
+        design, target = np.vstack([design, np.eye(design.shape[1])[0]]), np.append(target, 1.0)
+    # The unknowns are in the map's units, so that the noisy positions stay on the right-hand side.
+    steps = len(turned)
+    units_per_metre, basis = 0.0, np.eye(design.shape[1])
+    for attempt in range(5):
+        # The first pass knows no scale; it weighs as if the scene were a few metres away.
+        scale = units_per_metre or position_noise / _POSITION_NOISE / 3
+        sigmas = np.concatenate([
+            np.full(3 * steps, position_noise),
+            np.repeat(scale * _ACCEL_NOISE * np.sqrt(motion.durations_s), 3),
+            np.full(3, scale * _ACCEL_BIAS_SIGMA),
+            [_MEASURED_SCALE_SIGMA] * rig.measures_depth,
+        ])  # fmt: skip
+        weighted = design @ basis / sigmas[:, None]
+        covariance = np.linalg.pinv(weighted.T @ weighted, hermitian=True, rcond=1e-14)
+        solution = basis @ covariance @ weighted.T @ (target / sigmas)
+        units_per_metre, gravity = float(solution[0]), solution[1:4]
+        if units_per_metre <= 0:
+            return None
+        length = np.linalg.norm(gravity) / units_per_metre / GRAVITY_MPS2
+        if attempt == 1 and abs(length - 1) > _MAX_GRAVITY_ERROR:
+            return None
+        if attempt >= 1:  # from now on gravity has its known length and can only tilt
+            basis = np.delete(np.eye(design.shape[1]), 3, axis=1)
+            basis[1:4, 0] = GRAVITY_MPS2 * unit(gravity)
+            basis[1:4, 1:3] = np.linalg.svd(gravity[None])[2][1:].T
+    misfit = np.square((design @ solution - target) / sigmas).sum() / (len(target) - len(solution))
+    uncertainty = np.sqrt(covariance[0, 0] * max(misfit, 1.0)) / units_per_metre
+    bias[3:] = solution[4:7] / units_per_metre
+    velocities = solution[7:].reshape(-1, 3) / units_per_metre
+    return ImuInitialisation(
+        1 / units_per_metre, unit(gravity), velocities, bias, float(uncertainty)
+    )
+
+
+def _equations(
+    motion: Preintegrated, rotations: Array, centres: Array, levers: Array
+) -> tuple[Array, Array]:
+    """Rows for each step's position, each step's velocity, and the accelerometer's bias.
+
+    The columns are units a metre, gravity, that bias, and each camera's velocity.
+    """
+    steps, eye = len(motion.durations_s), np.eye(3)
+    moved, sped = np.zeros((2, steps, 3, 7 + 3 * len(centres)))
+    for i, step_s in enumerate(motion.durations_s):
+        rotation, here = rotations[i], slice(7 + 3 * i, 10 + 3 * i)
+        moved[i, :, 0] = rotation @ motion.positions[i] - (levers[i + 1] - levers[i])
+        moved[i, :, 1:4], moved[i, :, here] = 0.5 * step_s**2 * eye, step_s * eye
+        moved[i, :, 4:7] = rotation @ motion.by_bias[i, :3, 3:]
+        sped[i, :, 0], sped[i, :, 1:4] = rotation @ motion.velocities[i], step_s * eye
+        sped[i, :, 4:7] = rotation @ motion.by_bias[i, 6:, 3:]
+        sped[i, :, here], sped[i, :, here.stop : here.stop + 3] = eye, -eye
+    design = np.vstack([*moved, *sped, np.eye(moved.shape[2])[4:7]])
+    return design, np.concatenate([np.diff(centres, axis=0).ravel(), np.zeros(3 * steps + 3)])

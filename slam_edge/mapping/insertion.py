@@ -1,0 +1,186 @@
+"""Takes a device's keyframes into the map, whichever arrive and in whatever order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.errors import MessageError
+from slam_core.geometry import move_poses, rotate, scale_of, similarity_between, transform
+from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
+from slam_core.protocol.reference_depths import relative_scale
+from slam_core.ransac import locate_camera
+from slam_core.sensors.depth import with_depths
+from slam_core.sensors.lens import pixel_errors, rays_of
+from slam_edge.mapping import naming
+from slam_edge.mapping.devices import Device
+from slam_edge.mapping.global_map import GlobalMap, map_id_of
+
+_STALE_PX = 3.0  # a young landmark this far off takes the device's newer depth
+_YOUNG_SIGHTINGS = 3
+_MIN_KNOWN = 15  # landmarks that place a keyframe whose anchor is missing
+
+
+class _Footing(NamedTuple):
+    """One camera as the device has it and as we do, and a keyframe of ours in that map."""
+
+    theirs: Array
+    ours: Array
+    scale: float  # how much larger the device's map is there
+    beside: int
+
+
+def receive(slam_map: GlobalMap, device: Device, message: KeyframeMessage) -> int:
+    """Place a keyframe beside its anchor; return its row."""
+    measurements = _measurements(device, message)
+    usable = np.isfinite(measurements[:, 0])
+    if len(usable) and usable.mean() < 0.5:
+        raise MessageError("keyframe: its features lie outside the calibrated image")
+    footing = _by_anchor(slam_map, device, message)
+    footing = footing or _by_landmarks(slam_map, device, message, measurements)
+    change, map_id, name = _placement(slam_map, device, message, footing)
+    origins = _origins(slam_map, device, message.landmarks, map_id)
+    landmarks = slam_map.survivors(origins)
+    # After a fusion, two of the device's landmarks can be one of ours.
+    kept = np.flatnonzero(usable)[np.sort(np.unique(landmarks[usable], return_index=True)[1])]
+    landmarks, measurements = landmarks[kept], measurements[kept]
+    pose = move_poses(change, message.pose)
+    row = slam_map.add_keyframe(message.time_s, pose, map_id, landmarks, measurements)
+    seen = slam_map.register(row, device, message.keyframe_id, name)
+    slam_map.motions[row] = message.motion
+    slam_map.motions[row, :3] = rotate(change[:3, :3], message.motion[:3])
+    described = kept < len(message.descriptors)
+    slam_map.origins[seen], slam_map.described[seen] = origins[kept], described
+    slam_map.descriptors[seen[described]] = message.descriptors[kept[described]]
+    _inherit_descriptors(slam_map, seen[~described])
+    _locate(slam_map, row, seen, measurements, message.distances[kept] * scale_of(change))
+    return row
+
+
+def _measurements(device: Device, message: KeyframeMessage) -> Array:
+    if message.gravity_aligned and device.rig.imu is None:
+        raise MessageError("keyframe: it is inertial, but the device named no IMU")
+    pixels = message.pixels * pixel_step_px(device.rig.camera)
+    measurements = device.lens.measure(pixels, message.shapes)
+    if message.inverse_depths is None:
+        return measurements
+    if not device.rig.measures_depth:
+        raise MessageError("keyframe: it has depths, but the device named no such sensor")
+    return with_depths(device.rig, measurements, message.inverse_depths)
+
+
+def _by_anchor(slam_map: GlobalMap, device: Device, message: KeyframeMessage) -> _Footing | None:
+    anchor = device.rows.get(message.anchor_id)
+    if anchor is None:
+        return None
+    scale = 1.0
+    if not device.rig.measures_depth:
+        reference_landmarks = naming.rows_of(slam_map, device, message.anchor_landmarks)
+        scale = relative_scale(slam_map, anchor, reference_landmarks, message.anchor_distances)
+    return _Footing(message.anchor_pose, slam_map.poses[anchor], scale, anchor)
+
+
+def _by_landmarks(
+    slam_map: GlobalMap, device: Device, message: KeyframeMessage, measurements: Array
+) -> _Footing | None:
+    """After a restart the anchor may be lost, and the two worlds may have moved apart."""
+    origins = naming.reported_rows(device, message.landmarks)
+    landmarks = slam_map.survivors(origins)
+    known = np.flatnonzero((origins >= 0) & np.isfinite(measurements[:, 0]))
+    known = known[slam_map.located[landmarks[known]] & (message.distances[known] > 0)]
+    points = slam_map.positions[landmarks[known]]
+    pose, inliers = locate_camera(points, measurements[known], device.lens.focal_px, 0)
+    if inliers.sum() < _MIN_KNOWN:
+        return None
+    known, ours = known[inliers], np.linalg.norm(points[inliers] - pose[:3, 3], axis=1)
+    scale = 1.0 if device.rig.measures_depth else np.median(message.distances[known] / ours)
+    return _Footing(message.pose, pose, float(scale), int(slam_map.homes[origins[known[0]]]))
+
+
+def _placement(
+    slam_map: GlobalMap, device: Device, message: KeyframeMessage, footing: _Footing | None
+) -> tuple[Array, int, int]:
+    """Our world from the device's near this keyframe, the map that it joins, and its name."""
+    if footing is None:
+        return np.eye(4), _map_named(slam_map, device, message), message.map_id
+    theirs, ours, scale, beside = footing
+    map_id, name = int(slam_map.map_ids[beside]), int(slam_map.names[beside])
+    if message.gravity_aligned and map_id not in slam_map.gravity_aligned_maps:
+        _align_with_gravity(
+            slam_map, map_id, similarity_between(ours, theirs, scale), message.motion[3:]
+        )
+        return np.eye(4), map_id, name
+    return similarity_between(theirs, ours, 1 / scale), map_id, name
+
+
+def _map_named(slam_map: GlobalMap, device: Device, message: KeyframeMessage) -> int:
+    """The map that the device means, or a new one."""
+    rows = slam_map.own_keyframes(device)
+    for map_id in slam_map.map_ids[rows[slam_map.names[rows] == message.map_id]][:1].tolist():
+        if not message.gravity_aligned or map_id in slam_map.gravity_aligned_maps:
+            return int(map_id)
+    map_id = map_id_of(device, message.map_id)
+    while map_id in slam_map.map_ids[: slam_map.keyframe_count]:
+        map_id = map_id_of(device, device.new_name())
+    if message.gravity_aligned:
+        slam_map.gravity_aligned_maps.add(map_id)
+    if device.rig.measures_depth:
+        slam_map.metric_maps.add(map_id)
+    return map_id
+
+
+def _align_with_gravity(slam_map: GlobalMap, map_id: int, change: Array, bias: Array) -> None:
+    """The map is one device's alone: one that has an IMU shares none before this."""
+    rows = slam_map.keyframes_of(map_id)
+    slam_map.move(rows, change)
+    slam_map.motions[rows, 3:] = bias
+    times_s = slam_map.times_s[rows] - slam_map.times_s[rows[0]]
+    if len(rows) > 1 and np.diff(times_s).min() > 0:
+        slam_map.motions[rows, :3] = np.gradient(slam_map.poses[rows, :3, 3], times_s, axis=0)
+    slam_map.gravity_aligned_maps.add(map_id)
+    if len(slam_map.devices) > 1:
+        slam_map.founder(map_id).again += rows.tolist()
+
+
+def _origins(slam_map: GlobalMap, device: Device, ids: Array, map_id: int) -> Array:
+    """The device's own row for each id. One that it was given starts as fused with that landmark.
+
+    No landmark is in two maps, whatever the device believes.
+    """
+
+    def in_this_map(rows: Array) -> Array:
+        inside = rows >= 0
+        inside[inside] = slam_map.map_ids[slam_map.homes[rows[inside]]] == map_id
+        return inside
+
+    rows = naming.reported_rows(device, ids)
+    fresh = ~in_this_map(rows)
+    given = naming.given_rows(slam_map, ids[fresh])
+    valid = in_this_map(given)
+    rows[fresh] = made = slam_map.new_landmarks(ids[fresh])
+    device.landmarks.update(zip(ids[fresh].tolist(), made.tolist(), strict=True))
+    slam_map.fused_into.update(zip(made[valid].tolist(), given[valid].tolist(), strict=True))
+    return rows
+
+
+def _inherit_descriptors(slam_map: GlobalMap, seen: Array) -> None:
+    """Give observations that came without a descriptor that of their landmark's last one."""
+    sightings, starts = slam_map.sightings(slam_map.observed[seen])
+    again = np.diff(starts) > 1
+    heirs, previous = seen[again], sightings[starts[:-1][again] + 1]
+    slam_map.descriptors[heirs] = slam_map.descriptors[previous]
+    slam_map.described[heirs] = slam_map.described[previous]
+
+
+def _locate(
+    slam_map: GlobalMap, row: int, seen: Array, measurements: Array, distances: Array
+) -> None:
+    """Put the landmarks that have no good position yet at the device's distances."""
+    landmarks = slam_map.observed[seen]
+    young = np.diff(slam_map.sightings(landmarks)[1]) <= _YOUNG_SIGHTINGS
+    young &= slam_map.owners[slam_map.homes[landmarks]] == slam_map.owners[row]
+    stale = young & (pixel_errors(slam_map.in_observer(seen), measurements) > _STALE_PX)
+    placed = (distances > 0) & (stale | ~slam_map.located[landmarks])
+    points = rays_of(measurements[placed]) * distances[placed, None]
+    slam_map.positions[landmarks[placed]] = transform(slam_map.poses[row], points)
+    slam_map.located[landmarks[placed]] = True
