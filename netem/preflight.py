@@ -2,6 +2,8 @@
 
 import importlib.util
 import os
+import platform
+import re
 import shutil
 import socket
 import subprocess
@@ -24,6 +26,8 @@ _PACKAGE_OF_TOOL = {
     "bash": "bash",
 }
 _MODULES_FIX = "install the kernel's modules (on Ubuntu, linux-modules-extra), and `modprobe {}`"
+# How ip and tc report that the kernel lacks a kind of interface or queueing discipline.
+_MISSING_MODULE = re.compile("kind is unknown|Unknown device type|not supported|No such file")
 _CONTAINER_FIX = "in a container, start it with --privileged"
 
 
@@ -77,10 +81,20 @@ def check_network() -> list[Finding]:
     ):
         refusals = (f"`{c}` failed: {why}" for c in commands if (why := _try_in_namespace(c)))
         refusal = next(refusals, "")
-        findings.append(
-            Finding(module, not refusal, refusal or "works", _MODULES_FIX.format(module))
-        )
+        is_incompatible = refusal and not _MISSING_MODULE.search(refusal)
+        fix = incompatibility_fix() if is_incompatible else _MODULES_FIX.format(module)
+        findings.append(Finding(module, not refusal, refusal or "works", fix))
     return findings
+
+
+def incompatibility_fix() -> str:
+    """The advice for a failure that no missing tool or kernel module explains."""
+    version = re.search(r"iproute2-[\w.]+", _run(["tc", "-V"]).stdout)
+    return (
+        f"nothing is missing, so please report this with the versions ({platform.system()} "
+        f"{platform.release()}, {version[0] if version else 'an unknown iproute2'}). Until then, "
+        "put another version of tc and ip first on PATH, or use --network sim"
+    )
 
 
 def check_delay() -> list[Finding]:
@@ -135,18 +149,16 @@ def _check_tool(tool: str, package: str) -> Finding:
 
 def _try_in_namespace(command: str) -> str:
     """Why the command fails in a new network namespace; empty if it works."""
+    result = _run(["mnexec", "-n", *command.split()])
+    reason = result.stderr.strip().partition("\n")[0].rstrip(".") or "failed"
+    return reason if result.returncode else ""
+
+
+def _run(argv: list[str]) -> subprocess.CompletedProcess[str]:
+    environment = {**os.environ, "PATH": tool_path(), "LC_ALL": "C"}
     try:
-        result = subprocess.run(
-            ["mnexec", "-n", *command.split()],
-            env={**os.environ, "PATH": tool_path()},
-            capture_output=True,
-            text=True,
-            timeout=DEADLINE_S,
+        return subprocess.run(
+            argv, env=environment, capture_output=True, text=True, timeout=DEADLINE_S
         )
     except (OSError, subprocess.TimeoutExpired) as error:
-        return str(error)
-    return (
-        (result.stderr.strip().partition("\n")[0].rstrip(".") or "failed")
-        if result.returncode
-        else ""
-    )
+        return subprocess.CompletedProcess(argv, 1, "", str(error))

@@ -5,13 +5,12 @@ import time
 from netem.emulated.topology import Topology
 from netem.errors import NetemError
 from netem.link import LinkSettings
-from netem.preflight import Finding
+from netem.preflight import Finding, incompatibility_fix
 from netem.processes import DEADLINE_S
 from netem.trace import MAX_RATE_BPS, Trace
 
 _NAME = "a trial link"
 _TRACE = Trace("a trial", [0, 0.2, 0.4, 0.6, 0.8, 1], [4e7, 0, MAX_RATE_BPS, 6e4, 0])
-_FIX = "install the kernel's modules, and current versions of iproute2, ethtool and mininet"
 
 
 def rehearse() -> Finding:
@@ -26,5 +25,5 @@ def rehearse() -> Finding:
                 time.sleep(0.05)
                 network.check()
     except NetemError as error:
-        return Finding(_NAME, False, str(error), _FIX)
+        return Finding(_NAME, False, str(error), incompatibility_fix())
     return Finding(_NAME, True, "built, and replayed with an outage, delay and loss")

@@ -8,6 +8,7 @@ import heapq
 import itertools
 import os
 import pickle
+import select
 import socket
 import subprocess
 import sys
@@ -22,6 +23,8 @@ from netem.processes import keep_time, sleep_until, spawn
 _NUDGE = bytes.fromhex("020000000000 020000000001 88b5 00")
 # The first rate is set this early, so that nothing sent at time 0 finds the link still open.
 _EARLY_S = 0.1
+_RTMGRP_TC = 8  # the rtnetlink group on which the kernel announces changes to queueing disciplines
+_CHANGE_TIMEOUT_S = 20.0
 
 
 class Shaper:
@@ -30,7 +33,9 @@ class Shaper:
     def __init__(self, interface: str, queue_bytes: int) -> None:
         self._interface, self._queue_bytes = interface, queue_bytes
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self._tc = spawn(["tc", "-batch", "-"], text=True, **pipes)
+        self._tc = spawn(["tc", "-batch", "-"], bufsize=0, **pipes)
+        self._notices = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+        self._notices.bind((0, _RTMGRP_TC))
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
         self._socket.bind((interface, 0))
         self._nudges = 0
@@ -51,13 +56,23 @@ class Shaper:
         sys.exit(f"the interface {self._interface} is gone")
 
     def _change(self, qdisc: str) -> None:
-        """tc stops at its first error, so its answer to `show` proves that the change was made."""
+        """Have tc make the change, and wait for the kernel's notice of it.
+
+        tc's output proves nothing, as some versions buffer it until they exit. It only shows,
+        by its end, that tc has stopped at an error.
+        """
         assert self._tc.stdin and self._tc.stdout
-        device = f"dev {self._interface}"
-        self._tc.stdin.write(f"qdisc change {device} root {qdisc}\nqdisc show {device}\n")
-        self._tc.stdin.flush()
-        if not self._tc.stdout.readline().startswith("qdisc tbf"):
-            sys.exit(f"tc refused `{qdisc}`")
+        with suppress(BrokenPipeError):
+            self._tc.stdin.write(f"qdisc change dev {self._interface} root {qdisc}\n".encode())
+        while ready := select.select([self._notices, self._tc.stdout], [], [], _CHANGE_TIMEOUT_S)[
+            0
+        ]:
+            if self._notices in ready:
+                self._notices.recv(1 << 16)
+                return
+            if not self._tc.stdout.read(1 << 16):
+                sys.exit(f"tc refused `{qdisc}`")
+        sys.exit(f"tc did not apply `{qdisc}` within {_CHANGE_TIMEOUT_S:.0f} s")
 
 
 def main() -> None:

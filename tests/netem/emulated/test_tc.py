@@ -125,18 +125,41 @@ def test_the_tc_of_this_machine_parses_the_extremes():
         assert done.returncode == 0 or no_netem, (qdisc, done.stderr)
 
 
+@pytest.fixture
+def stand_in(tmp_path, monkeypatch):
+    """Puts a script in front of tc, which it can call as $TC."""
+
+    def install(script):
+        real = shutil.which("tc", path=tool_path())
+        (tmp_path / "tc").write_text(f"#!/bin/bash\nTC={real}\n{script}\n")
+        (tmp_path / "tc").chmod(0o755)
+        monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+
+    return install
+
+
 @pytest.mark.root
-def test_a_tc_that_refuses_outages_is_found_before_the_run(tmp_path, monkeypatch):
-    real = shutil.which("tc", path=tool_path())
-    (tmp_path / "tc").write_text(
-        "#!/bin/bash\n"
-        f'[ "$1" = -batch ] && exec {real} "$@" < <(sed -u s/overhead/unheard-of/)\n'
-        f'exec {real} $(echo "$@" | sed s/overhead/unheard-of/)\n'
+def test_a_tc_whose_output_is_held_back_until_it_exits_replays_a_trace(stand_in):
+    stand_in('said=$($TC "$@" 2>&1); status=$?; echo "$said" >&2; exit $status')
+    finding = rehearsal.rehearse()
+    assert finding.ok, finding.detail
+
+
+@pytest.mark.root
+def test_a_tc_that_refuses_outages_is_found_before_the_run(stand_in, monkeypatch):
+    stand_in(
+        '[ "$1" = -batch ] && exec $TC "$@" < <(sed -u s/overhead/unheard-of/)\n'
+        'exec $TC $(echo "$@" | sed s/overhead/unheard-of/)'
     )
-    (tmp_path / "tc").chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    with pytest.raises(NetemError, match=r"sch_tbf: .*unheard-of"):
+    with pytest.raises(NetemError, match=r"sch_tbf: .*unheard-of.*iproute2-.*another version"):
         preflight.require()
     monkeypatch.setattr(preflight, "require", lambda: None)
     finding = rehearsal.rehearse()
-    assert (finding.ok, "tc refused" in finding.detail) == (False, True)
+    assert not finding.ok and "tc refused" in finding.detail and "modules" not in finding.fix
+
+
+@pytest.mark.root
+def test_a_kernel_without_tbf_is_advised_to_load_it(stand_in):
+    stand_in('echo "Error: Specified qdisc kind is unknown." >&2; exit 2')
+    with pytest.raises(NetemError, match="modprobe sch_tbf"):
+        preflight.require()
