@@ -81,6 +81,13 @@ Estimator = Annotated[
     option("NAME", "burst (default), harmonic, oracle (reads the trace), or an installed one."),
 ]
 Window = Annotated[float | None, option("S", "Length of an upload window. Default: 0.25.")]
+WindowPhase = Annotated[
+    float | None, option("X", "Shift the upload windows by this share of one, from 0 to 1.")
+]
+Radio = Annotated[str | None, option("NAME_OR_FILE", "Power model: lte (default), 5g or wifi.")]
+DeadlineMs = Annotated[
+    float | None, option("X", "A pose that takes longer is late. Default: one frame period.")
+]
 KeyframeBytes = Annotated[int | None, option("N", "Pad every keyframe to N bytes on the wire.")]
 UploadFraction = Annotated[
     float | None, option("X", "Upload at most this share of the keyframes. Default: 1.")
@@ -140,8 +147,11 @@ _OF_A_DEVICE = {
     "fixed_keyframes": FixedKeyframes,
     "estimator": Estimator,
     "window": Window,
+    "window_phase": WindowPhase,
     "keyframe_bytes": KeyframeBytes,
     "upload_fraction": UploadFraction,
+    "radio": Radio,
+    "deadline_ms": DeadlineMs,
     "seed": Seed,
     "view": View,
     "out": Out,

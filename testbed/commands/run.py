@@ -37,7 +37,23 @@ def command(
         str | None,
         option("START:SECONDS", "Kill the edge at this time, and start it again that much later."),
     ] = None,
-    cpu: Annotated[float | None, option("CORES", "CPU limit of each device (mininet).")] = None,
+    device_profile: Annotated[
+        str | None,
+        option(
+            "NAME_OR_FILE",
+            "Each device's processor: reference (sim's default), phone, pi5, pi4, instant "
+            "(sim only), or a file from `profile`.",
+        ),
+    ] = None,
+    edge_profile: Annotated[
+        str | None, option("NAME_OR_FILE", "The edge's processor, named in the same way.")
+    ] = None,
+    cpu: Annotated[
+        float | None, option("CORES", "CPU limit of each device, in cores of its profile.")
+    ] = None,
+    edge_cpu: Annotated[
+        float | None, option("CORES", "CPU limit of the edge, in cores of its profile.")
+    ] = None,
     memory_mb: Annotated[
         float | None, option("MIB", "Memory limit of each device (mininet).")
     ] = None,

@@ -2,17 +2,33 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.settings.built_in import BUILT_IN_SEQUENCES
-from testbed.settings.model import FIRST_RELEASE, RunSettings, make_settings
+from testbed.settings.built_in import BUILT_IN_PROFILES, BUILT_IN_RADIOS, BUILT_IN_SEQUENCES
+from testbed.settings.model import (
+    FIRST_RELEASE,
+    RunSettings,
+    make_settings,
+    predates_profiles,
+    with_instant_compute,
+)
 from testbed.system.progress import say
 from testbed.text.toml import read_toml
 
-_PATH_KEYS = ("sequence", "calibration", "trace", "downlink_trace", "map")
+# The settings that may name a file, each with the names that never do.
+_PATH_KEYS: dict[str, Collection[str]] = {
+    "sequence": BUILT_IN_SEQUENCES,
+    "calibration": (),
+    "trace": (),
+    "downlink_trace": (),
+    "map": (),
+    "device_profile": BUILT_IN_PROFILES,
+    "edge_profile": BUILT_IN_PROFILES,
+    "radio": BUILT_IN_RADIOS,
+}
 _DEVICE_OPTION = re.compile(r"([0-9]{1,6})\.([\w-]+)=(.*)", re.DOTALL)
 _HEADER = "# Settings of an AdaptSLAM run, format 1. Repeat it with: adaptslam run --config FILE\n"
 
@@ -29,7 +45,10 @@ def load_settings(
     if "selector" in given:  # it sets both sides, whatever the file says of each
         values.pop("local_selector", None)
         values.pop("global_selector", None)
+    is_old = config is not None and predates_profiles(values) and _was_saved_by_a_run(config)
     values |= given
+    if is_old and values != (values := with_instant_compute(values)):
+        say(f"{config} was saved before there were profiles, so it means the profile instant.")
     if given.get("shared_map") is False and "map" in values:
         raise InputError("all devices share a saved map, so --own-maps cannot go with map")
     for option in device_options:
@@ -102,11 +121,9 @@ def _from_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
 def _with_absolute_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Names that exist in `folder` become paths; others may be `demo`, `foot1` or `40mbit`."""
     result = dict(values)
-    for key in _PATH_KEYS:
+    for key, built_in in _PATH_KEYS.items():
         value = values.get(key)
-        if not isinstance(value, str) or not value:
-            continue
-        if key == "sequence" and value in BUILT_IN_SEQUENCES:
+        if not isinstance(value, str) or not value or value in built_in:
             continue
         exists = os.path.isfile if key.endswith("trace") else os.path.exists
         if exists(folder / value):

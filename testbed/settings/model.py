@@ -1,6 +1,7 @@
 """The settings of a run: the options of `adaptslam run`, and the keys of its TOML file."""
 
 import difflib
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -24,6 +25,8 @@ _DAY_S = 86_400
 # How the first release chose uploads. It had no such settings, so stored ones that lack them
 # mean these, and not today's defaults.
 FIRST_RELEASE: dict[str, Any] = {"reading": "backlog", "slot": 0.0}
+# Computing took no time in the `sim` of the releases before profiles.
+INSTANT: dict[str, Any] = {"device_profile": "instant", "edge_profile": "instant"}
 
 # (local, fixed) keyframes of the paper, without and with an IMU.
 _LOCAL_MAP = {False: (10, 9), True: (25, 10)}
@@ -111,6 +114,7 @@ class DeviceSettings(BaseModel):
     # Recorded traces change every second. With longer windows, most estimates would be made
     # before the last change.
     window: Annotated[_Number, Field(ge=0.01, le=60)] = 0.25
+    window_phase: Annotated[_Number, Field(ge=0, le=1)] = 0.0  # 1 is the same as 0
     keyframe_bytes: Annotated[_Whole, Field(ge=0, le=16_000_000)] = 0
     upload_fraction: Annotated[_Number, Field(ge=0, le=1)] = 1.0
 
@@ -123,8 +127,11 @@ class DeviceSettings(BaseModel):
     loss: Annotated[_Number, Field(ge=0, lt=1)] = 0.0
     queue_bytes: _Count | None = None
 
+    device_profile: _Text | None = None
     cpu: _Positive | None = None
     memory_mb: _Positive | None = None
+    radio: _Text = "lte"
+    deadline_ms: _Positive | None = None
 
     @property
     def inertial(self) -> bool:
@@ -171,6 +178,8 @@ class RunSettings(DeviceSettings):
     shared_link: bool = False
     shared_map: bool = False
     map: _Text | None = None
+    edge_profile: _Text | None = None
+    edge_cpu: _Positive | None = None
     edge_interval: _NotNegative = 1.0
     edge_crash: Annotated[_Text, AfterValidator(_checked_interval)] | None = None
     seed: Annotated[_Whole, Field(ge=0, lt=2**31)] = 0
@@ -233,6 +242,22 @@ class RunSettings(DeviceSettings):
             key = "shared_map" if self.map is None else "map"
             raise ValueError(f"{key} needs an edge, but with offload none no device uses one")
         return self
+
+
+def default_network() -> Literal["mininet", "sim"]:
+    """The network of a run that names none."""
+    return "mininet" if os.geteuid() == 0 else "sim"
+
+
+def predates_profiles(stored: Mapping[str, Any]) -> bool:
+    """Whether the settings that a run or a sweep stored come from a release without profiles."""
+    return "radio" not in stored
+
+
+def with_instant_compute(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings as a release without profiles meant them: under `sim`, computing takes no time."""
+    is_simulated = (values.get("network") or default_network()) == "sim"
+    return (INSTANT if is_simulated else {}) | dict(values)
 
 
 def make_settings(values: Mapping[str, Any], source: str | None = None) -> RunSettings:

@@ -62,7 +62,7 @@ def _keyframe_device(
     abilities = [wire.Topic.SUBMAP.ability, wire.Topic.ADVICE.ability]
     abilities += [compact.ABILITY] * is_compact
     hello = wire.encode_hello(name, encode_rig(rig), abilities)
-    uplink = KeyframeSender(hello, session, backlog, estimator, own.window)
+    uplink = KeyframeSender(hello, session, backlog, estimator, own.window, own.window_phase % 1)
     return KeyframeDevice(slam, uplink, time.perf_counter)
 
 
@@ -75,4 +75,6 @@ def _thin_device(
 
     hello = wire.encode_hello(name, encode_request(request))
     make_encoder = functools.partial(FrameEncoder, request.rig, request.codec)
-    return ThinDevice(FrameSender(hello, session, make_encoder, estimator, own.window))
+    return ThinDevice(
+        FrameSender(hello, session, make_encoder, estimator, own.window, own.window_phase % 1)
+    )

@@ -131,3 +131,17 @@ def test_a_common_map_that_cannot_work_is_refused():
     one_sends = {"devices": 2, "offload": "none", "device": {2: {"offload": "frames"}}}
     devices = make_settings({"map": "map.npz", **one_sends}).each_device
     assert [each.reaches_the_edge for each in devices] == [False, True]
+
+
+def test_settings_saved_before_profiles_mean_instant_computing_under_sim(tmp_path):
+    write_settings(today := tmp_path / "today.toml", make_settings({"network": "sim", "cpu": 0.2}))
+    lines = today.read_text().splitlines(keepends=True)
+    (old := tmp_path / "old.toml").write_text("".join(x for x in lines if "radio =" not in x))
+
+    def profiles(path, **options):
+        settings = load_settings(path, options)
+        return settings.device_profile, settings.edge_profile
+
+    assert profiles(today) == profiles(old, network="mininet") == (None, None)
+    assert profiles(old) == ("instant", "instant")
+    assert profiles(old, device_profile="pi4") == ("pi4", "instant")
