@@ -2,9 +2,13 @@
 
 Numba's own cache looks only at the file in which a kernel stands. But it compiles the kernel's
 callees and constants into it, so an edit to one of those in another file would go unnoticed.
+
+This builds on Numba's internals. If they have changed, or the disk fails, kernels are compiled
+in each process instead, with a warning.
 """
 
 import hashlib
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,10 +17,30 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, cast
 
+import numba
 import numpy as np
 from numba.core import sigutils, types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
+
+from slam_core.arrays import note_cache_failure
+from slam_core.scratch import scratch_folder
+
+
+def attach(dispatcher: Any) -> None:
+    """Give a kernel its cache: in a folder of Numba's choice, or else in the scratch folder."""
+    try:
+        cache = KernelCache(dispatcher)
+    except RuntimeError:  # Numba found no folder that it can write to
+        config: Any = numba.config
+        configured, config.CACHE_DIR = config.CACHE_DIR, str(scratch_folder() / "kernels")
+        try:
+            cache = KernelCache(dispatcher)
+        finally:
+            config.CACHE_DIR = configured
+    if not (hasattr(dispatcher, "_cache") and hasattr(cache, "_cache_file")):
+        raise AttributeError("Numba keeps its cache in other attributes")
+    dispatcher._cache = cache
 
 
 class KernelCache(FunctionCache):
@@ -28,27 +52,41 @@ class KernelCache(FunctionCache):
         self._family = f"{dispatcher.py_func.__module__}.{dispatcher.py_func.__name__}"
         self._family += f".{sys.implementation.cache_tag}"
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        self._choose_files(sig)
-        return super().load_overload(sig, target_context)
+    def load_overload(self, sig: Any, *arguments: Any, **options: Any) -> Any:
+        """The compiled kernel, or None. A read-only installation may have brought it along."""
+        installed = Path(self._dispatcher.py_func.__code__.co_filename).with_name("__pycache__")
+        read_only = [] if os.access(installed, os.W_OK) else [str(installed)]
+        with suppress(Exception):  # Saving replaces damaged files, and reports any other fault.
+            for folder in [self.cache_path, *read_only]:
+                self._choose_files(folder, sig)
+                if (loaded := super().load_overload(sig, *arguments, **options)) is not None:
+                    return loaded
+        return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        self._choose_files(sig)
-        super().save_overload(sig, data)
-        for path in Path(self.cache_path).glob(f"{self._family}.*.nb[ic]"):
-            if self._version not in path.name:
-                with suppress(OSError):
-                    path.unlink()
+    def save_overload(self, sig: Any, *arguments: Any, **options: Any) -> None:
+        try:
+            self._choose_files(self.cache_path, sig)
+            try:
+                super().save_overload(sig, *arguments, **options)
+            except Exception:  # It reads the index first, which may be damaged.
+                self.flush()
+                super().save_overload(sig, *arguments, **options)
+            for path in Path(self.cache_path).glob(f"{self._family}.*.nb[ic]"):
+                if self._version not in path.name:
+                    with suppress(OSError):
+                        path.unlink()
+        except Exception as error:
+            note_cache_failure(error)
 
     @cached_property
     def _version(self) -> str:
         """Worked out at the first call, when all that the kernel names has been defined."""
         return _digest(_facts_of(self._dispatcher, frozenset(), set()))
 
-    def _choose_files(self, sig: Any) -> None:
+    def _choose_files(self, folder: str, sig: Any) -> None:
         arguments = types.Tuple(sigutils.normalize_signature(sig)[0])
         name = f"{self._family}.{self._version}.{_digest(_facts_of_type(arguments))}"
-        self._cache_file = IndexDataCacheFile(self.cache_path, name, source_stamp=self._version)
+        self._cache_file = IndexDataCacheFile(folder, name, source_stamp=self._version)
 
 
 def _digest(facts: Iterator[object]) -> str:

@@ -1,6 +1,8 @@
 """Selectors by name."""
 
 from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
 
 from slam_core.plugins import SELECTORS, PluginError, load_plugin, plugin_names
 from slam_core.selection.graph import Graph
@@ -41,23 +43,29 @@ def make_selector(name: str, seed: int = 0) -> Selector:
 
 
 def warm_up(names: Collection[str] = tuple(BUILT_IN)) -> None:
-    """Compile or load the kernels of the named built-in selectors."""
+    """Compile or load the kernels of the named selectors. A plug-in may build on any of ours."""
     graph = Graph()
     for keyframe in range(1, 8):
         graph.set_weights(keyframe, range(keyframe), range(1, keyframe + 1))
-    for name in set(names).intersection(BUILT_IN):
+    for name in set(names) if set(names) <= set(BUILT_IN) else BUILT_IN:
         selector = make_selector(name)
         selector.select_local(graph, 7, [3, 4, 5, 6], [0, 1, 2], 2, 2)
         selector.select_global(graph, [0, 1, 2], [3, 4, 5, 6], 2)
 
 
 class _Checked(Selector):
-    """Holds another package's selector to its budgets, so that a comparison with it is fair."""
+    """Holds a plug-in to its budgets, so that a comparison with it is fair.
+
+    Only the `select_` methods below are this class's. Every other public attribute is read from
+    the plug-in, at the time of asking.
+    """
 
     def __init__(self, name: str, selector: Selector) -> None:
         self._name, self._selector = name, selector
-        self.least_detail, self.whole_backlog = selector.least_detail, selector.whole_backlog
-        self.takes_requests = selector.takes_requests
+
+    def __getattribute__(self, name: str) -> Any:
+        is_own = name.startswith("_") or name in vars(_Checked)
+        return super().__getattribute__(name) if is_own else getattr(self._selector, name)
 
     def select_local(
         self,
@@ -79,6 +87,14 @@ class _Checked(Selector):
         result = self._selector.select_global(graph, sorted(on_edge), sorted(candidates), budget)
         return self._check(result, candidates, budget, [], 0)
 
+    def select_near(
+        self, graph: Graph, *, on_edge: list[int], candidates: list[int], budget: int, **rest: Any
+    ) -> Selection:
+        result = self._selector.select_near(
+            graph, on_edge=sorted(on_edge), candidates=sorted(candidates), budget=budget, **rest
+        )
+        return self._check(result, candidates, budget, [], 0)
+
     def _check(
         self,
         result: Selection,
@@ -93,8 +109,8 @@ class _Checked(Selector):
             (result.selected, candidates, budget),
             (result.fixed, on_edge, fixed_budget),
         ):
-            if strangers := set(chosen).difference(offered):
-                fault = f"keyframes that it was not offered: {sorted(strangers, key=str)}"
+            if unknown := set(chosen).difference(offered):
+                fault = f"keyframes that it was not offered: {sorted(unknown, key=str)}"
             elif len(set(chosen)) < len(chosen):
                 fault = "a keyframe twice"
             elif len(chosen) > max(most, 0):
@@ -103,4 +119,4 @@ class _Checked(Selector):
                 continue
             raise PluginError(f"the selector {self._name!r} chose {fault}")
         selected, fixed = sorted(map(int, result.selected)), sorted(map(int, result.fixed))
-        return Selection(selected, fixed, result.narrowed)
+        return replace(result, selected=selected, fixed=fixed)

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 from numba.core import event
 
 from netem import processes
+from slam_core.arrays import cache_failures
 
 if TYPE_CHECKING:
     from testbed.settings.model import DeviceSettings
@@ -62,7 +63,7 @@ def _get_ready(parts: list[Part], announce: Callable[[str], None]) -> None:
         _warm_up(parts)
         return
     announce(COMPILING)
-    if sys.platform == "linux":
+    if sys.platform == "linux" and not cache_failures:
         _compile_in_children(parts)
     _warm_up(parts)  # if a child failed, this shows why
 

@@ -2,15 +2,26 @@
 
 import os
 import pwd
+from contextlib import suppress
 from pathlib import Path
+
+from slam_core.scratch import scratch_folder
 
 
 def cache_dir() -> Path:
-    """`adaptslam` in the invoking user's XDG cache, made if it is missing."""
+    """`adaptslam` in the invoking user's XDG cache, made if it is missing.
+
+    For a user without a writable home, as in a container, it is the scratch folder.
+    """
     given = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    if given.is_absolute():
+        return make_folder(given / "adaptslam")
     user = sudo_user()
-    home = Path(user.pw_dir) if user else Path.home()
-    return make_folder((given if given.is_absolute() else home / ".cache") / "adaptslam")
+    with suppress(OSError, RuntimeError):  # RuntimeError: the user has no home at all
+        folder = make_folder((Path(user.pw_dir) if user else Path.home()) / ".cache/adaptslam")
+        if os.access(folder, os.W_OK) or any(folder.iterdir()):
+            return folder
+    return scratch_folder()
 
 
 def make_folder(folder: Path) -> Path:

@@ -57,11 +57,15 @@ def run(tmp_path, request):
     for name, text in FILES.items():
         (tmp_path / name).write_text(text)
     environment = os.environ | {"PYTHONPATH": str(request.config.rootpath)}
-    environment.pop("NUMBA_CACHE_DIR", None)
+    for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
+        environment.pop(name, None)
 
-    def answer_and_hits():
+    def answer_and_hits(warning=None, **variables):
         command = [sys.executable, "-B", tmp_path / "top.py"]
-        return tuple(map(int, subprocess.check_output(command, env=environment).split()))
+        done = subprocess.run(command, env=environment | variables, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert done.stderr.count(warning) == 1 if warning else not done.stderr, done.stderr
+        return tuple(map(int, done.stdout.split()))
 
     return answer_and_hits
 
@@ -75,3 +79,32 @@ def test_each_edit_to_another_file_changes_the_answer_and_nothing_else_compiles(
         leaf.write_text(leaf.read_text().replace(old, new))
         assert run() == (answer, 0), new
     assert len(list(tmp_path.glob("__pycache__/leaf.scaled.*.nbi"))) == 1, "old versions pile up"
+
+
+def test_with_no_writable_installation_or_home_kernels_go_to_a_private_folder(run, tmp_path):
+    (tmp_path / "__pycache__").touch()  # not even root can make a folder here
+    variables = {"HOME": str(tmp_path / "__pycache__"), "TMPDIR": str(tmp_path)}
+    assert [run(**variables), run(**variables)] == [(1107, 0), (1107, 1)]
+    (tmp_path / f"adaptslam-{os.geteuid()}").chmod(0o777)
+    assert run("not this user's alone", **variables) == (1107, 0)
+
+
+def test_damaged_files_are_replaced(run, tmp_path):
+    run()
+    for path in tmp_path.glob("__pycache__/*.nb[ic]"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert [run(), run()] == [(1107, 0), (1107, 1)]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.IndexDataCacheFile",
+        "caching.Cache.__init__ = lambda self, function, more: None",
+        "caching.Cache.load_overload = caching.Cache.save_overload = lambda self: None",
+    ],
+)
+def test_a_numba_with_other_internals_compiles_and_warns_once(run, tmp_path, change):
+    top = tmp_path / "top.py"
+    top.write_text(f"from numba.core import caching\n{change}\n{top.read_text()}")
+    assert run("cannot be kept on disk") == (1107, 0)

@@ -1,4 +1,5 @@
 import contextlib
+import struct
 import sys
 
 import cv2
@@ -99,6 +100,18 @@ def sample(kind):
 def test_an_image_larger_than_its_camera_is_refused(kind):
     with pytest.raises(MessageError):
         KINDS[kind][1](16, 16).decode(sample(kind))
+
+
+@pytest.mark.parametrize("kind", ["jpeg", "depth"])
+def test_a_header_that_claims_a_huge_image_is_refused_before_decoding(kind, monkeypatch):
+    data = bytearray(sample(kind))
+    if kind == "jpeg":
+        struct.pack_into(">HH", data, data.index(b"\xff\xc0") + 5, 32_000, 32_000)
+    else:
+        struct.pack_into(">II", data, data.index(b"IHDR") + 4, 32_000, 32_000)
+    monkeypatch.setattr(cv2, "imdecode", lambda *_: pytest.fail("it was decoded"))
+    with pytest.raises(MessageError, match="larger than its camera"):
+        KINDS[kind][1](WIDTH, HEIGHT).decode(bytes(data))
 
 
 def test_colour_and_other_formats_are_refused():

@@ -30,3 +30,11 @@ def test_under_sudo_new_files_go_to_the_user_and_links_are_not_followed(tmp_path
     give_to_user(folder)
     assert {path.stat().st_uid for path in (folder.parent, folder, folder / "file")} == {NOBODY}
     assert {path.stat().st_uid for path in (tmp_path, outside, outside / "kept")} == {0}
+
+
+def test_without_a_writable_home_the_cache_is_a_private_temporary_folder(tmp_path, monkeypatch):
+    for name in ("SUDO_UID", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", "/dev/null")
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert cache_dir().parent == tmp_path and cache_dir().stat().st_mode & 0o077 == 0
