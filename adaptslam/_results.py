@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from slam_core.arrays import Array
-from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles, read_map, read_run
-from testbed.results.summary_scores import complete_scores
+from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles, read_map
+from testbed.results.run_files import load_run as load_run_files
 from testbed.scoring.trajectory import Trajectory
 from testbed.text.numerals import is_number
 from testbed.text.toml import read_toml
@@ -21,9 +21,9 @@ Table = dict[str, Array]
 class Device:
     """One device of a run. Each file is read when it is first used."""
 
-    def __init__(self, files: DeviceFiles) -> None:
+    def __init__(self, files: DeviceFiles, summary: dict[str, Any]) -> None:
         self._files = files
-        self.summary: dict[str, Any] = files.summary
+        self.summary = summary
 
     def __repr__(self) -> str:
         return f"<Device {self._files.folder}>"
@@ -108,11 +108,11 @@ class Sweep:
 def load_run(folder: str | os.PathLike[str]) -> Run:
     """A run of this or an earlier release."""
     path = Path(folder).expanduser().absolute()
-    summary, devices = read_run(path)
-    for device in devices:
-        complete_scores(device)
+    model, files = load_run_files(path)
+    summary = model.stored()
+    devices = [Device(*each) for each in zip(files, summary["devices"], strict=True)]
     settings = read_toml(config) if (config := path / "config.toml").is_file() else {}
-    return Run(path, summary, settings, [Device(files) for files in devices])
+    return Run(path, summary, settings, devices)
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:

@@ -12,7 +12,8 @@ import numpy as np
 from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.results.folder import write_csv, write_text
-from testbed.results.run_files import DeviceFiles, lookup
+from testbed.results.run_files import DeviceFiles
+from testbed.results.schema import DeviceSummary, JointSummary, Merge, RelativeError, RelativeErrors
 from testbed.scoring.ate import Comparison, pair_by_time
 from testbed.scoring.following import moved_with
 from testbed.scoring.joint import Paired, compare_jointly, paired, seen_from
@@ -23,28 +24,23 @@ _SAVED = "saved"  # the edge's name for whoever made the saved map
 STEP_S = 0.2  # between the rows of joint.csv
 COLUMNS = ("time_s", "observer", "observed", "distance_m", "live_error_m", "final_error_m")
 
-Merge = dict[str, Any]
-
 
 class Fleet:
-    """The devices of a run, on the run's clock."""
+    """Those devices of a run that have a part in the common map, on the run's clock."""
 
     def __init__(self, devices: Sequence[DeviceFiles]) -> None:
-        self.devices = devices
-        self.names = [each.folder.name for each in devices]
+        self.devices = [each for each in devices if _is_in_common_map(each.entry)]
+        self.names = [each.folder.name for each in self.devices]
 
     @property
     def in_metres(self) -> bool:
         """Whether a device's sensor or a saved map told the scale, which is then not aligned."""
-        return any(
-            each.in_metres or lookup(each.summary, "edge_slam", "world_in_metres")
-            for each in self.devices
-        )
+        return any(each.in_metres or each.entry.edge_slam.world_in_metres for each in self.devices)
 
     def paired(self, name: str) -> list[Paired]:
         """Each device's `name`.tum, beside its ground truth."""
         return [
-            paired(each.trajectory(name), each.truth, _delay_s(each.summary) - each.start_s)
+            paired(each.trajectory(name), each.truth, each.entry.start_delay_s - each.start_s)
             for each in self.devices
         ]
 
@@ -63,12 +59,19 @@ class Fleet:
     @cached_property
     def comparison(self) -> Comparison | None:
         """The final poses of all devices after one alignment."""
+        if not self.devices:
+            return None
         return compare_jointly(self.paired("final"), with_scale=not self.in_metres)
+
+
+def _is_in_common_map(entry: DeviceSummary) -> bool:
+    """Whether the edge's map holds any keyframe of the device."""
+    return entry.uses_edge and bool(entry.keyframes.on_edge)
 
 
 def follow_the_edge(folder: Path) -> None:
     """Bring a device's final.tum into the world that the edge ended with."""
-    device = DeviceFiles(folder, {})
+    device = DeviceFiles(folder)
     try:
         final, keyframes = device.trajectory("final"), device.trajectory("edge")
         in_metres = device.frames["in_metres"][np.isfinite(device.frames["in_metres"])][-1:].any()
@@ -79,20 +82,20 @@ def follow_the_edge(folder: Path) -> None:
 
 
 def summarise_joint(
-    folder: Path, entries: list[dict[str, Any]], edge_start_s: float | None, warnings: list[str]
-) -> dict[str, Any] | None:
-    """`joint` of the summary; writes joint.csv, and adds to the devices' entries and `warnings`.
+    folder: Path, entries: list[DeviceSummary], edge_start_s: float | None, warnings: list[str]
+) -> JointSummary:
+    """Score the devices together. Writes joint.csv, sets each `joined_s` and adds to `warnings`.
 
     `edge_start_s` is what the edge's clock read when the run began, if that is known.
     """
     if not (folder / "edge.json").is_file():
-        return None
+        return JointSummary()
     statistics = json.loads((folder / "edge.json").read_bytes())["statistics"]
     merges = [_on_run_clock(each, edge_start_s) for each in statistics["merges"]]
-    fleet = Fleet([DeviceFiles(folder / entry["name"], entry) for entry in entries])
+    fleet = Fleet([DeviceFiles(folder / entry.name, entry) for entry in entries])
     for entry in entries:
-        first_s = _first_s([each for each in merges if entry["name"] in each["devices"]])
-        entry["joined_s"] = None if first_s is None else first_s - _delay_s(entry)
+        first_s = _first_s([each for each in merges if entry.name in each.devices])
+        entry.joined_s = None if first_s is None else first_s - entry.start_delay_s
     try:
         comparison, rows = fleet.comparison, list(_rows(fleet, merges))
     except InputError as error:
@@ -100,49 +103,45 @@ def summarise_joint(
         comparison, rows = None, []
     write_csv(folder / "joint.csv", COLUMNS, rows)
     warnings += _warnings_of(entries)
-    alone = [each for each in entries if each["offload"] == "none"]
-    return {
-        "ate_m": comparison.rmse_m if comparison else None,
-        "alignment": "se3" if fleet.in_metres else "sim3",
-        "maps": statistics["maps"] + sum(lookup(e, "edge_slam", "maps") or 0 for e in alone),
-        "first_merge_s": _first_s(merges),
-        "merges": merges,
-        "relative_error_m": {name: _spread(rows, f"{name}_error_m") for name in ("live", "final")},
-    }
+    return JointSummary(
+        ate_m=comparison.rmse_m if comparison else None,
+        alignment="se3" if fleet.in_metres else "sim3",
+        maps=statistics["maps"],
+        first_merge_s=_first_s(merges),
+        merges=merges,
+        relative_error_m=RelativeErrors(
+            live=_spread(rows, "live_error_m"), final=_spread(rows, "final_error_m")
+        ),
+    )
 
 
-def _delay_s(entry: dict[str, Any]) -> float:
-    return float(entry.get("start_delay_s") or 0.0)
-
-
-def _on_run_clock(merge: Merge, edge_start_s: float | None) -> Merge:
-    def moved(time_s: float | None) -> float | None:
+def _on_run_clock(merge: dict[str, Any], edge_start_s: float | None) -> Merge:
+    def shifted(time_s: float | None) -> float | None:
         return None if time_s is None or edge_start_s is None else time_s - edge_start_s
 
-    return {
-        "devices": merge["devices"],
-        "time_s": moved(merge["time_s"]),
-        "undone": merge["undone_s"] is not None,
-        "undone_s": moved(merge["undone_s"]),
-    }
+    return Merge(
+        devices=merge["devices"],
+        time_s=shifted(merge["time_s"]),
+        undone=merge["undone_s"] is not None,
+        undone_s=shifted(merge["undone_s"]),
+    )
 
 
 def _first_s(merges: list[Merge]) -> float | None:
-    """When the first of those that still stand was made."""
-    timed = [each for each in merges if each["time_s"] is not None and not each["undone"]]
-    return min((each["time_s"] for each in timed), default=None)
+    """The time of the first merge that was not undone."""
+    return min((m.time_s for m in merges if m.time_s is not None and not m.undone), default=None)
 
 
 def groups_over_time(merges: list[Merge], names: Sequence[str], times_s: Array) -> Array:
     """For each name and time a number, which is the same for those that merges then tied."""
     rows = {name: row for row, name in enumerate(names)}
-    for name in itertools.chain.from_iterable(each["devices"] for each in merges):
+    for name in itertools.chain.from_iterable(each.devices for each in merges):
         rows.setdefault(name, len(rows))
     groups = np.repeat(np.arange(len(rows))[:, None], len(times_s), axis=1)
-    for merge in (each for each in merges if each["time_s"] is not None):
-        until_s = merge["undone_s"] if merge["undone"] else np.inf
-        one, other = (groups[rows[name]].copy() for name in merge["devices"])
-        stands = (times_s >= merge["time_s"]) & (times_s < until_s)
+    for merge in (each for each in merges if each.time_s is not None):
+        until_s = np.inf if merge.undone_s is None else merge.undone_s
+        one, other = (groups[rows[name]].copy() for name in merge.devices)
+        stands = (times_s >= merge.time_s) & (times_s < until_s)
         groups = np.where(stands & (groups == other), one, groups)
     return groups[: len(names)]
 
@@ -165,35 +164,32 @@ def _rows(fleet: Fleet, merges: list[Merge]) -> Iterator[dict[str, Any]]:
             yield dict(zip(COLUMNS, cells, strict=True))
 
 
-def _spread(rows: list[dict[str, Any]], column: str) -> dict[str, Any]:
+def _spread(rows: list[dict[str, Any]], column: str) -> RelativeError:
     errors_m = [row[column] for row in rows]
-    figures = np.percentile(errors_m, (50, 95, 100)).tolist() if rows else [None] * 3
-    return {"count": len(rows), **dict(zip(("p50", "p95", "max"), figures, strict=True))}
+    p50, p95, most = np.percentile(errors_m, (50, 95, 100)).tolist() if rows else [None] * 3
+    return RelativeError(count=len(rows), p50=p50, p95=p95, max=most)
 
 
-def outside_the_saved_map(entries: list[dict[str, Any]]) -> list[str]:
-    """A warning for each device that the edge heard of, but did not place in that map."""
-    names = [
-        each["name"]
-        for each in entries
-        if each["offload"] != "none"
-        and (world := lookup(each, "edge_slam", "world"))
-        and not world.startswith(f"{_SAVED}/")
-    ]
-    return [f"{name} did NOT join the saved map, so it is in another world." for name in names]
-
-
-def _warnings_of(entries: list[dict[str, Any]]) -> list[str]:
-    worlds = {
-        each["name"]
-        if each["offload"] == "none" or not lookup(each, "keyframes", "on_edge")
-        else lookup(each, "edge_slam", "world")
-        for each in entries
-        if each["tracked_frames"]
-    }
-    if len(worlds) < 2:
-        return []
+def outside_the_saved_map(entries: list[DeviceSummary]) -> list[str]:
+    """A warning for each device that the edge heard of, but did not place in the saved map."""
     return [
-        f"the devices ended in {len(worlds)} separate worlds. The joint ATE aligns them as one, "
-        "so it mostly tells how far apart those are."
+        f"{each.name} did NOT join the saved map, so it is in another world."
+        for each in entries
+        if each.uses_edge and (world := each.edge_slam.world) and not world.startswith(f"{_SAVED}/")
     ]
+
+
+def _warnings_of(entries: list[DeviceSummary]) -> list[str]:
+    tracked = [each for each in entries if each.tracked_frames]
+    warnings = [
+        f"{each.name} has no keyframe in the common map, so the joint scores leave it out."
+        for each in tracked
+        if not _is_in_common_map(each)
+    ]
+    worlds = {each.edge_slam.world for each in tracked if _is_in_common_map(each)}
+    if len(worlds) > 1:
+        warnings.append(
+            f"the devices ended in {len(worlds)} separate worlds. The joint ATE aligns them as "
+            "one, so it mostly tells how far apart those are."
+        )
+    return warnings

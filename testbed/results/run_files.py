@@ -1,6 +1,5 @@
 """Reads a run's folder. Any file but the summary may be absent."""
 
-import json
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,48 +10,48 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
+from testbed.results.schema import DeviceSummary, RunSummary, load_summary
 from testbed.scoring.ate import SAME_FRAME_S, Comparison, compare, nearest
 from testbed.scoring.trajectory import Trajectory, read_tum
 from testbed.scoring.worlds import Worlds, into_final_world
-from testbed.text.files import read_table, read_text
+from testbed.text.files import read_table
 
 ESTIMATES = ("final", "live", "edge")
 TRAJECTORIES = (*ESTIMATES, "shown", "truth")
-_NEWEST_FORMAT = 1
+JOURNAL = "device.journal"
+UNFINISHED = "unfinished.json"  # what a killed device of release 0.2 or earlier left instead
 
 
-def read_summary(folder: Path) -> dict[str, Any]:
-    """The folder's summary.json."""
-    path = folder / "summary.json"
-    try:
-        summary = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: is not valid JSON: {error.msg}") from error
-    devices = summary.get("devices") if isinstance(summary, dict) else None
-    if not isinstance(devices, list) or not all(isinstance(each, dict) for each in devices):
-        raise InputError(f"{path}: is not a run's summary: it has no list of devices")
-    if summary.get("format") not in range(1, _NEWEST_FORMAT + 1):
-        raise InputError(
-            f"{path}: has format {summary.get('format')}, and this version reads up to "
-            f"{_NEWEST_FORMAT}; upgrade adaptslam"
-        )
-    return summary
+def is_unfinished(folder: Path) -> bool:
+    """Whether the run has no summary, but a device left something to make one from."""
+    left = (path for name in (JOURNAL, UNFINISHED) for path in folder.glob(f"device-*/{name}"))
+    return not (folder / "summary.json").exists() and any(left)
 
 
-def read_run(folder: Path) -> tuple[dict[str, Any], list["DeviceFiles"]]:
-    """A run's summary, and each device's files."""
+def load_run(folder: Path) -> tuple[RunSummary, list["DeviceFiles"]]:
+    """A run's summary and each device's files. Scores that its release lacked are filled in."""
+    from testbed.results.summary_scores import complete_scores
+
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
     if not (folder / "summary.json").exists():
         hint = ""
         if (folder / "sweep.json").exists():
             hint = f"; it is a sweep, whose runs are in {folder / 'runs'}"
-        elif any(folder.glob("device-*/unfinished.json")):
+        elif is_unfinished(folder):
             hint = "; if its run was killed, `adaptslam report` on this folder scores what it left"
         raise InputError(f"{folder}: holds no finished run, as it has no summary.json{hint}")
-    summary = read_summary(folder)
-    entries = enumerate(summary["devices"], 1)
-    return summary, [DeviceFiles(folder / f"device-{n}", entry) for n, entry in entries]
+    summary = load_summary(folder)
+    devices = [DeviceFiles(folder / f"device-{n}", e) for n, e in enumerate(summary.devices, 1)]
+    for device in devices:
+        complete_scores(device)
+    return summary, devices
+
+
+def read_run(folder: Path) -> tuple[dict[str, Any], list["DeviceFiles"]]:
+    """`load_run`, with the summary as a dictionary."""
+    summary, devices = load_run(folder)
+    return summary.stored(), devices
 
 
 def read_map(folder: Path) -> dict[str, Array] | None:
@@ -111,8 +110,17 @@ class DeviceFiles:
     """One device's entry in the summary, and the files in its folder, each read when first used."""
 
     folder: Path
-    summary: dict[str, Any]
+    entry: DeviceSummary = field(default_factory=DeviceSummary)
     trajectories: dict[str, Trajectory | None] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        self.given: Any = self.entry
+        self.entry = DeviceSummary.model_validate(self.entry)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """`entry` as a dictionary."""
+        return self.entry.stored()
 
     @cached_property
     def frames(self) -> Columns:
@@ -177,7 +185,7 @@ class DeviceFiles:
     @property
     def in_metres(self) -> bool:
         """Whether the sensor tells the scale, which is then not aligned."""
-        return self.summary.get("alignment") == "se3"
+        return self.entry.alignment == "se3"
 
     @cached_property
     def start_s(self) -> float:
@@ -194,7 +202,7 @@ class DeviceFiles:
     @cached_property
     def rate_estimates_bps(self) -> dict[str, Array]:
         """Each window's rate by estimator: first the one that set D, then those that looked on."""
-        estimates = {str(self.summary.get("estimator")): self.windows["estimate_bps"]}
+        estimates = {str(self.entry.estimator): self.windows["estimate_bps"]}
         for column in self.windows.names:
             if named := re.fullmatch(r"estimate_(.+)_bps", column):
                 estimates.setdefault(named[1], self.windows[column])

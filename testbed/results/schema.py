@@ -64,13 +64,18 @@ class _Model(BaseModel):
     def __bool__(self) -> bool:
         return bool(self.model_fields_set)
 
+    def stored(self) -> dict[str, Any]:
+        """The keys that were loaded or set, without the defaults of the others."""
+        return self.model_dump(exclude_unset=True) or {}
+
 
 class _Nullable(_Model):
-    """A section that is written as null while it is empty."""
+    """A section that is written with only the keys that were set, and as null without any."""
 
     @model_serializer(mode="wrap")
     def _empty_is_null(self, serialise: SerializerFunctionWrapHandler) -> Any:
-        return serialise(self) if self else None
+        given = self.model_fields_set
+        return {key: value for key, value in serialise(self).items() if key in given} or None
 
 
 class Latency(_Model):
@@ -348,6 +353,10 @@ class RunSummary(_Model):
     edge: EdgeSummary = Field(default_factory=EdgeSummary)
     devices: list[DeviceSummary] = []
     joint: JointSummary = Field(default_factory=JointSummary)
+
+    def fail(self, cause: str) -> None:
+        """Mark the run as failed. An earlier cause is kept."""
+        self.status, self.error = "failed", self.error or cause
 
 
 def load_summary(folder: Path) -> RunSummary:

@@ -10,20 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 from slam_core.sensors.rig import SENSORS
 from testbed.errors import InputError, RunError
-from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles, lookup
+from testbed.results.commit import source_commit
+from testbed.results.folder import plain
+from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles
+from testbed.results.schema import DeviceSummary, EdgeSlamStatistics, JointSummary, RunSummary
 from testbed.settings.model import DeviceSettings, RunSettings
 
 if TYPE_CHECKING:
     from testbed.sequences import Sequence
 
-FORMAT = 1
-
-_LATENCIES = ("tracking", "local_mapping", "upload", "correction", "pose_age")
-
 
 @dataclass
 class Outcome:
-    """What a runner reports. Each of `devices` has a `status`, and whatever else is known."""
+    """What a runner reports. The dictionaries hold keys of the schema, as processes send them."""
 
     devices: list[dict[str, Any]]
     edge: dict[str, Any] = field(default_factory=dict)
@@ -32,7 +31,7 @@ class Outcome:
     error: str | None = None
     first_frame_s: float | None = None  # when the run began, by time.monotonic()
     edge_start_s: float | None = None  # and by the edge's clock
-    joint: dict[str, Any] | None = None
+    joint: JointSummary = field(default_factory=JointSummary)
 
 
 def device_status(error: str | None, finished: bool) -> dict[str, Any]:
@@ -47,53 +46,39 @@ def summarise_device(
     sequence: "Sequence",
     known: dict[str, Any],
     warnings: list[str],
-) -> dict[str, Any]:
-    """A device's entry with every key, null where nothing is known. Adds to `warnings`."""
-    no_latency = {"count": 0} | dict.fromkeys(("mean", "p50", "p95", "p99"))
-    entry: dict[str, Any] = {
-        "name": folder.name,
-        "status": None,
-        "error": None,
-        "sequence": sequence.name,
-        "rendered": sequence.rendered,
-        "sensor": settings.sensor,
-        "local_selector": settings.selectors[0],
-        "global_selector": settings.selectors[1],
-        "estimator": settings.estimator,
-        **dict.fromkeys(("frames", "tracked_frames", "dropped_frames", "unreadable_frames")),
-        "keyframes": dict.fromkeys(("created", "uploaded", "culled", "mean_bytes")),
-        "loops_closed": None,
-        "ate_m": None,
-        "alignment": "se3" if SENSORS[settings.sensor].in_metres else "sim3",
-        "latency_ms": dict.fromkeys(_LATENCIES, no_latency),
-        **dict.fromkeys(("cpu_s", "peak_rss_mb", "cpu_limit", "memory_limit_mb", "throttled_s")),
-        **dict.fromkeys(("link", "corrections", "narrowed_selections", "edge_restarts")),
-        **dict.fromkeys(("refused_messages", "slam", "edge_slam")),
-        "offload": settings.offload,
-        "codec": settings.codec if settings.offload == "frames" else None,
-        **dict.fromkeys(("skipped_frames", "memory_peak_mb")),
-        "encoding": settings.encoding if settings.offload == "keyframes" else None,
-        "upload_fraction": settings.upload_fraction if settings.offload == "keyframes" else None,
-        "start_frame": settings.start_frame,
-        "start_delay_s": settings.start_delay,
-        "joined_s": None,
-    } | known
-    entry["keyframes"]["on_edge"] = None
-    for count in ("dropped", "spared", "requested"):
-        entry["keyframes"].setdefault(count, None)
+) -> DeviceSummary:
+    """A device's entry, from its settings, its runner's figures and its files. Adds warnings."""
+    entry = DeviceSummary(
+        name=folder.name,
+        sequence=sequence.name,
+        rendered=sequence.rendered,
+        sensor=settings.sensor,
+        offload=settings.offload,
+        local_selector=settings.selectors[0],
+        global_selector=settings.selectors[1],
+        estimator=settings.estimator,
+        start_frame=settings.start_frame,
+        start_delay_s=settings.start_delay,
+        alignment="se3" if SENSORS[settings.sensor].in_metres else "sim3",
+        **plain(known),
+    )
+    if entry.tracks_on_edge:
+        entry.codec = settings.codec
+    if entry.uploads_keyframes:
+        entry.encoding, entry.upload_fraction = settings.encoding, settings.upload_fraction
     if (folder / "edge.json").is_file():
         edge = json.loads((folder / "edge.json").read_text(encoding="utf-8"))
-        entry["keyframes"]["on_edge"] = len(edge["keyframe_ids"])
-        entry["loops_closed"] = edge["statistics"].get("loops_closed")
-        entry["edge_slam"] = edge["statistics"]
-    own_warnings = _score(folder, entry, sequence, settings.frames) + _warnings_of(entry, settings)
+        entry.edge_slam = EdgeSlamStatistics.model_validate(edge["statistics"])
+        entry.keyframes.on_edge = len(edge["keyframe_ids"])
+        entry.loops_closed = entry.edge_slam.loops_closed
+    own_warnings = _score(folder, entry, sequence, settings.frames) + _warnings_of(entry)
     warnings.extend(f"{folder.name}: {warning}" for warning in own_warnings)
     return entry
 
 
 def summarise_devices(
     folder: Path, settings: RunSettings, sequences: "list[Sequence]", outcome: Outcome
-) -> list[dict[str, Any]]:
+) -> list[DeviceSummary]:
     """The entries of a run's devices. Adds warnings, and the joint scores, to the outcome."""
     from testbed.results.joint import follow_the_edge, outside_the_saved_map, summarise_joint
 
@@ -101,7 +86,7 @@ def summarise_devices(
     each = zip(settings.each_device, sequences, outcome.devices, strict=True)
     for number, (own, sequence, known) in enumerate(each, 1):
         own_folder = folder / f"device-{number}"
-        if settings.has_common_map and own.offload != "none":
+        if settings.has_common_map and own.reaches_the_edge:
             with _or_failing(outcome):
                 follow_the_edge(own_folder)
         entries.append(summarise_device(own_folder, own, sequence, known, outcome.warnings))
@@ -120,34 +105,40 @@ def _or_failing(outcome: Outcome) -> Iterator[None]:
         outcome.error = outcome.error or str(error)
 
 
-def summarise_run(
-    network: str, outcome: Outcome, devices: list[dict[str, Any]], started_s: float, ended_s: float
-) -> dict[str, Any]:
-    """The whole of summary.json."""
-    errors = [f"{each['name']}: {each['error']}" for each in devices if each["error"]]
+def build_summary(
+    network: str, outcome: Outcome, devices: list[DeviceSummary], started_s: float, ended_s: float
+) -> RunSummary:
+    """The whole of summary.json. The times are by time.monotonic()."""
+    errors = [f"{each.name}: {each.error}" for each in devices if each.error]
     error = "; ".join([outcome.error, *errors] if outcome.error else errors) or None
     first_frame_s = outcome.first_frame_s
-    return {
-        "format": FORMAT,
+    summary = {
         "version": version("adaptslam"),
-        **device_status(error, all(each["status"] == "complete" for each in devices)),
+        "commit": source_commit(),
+        **device_status(error, all(each.status == "complete" for each in devices)),
         "network": network,
-        "mechanisms": dict.fromkeys(("delay", "cgroup")) | outcome.mechanisms,
+        "mechanisms": outcome.mechanisms,
         "warnings": outcome.warnings,
         "startup_s": None if first_frame_s is None else first_frame_s - started_s,
         "duration_s": None if first_frame_s is None else ended_s - first_frame_s,
-        "edge": dict.fromkeys(("cpu_s", "peak_rss_mb", "refused_messages", "restarts"))
-        | outcome.edge,
+        "edge": plain(outcome.edge),
         "devices": devices,
         "joint": outcome.joint,
     }
+    # Through a dump, so that every key is set, as in the summary that will be loaded.
+    return RunSummary.model_validate(RunSummary.model_validate(summary).model_dump())
+
+
+def summarise_run(*arguments: Any) -> dict[str, Any]:
+    """`build_summary`, as a dictionary."""
+    return build_summary(*arguments).model_dump()
 
 
 def _score(
-    folder: Path, entry: dict[str, Any], sequence: "Sequence", frames: int | None
+    folder: Path, entry: DeviceSummary, sequence: "Sequence", frames: int | None
 ) -> list[str]:
     """Write truth.tum, and put the scores into the entry. Returns warnings."""
-    from testbed.results.summary_scores import scores
+    from testbed.results.summary_scores import complete_scores
     from testbed.scoring.trajectory import write_tum
 
     truth, warnings = sequence.ground_truth, []
@@ -163,14 +154,14 @@ def _score(
             warnings.append(f"{name}.tum is not scored: {error}")
             device.trajectories[name] = None
     try:
-        entry |= scores(device, sequence.times_s[:frames])
+        complete_scores(device, sequence.times_s[:frames])
     except InputError as error:
         warnings.append(f"live.tum and shown.tum are not scored: {error}")
         usable = device.trajectories | {"live": None, "shown": None}
         device = DeviceFiles(folder, entry, usable)
         device.frames = Columns(None)
-        entry |= scores(device, sequence.times_s[:frames])
-    if truth is not None and entry["ate_m"]["final"] is None and "final" in device.estimates:
+        complete_scores(device, sequence.times_s[:frames])
+    if truth is not None and entry.ate_m.final is None and "final" in device.estimates:
         ours_s, true_s = device.estimates["final"].times_s, truth.times_s
         warnings.append(
             "no ATE, as too few poses can be aligned with the ground truth. "
@@ -180,18 +171,18 @@ def _score(
     return warnings
 
 
-def _warnings_of(entry: dict[str, Any], settings: DeviceSettings) -> list[str]:
-    if entry["frames"] is None:
+def _warnings_of(entry: DeviceSummary) -> list[str]:
+    if entry.frames is None:
         return []
-    sensor, maps = SENSORS[entry["sensor"]], lookup(entry, "slam", "maps") or 0
+    sensor, maps = SENSORS[str(entry.sensor)], entry.slam.maps or 0
     scaled_by_imu = sensor.imu and not (sensor.right or sensor.depth)
-    scaled_s = lookup(entry, "slam", "imu_initialised_s")
-    uploading = entry["status"] == "complete" and entry["offload"] == "keyframes"
-    unanswered = entry["status"] == "complete" and not lookup(entry, "corrections", "final")
+    scaled_s = entry.slam.imu_initialised_s
+    uploading = entry.status == "complete" and entry.uploads_keyframes
+    unanswered = entry.status == "complete" and not entry.corrections.final
     conditions = [
-        (entry["tracked_frames"] == 0, "no frame was tracked."),
+        (entry.tracked_frames == 0, "no frame was tracked."),
         (
-            scaled_by_imu and entry["slam"] and entry["tracked_frames"] and scaled_s is None,
+            scaled_by_imu and entry.slam and entry.tracked_frames and scaled_s is None,
             "the IMU was never initialised, so the map is not in metres and its ATE is mostly the "
             "wrong scale. It needs 1.5 s of changing speed, and a camera and IMU that agree.",
         ),
@@ -207,32 +198,32 @@ def _warnings_of(entry: dict[str, Any], settings: DeviceSettings) -> list[str]:
         ),
         (
             uploading
-            and settings.upload_fraction
-            and entry["keyframes"]["created"]
-            and not entry["keyframes"]["uploaded"],
+            and entry.upload_fraction
+            and entry.keyframes.created
+            and not entry.keyframes.uploaded,
             "no keyframe reached the edge; check the link, or the edge's address and keys.",
         ),
         (
-            entry["keyframes"]["dropped"],
-            f"{entry['keyframes']['dropped']} unsent keyframes were dropped, as too many waited.",
+            entry.keyframes.dropped,
+            f"{entry.keyframes.dropped} unsent keyframes were dropped, as too many waited.",
         ),
-        (entry["unreadable_frames"], f"{entry['unreadable_frames']} images could not be read."),
+        (entry.unreadable_frames, f"{entry.unreadable_frames} images could not be read."),
         (
-            lookup(entry, "link", "looped"),
-            f"the trace {lookup(entry, 'link', 'trace')} is shorter than the run, and looped.",
+            entry.link.looped,
+            f"the trace {entry.link.trace} is shorter than the run, and looped.",
         ),
-        (entry["edge_restarts"], "the edge restarted, and keyframes were sent again."),
+        (entry.edge_restarts, "the edge restarted, and keyframes were sent again."),
         (
             uploading and unanswered,
             "the edge's final correction did not arrive in time.",
         ),
         (
-            entry["offload"] == "frames" and unanswered and entry["tracked_frames"],
+            entry.tracks_on_edge and unanswered and entry.tracked_frames,
             "the edge's final trajectory did not arrive, so final.tum has the poses as they came.",
         ),
         (
-            entry["narrowed_selections"],
-            f"{entry['narrowed_selections']} selections searched only part of their candidates.",
+            entry.narrowed_selections,
+            f"{entry.narrowed_selections} selections searched only part of their candidates.",
         ),
     ]
     return [warning for holds, warning in conditions if holds]

@@ -1,53 +1,51 @@
 """A device's scores against ground truth, from the files in its folder."""
 
-from typing import Any
-
 import numpy as np
 
 from slam_core.arrays import Array
 from testbed.results.run_files import DeviceFiles
+from testbed.results.schema import AllFramesCurve, Ate, DeviceSummary, Jumps, Rpe
 from testbed.scoring.all_frames import all_frames
 from testbed.scoring.ate import compare
 from testbed.scoring.rpe import rpe
 from testbed.scoring.worlds import joined, world_scales
 
 
-def scores(device: DeviceFiles, frame_times_s: Array) -> dict[str, Any]:
-    """Keys of the summary. `frame_times_s` is of all frames asked for, reached or not."""
+def scores(device: DeviceFiles, frame_times_s: Array) -> DeviceSummary:
+    """An entry that holds the scores alone. `frame_times_s` includes frames never reached."""
     errors_m = {name: each.rmse_m for name, each in device.comparisons.items()}
-    return {
-        "ate_m": {name: errors_m.get(name) for name in ("live", "final", "edge")},
-        **_all_frames(device, frame_times_s),
-        "rpe_m": {
-            "final": _final_rpe(device, frame_times_s),
-            "shown": _shown_rpe(device, frame_times_s),
-        },
-        "scale_error": _scale_error(device),
-        "jumps_m": _jumps(device),
-    }
-
-
-def complete_scores(device: DeviceFiles) -> None:
-    """Give an entry that an earlier release wrote the scores that it lacks. No file changes."""
-    if "all_frames_score" not in device.summary and len(device.frames):
-        for key, value in scores(device, device.frames["time_s"]).items():
-            device.summary.setdefault(key, value)
-
-
-def _all_frames(device: DeviceFiles, frame_times_s: Array) -> dict[str, Any]:
     final, truth = device.trajectory("final"), device.truth
-    scored = truth and all_frames(final, truth, frame_times_s, not device.in_metres)
-    if not scored:
-        return {"all_frames_score": None, "all_frames": None}
-    return {
-        "all_frames_score": scored.score,
-        "all_frames": {
-            "frames": len(scored.errors_m),
-            "with_pose": int(np.isfinite(scored.errors_m).sum()),
-            "radius_m": scored.radius_m,
-            "shares": scored.shares.round(4).tolist(),
-        },
-    }
+    scored = all_frames(final, truth, frame_times_s, not device.in_metres) if truth else None
+    curve = AllFramesCurve()
+    if scored:
+        curve = AllFramesCurve(
+            frames=len(scored.errors_m),
+            with_pose=int(np.isfinite(scored.errors_m).sum()),
+            radius_m=scored.radius_m,
+            shares=scored.shares.round(4).tolist(),
+        )
+    return DeviceSummary(
+        ate_m=Ate(**{name: errors_m.get(name) for name in Ate.model_fields}),
+        all_frames_score=scored.score if scored else None,
+        all_frames=curve,
+        rpe_m=Rpe(final=_final_rpe(device, frame_times_s), shown=_shown_rpe(device, frame_times_s)),
+        scale_error=_scale_error(device),
+        jumps_m=_jumps(device),
+    )
+
+
+def complete_scores(device: DeviceFiles, frame_times_s: Array | None = None) -> None:
+    """Fill in the scores that the device's entry lacks, by default over the rows of frames.csv."""
+    entry = device.entry
+    if "all_frames_score" in entry.model_fields_set:
+        return
+    if frame_times_s is None and not len(frame_times_s := device.frames["time_s"]):
+        return
+    scored = scores(device, frame_times_s)
+    for key in scored.model_fields_set - entry.model_fields_set:
+        setattr(entry, key, getattr(scored, key))
+    if isinstance(device.given, dict):
+        device.given |= entry.stored()
 
 
 def _final_rpe(device: DeviceFiles, frame_times_s: Array) -> float | None:
@@ -88,13 +86,11 @@ def jumps_m(device: DeviceFiles) -> tuple[Array, Array]:
     return posed[jumped], jumps[jumped] * [scales.get(int(n), np.nan) for n in numbers[jumped]]
 
 
-def _jumps(device: DeviceFiles) -> dict[str, Any] | None:
+def _jumps(device: DeviceFiles) -> Jumps:
     if "jump" not in device.frames.names:
-        return None
+        return Jumps()
     frames, sizes_m = jumps_m(device)
     known_m = sizes_m[np.isfinite(sizes_m)] if len(frames) else np.zeros(1)
-    return {
-        "count": len(frames),
-        "mean": float(known_m.mean()) if len(known_m) else None,
-        "max": float(known_m.max()) if len(known_m) else None,
-    }
+    if not len(known_m):
+        return Jumps(count=len(frames), mean=None, max=None)
+    return Jumps(count=len(frames), mean=float(known_m.mean()), max=float(known_m.max()))

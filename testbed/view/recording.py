@@ -3,11 +3,11 @@
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import rerun as rr
 
-from testbed.results.run_files import DeviceFiles, lookup
+from testbed.results.run_files import DeviceFiles
+from testbed.results.schema import DeviceSummary, RunSummary
 from testbed.view import hindsight
 from testbed.view.drawing import DeviceDrawing
 from testbed.view.layout import layout
@@ -58,9 +58,9 @@ class Recording:
         self._pass_on()
         return found
 
-    def add_results(self, summary: dict[str, Any]) -> None:
+    def add_results(self, summary: RunSummary) -> None:
         """Draw what a run writes only at its end. `summary` is empty if it was killed."""
-        entries = summary.get("devices") or [{}] * len(self._devices)
+        entries = summary.devices or [DeviceSummary()] * len(self._devices)
         for (source, drawing), entry in zip(self._devices, entries, strict=False):
             files = DeviceFiles(source.files.folder, entry)
             with source.or_note():
@@ -73,12 +73,12 @@ class Recording:
                 drawing.draw_trajectories(files)
             with source.or_note():
                 drawing.draw_final_map(hindsight.final_sketch(files))
-            for pair in lookup(entry, "edge_slam", "loops") or ():
+            for pair in entry.edge_slam.loops:
                 first_s, last_s = sorted(each - (source.start_s or 0.0) for each in pair)
                 drawing.note(last_s, f"the edge closed a loop from here to {first_s:.1f} s")
-            for warning in [*source.notes, *summary.get("warnings", ())]:
-                if _concerns(str(warning), source.name):
-                    drawing.note(drawing.end_s, str(warning), "WARN")
+            for warning in [*source.notes, *summary.warnings]:
+                if _concerns(warning, source.name):
+                    drawing.note(drawing.end_s, warning, "WARN")
 
 
 def _stand_in_for_scenes(files: DeviceFiles, drawing: DeviceDrawing, start_s: float) -> None:

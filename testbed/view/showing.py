@@ -8,7 +8,7 @@ from pathlib import Path
 
 from testbed.errors import InputError
 from testbed.results.folder import replacing
-from testbed.results.run_files import read_summary
+from testbed.results.schema import RunSummary, load_summary
 from testbed.settings.file import load_settings
 from testbed.settings.model import RunSettings
 from testbed.system.paths import give_to_user
@@ -70,10 +70,10 @@ def _record(
 ) -> None:
     from testbed.view.source import DeviceSource
 
-    def summary() -> dict:
-        return read_summary(folder) if (folder / "summary.json").is_file() else {}
+    def summary() -> RunSummary:
+        return load_summary(folder) if (folder / "summary.json").is_file() else RunSummary()
 
-    count = len(summary().get("devices", ())) or settings.devices
+    count = len(summary().devices) or settings.devices
     sources = [DeviceSource(folder, settings, number + 1) for number in range(count)]
     os.environ.update(private_settings())  # the library reports to Rerun's makers too
     from testbed.view.recording import Recording

@@ -59,7 +59,7 @@ class DeviceSource:
 
     def __init__(self, folder: Path, settings: RunSettings, number: int) -> None:
         self.name, self.settings = device_name(number), settings.of_device(number)
-        self.files = DeviceFiles(folder / self.name, {})
+        self.files = DeviceFiles(folder / self.name)
         self.notes: list[str] = []
         self.start_s: float | None = None  # the first frame's time on the dataset's clock
         self.sequence: Sequence | None = None

@@ -12,6 +12,7 @@ from evo.tools import file_interface
 from scipy.spatial.transform import Rotation
 
 from testbed.results.run_files import DeviceFiles
+from testbed.results.schema import DeviceSummary
 from testbed.results.summary_scores import scores
 from testbed.scoring.ate import Similarity
 from testbed.scoring.trajectory import make_poses, write_tum
@@ -37,7 +38,7 @@ def scored(folder, alignment, columns, **trajectories):
     columns = {"frame": np.arange(200), "time_s": TIMES_S, "jump": np.zeros(200)} | columns
     rows = np.column_stack(list(columns.values()))
     np.savetxt(folder / "frames.csv", rows, "%.6f", ",", header=",".join(columns), comments="")
-    return scores(DeviceFiles(folder, {"alignment": alignment}), TIMES_S)
+    return scores(DeviceFiles(folder, DeviceSummary(alignment=alignment)), TIMES_S).stored()
 
 
 def test_a_change_of_world_is_no_error_but_a_wrong_scale_in_metres_is(tmp_path):

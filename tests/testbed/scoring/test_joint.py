@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from testbed.results.joint import groups_over_time, outside_the_saved_map
+from testbed.results.joint import groups_over_time, outside_the_saved_map, summarise_joint
+from testbed.results.schema import DeviceSummary, Merge
 from testbed.scoring.ate import Similarity, ate
 from testbed.scoring.following import moved_with
 from testbed.scoring.joint import compare_jointly, paired, seen_from
-from testbed.scoring.trajectory import Trajectory, make_poses
+from testbed.scoring.trajectory import Trajectory, make_poses, write_tum
 from testbed.scoring.worlds import Worlds, scales_into_final
 
 TIMES_S = np.arange(200) / 20
@@ -92,7 +93,9 @@ def test_merges_tie_devices_through_each_other_and_only_while_they_stand():
         {"devices": ["b", "saved"], "time_s": 2.0, "undone": False, "undone_s": None},
         {"devices": ["c", "saved"], "time_s": 2.0, "undone": False, "undone_s": None},
     ]
-    a, b, c = groups_over_time(merges, "abc", np.array([0.5, 1.5, 2.5, 3.5]))
+    a, b, c = groups_over_time(
+        [Merge(**each) for each in merges], "abc", np.array([0.5, 1.5, 2.5, 3.5])
+    )
     assert (a == b).tolist() == [False, True, True, False]
     assert (a == c).tolist() == [False, False, True, False]
     assert (b == c).tolist() == [False, False, True, True]
@@ -100,10 +103,27 @@ def test_merges_tie_devices_through_each_other_and_only_while_they_stand():
 
 def test_a_device_outside_the_saved_world_is_named():
     entries = [
-        {"name": name, "offload": "keyframes", "edge_slam": {"world": world}}
+        DeviceSummary(name=name, edge_slam={"world": world})
         for name, world in (("a", "saved/0"), ("b", "b/0"), ("c", None))
     ]
     assert [each.split()[0] for each in outside_the_saved_map(entries)] == ["b"]
+
+
+@pytest.mark.parametrize("offload, on_edge", [("none", 9), ("keyframes", 0), ("frames", None)])
+def test_a_device_outside_the_common_map_is_not_scored_jointly(tmp_path, offload, on_edge):
+    (tmp_path / "edge.json").write_text('{"statistics": {"maps": 1, "merges": []}}')
+    inside = {"alignment": "sim3", "keyframes": {"on_edge": 9}}
+    outside = {"alignment": "se3", "keyframes": {"on_edge": on_edge}, "offload": offload}
+    entries, warnings = [], []
+    for name, keys, final in (("a", inside, changed(walk(0))), ("b", outside, walk(0))):
+        (tmp_path / name).mkdir()
+        write_tum(tmp_path / name / "final.tum", final)
+        write_tum(tmp_path / name / "truth.tum", walk(0))
+        entries.append(DeviceSummary(name=name, tracked_frames=200, edge_slam={"maps": 1}, **keys))
+    joint = summarise_joint(tmp_path, entries, 0.0, warnings)
+    assert joint.ate_m < 1e-6 and (joint.alignment, joint.maps) == ("sim3", 1)
+    assert warnings == ["b has no keyframe in the common map, so the joint scores leave it out."]
+    assert summarise_joint(tmp_path, entries[1:], 0.0, []).ate_m is None
 
 
 def test_keyframes_of_another_map_move_nothing():
