@@ -78,6 +78,7 @@ class MapWorker(Worker):
         super().__init__(name, stopwatch)
         self.slam = slam
         self.map, self.jobs = self, [self]
+        self.steps = 0  # rises whenever the map may have changed
         self._interval_s = interval_s
         self._optimised_s = -math.inf
         self._has_new_keyframes = False
@@ -104,6 +105,7 @@ class MapWorker(Worker):
         self._optimised_s, self._has_new_keyframes = now_s, False
         started_s = self._stopwatch()
         payload = self.slam.optimise(final=final)
+        self.steps += 1
         if payload and self.transcoder:
             payload = self.transcoder.shrink(payload)
         if payload or final:
@@ -122,6 +124,7 @@ class MapWorker(Worker):
         """Add the records that have arrived to the map."""
         for _ in range(len(self.inbox)):
             self._add(*self.inbox.popleft())
+            self.steps += 1
 
     @property
     def _optimisation_due_s(self) -> float:

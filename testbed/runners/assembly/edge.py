@@ -38,7 +38,7 @@ def worker_maker(interval_s: float, seed: int) -> "Callable[..., Worker]":
         atlas: "Atlas | None" = None,
     ) -> "Worker":
         if kind != wire.RecordKind.HELLO:
-            return _frame_worker(name, decode_request(setup), interval_s, seed, atlas)
+            return _frame_worker(name, decode_request(setup), interval_s, seed, atlas, session)
         # A device of the first release declares nothing, and cannot follow a map's new number.
         joining = {"atlas": atlas, "session": session, "renames": bool(abilities)}
         return map_worker(name, decode_rig(setup), interval_s, seed, **joining)
@@ -47,7 +47,7 @@ def worker_maker(interval_s: float, seed: int) -> "Callable[..., Worker]":
 
 
 def _frame_worker(
-    name: str, request: Request, interval_s: float, seed: int, atlas: "Atlas | None"
+    name: str, request: Request, interval_s: float, seed: int, atlas: "Atlas | None", session: int
 ) -> "Worker":
     from slam_core.protocol.codecs import CODECS, FrameDecoder
     from slam_edge.serving.frame_worker import FrameWorker
@@ -57,7 +57,14 @@ def _frame_worker(
     try:
         decoder = FrameDecoder(request.rig, request.codec)
         whole, global_map = lone_device(
-            name, request.rig, request.tracking, interval_s, seed, atlas=atlas, renames=True
+            name,
+            request.rig,
+            request.tracking,
+            interval_s,
+            seed,
+            atlas=atlas,
+            session=session,
+            renames=True,
         )
     except SlamError as error:  # It lacks PyAV, or the device's selector.
         raise MessageError(f"on the edge, {error}") from error

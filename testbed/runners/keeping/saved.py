@@ -10,7 +10,7 @@ from slam_core.sensors.rig import SENSORS
 from testbed.errors import InputError
 from testbed.results.array_file import read_arrays, write_arrays
 from testbed.results.map_file import CLOUD, MAP, load_map
-from testbed.results.run_files import read_run
+from testbed.results.schema import load_summary
 
 if TYPE_CHECKING:
     from slam_core.arrays import Array
@@ -49,10 +49,8 @@ def _was_made_with_depths(path: Path) -> bool:
     """An early map does not say so itself, but the summary of its run does."""
     folder = path.resolve().parent
     with suppress(InputError):
-        for device in read_run(folder.parent)[1]:
-            if device.folder == folder and (
-                sensor := SENSORS.get(device.summary.get("sensor", ""))
-            ):
+        for device in load_summary(folder.parent).devices:
+            if device.name == folder.name and (sensor := SENSORS.get(device.sensor or "")):
                 return sensor.right or sensor.depth
     return False
 
@@ -67,7 +65,7 @@ def unfit_for(path: str, name: str) -> str:
 
 
 def save_state(folder: Path, atlas: "Atlas", notes: dict[str, Any]) -> None:
-    """Write all that an edge needs to carry on, with the keeper's own `notes`."""
+    """Write all that an edge needs to carry on, with the store's own `notes`."""
     from slam_edge.persistence.state import state_arrays
 
     own = {"state_format": _STATE_FORMAT, "state_notes": json.dumps(notes)}
@@ -75,13 +73,18 @@ def save_state(folder: Path, atlas: "Atlas", notes: dict[str, Any]) -> None:
 
 
 def notes_of_state(folder: Path) -> dict[str, Any]:
-    """The `notes` alone, which is quick."""
+    """The `notes` alone, which is quick. Those that an earlier release lacked get defaults."""
     path = folder / STATE
     arrays = read_arrays(path, _A_STATE, only=("state_format", "state_notes"))
     if str(arrays.get("state_format")) != str(_STATE_FORMAT):
         raise InputError(f"{path}: not {_A_STATE} of this version")
+    defaults = {"origin": None, "merges": [], "finished": {}, "keys": {}, "session": 0}
     try:
-        return dict(json.loads(str(arrays.get("state_notes"))))
+        notes = defaults | json.loads(str(arrays.get("state_notes")))
+        for name, default in defaults.items():
+            if default is not None and type(notes[name]) is not type(default):
+                raise TypeError(f"its note {name!r} is of the wrong type")
+        return dict(notes)
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: not {_A_STATE} ({error})") from error
 

@@ -26,7 +26,7 @@ import runpy
 from testbed.system.threads import use_one_thread
 use_one_thread()
 from testbed.runners.real_time import edge_process
-edge_process.SAVE_INTERVAL_S = 1.0
+edge_process.CHECKPOINT_INTERVAL_S = 1.0
 runpy.run_module("testbed", run_name="__main__")
 """
 

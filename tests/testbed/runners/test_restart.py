@@ -9,6 +9,7 @@ from slam_core.protocol.wire import RecordKind
 from testbed.errors import InputError
 from testbed.results.map_file import load_map
 from testbed.runners.keeping.edge import EdgeKeeper
+from testbed.runners.keeping.maps import Checkpoints
 from testbed.runners.keeping.saved import STATE
 from testbed.settings.model import RunSettings
 from tests import scenes
@@ -19,7 +20,7 @@ SESSION = 2**61 + 7
 
 def edge_in(out, **settings):
     """One that saves after all its work."""
-    return EdgeKeeper(out, RunSettings(**settings), 0.0, in_a_run=False)
+    return EdgeKeeper(out, RunSettings(**settings), Checkpoints(0.0), in_a_run=False)
 
 
 def serve(edge, keyframes, session=SESSION, ended=False):
