@@ -112,7 +112,7 @@ class Topic(enum.IntEnum):
     @property
     def ability(self) -> str:
         """The word by which a hello declares it."""
-        return self.name.lower()
+        return "region" if self is Topic.SUBMAP else self.name.lower()
 
 
 class Hello(NamedTuple):

@@ -42,7 +42,7 @@ def test_two_devices_end_in_the_world_that_knows_most(first, second, world):
         last = each.corrections[-1]
         assert sorted(last.keyframe_ids) == each.sent
         assert set(last.gravity_aligned) == {each.rig.imu is not None}
-        assert (set(last.map_ids) == {0}) == slam_map.startswith(each.name)
+        assert (set(last.map_ids) == {0}) == world.startswith(each.name)
         assert np.isin(last.reference_landmarks[0], each.ids[SCENE.seen[each.sent[0]]]).all()
 
 

@@ -44,7 +44,7 @@ def test_keyframes_that_left_the_map_in_an_outage_still_go(encoding):
 
 @pytest.mark.parametrize("selector", ["adaptslam", "coverage", "uniform"])
 def test_a_full_shelf_drops_keyframes_all_along_the_outage_and_counts_them(selector, monkeypatch):
-    monkeypatch.setattr(candidates, "SHELF_BYTES", 25 * KEYFRAME_BYTES)
+    monkeypatch.setattr(candidates, "EVICTED_BYTES", 25 * KEYFRAME_BYTES)
     simulation = fake_simulation(OUTAGE, 16, bound=8, selector=selector)
     evicted, sizes = simulation.devices[0].device.uplink.backlog.upload_candidates.evicted, []
     simulation.run(lambda: sizes.append(evicted.bytes) is None)
