@@ -162,7 +162,8 @@ class EdgeKeeper:
                     self._resumable.pop((last.slam.device.session, key), None)
                 with suppress(OSError):
                     (store.folder / STATE).unlink()
-        self._log(f"{name}: {store.atlas.slam_map.keyframe_count} keyframes saved in {store.folder}")
+        count = store.atlas.slam_map.keyframe_count
+        self._log(f"{name}: {count} keyframes saved in {store.folder}")
 
     def _find_resumable(self) -> None:
         for path in sorted(self._out.glob(f"*/{STATE}")):

@@ -49,8 +49,8 @@ def _was_made_with_depths(path: Path) -> bool:
     """An early map does not say so itself, but the summary of its run does."""
     folder = path.resolve().parent
     with suppress(InputError):
-        for device in load_summary(folder.parent).devices:
-            if device.name == folder.name and (sensor := SENSORS.get(device.sensor or "")):
+        for number, device in enumerate(load_summary(folder.parent).devices, 1):
+            if folder.name == f"device-{number}" and (sensor := SENSORS.get(device.sensor or "")):
                 return sensor.right or sensor.depth
     return False
 
