@@ -17,6 +17,7 @@ from testbed.render.script import Script
 from testbed.scoring.trajectory import Trajectory
 from testbed.sequences.calibration import Calibration, imu_noise, read_calibration
 from testbed.sequences.checks.imu import around_frames, read_imu
+from testbed.sequences.frames.images import check_pixel_limit
 from testbed.sequences.layouts.euroc import EurocFolder
 from testbed.sequences.tables.frames import read_frame_list
 
@@ -78,9 +79,13 @@ def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Script, 
 
 
 def check_size(known: Calibration) -> None:
-    """Refuse a calibration without an image size, since there are no images to take it from."""
-    if not known.camera.width or (known.right and not known.right.camera.width):
-        raise InputError(f"{known.source}: gives no image size; add `resolution: [width, height]`")
+    """Refuse a calibration without an image size, or with one that no run would read."""
+    for camera in (known.camera, known.right.camera) if known.right else (known.camera,):
+        if not camera.width:
+            raise InputError(
+                f"{known.source}: gives no image size; add `resolution: [width, height]`"
+            )
+        check_pixel_limit(known.source, camera.width, camera.height)
 
 
 def _frames_near_truth(folder: Path, times_s: Array, truth: Trajectory) -> Array:

@@ -1,6 +1,5 @@
 """The calibration files and tables of a rendered sequence, as EuRoC has them."""
 
-import shutil
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from testbed.render.motion import interpolate
 from testbed.render.script import Script
 from testbed.render.streams import camera_of
 from testbed.sequences.calibration import NOISE_KEYS
+from testbed.text.files import writing
 
 _IMU_HEADER = (
     "timestamp [ns],w_RS_S_x [rad s^-1],w_RS_S_y [rad s^-1],w_RS_S_z [rad s^-1],"
@@ -49,7 +49,7 @@ def describe_stream(script: Script, stream: str, names: list[str], folder: Path)
     }
     _write_sensor(folder, "camera", body_from_camera, lens)
     rows = (f"{stamp},{name}" for stamp, name in zip(script.stamps_ns, names, strict=False))
-    (folder / "data.csv").write_text("\n".join(["#timestamp [ns],filename", *rows]) + "\n")
+    write_lines(folder / "data.csv", "#timestamp [ns],filename", *rows)
 
 
 def write_imu(script: Script, folder: Path) -> None:
@@ -59,7 +59,9 @@ def write_imu(script: Script, folder: Path) -> None:
     noise = dict(zip(NOISE_KEYS, astuple(script.rig.imu), strict=True))
     _write_sensor(folder, "imu", np.eye(4), noise)
     if isinstance(script.imu, Path):
-        shutil.copyfile(script.imu, folder / "data.csv")
+        recorded = script.imu.read_bytes()
+        with writing(folder / "data.csv") as path:
+            path.write_bytes(recorded)
     else:
         imu_ns = [round(time_s * 1e9) for time_s in script.imu[:, 0]]
         _write_table(folder / "data.csv", _IMU_HEADER, imu_ns, script.imu[:, 1:])
@@ -82,7 +84,7 @@ def _write_sensor(folder: Path, kind: str, pose: Array, entries: dict[str, Any])
     place = {"cols": 4, "rows": 4, "data": pose.ravel().tolist()}
     entries = {"sensor_type": kind, "T_BS": place, **entries}
     text = yaml.safe_dump(entries, sort_keys=False, default_flow_style=None)
-    (folder / "sensor.yaml").write_text(text)
+    write_lines(folder / "sensor.yaml", text.rstrip())
 
 
 def _write_table(path: Path, header: str, stamps_ns: list[int], rows: Array) -> None:
@@ -90,4 +92,9 @@ def _write_table(path: Path, header: str, stamps_ns: list[int], rows: Array) -> 
         ",".join([str(stamp), *(f"{value:.9f}" for value in row)])
         for stamp, row in zip(stamps_ns, rows.tolist(), strict=True)
     )
-    path.write_text("\n".join([f"#{header}", *lines]) + "\n")
+    write_lines(path, f"#{header}", *lines)
+
+
+def write_lines(path: Path, *lines: str) -> None:
+    with writing(path):
+        path.write_text("\n".join(lines) + "\n")

@@ -16,9 +16,10 @@ from testbed.errors import InputError, RunError
 from testbed.render.layout import DEPTH, LEFT, RIGHT
 from testbed.render.script import Script
 from testbed.render.streams import render_stream
-from testbed.render.tables import describe_stream, write_imu, write_truth
+from testbed.render.tables import describe_stream, write_imu, write_lines, write_truth
 from testbed.sequences.sequence import RENDERED_MARK
 from testbed.system.paths import give_to_user, make_folder
+from testbed.text.files import writing
 
 _CONTENTS = {LEFT: "frames", RIGHT: "frames of the right camera", DEPTH: "depth images"}
 _ENCODING = {".png": [], ".jpg": [cv2.IMWRITE_JPEG_QUALITY, 90]}
@@ -41,7 +42,7 @@ def write_sequence(
     mark["effects"] = asdict(script.effects)
     sensors = folder / "mav0"
     try:
-        (folder / RENDERED_MARK).write_text(json.dumps(mark, indent=2) + "\n")
+        write_lines(folder / RENDERED_MARK, json.dumps(mark, indent=2))
         sensors.mkdir()
         write_imu(script, sensors / "imu0")
         write_truth(script, count, sensors / "state_groundtruth_estimate0")
@@ -88,4 +89,5 @@ def _write_images(images: Iterator[Array], paths: list[Path], contents: str) -> 
         encoded, data = cv2.imencode(path.suffix, next(images), _ENCODING[path.suffix])
         if not encoded:
             raise RunError(f"OpenCV could not encode a {path.suffix} image")
-        path.write_bytes(data.tobytes())
+        with writing(path):
+            path.write_bytes(data.tobytes())

@@ -4,12 +4,14 @@ import codecs
 import gzip
 import io
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from testbed.errors import InputError
 from testbed.text.table import Table, parse_table
 
-__all__ = ["MAX_TEXT_BYTES", "Table", "decode", "read_table", "read_text"]
+__all__ = ["MAX_TEXT_BYTES", "Table", "decode", "read_table", "read_text", "writing"]
 
 # An hour of IMU samples at 200 Hz is about 100 MiB; the traces in use are under 1 MiB.
 MAX_TEXT_BYTES = 256 << 20
@@ -75,6 +77,15 @@ def decode(
     # Joined files carry marks in their middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").removesuffix("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Makes an OSError name `path`: one from a full disk names no file, or a temporary one."""
+    try:
+        yield path
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
 
 
 def _check_size(size_bytes: int, max_bytes: int, source: str) -> None:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from testbed.errors import InputError, RunError
 from testbed.system.paths import give_to_user, make_folder
+from testbed.text.files import writing
 from testbed.traces import published
 from testbed.traces.published import Download
 
@@ -61,10 +62,11 @@ def write_atomically(path: Path, data: bytes) -> Path:
     """Other runs see the whole file or none of it."""
     partial = make_folder(path.parent) / f".{path.name}.{os.getpid()}"
     try:
-        with open(partial, "xb") as file:
-            file.write(data)
-        give_to_user(partial)
-        return partial.replace(path)
+        with writing(path):
+            with open(partial, "xb") as file:
+                file.write(data)
+            give_to_user(partial)
+            return partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 

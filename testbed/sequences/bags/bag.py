@@ -1,5 +1,7 @@
 """A ROS 1 or ROS 2 bag as topics of messages. Whatever is wrong with it raises InputError."""
 
+import errno
+import tempfile
 import weakref
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -7,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from testbed.errors import InputError
+from testbed.errors import InputError, RunError
 
 BAG_SUFFIXES = {".bag", ".db3", ".mcap"}
 _REPAIRS = {
@@ -90,6 +92,11 @@ class Bag:
         try:
             yield
         except Exception as error:  # damage shows as anything from an assertion to a codec's error
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise RunError(
+                    f"{self.path}: cannot be unpacked into {tempfile.gettempdir()}: "
+                    f"{error.strerror}; set TMPDIR to a folder with room for it"
+                ) from error
             repair = _REPAIRS.get(self.path.suffix if self.path.is_file() else "", "")
             cause = (str(error) or type(error).__name__).rstrip(".")[:300]
             raise InputError(f"{self.path}: cannot be read as a bag: {cause}{repair}") from error

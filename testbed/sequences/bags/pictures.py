@@ -1,5 +1,6 @@
 """The images in `Image` and `CompressedImage` messages, and a topic as a source of images."""
 
+import io
 import re
 import struct
 import threading
@@ -16,7 +17,7 @@ import numpy as np
 from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.sequences.bags.bag import Bag, Entry
-from testbed.sequences.frames.images import Images, decode_bytes
+from testbed.sequences.frames.images import MAX_PIXELS, Images, Size, declared_size, decode_bytes
 
 # For each pixel layout: its channels, and OpenCV's conversion to grey. OpenCV names a Bayer
 # pattern after its second row.
@@ -103,6 +104,21 @@ class TopicImages(Images):
         return f"{self._bag.path}, {self._topic}, image {index + 1}"
 
     def decode(self, index: int, grey: bool) -> Array | None:
+        message = self._message(index)
+        return None if message is None else picture(message, grey)
+
+    def size(self, index: int) -> Size | None:
+        if (message := self._message(index)) is None:
+            return None
+        if hasattr(message, "encoding"):
+            whole = _raw_picture(message) is not None
+            huge = message.width * message.height > MAX_PIXELS
+            return (message.width, message.height) if whole or huge else None
+        start = _DEPTH_HEADER.size if "compressedDepth" in message.format else 0
+        return declared_size(io.BytesIO(message.data[start:].tobytes()))
+
+    def _message(self, index: int) -> Any:
+        """An image's message, or None if it is damaged."""
         wanted = int(self._order[index])
         with self._lock:
             if self._cursor is None or not 0 <= wanted - self._next <= _SKIPPED_AT_MOST:
@@ -115,7 +131,7 @@ class TopicImages(Images):
                 self._cursor = None
                 return None
             self._next = wanted + 1
-        return picture(message, grey)
+        return message
 
 
 def _layout(message: Any) -> tuple[str, str] | None:
@@ -128,7 +144,7 @@ def _layout(message: Any) -> tuple[str, str] | None:
 
 
 def _raw_picture(message: Any) -> Array | None:
-    if (layout := _layout(message)) is None:
+    if (layout := _layout(message)) is None or message.width * message.height > MAX_PIXELS:
         return None
     channels, height, width = _LAYOUTS[layout[0]][0], message.height, message.width
     kind = np.dtype((">" if message.is_bigendian else "<") + layout[1])

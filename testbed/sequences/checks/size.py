@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
-from testbed.sequences.frames.images import MAX_PIXELS, Size
+from testbed.sequences.frames.images import Size, check_pixel_limit
 from testbed.sequences.recording import Stream
 
 # Where a file gives no image size: a principal point outside this part belongs to another size.
@@ -49,9 +49,8 @@ def readable_sizes(stream: Stream) -> dict[str, Size]:
     """The sizes of some images, at least one, and none over the limit."""
     if not (sizes := stream.images.sizes()):
         raise InputError(f"{stream.source}: none of its images can be read")
-    for name, (width, height) in sizes.items():
-        if width * height > MAX_PIXELS:
-            raise InputError(f"{name}: {width}x{height} is over the limit of {MAX_PIXELS:,} pixels")
+    for name, size in sizes.items():
+        check_pixel_limit(name, *size)
     return sizes
 
 

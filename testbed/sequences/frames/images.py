@@ -1,10 +1,13 @@
 """Sources of images, and the one that is a file a frame."""
 
+import io
 import os
 import re
+import struct
 from abc import ABC, abstractmethod
 from functools import cached_property
 from pathlib import Path
+from typing import BinaryIO
 
 import cv2
 import numpy as np
@@ -12,7 +15,6 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
-from testbed.sequences.frames import png
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".bmp", ".tif", ".tiff", ".webp"}
 DEPTH_SUFFIXES = IMAGE_SUFFIXES | {".npy", ".pfm"}
@@ -20,6 +22,10 @@ GREY = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATIO
 MAX_PIXELS = 1 << 26  # twice those of 8K video
 _SAMPLED_FRAMES = 7  # decoded ahead, to learn the size and the depth of the images
 _SENSOR_BITS = (8, 10, 12, 14, 16)
+_PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
+_NETPBM_HEADER = re.compile(rb"P[1-6fF]" + rb"(?:\s|#[^\r\n]*+)++(\d{1,10})\b" * 2)  # and PFM's
+_HEADER_BYTES = 4096
+_TIFF_SIZE_TAGS = (256, 257), (322, 323)  # of the image and of a tile, which is decoded whole
 _EXIF_ORIENTATION = 274
 _EXIF_TURNS_DEG = {3: 180, 6: 90, 8: 270}
 
@@ -41,6 +47,10 @@ class Images(ABC):
     @abstractmethod
     def name(self, index: int) -> str:
         """How messages refer to an image."""
+
+    @abstractmethod
+    def size(self, index: int) -> Size | None:
+        """The size that an image's header declares, without decoding it. None if it has none."""
 
     def tags_deg(self) -> set[int]:
         """The clockwise turns that rotation tags ask a viewer for; 0 stands for no tag."""
@@ -66,8 +76,7 @@ class Images(ABC):
 
     def sizes(self) -> dict[str, Size]:
         """The stored size by the name of an image, for as many as are quick to look at."""
-        images = ((index, self.decode(index, grey=True)) for index in self.sample())
-        return {self.name(i): (x.shape[1], x.shape[0]) for i, x in images if x is not None}
+        return {self.name(i): size for i in self.sample() if (size := self.size(i))}
 
     def sample(self) -> range:
         """A few images that stand for all."""
@@ -103,9 +112,21 @@ class ImageFiles(Images):
         except (OSError, ValueError, EOFError):
             return None
 
+    def size(self, index: int) -> Size | None:
+        path = self.paths[index]
+        try:
+            if path.suffix.lower() == ".npy":
+                shape = np.lib.format.open_memmap(path, mode="r").squeeze().shape
+                height, width, *_ = (1,) * (2 - len(shape)) + shape
+                return width, height
+            with open(path, "rb") as file:
+                return declared_size(file)
+        except (OSError, ValueError, EOFError):
+            return None
+
     def sizes(self) -> dict[str, Size]:
-        sizes = {str(path): size for path in self.paths if (size := _png_size(path))}
-        return sizes or super().sizes()
+        pngs = (index for index, path in enumerate(self.paths) if path.suffix.lower() == ".png")
+        return {self.name(i): size for i in pngs if (size := self.size(i))} or super().sizes()
 
     def tags_deg(self) -> set[int]:
         paths = (self.paths[index] for index in self.sample())
@@ -113,13 +134,52 @@ class ImageFiles(Images):
 
 
 def decode_bytes(data: Array, grey: bool) -> Array | None:
-    """The image in the bytes of an image file, or None."""
-    if (image := png.decode_plain(data, MAX_PIXELS)) is not None:
-        return image
+    """The image in the bytes of an image file, or None if it is damaged or over the limit."""
+    size = declared_size(io.BytesIO(data.tobytes()))
+    if size is None or size[0] * size[1] > MAX_PIXELS:
+        return None
     try:
         return cv2.imdecode(data, GREY if grey else cv2.IMREAD_UNCHANGED)
     except cv2.error:
         return None
+
+
+def check_pixel_limit(name: str, width: int, height: int) -> None:
+    """Refuse an image size over the limit."""
+    if width * height > MAX_PIXELS:
+        raise InputError(f"{name}: {width}x{height} is over the limit of {MAX_PIXELS:,} pixels")
+
+
+def declared_size(file: BinaryIO) -> Size | None:
+    """The size in an image file's header, which OpenCV would allocate before reading a pixel."""
+    start = file.read(_HEADER_BYTES)
+    try:
+        if start.startswith(_PNG_START):
+            return struct.unpack_from(">II", start, len(_PNG_START))
+        if netpbm := _NETPBM_HEADER.match(start):
+            return int(netpbm[1]), int(netpbm[2])
+        return _size_by_pillow(file, start)
+    except Exception:  # Pillow's parsers raise anything from SyntaxError to KeyError
+        return None
+
+
+def _size_by_pillow(file: BinaryIO, start: bytes) -> Size | None:
+    """Not by `Image.open`, which hides the size of huge images and refuses 64-bit TIFF."""
+    from PIL import Image, TiffImagePlugin
+
+    if start[:4] in TiffImagePlugin.PREFIXES:
+        tags = TiffImagePlugin.ImageFileDirectory_v2(start[: 16 if start[2] == 43 else 8])
+        file.seek(tags.next)
+        tags.load(file)
+        sizes = [(int(tags[x]), int(tags[y])) for x, y in _TIFF_SIZE_TAGS if x in tags]
+        return next((size for size in sizes if size[0] * size[1] > MAX_PIXELS), sizes[0])
+    for load_plugins in (Image.preinit, Image.init):  # the common formats first
+        load_plugins()
+        for open_format, accepts in list(Image.OPEN.values()):
+            if accepts and accepts(start[:16]) is True:
+                file.seek(0)
+                return open_format(file, "").size
+    return None
 
 
 def files_in(folder: Path, suffixes: set[str]) -> list[Path]:
@@ -157,19 +217,11 @@ def listed_frames(
     return times_s[first:end], ImageFiles(paths[first:end]), warnings
 
 
-def _png_size(path: Path) -> Size | None:
-    try:
-        with open(path, "rb", buffering=0) as file:
-            return png.size_of(file.read(png.HEADER_BYTES))
-    except OSError:
-        return None
-
-
 def _exif_turn_deg(path: Path) -> int:
-    from PIL import Image
+    from PIL.JpegImagePlugin import JpegImageFile
 
     try:
-        with Image.open(path) as image:
+        with JpegImageFile(path) as image:
             return _EXIF_TURNS_DEG.get(image.getexif().get(_EXIF_ORIENTATION, 1), 0)
-    except (OSError, Image.DecompressionBombError):
+    except (OSError, SyntaxError):  # the second says that it is no JPEG file
         return 0

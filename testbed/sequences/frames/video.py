@@ -8,7 +8,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.sequences.frames.images import Images
+from testbed.sequences.frames.images import Images, Size, check_pixel_limit
 
 VIDEO_SUFFIXES = {".mp4", ".m4v", ".mov", ".mkv", ".avi", ".webm", ".mpg", ".mpeg", ".mts", ".ts"}
 
@@ -52,6 +52,9 @@ class Video(Images):
     def name(self, index: int) -> str:
         return str(self.path)
 
+    def size(self, index: int) -> Size:
+        return _frame_size(self._capture)
+
     def tags_deg(self) -> set[int]:
         return {round(self._capture.get(cv2.CAP_PROP_ORIENTATION_META) / 90) * 90 % 360}
 
@@ -76,4 +79,9 @@ class Video(Images):
         if not capture.isOpened():
             raise InputError(f"{self.path}: is not a video that OpenCV can decode")
         capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 0)
+        check_pixel_limit(str(self.path), *_frame_size(capture))
         return capture
+
+
+def _frame_size(capture: cv2.VideoCapture) -> Size:
+    return int(capture.get(cv2.CAP_PROP_FRAME_WIDTH)), int(capture.get(cv2.CAP_PROP_FRAME_HEIGHT))

@@ -1,6 +1,7 @@
 """The right camera, depth and the effects, against geometry worked out here."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -134,3 +135,17 @@ def test_the_first_camera_is_the_same_whatever_else_is_rendered(tmp_path):
         for name in ("alone", "all")
     )
     assert len(alone) == 3 and alone == among[:3]
+
+
+@pytest.mark.parametrize("name", ["rendered.json", "sensor.yaml", "data.csv", "1000000000.png"])
+def test_a_full_disk_names_the_file_and_leaves_nothing(tmp_path, monkeypatch, name):
+    real_open = Path.open
+
+    def open_full(path, *arguments, **options):
+        return real_open(Path("/dev/full") if path.name == name else path, *arguments, **options)
+
+    script = replace(passing(), scene=lambda seed, effects: post())
+    monkeypatch.setattr(Path, "open", open_full)
+    with pytest.raises(OSError, match=f"No space left.*{tmp_path}.*{name}"):
+        write_sequence(script, tmp_path, seed=0)
+    assert not list(tmp_path.iterdir())
