@@ -47,16 +47,20 @@ class ImuInitialisation:
 
 
 def try_to_initialise_imu(mapper: LocalMapper) -> bool:
-    """Turn the current map gravity-aligned and into metres, if its motion allows it."""
+    """Align the current map with gravity and scale it to metres, if its motion allows it.
+
+    Evicted keyframes count too: a small map spans too little time to show the scale.
+    """
     slam_map, pose_table = mapper.slam_map, mapper.pose_table
     map_id = int(slam_map.map_ids[mapper.newest])
-    every = slam_map.keyframes_of(map_id)
-    used = every[_spaced(slam_map.times_s[every])]
-    times_s = slam_map.times_s[used]
+    every, ever = slam_map.keyframes_of(map_id), pose_table.keyframes_of(map_id)
+    unculled = ever[~pose_table.culled[ever]]
+    used = unculled[_spaced(pose_table.times_s[unculled])]
+    times_s = pose_table.times_s[used]
     if len(used) < _MIN_KEYFRAMES or times_s[-1] - times_s[0] < _MIN_DURATION_S:
         return False
     noise = _POSITION_NOISE * slam_map.scene_distance(mapper.newest)
-    start = estimate(slam_map.poses[used], times_s, mapper.imu.samples, mapper.rig, noise)
+    start = estimate(pose_table.poses[used], times_s, mapper.imu.samples, mapper.rig, noise)
     if start is None or start.scale_uncertainty > _MAX_SCALE_UNCERTAINTY:
         return False
     axis = np.cross(start.gravity, (0.0, 0.0, -1.0))
@@ -66,14 +70,14 @@ def try_to_initialise_imu(mapper: LocalMapper) -> bool:
     )
     scale = 1.0 if mapper.rig.measures_depth else start.metres_per_unit
     change = make_pose(scale * gravity_aligned, np.zeros(3))
-    ever = pose_table.keyframes_of(map_id)
     mapper.move(ever, change)
     pose_table.align_with_gravity(ever, start.bias)
     for axis_index, speeds in enumerate(rotate(gravity_aligned, start.velocities).T):
         slam_map.motions[every, axis_index] = np.interp(slam_map.times_s[every], times_s, speeds)
     slam_map.motions[every, 3:] = start.bias
     slam_map.gravity_aligned_maps.add(map_id)
-    if len(every) <= _ADJUSTED_KEYFRAMES:  # a larger map is left to the edge
+    # A large map is left to the edge. So is a partly evicted one, which adjusting would tear.
+    if len(unculled) == len(every) <= _ADJUSTED_KEYFRAMES:
         adjustment = Adjustment(slam_map, every, every[:0], inertial=True)
         factors = whole_map_factors(
             adjustment.bundle, adjustment.times_s, mapper.imu.samples, mapper.rig
