@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from testbed.errors import InputError
+from testbed.report.metrics import METRICS
 from testbed.settings.model import RunSettings
-from testbed.sweep.report.metrics import METRICS
 from testbed.text.toml import read_toml
 
 MAX_INCLUDE_DEPTH = 8

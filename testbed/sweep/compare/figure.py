@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from testbed.report.metrics import METRICS, SCORE
 from testbed.report.plotting import broken_at_gaps, make_logarithmic, say
 from testbed.report.slam_figures import label_curve
 from testbed.scoring.all_frames import DISTANCES
 from testbed.sweep.compare.runs import Entry, Runs
 from testbed.sweep.report.figures import needs_log_axis, series_fill, series_line
-from testbed.sweep.report.metrics import METRICS, SCORE
 from testbed.sweep.report.tables import number
 
 _BARS = ("ate_final_m", SCORE, "pose_age_p99_ms")

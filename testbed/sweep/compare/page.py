@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
+from testbed.report.metrics import METRICS, SCORE
 from testbed.results.folder import check_folder_is_writable, write_json
 from testbed.sweep.compare.figure import comparison_figure
 from testbed.sweep.compare.runs import Runs, read_runs
@@ -22,7 +23,6 @@ from testbed.sweep.report.markup import (
     table_part,
     write_page,
 )
-from testbed.sweep.report.metrics import METRICS, SCORE
 from testbed.sweep.report.notes import notes_on, shared_options
 from testbed.sweep.report.tables import EXPERIENCE, MISSING, Column, Table, number
 from testbed.system.paths import make_folder

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.sweep.report.metrics import METRICS
+from testbed.report.metrics import METRICS
 from testbed.sweep.report.results import Trial
 
 Scored = tuple[Trial, int]  # a run, and the place of one of its devices, from 0

@@ -5,8 +5,8 @@ from statistics import fmean, stdev
 
 from scipy import stats
 
+from testbed.report.metrics import SCORE
 from testbed.sweep.report.common_frames import common_share, different_frames
-from testbed.sweep.report.metrics import SCORE
 from testbed.sweep.report.results import CellResult, ExperimentResult
 
 CONFIDENCE = 0.95

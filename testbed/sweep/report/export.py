@@ -6,8 +6,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from testbed.report.metrics import METRICS, SCORE
 from testbed.sweep.report.differences import differences
-from testbed.sweep.report.metrics import METRICS, SCORE
 from testbed.sweep.report.rates import panels_of_curves
 from testbed.sweep.report.results import ExperimentResult
 from testbed.text.numerals import is_number

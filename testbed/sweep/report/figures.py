@@ -11,8 +11,8 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from testbed.report.metrics import METRICS, SCORE
 from testbed.report.plotting import make_logarithmic
-from testbed.sweep.report.metrics import METRICS, SCORE
 from testbed.sweep.report.rates import Curve
 from testbed.sweep.report.results import CellResult, ExperimentResult
 

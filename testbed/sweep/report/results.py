@@ -8,11 +8,11 @@ from statistics import fmean
 from typing import Any
 
 from testbed.errors import InputError
+from testbed.report.metrics import SCORE, measure
 from testbed.results.run_files import DeviceFiles
 from testbed.results.summary_scores import complete_scores
 from testbed.sweep.folder import SweepFolder
 from testbed.sweep.plan import Plan, PlannedExperiment
-from testbed.sweep.report.metrics import SCORE, measure
 
 
 @dataclass(frozen=True)

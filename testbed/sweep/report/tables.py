@@ -5,8 +5,8 @@ from html import escape
 from statistics import fmean, median, stdev
 from typing import NamedTuple
 
+from testbed.report.metrics import LATENCIES, METRICS, SCORE
 from testbed.sweep.report.differences import CONFIDENCE, Difference, differences
-from testbed.sweep.report.metrics import LATENCIES, METRICS, SCORE
 from testbed.sweep.report.rates import TOLERANCE, Curve
 from testbed.sweep.report.results import CellResult, ExperimentResult
 
