@@ -6,7 +6,7 @@ time taken alone, never on its result.
 
 import time
 
-from netem.emulated.hypervisor import StolenTime
+from netem.emulated.contention import Contention
 
 ATTEMPTS = 4
 # A few attempts of a short measurement can all fall into one busy spell of the host.
@@ -20,6 +20,6 @@ def undisturbed(measure):
     while all(lost > TOLERATED_CORES for lost, _ in attempts):
         if len(attempts) >= ATTEMPTS and time.monotonic() > deadline:
             break
-        stolen, result = StolenTime(), measure()
-        attempts.append((stolen.cores(), result))
+        stolen, result = Contention(), measure()
+        attempts.append((stolen.steal_cores(), result))
     return min(attempts, key=lambda attempt: attempt[0])[1]

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 from netem.errors import NetemError, SettingError
 from netem.limits.cgroup_tree import hierarchy_with, parent_for, remove_group
-from netem.limits.leftovers import new_group_name, remove_leftovers
+from netem.limits.leftovers import new_group_name, process_status, remove_leftovers
 
 # Well under a frame time, so that a limit slows every frame instead of freezing some.
 PERIOD_US = 10_000
@@ -16,9 +16,10 @@ _MIN_QUOTA_US = 1_000  # the kernel's; limits under 0.1 cores get a longer perio
 MIN_CORES, MAX_CORES = 0.001, 4096
 MAX_MEMORY_MB = 1 << 30
 _MIB = 1 << 20
+_PF_EXITING = 4  # of a process's flags; it leaves its groups before it becomes a zombie
 
 
-class Usage(NamedTuple):
+class GroupUsage(NamedTuple):
     """What the group's processes have used. Throttled time adds up over the cores they ran on."""
 
     cpu_s: float
@@ -31,7 +32,7 @@ class ControlGroup:
     """A context manager. Leaving it kills whatever is still in the group.
 
     The memory limit holds from the start; the CPU limit from `limit_cpu`, so that a process can
-    warm up first. Both are tried and read back on entry.
+    warm up first. Both are tried and read back on entry, and again by `check`.
     """
 
     version: int
@@ -48,6 +49,8 @@ class ControlGroup:
         self.cpu_cores, self.memory_mb = cpu_cores, memory_mb
         self._folders: dict[str, Path] = {}  # by controller
         self._versions: dict[str, int] = {}  # a machine can mix them
+        self._written: dict[Path, str] = {}
+        self._members: list[int] = []
         self._owner = ExitStack()
         self._cpu_before_s = self._throttled_before_s = 0.0
 
@@ -72,6 +75,22 @@ class ControlGroup:
         """Move a process here, with its threads. Memory that it already holds is not counted."""
         for folder in set(self._folders.values()):
             _write(folder / "cgroup.procs", str(pid))
+        self._members.append(pid)
+
+    def check(self) -> None:
+        """Raise if a limit no longer holds. systemd may rewrite groups that it does not own."""
+        for file, value in self._written.items():
+            try:
+                found = file.read_text().strip()
+            except OSError as error:
+                raise NetemError(f"a limit was removed: {file}: {error.strerror}") from error
+            if found != value:
+                raise NetemError(f"a limit was changed: {file} holds {found!r}, not {value!r}")
+        for folder in set(self._folders.values()):
+            inside = (folder / "cgroup.procs").read_text().split()
+            self._members = [pid for pid in self._members if not _is_exiting(pid)]
+            if moved := [pid for pid in self._members if str(pid) not in inside]:
+                raise NetemError(f"a limit was lifted: process {moved[0]} was moved from {folder}")
 
     def limit_cpu(self) -> None:
         """Put the CPU limit in force, and count CPU and throttled time from now."""
@@ -79,7 +98,10 @@ class ControlGroup:
             self._set_cpu(self.cpu_cores)
         self._cpu_before_s, self._throttled_before_s = self._cpu_times_s()
 
-    def usage(self) -> Usage:
+    def lift_cpu_limit(self) -> None:
+        self._set_cpu(None)
+
+    def usage(self) -> GroupUsage:
         cpu_s, throttled_s = self._cpu_times_s()
         peak_mb, kills = None, 0
         if folder := self._folders.get("memory"):
@@ -89,7 +111,7 @@ class ControlGroup:
             events = _counters(folder / ("memory.oom_control" if first else "memory.events"))
             kills = events.get("oom_kill", 0)
         throttled_s -= self._throttled_before_s
-        return Usage(cpu_s - self._cpu_before_s, throttled_s, peak_mb, kills)
+        return GroupUsage(cpu_s - self._cpu_before_s, throttled_s, peak_mb, kills)
 
     def _create(self) -> None:
         wanted = ["cpu"] + ["memory"] * (self.memory_mb is not None)
@@ -117,24 +139,30 @@ class ControlGroup:
         period_us = max(PERIOD_US, math.ceil(_MIN_QUOTA_US / cores)) if cores else PERIOD_US
         quota_us = round(cores * period_us) if cores else None
         if self.version == 2:
-            _set(folder / "cpu.max", f"{quota_us or 'max'} {period_us}")
+            self._set(folder / "cpu.max", f"{quota_us or 'max'} {period_us}")
         else:
-            _set(folder / "cpu.cfs_quota_us", "-1")
-            _set(folder / "cpu.cfs_period_us", str(period_us))
-            _set(folder / "cpu.cfs_quota_us", str(quota_us or -1))
+            self._set(folder / "cpu.cfs_quota_us", "-1")
+            self._set(folder / "cpu.cfs_period_us", str(period_us))
+            self._set(folder / "cpu.cfs_quota_us", str(quota_us or -1))
 
     def _set_memory(self, limit_bytes: int) -> None:
         """Swap would turn the limit into a slowdown, so the group gets none."""
         folder = self._folders["memory"]
         if self._versions["memory"] == 2:
-            _set(folder / "memory.max", str(limit_bytes))
+            self._set(folder / "memory.max", str(limit_bytes))
             swap = {"memory.swap.max": 0}
         else:
-            _set(folder / "memory.limit_in_bytes", str(limit_bytes))
+            self._set(folder / "memory.limit_in_bytes", str(limit_bytes))
             swap = {"memory.swappiness": 0, "memory.memsw.limit_in_bytes": limit_bytes}
         for name, value in swap.items():
             if (folder / name).exists():
-                _set(folder / name, str(value))
+                self._set(folder / name, str(value))
+
+    def _set(self, file: Path, value: str) -> None:
+        _write(file, value)
+        if (found := file.read_text().strip()) != value:
+            raise NetemError(f"{file} holds {found!r} after {value!r} was written to it")
+        self._written[file] = value
 
     def _cpu_times_s(self) -> tuple[float, float]:
         counters = _counters(self._folders["cpu"] / "cpu.stat")
@@ -151,10 +179,9 @@ def _write(file: Path, value: str) -> None:
         raise NetemError(f"cannot write {value!r} to {file}: {error.strerror}") from error
 
 
-def _set(file: Path, value: str) -> None:
-    _write(file, value)
-    if (found := file.read_text().strip()) != value:
-        raise NetemError(f"{file} holds {found!r} after {value!r} was written to it")
+def _is_exiting(pid: int) -> bool:
+    fields = process_status(pid)
+    return fields is None or bool(int(fields[6]) & _PF_EXITING)
 
 
 def _counters(file: Path) -> dict[str, int]:

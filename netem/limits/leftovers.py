@@ -52,8 +52,14 @@ def _pid_namespace() -> int:
 
 def _start_time(pid: int) -> int | None:
     """In clock ticks since boot; None if the process has ended."""
+    fields = process_status(pid)
+    return None if fields is None else int(fields[19])
+
+
+def process_status(pid: int) -> list[bytes] | None:
+    """The fields of /proc/PID/stat from the state on; None if the process has ended."""
     try:
         fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
     except (FileNotFoundError, ProcessLookupError):
         return None
-    return None if fields[0] in (b"Z", b"X") else int(fields[19])
+    return None if fields[0] in (b"Z", b"X") else fields

@@ -18,15 +18,25 @@ class Usage:
 
     def so_far(self) -> dict[str, float]:
         """`cpu_s` of all threads, and `peak_rss_mb` in MiB."""
-        return {"cpu_s": time.process_time() - self._started_cpu_s, "peak_rss_mb": _peak_rss_mb()}
+        return {
+            "cpu_s": time.process_time() - self._started_cpu_s,
+            "peak_rss_mb": _own_peak_rss_mb(),
+        }
 
 
-def _peak_rss_mb() -> float:
-    # getrusage's peak cannot be reset, and on Linux starts at that of the parent process.
+def peak_rss_mb(pid: int | str = "self") -> float | None:
+    """A running process's peak resident memory in MiB; None if /proc does not tell."""
     with contextlib.suppress(OSError):
-        for line in Path("/proc/self/status").read_text().splitlines():
+        for line in Path(f"/proc/{pid}/status").read_text(errors="replace").splitlines():
             if line.startswith("VmHWM:"):
                 return int(line.split()[1]) / 1024
+    return None
+
+
+def _own_peak_rss_mb() -> float:
+    # getrusage's peak cannot be reset, and on Linux starts at that of the parent process.
+    if (peak_mb := peak_rss_mb()) is not None:
+        return peak_mb
     unit_bytes = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 2**20
 

@@ -10,7 +10,7 @@ from rich.progress import BarColumn, Progress, TimeRemainingColumn
 
 from netem import preflight
 from netem.emulated import measure
-from netem.emulated.hypervisor import StolenTime, stolen_warnings
+from netem.emulated.contention import Contention, steal_warnings
 from netem.emulated.topology import Topology
 from netem.link import LinkSecond, LinkSettings
 from testbed.errors import InputError
@@ -38,14 +38,14 @@ def verify(link: LinkSettings, seconds: float) -> tuple[dict[str, Any], list[Lin
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     with Topology([link]) as network, bar:
         task = bar.add_task("", total=seconds)
-        stolen = StolenTime()
+        stolen = Contention()
         pings = measure.ping(network.devices[0], network.edge, link, _PINGS)
         round_trips_ms = [ping.round_trip_ms for ping in pings]
         record = measure.fill(
             network, link, seconds, on_progress=lambda done_s: bar.update(task, completed=done_s)
         )
-        stolen_cores = stolen.cores()
-    for warning in stolen_warnings(stolen_cores):
+        stolen_cores = stolen.steal_cores()
+    for warning in steal_warnings(stolen_cores):
         print(f"warning: {warning}", file=sys.stderr)
     # What the link should lose on purpose is not an error of the replay.
     record = [row._replace(capacity_bps=row.capacity_bps * (1 - link.loss)) for row in record]

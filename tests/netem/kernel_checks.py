@@ -12,7 +12,7 @@ import time
 
 from netem import processes
 from netem.emulated import measure
-from netem.emulated.hypervisor import cores_kept_awake
+from netem.emulated.contention import cores_kept_awake
 from netem.emulated.topology import Topology
 from netem.limits import leftovers
 from netem.limits.cgroup import ControlGroup

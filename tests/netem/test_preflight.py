@@ -1,9 +1,11 @@
+import subprocess
+
 import pytest
 
 from netem import preflight
 from netem.errors import NetemError, SettingError
 from netem.limits.cgroup import ControlGroup
-from netem.limits.cgroup_tree import hierarchies, parent_for
+from netem.limits.cgroup_tree import hierarchies, hierarchy_with, parent_for
 
 
 def test_one_error_lists_everything_missing_with_its_fix(monkeypatch, tmp_path):
@@ -27,6 +29,31 @@ def test_a_limit_that_does_not_read_back_is_an_error(monkeypatch):
     monkeypatch.setattr("netem.limits.cgroup._write", lambda file, value: None)
     with pytest.raises(NetemError, match=r"after .* was written|cannot"), ControlGroup(0.5):
         pass
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("controller", ["cpu", "memory"])
+def test_a_limit_that_is_changed_or_left_later_is_found(controller):
+    with ControlGroup(0.5, 64) as group, subprocess.Popen("cat", stdin=subprocess.PIPE) as member:
+        group.add(member.pid)
+        group.limit_cpu()
+        group.check()
+        folder = group._folders[controller]
+        names = {
+            "cpu": ["cpu.max", "cpu.cfs_quota_us"],
+            "memory": ["memory.max", "memory.limit_in_bytes"],
+        }
+        (limit,) = (folder / name for name in names[controller] if (folder / name).exists())
+        before = limit.read_text()
+        limit.write_text(str(8 << 20))
+        with pytest.raises(NetemError, match=f"changed: .*{limit.name}"):
+            group.check()
+        limit.write_text(before)
+        (hierarchy_with(controller).own / "cgroup.procs").write_text(str(member.pid))
+        with pytest.raises(NetemError, match=f"process {member.pid} was moved"):
+            group.check()
+        member.communicate()
+        group.check()
 
 
 def test_under_systemd_the_group_goes_below_the_nearest_that_passes_its_controllers_on(tmp_path):

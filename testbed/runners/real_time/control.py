@@ -8,11 +8,14 @@ import contextlib
 import json
 import os
 import queue
+import signal
 import subprocess
 import threading
 from typing import Any
 
 from testbed.system.interrupts import STOP_CHECK_S, Stop
+
+_EXIT_TIMEOUT_S = 60.0  # from the end of a process's output to its exit
 
 
 class Supervisor:
@@ -97,3 +100,18 @@ class Child:
         """Ask it to save what it has and end."""
         with contextlib.suppress(OSError):
             self._orders.close()
+
+    def kill(self) -> None:
+        """Send SIGKILL. Unlike Popen's, this never reaps, so the process can still be measured."""
+        if self.process.returncode is None:
+            os.kill(self.process.pid, signal.SIGKILL)
+
+    def exit_status(self) -> int:
+        """Of a child that has ended. It is negative for a signal."""
+        return self.process.wait(_EXIT_TIMEOUT_S)
+
+    def describe_exit(self) -> str:
+        """How it ended, as words that follow its name."""
+        if (status := self.exit_status()) < 0:
+            return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+        return f"ended with status {status}"

@@ -2,7 +2,6 @@
 
 import contextlib
 import select
-import signal
 import subprocess
 import sys
 import time
@@ -11,22 +10,23 @@ from pathlib import Path
 from typing import Any
 
 from netem import preflight
-from netem.emulated.hypervisor import StolenTime, stolen_warnings
+from netem.emulated.contention import Contention, RunQueueWait, steal_warnings
 from netem.emulated.topology import Host, Topology
 from netem.errors import NetemError
-from netem.limits.cgroup import ControlGroup
+from netem.limits.cgroup import ControlGroup, GroupUsage
 from testbed.errors import RunError
 from testbed.results.device import recover_figures, save_link_record
 from testbed.results.summary import Outcome, device_status
 from testbed.runners.inputs import DeviceInputs
 from testbed.runners.keeping.saved import STATE
 from testbed.runners.real_time.control import Child
+from testbed.runners.real_time.edge_supervisor import EdgeSupervisor
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 from testbed.system.progress import Progress, say
 
 _EDGE_PORT = 5757
-_MOST_EDGE_RESTARTS = 3
+_MONITOR_INTERVAL_S = 0.5  # between readings of the limits and the run-queue waits
 
 # The first frame is due this long after the order to start, so that every process has it by then.
 _START_LEAD_S = 0.05
@@ -35,6 +35,7 @@ _START_LEAD_S = 0.05
 _READY_S = 900.0
 _OVERRUN_S = 300.0
 _SAVING_S = 60.0
+_LEAST_WAIT_S = 0.005
 
 
 def prepare(inputs: list[DeviceInputs]) -> None:
@@ -80,8 +81,10 @@ class _Emulation:
         self._progress, self._stop = progress, stop
         self._devices: list[Child] = []
         self._groups: dict[int, ControlGroup] = {}
-        self._throttled_s: dict[int, float] = {}
-        self._edge_restarts = 0
+        self._edge_group: ControlGroup | None = None
+        self._waits: dict[int, RunQueueWait] = {}  # of the devices that are playing
+        self._measured: list[dict[str, Any]] = [{} for _ in inputs]
+        self._monitored_s = 0.0
         self._said: set[str] = set()
 
     def run(self) -> None:
@@ -95,13 +98,23 @@ class _Emulation:
             )
             self._address = f"{self._network.edge_address}:{_EDGE_PORT}"
             self.outcome.mechanisms["delay"] = self._network.delay_mechanism
-            self._edge = self._start_edge()
+            self._edge_group = self._limit(stack, self._settings.edge_cpu, None)
+            self._edge = EdgeSupervisor(self._start_edge, self._edge_group, self.outcome.warnings)
             for index in range(len(self._inputs)):
                 self._start_device(index, stack)
             try:
                 self._play()
             finally:
                 self._finish()
+
+    def _limit(
+        self, stack: contextlib.ExitStack, cores: float | None, memory_mb: float | None
+    ) -> ControlGroup | None:
+        if not (cores or memory_mb):
+            return None
+        group = stack.enter_context(ControlGroup(cores, memory_mb))
+        self.outcome.mechanisms["cgroup"] = group.version
+        return group
 
     def _start(self, name: str, host: Host, log: Path, arguments: list[str]) -> Child:
         log.parent.mkdir(exist_ok=True)
@@ -117,10 +130,8 @@ class _Emulation:
 
     def _start_device(self, index: int, stack: contextlib.ExitStack) -> None:
         own = self._inputs[index]
-        if own.settings.cpu or own.settings.memory_mb:
-            group = stack.enter_context(ControlGroup(own.settings.cpu, own.settings.memory_mb))
+        if group := self._limit(stack, own.settings.cpu, own.settings.memory_mb):
             self._groups[index] = group
-            self.outcome.mechanisms["cgroup"] = group.version
         arguments = ["device", f"--supervised={index + 1}", f"--edge={self._address}"]
         arguments.append(f"--config={self._folder / 'config.toml'}")
         log = self._folder / own.name / "device.log"
@@ -130,36 +141,49 @@ class _Emulation:
 
     def _play(self) -> None:
         def are_ready() -> bool:
-            children = [self._edge, *self._devices]
+            children = [self._edge.child, *self._devices]
             return self._stop.requested or all(each.is_ready or each.has_ended for each in children)
 
         def have_ended() -> bool:
             self._network.check()
-            self._keep_edge_alive()
+            self._edge.step()
+            if time.monotonic() >= self._monitored_s + _MONITOR_INTERVAL_S:
+                self._monitor()
             return self._stop.requested or all(each.has_ended for each in self._devices)
 
         if not self._wait(are_ready, _READY_S):
             raise RunError(f"the processes were not ready after {_READY_S:.0f} s")
-        if self._stop.requested or self._edge.has_ended:
+        if self._stop.requested or self._edge.child.has_ended:
             return
-        for index, group in self._groups.items():
-            if self._inputs[index].settings.cpu:
-                group.limit_cpu()
+        self._edge.step()
+        for group in self._all_groups():
+            group.limit_cpu()
         self.outcome.first_frame_s = start_s = time.monotonic() + _START_LEAD_S
         self.outcome.edge_start_s = start_s
         self._network.start_replay(start_s)
-        stolen = StolenTime()
-        for device, own in zip(self._devices, self._inputs, strict=True):
+        if downtime_s := self._settings.edge_downtime_s:
+            self._edge.schedule_crash(start_s + downtime_s[0], start_s + downtime_s[1])
+        contention = Contention()
+        for index, (device, own) in enumerate(zip(self._devices, self._inputs, strict=True)):
+            self._waits[index] = RunQueueWait(device.process.pid)
             device.start_at(start_s + own.settings.start_delay)
         if not self._wait(have_ended, max(own.end_s for own in self._inputs) + _OVERRUN_S):
             raise RunError(f"a device was still running {_OVERRUN_S:.0f} s after its sequence")
-        self.outcome.warnings += stolen_warnings(stolen.cores())
+        self.outcome.host = contention.figures()
+        self.outcome.warnings += steal_warnings(self.outcome.host["steal_cores"])
+        self._monitor()
 
-    def _keep_edge_alive(self) -> None:
-        if self._edge.has_ended and self._edge_restarts < _MOST_EDGE_RESTARTS:
-            self._edge_restarts += 1
-            self.outcome.warnings.append(f"the edge {_how_it_ended(self._edge)}; it was restarted.")
-            self._edge = self._start_edge()
+    def _all_groups(self) -> list[ControlGroup]:
+        return [group for group in (*self._groups.values(), self._edge_group) if group]
+
+    def _monitor(self) -> None:
+        """Sample the run-queue waits, and fail the run if a limit no longer holds."""
+        self._monitored_s = time.monotonic()
+        self._edge.sample()
+        for wait in self._waits.values():
+            wait.sample()
+        for group in self._all_groups():
+            group.check()
 
     def _wait(self, condition: Callable[[], bool], limit_s: float) -> bool:
         """Pass on the processes' events until the condition holds; False if time ran out first."""
@@ -167,11 +191,12 @@ class _Emulation:
         while not condition():
             if time.monotonic() > deadline_s:
                 return False
-            running = [each for each in (self._edge, *self._devices) if not each.has_ended]
-            for child in select.select(running, [], [], STOP_CHECK_S)[0]:
+            running = [each for each in (self._edge.child, *self._devices) if not each.has_ended]
+            timeout_s = min(STOP_CHECK_S, max(self._edge.due_s - time.monotonic(), _LEAST_WAIT_S))
+            for child in select.select(running, [], [], timeout_s)[0]:
                 for event in child.read_events():
                     if event["event"] == "over":
-                        self._note_throttling(self._devices.index(child))
+                        self._measure(self._devices.index(child))
                     elif event["event"] == "progress":
                         self._progress.update(child.name, **event["progress"])
                     elif event["event"] == "message" and event["text"] not in self._said:
@@ -179,10 +204,12 @@ class _Emulation:
                         say(event["text"])
         return True
 
-    def _note_throttling(self, index: int) -> None:
-        """Now, before the device runs into its limit while it writes its files."""
-        if self._inputs[index].settings.cpu:
-            self._throttled_s[index] = self._groups[index].usage().throttled_s
+    def _measure(self, index: int) -> None:
+        """Take a device's figures when it has played, before it writes its files."""
+        if wait := self._waits.pop(index, None):
+            wait.sample()
+            self._measured[index]["run_queue_wait_s"] = wait.total_s
+        self._measured[index]["throttled_s"] = _throttled_s(self._groups.get(index))
 
     def _end(self, children: list[Child]) -> list[Child]:
         """Stop the children; returns those that were still starting, and had nothing to save."""
@@ -201,33 +228,43 @@ class _Emulation:
         links = []
         if self.outcome.first_frame_s is not None:
             links = [self._network.record(index) for index in range(len(self._inputs))]
-        never_started += self._end([self._edge])
-        edge = self._edge.result or {}
-        if not edge and self._edge not in never_started:
-            self.outcome.error = f"the edge {_how_it_ended(self._edge)}; see edge.log"
+        edge_throttled_s = _throttled_s(self._edge_group)
+        if self._edge_group:  # Its maps are written at full speed.
+            with contextlib.suppress(NetemError):
+                self._edge_group.lift_cpu_limit()
+        if self.outcome.first_frame_s is not None:
+            self._edge.cancel_schedule()
+            self._wait(self._edge_has_restarted, _SAVING_S)
+        never_started += self._end([self._edge.child])
+        edge = self._edge.child.result or {}
+        if not edge and self._edge.child not in never_started:
+            self.outcome.error = f"the edge {self._edge.child.describe_exit()}; see edge.log"
         elif edge.get("error"):
             self.outcome.error = edge["error"]
         if edge:  # Its maps are saved, and no edge follows it.
             for path in (self._folder / STATE, *self._folder.glob(f"device-*/{STATE}")):
                 path.unlink(missing_ok=True)
-        self.outcome.edge = {key: edge.get(key) for key in ("cpu_s", "peak_rss_mb")} | {
-            "refused_messages": edge.get("refused_messages"),
-            "restarts": self._edge_restarts,
-        }
+        limit = {"cpu_limit": self._settings.edge_cpu, "throttled_s": edge_throttled_s}
+        self.outcome.edge = self._edge.figures() | limit
         for index, device in enumerate(self._devices):
             if device not in never_started:
                 self.outcome.devices[index] = self._result_of(index, edge.get("failures", {}))
         for own, seconds, result in zip(self._inputs, links, self.outcome.devices, strict=False):
             save_link_record(self._folder / own.name, own.on_own_clock(seconds), result)
 
+    def _edge_has_restarted(self) -> bool:
+        if self._edge.is_restarting:
+            self._edge.step()
+        return not self._edge.is_restarting
+
     def _result_of(self, index: int, edge_failures: dict[str, str]) -> dict[str, Any]:
         device, own = self._devices[index], self._inputs[index].settings
-        usage = self._groups[index].usage() if index in self._groups else None
+        usage = _usage(self._groups.get(index))
         result = device.result or device_status(None, finished=False)
         if device.result is None and usage is not None and usage.oom_kills:
             result = device_status(f"killed at its memory limit of {own.memory_mb:g} MiB", False)
-        elif device.result is None and device.process.wait(_SAVING_S) != 0:
-            result = device_status(f"{_how_it_ended(device)}; see {device.name}/device.log", False)
+        elif device.result is None and device.exit_status() != 0:
+            result = device_status(f"{device.describe_exit()}; see {device.name}/device.log", False)
         elif device.name in edge_failures:
             result |= device_status(result["error"] or edge_failures[device.name], False)
         if device.result is None:
@@ -236,12 +273,17 @@ class _Emulation:
             "cpu_limit": own.cpu,
             "memory_limit_mb": own.memory_mb,
             "memory_peak_mb": usage.peak_memory_mb if usage is not None else None,
-            "throttled_s": self._throttled_s.get(index),
+            "throttled_s": None,
+            **self._measured[index],
         }
 
 
-def _how_it_ended(child: Child) -> str:
-    status = child.process.wait(_SAVING_S)
-    if status < 0:
-        return f"was ended by signal {-status} ({signal.strsignal(-status)})"
-    return f"ended with status {status}"
+def _usage(group: ControlGroup | None) -> GroupUsage | None:
+    with contextlib.suppress(OSError):  # Something else removed the group; `check` has said so.
+        return group.usage() if group else None
+    return None
+
+
+def _throttled_s(group: ControlGroup | None) -> float | None:
+    usage = _usage(group) if group and group.cpu_cores else None
+    return usage.throttled_s if usage else None

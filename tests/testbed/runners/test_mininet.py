@@ -123,6 +123,31 @@ def test_a_dead_device_fails_the_run_and_a_killed_edge_is_restarted(run, tmp_pat
     assert_edge_holds_what_was_delivered(tmp_path / "out/device-1", tmp_path / "out/device-1")
 
 
+def test_a_scheduled_crash_of_a_limited_edge_loses_no_keyframe(run, tmp_path):
+    started = run("--frames", 160, "--trace", "20mbit", "--edge-crash", "4:1", "--edge-cpu", 0.5)
+    first, cgroups = child(started, "edge"), cgroups_of(child(started, "edge"))
+    wait_until(lambda: have_ended([first]))
+    wait_until(lambda: (tmp_path / "out/edge.log").read_text().count("has connected") == 2)
+    wait_until(lambda: (cgroups[0] / "cgroup.procs").read_text() not in ("", f"{first.pid}\n"))
+    summary = started.finish()
+    edge, (device,) = summary["edge"], summary["devices"]
+    assert (edge["restarts"], edge["cpu_limit"]) == (1, 0.5) and edge["downtime_s"] > 0.9
+    assert edge["throttled_s"] > 0 and edge["run_queue_wait_s"] > 0 and summary["host"]["cores"]
+    assert not any("edge" in warning for warning in summary["warnings"])
+    assert device["corrections"]["final"] and device["ate_m"]["final"] < DEMO_ATE_M
+    assert_edge_holds_what_was_delivered(tmp_path / "out/device-1", tmp_path / "out/device-1")
+
+
+def test_a_limit_that_is_rewritten_during_the_run_fails_it(run):
+    started = run("--cpu", 1)
+    for folder in cgroups_of(child(started, "device")):
+        for name, unlimited in (("cpu.max", "max"), ("cpu.cfs_quota_us", "-1")):
+            if (folder / name).exists():
+                (folder / name).write_text(unlimited)
+    summary = started.finish(1)
+    assert "a limit was changed" in summary["error"] and summary["devices"][0]["frames"] > 0
+
+
 def test_a_killed_device_is_scored_on_what_it_had_written(run, tmp_path):
     started, folder = run("--trace", "20mbit", "--memory-mb", 2000), tmp_path / "out/device-1"
     wait_until(
