@@ -11,8 +11,8 @@ from typing import Literal, Self
 
 from netem import preflight, processes
 from netem.emulated import layout, tc
-from netem.emulated.hosts import Host, Hosts
 from netem.emulated.contention import cores_kept_awake
+from netem.emulated.hosts import Host, Hosts
 from netem.errors import SettingError
 from netem.limits.leftovers import remove_leftovers
 from netem.link import LinkSecond, LinkSettings

@@ -8,6 +8,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.errors import MessageError, SlamError
+from slam_core.work import count
 
 # The encoder is told of one nominal frame rate, so that its bit rate stands for bytes a frame.
 _RATE_HZ = 20
@@ -57,6 +58,7 @@ class H264Encoder:
         self.is_at_best = target_bytes == most_bytes
         self._context.bit_rate = _bit_rate(target_bytes)
         frame = self._av.VideoFrame.from_ndarray(np.ascontiguousarray(image), format="gray")
+        count("h264_encoded_pixel", image.size)
         frame.pts = self._frames
         self._frames += 1
         return b"".join(map(bytes, self._context.encode(frame)))
@@ -101,5 +103,6 @@ class H264Decoder:
         if frames[0].format.name not in ("gray", "yuv420p", "yuvj420p"):
             raise MessageError("frame: its H.264 is not of 8-bit grey")
         (width, height), plane = self._size, frames[0].planes[0]
+        count("h264_decoded_pixel", width * height)
         rows = np.frombuffer(plane, np.uint8, height * plane.line_size).reshape(height, -1)
         return rows[:, :width].copy()

@@ -10,6 +10,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
+from slam_core.work import count
 
 
 class _Rung(NamedTuple):
@@ -75,7 +76,10 @@ class JpegEncoder(_LadderEncoder):
 
     def _encode(self, image: Array, rung: _Rung) -> bytes:
         options = [cv2.IMWRITE_JPEG_QUALITY, rung.quality, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
-        return cv2.imencode(".jpg", _shrunk(image, rung, cv2.INTER_AREA), options)[1].tobytes()
+        data = cv2.imencode(".jpg", _shrunk(image, rung, cv2.INTER_AREA), options)[1].tobytes()
+        count("jpeg_encoded_pixel", image.size)
+        count("jpeg_encoded_byte", len(data))
+        return data
 
 
 class DepthEncoder(_LadderEncoder):
@@ -85,6 +89,7 @@ class DepthEncoder(_LadderEncoder):
 
     def _encode(self, image: Array, rung: _Rung) -> bytes:
         depth_m = _shrunk(image, rung, cv2.INTER_NEAREST_EXACT)
+        count("depth_encoded_pixel", depth_m.size)
         known = (depth_m >= _NEAREST_M) & (depth_m <= _FARTHEST_M)
         steps = np.log(np.where(known, depth_m, _NEAREST_M) / _NEAREST_M) * (1000 / rung.quality)
         levels = ((steps + 1.5) * known).astype(np.uint16)
@@ -121,6 +126,8 @@ class _StillDecoder:
 
 class JpegDecoder(_StillDecoder):
     def decode(self, data: bytes) -> Array:
+        count("jpeg_decoded_pixel", math.prod(self._size))
+        count("jpeg_decoded_byte", len(data))
         return self._decode(data, _jpeg_size(data), np.uint8, cv2.INTER_CUBIC)
 
 
@@ -131,6 +138,7 @@ class DepthDecoder(_StillDecoder):
             raise MessageError("frame: its depth is not a step and a PNG image")
         size = struct.unpack_from(">II", png, len(_PNG_START))
         levels = self._decode(png, size, np.uint16, cv2.INTER_NEAREST_EXACT)
+        count("depth_decoded_pixel", levels.size)
         exponents = (levels.astype(np.float32) - 1) * (data[0] / 1000)
         exponents = np.minimum(exponents, math.log(_FARTHEST_M / _NEAREST_M))
         return _NEAREST_M * np.exp(exponents) * (levels > 0)

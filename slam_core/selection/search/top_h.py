@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, kernel
 from slam_core.selection.rows import Rows, positions
 from slam_core.selection.search import reuse
@@ -86,6 +87,8 @@ def top_h(
         bounds=np.full((1, len(candidates)), -np.inf),
     )
     _bound_first(rows, pool, sets, first, scratch)
+    work.count("selection_step", budget)
+    work.count("selection_entry", budget * len(candidates) * (len(base) + budget))
     for size in range(budget):
         width = WIDTH if size <= THRESHOLD and size + 1 < budget else 1
         steps = _best_steps(rows, pool, sets, size, width, scratch)
