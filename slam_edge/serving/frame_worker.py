@@ -9,6 +9,7 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
 from slam_core.protocol import frames, wire
+from slam_core.work import when_done
 from slam_edge.serving.worker import MapWorker, Result, Worker
 
 if TYPE_CHECKING:
@@ -102,7 +103,8 @@ class _Tracking:
         tracked = self._whole.track(frame.time_s, image, imu if len(imu) else None, second)
         answer = frames.encode_answer(frame.number, vars(tracked))
         self._worker.outbox.append(Result(answer, False, self._stopwatch() - started_s))
-        self.keyframes_made += tracked.keyframe_id is not None
+        if tracked.keyframe_id is not None:
+            when_done(lambda: setattr(self, "keyframes_made", self.keyframes_made + 1))
         if self.watch is not None:
             self.watch(frame.time_s, tracked.pose, tracked.world, self._whole.slam.corners())
 

@@ -10,6 +10,7 @@ from slam_core.jobs import Job
 from slam_core.protocol import wire
 from slam_core.protocol.advice import encode_advice
 from slam_core.protocol.compact.stream import Transcoder
+from slam_core.work import Mailbox
 
 if TYPE_CHECKING:
     from slam_edge.slam import EdgeSlam
@@ -38,8 +39,8 @@ class Worker:
         self.name = name
         self.abilities: frozenset[str] = frozenset()  # from the device's hello
         self.transcoder: Transcoder | None = None  # of a compact stream
-        self.inbox: deque[tuple[wire.RecordKind, bytes]] = deque()
-        self.outbox: deque[Result] = deque()
+        self.inbox: deque[tuple[wire.RecordKind, bytes]] = Mailbox()
+        self.outbox: deque[Result] = Mailbox()
         self.ended = False  # no record follows those in the inbox
         self.held = False  # the device has too many corrections still to confirm
         self.finished = False
