@@ -4,7 +4,8 @@ import importlib
 import os
 import signal
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -75,26 +76,33 @@ def build_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
     return app
 
 
-def main() -> None:
-    """Run the command line. SIGTERM and a closed terminal count as Ctrl-C."""
-    if sys.platform not in SYSTEMS:
-        say(
-            "error: AdaptSLAM runs on Linux, and on macOS without the emulated network, but not on "
-            f"{sys.platform}; on Windows, install it inside WSL 2."
-        )
-        sys.exit(EXIT_BAD_INPUT)
+@contextmanager
+def as_program() -> Iterator[None]:
+    """Turn errors into exit statuses. SIGTERM and a closed terminal count as Ctrl-C."""
     use_one_thread()
     if os.geteuid() == 0 and "SUDO_UID" in os.environ:  # or `sudo -E` takes the user's font cache
         os.environ.setdefault("MPLCONFIGDIR", os.path.expanduser("~root/.cache/matplotlib"))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
-    named = [name for name in sys.argv[1:2] if name in COMMANDS]
     try:
-        build_app(named or COMMANDS)(prog_name="adaptslam")
+        yield
     except KeyboardInterrupt:
         sys.exit(EXIT_INTERRUPTED)
     except (RunError, NetemError, SlamError, OSError) as error:
         say(f"error: {error}")
         bad_input = isinstance(error, InputError | SettingError)
         sys.exit(EXIT_BAD_INPUT if bad_input else EXIT_FAILED)
+
+
+def main() -> None:
+    """Run the command line."""
+    if sys.platform not in SYSTEMS:
+        say(
+            "error: AdaptSLAM runs on Linux, and on macOS without the emulated network, but not on "
+            f"{sys.platform}; on Windows, install it inside WSL 2."
+        )
+        sys.exit(EXIT_BAD_INPUT)
+    named = [name for name in sys.argv[1:2] if name in COMMANDS]
+    with as_program():
+        build_app(named or COMMANDS)(prog_name="adaptslam")

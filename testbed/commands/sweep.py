@@ -41,6 +41,9 @@ def command(
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Also repeat the runs that failed.")
     ] = False,
+    run_reports: Annotated[
+        bool, typer.Option("--run-reports", help="Also write each run's own report.html.")
+    ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the sweep and list the runs still to do.")
     ] = False,
@@ -53,7 +56,7 @@ def command(
     from testbed.sweep.file import narrow, read_sweep
     from testbed.sweep.folder import SweepFolder
     from testbed.sweep.plan import make_plan
-    from testbed.sweep.runner import Execution, check_runs, run_sweep, runs_to_do
+    from testbed.sweep.runner import Execution, check_runs, notes_before, run_sweep, runs_to_do
     from testbed.system.progress import say
 
     if not timeout > 0:
@@ -61,20 +64,18 @@ def command(
     if scheduler is not None and jobs is not None:
         raise InputError("--jobs is for this machine; on a cluster each worker thread takes a run")
     title, experiments = read_sweep(file)
-    if defaults := SweepFolder(out).defaults():
-        earlier = " ".join(f"--{key} {value}" for key, value in defaults.items())
-        say(
-            f"note: {out} began with the defaults of its release, {earlier}, and goes on with "
-            "them. Use a new folder for today's."
-        )
-    plan = make_plan(title, narrow(experiments, changes or []), data, trials, defaults)
+    folder = SweepFolder(out)
+    plan = make_plan(title, narrow(experiments, changes or []), data, trials, folder.earlier_plan())
+    for note in notes_before(plan, folder):
+        say(note)
     if dry_run:
-        SweepFolder(out).check_usable()
-        runs = runs_to_do(plan, SweepFolder(out), retry_failed)
+        folder.check_usable()
+        runs = runs_to_do(plan, folder, retry_failed)
         check_runs(runs)
         listing = "\n".join([*runs, f"{len(runs)} of {len(plan.runs)} runs to do"])
         print(
             json.dumps({"format": 1, "runs": len(plan.runs), "to_do": runs}) if as_json else listing
         )
         return
-    options.finish(run_sweep(plan, out, Execution(timeout, jobs, scheduler, retry_failed)), as_json)
+    execution = Execution(timeout, jobs, scheduler, retry_failed, run_reports)
+    options.finish(run_sweep(plan, out, execution), as_json)

@@ -20,7 +20,7 @@ from testbed.system.failures import describe_failure
 _MIN_CLIPS_AGAINST_A_MAP = 3  # fewer cannot say that a map rests on no parallax
 
 
-def diagnose(devices: Iterable[tuple[Path, Sequence]]) -> list[str]:
+def diagnose(devices: Iterable[tuple[Path, Sequence]], footage: bool = True) -> list[str]:
     """Warnings for each device's folder and sequence. A check that fails is one more warning."""
     warnings: list[str] = []
     of_footage: dict[tuple[int, float, float], list[str]] = {}
@@ -32,6 +32,8 @@ def diagnose(devices: Iterable[tuple[Path, Sequence]]) -> list[str]:
                 "the accelerometer": device.check_accelerometer,
                 "tracking": device.check_losses,
             }
+            if not footage:
+                del checks["the calibration"]
             for what, check in checks.items():
                 warnings += [f"{folder.name}: {each}" for each in _tried(what, check)]
     return warnings

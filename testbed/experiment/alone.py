@@ -9,7 +9,7 @@ from testbed.diagnosis.run import diagnose
 from testbed.experiment.conclusion import conclude
 from testbed.experiment.unused import unused_settings
 from testbed.results.folder import check_folder_is_free, claimed_folder
-from testbed.results.summary import Outcome, summarise_device, summarise_run
+from testbed.results.summary import Outcome, build_summary, summarise_device
 from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import (
     check_plugins,
@@ -65,9 +65,9 @@ def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) ->
             entry = summarise_device(own_folder, own, sequence, known, outcome.warnings)
             if not stop.requested:
                 outcome.warnings += diagnose([(own_folder, sequence)])
-            summary = summarise_run("real", outcome, [entry], started_s, ended_s[0])
+            summary = build_summary("real", outcome, [entry], started_s, ended_s[0])
             conclude(folder, summary, warnings)
-    return summary
+    return summary.model_dump()
 
 
 def _unapplied(settings: RunSettings) -> list[str]:

@@ -1,6 +1,5 @@
 """One experiment: checks the input, runs it on the chosen network, scores it and reports."""
 
-import os
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,22 +8,32 @@ from typing import Any
 from testbed.experiment.conclusion import conclude
 from testbed.experiment.unused import unused_settings
 from testbed.results.folder import check_folder_is_free, claimed_folder
-from testbed.results.summary import summarise_devices, summarise_run
+from testbed.results.summary import build_summary, summarise_devices
 from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import DeviceInputs, open_inputs
 from testbed.runners.keeping.saved import atlas_of_map, checked_map, unfit_for
 from testbed.settings.file import write_settings
-from testbed.settings.model import RunSettings
+from testbed.settings.model import RunSettings, default_network
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say, showing_progress
 from testbed.view.watching import check_can_watch, watching
 
 
-def run_experiment(settings: RunSettings, started_s: float | None = None) -> dict[str, Any]:
-    """Run into `settings.out` and return the summary. Bad input raises before anything is made."""
+def run_experiment(
+    settings: RunSettings,
+    started_s: float | None = None,
+    *,
+    report: bool = True,
+    check_footage: bool = True,
+) -> dict[str, Any]:
+    """Run into `settings.out` and return the summary. Bad input raises before anything is made.
+
+    A sweep saves time by leaving out report.html, and the check of the calibration against the
+    footage where another run has made it.
+    """
     started_s = started_s or time.monotonic()
     if settings.network is None:
-        network = "mininet" if os.geteuid() == 0 else "sim"
+        network = default_network()
         settings = settings.model_copy(update={"network": network})
         if network == "sim":
             say("Not running as root, so the network is sim, a model, and not mininet.")
@@ -55,10 +64,11 @@ def run_experiment(settings: RunSettings, started_s: float | None = None) -> dic
         if not stop.requested:
             from testbed.diagnosis.run import diagnose  # It loads Numba.
 
-            outcome.warnings += diagnose((folder / own.name, own.sequence) for own in inputs)
-        summary = summarise_run(str(settings.network), outcome, devices, started_s, ended_s)
-        conclude(folder, summary, warnings)
-    return summary
+            played = [(folder / own.name, own.sequence) for own in inputs]
+            outcome.warnings += diagnose(played, footage=check_footage)
+        summary = build_summary(str(settings.network), outcome, devices, started_s, ended_s)
+        conclude(folder, summary, warnings, report)
+    return summary.model_dump()
 
 
 def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]:

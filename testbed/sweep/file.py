@@ -10,9 +10,14 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from testbed.errors import InputError
 from testbed.report.metrics import METRICS
 from testbed.settings.model import RunSettings
+from testbed.sweep.draws import DrawRules
 from testbed.text.toml import read_toml
 
 MAX_INCLUDE_DEPTH = 8
+_DRAW_RULES = (
+    "[draw] takes true or false for seed, start_frame, window_phase and trace_offset, or a range: "
+    "1 to 10,000 frames for start_frame, and up to a day in seconds for trace_offset"
+)
 
 
 class _Table(BaseModel):
@@ -26,6 +31,7 @@ class Layout(_Table):
     x: str | None = None
     reference: str | None = None
     metric: str = "ate_final_m"
+    also: list[str] = []
 
 
 class _Document(_Table):
@@ -36,6 +42,7 @@ class _Document(_Table):
     include: list[str] = []
     settings: dict[str, Any] = {}
     grid: dict[str, Any] = {}
+    draw: DrawRules = DrawRules()
     report: Layout = Layout()
 
 
@@ -57,6 +64,7 @@ class Experiment:
     common: Value
     axes: Mapping[str, list[Value]]
     layout: Layout
+    draw: DrawRules
     changes: tuple[str, ...] = ()
 
 
@@ -83,7 +91,8 @@ def read_sweep(path: Path, parents: tuple[Path, ...] = ()) -> tuple[str, list[Ex
         raise InputError(f"{path}: {min(both)} is in both [settings] and [grid]")
     layout = _checked_layout(document.report, axes, path)
     description = " ".join(document.description.split())
-    return title, [Experiment(path, title, description, document.trials, common, axes, layout)]
+    trials, draw = document.trials, document.draw
+    return title, [Experiment(path, title, description, trials, common, axes, layout, draw)]
 
 
 def narrow(experiments: list[Experiment], changes: list[str]) -> list[Experiment]:
@@ -133,7 +142,9 @@ def _read_document(path: Path) -> _Document:
         return _Document.model_validate(read_toml(path))
     except ValidationError as error:
         fault = error.errors()[0]
-        key = ".".join(map(str, fault["loc"]))
+        key = ".".join(map(str, fault["loc"][:2]))
+        if key.startswith("draw."):
+            raise InputError(f"{path}: {key} is {fault['input']!r}, but {_DRAW_RULES}") from None
         if fault["type"] != "extra_forbidden":
             raise InputError(f"{path}: {key}: {fault['msg'].lower()}") from None
         is_option = key.replace("-", "_") in RunSettings.model_fields
@@ -174,6 +185,7 @@ def _checked_layout(layout: Layout, axes: Mapping[str, list[Value]], path: Path)
             raise InputError(f"{path}: report.{key} is {name!r}, which is not an axis of [grid]")
     if len(set(names.values())) < len(names):
         raise InputError(f"{path}: report.compare and report.x are the same axis")
-    if layout.metric not in METRICS:
-        raise InputError(f"{path}: report.metric must be one of {', '.join(METRICS)}")
+    for key, metrics in (("metric", [layout.metric]), ("also", layout.also)):
+        if not METRICS.keys() >= set(metrics):
+            raise InputError(f"{path}: report.{key} must be one of {', '.join(METRICS)}")
     return layout.model_copy(update=names)

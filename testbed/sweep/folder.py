@@ -5,13 +5,13 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
 from testbed.errors import InputError
 from testbed.results.folder import check_folder_is_writable, locked, write_json
-from testbed.settings.model import FIRST_RELEASE
+from testbed.results.schema import RunSummary
 from testbed.sweep.plan import Plan
 from testbed.system.paths import give_to_user, make_folder
 
@@ -26,6 +26,14 @@ class Outcome(BaseModel):
     error: str | None = None
     wall_s: float = 0.0
     host: str = ""
+
+
+def code_of(summary: RunSummary) -> str:
+    """The version that made a run, and its commit if that is known."""
+    if not summary.commit:
+        return str(summary.version)
+    digits, dash, dirty = summary.commit.partition("-")
+    return f"{summary.version} ({digits[:7]}{dash}{dirty})"
 
 
 class SweepFolder:
@@ -47,13 +55,9 @@ class SweepFolder:
             place = ".".join(map(str, fault["loc"]))
             raise InputError(f"{path}: is damaged: {place} {fault['msg']}") from None
 
-    def defaults(self) -> dict[str, Any]:
-        """The defaults that the sweep here began with, where today's differ."""
-        if not os.path.isfile(self.path / PLAN_FILE):
-            return {}
-        plan = self.plan()
-        released = any(FIRST_RELEASE.keys() - options.keys() for options in plan.runs.values())
-        return FIRST_RELEASE if released else plan.defaults
+    def earlier_plan(self) -> Plan | None:
+        """The plan of the sweep that was begun here, if one was."""
+        return self.plan() if os.path.isfile(self.path / PLAN_FILE) else None
 
     def outcome(self, name: str) -> Outcome | None:
         """None if the run has not ended, or if its results were removed since."""

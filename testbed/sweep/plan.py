@@ -4,7 +4,6 @@ import hashlib
 import itertools
 import json
 import math
-import os
 import re
 from pathlib import Path
 from typing import Any, Literal
@@ -12,7 +11,14 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from testbed.errors import InputError
-from testbed.settings.model import FIRST_RELEASE, RunSettings, make_settings
+from testbed.settings.model import (
+    FIRST_RELEASE,
+    INSTANT,
+    RunSettings,
+    default_network,
+    make_settings,
+)
+from testbed.sweep.draws import SEED_ONLY, Drawer, given_keys
 from testbed.sweep.file import Experiment, Value
 from testbed.sweep.locate import Locator
 
@@ -26,6 +32,7 @@ class Cell(BaseModel):
 
     labels: dict[str, str]
     runs: list[str]
+    drawn: list[str] = ["seed"]  # the settings that its trials draw
 
 
 class PlannedExperiment(BaseModel):
@@ -38,6 +45,7 @@ class PlannedExperiment(BaseModel):
     x: str | None
     reference: str | None
     metric: str
+    also: list[str] = []
     cells: list[Cell]
 
 
@@ -49,6 +57,8 @@ class Plan(BaseModel):
     experiments: list[PlannedExperiment]
     runs: dict[str, dict[str, Any]]
     defaults: dict[str, Any] = {}  # those that the sweep began with, where they have changed since
+    # True also if the key is missing. Trials then draw only the seed, and sim computes in no time.
+    begun_by_old_release: bool = True
 
 
 def make_plan(
@@ -56,24 +66,31 @@ def make_plan(
     experiments: list[Experiment],
     data: Path | None,
     trials: int | None = None,
-    defaults: dict[str, Any] | None = None,
+    earlier: Plan | None = None,
 ) -> Plan:
+    """The runs of these experiments. It goes on from the `earlier` plan of the same folder."""
     count = sum((trials or e.trials) * math.prod(map(len, e.axes.values())) for e in experiments)
     if count > MAX_RUNS:
         raise InputError(f"the sweep has {count:,} runs, and the limit is {MAX_RUNS:,}")
-    plan = Plan(title=title, experiments=[], runs={}, defaults=defaults or {})
-    locator = Locator(data)
+    plan = Plan(title=title, experiments=[], runs={}, begun_by_old_release=False)
+    if earlier is not None:
+        first = any(FIRST_RELEASE.keys() - options.keys() for options in earlier.runs.values())
+        plan.defaults = FIRST_RELEASE if first else earlier.defaults
+        plan.begun_by_old_release = earlier.begun_by_old_release
+    locator, drawer = Locator(data), Drawer()
     for experiment in experiments:
         try:
-            _add(plan, experiment, locator, trials or experiment.trials)
+            _add(plan, experiment, locator, drawer, trials or experiment.trials)
         except InputError as error:
             raise InputError(f"{experiment.source}: {error}") from None
     # Trial by trial: a sweep that is cut short is still balanced, and drift hits all cells alike.
-    plan.runs = dict(sorted(plan.runs.items(), key=lambda run: run[1]["seed"]))
+    cells = [cell for experiment in plan.experiments for cell in experiment.cells]
+    trial_of = {name: trial for cell in cells for trial, name in enumerate(cell.runs)}
+    plan.runs = dict(sorted(plan.runs.items(), key=lambda run: trial_of[run[0]]))
     return plan
 
 
-def _add(plan: Plan, experiment: Experiment, locator: Locator, trials: int) -> None:
+def _add(plan: Plan, experiment: Experiment, locator: Locator, drawer: Drawer, trials: int) -> None:
     def located(value: Value) -> dict[str, Any]:
         return locator.located(value.options, value.folder)
 
@@ -82,23 +99,6 @@ def _add(plan: Plan, experiment: Experiment, locator: Locator, trials: int) -> N
         name: dict(zip(_short(name, values), map(located, values), strict=True))
         for name, values in experiment.axes.items()
     }
-    cells: dict[str, Cell] = {}
-    in_cells: set[str] = set()
-    for combination in itertools.product(*axes.values()):
-        labels = dict(zip(axes, combination, strict=True))
-        options = _combined(common, {name: axes[name][label] for name, label in labels.items()})
-        first = _settings(options)
-        runs = [_settings(options | {"seed": first.seed + trial}) for trial in range(trials)]
-        names = [run_name(settings) for settings in runs]
-        if names[0] in cells:
-            raise InputError(f"{cells[names[0]].labels} and {labels} give the same settings")
-        if not in_cells.isdisjoint(names):
-            raise InputError("cells that differ only in seed would share runs; use trials instead")
-        in_cells.update(names)
-        cells[names[0]] = Cell(labels=labels, runs=names)
-        for name, settings in zip(names, runs, strict=True):
-            plan.runs[name] = settings.model_dump(mode="json", exclude_none=True)
-
     layout = experiment.layout
     varied = [name for name in axes if len(axes[name]) > 1]
     others = [name for name in varied if name != layout.x]
@@ -106,6 +106,35 @@ def _add(plan: Plan, experiment: Experiment, locator: Locator, trials: int) -> N
         iter([name for name in others if name.endswith(("selector", "estimator"))] or others), None
     )
     x = layout.x if layout.x in varied else next((n for n in varied if n != compare), layout.x)
+
+    rules = SEED_ONLY if plan.begun_by_old_release else experiment.draw
+    # What one of the compared values pins is pinned for all, or their trials would not be pairs.
+    pinned = {key for own in axes.get(compare or "", {}).values() for key in given_keys(own)}
+    cells: dict[str, Cell] = {}
+    in_cells: set[str] = set()
+    for combination in itertools.product(*axes.values()):
+        labels = dict(zip(axes, combination, strict=True))
+        options = _combined(common, {name: axes[name][label] for name, label in labels.items()})
+        options = {"network": default_network()} | options
+        implied = INSTANT if plan.begun_by_old_release and options["network"] == "sim" else {}
+        given = make_settings(implied | options)
+        drawn = rules.drawn(pinned | given_keys(options))
+        runs = [
+            make_settings(implied | options | drawer.options(given, trial, rules, drawn))
+            for trial in range(trials)
+        ]
+        names = [run_name(settings, implied) for settings in runs]
+        if (key := run_name(given, implied)) in cells:
+            raise InputError(f"{cells[key].labels} and {labels} give the same settings")
+        if len(set(names)) < trials:
+            raise InputError("two trials would be the same run; pin less, or have fewer trials")
+        if not in_cells.isdisjoint(names):
+            raise InputError("cells that differ only in seed would share runs; use trials instead")
+        in_cells.update(names)
+        cells[key] = Cell(labels=labels, runs=names, drawn=drawn)
+        for name, settings in zip(names, runs, strict=True):
+            plan.runs[name] = settings.model_dump(mode="json", exclude_none=True)
+
     offered = list(axes[compare]) if compare else []
     # `--set` may have taken the file's reference away.
     if layout.reference not in (None, *offered) and not experiment.changes:
@@ -124,6 +153,7 @@ def _add(plan: Plan, experiment: Experiment, locator: Locator, trials: int) -> N
         x=x,
         reference=next(iter(references or offered), None),
         metric=layout.metric,
+        also=layout.also,
         cells=list(cells.values()),
     )
     plan.experiments.append(planned)
@@ -154,15 +184,15 @@ def _combined(common: dict[str, Any], by_axis: dict[str, dict[str, Any]]) -> dic
     return options
 
 
-def _settings(options: dict[str, Any]) -> RunSettings:
-    return make_settings({"network": "mininet" if os.geteuid() == 0 else "sim"} | options)
+def run_name(settings: RunSettings, implied: dict[str, Any]) -> str:
+    """A name that follows from the settings alone, by which a sweep knows a run again.
 
-
-def run_name(settings: RunSettings) -> str:
-    """A name that follows from the settings alone, by which a sweep knows a run again."""
+    Settings that have their `implied` values do not count, as the sweep's release lacked them.
+    """
     local, remote = settings.selectors
     # Without defaults, so that a later release can add options and still resume.
     essence = settings.model_dump(mode="json", exclude_defaults=True)
+    essence = {key: value for key, value in essence.items() if (key, value) not in implied.items()}
     essence |= {"local_selector": local, "global_selector": remote}
     essence |= (chosen := {key: getattr(settings, key) for key in FIRST_RELEASE})
     if chosen == FIRST_RELEASE:  # a name of that release goes on meaning what it did

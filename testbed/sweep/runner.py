@@ -2,22 +2,27 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-from testbed.runners.inputs import check_plugins, open_uplink_trace
+from testbed.errors import InputError
+from testbed.results.commit import source_commit
+from testbed.results.schema import RunSummary, load_summary
+from testbed.runners.inputs import check_plugins, open_uplink_trace, reading_of
 from testbed.settings.model import make_settings
 from testbed.sweep.execution.cluster import cluster_places, connected, run_on_cluster
 from testbed.sweep.execution.forecast import Forecast
 from testbed.sweep.execution.local import local_places, run_locally
+from testbed.sweep.execution.one_run import Job
 from testbed.sweep.execution.progress import SweepProgress
-from testbed.sweep.folder import SweepFolder
-from testbed.sweep.plan import Plan
+from testbed.sweep.folder import SweepFolder, code_of
+from testbed.sweep.plan import Plan, PlannedExperiment
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say
 from testbed.traces.store import resolve_trace
@@ -31,6 +36,7 @@ class Execution:
     jobs: int | None = None
     scheduler: str | None = None
     retry_failed: bool = False
+    run_reports: bool = False
 
 
 def check_runs(runs: Mapping[str, Mapping[str, Any]]) -> None:
@@ -75,13 +81,14 @@ def run_sweep(plan: Plan, out: Path, execution: Execution) -> dict[str, Any]:
         stop = stack.enter_context(stop_on_signals())
         stack.enter_context(folder.claimed(plan))
         _announce(plan, folder, networks)
+        jobs = _jobs(plan, runs, execution)
         if client:
-            ended = run_on_cluster(runs, folder, stop, execution.timeout_s, client)
+            ended = run_on_cluster(jobs, folder, stop, client)
             forecast = Forecast(network_of, partial(cluster_places, client))
         else:
-            jobs = execution.jobs or _cores()
-            ended = run_locally(runs, folder, stop, execution.timeout_s, jobs)
-            forecast = Forecast(network_of, partial(local_places, jobs))
+            at_once = execution.jobs or _cores()
+            ended = run_locally(jobs, folder, stop, at_once)
+            forecast = Forecast(network_of, partial(local_places, at_once))
         total = len(plan.runs)
         with SweepProgress(total, total - len(runs), forecast) as progress, closing(ended):
             for run in ended:
@@ -90,6 +97,57 @@ def run_sweep(plan: Plan, out: Path, execution: Execution) -> dict[str, Any]:
                     progress.ended(*run)
                 progress.tick()
         return _conclude(plan, folder)
+
+
+def _jobs(plan: Plan, runs: Mapping[str, dict[str, Any]], execution: Execution) -> list[Job]:
+    """Only the plan's first run on a recording checks its calibration against the footage."""
+    first_on: dict[str, str] = {}
+    for name, options in plan.runs.items():
+        for own in make_settings(options).each_device:
+            first_on.setdefault(repr((own.sequence, reading_of(own) | {"start_frame": 0})), name)
+    checking, report = set(first_on.values()), execution.run_reports or plan.begun_by_old_release
+    return [
+        Job(name, options, execution.timeout_s, report, check_footage=name in checking)
+        for name, options in runs.items()
+    ]
+
+
+def notes_before(plan: Plan, folder: SweepFolder) -> list[str]:
+    """What a user should know before the sweep starts or goes on."""
+    notes = []
+    if plan.begun_by_old_release:
+        defaults = "".join(f", --{key} is {value}" for key, value in plan.defaults.items())
+        notes.append(
+            f"note: {folder.path} was begun by an earlier release, and goes on as it was: trials "
+            f"draw only the seed{defaults}, and computing takes no time under sim. Use a new "
+            "folder for independent trials and today's defaults."
+        )
+    elif repeating := [
+        each.title for each in plan.experiments if _repeats_first_frames(plan, each)
+    ]:
+        notes.append(
+            f"warning: trials of {', '.join(repeating)} share a first frame, so they may be near "
+            "copies. With start_frame = N under [draw], they draw from N first frames."
+        )
+    earlier = set()
+    for name in plan.runs:
+        if folder.outcome(name):
+            with suppress(InputError):
+                earlier.add(code_of(load_summary(folder.runs / name)))
+    now = code_of(RunSummary(version=version("adaptslam"), commit=source_commit()))
+    if others := earlier - {now}:
+        notes.append(
+            f"note: runs in {folder.path} were made by AdaptSLAM {', '.join(sorted(others))}, and "
+            f"this is {now}. They are kept; use a new folder if the code's results have changed."
+        )
+    return notes
+
+
+def _repeats_first_frames(plan: Plan, experiment: PlannedExperiment) -> bool:
+    return any(
+        len({plan.runs[name]["start_frame"] for name in cell.runs}) < len(cell.runs)
+        for cell in experiment.cells
+    )
 
 
 def _cores() -> int:

@@ -6,16 +6,17 @@ import tempfile
 import time
 import uuid
 import zipfile
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from testbed.errors import InputError, RunError
 from testbed.sweep.execution.local import Ended
-from testbed.sweep.execution.one_run import execute
+from testbed.sweep.execution.one_run import Job, Launcher
 from testbed.sweep.folder import Outcome, SweepFolder
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 from testbed.system.progress import say
@@ -56,21 +57,16 @@ def cluster_places(client: Any) -> dict[str, int]:
 
 
 def run_on_cluster(
-    runs: Mapping[str, Mapping[str, Any]],
-    folder: SweepFolder,
-    stop: Stop,
-    timeout_s: float,
-    client: Any,
+    jobs: list[Job], folder: SweepFolder, stop: Stop, client: Any
 ) -> Generator[Ended, None, None]:
     """Dask hands the runs of a worker that dies to another. Closing the client ends the rest."""
     from distributed import KilledWorker, as_completed
 
     sweep = uuid.uuid4().hex
-    names = {f"run-{name}-{sweep}": name for name in runs}
+    names = {f"run-{job.name}-{sweep}": job.name for job in jobs}
     waiting = as_completed(loop=client.loop)
-    for place, (key, name) in enumerate(names.items()):
-        job = (name, dict(runs[name]), timeout_s)
-        waiting.add(client.submit(run_on_worker, *job, key=key, priority=-place))
+    for place, (key, job) in enumerate(zip(names, jobs, strict=True)):
+        waiting.add(client.submit(run_on_worker, job, sweep, key=key, priority=-place))
     watch = _WorkerWatch(client)
     while not (waiting.is_empty() or stop.requested):
         if not waiting.has_ready():
@@ -98,7 +94,13 @@ def run_on_cluster(
         yield name, outcome
 
 
-def run_on_worker(name: str, options: dict[str, Any], timeout_s: float) -> tuple[Outcome, bytes]:
+@lru_cache(maxsize=8)
+def _launcher_of(sweep: str) -> Launcher:
+    """A worker's launcher for one sweep. The next sweep must load the code as it is by then."""
+    return Launcher()
+
+
+def run_on_worker(job: Job, sweep: str) -> tuple[Outcome, bytes]:
     """The outcome, and the run's folder and log as a zip archive."""
     from distributed import Reschedule, Status, get_worker
     from distributed.worker import thread_state
@@ -111,7 +113,7 @@ def run_on_worker(name: str, options: dict[str, Any], timeout_s: float) -> tuple
         return state == "cancelled" or worker.status in (Status.closing, Status.closed)
 
     with tempfile.TemporaryDirectory(prefix="adaptslam-", dir=worker.local_directory) as scratch:
-        outcome = execute(name, options, Path(scratch), timeout_s, unwanted)
+        outcome = _launcher_of(sweep).execute(job, Path(scratch), unwanted)
         packed = io.BytesIO()
         with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             for path in Path(scratch).rglob("*"):

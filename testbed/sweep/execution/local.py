@@ -1,10 +1,10 @@
 """Runs a sweep on this machine."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from typing import Any
+from contextlib import closing
 
-from testbed.sweep.execution.one_run import execute
+from testbed.sweep.execution.one_run import Job, Launcher
 from testbed.sweep.folder import Outcome, SweepFolder
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 
@@ -12,34 +12,30 @@ from testbed.system.interrupts import STOP_CHECK_S, Stop
 Ended = tuple[str, Outcome] | None
 
 
-def local_places(jobs: int) -> dict[str, int]:
+def local_places(at_once: int) -> dict[str, int]:
     """How many runs of each network go at once."""
-    return {"sim": jobs, "mininet": 1}
+    return {"sim": at_once, "mininet": 1}
 
 
 def run_locally(
-    runs: Mapping[str, Mapping[str, Any]],
-    folder: SweepFolder,
-    stop: Stop,
-    timeout_s: float,
-    jobs: int,
+    jobs: list[Job], folder: SweepFolder, stop: Stop, at_once: int
 ) -> Generator[Ended, None, None]:
-    """The `sim` runs `jobs` at a time, then the `mininet` runs one by one."""
-    abandoned = Stop()
+    """The `sim` runs `at_once` at a time, then the `mininet` runs one by one."""
+    abandoned, launcher = Stop(), Launcher()
 
     def stopped() -> bool:
         return stop.requested or abandoned.requested
 
-    def attempt(name: str) -> Ended:
+    def attempt(job: Job) -> Ended:
         if stopped():
             return None
-        folder.clear(name)
-        outcome = execute(name, runs[name], folder.runs, timeout_s, stopped)
-        return None if outcome is None else (name, outcome)
+        folder.clear(job.name)
+        outcome = launcher.execute(job, folder.runs, stopped)
+        return None if outcome is None else (job.name, outcome)
 
-    for network, workers in local_places(jobs).items():
-        with ThreadPoolExecutor(workers) as pool:
-            waiting = {pool.submit(attempt, n) for n in runs if runs[n]["network"] == network}
+    for network, threads in local_places(at_once).items():
+        with closing(launcher), ThreadPoolExecutor(threads) as pool:
+            waiting = {pool.submit(attempt, job) for job in jobs if job.network == network}
             try:
                 while waiting:
                     done, waiting = wait(waiting, STOP_CHECK_S, FIRST_COMPLETED)

@@ -1,6 +1,9 @@
 """Paired differences between the reference and each other value of the compared axis."""
 
-from dataclasses import dataclass
+import math
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from statistics import fmean, stdev
 
 from scipy import stats
@@ -10,14 +13,29 @@ from testbed.sweep.report.common_frames import common_share, different_frames
 from testbed.sweep.report.results import CellResult, ExperimentResult
 
 CONFIDENCE = 0.95
+POWER = 0.8
+MOST_TRIALS = 1000
 # A side that tracked this much less of the frames was scored on an easier problem.
 TRACKED_MARGIN = 0.05
+# Errors from different first frames differ by tens of percent, and from seeds alone by about one.
+NEAR_COPY_MARGIN = 0.03
 POOLED = "(mean of all)"
+METHOD = (
+    f"Reference minus other, paired by trial, with a {100 * CONFIDENCE:g} % interval from "
+    "Student's t. A verdict goes by the p-value after Holm's correction for all rows of the table. "
+    f"Trials needed: how many would find the observed difference with {100 * POWER:g} % power."
+)
+_DRAWS = {
+    "seed": "the seed",
+    "start_frame": "the first frame",
+    "window_phase": "the windows' phase",
+    "trace_offset": "the offset into a trace that varies",
+}
 
 
 @dataclass(frozen=True)
 class Difference:
-    """Reference minus other, over the seeds that both completed. The interval is Student's t."""
+    """Reference minus other, over the trials that both completed; `METHOD` has the rest."""
 
     labels: dict[str, str]
     pairs: int
@@ -28,12 +46,90 @@ class Difference:
     relative: float | None = None
     verdict: str = "no pairs"
     common_frames: float | None = None  # the least share of the scored frames that a pair shares
+    p_value: float | None = None
+    p_adjusted: float | None = None
+    trials_needed: int | None = None  # where the verdict is "within noise"; at most MOST_TRIALS
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """With several cells a side, a trial's value is its mean over them: trials stay the unit."""
+
+    labels: dict[str, str]
+    ours: list[CellResult]
+    theirs: list[CellResult]
 
 
 def differences(result: ExperimentResult, metric: str | None = None) -> list[Difference]:
     """One for each cell, and one over all of x for each panel, where x has several values."""
+    metric, comparisons = metric or result.plan.metric, _comparisons(result)
+    found = [_paired(each, metric) for each in comparisons]
+    tested = {row: each.p_value for row, each in enumerate(found) if each.p_value is not None}
+    for row, p_adjusted in zip(tested, holm(list(tested.values())), strict=True):
+        found[row] = _judged(found[row], p_adjusted, len(tested), comparisons[row], metric)
+    return [
+        replace(each, verdict=f"{each.verdict}; {remark}")
+        if (remark := different_frames(each.common_frames))
+        else each
+        for each in found
+    ]
+
+
+def notes_on_trials(result: ExperimentResult) -> list[str]:
+    """What the trials drew, and a warning if some are near copies."""
+    if all(len(cell.runs) < 2 for cell in result.plan.cells):
+        return []
+    drawn = [
+        words + ("" if all(there) else " (pinned in some cells)")
+        for key, words in _DRAWS.items()
+        if any(there := [key in cell.drawn for cell in result.plan.cells])
+    ]
+    notes = [f"Each trial draws {', '.join(drawn)}. Compared cells share the draw."]
+    if copies := sum(map(has_near_copies, result.cells)):
+        notes.append(
+            f"In {copies} of {len(result.cells)} cells, trials are near copies: they start at the "
+            f"same frame and their errors agree within {100 * NEAR_COPY_MARGIN:g} %. Intervals are "
+            "then too narrow, and another first frame may reverse a verdict."
+        )
+    return notes
+
+
+def has_near_copies(cell: CellResult) -> bool:
+    """Whether two trials start at the same frame and give nearly the same final ATE."""
+    by_start: dict[int, list[float]] = {}
+    for trial in cell.trials:
+        if (error_m := trial.value("ate_final_m")) is not None:
+            by_start.setdefault(trial.options.get("start_frame", 0), []).append(error_m)
+    return any(
+        math.isclose(*pair, rel_tol=NEAR_COPY_MARGIN)
+        for errors_m in by_start.values()
+        for pair in pairwise(sorted(errors_m))
+    )
+
+
+def holm(p_values: list[float]) -> list[float]:
+    """Holm's adjusted p-values, which bound the chance of any false verdict among them all."""
+    adjusted, least = list(p_values), 0.0
+    for rank, row in enumerate(sorted(range(len(p_values)), key=p_values.__getitem__)):
+        adjusted[row] = least = max(least, min((len(p_values) - rank) * p_values[row], 1.0))
+    return adjusted
+
+
+def trials_for_power(effect_size: float, level: float) -> int:
+    """The fewest pairs with which a two-sided t-test at this level has `POWER`.
+
+    `effect_size` is the mean difference in standard deviations of the differences.
+    """
+
+    def suffice(pairs: int) -> bool:
+        critical = stats.t.isf(level / 2, pairs - 1)
+        return bool(stats.nct.sf(critical, pairs - 1, abs(effect_size) * pairs**0.5) >= POWER)
+
+    return bisect_left(range(MOST_TRIALS), True, lo=2, key=suffice)
+
+
+def _comparisons(result: ExperimentResult) -> list[_Comparison]:
     plan, found = result.plan, []
-    metric = metric or plan.metric
     if plan.compare is None:
         return []
     for panel, cells in result.grouped(result.panel_axes).items():
@@ -45,59 +141,76 @@ def differences(result: ExperimentResult, metric: str | None = None) -> list[Dif
         ours = sides.pop(str(plan.reference))
         for index, own in enumerate(ours):
             for theirs in sides.values():
-                found.append(paired(theirs[index].labels, [own], [theirs[index]], metric))
+                found.append(_Comparison(theirs[index].labels, [own], [theirs[index]]))
         if plan.x is not None and len(ours) > 1:
             for label, theirs in sides.items():
-                labels = place | {plan.x: POOLED, plan.compare: label}
-                found.append(paired(labels, ours, theirs, metric))
+                found.append(
+                    _Comparison(place | {plan.x: POOLED, plan.compare: label}, ours, theirs)
+                )
     return found
 
 
-def paired(
-    labels: dict[str, str], ours: list[CellResult], theirs: list[CellResult], metric: str
+def _paired(comparison: _Comparison, metric: str) -> Difference:
+    """The paired t-test. A difference that has a p-value still needs its verdict."""
+    first, second = _by_trial(comparison.ours, metric), _by_trial(comparison.theirs, metric)
+    trials = sorted(first.keys() & second.keys())
+    found = Difference(comparison.labels, len(trials), len(first.keys() ^ second.keys()))
+    if not trials:
+        return found
+    gaps = [first[trial] - second[trial] for trial in trials]
+    mean, other_mean = fmean(gaps), fmean(second[trial] for trial in trials)
+    shares = [
+        common_share([own.trials[trial], other.trials[trial]], metric)
+        for own, other in zip(comparison.ours, comparison.theirs, strict=True)
+        for trial in trials
+    ]
+    found = replace(
+        found,
+        mean=mean,
+        relative=mean / other_mean if other_mean else None,
+        common_frames=min((share for share in shares if share is not None), default=None),
+    )
+    if len(gaps) == 1:
+        return replace(found, verdict="one pair only")
+    if not any(gaps):
+        return replace(found, low=0.0, high=0.0, verdict="identical")
+    error = stdev(gaps) / len(gaps) ** 0.5
+    half = _quantile(len(gaps)) * error
+    p_value = float(2 * stats.t.sf(abs(mean) / error, len(gaps) - 1)) if error else 0.0
+    return replace(found, low=mean - half, high=mean + half, p_value=p_value)
+
+
+def _quantile(pairs: int) -> float:
+    """The half-width of the interval, in standard errors."""
+    return float(stats.t.ppf((1 + CONFIDENCE) / 2, pairs - 1))
+
+
+def _judged(
+    found: Difference, p_adjusted: float, tests: int, comparison: _Comparison, metric: str
 ) -> Difference:
-    """With several cells a side, a seed's value is its mean over them: trials stay the unit."""
-    first, second = _by_seed(ours, metric), _by_seed(theirs, metric)
-    seeds = sorted(first.keys() & second.keys())
-    unpaired = len(first.keys() ^ second.keys())
-    if not seeds:
-        return Difference(labels, 0, unpaired)
-    gaps = [first[seed] - second[seed] for seed in seeds]
-    mean, other_mean = fmean(gaps), fmean(second[seed] for seed in seeds)
-    relative = mean / other_mean if other_mean else None
-    low = high = None
-    verdict = "one pair only"
-    if len(gaps) > 1:
-        quantile = float(stats.t.ppf((1 + CONFIDENCE) / 2, len(gaps) - 1))
-        half = quantile * stdev(gaps) / len(gaps) ** 0.5
-        low, high = mean - half, mean + half
-        if not any(gaps):
-            verdict = "identical"
-        elif abs(mean) <= half:
-            verdict = "within noise"
-        else:
-            lower, higher = (ours, theirs) if mean < 0 else (theirs, ours)
-            verdict = ("lower" if mean < 0 else "higher") + _caveat(lower, higher, metric)
-    common = _least_in_common(ours, theirs, seeds, metric)
-    if remark := different_frames(common):
-        verdict += f"; {remark}"
-    return Difference(labels, len(gaps), unpaired, mean, low, high, relative, verdict, common)
+    assert found.mean is not None and found.high is not None
+    sides, needed = (comparison.ours, comparison.theirs), None
+    if p_adjusted < 1 - CONFIDENCE:
+        lower, higher = sides if found.mean < 0 else sides[::-1]
+        verdict = ("lower" if found.mean < 0 else "higher") + _caveat(lower, higher, metric)
+        if any(has_near_copies(cell) for side in sides for cell in side):
+            verdict += "; the trials are near copies"
+    else:
+        deviation = (found.high - found.mean) / _quantile(found.pairs) * found.pairs**0.5
+        # Holm's strictest level, so the number holds whatever the other rows come to.
+        needed = trials_for_power(found.mean / deviation, (1 - CONFIDENCE) / tests)
+        verdict = "within noise"
+    return replace(found, verdict=verdict, p_adjusted=p_adjusted, trials_needed=needed)
 
 
-def _least_in_common(
-    ours: list[CellResult], theirs: list[CellResult], seeds: list[int], metric: str
-) -> float | None:
-    shares = []
-    for cells in zip(ours, theirs, strict=True):
-        first, second = ({trial.options["seed"]: trial for trial in cell.trials} for cell in cells)
-        shares += [common_share([first[seed], second[seed]], metric) for seed in seeds]
-    return min((share for share in shares if share is not None), default=None)
-
-
-def _by_seed(cells: list[CellResult], metric: str) -> dict[int, float]:
-    values = [cell.by_seed(metric) for cell in cells]
-    seeds = set(values[0]).intersection(*values)
-    return {seed: fmean(own[seed] for own in values) for seed in seeds}
+def _by_trial(cells: list[CellResult], metric: str) -> dict[int, float]:
+    """The mean over the cells, for each trial in which all of them have the figure."""
+    means = {}
+    for number, runs in enumerate(zip(*(cell.trials for cell in cells), strict=True)):
+        values = [value for run in runs if (value := run.value(metric)) is not None]
+        if len(values) == len(cells):
+            means[number] = fmean(values)
+    return means
 
 
 def _caveat(lower: list[CellResult], higher: list[CellResult], metric: str) -> str:

@@ -5,9 +5,11 @@ from pathlib import Path
 import pytest
 
 from testbed.errors import InputError
+from testbed.sweep import draws
 from testbed.sweep.file import narrow, read_sweep
 from testbed.sweep.folder import SweepFolder
 from testbed.sweep.plan import make_plan
+from testbed.sweep.runner import notes_before
 
 REPOSITORY = Path(__file__).parents[3]
 GRID = """
@@ -70,6 +72,11 @@ def test_a_file_as_windows_saves_it_gives_the_same_plan(plan_of, tmp_path):
         ("[settings]\nout = 'x'", [], "remove 'out'"),
         ("[settings]\nsequence = 'V9'", [], "--data or ADAPTSLAM_DATA"),
         ("trials = 2\n[grid]\nseed = [0, 1]", [], "would share runs"),
+        (GRID + "[draw]\nscene = true", [], r"draw.scene is True, but \[draw\] takes"),
+        (GRID + "[draw]\nstart_frame = 0", [], "draw.start_frame is 0"),
+        (GRID + "[draw]\ntrace_offset = nan", [], "draw.trace_offset is nan"),
+        (GRID + "[draw]\nseed = false\nstart_frame = 1\nwindow_phase = false", [], "the same run"),
+        (GRID + "[report]\nalso = ['joules']", [], "report.also must be one of"),
         ("include = ['sweep.toml']", [], "includes itself"),
         ("trials = 1000000\n[grid]\ncpu = [1]", [], "limit is 100,000"),
         (GRID + "[report]\nx = 'trace'", [], "not an axis"),
@@ -111,7 +118,8 @@ def test_a_name_that_fits_two_sequences_is_refused(plan_of, tmp_path):
     assert column(plan, "sequence") == [(str(data / "kitti/sequences/00"),)]
 
 
-def test_the_papers_sweeps_find_the_downloads_and_have_the_documented_sizes(tmp_path):
+def test_the_papers_sweeps_find_the_downloads_and_have_the_documented_sizes(tmp_path, monkeypatch):
+    monkeypatch.setattr(draws, "_trace_duration_s", lambda name: 100.0)  # some need a download
     places = ["euroc/V1_01_easy", "euroc/vicon_room1/V1_02_medium/V1_02_medium", "V1_03_difficult"]
     places += ["tumvi/dataset-room1_512_16", "tumvi/dataset-room6_512_16"]
     others = ["kitti/sequences/00", "rgbd_dataset_freiburg1_xyz", "MH_01_easy"]
@@ -137,11 +145,17 @@ def test_a_released_sweep_goes_on_with_its_defaults_and_a_new_one_shares_no_run_
     released, sweep = set(folder.plan().runs), read_sweep(stored / "sweep-format-1.toml")
     assert released.isdisjoint(make_plan(*sweep, None).runs)
     for _ in range(2):  # the second time, the plan is the one that this version wrote
-        plan = make_plan(*sweep, None, 2, folder.defaults())
+        plan = make_plan(*sweep, None, 2, folder.earlier_plan())
         assert released < set(plan.runs)
-        assert {(run["reading"], run["slot"]) for run in plan.runs.values()} == {("backlog", 0)}
+        assert set(column(plan, "reading", "slot")) == {("backlog", 0)}
+        assert set(column(plan, "device_profile", "edge_profile")) == {("instant", "instant")}
+        assert set(column(plan, "seed", "start_frame", "window_phase")) == {(0, 0, 0), (1, 0, 0)}
+        assert "goes on as it was" in notes_before(plan, folder)[0]
         with folder.claimed(plan):
             pass
+    emulated = narrow(sweep[1], ["network=mininet"])
+    for options in make_plan(sweep[0], emulated, None, 1, folder.earlier_plan()).runs.values():
+        assert "device_profile" not in options
 
 
 def test_a_bag_is_found_deep_in_the_data_folder(plan_of, tmp_path):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import subprocess
 import sys
 import time
@@ -33,10 +34,13 @@ def wait_for(condition, what):
 
 
 def run_of(process):
-    """The run that this sweep or worker has started, if any."""
+    """The run that a fork server of this sweep or worker has started, if any."""
     with suppress(psutil.Error):
-        children = psutil.Process(process.pid).children()
-        return next((child for child in children if "--config" in child.cmdline()), None)
+        for server in psutil.Process(process.pid).children():
+            for run in server.children():
+                if run.cmdline() == server.cmdline() and run.num_threads() > 1:
+                    return run
+    return None
 
 
 def has_ended(run):
@@ -79,7 +83,8 @@ def test_a_killed_sweep_takes_its_run_along_and_resumes(sweep, start, tmp_path):
     run = wait_for(lambda: run_of(first), "a run")
     first.kill()
     wait_for(lambda: has_ended(run), "the run to end")
-    assert not list((tmp_path / "out").glob("runs/*/device-1/final.tum"))
+    for path in (tmp_path / "out").glob("runs/*/summary.json"):
+        assert json.loads(path.read_text())["status"] == "interrupted"
 
     second = sweep(*options)
     result = json.loads(second.communicate(timeout=PATIENCE_S)[0])
@@ -93,6 +98,18 @@ def test_a_killed_sweep_takes_its_run_along_and_resumes(sweep, start, tmp_path):
     (tmp_path / "out" / "report.html").unlink()
     assert start("testbed", "report", tmp_path / "out").wait(PATIENCE_S) == 0
     assert (tmp_path / "out" / "report.html").read_text() == page
+    assert all((tmp_path / "out" / link).exists() for link in re.findall('href="(runs/.*?)"', page))
+
+
+def test_a_forked_trial_gives_the_bytes_of_a_run_of_its_own(sweep, start, tmp_path):
+    assert sweep("--set", "selector=uniform", "--trials", 2, "--jobs", 1).wait(PATIENCE_S) == 0
+    (trial,) = (tmp_path / "out/runs").glob("*_seed1_*/")
+    assert not (trial / "report.html").exists()
+    again = start("testbed", "run", "--config", trial / "config.toml", "--out", tmp_path / "again")
+    assert again.wait(PATIENCE_S) == 0
+    for name in ("live", "final", "edge"):
+        paths = (folder / f"device-1/{name}.tum" for folder in (trial, tmp_path / "again"))
+        assert len({path.read_bytes() for path in paths}) == 1
 
 
 def test_a_cluster_finishes_the_sweep_although_a_worker_is_killed(sweep, start, tmp_path):

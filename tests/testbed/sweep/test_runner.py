@@ -1,11 +1,13 @@
-"""Scheduling, with a script in place of `adaptslam run` that notes when it starts and ends."""
+"""Scheduling, with a script in place of the SLAM that notes when it starts and ends."""
 
 import json
 import os
 import signal
 import sys
 import threading
+from pathlib import Path
 
+import psutil
 import pytest
 
 from netem import preflight
@@ -14,33 +16,44 @@ from testbed.sweep.execution import one_run
 from testbed.sweep.execution.machine_lock import machine_turn
 from testbed.sweep.folder import SweepFolder
 from testbed.sweep.report import page
-from testbed.sweep.runner import Execution, run_sweep
+from testbed.sweep.runner import Execution, notes_before, run_sweep
 
 SCRIPT = """
-import json, os, pathlib, signal, sys, time, tomllib
-config, out, events = map(pathlib.Path, sys.argv[1:])
-settings = tomllib.loads(config.read_text())
-def note(event):
-    with events.open("a") as file:
-        print(event, settings["network"], settings["seed"], file=file)
-note("start")
-out.mkdir()
-orders = json.loads(events.with_name("orders.json").read_text())
-order = orders.get(str(settings["seed"]))
-if order == "fail":
-    sys.exit("error: the <disk> is full")
-if order == "crash":
-    os.kill(os.getpid(), signal.SIGKILL)
-if order == "interrupt":
-    os.kill(os.getppid(), signal.SIGINT)
-if order in ("interrupt", "hang"):
-    time.sleep(60)
-deadline = time.monotonic() + 60
-while order == "meet" and events.read_text().count("start") < 2 and time.monotonic() < deadline:
-    time.sleep(0.01)
-time.sleep(0.05)
-(out / "summary.json").write_text('{"status": "complete", "devices": []}')
-note("end")
+import json, os, pathlib, signal, sys, time
+from testbed.sweep.execution.child import serve
+events = pathlib.Path(sys.argv.pop(1))
+def run(request):
+    settings, out = request["options"], pathlib.Path(request["options"]["out"])
+    def note(event):
+        with events.open("a") as file:
+            print(event, settings["network"], settings["seed"], file=file)
+    note("start")
+    out.mkdir()
+    orders = json.loads(events.with_name("orders.json").read_text())
+    order = orders.get(str(settings["seed"]))
+    if order == "fail":
+        sys.exit("error: the <disk> is full")
+    if order == "crash":
+        os.kill(os.getpid(), signal.SIGKILL)
+    if order == "orphan":
+        os.kill(os.getppid(), signal.SIGKILL)
+    if order == "interrupt":
+        os.kill(orders["sweep"], signal.SIGINT)
+    if order == "deaf":
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    if order in ("interrupt", "hang", "deaf"):
+        time.sleep(60)
+    deadline = time.monotonic() + 60
+    while order == "meet" and events.read_text().count("start") < 2 and time.monotonic() < deadline:
+        time.sleep(0.01)
+    time.sleep(0.05)
+    facts = request | {"state": len(state), "server": server}
+    state.append(settings)
+    summary = {"format": 1, "version": "0.0", "status": "complete", "devices": [], "facts": facts}
+    (out / "summary.json").write_text(json.dumps(summary))
+    note("end")
+state, server = [], os.getpid()
+serve(lambda request: None, run)
 """
 SIM = "trials = 3\n[settings]\nnetwork = 'sim'\ntrace = '1mbit'"
 
@@ -49,14 +62,14 @@ SIM = "trials = 3\n[settings]\nnetwork = 'sim'\ntrace = '1mbit'"
 def sweep(tmp_path, monkeypatch):
     """Runs a plan; gives its result and what the script noted meanwhile."""
     events = tmp_path / "events"
-    script = [sys.executable, "-I", "-S", "-c", SCRIPT]
-    monkeypatch.setattr(one_run, "run_command", lambda config, out: [*script, config, out, events])
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[3]))
+    monkeypatch.setattr(one_run, "SERVER_COMMAND", [sys.executable, "-S", "-c", SCRIPT, events])
     monkeypatch.setattr(preflight, "require", lambda network: None)
     monkeypatch.setattr(page, "write_sweep_report", lambda folder: folder)
 
     def run(plan, orders=None, **how):
         events.write_text("")
-        (tmp_path / "orders.json").write_text(json.dumps(orders or {}))
+        (tmp_path / "orders.json").write_text(json.dumps({"sweep": os.getpid(), **(orders or {})}))
         result = run_sweep(plan, tmp_path / "out", Execution(**{"timeout_s": 90, "jobs": 1} | how))
         return result, events.read_text().splitlines()
 
@@ -75,9 +88,36 @@ def test_failures_are_recorded_and_repeated_only_on_request(sweep, plan_of, tmp_
     assert events == ["start sim 0", "end sim 0", "start sim 1", "end sim 1"]
 
 
-def test_a_run_that_hangs_is_ended(sweep, plan_of, tmp_path):
+def facts(plan, out):
+    summaries = (out / "runs" / name / "summary.json" for name in plan.runs)
+    return [json.loads(path.read_text())["facts"] for path in summaries]
+
+
+def test_runs_share_a_fork_server_but_no_state_and_outlive_its_death(sweep, plan_of, tmp_path):
+    plan = plan_of(SIM, trials=4)
+    assert sweep(plan, {1: "orphan"})[0]["complete"] == 4
+    runs = facts(plan, tmp_path / "out")
+    assert [run["state"] for run in runs] == [0] * 4
+    first, second, third, fourth = (run["server"] for run in runs)
+    assert first == second != third == fourth
+    assert not psutil.pid_exists(fourth)
+
+
+def test_pages_are_written_on_request_and_each_recording_is_checked_once(sweep, plan_of, tmp_path):
+    text, out = f"{SIM}\n[grid]\nsequence = ['demo', 'building']", tmp_path / "out"
+    sweep(plan_of(text, trials=1))
+    sweep(plan := plan_of(text, trials=2), run_reports=True)
+    asked = [(run["check_footage"], run["report"]) for run in facts(plan, out)]
+    assert asked == [(True, False)] * 2 + [(False, True)] * 2
+    (note,) = notes_before(plan, SweepFolder(out))
+    assert "were made by AdaptSLAM 0.0, and this is" in note
+
+
+@pytest.mark.parametrize("order", ["hang", "deaf"])
+def test_a_run_that_hangs_is_ended(sweep, plan_of, tmp_path, monkeypatch, order):
+    monkeypatch.setattr(one_run, "GRACE_S", 0.5)
     plan = plan_of(SIM, trials=1)
-    assert sweep(plan, {0: "hang"}, timeout_s=0.3)[0]["failed"] == 1
+    assert sweep(plan, {0: order}, timeout_s=0.3)[0]["failed"] == 1
     assert "--timeout" in SweepFolder(tmp_path / "out").outcome(*plan.runs).error
 
 
