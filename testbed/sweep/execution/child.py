@@ -6,6 +6,7 @@ two descriptors, the run's log and its turn on the machine; the reply is the run
 """
 
 import gc
+import importlib
 import json
 import os
 import signal
@@ -18,6 +19,20 @@ from typing import Any
 
 # A server that gets no request for this long ends, and frees its memory.
 IDLE_S = 120.0
+# Between them, these import nearly all that a run does.
+_PRELOADED = (
+    "slam_device.offloading.keyframes",
+    "slam_device.slam",
+    "slam_edge.slam",
+    "testbed.cli",
+    "testbed.commands.options",
+    "testbed.diagnosis.run",
+    "testbed.experiment.whole",
+    "testbed.render.built_in",
+    "testbed.results.summary_scores",
+    "testbed.runners.sim.runner",
+    "testbed.traces.store",
+)
 
 Request = dict[str, Any]
 
@@ -78,15 +93,12 @@ def _end_with_the_sweep(connection: socket.socket) -> None:
 
 
 def _preload(request: Request) -> None:
-    import testbed.diagnosis.run
-    import testbed.experiment.whole
-    import testbed.render.built_in
-    import testbed.runners.sim.runner
-    import testbed.traces.store  # noqa: F401
     from testbed.runners.compiling import warm_up_all
     from testbed.settings.model import make_settings
     from testbed.system.progress import say
 
+    for module in _PRELOADED:
+        importlib.import_module(module)
     warm_up_all(make_settings(request["options"]).each_device, say)
 
 
