@@ -1,5 +1,6 @@
 """The Git commit of the code that is running."""
 
+import functools
 import os
 import subprocess
 from pathlib import Path
@@ -9,7 +10,13 @@ _ROOT = Path(__file__).resolve().parents[2]
 _TIMEOUT_S = 10.0
 
 
-def source_commit(root: Path = _ROOT) -> str | None:
+@functools.cache
+def running_commit() -> str | None:
+    """This package's commit at the first call. Call it early, as the clone may change later."""
+    return source_commit(_ROOT)
+
+
+def source_commit(root: Path) -> str | None:
     """The commit that is checked out in `root`, with "-dirty" if a tracked file differs from it.
 
     None unless `root` is the top of a clone that tracks the code. An installed copy has no

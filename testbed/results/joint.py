@@ -1,4 +1,4 @@
-"""What a run's devices achieved together, in a shared or a saved map."""
+"""The joint scores of a run's devices in a shared or a saved map, and joint.csv."""
 
 import itertools
 import json
@@ -15,8 +15,7 @@ from testbed.results.folder import write_csv, write_text
 from testbed.results.run_files import DeviceFiles
 from testbed.results.schema import DeviceSummary, JointSummary, Merge, RelativeError, RelativeErrors
 from testbed.scoring.ate import Comparison, pair_by_time
-from testbed.scoring.following import moved_with
-from testbed.scoring.joint import Paired, compare_jointly, paired, seen_from
+from testbed.scoring.joint import Paired, compare_jointly, moved_with, paired, seen_from
 from testbed.scoring.trajectory import tum_text
 from testbed.scoring.worlds import scales_into_final
 
@@ -69,8 +68,8 @@ def _is_in_common_map(entry: DeviceSummary) -> bool:
     return entry.uses_edge and bool(entry.keyframes.on_edge)
 
 
-def follow_the_edge(folder: Path) -> None:
-    """Bring a device's final.tum into the world that the edge ended with."""
+def correct_final_poses(folder: Path) -> None:
+    """Move a device's final.tum with the edge's keyframes, which later merges may have moved."""
     device = DeviceFiles(folder)
     try:
         final, keyframes = device.trajectory("final"), device.trajectory("edge")
@@ -133,7 +132,7 @@ def _first_s(merges: list[Merge]) -> float | None:
 
 
 def groups_over_time(merges: list[Merge], names: Sequence[str], times_s: Array) -> Array:
-    """For each name and time a number, which is the same for those that merges then tied."""
+    """A label for each device and time, equal for devices whose maps were then merged."""
     rows = {name: row for row, name in enumerate(names)}
     for name in itertools.chain.from_iterable(each.devices for each in merges):
         rows.setdefault(name, len(rows))

@@ -227,6 +227,7 @@ class DeviceSummary(_Model):
     cpu_limit: float | None = None
     memory_limit_mb: float | None = None
     throttled_s: float | None = None
+    run_queue_wait_s: float | None = None
 
     link: Link = Field(default_factory=Link)
     corrections: Corrections = Field(default_factory=Corrections)
@@ -335,6 +336,18 @@ class EdgeSummary(_Model):
     peak_rss_mb: float | None = None
     refused_messages: dict[str, int] | None = None
     restarts: int | None = None
+    downtime_s: float | None = None
+    cpu_limit: float | None = None
+    throttled_s: float | None = None
+    run_queue_wait_s: float | None = None
+
+
+class HostLoad(_Nullable):
+    """The machine's cores, and the mean number in use or withheld during a real-time run."""
+
+    cores: int | None = None
+    busy_cores: float | None = None
+    steal_cores: float | None = None
 
 
 class RunSummary(_Model):
@@ -350,6 +363,7 @@ class RunSummary(_Model):
     warnings: list[str] = []
     startup_s: float | None = None
     duration_s: float | None = None
+    host: HostLoad = Field(default_factory=HostLoad)
     edge: EdgeSummary = Field(default_factory=EdgeSummary)
     devices: list[DeviceSummary] = []
     joint: JointSummary = Field(default_factory=JointSummary)

@@ -1,4 +1,4 @@
-"""Puts a run's summary together from what the devices and the edge left, and scores it."""
+"""Builds a run's summary from the figures and the files of its devices and its edge."""
 
 import json
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from slam_core.sensors.rig import SENSORS
 from testbed.errors import InputError, RunError
-from testbed.results.commit import source_commit
+from testbed.results.commit import running_commit
 from testbed.results.folder import plain
 from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles
 from testbed.results.schema import DeviceSummary, EdgeSlamStatistics, JointSummary, RunSummary
@@ -27,6 +27,7 @@ class Outcome:
     devices: list[dict[str, Any]]
     edge: dict[str, Any] = field(default_factory=dict)
     mechanisms: dict[str, Any] = field(default_factory=dict)
+    host: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
     first_frame_s: float | None = None  # when the run began, by time.monotonic()
@@ -80,24 +81,24 @@ def summarise_devices(
     folder: Path, settings: RunSettings, sequences: "list[Sequence]", outcome: Outcome
 ) -> list[DeviceSummary]:
     """The entries of a run's devices. Adds warnings, and the joint scores, to the outcome."""
-    from testbed.results.joint import follow_the_edge, outside_the_saved_map, summarise_joint
+    from testbed.results.joint import correct_final_poses, outside_the_saved_map, summarise_joint
 
     entries = []
     each = zip(settings.each_device, sequences, outcome.devices, strict=True)
     for number, (own, sequence, known) in enumerate(each, 1):
         own_folder = folder / f"device-{number}"
         if settings.has_common_map and own.reaches_the_edge:
-            with _or_failing(outcome):
-                follow_the_edge(own_folder)
+            with _failing_run_on_error(outcome):
+                correct_final_poses(own_folder)
         entries.append(summarise_device(own_folder, own, sequence, known, outcome.warnings))
-    with _or_failing(outcome):
+    with _failing_run_on_error(outcome):
         outcome.joint = summarise_joint(folder, entries, outcome.edge_start_s, outcome.warnings)
     outcome.warnings += outside_the_saved_map(entries) if settings.map else []
     return entries
 
 
 @contextmanager
-def _or_failing(outcome: Outcome) -> Iterator[None]:
+def _failing_run_on_error(outcome: Outcome) -> Iterator[None]:
     """On a full disk the run has failed, but its figures can still be printed."""
     try:
         yield
@@ -114,13 +115,14 @@ def build_summary(
     first_frame_s = outcome.first_frame_s
     summary = {
         "version": version("adaptslam"),
-        "commit": source_commit(),
+        "commit": None if first_frame_s is None else running_commit(),  # unknown if salvaged
         **device_status(error, all(each.status == "complete" for each in devices)),
         "network": network,
         "mechanisms": outcome.mechanisms,
         "warnings": outcome.warnings,
         "startup_s": None if first_frame_s is None else first_frame_s - started_s,
         "duration_s": None if first_frame_s is None else ended_s - first_frame_s,
+        "host": outcome.host,
         "edge": plain(outcome.edge),
         "devices": devices,
         "joint": outcome.joint,

@@ -75,6 +75,8 @@ def _credit(errors: Array) -> float:
 
 @dataclass(frozen=True)
 class _Search:
+    """Finds the alignment with the best score, by iteratively reweighted least squares."""
+
     source: Array
     target: Array
     with_scale: bool

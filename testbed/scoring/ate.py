@@ -15,7 +15,7 @@ _MIN_SPREAD_M = 1e-9  # positions closer than this are one point, to which no sc
 
 
 class Similarity(NamedTuple):
-    """A change of world: scale, then rotate, then shift."""
+    """A Sim(3) transform: scale, then rotate, then shift."""
 
     scale: float
     rotation: Array
@@ -111,7 +111,7 @@ def nearest(
 def align(
     source: Array, target: Array, with_scale: bool, weights: Array | None = None
 ) -> Similarity:
-    """What brings points nearest to their targets, by least squares (Umeyama, 1991)."""
+    """The least-squares similarity from source to target points (Umeyama, 1991)."""
     weights = np.ones(len(source)) if weights is None else weights
     weights = weights / weights.sum()
     source_mean, target_mean = weights @ source, weights @ target

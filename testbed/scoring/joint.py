@@ -1,4 +1,7 @@
-"""Scores of several devices in one world. Their ground truths must share a world too."""
+"""Several devices in one world: their joint scores, and poses moved with a merged map.
+
+Their ground truths must share a world too.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,17 +11,21 @@ import numpy as np
 from slam_core.arrays import Array
 from testbed.scoring.ate import (
     MIN_PAIRS,
+    SAME_FRAME_S,
     Comparison,
     align,
     is_one_point,
     nearest,
     pair_by_time,
 )
-from testbed.scoring.trajectory import Trajectory
+from testbed.scoring.trajectory import Trajectory, make_poses
+
+_SCALE_STEPS = 4  # a keyframe's change of scale comes from this many steps on either side
+_LEAST_STEPS = 0.1  # and from this much of a mean step, which decides where the path rests
 
 
 class Paired(NamedTuple):
-    """Those poses of a device that have ground truth, beside it, and timed by the run's clock."""
+    """A device's poses that have ground truth, and the true ones, on the run's clock."""
 
     times_s: Array
     poses: Array
@@ -26,7 +33,7 @@ class Paired(NamedTuple):
 
 
 def paired(estimate: Trajectory | None, truth: Trajectory | None, shift_s: float) -> Paired:
-    """`shift_s` turns the dataset's clock into the run's."""
+    """Associate poses by time. `shift_s` corrections the dataset's clock into the run's."""
     if estimate is None or truth is None:
         return Paired(np.zeros(0), np.zeros((0, 4, 4)), np.zeros((0, 4, 4)))
     ours, theirs = pair_by_time(estimate.times_s, truth.times_s)
@@ -70,3 +77,38 @@ def seen_from(
 
 def _in_frame_of(observers: Array, observed: Array) -> Array:
     return np.einsum("nji,nj->ni", observers[:, :3, :3], observed[:, :3, 3] - observers[:, :3, 3])
+
+
+def moved_with(frames: Trajectory, keyframes: Trajectory, with_scale: bool) -> Trajectory:
+    """Correct each frame by interpolating the corrections of the keyframes around it.
+
+    Keyframes are matched to frames by time. If none matches, they are of another map.
+    """
+    known, rows = nearest(keyframes.times_s, frames.times_s, SAME_FRAME_S)
+    if not len(known):
+        return frames
+    old, new = frames.poses[rows], keyframes.poses[known]
+    corrections = new[:, :3, :3] @ old[:, :3, :3].mT
+    scales = _scales(old[:, :3, 3], new[:, :3, 3]) if with_scale else np.ones(len(rows))
+
+    def placed_by(references: Array) -> Array:
+        offsets = scales[references, None] * (frames.positions - old[references, :3, 3])
+        return new[references, :3, 3] + np.einsum("nij,nj->ni", corrections[references], offsets)
+
+    between = np.interp(frames.times_s, frames.times_s[rows], np.arange(len(rows)))
+    before, after = np.floor(between).astype(int), np.ceil(between).astype(int)
+    share = (between - before)[:, None]
+    positions = (1 - share) * placed_by(before) + share * placed_by(after)
+    rotations = corrections[between.round().astype(int)] @ frames.poses[:, :3, :3]
+    return Trajectory(frames.times_s, make_poses(rotations, positions))
+
+
+def _scales(old: Array, new: Array) -> Array:
+    """The local scale change of the path at each position."""
+    rows = np.arange(len(old))
+    first, last = (np.clip(rows + way * _SCALE_STEPS, 0, len(old) - 1) for way in (-1, 1))
+    lengths = []
+    for positions in (old, new):
+        along = np.append(0, np.linalg.norm(np.diff(positions, axis=0), axis=1).cumsum())
+        lengths.append(along[last] - along[first] + _LEAST_STEPS * along[-1] / len(along))
+    return np.divide(lengths[1], lengths[0], out=np.ones(len(old)), where=lengths[0] > 0)

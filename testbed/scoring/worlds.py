@@ -1,4 +1,4 @@
-"""Poses that were given out in several worlds, put into one so that they can be scored.
+"""Scoring poses across changes of the world frame, which frames.csv numbers as `world`.
 
 The world changes when a new map starts, when the IMU first gives the map a scale and an
 up direction, and when maps merge. The device says so, and such a step is no error of tracking.

@@ -56,9 +56,9 @@ class DeviceDrawing:
         self._stream.set_time(TIMELINE, duration=float(run_s))
 
     def _draw_constants(self) -> None:
-        # An IMU turns the world upright; without one it is that of the first camera.
-        upright = self._source.settings.inertial
-        axes = rr.ViewCoordinates.RIGHT_HAND_Z_UP if upright else rr.ViewCoordinates.RDF
+        # An IMU aligns the world with gravity; without one it is the first camera's frame.
+        inertial = self._source.settings.inertial
+        axes = rr.ViewCoordinates.RIGHT_HAND_Z_UP if inertial else rr.ViewCoordinates.RDF
         for path in ("device", "edge", "result"):
             self._log(path, axes, static=True)
         for path, colour in _LINES.items():

@@ -8,7 +8,7 @@ import rerun as rr
 
 from testbed.results.run_files import DeviceFiles
 from testbed.results.schema import DeviceSummary, RunSummary
-from testbed.view import hindsight
+from testbed.view import fallback
 from testbed.view.drawing import DeviceDrawing
 from testbed.view.layout import layout
 from testbed.view.source import DeviceSource, MapSketch
@@ -72,7 +72,7 @@ class Recording:
             with source.or_note():
                 drawing.draw_trajectories(files)
             with source.or_note():
-                drawing.draw_final_map(hindsight.final_sketch(files))
+                drawing.draw_final_map(fallback.final_sketch(files))
             for pair in entry.edge_slam.loops:
                 first_s, last_s = sorted(each - (source.start_s or 0.0) for each in pair)
                 drawing.note(last_s, f"the edge closed a loop from here to {first_s:.1f} s")
@@ -85,11 +85,11 @@ def _stand_in_for_scenes(files: DeviceFiles, drawing: DeviceDrawing, start_s: fl
     missing = {"frames", "device", "edge"} - drawing.drawn
     if "frames" in missing and files.trajectory("final"):
         drawing.note(0.0, "no corners were kept, and positions are those of the run's end")
-        for frame in hindsight.frames_of(files, start_s):
+        for frame in fallback.frames_of(files, start_s):
             drawing.draw(frame)
     for holder, sketches in (
-        ("device", hindsight.device_sketches),
-        ("edge", hindsight.edge_sketches),
+        ("device", fallback.device_sketches),
+        ("edge", fallback.edge_sketches),
     ):
         for sketch in sketches(files) if holder in missing else ():
             drawing.draw(MapSketch(holder, sketch))

@@ -38,7 +38,7 @@ _PROGRESS_INTERVAL_S = 0.5
 
 
 class DeviceProcess:
-    """A device that is ready to start. Only `oracle` is given the trace."""
+    """A device with its kernels loaded. Of the estimators, only `oracle` is given the trace."""
 
     def __init__(
         self,

@@ -7,8 +7,7 @@ from scipy.spatial.transform import Rotation
 from testbed.results.joint import groups_over_time, outside_the_saved_map, summarise_joint
 from testbed.results.schema import DeviceSummary, Merge
 from testbed.scoring.ate import Similarity, ate
-from testbed.scoring.following import moved_with
-from testbed.scoring.joint import compare_jointly, paired, seen_from
+from testbed.scoring.joint import compare_jointly, moved_with, paired, seen_from
 from testbed.scoring.trajectory import Trajectory, make_poses, write_tum
 from testbed.scoring.worlds import Worlds, scales_into_final
 
