@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.yardstick import yardstick_ms
 from slam_core.selection import Graph, Selection, make_selector, warm_up
-from slam_core.selection.rows import weight_block
+from slam_core.selection.graph import weight_block
 from slam_core.selection.search.laplacian import log_det
 from slam_core.selection.search.top_h import THRESHOLD, WIDTH
 
@@ -66,7 +66,7 @@ def timed_ms(call: Callable[[], object]) -> float:
 
 def local_times_ms(keyframes: int, backlog: int) -> Iterator[float]:
     flight, selector = Flight(keyframes), make_selector("adaptslam")
-    flight.graph.rows()
+    flight.graph.adjacency()
     while True:
         flight.advance(1)
         current = flight.count - 1
@@ -80,7 +80,7 @@ def global_times_ms(
 ) -> Iterator[float]:
     """Windows in which ten keyframes are made and the chosen ones join the edge's map."""
     flight, selector = Flight(on_edge_count + backlog), make_selector("adaptslam")
-    flight.graph.rows()
+    flight.graph.adjacency()
     waiting = set(range(on_edge_count, flight.count))
     if scattered:
         waiting = set(np.linspace(1, flight.count - 1, backlog).astype(int).tolist())
@@ -98,8 +98,8 @@ def global_times_ms(
 def recomputing(graph: Graph, base: list[int], candidates: list[int], budget: int) -> list[int]:
     """The same search with a dense determinant for every set that touches the map."""
     keyframes = [*base, *candidates]
-    slots = graph.slots(keyframes)
-    weights = weight_block(graph.rows(), slots, slots)
+    slots = graph.vertices(keyframes)
+    weights = weight_block(graph.adjacency(), slots, slots)
     kept: list[frozenset[int]] = [frozenset()]
     for size in range(budget):
         scores = {}
@@ -142,7 +142,7 @@ def report_reuse() -> None:
         ("Global, 10 of 200, edge map of 300", list(range(300)), list(range(300, 500))),
     ]:
         graph = Flight(len(base) + len(candidates)).graph
-        graph.rows()
+        graph.adjacency()
         selector = make_selector("adaptslam")
         start_s = time.perf_counter()
         fast = selector.select_global(graph, base, candidates, BUDGET).selected

@@ -10,10 +10,9 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+from netem.cgroups import ControlGroup, hierarchy_with
 from netem.emulated import tc
 from netem.errors import NetemError
-from netem.limits.cgroup import ControlGroup
-from netem.limits.cgroup_tree import hierarchy_with
 from netem.link import MIN_DEFAULT_QUEUE_BYTES
 from netem.processes import DEADLINE_S, tool_path
 

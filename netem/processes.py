@@ -1,4 +1,4 @@
-"""Child processes that cannot outlive their parent, and helpers that must keep time."""
+"""Child processes that die with their parent, their pipes, and real-time scheduling."""
 
 import ctypes
 import os
@@ -93,7 +93,7 @@ def failure(process: subprocess.Popen, what: str) -> NetemError:
     return NetemError(f"{what} ended with status {status}: {said[-300:] or 'no message'}")
 
 
-def keep_time() -> None:
+def raise_priority() -> None:
     """Run ahead of ordinary processes, so that a busy machine does not bend the link."""
     try:
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))

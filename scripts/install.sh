@@ -36,10 +36,10 @@ install_network_tools() {
     install_tools mnexec:mininet tc:iproute2 ethtool:ethtool sysctl:procps "$@"
 }
 
-# Prints a Python that is new enough and can make a virtual environment.
+# Prints a Python that is new enough (3.11 to 3.14 are known to work) and can make a virtual environment.
 find_python() {
     local python
-    for python in ${ADAPTSLAM_PYTHON:-python3 python3.13 python3.12 python3.11}; do
+    for python in ${ADAPTSLAM_PYTHON:-python3 python3.14 python3.13 python3.12 python3.11}; do
         if "$python" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
             printf '%s\n' "$python"
             return

@@ -9,8 +9,8 @@ import random
 import socket
 import sys
 
-from netem.emulated import stamped
-from netem.processes import keep_time, sleep_until
+from netem.emulated import timestamps
+from netem.processes import raise_priority, sleep_until
 
 _IPV4 = 0x0800
 
@@ -19,14 +19,14 @@ def main() -> None:
     source, target, seed = sys.argv[1:4]
     delay_s, jitter_s, loss = map(float, sys.argv[4:7])
     rng = random.Random(seed)
-    inlet = stamped.stamp(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
+    inlet = timestamps.enable(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
     inlet.bind((source, _IPV4))
     outlet = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
     outlet.bind((target, 0))
-    keep_time()
+    raise_priority()
     print("ready", flush=True)
     while True:
-        frame, arrived_s = stamped.receive(inlet)
+        frame, arrived_s = timestamps.receive(inlet)
         if rng.random() >= loss:
             sleep_until(arrived_s + (rng.gauss(delay_s, jitter_s) if jitter_s else delay_s))
             try:

@@ -1,4 +1,4 @@
-"""Mininet's hosts and wires, with an owner that releases them and nothing else."""
+"""Mininet hosts and veth pairs, each released by an ExitStack and not by Mininet's cleanup."""
 
 import os
 import shutil
@@ -69,7 +69,7 @@ class Hosts:
         self._owner.callback(processes.kill, node.shell)
         return Host(node, self._owner, address)
 
-    def wire(self, one: Host, name: str, other: Host, other_name: str) -> tuple[str, str]:
+    def add_veth(self, one: Host, name: str, other: Host, other_name: str) -> tuple[str, str]:
         """Join two hosts by interfaces of these names, still down. Gives their MAC addresses."""
         try:
             link = self._network.addLink(
@@ -123,11 +123,11 @@ def _mininet() -> tuple[Any, type]:
             finally:
                 Mininet.inited = was_inited
 
-    class MortalNode(Node):
+    class NodeThatDiesWithParent(Node):
         isSetup = True  # Mininet's own check exits the interpreter; preflight has made ours
 
         def _popen(self, cmd: list[str], **options: Any) -> subprocess.Popen:
             options.update(start_new_session=False, close_fds=True, env=_helper_options()["env"])
             return processes.spawn(cmd, **options)  # mnexec starts the session
 
-    return Network(), MortalNode
+    return Network(), NodeThatDiesWithParent

@@ -59,21 +59,21 @@ def add_link(
     path = hosts.add(f"path{index + 1}") if with_path else None
     if path:
         path.set_sysctls(_QUIET)
-        access_mac, _ = hosts.wire(access, INWARD, path, TO_ACCESS)
-        core_mac, _ = hosts.wire(core, INWARD, path, TO_CORE)
+        access_mac, _ = hosts.add_veth(access, INWARD, path, TO_ACCESS)
+        core_mac, _ = hosts.add_veth(core, INWARD, path, TO_CORE)
         _ip(path, [f"link set {TO_ACCESS} up", f"link set {TO_CORE} up"])
     else:
-        access_mac, core_mac = hosts.wire(access, INWARD, core, INWARD)
+        access_mac, core_mac = hosts.add_veth(access, INWARD, core, INWARD)
 
     at_access = _routes(INWARD, core_mac, [edge.address])
     for number, device in devices.items():
-        device_mac, gateway_mac = hosts.wire(device, "eth0", access, f"device{number + 1}")
+        device_mac, gateway_mac = hosts.add_veth(device, "eth0", access, f"device{number + 1}")
         _attach(device, "eth0", gateway_mac, [edge.address])
         at_access += _routes(f"device{number + 1}", device_mac, [device.address])
     _ip(access, at_access)
 
     addresses = [device.address for device in devices.values()]
-    edge_mac, gateway_mac = hosts.wire(edge, f"link{index + 1}", core, "edge")
+    edge_mac, gateway_mac = hosts.add_veth(edge, f"link{index + 1}", core, "edge")
     _attach(edge, f"link{index + 1}", gateway_mac, addresses)
     _ip(core, _routes(INWARD, access_mac, addresses) + _routes("edge", edge_mac, [edge.address]))
     return Middle(access, path, core)
@@ -86,7 +86,7 @@ def bridge(path: Host) -> None:
 
 
 def complete_checksums(middle: Middle) -> None:
-    """The kernel leaves them out between its own interfaces, but a process copies frames as is."""
+    """Turn checksum offload off: the delay line would forward frames with unfinished checksums."""
     for router in (middle.access, middle.core):
         _turn_off(router, INWARD, "tx")
 

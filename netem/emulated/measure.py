@@ -1,4 +1,4 @@
-"""Measures an emulated link from its ends: what it delivers when full, and its round trip."""
+"""Measures an emulated link from its ends: throughput, round-trip time, and a smoke test."""
 
 import json
 import math
@@ -11,11 +11,12 @@ from typing import NamedTuple
 from netem import processes
 from netem.emulated.hosts import Host
 from netem.emulated.probe import TICK_S
-from netem.emulated.schedule import STEP_S
+from netem.emulated.tc import STEP_S
 from netem.emulated.topology import Topology
-from netem.errors import SettingError
+from netem.errors import NetemError, SettingError
 from netem.link import PACKET_BYTES, LinkSecond, LinkSettings
-from netem.trace import Trace
+from netem.preflight import Finding, incompatibility_fix
+from netem.trace import MAX_RATE_BPS, Trace
 
 _LEAD_S = 0.3  # for every helper to learn the start time before it comes
 # The sender offers more than the trace, and early, so that the queue never empties and a link
@@ -23,6 +24,9 @@ _LEAD_S = 0.3  # for every helper to learn the start time before it comes
 _SURPLUS = 1.25
 _AHEAD_S = 2 * STEP_S
 _SPARE_PACKETS = 40
+
+_TRIAL_NAME = "a trial link"
+_TRIAL_TRACE = Trace("a trial", [0, 0.2, 0.4, 0.6, 0.8, 1], [4e7, 0, MAX_RATE_BPS, 6e4, 0])
 
 
 class Ping(NamedTuple):
@@ -102,3 +106,19 @@ def _start_probes(*jobs: tuple[Host, str]) -> list[subprocess.Popen]:
     for probe in probes:
         processes.read_line(probe, "a probe")
     return probes
+
+
+def try_link() -> Finding:
+    """Send every kind of command that a run does, by the code that a run uses. Needs root."""
+    link = LinkSettings(_TRIAL_TRACE, _TRIAL_TRACE, rtt_ms=2, jitter_ms=1, loss=0.01)
+    try:
+        with Topology([link]) as network:
+            deadline_s = network.start_replay() + processes.DEADLINE_S
+            while not network.record():  # its first second is counted after the trace's last step
+                if time.monotonic() > deadline_s:
+                    raise NetemError(f"the replay stood still for {processes.DEADLINE_S:.0f} s")
+                time.sleep(0.05)
+                network.check()
+    except NetemError as error:
+        return Finding(_TRIAL_NAME, False, str(error), incompatibility_fix())
+    return Finding(_TRIAL_NAME, True, "built, and replayed with an outage, delay and loss")

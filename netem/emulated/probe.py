@@ -9,8 +9,8 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from netem.emulated import stamped
-from netem.processes import keep_time, sleep_until
+from netem.emulated import timestamps
+from netem.processes import raise_priority, sleep_until
 
 _PORT, _PING_PORT = 5201, 5202
 _MTU_BYTES, _IP_AND_UDP_BYTES, _ETHERNET_BYTES = 1500, 28, 14
@@ -37,7 +37,7 @@ def count(receiver: socket.socket, start_s: float, seconds: float) -> list[int]:
     while True:
         receiver.settimeout(max(start_s + seconds - time.monotonic(), 0.1))
         try:
-            packet, arrived_s = stamped.receive(receiver)
+            packet, arrived_s = timestamps.receive(receiver)
         except TimeoutError:
             return bits
         if arrived_s - start_s >= seconds:
@@ -61,7 +61,7 @@ def ping(line: socket.socket, address: str, pings: int, wait_s: float) -> list[t
     line.settimeout(wait_s)
     with suppress(TimeoutError):
         while len(answered) < pings:
-            answer, arrived_s = stamped.receive(line)
+            answer, arrived_s = timestamps.receive(line)
             answered.append((float(answer), arrived_s))
     return answered
 
@@ -69,9 +69,9 @@ def ping(line: socket.socket, address: str, pings: int, wait_s: float) -> list[t
 def main() -> None:
     """Listen, say "ready", and then take the role's arguments, pickled, from standard input."""
     role, port = _ROLES[sys.argv[1]]
-    own_socket = stamped.stamp(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+    own_socket = timestamps.enable(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
     own_socket.bind(("", port))
-    keep_time()
+    raise_priority()
     print("ready", flush=True)
     print(json.dumps(role(own_socket, *pickle.load(sys.stdin.buffer))), flush=True)
 

@@ -16,11 +16,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from netem.emulated import tc
-from netem.emulated.schedule import Step, steps
-from netem.processes import keep_time, sleep_until, spawn
+from netem.processes import raise_priority, sleep_until, spawn
 
 # A frame of the EtherType for local experiments, which the next host discards.
-_NUDGE = bytes.fromhex("020000000000 020000000001 88b5 00")
+_WAKE_FRAME = bytes.fromhex("020000000000 020000000001 88b5 00")
 # The first rate is set this early, so that nothing sent at time 0 finds the link still open.
 _EARLY_S = 0.1
 _RTMGRP_TC = 8  # the rtnetlink group on which the kernel announces changes to queueing disciplines
@@ -38,21 +37,21 @@ class Shaper:
         self._notices.bind((0, _RTMGRP_TC))
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
         self._socket.bind((interface, 0))
-        self._nudges = 0
+        self._wake_frames = 0
         self._change(tc.open_tbf(queue_bytes))
 
-    def apply(self, step: Step) -> None:
+    def apply(self, step: tc.Step) -> None:
         self._change(tc.tbf(step.rate_bps, step.bucket_bytes, self._queue_bytes))
         # TBF sleeps until its old rate allows a packet, unless another packet arrives.
         with suppress(OSError):  # a full queue refuses it, and wakes all the same
-            self._socket.send(_NUDGE)
-            self._nudges += 1
+            self._socket.send(_WAKE_FRAME)
+            self._wake_frames += 1
 
     def passed_bytes(self) -> int:
         for line in Path("/proc/net/dev").read_text().splitlines():
             name, _, counters = line.partition(":")
             if name.strip() == self._interface:
-                return int(counters.split()[8]) - self._nudges * len(_NUDGE)
+                return int(counters.split()[8]) - self._wake_frames * len(_WAKE_FRAME)
         sys.exit(f"the interface {self._interface} is gone")
 
     def _change(self, qdisc: str) -> None:
@@ -77,12 +76,12 @@ class Shaper:
 
 def main() -> None:
     interface, trace, queue_bytes, record = pickle.load(sys.stdin.buffer)
-    keep_time()
+    raise_priority()
     shaper = Shaper(interface, queue_bytes)
     print("ready", flush=True)
     start_s = pickle.load(sys.stdin.buffer)
     seconds = ((second, None) for second in itertools.count())
-    changes = ((step.start_s or -_EARLY_S, step) for step in steps(trace))
+    changes = ((step.start_s or -_EARLY_S, step) for step in tc.steps(trace))
     for time_s, step in heapq.merge(seconds, changes, key=lambda event: round(event[0], 6)):
         sleep_until(start_s + time_s)
         if step is None:

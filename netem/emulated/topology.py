@@ -10,11 +10,11 @@ from itertools import pairwise
 from typing import Literal, Self
 
 from netem import preflight, processes
+from netem.cgroups import remove_leftovers
 from netem.emulated import layout, tc
 from netem.emulated.contention import cores_kept_awake
 from netem.emulated.hosts import Host, Hosts
 from netem.errors import SettingError
-from netem.limits.leftovers import remove_leftovers
 from netem.link import LinkSecond, LinkSettings
 from netem.trace import Trace
 

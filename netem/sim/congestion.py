@@ -26,7 +26,7 @@ class CongestionWindow:
         self._most_in_flight = max(self._most_in_flight, in_flight)
 
     def acknowledged(self, sent_s: float, now_s: float) -> None:
-        """Grow, unless the sender has not been using the window that it has."""
+        """Grow the window, unless the sender is application-limited."""
         self._least_round_trip_s = min(self._least_round_trip_s, now_s - sent_s)
         if self._slow_start:
             self.segments += self.segments < 2 * self._most_in_flight
@@ -41,7 +41,7 @@ class CongestionWindow:
             self.segments = max(self.segments, self._reno)
 
     def lost(self, sent_s: float, now_s: float) -> None:
-        """Shrink, once for all that was in flight together."""
+        """Cut the window, at most once for each round trip."""
         if sent_s >= self._epoch_s:
             self._start_epoch(now_s, max(self.segments * _DECREASE, 2.0))
 

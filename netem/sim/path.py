@@ -13,8 +13,8 @@ class Path:
     """A bounded queue, served at the trace's rate through a token bucket; then loss and delay.
 
     A stream plans a whole message when it is sent, so packets do not come in the order of their
-    times. Each books a stretch of the trace's running total of bits, and those of other streams
-    fill what is left between.
+    times. Each reserves an interval of the trace's running total of bits, and those of other
+    streams fill what is left between.
     """
 
     def __init__(self, settings: LinkSettings, trace: Trace | None, rng: random.Random) -> None:
@@ -25,7 +25,7 @@ class Path:
         self._jitter_s = settings.jitter_ms / 1e3
         self._loss = settings.loss
         self._rng = rng
-        self._booked: list[tuple[float, float]] = []  # sorted, and apart from each other
+        self._reserved: list[tuple[float, float]] = []  # sorted, and apart from each other
 
     def carry(self, time_s: float, size_bytes: int) -> tuple[float, bool]:
         """When a packet sent at `time_s` arrives or would have, and whether it does."""
@@ -34,7 +34,7 @@ class Path:
         return leaves_s + self._draw_delay_s(), queued and survives
 
     def carry_acknowledgement(self, time_s: float) -> float:
-        """When one arrives. They wait out an outage, but are too small to be worth booking."""
+        """When a TCP acknowledgement arrives. It waits out an outage, but uses no bandwidth."""
         if self._trace and time_s < math.inf and self._trace.rate_at(time_s) == 0:
             time_s = self._trace.time_to_send(time_s, 8 * HEADER_BYTES)
         return time_s + self._draw_delay_s()
@@ -52,17 +52,17 @@ class Path:
             return math.inf, True
         rate_bps, now_bits = self._trace.rate_at(time_s), self._trace.bits_until(time_s)
         start = now_bits - (8 * bucket_bytes(rate_bps) if rate_bps else 0)
-        first = last = bisect_left(self._booked, start, key=lambda stretch: stretch[1])
+        first = last = bisect_left(self._reserved, start, key=lambda interval: interval[1])
         end = start + bits
-        while last < len(self._booked) and self._booked[last][0] <= end:
-            taken_from, taken_to = self._booked[last]
+        while last < len(self._reserved) and self._reserved[last][0] <= end:
+            taken_from, taken_to = self._reserved[last]
             end += taken_to - max(taken_from, start)
             last += 1
         leaves_s = max(time_s, self._trace.time_of(end))
         if end - now_bits > self._queue_bits:
             return leaves_s, False
         if last > first:
-            start = min(start, self._booked[first][0])
-        self._booked[first:last] = [(start, end)]
+            start = min(start, self._reserved[first][0])
+        self._reserved[first:last] = [(start, end)]
         self.bits_by_second[math.floor(leaves_s)] += bits
         return leaves_s, True

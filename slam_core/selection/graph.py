@@ -1,23 +1,107 @@
-"""The weighted graph between keyframes."""
+"""The covisibility graph: as dictionaries for selectors, and as flat arrays for kernels."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from operator import indexOf
 from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
-from slam_core.arrays import Array, grown
-from slam_core.selection.rows import Rows
+from slam_core.arrays import Array, grown, kernel
 
-_SPARE_SLOTS = 256
+_SPARE_VERTICES = 256
+
+
+class Adjacency(NamedTuple):
+    """Vertex i has the neighbours `vertices[starts[i]:ends[i]]`, and `weights` in that order."""
+
+    starts: Array
+    ends: Array
+    vertices: Array
+    weights: Array
+
+
+@kernel
+def positions(rows: Adjacency, members: Array) -> Array:
+    """For every vertex its index in `members`, or -1."""
+    index = np.empty(len(rows.starts), np.int64)
+    for vertex in range(len(index)):
+        index[vertex] = -1
+    for place in range(len(members)):
+        index[members[place]] = place
+    return index
+
+
+@kernel
+def weight_sums(rows: Adjacency, sources: Array, targets: Array) -> Array:
+    """The sum of each target's weights to the sources."""
+    index = positions(rows, targets)
+    total = np.zeros(len(targets))
+    for source in sources:
+        for entry in range(rows.starts[source], rows.ends[source]):
+            if index[rows.vertices[entry]] >= 0:
+                total[index[rows.vertices[entry]]] += rows.weights[entry]
+    return total
+
+
+@kernel
+def reachable(rows: Adjacency, base: Array, candidates: Array, enough: int) -> Array:
+    """The candidates joined to `base` through candidates, nearest first, and at most `enough`."""
+    waiting, in_base = positions(rows, candidates), positions(rows, base)
+    found = np.empty(len(candidates), np.int64)
+    count = 0
+    # Start from the smaller side, so that neither a large map nor a long backlog is read whole.
+    from_base = len(base) < len(candidates)
+    for vertex in base if from_base else candidates:
+        for entry in range(rows.starts[vertex], rows.ends[vertex]):
+            other = rows.vertices[entry]
+            inside, outside = (vertex, other) if from_base else (other, vertex)
+            if in_base[inside] >= 0 and waiting[outside] >= 0:
+                waiting[outside], found[count] = -1, outside
+                count += 1
+    visited = 0
+    while visited < count < enough:
+        for entry in range(rows.starts[found[visited]], rows.ends[found[visited]]):
+            if waiting[rows.vertices[entry]] >= 0:
+                waiting[rows.vertices[entry]], found[count] = -1, rows.vertices[entry]
+                count += 1
+        visited += 1
+    return found[: min(count, enough)]
+
+
+@kernel
+def pairs(rows: Adjacency, sources: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """The weights from sources to targets in compressed rows: weights, columns and row starts."""
+    index = positions(rows, targets)
+    most = 0
+    for source in sources:
+        most += rows.ends[source] - rows.starts[source]
+    weights, columns = np.empty(most), np.empty(most, np.int64)
+    starts = np.zeros(len(sources) + 1, np.int64)
+    count = 0
+    for place in range(len(sources)):
+        for entry in range(rows.starts[sources[place]], rows.ends[sources[place]]):
+            if index[rows.vertices[entry]] >= 0:
+                weights[count], columns[count] = rows.weights[entry], index[rows.vertices[entry]]
+                count += 1
+        starts[place + 1] = count
+    return weights[:count], columns[:count], starts
+
+
+def weight_block(rows: Adjacency, sources: Array, targets: Array) -> Array:
+    """The weights from sources to targets as a dense matrix."""
+    weights, columns, starts = pairs(rows, sources, targets)
+    block = np.zeros((len(sources), len(targets)))
+    block[np.repeat(np.arange(len(sources)), np.diff(starts)), columns] = weights
+    return block
 
 
 class Graph:
     """Symmetric positive weights between keyframes, whose ids rise with time.
 
     Selectors read `neighbours`, `weight` and `times`. The rest gives compiled code the same graph
-    as flat arrays, in which a keyframe is known by its slot: a small number that it keeps until
-    `numbering` changes. That happens when removed keyframes come to hold most of the slots.
+    as flat arrays, in which a keyframe is known by its vertex: an index that it keeps until
+    `numbering` changes. That happens when most vertices are those of removed keyframes.
     """
 
     def __init__(self) -> None:
@@ -28,7 +112,7 @@ class Graph:
     def _renumber(self) -> None:
         self.numbering = object()
         self._ids = list(self._weights)
-        self._slots = {keyframe: slot for slot, keyframe in enumerate(self._ids)}
+        self._vertices = {keyframe: vertex for vertex, keyframe in enumerate(self._ids)}
         self._intact = dict.fromkeys(self._ids, 0)  # of each changed row: its unchanged head
         self._room: dict[int, int] = {}  # of each row in the arrays; one that outgrows it moves
         self._starts: Array = np.zeros(0, np.int64)
@@ -62,12 +146,12 @@ class Graph:
         others = list(self.neighbours(keyframe))
         self.set_weights(keyframe, others, [0.0] * len(others))
         self._times_s.pop(keyframe, None)
-        if (slot := self._slots.pop(keyframe)) < len(self._ends):
-            self._ends[slot] = self._starts[slot]
+        if (vertex := self._vertices.pop(keyframe)) < len(self._ends):
+            self._ends[vertex] = self._starts[vertex]
         del self._weights[keyframe]
         self._intact.pop(keyframe, None)
         self._room.pop(keyframe, None)
-        if len(self._ids) > 2 * len(self._slots) + _SPARE_SLOTS:
+        if len(self._ids) > 2 * len(self._vertices) + _SPARE_VERTICES:
             self._renumber()
 
     def neighbours(self, keyframe: int) -> Mapping[int, float]:
@@ -84,19 +168,19 @@ class Graph:
         except KeyError:
             return [float(keyframe) for keyframe in keyframes]
 
-    def slots(self, keyframes: Collection[int]) -> Array:
+    def vertices(self, keyframes: Collection[int]) -> Array:
         try:
-            return np.fromiter(map(self._slots.__getitem__, keyframes), np.int64, len(keyframes))
+            return np.fromiter(map(self._vertices.__getitem__, keyframes), np.int64, len(keyframes))
         except KeyError:
             for keyframe in keyframes:
                 self._row(int(keyframe))
-            return self.slots(keyframes)
+            return self.vertices(keyframes)
 
-    def ids(self, slots: Iterable[int]) -> list[int]:
-        return [self._ids[slot] for slot in slots]
+    def ids(self, vertices: Iterable[int]) -> list[int]:
+        return [self._ids[vertex] for vertex in vertices]
 
-    def rows(self) -> Rows:
-        """The graph as arrays, valid until it changes or `slots` meets a new keyframe.
+    def adjacency(self) -> Adjacency:
+        """The graph as arrays, valid until it changes or `vertices` meets a new keyframe.
 
         A row is rewritten from its first change on. Changes concern the newest keyframes, which
         stand last, so the cost follows what changed and not the size of the graph.
@@ -104,19 +188,23 @@ class Graph:
         count = len(self._ids)
         self._starts, self._ends = grown(self._starts, count), grown(self._ends, count)
         for keyframe, intact in self._intact.items():
-            row, slot = self._weights[keyframe], self._slots[keyframe]
+            row, vertex = self._weights[keyframe], self._vertices[keyframe]
             if len(row) > self._room.get(keyframe, 0):
-                self._room[keyframe], self._starts[slot], intact = 3 * len(row) // 2, self._used, 0
+                self._room[keyframe], self._starts[vertex], intact = (
+                    3 * len(row) // 2,
+                    self._used,
+                    0,
+                )
                 self._used += self._room[keyframe]
                 self._others = grown(self._others, self._used)
                 self._values = grown(self._values, self._used)
-            end, changed = int(self._starts[slot]) + len(row), len(row) - intact
-            self._ends[slot], tail = end, slice(end - changed, end)
-            others = map(self._slots.__getitem__, reversed(row))
+            end, changed = int(self._starts[vertex]) + len(row), len(row) - intact
+            self._ends[vertex], tail = end, slice(end - changed, end)
+            others = map(self._vertices.__getitem__, reversed(row))
             self._others[tail] = np.fromiter(others, np.int64, changed)[::-1]
             self._values[tail] = np.fromiter(reversed(row.values()), np.float64, changed)[::-1]
         self._intact.clear()
-        return Rows(self._starts[:count], self._ends[:count], self._others, self._values)
+        return Adjacency(self._starts[:count], self._ends[:count], self._others, self._values)
 
     def _note_change(self, keyframe: int, other: int) -> None:
         """Call before the entry for `other` in the keyframe's row changes."""
@@ -128,6 +216,6 @@ class Graph:
     def _row(self, keyframe: int) -> dict[int, float]:
         if keyframe not in self._weights:
             self._weights[keyframe] = {}
-            self._slots[keyframe] = len(self._ids)
+            self._vertices[keyframe] = len(self._ids)
             self._ids.append(keyframe)
         return self._weights[keyframe]

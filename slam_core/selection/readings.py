@@ -8,7 +8,7 @@ from slam_core.selection.selector import Selection, Selector, anchors
 
 @dataclass(frozen=True)
 class Reading:
-    """Poses the problem that a selector then solves."""
+    """One interpretation of the paper, which sets the problem that a selector then solves."""
 
     scores_edge: bool = True  # the keyframes on the edge count as kept
     scores_newest: bool = False  # so does the newest keyframe, though it is not sent

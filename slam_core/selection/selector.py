@@ -1,4 +1,4 @@
-"""What every selector offers. Selectors in other packages build on this class."""
+"""The base class of keyframe selectors, which plug-ins also subclass."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -80,8 +80,9 @@ class Selector:
     ) -> Selection:
         """Candidates to upload, under a reading that ties the choice to the `newest` keyframe.
 
-        Most rules are tied to it already, as their last candidate, and lose by not knowing the
-        edge's map. So they are set the plain problem.
+        `scores_edge` says whether the reading also scores `on_edge`. The default ignores both
+        and calls `select_global`: most rules favour their last candidate anyway, and do worse
+        without the edge's map.
         """
         return self.select_global(graph, on_edge, candidates, budget)
 

@@ -14,11 +14,11 @@ def command(
     Exits with 1 if anything is missing. Run it with sudo to have a real link tried as well.
     """
     from netem import preflight
-    from netem.emulated.rehearsal import rehearse
+    from netem.emulated.measure import try_link
 
     findings = [preflight.check_root(), *preflight.check_network(), *preflight.check_delay()]
     if all(finding.ok for finding in findings):
-        findings.append(rehearse())
+        findings.append(try_link())
     findings += [preflight.check_limit("cpu"), preflight.check_limit("memory")]
     ready = all(finding.ok for finding in findings)
     if as_json:

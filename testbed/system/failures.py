@@ -1,4 +1,4 @@
-"""Words for an error that ends one device or one map, but not the run."""
+"""Describes an error that ends one device or one map, but not the run."""
 
 import traceback
 

@@ -10,13 +10,11 @@ import subprocess
 import sys
 import time
 
-from netem import processes
+from netem import cgroups, processes
+from netem.cgroups import ControlGroup, hierarchies
 from netem.emulated import measure
 from netem.emulated.contention import cores_kept_awake
 from netem.emulated.topology import Topology
-from netem.limits import leftovers
-from netem.limits.cgroup import ControlGroup
-from netem.limits.cgroup_tree import hierarchies
 from netem.link import LinkSettings
 from netem.trace import Trace
 
@@ -94,12 +92,10 @@ def groups_of(pid):
 
 def orphaned_group():
     """How many groups an owner has, and how many remain once it is killed and they are cleaned."""
-    owner = start_waiting(
-        "", "import netem.limits.cgroup as c; c.ControlGroup(1, 64).__enter__()\n"
-    )
+    owner = start_waiting("", "import netem.cgroups as c; c.ControlGroup(1, 64).__enter__()\n")
     made = len(groups_of(owner.pid))
     processes.kill(owner)
-    leftovers.remove_leftovers()
+    cgroups.remove_leftovers()
     return {"made": made, "left": len(groups_of(owner.pid))}
 
 

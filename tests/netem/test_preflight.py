@@ -3,9 +3,8 @@ import subprocess
 import pytest
 
 from netem import preflight
+from netem.cgroups import ControlGroup, hierarchies, hierarchy_with, parent_for
 from netem.errors import NetemError, SettingError
-from netem.limits.cgroup import ControlGroup
-from netem.limits.cgroup_tree import hierarchies, hierarchy_with, parent_for
 
 
 def test_one_error_lists_everything_missing_with_its_fix(monkeypatch, tmp_path):
@@ -26,7 +25,7 @@ def test_impossible_limits_are_refused(limits):
 
 @pytest.mark.root
 def test_a_limit_that_does_not_read_back_is_an_error(monkeypatch):
-    monkeypatch.setattr("netem.limits.cgroup._write", lambda file, value: None)
+    monkeypatch.setattr("netem.cgroups._write", lambda file, value: None)
     with pytest.raises(NetemError, match=r"after .* was written|cannot"), ControlGroup(0.5):
         pass
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from netem.emulated.schedule import STEP_S, steps
+from netem.emulated.tc import STEP_S, steps
 from netem.errors import SettingError
 from netem.link import PACKET_BYTES, LinkSettings
 from netem.trace import Trace

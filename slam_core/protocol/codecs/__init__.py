@@ -12,7 +12,7 @@ from slam_core.sensors.rig import Rig
 
 
 class Encoder(Protocol):
-    """Of one camera. Every image that it gives must reach the decoder, in order."""
+    """Compresses one camera's images. All its output must reach the decoder, in order."""
 
     is_at_best: bool  # whether more room would have left the last image as it was
 

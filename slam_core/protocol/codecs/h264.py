@@ -14,9 +14,9 @@ from slam_core.work import count
 _RATE_HZ = 20
 _MOST_BITS_A_PIXEL = 1.0  # beyond this the stream gains little but the sensor's noise
 _LEAST_BYTES = 200
-_FIRST_IMAGE_BYTES = 3000  # extra room for the headers, and for the image that has none before it
+_FIRST_IMAGE_BYTES = 3000  # extra room for the headers, and for the intra frame
 # x264 follows a target only below the ceiling that it was opened with, and loosely when far below.
-# A new encoder costs a whole image, so it is opened only after so many frames out of its range.
+# A new encoder costs an intra frame, so it is opened only after so many frames out of its range.
 _HEADROOM = 2.0
 _WIDEST_RANGE = 8.0
 _PATIENCE_FRAMES = 10
@@ -37,7 +37,7 @@ def pyav() -> ModuleType:
 
 
 class H264Encoder:
-    """Only the first image is whole: the stream is reliable, so each can build on the last."""
+    """One intra frame, and then only predicted frames, as the transport loses none."""
 
     def __init__(self) -> None:
         self.is_at_best = True
@@ -72,7 +72,7 @@ class H264Encoder:
         context.bit_rate = _bit_rate(ceiling_bytes)
         context.options = {
             "preset": "superfast",
-            "tune": "zerolatency,psnr",  # a tracker has no use for what pleases the eye
+            "tune": "zerolatency,psnr",  # no psychovisual tuning, which does not help a tracker
             "maxrate": str(context.bit_rate),
             "bufsize": str(round(8 * (ceiling_bytes + _FIRST_IMAGE_BYTES))),
             "x264-params": "keyint=infinite:scenecut=0",

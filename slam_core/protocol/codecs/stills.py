@@ -1,4 +1,4 @@
-"""Each image on its own: JPEG for a camera, and PNG of the logarithm for depth."""
+"""Intra-frame codecs: JPEG for a camera's images, and 16-bit PNG of log depth."""
 
 import math
 import struct
@@ -13,44 +13,44 @@ from slam_core.errors import MessageError
 from slam_core.work import count
 
 
-class _Rung(NamedTuple):
+class _Preset(NamedTuple):
     scale: float  # of the image's sides
     quality: int
-    usual_size: float  # only the ratios between rungs matter
+    relative_size: float  # only the ratios between presets matter
 
 
 # Quality falls first. Below 20, a smaller image is nearer the original than a blockier one.
-_JPEG_RUNGS = (
-    _Rung(1, 90, 73),
-    _Rung(1, 80, 51),
-    _Rung(1, 65, 38),
-    _Rung(1, 45, 29),
-    _Rung(1, 30, 23),
-    _Rung(1, 20, 18),
-    _Rung(0.75, 30, 15),
-    _Rung(0.75, 20, 12),
-    _Rung(0.5, 30, 8.8),
-    _Rung(0.5, 15, 5.9),
+_JPEG_PRESETS = (
+    _Preset(1, 90, 73),
+    _Preset(1, 80, 51),
+    _Preset(1, 65, 38),
+    _Preset(1, 45, 29),
+    _Preset(1, 30, 23),
+    _Preset(1, 20, 18),
+    _Preset(0.75, 30, 15),
+    _Preset(0.75, 20, 12),
+    _Preset(0.5, 30, 8.8),
+    _Preset(0.5, 15, 5.9),
 )
 # The quality of depth is its step, in thousandths of the distance.
-_DEPTH_RUNGS = (
-    _Rung(1, 1, 100),
-    _Rung(1, 4, 70),
-    _Rung(0.5, 2, 32),
-    _Rung(0.5, 8, 20),
-    _Rung(0.25, 4, 9),
-    _Rung(0.25, 16, 6),
-    _Rung(0.125, 16, 2),
+_DEPTH_PRESETS = (
+    _Preset(1, 1, 100),
+    _Preset(1, 4, 70),
+    _Preset(0.5, 2, 32),
+    _Preset(0.5, 8, 20),
+    _Preset(0.25, 4, 9),
+    _Preset(0.25, 16, 6),
+    _Preset(0.125, 16, 2),
 )
 _NEAREST_M, _FARTHEST_M = 0.01, 10_000.0
 _PNG_START = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"
 _JPEG_TABLES, _JPEG_BASELINE = (0xC4, 0xDB, 0xE0), 0xC0  # markers
 
 
-class _LadderEncoder:
-    """Takes the best rung that should fit, judging by the size of the last image."""
+class _RateControlledEncoder:
+    """Takes the best preset that should fit, judging by the size of the last image."""
 
-    rungs: Sequence[_Rung]
+    presets: Sequence[_Preset]
 
     def __init__(self) -> None:
         self.is_at_best = True
@@ -58,48 +58,52 @@ class _LadderEncoder:
 
     def encode(self, image: Array, target_bytes: float) -> bytes:
         if self._bytes_a_unit is None:
-            worst = self.rungs[-1]
-            self._bytes_a_unit = len(self._encode(image, worst)) / worst.usual_size
+            worst = self.presets[-1]
+            self._bytes_a_unit = len(self._encode(image, worst)) / worst.relative_size
         room = target_bytes / self._bytes_a_unit
-        rung = next((each for each in self.rungs if each.usual_size <= room), self.rungs[-1])
-        data = self._encode(image, rung)
-        self._bytes_a_unit = len(data) / rung.usual_size
-        self.is_at_best = rung is self.rungs[0]
+        preset = next(
+            (each for each in self.presets if each.relative_size <= room), self.presets[-1]
+        )
+        data = self._encode(image, preset)
+        self._bytes_a_unit = len(data) / preset.relative_size
+        self.is_at_best = preset is self.presets[0]
         return data
 
-    def _encode(self, image: Array, rung: _Rung) -> bytes:
+    def _encode(self, image: Array, preset: _Preset) -> bytes:
         raise NotImplementedError
 
 
-class JpegEncoder(_LadderEncoder):
-    rungs = _JPEG_RUNGS
+class JpegEncoder(_RateControlledEncoder):
+    presets = _JPEG_PRESETS
 
-    def _encode(self, image: Array, rung: _Rung) -> bytes:
-        options = [cv2.IMWRITE_JPEG_QUALITY, rung.quality, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
-        data = cv2.imencode(".jpg", _shrunk(image, rung, cv2.INTER_AREA), options)[1].tobytes()
+    def _encode(self, image: Array, preset: _Preset) -> bytes:
+        options = [cv2.IMWRITE_JPEG_QUALITY, preset.quality, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
+        data = cv2.imencode(".jpg", _downscaled(image, preset, cv2.INTER_AREA), options)[
+            1
+        ].tobytes()
         count("jpeg_encoded_pixel", image.size)
         count("jpeg_encoded_byte", len(data))
         return data
 
 
-class DepthEncoder(_LadderEncoder):
-    """Depth is picked and never averaged, which would put points between near and far."""
+class DepthEncoder(_RateControlledEncoder):
+    """Downscales by nearest neighbour, since averaging would invent points at depth edges."""
 
-    rungs = _DEPTH_RUNGS
+    presets = _DEPTH_PRESETS
 
-    def _encode(self, image: Array, rung: _Rung) -> bytes:
-        depth_m = _shrunk(image, rung, cv2.INTER_NEAREST_EXACT)
+    def _encode(self, image: Array, preset: _Preset) -> bytes:
+        depth_m = _downscaled(image, preset, cv2.INTER_NEAREST_EXACT)
         count("depth_encoded_pixel", depth_m.size)
         known = (depth_m >= _NEAREST_M) & (depth_m <= _FARTHEST_M)
-        steps = np.log(np.where(known, depth_m, _NEAREST_M) / _NEAREST_M) * (1000 / rung.quality)
+        steps = np.log(np.where(known, depth_m, _NEAREST_M) / _NEAREST_M) * (1000 / preset.quality)
         levels = ((steps + 1.5) * known).astype(np.uint16)
-        return bytes([rung.quality]) + cv2.imencode(".png", levels)[1].tobytes()
+        return bytes([preset.quality]) + cv2.imencode(".png", levels)[1].tobytes()
 
 
-def _shrunk(image: Array, rung: _Rung, interpolation: int) -> Array:
-    if rung.scale == 1:
+def _downscaled(image: Array, preset: _Preset, interpolation: int) -> Array:
+    if preset.scale == 1:
         return image
-    height, width = (math.ceil(side * rung.scale) for side in image.shape)
+    height, width = (math.ceil(side * preset.scale) for side in image.shape)
     return cv2.resize(image, (width, height), interpolation=interpolation)
 
 

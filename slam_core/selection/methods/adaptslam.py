@@ -5,24 +5,26 @@ from collections.abc import Collection
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.selection.graph import Graph
-from slam_core.selection.rows import Rows, reachable, touching
+from slam_core.selection.graph import Adjacency, Graph, reachable, weight_sums
+from slam_core.selection.search.cached_inverse import CachedInverse
 from slam_core.selection.search.fixed import FixedProblem, fixed_problem, greedy_fixed
-from slam_core.selection.search.kept_inverse import KeptInverse
-from slam_core.selection.search.laplacian import pieces, weight_matrix
+from slam_core.selection.search.laplacian import components, weight_matrix
 from slam_core.selection.search.top_h import WIDTH, top_h
 from slam_core.selection.selector import Selection, Selector, without
 
 # Separate maps take turns in a window, and each of the latest few keeps its own inverse.
-KEPT_MAPS = 4
+CACHED_MAPS = 4
 
 
 class AdaptSlam(Selector):
-    """Problem 1 as Problems 3 and 4, and Problem 2; one search serves Problems 2, 3, 5 and 6."""
+    """Maximises the log-determinant of the map's Laplacian.
+
+    In the paper's terms, `select_local` solves Problems 3 and 4 and `select_global` Problem 2.
+    """
 
     def __init__(self, seed: int = 0) -> None:
         super().__init__(seed)
-        self._inverses: dict[int, KeptInverse] = {}
+        self._inverses: dict[int, CachedInverse] = {}
         self._numbering: object = None
 
     def select_local(
@@ -34,14 +36,14 @@ class AdaptSlam(Selector):
         budget: int,
         fixed_budget: int,
     ) -> Selection:
-        base, pool = graph.slots([current]), graph.slots(without(candidates, [current]))
+        base, pool = graph.vertices([current]), graph.vertices(without(candidates, [current]))
         chosen, narrowed = self._grow(graph, base, pool, budget)
         selected = sorted(graph.ids(chosen))
         if fixed_budget <= 0:
             return Selection(selected, [], narrowed)
         free = sorted([current, *selected])
-        free_slots, edge_slots = graph.slots(free), graph.slots(without(on_edge, free))
-        problem = fixed_problem(graph.rows(), free_slots, edge_slots)
+        free_vertices, edge_vertices = graph.vertices(free), graph.vertices(without(on_edge, free))
+        problem = fixed_problem(graph.adjacency(), free_vertices, edge_vertices)
         fixed, fixed_narrowed = problem.pool, False
         if fixed_budget < len(problem.pool):
             fixed, fixed_narrowed = self._fix(problem, fixed_budget)
@@ -52,7 +54,10 @@ class AdaptSlam(Selector):
     ) -> Selection:
         if budget <= 0 or len(candidates) == 0:
             return Selection([])
-        base, pool = graph.slots(sorted(set(on_edge))), graph.slots(without(candidates, on_edge))
+        base, pool = (
+            graph.vertices(sorted(set(on_edge))),
+            graph.vertices(without(candidates, on_edge)),
+        )
         chosen, narrowed = self._grow(graph, base, pool, budget)
         return Selection(sorted(graph.ids(chosen)), [], narrowed)
 
@@ -79,14 +84,14 @@ class AdaptSlam(Selector):
         return Selection(sorted(chosen + rest.selected), [], rest.narrowed)
 
     def _grow(self, graph: Graph, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:
-        """The slots to add to the map `base`, and whether the search was narrowed."""
-        rows, budget = graph.rows(), int(min(budget, len(pool)))
+        """The vertices to add to the map `base`, and whether the search was narrowed."""
+        rows, budget = graph.adjacency(), int(min(budget, len(pool)))
         if budget <= 0:
             return pool[:0], False
         if len(base):
             joined = reachable(rows, base, pool, budget + 1)
         else:
-            joined = pool = _large_pieces(rows, pool, budget)
+            joined = pool = _large_components(rows, pool, budget)
             budget = min(budget, len(reachable(rows, pool[:1], pool[1:], budget)) + 1)
         if len(joined) <= budget:
             return joined, False
@@ -94,38 +99,38 @@ class AdaptSlam(Selector):
             self._numbering, self._inverses = graph.numbering, {}
         return self._search(rows, base, pool, budget)
 
-    def _search(self, rows: Rows, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:
+    def _search(self, rows: Adjacency, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:
         if len(base) == 0:
             return _first_map(rows, pool, budget), False
         if len(base) == 1:
             return _around(rows, base, pool, budget)[0], False
-        kept = self._inverses.pop(base[0], None) or KeptInverse()
-        self._inverses[base[0]] = kept
-        if len(self._inverses) > KEPT_MAPS:
+        cached = self._inverses.pop(base[0], None) or CachedInverse()
+        self._inverses[base[0]] = cached
+        if len(self._inverses) > CACHED_MAPS:
             del self._inverses[next(iter(self._inverses))]
-        border = base[touching(rows, pool, base) > 0]
-        first = np.flatnonzero(touching(rows, border, pool))
-        inverse = kept.block(rows, base, border)
+        border = base[weight_sums(rows, pool, base) > 0]
+        first = np.flatnonzero(weight_sums(rows, border, pool))
+        inverse = cached.block(rows, base, border)
         return top_h(rows, border, inverse, candidates=pool, first=first, budget=budget)[0], False
 
     def _fix(self, problem: FixedProblem, budget: int) -> tuple[Array, bool]:
         return problem.pool[greedy_fixed(problem.matrix, problem.diagonals, int(budget))], False
 
 
-def _around(rows: Rows, anchor: Array, pool: Array, budget: int) -> tuple[Array, float]:
-    """Search from a map of one keyframe, whose B is zero."""
-    first = np.flatnonzero(touching(rows, anchor, pool))
+def _around(rows: Adjacency, anchor: Array, pool: Array, budget: int) -> tuple[Array, float]:
+    """Search from a map of one keyframe, whose inverse Laplacian is zero."""
+    first = np.flatnonzero(weight_sums(rows, anchor, pool))
     return top_h(rows, anchor, np.zeros((1, 1)), candidates=pool, first=first, budget=budget)
 
 
-def _large_pieces(rows: Rows, pool: Array, budget: int) -> Array:
-    """The candidates in pieces that can fill the budget, or else in the largest pieces."""
-    piece = pieces(weight_matrix(rows, pool))
-    sizes = np.bincount(piece)
-    return np.asarray(pool[sizes[piece] >= min(budget, sizes.max())])
+def _large_components(rows: Adjacency, pool: Array, budget: int) -> Array:
+    """The candidates in components that can fill the budget, or else in the largest components."""
+    component = components(weight_matrix(rows, pool))
+    sizes = np.bincount(component)
+    return np.asarray(pool[sizes[component] >= min(budget, sizes.max())])
 
 
-def _first_map(rows: Rows, pool: Array, budget: int) -> Array:
+def _first_map(rows: Adjacency, pool: Array, budget: int) -> Array:
     """Every single keyframe scores zero, so start from the oldest and from the heaviest pairs."""
     if budget == 1:
         return pool[:1]

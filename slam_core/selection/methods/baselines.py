@@ -93,7 +93,7 @@ class Full(Selector):
 
 
 @dataclass
-class _Stretch:
+class _Interval:
     """The candidates between two kept keyframes, or before the first or after the last."""
 
     start_s: float
@@ -110,7 +110,7 @@ class _Stretch:
         return (self.end_s - self.start_s) / max(gaps, 0.5)
 
     def spaced(self) -> list[int]:
-        """`count` different candidates, each the nearest to its even share of the stretch."""
+        """`count` different candidates, each the nearest to its even share of the interval."""
         points = np.linspace(
             self.start_s, self.end_s, self.count + 2 - self.open_start - self.open_end
         )
@@ -130,22 +130,22 @@ class Uniform(_Nearby):
         self, graph: Graph, kept: list[int], candidates: list[int], budget: int
     ) -> list[int]:
         times_s = graph.times([*kept, *candidates])
-        stretches: dict[int, _Stretch] = {}
+        intervals: dict[int, _Interval] = {}
         for candidate, time_s in zip(candidates, times_s[len(kept) :], strict=True):
             place = bisect_left(kept, candidate)
-            if place not in stretches:
+            if place not in intervals:
                 open_start, open_end = place == 0, place == len(kept)
                 start_s = time_s if open_start else times_s[place - 1]
                 end_s = times_s[-1] if open_end else times_s[place]
-                stretches[place] = _Stretch(start_s, end_s, open_start, open_end)
-            stretches[place].candidates.append(candidate)
-            stretches[place].times_s.append(time_s)
+                intervals[place] = _Interval(start_s, end_s, open_start, open_end)
+            intervals[place].candidates.append(candidate)
+            intervals[place].times_s.append(time_s)
 
-        widest = sorted((-stretch.gap_s(), -place) for place, stretch in stretches.items())
+        widest = sorted((-interval.gap_s(), -place) for place, interval in intervals.items())
         for _ in range(budget):
             key = heapq.heappop(widest)[1]
-            stretch = stretches[-key]
-            stretch.count += 1
-            if stretch.count < len(stretch.candidates):
-                heapq.heappush(widest, (-stretch.gap_s(), key))
-        return [keyframe for part in stretches.values() if part.count for keyframe in part.spaced()]
+            interval = intervals[-key]
+            interval.count += 1
+            if interval.count < len(interval.candidates):
+                heapq.heappush(widest, (-interval.gap_s(), key))
+        return [keyframe for part in intervals.values() if part.count for keyframe in part.spaced()]

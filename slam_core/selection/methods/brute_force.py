@@ -6,10 +6,10 @@ from math import comb
 import numpy as np
 
 from slam_core.arrays import Array, kernel
+from slam_core.selection.graph import Adjacency, reachable, weight_block, weight_sums
 from slam_core.selection.methods.adaptslam import AdaptSlam
-from slam_core.selection.rows import Rows, reachable, touching, weight_block
 from slam_core.selection.search.fixed import FixedProblem, greedy_fixed, log_det_with
-from slam_core.selection.search.laplacian import LOOSE_TIE, reduce_onto, slot_laplacian
+from slam_core.selection.search.laplacian import WEAK_PRIOR, reduce_onto, reduced_laplacian
 
 # With more sets than this the candidates are narrowed until their sets fit.
 MOST_SETS = 20_000
@@ -21,7 +21,7 @@ class BruteForce(AdaptSlam):
     A narrowed pool starts with the top-h search's own choice, so no set found here scores less.
     """
 
-    def _search(self, rows: Rows, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:
+    def _search(self, rows: Adjacency, base: Array, pool: Array, budget: int) -> tuple[Array, bool]:
         if len(base):
             pool = pool[np.isin(pool, reachable(rows, base, pool, len(pool)))]
         size = _pool_size(len(pool), budget)
@@ -29,14 +29,14 @@ class BruteForce(AdaptSlam):
         if narrowed:
             found = super()._search(rows, base, pool, budget)[0]
             others = pool[~np.isin(pool, found)]
-            closeness = touching(rows, np.concatenate([base, found]), others)
+            closeness = weight_sums(rows, np.concatenate([base, found]), others)
             pool = np.concatenate([found, others[np.argsort(-closeness, kind="stable")]])[:size]
 
-        border = base[1:][touching(rows, pool, base[1:]) > 0]
+        border = base[1:][weight_sums(rows, pool, base[1:]) > 0]
         nodes = np.concatenate([border, pool])
-        weights, ground = weight_block(rows, nodes, nodes), touching(rows, base[:1], nodes)
+        weights, ground = weight_block(rows, nodes, nodes), weight_sums(rows, base[:1], nodes)
         if len(border):
-            reduced = reduce_onto(slot_laplacian(rows, base, LOOSE_TIE)[0], border)
+            reduced = reduce_onto(reduced_laplacian(rows, base, WEAK_PRIOR)[0], border)
             weights[: len(border), : len(border)] = np.diag(reduced.diagonal()) - reduced
             ground[: len(border)] = np.maximum(reduced.sum(axis=1), 0.0)
         sets = _all_sets(len(pool), budget)
@@ -70,15 +70,15 @@ def _score_sets(weights: Array, ground: Array, sets: Array, border: int, no_anch
     Without an anchor the first node becomes one.
     """
     size = border + sets.shape[1]
-    nodes, work, held = np.empty(size, np.int64), np.empty((size, size)), np.empty(size)
+    nodes, work, grounding = np.empty(size, np.int64), np.empty((size, size)), np.empty(size)
     scores = np.empty(len(sets))
     for index in range(len(sets)):
         for row in range(size):
             nodes[row] = row if row < border else border + sets[index, row - border]
-            held[row] = ground[nodes[row]]
+            grounding[row] = ground[nodes[row]]
             for column in range(row):
                 work[row, column] = weights[nodes[row], nodes[column]]
-        scores[index] = _eliminate(work, held, first=int(no_anchor))
+        scores[index] = _eliminate(work, grounding, first=int(no_anchor))
     return scores
 
 

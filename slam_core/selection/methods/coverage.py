@@ -1,4 +1,4 @@
-"""This project's own selector: it cares about every keyframe, sent or not."""
+"""A selector that minimises the summed variance of all keyframes, uploaded or not."""
 
 from collections.abc import Collection
 from itertools import pairwise
@@ -14,8 +14,7 @@ _LEAST_LOSS = 0.05  # a step that loses no landmark still adds some error
 
 
 class Coverage(AdaptSlam):
-    """Uploads thinner keyframes before it uploads fewer, and then those that leave the whole
-    trajectory least uncertain. The local and fixed sets are the paper's.
+    """Thins keyframes before it drops any. The local and fixed sets are the paper's.
 
     The trajectory is taken as a chain whose error grows from one keyframe to the next, and is
     zero at each keyframe that the edge has.
@@ -29,12 +28,12 @@ class Coverage(AdaptSlam):
         self, graph: Graph, on_edge: Collection[int], candidates: Collection[int], budget: int
     ) -> Selection:
         chain = sorted({*on_edge, *candidates})
-        places = np.cumsum([0.0, *chain_steps(graph, chain)])
-        held = np.isin(chain, list(on_edge))
+        variances = np.cumsum([0.0, *chain_steps(graph, chain)])
+        uploaded = np.isin(chain, list(on_edge))
         chosen = []
         for _ in range(min(budget, len(without(candidates, on_edge)))):
-            best = _best_to_hold(places, held)
-            held[best] = True
+            best = _best_to_upload(variances, uploaded)
+            uploaded[best] = True
             chosen.append(chain[best])
         return Selection(sorted(chosen))
 
@@ -52,26 +51,26 @@ def chain_steps(graph: Graph, chain: list[int]) -> Array:
     return (_LEAST_LOSS + np.maximum(-np.log(kept), 0.0)) / np.maximum(weights, 1.0)
 
 
-def _best_to_hold(places: Array, held: Array) -> int:
+def _best_to_upload(variances: Array, uploaded: Array) -> int:
     """The keyframe that most lowers the summed variance of the chain."""
-    index, count = np.arange(len(places)), len(places)
-    if not held.any():
+    index, count = np.arange(len(variances)), len(variances)
+    if not uploaded.any():
         return count // 2
-    before = np.maximum.accumulate(np.where(held, index, -1))[~held]
-    after = np.minimum.accumulate(np.where(held, index, count)[::-1])[::-1][~held]
-    free = index[~held]
-    gains = _variance(places, before, after)
-    gains -= _variance(places, before, free) + _variance(places, free, after)
+    before = np.maximum.accumulate(np.where(uploaded, index, -1))[~uploaded]
+    after = np.minimum.accumulate(np.where(uploaded, index, count)[::-1])[::-1][~uploaded]
+    free = index[~uploaded]
+    gains = _variance(variances, before, after)
+    gains -= _variance(variances, before, free) + _variance(variances, free, after)
     return int(free[gains.argmax()])
 
 
-def _variance(places: Array, before: Array, after: Array) -> Array:
-    """The summed variance between two held keyframes; an index off the chain is an open end."""
-    sums = np.cumsum(np.vstack([np.zeros(3), places[:, None] ** np.arange(3)]), axis=0)
+def _variance(variances: Array, before: Array, after: Array) -> Array:
+    """The summed variance between two uploaded keyframes; an index off the chain is an open end."""
+    sums = np.cumsum(np.vstack([np.zeros(3), variances[:, None] ** np.arange(3)]), axis=0)
     count, first, second = (sums[after] - sums[before + 1]).T
-    start, end = places[before], places[np.minimum(after, len(places) - 1)]
+    start, end = variances[before], variances[np.minimum(after, len(variances) - 1)]
     bridged = ((start + end) * first - second - start * end * count) / np.maximum(
         end - start, 1e-12
     )
     loose = np.where(before < 0, end * count - first, first - start * count)
-    return np.where((before < 0) | (after == len(places)), loose, bridged)
+    return np.where((before < 0) | (after == len(variances)), loose, bridged)

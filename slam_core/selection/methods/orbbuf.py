@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.selection.graph import Graph
-from slam_core.selection.rows import pairs
+from slam_core.selection.graph import Graph, pairs
 from slam_core.selection.selector import Selector
 
 # Among chains with the same weakest link, a link costs weight ** -STEEPNESS, which makes the next
@@ -19,7 +18,7 @@ STEEPNESS = 4
 _UNKNOWN = -1.0
 
 
-class _Line(NamedTuple):
+class _Sequence(NamedTuple):
     """The keyframes that a chain may use, in order of time, with their weights as `pairs` gives."""
 
     weights: Array
@@ -40,16 +39,16 @@ class OrbBuf(Selector):
     ) -> list[int]:
         # Only kept keyframes next to a candidate have a link that the choice can change.
         after = {bisect_left(kept, candidate) for candidate in candidates} if kept else set()
-        posts = {kept[i] for place in after for i in (place - 1, place) if 0 <= i < len(kept)}
-        chain = sorted([*posts, *candidates])
-        is_kept = np.array([keyframe in posts for keyframe in chain])
-        slots = graph.slots(chain)
-        line = _Line(*pairs(graph.rows(), slots, slots), is_kept)
+        adjacent = {kept[i] for place in after for i in (place - 1, place) if 0 <= i < len(kept)}
+        chain = sorted([*adjacent, *candidates])
+        is_kept = np.array([keyframe in adjacent for keyframe in chain])
+        vertices = graph.vertices(chain)
+        sequence = _Sequence(*pairs(graph.adjacency(), vertices, vertices), is_kept)
         for with_gaps in (False, True):
-            weakest = -_best_chain(line, budget, with_gaps=with_gaps, weakest=_UNKNOWN)[0]
+            weakest = -_best_chain(sequence, budget, with_gaps=with_gaps, weakest=_UNKNOWN)[0]
             if weakest > -np.inf:
                 break
-        chosen = _best_chain(line, budget, with_gaps=with_gaps, weakest=weakest)[1]
+        chosen = _best_chain(sequence, budget, with_gaps=with_gaps, weakest=weakest)[1]
         return [chain[place] for place in chosen]
 
 
@@ -66,7 +65,9 @@ def _link_cost(weight: float, span: int, weakest: float) -> float:
 
 
 @kernel
-def _best_chain(line: _Line, budget: int, with_gaps: bool, weakest: float) -> tuple[float, Array]:
+def _best_chain(
+    sequence: _Sequence, budget: int, with_gaps: bool, weakest: float
+) -> tuple[float, Array]:
     """The cheapest chain with `budget` candidates: its cost, and their places.
 
     The best chain that ends at i and holds n candidates costs
@@ -77,7 +78,7 @@ def _best_chain(line: _Line, budget: int, with_gaps: bool, weakest: float) -> tu
     `weakest` is unknown, (+) is the maximum and a link costs minus its weight. Otherwise (+) is
     the sum, and no link may be weaker. Pairs without a weight are links only `with_gaps`.
     """
-    weights, columns, starts, is_kept = line
+    weights, columns, starts, is_kept = sequence
     size, summed = len(is_kept), weakest >= 0
     nothing = 0.0 if summed else -np.inf
     # The extra last row is the newest candidate as the chain's end without being chosen.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.selection.rows import Rows, touching, weight_block
+from slam_core.selection.graph import Adjacency, weight_block, weight_sums
 from slam_core.selection.search.reuse import cholesky
 
 
@@ -17,14 +17,14 @@ class FixedProblem(NamedTuple):
     diagonals: Array
 
 
-def fixed_problem(rows: Rows, free: Array, on_edge: Array) -> FixedProblem:
-    """Pose the problem for the free slots, oldest first.
+def fixed_problem(rows: Adjacency, free: Array, on_edge: Array) -> FixedProblem:
+    """Pose the problem for the free vertices, oldest first.
 
     The score leaves out the oldest free keyframe, so it cannot tell apart keyframes that touch only
     that one, and with a single free keyframe it is always zero. Bundle adjustment still needs
     them, so the pool is ordered by weight to the free keyframes, and ties go to the first.
     """
-    total = touching(rows, free, on_edge)
+    total = weight_sums(rows, free, on_edge)
     pool = on_edge[np.argsort(-total, kind="stable")[: np.count_nonzero(total)]]
     weights = weight_block(rows, free[1:], np.concatenate([free, pool]))
     among_free = weights[:, : len(free)]

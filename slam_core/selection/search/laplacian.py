@@ -8,38 +8,39 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
 from slam_core.arrays import Array
-from slam_core.selection.graph import Graph
-from slam_core.selection.rows import Rows, pairs, touching
+from slam_core.selection.graph import Adjacency, Graph, pairs, weight_sums
 
-# A map in several pieces scores minus infinity whatever is added, short of joining them all. To
-# rank the candidates all the same, each further piece hangs from the anchor by this weight. It is
-# far below any real one, so that joining two pieces gains more than anything else.
-LOOSE_TIE = 1e-6
+# A disconnected map scores minus infinity whatever is added, short of connecting it. To rank the
+# candidates all the same, a prior of this weight joins each further component to the anchor. It is
+# far below any real weight, so that joining two components gains more than anything else.
+WEAK_PRIOR = 1e-6
 _LEAST_BLOCK = 32  # rows; smaller blocks cost more in calls than they save
 
 
-def weight_matrix(rows: Rows, members: Array) -> sparse.csr_array:
+def weight_matrix(rows: Adjacency, members: Array) -> sparse.csr_array:
     return sparse.csr_array(pairs(rows, members, members), shape=(len(members), len(members)))
 
 
-def pieces(weights: sparse.csr_array) -> Array:
-    """Each member's connected piece."""
+def components(weights: sparse.csr_array) -> Array:
+    """Each member's connected component."""
     # On a symmetric matrix strong components are the plain ones, and need no transpose.
     return np.asarray(connected_components(weights, connection="strong")[1])
 
 
-def slot_laplacian(rows: Rows, members: Array, tie: float) -> tuple[sparse.csr_array, Array]:
-    """The map's reduced Laplacian over all slots, and the root of each member's piece.
+def reduced_laplacian(
+    rows: Adjacency, members: Array, prior: float
+) -> tuple[sparse.csr_array, Array]:
+    """The map's reduced Laplacian over all vertices, and the root of each member's component.
 
-    A root is the slot of a piece's first member. The weight `tie` joins the roots to the anchor.
-    The anchor, which is the first member, and every slot outside the map have a row of the
+    A root is a component's first vertex. The weight `prior` joins the roots to the anchor.
+    The anchor, which is the first member, and every vertex outside the map have a row of the
     identity. That leaves the determinant alone, and makes two states of a map easy to compare.
     """
     weights = weight_matrix(rows, members)
-    _, firsts, piece = np.unique(pieces(weights), return_index=True, return_inverse=True)
+    _, firsts, component = np.unique(components(weights), return_index=True, return_inverse=True)
     diagonal = np.ones(len(rows.starts))
     diagonal[members[1:]] = weights.sum(axis=1)[1:]
-    diagonal[members[firsts[firsts > 0]]] += tie
+    diagonal[members[firsts[firsts > 0]]] += prior
     counts = np.diff(weights.indptr)
     free = weights.indices != 0
     free[: counts[0]] = False
@@ -48,7 +49,7 @@ def slot_laplacian(rows: Rows, members: Array, tie: float) -> tuple[sparse.csr_a
     column = np.concatenate([members[weights.indices[free]], every])
     values = np.concatenate([-weights.data[free], diagonal])
     laplacian = sparse.csr_array((values, (row, column)), shape=(len(every), len(every)))
-    return laplacian, members[firsts[piece]]
+    return laplacian, members[firsts[component]]
 
 
 def _factorise(matrix: sparse.csr_array) -> SuperLU:
@@ -105,11 +106,11 @@ def log_det(graph: Graph, free: Sequence[int], fixed: Sequence[int] = ()) -> flo
     """
     if len(free) < 2:
         return 0.0
-    members, anchors = graph.slots(sorted(free)), graph.slots(fixed)
-    rows = graph.rows()
-    weights, held = weight_matrix(rows, members), touching(rows, anchors, members)
-    piece = pieces(weights)
-    if set(piece) != {piece[0], *piece[held > 0]}:
+    members, anchors = graph.vertices(sorted(free)), graph.vertices(fixed)
+    rows = graph.adjacency()
+    weights, held = weight_matrix(rows, members), weight_sums(rows, anchors, members)
+    component = components(weights)
+    if set(component) != {component[0], *component[held > 0]}:
         return -np.inf
     laplacian = sparse.csr_array(sparse.diags_array(weights.sum(axis=1) + held) - weights)
     return float(np.log(np.abs(_factorise(laplacian[1:, 1:]).U.diagonal())).sum())

@@ -7,7 +7,7 @@ determinant lemma multiplies the determinant by
     prod(a) * det(M) * sum(inverse of M)
 
 so a gain costs one factorisation of the size of the neighbourhood, whatever the size of the map.
-`place` gives each slot's row in B, or -1 for a keyframe outside the map.
+`place` gives each vertex's row in B, or -1 for a keyframe outside the map.
 
 A keyframe that joins changes all of B, by a step whose rank is the size of its neighbourhood. A
 small B takes each step in at once. A large one is left as it is, and its steps are kept beside it.
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.selection.rows import Rows
+from slam_core.selection.graph import Adjacency
 
 
 class Inverse(NamedTuple):
@@ -59,7 +59,7 @@ def cholesky(matrix: Array, size: int) -> float:
 
 @kernel
 def gain(
-    rows: Rows, slot: int, place: Array, inverse: Inverse, scratch: Scratch
+    rows: Adjacency, vertex: int, place: Array, inverse: Inverse, scratch: Scratch
 ) -> tuple[float, int]:
     """What the keyframe adds to the log-determinant, and its number of neighbours in the map.
 
@@ -67,8 +67,8 @@ def gain(
     """
     near, factor = scratch
     count, total, size = 0, 0.0, len(inverse.dense)
-    for entry in range(rows.starts[slot], rows.ends[slot]):
-        row = place[rows.slots[entry]]
+    for entry in range(rows.starts[vertex], rows.ends[vertex]):
+        row = place[rows.vertices[entry]]
         if row >= 0:
             near[count] = row
             for column in range(count + 1):
@@ -170,7 +170,7 @@ def step_variances(step: Array, variances: Array, last: int, resistances: Array)
 
 
 @kernel
-def first_bound(rows: Rows, slot: int, place: Array, inverse: Array, near: Array) -> float:
+def first_bound(rows: Adjacency, vertex: int, place: Array, inverse: Array, near: Array) -> float:
     """An upper bound of a gain that costs the square of the neighbourhood and not its cube.
 
     The gain is log(sum(a)) + log det(I + K), where K is B[N, N] taken about the weighted mean of
@@ -178,9 +178,9 @@ def first_bound(rows: Rows, slot: int, place: Array, inverse: Array, near: Array
     """
     weights = np.empty(len(near))
     count, degree = 0, 0.0
-    for entry in range(rows.starts[slot], rows.ends[slot]):
-        if place[rows.slots[entry]] >= 0:
-            near[count], weights[count] = place[rows.slots[entry]], rows.weights[entry]
+    for entry in range(rows.starts[vertex], rows.ends[vertex]):
+        if place[rows.vertices[entry]] >= 0:
+            near[count], weights[count] = place[rows.vertices[entry]], rows.weights[entry]
             degree += weights[count]
             count += 1
     with_mean, of_mean = np.empty(count), 0.0
@@ -199,7 +199,7 @@ def first_bound(rows: Rows, slot: int, place: Array, inverse: Array, near: Array
 
 @kernel
 def raised_bound(
-    rows: Rows, slot: int, bound: float, weight: float, place: Array, resistances: Array
+    rows: Adjacency, vertex: int, bound: float, weight: float, place: Array, resistances: Array
 ) -> float:
     """An upper bound of a gain, now that a neighbour with this weight took B's last row.
 
@@ -209,8 +209,8 @@ def raised_bound(
     """
     last = len(resistances) - 1
     degree, energy = 0.0, 1.0
-    for entry in range(rows.starts[slot], rows.ends[slot]):
-        row = place[rows.slots[entry]]
+    for entry in range(rows.starts[vertex], rows.ends[vertex]):
+        row = place[rows.vertices[entry]]
         if 0 <= row < last:
             degree += rows.weights[entry]
             energy += rows.weights[entry] * resistances[row]

@@ -1,4 +1,4 @@
-"""The top-h search (the paper's Algorithm 2), for the local and the global map alike.
+"""The top-h search (the paper's Algorithm 2): a beam search, for local and global maps alike.
 
 With f(S) the log-determinant of the map that has taken in the set S, each round replaces the
 kept sets by the h best of
@@ -6,7 +6,8 @@ kept sets by the h best of
     f(S + n) = f(S) + gain(n | S),    S a kept set, n a candidate outside it.
 
 Each kept set has an upper bound of every candidate's gain, and a gain is computed only when its
-bound leads. That finds the sets that computing every gain would find.
+bound leads. That finds the sets that computing every gain would find. B is the inverse of the
+reduced Laplacian, as in reuse.py.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 
 from slam_core import work
 from slam_core.arrays import Array, kernel
-from slam_core.selection.rows import Rows, positions
+from slam_core.selection.graph import Adjacency, positions
 from slam_core.selection.search import reuse
 from slam_core.selection.search.reuse import Inverse, Scratch
 
@@ -27,12 +28,12 @@ THRESHOLD = 30
 KEPT_RANK = 1.0
 
 
-class _Sets(NamedTuple):
+class _Beam(NamedTuple):
     """The kept sets, best first, with one row of each array for each."""
 
     scores: Array  # f(S) - f(nothing)
-    chosen: Array  # the slots of S, in the order chosen
-    places: Array  # for every slot its row in B, or -1
+    chosen: Array  # the vertices of S, in the order chosen
+    places: Array  # for every vertex its row in B, or -1
     denses: Array  # of B, as in reuse.py; only one for all sets if they keep their steps
     terms: Array  # of all sets' steps
     spans: Array  # of the steps that are kept
@@ -43,8 +44,8 @@ class _Sets(NamedTuple):
 class _Pool(NamedTuple):
     """The candidates. A round reads only those that have touched some set."""
 
-    slots: Array
-    index_of: Array  # for every slot its index in `slots`, or -1
+    vertices: Array
+    index_of: Array  # for every vertex its index in `vertices`, or -1
     touched: Array  # indices, of which the first `touched_count[0]` hold
     touched_count: Array
     is_touched: Array
@@ -59,24 +60,24 @@ class _Steps(NamedTuple):
 
 
 def top_h(
-    rows: Rows, base: Array, inverse: Array, candidates: Array, first: Array, budget: int
+    rows: Adjacency, base: Array, inverse: Array, candidates: Array, first: Array, budget: int
 ) -> tuple[Array, float]:
     """The best set found, in the order chosen, and what it adds to the log-determinant.
 
-    `base` holds at least those slots of the map that touch a candidate, `inverse` their block of B,
-    and `first` the indices of the candidates that touch them.
+    `base` holds at least those vertices of the map that touch a candidate, `inverse` their block
+    of B, and `first` the indices of the candidates that touch them.
     """
     widest = min(int((rows.ends[candidates] - rows.starts[candidates]).max()), len(base) + budget)
     scratch = Scratch(near=np.empty(widest, np.int64), factor=np.zeros((widest + 1, widest)))
     pool = _Pool(
-        slots=candidates,
+        vertices=candidates,
         index_of=positions(rows, candidates),
         touched=np.empty(len(candidates), np.int64),
         touched_count=np.zeros(1, np.int64),
         is_touched=np.zeros(len(candidates), np.int64),
     )
     kept_steps = budget if budget * widest <= KEPT_RANK * len(base) else 0
-    sets = _Sets(
+    sets = _Beam(
         scores=np.zeros(1),
         chosen=np.empty((1, budget), np.int64),
         places=positions(rows, base)[None],
@@ -103,16 +104,16 @@ def top_h(
 
 
 @kernel
-def _bound_first(rows: Rows, pool: _Pool, sets: _Sets, first: Array, scratch: Scratch) -> None:
+def _bound_first(rows: Adjacency, pool: _Pool, sets: _Beam, first: Array, scratch: Scratch) -> None:
     for index in first:
         _touch(pool, index)
         sets.bounds[0, index] = reuse.first_bound(
-            rows, pool.slots[index], sets.places[0], sets.denses[0], scratch.near
+            rows, pool.vertices[index], sets.places[0], sets.denses[0], scratch.near
         )
 
 
 @kernel
-def _inverse_of(sets: _Sets, kept: int, size: int) -> Inverse:
+def _inverse_of(sets: _Beam, kept: int, size: int) -> Inverse:
     return Inverse(
         sets.denses[min(kept, len(sets.denses) - 1)], sets.terms, sets.spans[kept][:size]
     )
@@ -120,7 +121,7 @@ def _inverse_of(sets: _Sets, kept: int, size: int) -> Inverse:
 
 @kernel
 def _best_steps(
-    rows: Rows, pool: _Pool, sets: _Sets, size: int, width: int, scratch: Scratch
+    rows: Adjacency, pool: _Pool, sets: _Beam, size: int, width: int, scratch: Scratch
 ) -> _Steps:
     """Up to `width` steps to different sets, best first. Computed gains replace their bounds."""
     parents, added, gains = np.empty(width, np.int64), np.empty(width, np.int64), np.empty(width)
@@ -130,10 +131,10 @@ def _best_steps(
         kept, index = _most_promising(sets.scores, open_bounds, touched)
         if kept < 0:
             break
-        slot = pool.slots[index]
+        vertex = pool.vertices[index]
         if not exact[kept, index]:
             inverse = _inverse_of(sets, kept, size)
-            value = reuse.gain(rows, slot, sets.places[kept], inverse, scratch)[0]
+            value = reuse.gain(rows, vertex, sets.places[kept], inverse, scratch)[0]
             sets.bounds[kept, index] = open_bounds[kept, index] = value
             exact[kept, index] = 1
             continue
@@ -142,9 +143,9 @@ def _best_steps(
         for other in range(found):
             repeated |= _same_set(
                 first=sets.chosen[kept, :size],
-                first_added=slot,
+                first_added=vertex,
                 second_place=sets.places[parents[other]],
-                second_added=pool.slots[added[other]],
+                second_added=pool.vertices[added[other]],
             )
         if not repeated:
             parents[found], added[found], gains[found] = kept, index, sets.bounds[kept, index]
@@ -154,12 +155,12 @@ def _best_steps(
 
 @kernel
 def _take_steps(
-    rows: Rows, pool: _Pool, sets: _Sets, steps: _Steps, size: int, scratch: Scratch
-) -> _Sets:
+    rows: Adjacency, pool: _Pool, sets: _Beam, steps: _Steps, size: int, scratch: Scratch
+) -> _Beam:
     """The sets that the steps lead to, from sets of `size` keyframes."""
     count, last = len(steps.parents), sets.variances.shape[1] - sets.chosen.shape[1] + size
     keeps_steps = sets.spans.shape[1] > 0
-    grown = _Sets(
+    grown = _Beam(
         scores=np.zeros(count),
         chosen=np.zeros((count, sets.chosen.shape[1]), np.int64),
         places=np.zeros((count, sets.places.shape[1]), np.int64),
@@ -167,16 +168,16 @@ def _take_steps(
         terms=sets.terms,
         spans=np.zeros((count, sets.spans.shape[1], 2), np.int64),
         variances=np.zeros((count, sets.variances.shape[1])),
-        bounds=np.zeros((count, len(pool.slots))),
+        bounds=np.zeros((count, len(pool.vertices))),
     )
     start, resistances = 0, np.zeros(last + 1)
     for kept in range(len(sets.spans) if keeps_steps and size else 0):
         start = max(start, sets.spans[kept, size - 1, 1])
     for child in range(count):
-        parent, slot = steps.parents[child], pool.slots[steps.added[child]]
+        parent, vertex = steps.parents[child], pool.vertices[steps.added[child]]
         place, bounds = grown.places[child], grown.bounds[child]
         inverse = _inverse_of(sets, parent, size)
-        end = start + 1 + reuse.gain(rows, slot, sets.places[parent], inverse, scratch)[1]
+        end = start + 1 + reuse.gain(rows, vertex, sets.places[parent], inverse, scratch)[1]
         step = sets.terms[start:end]
         reuse.write_step(inverse, scratch, last, step)
         if keeps_steps:
@@ -191,9 +192,9 @@ def _take_steps(
         _copy(sets.variances[parent], grown.variances[child])
         reuse.step_variances(step, grown.variances[child], last, resistances)
         grown.scores[child] = sets.scores[parent] + steps.gains[child]
-        grown.chosen[child, size], place[slot], bounds[steps.added[child]] = slot, last, -np.inf
-        for entry in range(rows.starts[slot], rows.ends[slot]):
-            other, weight = rows.slots[entry], rows.weights[entry]
+        grown.chosen[child, size], place[vertex], bounds[steps.added[child]] = vertex, last, -np.inf
+        for entry in range(rows.starts[vertex], rows.ends[vertex]):
+            other, weight = rows.vertices[entry], rows.weights[entry]
             index = pool.index_of[other]
             if index >= 0 and place[other] < 0:
                 bound = bounds[index]
@@ -215,8 +216,8 @@ def _same_set(first: Array, first_added: int, second_place: Array, second_added:
     if second_place[first_added] < 0:
         return False
     missing = 0
-    for slot in first:
-        missing += second_place[slot] < 0 and slot != second_added
+    for vertex in first:
+        missing += second_place[vertex] < 0 and vertex != second_added
     return missing == 0
 
 

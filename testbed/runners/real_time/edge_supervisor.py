@@ -8,8 +8,8 @@ from typing import Any
 
 import psutil
 
+from netem.cgroups import ControlGroup
 from netem.emulated.contention import RunQueueWait
-from netem.limits.cgroup import ControlGroup
 from testbed.runners.real_time.control import Child
 from testbed.system.usage import peak_rss_mb
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from netem import preflight
+from netem.cgroups import ControlGroup, GroupUsage
 from netem.emulated.contention import Contention, RunQueueWait, steal_warnings
 from netem.emulated.topology import Host, Topology
 from netem.errors import NetemError
-from netem.limits.cgroup import ControlGroup, GroupUsage
 from testbed.errors import RunError
 from testbed.results.device import recover_figures, save_link_record
 from testbed.results.summary import Outcome, device_status

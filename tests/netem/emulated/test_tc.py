@@ -12,8 +12,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from netem import preflight
-from netem.emulated import rehearsal, tc
-from netem.emulated.schedule import steps
+from netem.emulated import measure, tc
+from netem.emulated.tc import steps
 from netem.errors import NetemError
 from netem.link import MAX_DELAY_MS, MAX_QUEUE_BYTES, PACKET_BYTES, LinkSettings
 from netem.processes import tool_path
@@ -141,7 +141,7 @@ def stand_in(tmp_path, monkeypatch):
 @pytest.mark.root
 def test_a_tc_whose_output_is_held_back_until_it_exits_replays_a_trace(stand_in):
     stand_in('said=$($TC "$@" 2>&1); status=$?; echo "$said" >&2; exit $status')
-    finding = rehearsal.rehearse()
+    finding = measure.try_link()
     assert finding.ok, finding.detail
 
 
@@ -154,7 +154,7 @@ def test_a_tc_that_refuses_outages_is_found_before_the_run(stand_in, monkeypatch
     with pytest.raises(NetemError, match=r"sch_tbf: .*unheard-of.*iproute2-.*another version"):
         preflight.require()
     monkeypatch.setattr(preflight, "require", lambda: None)
-    finding = rehearsal.rehearse()
+    finding = measure.try_link()
     assert not finding.ok and "tc refused" in finding.detail and "modules" not in finding.fix
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import sparse
 
 from slam_core.selection import Graph, make_selector
+from slam_core.selection.graph import weight_block
 from slam_core.selection.methods import brute_force
-from slam_core.selection.rows import weight_block
-from slam_core.selection.search import kept_inverse, laplacian, top_h
+from slam_core.selection.search import cached_inverse, laplacian, top_h
 from slam_core.selection.search.laplacian import log_det
 
 
@@ -51,7 +51,7 @@ def test_one_selector_stays_exact_while_the_map_changes(
 def test_candidates_scattered_through_a_large_map_are_those_of_the_definition(
     seed, by_definition, monkeypatch
 ):
-    monkeypatch.setattr(kept_inverse, "LARGEST_UPDATE", 8)
+    monkeypatch.setattr(cached_inverse, "LARGEST_UPDATE", 8)
     monkeypatch.setattr(laplacian, "_LEAST_BLOCK", 3)
     random, graph = np.random.default_rng(seed), Graph()
     for keyframe in range(1, 70):
@@ -74,16 +74,16 @@ def test_the_inverse_along_a_band_is_the_inverse(size, density):
 
 
 def test_the_kept_inverse_is_updated_until_a_revisit_needs_a_dropped_keyframe(monkeypatch):
-    monkeypatch.setattr(kept_inverse, "RECENT", 8)
-    monkeypatch.setattr(kept_inverse, "SPARE", 2)
-    random, graph, kept = np.random.default_rng(1), Graph(), kept_inverse.KeptInverse()
+    monkeypatch.setattr(cached_inverse, "RECENT", 8)
+    monkeypatch.setattr(cached_inverse, "SPARE", 2)
+    random, graph, kept = np.random.default_rng(1), Graph(), cached_inverse.CachedInverse()
 
     def check(size, needed):
-        members = graph.slots(range(size))
-        weights = weight_block(graph.rows(), members, members)
+        members = graph.vertices(range(size))
+        weights = weight_block(graph.adjacency(), members, members)
         inverse = np.zeros((size, size))
         inverse[1:, 1:] = np.linalg.inv((np.diag(weights.sum(axis=1)) - weights)[1:, 1:])
-        block = kept.block(graph.rows(), members, graph.slots(needed))
+        block = kept.block(graph.adjacency(), members, graph.vertices(needed))
         assert block == pytest.approx(inverse[np.ix_(needed, needed)], abs=1e-10)
 
     for newest in range(1, 60):
@@ -119,7 +119,7 @@ def test_an_empty_edge_gets_the_best_connected_start(name, graph_of):
 
 
 def test_a_budget_for_the_whole_backlog_factorises_nothing(graph_of, monkeypatch):
-    monkeypatch.delattr(kept_inverse.KeptInverse, "block")
+    monkeypatch.delattr(cached_inverse.CachedInverse, "block")
     graph = graph_of((0, 1, 5), (1, 2, 5), (2, 3, 5), (4, 5, 5))
     assert make_selector("adaptslam").select_global(graph, [0, 1], range(2, 6), 2).selected == [
         2,
@@ -165,15 +165,15 @@ def test_narrowed_brute_force_says_so_and_never_trails_top_h(seed, by_definition
 
 @pytest.mark.parametrize("bridge", [0.0, 0.001, 300.0])
 def test_rounding_does_not_build_up_even_if_the_map_is_in_pieces(bridge):
-    random, graph, kept = np.random.default_rng(2), Graph(), kept_inverse.KeptInverse()
+    random, graph, kept = np.random.default_rng(2), Graph(), cached_inverse.CachedInverse()
     graph.set_weights(1, [0, 2], [50.0, bridge])
     for newest in range(3, 150):
         for keyframe in range(max(newest - 5, 3), newest + 1):
             others = range(max(keyframe - 20, 2), keyframe)
             graph.set_weights(keyframe, others, random.uniform(1, 500, len(others)))
-        members = graph.slots(range(newest + 1))
-        block = kept.block(graph.rows(), members, members[-20:])
-    fresh = kept_inverse.KeptInverse().block(graph.rows(), members, members[-20:])
+        members = graph.vertices(range(newest + 1))
+        block = kept.block(graph.adjacency(), members, members[-20:])
+    fresh = cached_inverse.CachedInverse().block(graph.adjacency(), members, members[-20:])
     # Behind a weak bridge the entries are large, and the residual calls for new factorisations.
     assert (kept.factorisations > 1) == (0 < bridge < 1)
     # Only differences between entries, the effective resistances, decide a gain.

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from slam_core.selection import Graph
-from slam_core.selection.rows import weight_block
+from slam_core.selection.graph import weight_block
 
 
 def test_arrays_follow_every_change():
@@ -18,8 +18,8 @@ def test_arrays_follow_every_change():
             weights = random.integers(0, 4, len(others))
             graph.set_weights(keyframe, others, weights)
             expected[keyframe, others] = expected[others, keyframe] = weights
-        slots = graph.slots(range(size))
-        assert np.array_equal(weight_block(graph.rows(), slots, slots), expected[:size, :size])
+        slots = graph.vertices(range(size))
+        assert np.array_equal(weight_block(graph.adjacency(), slots, slots), expected[:size, :size])
         assert set(graph.neighbours(keyframe)) == set(np.flatnonzero(expected[keyframe]))
 
 
@@ -28,10 +28,10 @@ def test_rows_keep_their_order_through_many_changes_between_two_readings():
     for _ in range(60):
         for keyframe in random.integers(25, size=random.integers(1, 6)):
             graph.set_weights(keyframe, random.integers(25, size=8), random.integers(0, 3, 8))
-        slots, rows = graph.slots(range(25)), graph.rows()
+        slots, rows = graph.vertices(range(25)), graph.adjacency()
         for keyframe, slot in enumerate(slots):
             entries = slice(rows.starts[slot], rows.ends[slot])
-            stored = zip(graph.ids(rows.slots[entries]), rows.weights[entries], strict=True)
+            stored = zip(graph.ids(rows.vertices[entries]), rows.weights[entries], strict=True)
             assert list(stored) == list(graph.neighbours(keyframe).items())
 
 
@@ -39,7 +39,7 @@ def test_rewriting_weights_does_not_grow_the_arrays():
     graph = Graph()
     for step in range(1, 500):
         graph.set_weights(0, range(1, 11), [step] * 10)
-        assert len(graph.rows().slots) <= 80
+        assert len(graph.adjacency().vertices) <= 80
 
 
 @pytest.mark.parametrize("weight", [-1, float("nan"), float("inf")])

@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from netem.limits.leftovers import remove_leftovers
+from netem.cgroups import remove_leftovers
 from testbed.scoring.trajectory import read_tum
 from tests.processes import adaptslam, assert_edge_holds_what_was_delivered, read_rows, wait_until
 

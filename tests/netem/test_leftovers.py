@@ -12,10 +12,9 @@ import psutil
 import pytest
 
 from netem import processes
+from netem.cgroups import ControlGroup, hierarchies, hierarchy_with, parent_for
 from netem.emulated import measure
 from netem.emulated.topology import Topology
-from netem.limits.cgroup import ControlGroup
-from netem.limits.cgroup_tree import hierarchies, hierarchy_with, parent_for
 from netem.link import LinkSettings
 from netem.trace import Trace
 from tests.netem.kernel_checks import groups_of
@@ -27,7 +26,7 @@ LINK = LinkSettings(Trace.constant(2e6), rtt_ms=10)
 # A device whose own child does not die with it, as only the cgroup can catch.
 RUN = """
 import signal, sys
-from netem.limits.cgroup import ControlGroup
+from netem.cgroups import ControlGroup
 from testbed.traces.generated import generated_walk
 from netem.link import LinkSettings
 from netem.emulated.topology import Topology

@@ -1,14 +1,22 @@
-"""CPU and memory limits on a set of processes, through control groups of version 1 or 2."""
+"""CPU and memory limits on processes, through control groups of version 1 or 2.
 
+A group is named after the process that made it, so that those of a killed run can be found and
+removed. They are all that it can leave: its processes die with it, and its namespaces with them.
+"""
+
+import itertools
 import math
 import mmap
-from contextlib import ExitStack
+import os
+import re
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from netem.errors import NetemError, SettingError
-from netem.limits.cgroup_tree import hierarchy_with, parent_for, remove_group
-from netem.limits.leftovers import new_group_name, process_status, remove_leftovers
 
 # Well under a frame time, so that a limit slows every frame instead of freezing some.
 PERIOD_US = 10_000
@@ -17,6 +25,12 @@ MIN_CORES, MAX_CORES = 0.001, 4096
 MAX_MEMORY_MB = 1 << 30
 _MIB = 1 << 20
 _PF_EXITING = 4  # of a process's flags; it leaves its groups before it becomes a zombie
+
+_REMOVAL_DEADLINE_S = 10.0  # a killed process first has to give its memory back
+
+_NAME = re.compile(r"adaptslam-(?P<namespace>\d+)-(?P<pid>\d+)-(?P<started>\d+)-\d+")
+_CONTROLLERS = {"cpu", "cpuacct", "memory"}
+_serial = itertools.count()
 
 
 class GroupUsage(NamedTuple):
@@ -118,7 +132,7 @@ class ControlGroup:
         trees = {controller: hierarchy_with(controller) for controller in wanted}
         if trees["cpu"] and trees["cpu"].version == 1:
             trees["cpuacct"] = hierarchy_with("cpuacct")
-        name = new_group_name()
+        name = _new_group_name()
         for controller, tree in trees.items():
             if tree is None:
                 raise NetemError(f"this machine has no cgroup with the {controller} controller")
@@ -127,7 +141,7 @@ class ControlGroup:
             if tree.version == 2 and controller not in control.read_text().split():
                 _write(control, f"+{controller}")
             self._folders[controller], self._versions[controller] = parent / name, tree.version
-            self._owner.callback(remove_group, parent / name)
+            self._owner.callback(_remove_group, parent / name)
             try:
                 (parent / name).mkdir(exist_ok=True)
             except OSError as error:
@@ -180,9 +194,136 @@ def _write(file: Path, value: str) -> None:
 
 
 def _is_exiting(pid: int) -> bool:
-    fields = process_status(pid)
+    fields = _process_status(pid)
     return fields is None or bool(int(fields[6]) & _PF_EXITING)
 
 
 def _counters(file: Path) -> dict[str, int]:
     return {name: int(value) for name, value in map(str.split, file.read_text().splitlines())}
+
+
+class Hierarchy(NamedTuple):
+    """One mounted cgroup hierarchy."""
+
+    version: int
+    controllers: frozenset[str]
+    root: Path
+    own: Path  # the group of this process
+
+
+def hierarchies(proc: Path = Path("/proc/self")) -> list[Hierarchy]:
+    try:
+        memberships = [line.split(":", 2) for line in (proc / "cgroup").read_text().splitlines()]
+        mounts = (proc / "mountinfo").read_text(errors="replace").splitlines()
+    except OSError:
+        return []
+    return [found for line in mounts for found in _hierarchy_of(line, memberships)]
+
+
+def hierarchy_with(controller: str) -> Hierarchy | None:
+    return next((tree for tree in hierarchies() if controller in tree.controllers), None)
+
+
+def parent_for(tree: Hierarchy, controllers: set[str]) -> Path:
+    """The group to make a new one in: the nearest to ours, so that outer limits still hold.
+
+    Version 2 lets a group either hold processes or pass controllers on, so there it is an
+    ancestor, in the end the root.
+    """
+    if tree.version == 1:
+        return tree.own
+    for group in (tree.own, *tree.own.parents):
+        passed_on = set((group / "cgroup.subtree_control").read_text().split())
+        if group == tree.root or controllers <= passed_on:
+            return group
+    return tree.root
+
+
+def _remove_group(group: Path) -> None:
+    """Kill the processes in a group, and remove it."""
+    deadline_s = time.monotonic() + _REMOVAL_DEADLINE_S
+    while True:
+        try:
+            for pid in map(int, (group / "cgroup.procs").read_text().split()):
+                if pid > 0:  # 0 stands for a process in another PID namespace
+                    with suppress(ProcessLookupError):
+                        os.kill(pid, signal.SIGKILL)
+            group.rmdir()
+            return
+        except OSError as error:
+            if not group.exists():
+                return
+            if isinstance(error, PermissionError) or time.monotonic() > deadline_s:
+                raise NetemError(f"cannot remove the cgroup {group}: {error.strerror}") from error
+        time.sleep(0.01)
+
+
+def _hierarchy_of(mount: str, memberships: list[list[str]]) -> Iterator[Hierarchy]:
+    before, _, after = mount.partition(" - ")
+    kind, *_, options = after.split()
+    if kind not in ("cgroup", "cgroup2"):
+        return
+    shown, point = (_unescape(field) for field in before.split()[3:5])
+    root = Path(point)
+    for _, listed, path in memberships:
+        controllers = frozenset(listed.split(",") if listed else [])
+        if kind == "cgroup2" and not listed and (root / "cgroup.controllers").exists():
+            controllers = frozenset((root / "cgroup.controllers").read_text().split())
+        elif not (kind == "cgroup" and listed and controllers <= set(options.split(","))):
+            continue
+        own = Path(os.path.normpath(root / os.path.relpath(path, shown)))
+        visible = own.is_relative_to(root) and own.is_dir()  # a container may hide it
+        yield Hierarchy(2 if kind == "cgroup2" else 1, controllers, root, own if visible else root)
+
+
+def _unescape(field: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)
+
+
+def _new_group_name() -> str:
+    """A name that no other process has, now or after this one's id is used again."""
+    return f"adaptslam-{_pid_namespace()}-{os.getpid()}-{_start_time(os.getpid())}-{next(_serial)}"
+
+
+def find_leftovers() -> list[Path]:
+    """Groups made by a process that has ended. Those of other containers cannot be judged."""
+    found = []
+    for tree in hierarchies():
+        if tree.controllers & _CONTROLLERS:
+            for parent, names, _ in os.walk(tree.root):
+                found += [Path(parent, name) for name in names if _is_orphan(name)]
+    return sorted(set(found))
+
+
+def remove_leftovers() -> list[str]:
+    """Remove the groups of dead runs with any process still inside, and give their paths."""
+    groups = find_leftovers()
+    for group in reversed(groups):
+        _remove_group(group)
+    return [str(group) for group in groups]
+
+
+def _is_orphan(name: str) -> bool:
+    owner = _NAME.fullmatch(name)
+    if not owner or int(owner["namespace"]) != _pid_namespace():
+        return False
+    return _start_time(int(owner["pid"])) != int(owner["started"])
+
+
+def _pid_namespace() -> int:
+    return os.stat("/proc/self/ns/pid").st_ino
+
+
+def _start_time(pid: int) -> int | None:
+    """In clock ticks since boot; None if the process has ended."""
+    fields = _process_status(pid)
+    return None if fields is None else int(fields[19])
+
+
+def _process_status(pid: int) -> list[bytes] | None:
+    """The fields of /proc/PID/stat from the state on; None if the process has ended."""
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+    except (FileNotFoundError, ProcessLookupError):
+        return None
+    return None if fields[0] in (b"Z", b"X") else fields

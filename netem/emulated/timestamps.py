@@ -12,7 +12,7 @@ _BUFFER_BYTES = 512 << 20
 _MAX_PACKET_BYTES = 2048
 
 
-def stamp(receiver: socket.socket) -> socket.socket:
+def enable(receiver: socket.socket) -> socket.socket:
     """Turn time stamps on, and give the socket room without touching any sysctl."""
     receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
     receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)

@@ -1,16 +1,16 @@
-"""The block of a global map's inverse Laplacian that selection needs, kept between windows."""
+"""The block of a global map's inverse Laplacian that selection needs, cached between windows."""
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dgemm
 
 from slam_core.arrays import Array
-from slam_core.selection.rows import Rows, positions, touching
+from slam_core.selection.graph import Adjacency, positions, weight_sums
 from slam_core.selection.search.laplacian import (
-    LOOSE_TIE,
+    WEAK_PRIOR,
     invert_along_band,
     reduce_onto,
-    slot_laplacian,
+    reduced_laplacian,
 )
 
 # The newest keyframes stay in the block even when no candidate touches them: their weights move.
@@ -22,13 +22,13 @@ LARGEST_UPDATE = 512
 # Rounding errors add up, fastest far along a weak chain from the anchor. The block is computed
 # afresh once its product with the Laplacian is this far from the identity.
 LARGEST_RESIDUAL = 1e-8
-# Loose ties would put huge numbers in the block, and updates would lose every digit. So the pieces
-# of a map are kept firmly tied, which differs only by a constant over each piece.
-FIRM_TIE = 100.0
+# Weak priors would put huge numbers in the block, and updates would lose every digit. So the cache
+# uses strong ones, which changes the inverse only by a constant over each component.
+STRONG_PRIOR = 100.0
 _STRIP = 32  # rows, which fit the processor's cache
 
 
-class KeptInverse:
+class CachedInverse:
     """A principal block of the inverse, which Woodbury's identity keeps exact on its own.
 
     That holds while the keyframes that join, leave or change their weights are all in the block.
@@ -38,21 +38,21 @@ class KeptInverse:
     def __init__(self) -> None:
         self.factorisations = 0
         self._laplacian = sparse.csr_array((0, 0))
-        self._members = self._tied = self._held = np.empty(0, np.int64)
+        self._members = self._grounded = self._cached = np.empty(0, np.int64)
         self._inverse = np.empty((0, 0))
 
-    def block(self, rows: Rows, members: Array, needed: Array) -> Array:
-        """B on the `needed` slots, for the map of `members`, oldest first."""
-        laplacian, roots = slot_laplacian(rows, members, FIRM_TIE)
-        tied = np.setdiff1d(roots, members[:1])
+    def block(self, rows: Adjacency, members: Array, needed: Array) -> Array:
+        """The inverse on the `needed` vertices, for the map of `members`, oldest first."""
+        laplacian, roots = reduced_laplacian(rows, members, STRONG_PRIOR)
+        grounded = np.setdiff1d(roots, members[:1])
         wanted = np.union1d(needed, members[-RECENT:])
-        updatable = len(self._held) > 0 and np.array_equal(tied, self._tied)
+        updatable = len(self._cached) > 0 and np.array_equal(grounded, self._grounded)
         if not (updatable and self._update(laplacian, needed, members)):
             self._factorise(rows, laplacian, members, wanted)
-        self._laplacian, self._members, self._tied = laplacian, members, tied
-        if len(self._held) > len(wanted) + 2 * SPARE:
-            stay = np.flatnonzero(np.isin(self._held, wanted))
-            self._held, self._inverse = self._held[stay], self._inverse[np.ix_(stay, stay)]
+        self._laplacian, self._members, self._grounded = laplacian, members, grounded
+        if len(self._cached) > len(wanted) + 2 * SPARE:
+            stay = np.flatnonzero(np.isin(self._cached, wanted))
+            self._cached, self._inverse = self._cached[stay], self._inverse[np.ix_(stay, stay)]
 
         places = self._places(needed)
         block = np.empty((len(places), len(places)))
@@ -61,29 +61,31 @@ class KeptInverse:
             self._inverse[places[strip]].take(places, axis=1, out=block[strip], mode="clip")
         anchor = needed == members[0]
         block[anchor, anchor] = 0.0
-        if len(tied):
+        if len(grounded):
             root = roots[positions(rows, members)[needed]]
-            block[(root[:, None] == root) & (root != members[0])] += 1 / LOOSE_TIE - 1 / FIRM_TIE
+            block[(root[:, None] == root) & (root != members[0])] += (
+                1 / WEAK_PRIOR - 1 / STRONG_PRIOR
+            )
         return block
 
-    def _places(self, slots: Array) -> Array:
-        order = np.argsort(self._held)
-        return np.asarray(order[np.searchsorted(self._held, slots, sorter=order)])
+    def _places(self, vertices: Array) -> Array:
+        order = np.argsort(self._cached)
+        return np.asarray(order[np.searchsorted(self._cached, vertices, sorter=order)])
 
     def _factorise(
-        self, rows: Rows, laplacian: sparse.csr_array, members: Array, wanted: Array
+        self, rows: Adjacency, laplacian: sparse.csr_array, members: Array, wanted: Array
     ) -> None:
         self.factorisations += 1
         if len(wanted) > max(len(members) // 2, LARGEST_UPDATE):
             order, self._inverse = invert_along_band(laplacian[members][:, members])
-            self._held = members[order]
+            self._cached = members[order]
             return
         # A revisit moves on to the neighbours of what it touches now, so take those along.
         others = np.setdiff1d(members, wanted)
-        closeness = touching(rows, wanted, others)
+        closeness = weight_sums(rows, wanted, others)
         closest = np.argsort(-closeness)[: min(SPARE, int(np.count_nonzero(closeness)))]
-        self._held = np.concatenate([wanted, others[closest]])
-        inverse = np.linalg.inv(reduce_onto(laplacian, self._held))
+        self._cached = np.concatenate([wanted, others[closest]])
+        inverse = np.linalg.inv(reduce_onto(laplacian, self._cached))
         self._inverse = (inverse + inverse.T) / 2
 
     def _update(self, laplacian: sparse.csr_array, needed: Array, members: Array) -> bool:
@@ -97,14 +99,14 @@ class KeptInverse:
         changed = np.flatnonzero(np.diff(change.indptr))
 
         joining = np.setdiff1d(members, self._members)
-        new = np.setdiff1d(np.concatenate([changed, needed, joining]), self._held)
+        new = np.setdiff1d(np.concatenate([changed, needed, joining]), self._cached)
         if len(changed) > LARGEST_UPDATE or np.isin(new, self._members[1:]).any():
             return False
         if len(new):
             # Outside the old map the matrix was the identity, and so was its inverse.
-            inverse = np.eye(len(self._held) + len(new))
-            inverse[: len(self._held), : len(self._held)] = self._inverse
-            self._held, self._inverse = np.concatenate([self._held, new]), inverse
+            inverse = np.eye(len(self._cached) + len(new))
+            inverse[: len(self._cached), : len(self._cached)] = self._inverse
+            self._cached, self._inverse = np.concatenate([self._cached, new]), inverse
         if len(changed):
             places = self._places(changed)
             delta, touched = change[changed][:, changed].toarray(), self._inverse[places]
@@ -119,6 +121,6 @@ class KeptInverse:
     def _residual(self, laplacian: sparse.csr_array) -> float:
         """The error of the block's mean column, on the rows whose neighbours are all in it."""
         mean = np.full(laplacian.shape[0], np.nan)
-        mean[self._held] = self._inverse.mean(axis=1)
-        errors = np.abs((laplacian @ mean)[self._held] - 1 / len(self._held))
+        mean[self._cached] = self._inverse.mean(axis=1)
+        errors = np.abs((laplacian @ mean)[self._cached] - 1 / len(self._cached))
         return float(np.nanmax(errors, initial=0.0))
