@@ -42,7 +42,7 @@ class Worker:
         self.inbox: deque[tuple[wire.RecordKind, bytes]] = Mailbox()
         self.outbox: deque[Result] = Mailbox()
         self.ended = False  # no record follows those in the inbox
-        self.held = False  # the device has too many corrections still to confirm
+        self.is_throttled = False  # the device has too many corrections still to confirm
         self.finished = False
         self.failure: str | None = None
         self.refused_messages: Counter[str] = Counter()
@@ -129,7 +129,7 @@ class MapWorker(Worker):
 
     @property
     def _optimisation_due_s(self) -> float:
-        if (self._has_new_keyframes or self.slam.has_news) and not self.held:
+        if (self._has_new_keyframes or self.slam.has_news) and not self.is_throttled:
             return self._optimised_s + self._interval_s
         return math.inf
 

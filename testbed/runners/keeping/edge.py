@@ -61,6 +61,11 @@ class EdgeKeeper:
         if checkpoints and not self.common:
             self._find_resumable()
 
+    @property
+    def unsaved(self) -> list[str]:
+        """Why each map whose last save failed could not be saved."""
+        return [failure for each in self._stores() if (failure := each.failure)]
+
     def make(
         self,
         name: str,
@@ -102,9 +107,7 @@ class EdgeKeeper:
 
     def retry(self, now_s: float) -> None:
         """Call now and then: tries again to save the maps whose last save failed."""
-        with self._lock:
-            stores = [each for each in self._stores() if each.failure]
-        for store in stores:
+        for store in [each for each in self._stores() if each.failure]:
             store.keep_up(now_s)
             self._drop_if_saved(store)
 
@@ -114,7 +117,7 @@ class EdgeKeeper:
         The failure of a private map is noted in `failures`, and in its worker if it has one.
         """
         workers = {worker.name: worker for worker in self.keepers}
-        for worker in workers.values():
+        for worker in list(self.keepers):
             self._detach(worker)
         for name, store in list(self.private.items()):
             if failure := _save_last(store):

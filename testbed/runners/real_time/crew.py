@@ -26,12 +26,18 @@ class Crew:
     ) -> None:
         self._clock, self._after, self._fail = clock, after, fail
         self._is_stopped = False
+        self._cpu_s = dict.fromkeys(map(id, jobs), 0.0)
         self._wakes = [(job, threading.Event()) for job in jobs]
         self._threads = [
             threading.Thread(target=self._work, args=each, daemon=True) for each in self._wakes
         ]
         for thread in self._threads:
             thread.start()
+
+    @property
+    def cpu_s(self) -> float:
+        """The CPU time that its threads have used."""
+        return sum(self._cpu_s.values())
 
     def wake(self) -> None:
         """Call after anything that may have given a job work."""
@@ -61,6 +67,7 @@ class Crew:
                     job.work(self._clock())
                     self.wake()
                 self._after(job, has_work)
+                self._cpu_s[id(job)] = time.thread_time()
         except Exception as error:  # One device's map must not take the others down.
             self.stop()
             self._fail(error)

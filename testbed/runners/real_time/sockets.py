@@ -1,4 +1,4 @@
-"""The ZeroMQ sockets of the device and the edge: addresses, limits and CURVE keys."""
+"""The ZeroMQ sockets of the device and the edge: addresses, limits and CURVE security."""
 
 import contextlib
 import ipaddress
@@ -6,11 +6,13 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import zmq
 
 from slam_core.protocol import wire
-from testbed.errors import InputError, RunError
+from testbed.errors import InputError
+from testbed.runners.real_time.keys import KeyRing, load_key
 
 # The edge reads and counts messages up to this size. Beyond it ZeroMQ drops the connection
 # unread, so that no message can use up the memory.
@@ -19,6 +21,10 @@ LARGEST_READ_BYTES = 2**26
 # TCP doubles its wait after each failed try. These keep the wait after an outage short.
 _CONNECT_TIMEOUT_MS = 1000
 _RETRANSMIT_LIMIT_MS = 30_000
+
+# The edge closes the connection of a device that vanished after about twice this time.
+_KEEPALIVE_IDLE_S = 60
+_KEEPALIVE_PROBES = 6
 
 _ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9A-Fa-f:.]+\]|[\w.-]+|\*):([0-9]{1,5})", re.ASCII)
 
@@ -39,40 +45,6 @@ def is_loopback(address: str) -> bool:
         return False
 
 
-def make_keys(folder: Path) -> None:
-    """Write a key pair for the edge and one for its devices."""
-    from zmq.auth import create_certificates
-
-    if folder.exists() and any(folder.glob("*.key*")):
-        raise InputError(f"{folder} already holds keys; name another folder")
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    umask = os.umask(0o077)
-    try:
-        for name in ("edge", "device"):
-            create_certificates(folder, name)
-    except OSError as error:
-        for path in folder.glob("*.key*"):  # Half a set would be taken for a whole one.
-            path.unlink()
-        raise RunError(f"cannot write keys in {folder}: {error.strerror}") from error
-    finally:
-        os.umask(umask)
-
-
-def _load_key(path: Path) -> tuple[bytes, bytes]:
-    from zmq.auth import load_certificate
-
-    if not path.is_file():
-        raise InputError(f"{path} is missing; `adaptslam edge --make-keys DIR` writes the keys")
-    try:
-        public, secret = load_certificate(path)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is not a readable CURVE key file: {error}") from error
-    wanted = [public, secret or b""] if path.suffix == ".key_secret" else [public]
-    if any(len(key) != 40 for key in wanted):
-        raise InputError(f"{path} is not a CURVE key file: a key must be 40 characters long")
-    return public, secret or b""
-
-
 @contextlib.contextmanager
 def _socket(kind: int, host: str, largest_bytes: int) -> Iterator[zmq.Socket]:
     with zmq.Context() as context, context.socket(kind) as socket:
@@ -91,10 +63,10 @@ def device_socket(address: str, keys: Path | None) -> Iterator[zmq.Socket]:
         socket.connect_timeout = _CONNECT_TIMEOUT_MS
         try:
             if keys is not None:
-                socket.curve_publickey, socket.curve_secretkey = _load_key(
+                socket.curve_publickey, socket.curve_secretkey = load_key(
                     keys / "device.key_secret"
                 )
-                socket.curve_serverkey = _load_key(keys / "edge.key")[0]
+                socket.curve_serverkey = load_key(keys / "edge.key")[0]
             socket.connect(f"tcp://{host}:{port}")
         except zmq.ZMQError as error:
             raise InputError(f"cannot connect to {address}: {error}") from error
@@ -102,23 +74,17 @@ def device_socket(address: str, keys: Path | None) -> Iterator[zmq.Socket]:
 
 
 @contextlib.contextmanager
-def edge_socket(address: str, keys: Path | None) -> Iterator[zmq.Socket]:
-    """A listening socket. With `keys` it admits only devices whose `.key` file is among them."""
+def edge_socket(address: str, keys: KeyRing | None) -> Iterator[zmq.Socket]:
+    """A listening socket. With `keys`, only their holders can connect."""
     host, port = split_address(address)
     with contextlib.ExitStack() as stack:
         socket = stack.enter_context(_socket(zmq.ROUTER, host, LARGEST_READ_BYTES))
+        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, _KEEPALIVE_IDLE_S
+        socket.tcp_keepalive_cnt = _KEEPALIVE_PROBES
+        socket.tcp_keepalive_intvl = _KEEPALIVE_IDLE_S // _KEEPALIVE_PROBES
         try:
             if keys is not None:
-                from zmq.auth.thread import ThreadAuthenticator
-
-                socket.curve_publickey, socket.curve_secretkey = _load_key(keys / "edge.key_secret")
-                socket.curve_server = True
-                for path in keys.glob("*.key"):
-                    _load_key(path)
-                authenticator = ThreadAuthenticator(socket.context)
-                authenticator.start()
-                stack.callback(authenticator.stop)
-                authenticator.configure_curve(location=str(keys))
+                stack.enter_context(keys.guarding(socket))
             socket.bind(f"tcp://{host}:{port or '*'}")
         except zmq.ZMQError as error:
             raise InputError(f"cannot listen on {address}: {error}") from error
@@ -144,6 +110,13 @@ class Inbox:
 
     def messages(self, timeout_s: float) -> Iterator[list[bytes]]:
         """Wait, then give the messages that are there, but not so many that nothing else runs."""
+        return self._receive(timeout_s, copy=True)
+
+    def frames(self, timeout_s: float) -> Iterator[list[zmq.Frame]]:
+        """Like `messages`, but as frames, which also tell their sender's key and address."""
+        return self._receive(timeout_s, copy=False)
+
+    def _receive(self, timeout_s: float, copy: bool) -> Iterator[list[Any]]:
         ready = dict(self._poller.poll(max(0, int(timeout_s * 1000) + 1)))
         if self._read_end in ready:
             os.read(self._read_end, 4096)
@@ -151,7 +124,7 @@ class Inbox:
             return
         for _ in range(256):
             try:
-                yield self._socket.recv_multipart(zmq.NOBLOCK)
+                yield self._socket.recv_multipart(zmq.NOBLOCK, copy=copy)
             except zmq.Again:
                 return
 

@@ -6,8 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slam_core.protocol import wire
-from slam_edge.serving.server import MAX_SESSIONS, MAX_UNCONFIRMED_CORRECTIONS, EdgeServer
-from tests.fake_slam import fake_worker, keyframe_payload
+from slam_edge.serving.server import (
+    EVICTABLE_AFTER_S,
+    FINISHED_LINGER_S,
+    MAX_SESSIONS,
+    MAX_UNCONFIRMED_CORRECTIONS,
+    REVOKED,
+    Caller,
+    EdgeServer,
+)
+from tests.fake_slam import fake_simulation, fake_worker, keyframe_payload, steps
 
 HELLO = wire.encode_record(wire.RecordKind.HELLO, wire.encode_hello("phone", b"rig"))
 
@@ -17,13 +25,14 @@ def keyframe(keyframe_id):
 
 
 class Sender:
-    def __init__(self, server, session=7):
+    def __init__(self, server, session=7, key=""):
+        self.caller = Caller(key)
         self.server, self.session, self.offset = server, session, 0
 
     def send(self, data=b"", now_s=0.0, **changes):
         chunk = wire.Chunk(self.session, 0, 0, self.offset, data, b"", True, False, 0, 0)
         self.offset += len(data)
-        self.server.receive(b"peer", wire.encode(chunk._replace(**changes)), now_s)
+        self.server.receive(b"peer", wire.encode(chunk._replace(**changes)), now_s, self.caller)
         return [wire.decode(message, 2**20) for _, message in self.server.send(now_s)]
 
 
@@ -142,3 +151,74 @@ def test_one_device_too_many_is_told_so(server):
     answers = [Sender(server, session).send(HELLO) for session in range(MAX_SESSIONS + 1)]
     assert len(server.workers) == MAX_SESSIONS
     assert answers[-1] == [wire.Refusal(f"the edge already serves {MAX_SESSIONS} devices")]
+
+
+def release(server, now_s):
+    for worker in (expired := server.expire(now_s)):
+        server.forget(worker)
+    return expired
+
+
+def test_a_full_edge_makes_room_by_releasing_the_device_longest_silent():
+    server = EdgeServer(1, fake_worker, idle_timeout_s=60.0)
+    for session in range(MAX_SESSIONS):
+        Sender(server, session).send(HELLO, 0.0 if session == 5 else 1.0)
+    silent = server.workers[5]
+    assert Sender(server, 1000).send(HELLO, EVICTABLE_AFTER_S)[-1].received == len(HELLO)
+    assert isinstance(Sender(server, 1001).send(HELLO, EVICTABLE_AFTER_S)[-1], wire.Refusal)
+    assert release(server, EVICTABLE_AFTER_S) == [silent]
+
+
+def test_no_session_outlives_its_device():
+    server = EdgeServer(1, fake_worker, idle_timeout_s=60.0)
+    for session, stream in enumerate([HELLO, HELLO, HELLO + HELLO, HELLO[:5], keyframe(0)]):
+        Sender(server, session).send(stream, ended=session == 0)
+    finished, vanished, refused = server.workers
+    finished.work(0.0)
+    times_s = (1.0, FINISHED_LINGER_S, 59.0, 60.0)
+    assert [release(server, each) for each in times_s] == [[refused], [finished], [], [vanished]]
+    assert not server.sessions and not server.workers
+    assert server.refused_messages == {"malformed": 2}
+
+
+def test_a_device_gets_no_answer_while_its_map_is_being_saved():
+    sender = Sender(server := EdgeServer(1, fake_worker, idle_timeout_s=60.0))
+    sender.send(HELLO)
+    (worker,) = server.expire(60.0)
+    assert sender.send(keyframe(0), 61.0, epoch=1) == [] and not worker.inbox
+    server.forget(worker)
+    (answer,) = sender.send(b"", 62.0, epoch=1)
+    assert (answer.epoch, answer.received) == (2, 0)
+
+
+@pytest.mark.parametrize("encoding", ["plain", "compact"])
+def test_a_device_that_is_released_in_each_outage_carries_on_after_it(encoding):
+    trace = steps((4, 5), (6, 0), (5, 5), (6, 0), (20, 5))
+    simulation = fake_simulation(trace, 30, encoding=encoding)
+    simulation.server = server = EdgeServer(1, fake_worker, idle_timeout_s=3.0)
+    workers = []
+    simulation.run(lambda: workers.extend(release(server, simulation.now_s)) or True)
+    (each,), workers = simulation.devices, workers + server.workers
+    assert each.error is None and each.device.refusal is None and each.device.has_final_correction
+    assert len(workers) == 3 and each.device.uplink.edge_restarts == 2
+    assert {one for worker in workers for one in worker.slam.keyframes} == set(range(120))
+    assert not server.refused_messages
+
+
+def test_a_session_belongs_to_its_key_and_ends_with_it():
+    valid, refusals = {"ours", "theirs"}, []
+    server = EdgeServer(
+        1,
+        fake_worker,
+        admits=valid.__contains__,
+        on_refusal=lambda caller, reason: refusals.append((caller.key, reason)),
+    )
+    ours, theirs = Sender(server, key="ours"), Sender(server, key="theirs")
+    ours.send(HELLO)
+    (answer,) = theirs.send(HELLO + keyframe(0), ended=True)
+    (worker,) = server.workers
+    assert refusals == [("theirs", answer.reason)] and not worker.inbox and not worker.ended
+    valid.remove("ours")
+    assert release(server, 0.0) == [worker]
+    assert ours.send(keyframe(0)) == [wire.Refusal(REVOKED)] * 2
+    assert Sender(server, 8, "ours").send(HELLO) == [wire.Refusal(REVOKED)] and not server.workers

@@ -11,7 +11,7 @@ from testbed.results.device import UNFINISHED, recover_figures
 from testbed.results.folder import append_text, write_text
 from testbed.results.map_file import load_map
 from testbed.runners.keeping import pace
-from testbed.runners.real_time.sockets import make_keys
+from testbed.runners.real_time.keys import make_keys
 from testbed.scoring.trajectory import read_tum
 from tests.processes import adaptslam, read_rows, wait_until
 

@@ -14,6 +14,7 @@ from slam_core.protocol import wire
 from testbed.errors import InputError
 from testbed.runners.compiling import warm_up_edge
 from testbed.runners.real_time import sockets
+from testbed.runners.real_time.keys import KeyRing, make_keys
 from testbed.scoring.ate import ate
 from testbed.scoring.trajectory import read_tum
 from tests import processes
@@ -103,9 +104,9 @@ def test_the_edge_counts_bad_messages_and_goes_on(start, tmp_path):
 def test_an_edge_with_keys_hears_only_devices_that_have_one_of_them(tmp_path):
     ours, theirs = tmp_path / "ours", tmp_path / "theirs"
     for folder in (ours, theirs):
-        sockets.make_keys(folder)
+        make_keys(folder)
     (theirs / "edge.key").write_text((ours / "edge.key").read_text())
-    with sockets.edge_socket("127.0.0.1:0", ours) as edge:
+    with sockets.edge_socket("127.0.0.1:0", KeyRing(ours)) as edge:
         address = edge.last_endpoint.decode()
         with (
             sockets.device_socket(address, None) as plain,
@@ -141,10 +142,10 @@ def test_bad_keys_and_addresses_are_refused_with_the_cause(tmp_path):
         return str(caught.value)
 
     assert "HOST:PORT" in refusal(sockets.edge_socket, "5757", None)
-    assert "is missing" in refusal(sockets.edge_socket, "127.0.0.1:0", tmp_path)
+    assert "is missing" in refusal(KeyRing, tmp_path)
     (tmp_path / "device.key_secret").write_text("hello")
     assert "device.key_secret" in refusal(sockets.device_socket, free_address(), tmp_path)
     with pytest.raises(InputError, match="already holds keys"):
-        sockets.make_keys(tmp_path)
+        make_keys(tmp_path)
     with sockets.edge_socket("127.0.0.1:0", None) as edge:
         assert "in use" in refusal(sockets.edge_socket, edge.last_endpoint.decode(), None)
