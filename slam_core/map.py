@@ -28,7 +28,7 @@ class Map:
     """
 
     # The arrays that grow and shrink with each kind of row. A subclass may add its own.
-    _OF_KEYFRAMES: tuple[str, ...] = ("times_s", "poses", "motions", "map_ids", "alive")
+    _OF_KEYFRAMES: tuple[str, ...] = ("times_s", "poses", "motions", "map_ids", "resident")
     _OF_OBSERVATIONS: tuple[str, ...] = ("observed", "observers", "measurements", "descriptors")
     _OF_LANDMARKS: tuple[str, ...] = ("positions", "located")
 
@@ -38,11 +38,9 @@ class Map:
         self.poses = np.zeros((0, 4, 4))  # world_from_camera
         self.motions = np.zeros((0, 9))  # velocity, gyroscope bias, accelerometer bias
         self.map_ids = np.zeros(0, dtype=np.int64)
-        self.alive = np.zeros(0, dtype=bool)
+        self.resident = np.zeros(0, dtype=bool)  # false once it is culled or evicted
         self._starts = np.zeros(1, dtype=np.int64)
-        self.gravity_aligned_maps: set[int] = (
-            set()
-        )  # those that an IMU put in metres, gravity along -z
+        self.gravity_aligned_maps: set[int] = set()  # in metres, with gravity along -z
 
         self.landmark_count = 0
         self.positions = np.zeros((0, 3))
@@ -64,7 +62,7 @@ class Map:
         self.landmark_count = max(self.landmark_count, int(landmarks.max(initial=-1)) + 1)
         self._reserve(row + 1, end)
         self.times_s[row], self.poses[row], self.map_ids[row] = time_s, pose, map_id
-        self.alive[row], self._starts[row + 1] = True, end
+        self.resident[row], self._starts[row + 1] = True, end
         self.observed[begin:end], self.observers[begin:end] = landmarks, row
         self.measurements[begin:end] = measurements
         self._earlier[begin:end] = self._latest[landmarks]
@@ -81,36 +79,52 @@ class Map:
             setattr(self, name, grown(getattr(self, name), self.landmark_count))
         self._latest = grown(self._latest, self.landmark_count, _NONE)
 
-    def keep_only(self, keyframes: Array) -> None:
-        """Close up around these keyframes, rising, and the landmarks that they see.
-
-        Every row changes its number, but not its order. The room is used again.
-        """
-        seen = self.seen_by(keyframes, located=False)
+    def compact(self) -> None:
+        """Free the removed observations, those of keyframes that are no longer resident, and the
+        landmarks that are then unseen. Keyframes keep their rows; the rest keep their order."""
+        seen = self.seen_by(self.resident_keyframes(), located=False)
         is_seen = np.bincount(self.observed[seen], minlength=self.landmark_count) > 0
         observed = (np.cumsum(is_seen) - 1)[self.observed[seen]]
-        observers = np.searchsorted(keyframes, self.observers[seen])
-        for names, rows, count in (
-            (self._OF_KEYFRAMES, keyframes, self.keyframe_count),
-            (self._OF_OBSERVATIONS, seen, self._starts[self.keyframe_count]),
+        for columns, rows, count in (
+            (self._OF_OBSERVATIONS, seen, self.observation_count),
             (self._OF_LANDMARKS, np.flatnonzero(is_seen), self.landmark_count),
         ):
-            for column in (getattr(self, name) for name in names):
+            for column in (getattr(self, name) for name in columns):
                 column[: len(rows)], column[len(rows) : count] = column[rows], 0
-        self.keyframe_count, self.landmark_count = len(keyframes), int(is_seen.sum())
-        self.observed[: len(seen)], self.observers[: len(seen)] = observed, observers
-        self._starts[: len(keyframes) + 1] = np.searchsorted(observers, range(len(keyframes) + 1))
-        self._latest[:] = _NONE
-        for row in range(len(keyframes)):
-            slots = self.slots(row)
-            self._earlier[slots] = self._latest[observed[slots]]
-            self._latest[observed[slots]] = np.arange(slots.start, slots.stop)
+        self.landmark_count = int(is_seen.sum())
+        self.observed[: len(seen)] = observed
+        keyframes = np.arange(self.keyframe_count + 1)
+        self._starts[keyframes] = np.searchsorted(self.observers[: len(seen)], keyframes)
+        self.relink()
 
-    def keyframes_of(self, map_id: int, culled_too: bool = False) -> Array:
+    def relink(self) -> None:
+        """Make each landmark's list of observations anew, from `observed`."""
+        seen = np.flatnonzero(self.observed[: self.observation_count] >= 0)
+        self._latest[:] = -1
+        self._link(seen[np.argsort(self.observed[seen], kind="stable")])
+        self.located &= self._latest >= 0
+
+    def _link(self, seen: Array) -> None:
+        """Make the lists of these observations, which are grouped by landmark and then rising."""
+        landmarks = self.observed[seen]
+        self._earlier[seen] = np.where(np.diff(landmarks, prepend=-1) == 0, np.roll(seen, 1), -1)
+        last = np.diff(landmarks, append=-1) != 0
+        self._latest[landmarks[last]] = seen[last]
+
+    @property
+    def observation_count(self) -> int:
+        return int(self._starts[self.keyframe_count])
+
+    def resident_keyframes(self) -> Array:
+        """The keyframes whose observations the map holds, rising."""
+        return np.flatnonzero(self.resident[: self.keyframe_count])
+
+    def keyframes_of(self, map_id: int, resident_only: bool = True) -> Array:
         """The keyframes of one map, in time order."""
         wanted = self.map_ids[: self.keyframe_count] == map_id
-        rows = np.flatnonzero(wanted if culled_too else wanted & self.alive[: self.keyframe_count])
-        return self.in_time_order(rows)
+        if resident_only:
+            wanted &= self.resident[: self.keyframe_count]
+        return self.in_time_order(np.flatnonzero(wanted))
 
     def in_time_order(self, keyframes: Array) -> Array:
         return keyframes[np.argsort(self.times_s[keyframes], kind="stable")]
@@ -190,7 +204,7 @@ class Map:
 
     def remove_keyframe(self, keyframe: int) -> None:
         """Take away a keyframe's observations; its pose stays, for the frames that refer to it."""
-        self.alive[keyframe] = False
+        self.resident[keyframe] = False
         self.remove_observations(self.seen_by(keyframe, located=False))
 
     def fuse(self, duplicate: int, kept: int) -> None:
@@ -221,6 +235,16 @@ class Map:
         self.poses[keyframes] = move_poses(similarities, self.poses[keyframes])
         self.motions[keyframes, :3] = rotate(similarities[:, :3, :3], self.motions[keyframes, :3])
         return landmarks
+
+    def align_with_gravity(self, map_id: int, similarity: Array, bias: Array) -> None:
+        """Move a whole map at IMU initialisation, and estimate its velocities from its poses."""
+        keyframes = self.keyframes_of(map_id, resident_only=False)
+        self.move(keyframes, similarity)
+        self.motions[keyframes, 3:] = bias
+        times_s = self.times_s[keyframes] - self.times_s[keyframes[0]]
+        if len(keyframes) > 1 and np.diff(times_s).min() > 0:
+            self.motions[keyframes, :3] = np.gradient(self.poses[keyframes, :3, 3], times_s, axis=0)
+        self.gravity_aligned_maps.add(map_id)
 
 
 @kernel

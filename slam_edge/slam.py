@@ -11,6 +11,7 @@ from slam_core.protocol import payloads
 from slam_core.protocol.advice import Advice
 from slam_core.protocol.reference_depths import take_reference_depths
 from slam_core.sensors.rig import Rig
+from slam_core.work import count
 from slam_edge.atlas import Atlas
 from slam_edge.loops.advising import advise
 from slam_edge.mapping import naming
@@ -49,6 +50,7 @@ class EdgeSlam:
 
     def add_keyframe(self, payload: bytes) -> int:
         """Store a keyframe, unless it is known already; return its id."""
+        count("edge_keyframe")
         message = payloads.decode_keyframe(payload)
         with self.atlas.lock:
             if message.keyframe_id not in self.device.rows:
@@ -100,6 +102,7 @@ class EdgeSlam:
     def _correction(self, rows: Array, loops: list[tuple[int, int]]) -> bytes:
         slam_map = self.slam_map
         reference_depths = {row: take_reference_depths(slam_map, row) for row in rows.tolist()}
+        count("corrected_keyframe", len(rows))
         correction = payloads.MapCorrection(
             slam_map.keyframe_ids[rows],
             slam_map.names[rows],

@@ -15,7 +15,7 @@ from slam_core.selection import Graph, Selection, make_selector
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import Rig
 from slam_device.offloading.keyframes import KeyframeDevice
-from slam_device.slam import Tracked
+from slam_device.slam import Inserted, Tracked
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.keyframes import KeyframeSender
 from slam_device.uplink.packing import CompactPacker
@@ -63,26 +63,68 @@ def keyframe_payload(keyframe_id):
 KEYFRAME_BYTES = len(keyframe_payload(0))  # about 20,000
 
 
-class FakeDeviceSlam:
-    """Every fifth frame is a keyframe, and every frame brings one numbered IMU sample.
+class FakeExport:
+    """The uplink's view of a map in which at most `bound` keyframes are resident."""
 
-    The map holds `bound` keyframes.
-    """
+    rig = RIG
+    requests = SimpleNamespace(take_request=lambda: None)
+
+    def __init__(self, bound=None):
+        self.graph, self.keyframes, self.imu_samples = Graph(), [], 0
+        self._bound = bound
+        self.forget_edge()
+
+    def keyframes_by_map(self):
+        return {0: self.keyframes}
+
+    def map_of(self, keyframe_id):
+        return 0
+
+    def is_sent(self, keyframe_id):
+        return keyframe_id in self._sent
+
+    def mark_sent(self, keyframe_id):
+        self._sent.add(keyframe_id)
+
+    def features(self, keyframe_id):
+        return keyframe_message(keyframe_id)
+
+    def anchored(self, features):
+        return features
+
+    def take_evicted(self):
+        count = len(self.keyframes) - self._bound if self._bound else 0
+        gone = [self.keyframes.pop(0) for _ in range(count)]
+        return [(each, None if each in self._sent else keyframe_message(each)) for each in gone]
+
+    def take_imu(self):
+        first, self._imu_taken = self._imu_taken, self.imu_samples
+        samples = np.arange(first, self._imu_taken)[:, None] * np.eye(7)[0]
+        return samples if len(samples) else None
+
+    def forget_edge(self):
+        self.corrections, self._sent, self._imu_taken = [], set(), 0
+
+
+class FakeDeviceSlam:
+    """Every fifth frame is a keyframe, and every frame brings one numbered IMU sample."""
 
     rig = RIG
 
     def __init__(self, bound=None):
-        self._bound, self._sent = bound, set()
-        self.graph = Graph()
-        self.corrections, self.lateness = [], []
-        self.frames = 0
-        self._waiting, self._keyframes, self._imu_taken = [], [], 0
+        self.export = FakeExport(bound)
+        self.frames, self.lateness, self._waiting = 0, [], []
+
+    @property
+    def corrections(self):
+        """The numbers of those that came from the present edge."""
+        return self.export.corrections
 
     def track(self, time_s, image, imu, second=None):
         keyframe_id, rest = divmod(self.frames, FRAMES_A_KEYFRAME)
-        self.frames += 1
+        self.frames = self.export.imu_samples = self.frames + 1
         if not rest:
-            self._waiting.append(SimpleNamespace(keyframe_id=keyframe_id, time_s=time_s))
+            self._waiting.append(Inserted(keyframe_id, time_s, KEYFRAME_BYTES))
         return Tracked(np.eye(4), "tracking", 99, None if rest else keyframe_id)
 
     def note_lateness(self, late_frames):
@@ -91,54 +133,17 @@ class FakeDeviceSlam:
     def insert_next(self):
         inserted = [self._waiting.pop(0) for _ in range(len(self._waiting))]
         for keyframe in inserted:
-            earlier = self._keyframes[-5:]
-            self.graph.set_weights(keyframe.keyframe_id, earlier, [50.0] * len(earlier))
-            self._keyframes.append(keyframe.keyframe_id)
+            earlier = self.export.keyframes[-5:]
+            self.export.graph.set_weights(keyframe.keyframe_id, earlier, [50.0] * len(earlier))
+            self.export.keyframes.append(keyframe.keyframe_id)
         return inserted
 
     def optimise_local(self):
         return Selection([])
 
-    def keyframes_by_map(self):
-        return {0: self._keyframes}
-
-    def keyframe_size(self, keyframe_id):
-        return KEYFRAME_BYTES
-
-    def keyframe_features(self, keyframe_id):
-        return keyframe_message(keyframe_id)
-
-    def keyframe_message(self, keyframe_id):
-        self._sent.add(keyframe_id)
-        return keyframe_message(keyframe_id)
-
-    def take_forgotten(self):
-        count = len(self._keyframes) - self._bound if self._bound else 0
-        gone = [self._keyframes.pop(0) for _ in range(count)]
-        return [(each, 0, None if each in self._sent else keyframe_message(each)) for each in gone]
-
-    def place_forgotten(self, message):
-        return message
-
-    def map_of(self, keyframe_id):
-        return 0
-
-    def take_request(self):
-        return None
-
-    def take_imu(self):
-        first, self._imu_taken = self._imu_taken, self.frames
-        samples = np.arange(first, self._imu_taken)[:, None] * np.eye(7)[0]
-        return payloads.encode_imu(samples) if len(samples) else None
-
-    def apply_correction(self, payload):
-        correction = payloads.decode_correction(payload)
+    def apply_correction(self, correction):
         self.corrections.append(correction.loops[0, 0])
         return correction.keyframe_ids.tolist()
-
-    def forget_edge(self):
-        self._imu_taken = 0
-        self.corrections, self._sent = [], set()
 
 
 class FakeEdgeSlam:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slam_core.protocol import payloads
 from slam_core.selection import make_selector
 from slam_device.slam import DeviceSlam
 from slam_device.uplink.packing import PlainPacker
@@ -21,7 +22,7 @@ class Driver:
         )
         self.edge = EdgeSlam(sequence.rig, seed=seed) if edge else None
         self.states, self.sizes, self._detail = [], [], detail
-        self._packer = PlainPacker()
+        self._packer, self._plain_bytes = PlainPacker(), {}
 
     def play(self, frames=None, black=(), mapping_every=1, late=()):
         """`frames` are the indices to play. Those in `black` show nothing, or in `late` are so."""
@@ -38,29 +39,38 @@ class Driver:
             self.states.append(tracked.state)
             if index % mapping_every:
                 continue
-            if device.insert_next():
+            if self._insert():
                 device.optimise_local()
             if self.edge and time_s >= exchanged_s + EXCHANGE_S / 2:
                 exchanged_s = time_s
                 if correction:  # a little stale, as it would be
                     device.apply_correction(correction)
                 correction = None if correction else self._upload()
-        device.insert_next()
+        self._insert()
         if self.edge:
-            for payload in filter(None, [correction, self._upload(final=True)]):
-                device.apply_correction(payload)
+            for each in filter(None, [correction, self._upload(final=True)]):
+                device.apply_correction(each)
         return self
 
     def _upload(self, final=False):
-        while samples := self.device.take_imu():
-            self.edge.add_imu(samples)
-        live = {each for ids in self.device.keyframes_by_map().values() for each in ids}
-        for keyframe in sorted(live.difference(self.edge.keyframe_ids())):
-            _, payload = self._packer.keyframe(self.device.keyframe_message(keyframe), self._detail)
-            assert len(payload) <= self.device.keyframe_size(keyframe)
+        export = self.device.export
+        while (samples := export.take_imu()) is not None:
+            self.edge.add_imu(payloads.encode_imu(samples))
+        resident = {each for ids in export.keyframes_by_map().values() for each in ids}
+        for keyframe in sorted(resident.difference(self.edge.keyframe_ids())):
+            message = export.anchored(export.features(keyframe))
+            export.mark_sent(keyframe)
+            _, payload = self._packer.keyframe(message, self._detail)
+            assert len(payload) <= self._plain_bytes[keyframe]
             self.sizes.append(len(payload))
             self.edge.add_keyframe(payload)
-        return self.edge.optimise(final)
+        payload = self.edge.optimise(final)
+        return payload and payloads.decode_correction(payload)
+
+    def _insert(self):
+        inserted = self.device.insert_next()
+        self._plain_bytes |= {each.keyframe_id: each.plain_bytes for each in inserted}
+        return inserted
 
     @property
     def ate_m(self):

@@ -15,6 +15,7 @@ from slam_core.geometry import transposed
 MAX_MAGNITUDE = 1e12  # of any number; far above times since 1970 and any distance
 _WIRE_KEYS = {  # fields that travel under another name
     "gravity_aligned": "metric",
+    "landmark_ids": "names",
     "reference_landmarks": "sounded_landmarks",
     "reference_distances": "sounded_distances",
 }
@@ -55,12 +56,25 @@ def unpack(
         except (ValueError, TypeError) as error:
             raise MessageError(f"{what}: {name} has the wrong type or size") from error
         lengths.update(zip(shape, array.shape, strict=True))
-        if array.dtype.kind == "f":
-            if not np.isfinite(array).all() or (abs(array.astype(float)) > MAX_MAGNITUDE).any():
-                raise MessageError(f"{what}: {name} holds a number that is out of range")
-            array = array.astype(float)
-        arrays[name] = array.astype(np.int64) if kind == "<u4" else array
+        arrays[name] = _widened(what, name, array)
     return arrays
+
+
+def quantise(what: str, layout: Layout, values: Mapping[str, object]) -> dict[str, Array]:
+    """The fields rounded to the layout's types and checked, as if packed and unpacked."""
+    return {
+        name: _widened(what, name, np.asarray(values[name]).astype(kind, order="C"))
+        for name, (kind, _) in layout.items()
+        if values[name] is not None
+    }
+
+
+def _widened(what: str, name: str, array: Array) -> Array:
+    if array.dtype.kind != "f":
+        return array.astype(np.int64) if array.dtype == "<u4" else array
+    if not np.isfinite(array).all() or (abs(array.astype(float)) > MAX_MAGNITUDE).any():
+        raise MessageError(f"{what}: {name} holds a number that is out of range")
+    return array.astype(float)
 
 
 def require_rigid(what: str, *stacks: Array) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
 from slam_core.map import DESCRIPTOR_BYTES
-from slam_core.protocol.layout import Layout, pack, require_rigid, unpack
+from slam_core.protocol.layout import Layout, pack, quantise, require_rigid, unpack
 from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import ImuNoise, Rig, RightCamera
@@ -127,7 +127,15 @@ def encode_keyframe(message: KeyframeMessage) -> bytes:
 
 
 def decode_keyframe(payload: bytes) -> KeyframeMessage:
-    arrays = unpack("keyframe", _KEYFRAME, payload, optional=["inverse_depths"])
+    return _keyframe_from(unpack("keyframe", _KEYFRAME, payload, optional=["inverse_depths"]))
+
+
+def quantise_keyframe(message: KeyframeMessage) -> KeyframeMessage:
+    """The keyframe at the plain encoding's precision, and checked as a decoded one is."""
+    return _keyframe_from(quantise("keyframe", _KEYFRAME, vars(message)))
+
+
+def _keyframe_from(arrays: dict[str, Array]) -> KeyframeMessage:
     landmarks = arrays["landmarks"]
     require_rigid("keyframe", arrays["pose"], arrays["anchor_pose"])
     if not len(arrays["descriptors"]) <= len(landmarks) <= MAX_FEATURES:
@@ -145,7 +153,15 @@ def encode_correction(correction: MapCorrection) -> bytes:
 
 
 def decode_correction(payload: bytes) -> MapCorrection:
-    arrays = unpack("correction", _CORRECTION, payload)
+    return _correction_from(unpack("correction", _CORRECTION, payload))
+
+
+def quantise_correction(correction: MapCorrection) -> MapCorrection:
+    """The correction at the plain encoding's precision, and checked as a decoded one is."""
+    return _correction_from(quantise("correction", _CORRECTION, vars(correction)))
+
+
+def _correction_from(arrays: dict[str, Array]) -> MapCorrection:
     require_rigid("correction", arrays["poses"])
     return MapCorrection(**arrays)
 
@@ -156,6 +172,12 @@ def encode_imu(samples: Array) -> bytes:
 
 def decode_imu(payload: bytes) -> Array:
     arrays = unpack("IMU samples", _IMU, payload)
+    return np.column_stack([arrays["times_s"], arrays["readings"]])
+
+
+def quantise_imu(samples: Array) -> Array:
+    """The samples at the plain encoding's precision, and checked as decoded ones are."""
+    arrays = quantise("IMU samples", _IMU, {"times_s": samples[:, 0], "readings": samples[:, 1:]})
     return np.column_stack([arrays["times_s"], arrays["readings"]])
 
 

@@ -35,17 +35,20 @@ class Submap(NamedTuple):
     anchor_id: int
     gravity_aligned: bool  # the map, as the edge knew it
     is_answer: bool  # to a lost device
-    names: Array  # the ids under which the device is to report these landmarks
+    landmark_ids: Array  # under which the device is to report these landmarks
     points: Array
     descriptors: Array  # of the first so many
 
+
+NO_DESCRIPTORS = np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
+EMPTY_SUBMAP = Submap(0, False, False, np.zeros(0, np.int64), np.zeros((0, 3)), NO_DESCRIPTORS)
 
 _REQUEST: Layout = {"runs": ("<u4", ("n", 2)), "descriptors": ("u1", ("m", DESCRIPTOR_BYTES))}
 _SUBMAP: Layout = {
     "anchor_id": ("<u4", ()),
     "gravity_aligned": ("u1", ()),
     "is_answer": ("u1", ()),
-    "names": ("<u4", ("n",)),
+    "landmark_ids": ("<u4", ("n",)),
     "points": ("<f4", ("n", 3)),
     "descriptors": ("u1", ("m", DESCRIPTOR_BYTES)),
 }
@@ -56,11 +59,11 @@ def encode_request(request: Request) -> bytes:
 
 
 def decode_request(payload: bytes) -> Request:
-    request = Request(**unpack("request for a region", _REQUEST, payload))
+    request = Request(**unpack("request for a submap", _REQUEST, payload))
     if (np.diff(request.runs.ravel()) < 0).any():
-        raise MessageError("request for a region: its keyframes do not rise")
+        raise MessageError("request for a submap: its keyframes do not rise")
     if len(request.descriptors) > MAX_DESCRIPTORS:
-        raise MessageError(f"request for a region: over {MAX_DESCRIPTORS} descriptors")
+        raise MessageError(f"request for a submap: over {MAX_DESCRIPTORS} descriptors")
     return request
 
 
@@ -69,9 +72,9 @@ def encode_submap(submap: Submap) -> bytes:
 
 
 def decode_submap(payload: bytes) -> Submap:
-    anchor_id, *flags, names, points, descriptors = unpack("region", _SUBMAP, payload).values()
-    if not len(descriptors) <= len(names) <= MAX_LANDMARKS:
-        raise MessageError(f"region: over {MAX_LANDMARKS} landmarks, or fewer than descriptors")
-    if len(np.unique(names)) < len(names):
-        raise MessageError("region: it holds a landmark twice")
-    return Submap(int(anchor_id), bool(flags[0]), bool(flags[1]), names, points, descriptors)
+    anchor_id, *flags, ids, points, descriptors = unpack("submap", _SUBMAP, payload).values()
+    if not len(descriptors) <= len(ids) <= MAX_LANDMARKS:
+        raise MessageError(f"submap: over {MAX_LANDMARKS} landmarks, or fewer than descriptors")
+    if len(np.unique(ids)) < len(ids):
+        raise MessageError("submap: it holds a landmark twice")
+    return Submap(int(anchor_id), bool(flags[0]), bool(flags[1]), ids, points, descriptors)

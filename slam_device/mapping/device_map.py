@@ -1,99 +1,154 @@
-"""The part of the map that the device holds whole."""
+"""The device's map: the state of every keyframe, and the observations of the resident ones.
+
+A keyframe is resident until it is culled or evicted. Its pose stays and follows the edge's
+corrections, which is what lets a loop correct the frames of the whole trajectory.
+"""
 
 import numpy as np
 
 from slam_core.arrays import Array
+from slam_core.geometry import scale_of
 from slam_core.map import Map
-from slam_core.protocol.reference_depths import take_reference_depths
+from slam_core.protocol.reference_depths import REFERENCE_DEPTHS, take_reference_depths
 from slam_core.sensors.lens import Lens, rays_of
 from slam_device.tracking.patches import TEMPLATE_SIDE, cut_templates
 
+# Compacting takes a pass over the whole map, so this share of the bound is evicted at a time.
+_EVICTED_SHARE = 1 / 8
+_NEWEST_KEPT = 4  # keyframes that are never evicted, since mapping is still at work on them
+
 
 class DeviceMap(Map):
-    """Rows change when keyframes are forgotten. The tracker, the selector and the edge use ids."""
+    """A keyframe's row is its id. Landmarks change rows at each eviction, so they have ids too."""
 
-    _OF_KEYFRAMES = (*Map._OF_KEYFRAMES, "keyframe_ids", "last_used")
+    _OF_KEYFRAMES = (
+        *Map._OF_KEYFRAMES,
+        *("scale_changes", "last_used", "culled", "sent", "returned"),
+        *("_scale_changes_at_eviction", "_evicted_landmarks", "evicted_distances"),
+    )
     _OF_OBSERVATIONS = (*Map._OF_OBSERVATIONS, "pixel_steps", "shapes")
     _OF_LANDMARKS = (
         *Map._OF_LANDMARKS,
-        *("landmark_ids", "names", "remote"),
+        *("landmark_ids", "edge_ids", "remote"),
         *("templates", "template_hosts", "_template_axes"),
     )
 
     def __init__(self, lens: Lens) -> None:
         super().__init__()
         self.lens = lens
-        self.keyframe_ids = np.zeros(0, dtype=np.int64)  # rising
-        self.last_used = np.zeros(0, dtype=np.int64)  # the newest keyframe when the tracker had it
-        self.pixel_steps = np.zeros((0, 2), dtype=np.uint16)
-        self.shapes = np.zeros(0, dtype=np.uint8)
-        self.landmark_ids = np.zeros(0, dtype=np.int64)  # the tracker's
-        self.names = np.zeros(0, dtype=np.int64)  # the edge's: the same, unless it gave another
-        self.remote = np.zeros(0, dtype=bool)  # whether the position is the edge's, and is held
-        self.templates = np.zeros((0, TEMPLATE_SIDE, TEMPLATE_SIDE), dtype=np.uint8)
-        self.template_hosts = np.zeros(0, dtype=np.int32)  # the id of the keyframe that it is from
-        self._template_axes = np.zeros((0, 2, 3), dtype=np.float32)  # a pixel's turn of the ray
+        self.stored_keyframes = 0  # the resident ones, and those culled since the last eviction
         self.next_landmark_id = 0
 
-    def add(
-        self, keyframe_id: int, time_s: float, pose: Array, map_id: int, ids: Array, measured: Array
-    ) -> Array:
-        """Add a keyframe as the last row; return which of its landmarks are new to the map."""
+        self.scale_changes = np.zeros(0)  # how much the map around it has grown since its insertion
+        self.last_used = np.zeros(0, dtype=np.int32)  # the newest keyframe when the tracker had it
+        self.culled = np.zeros(0, dtype=bool)
+        self.sent = np.zeros(0, dtype=bool)  # to the present edge
+        self.returned = np.zeros(0, dtype=bool)  # the edge has corrected its pose
+        # An evicted keyframe's scale change and reference depths, as they were at its eviction.
+        self._scale_changes_at_eviction = np.zeros(0, dtype=np.float32)
+        self._evicted_landmarks = np.zeros((0, REFERENCE_DEPTHS), dtype=np.uint32)
+        self.evicted_distances = np.zeros((0, REFERENCE_DEPTHS), dtype=np.float32)
+
+        self.pixel_steps = np.zeros((0, 2), dtype=np.uint16)
+        self.shapes = np.zeros(0, dtype=np.uint8)
+
+        self.landmark_ids = np.zeros(0, dtype=np.int64)  # the tracker's
+        self.edge_ids = np.zeros(0, dtype=np.int64)  # the same, unless a submap gave another
+        self.remote = np.zeros(0, dtype=bool)  # its position is a submap's, and stays fixed
+        self.templates = np.zeros((0, TEMPLATE_SIDE, TEMPLATE_SIDE), dtype=np.uint8)
+        self.template_hosts = np.zeros(0, dtype=np.int32)  # the keyframe that it was cut from
+        self._template_axes = np.zeros((0, 2, 3), dtype=np.float32)  # a pixel's turn of the ray
+
+    @property
+    def newest(self) -> int:
+        """The last keyframe inserted; -1 in an empty map."""
+        return self.keyframe_count - 1
+
+    def add(self, time_s: float, pose: Array, map_id: int, ids: Array, measured: Array) -> Array:
+        """Add the next keyframe, which sees the landmarks `ids`; return which of those are new."""
         landmarks = self.landmark_rows(ids)
         new = landmarks < 0
         landmarks[new] = self.landmark_count + np.argsort(np.argsort(ids[new]))
-        row = self.add_keyframe(time_s, pose, map_id, landmarks, measured)
-        self.keyframe_ids[row] = self.last_used[row] = keyframe_id
-        self.landmark_ids[landmarks[new]] = self.names[landmarks[new]] = ids[new]
+        keyframe = self.add_keyframe(time_s, pose, map_id, landmarks, measured)
+        self.last_used[keyframe] = keyframe
+        self.scale_changes[keyframe] = 1.0
+        self.stored_keyframes += 1
+        self.landmark_ids[landmarks[new]] = self.edge_ids[landmarks[new]] = ids[new]
         self.next_landmark_id = max(self.next_landmark_id, int(ids.max(initial=-1)) + 1)
         return new
 
-    @property
-    def held(self) -> Array:
-        """The rows of the keyframes that are not culled."""
-        return np.flatnonzero(self.alive[: self.keyframe_count])
-
-    def keyframe_rows(self, ids: Array | list[int]) -> Array:
-        """The row of each keyframe; -1 if it is culled or forgotten."""
-        rows = places_in(self.keyframe_ids[: self.keyframe_count], np.array(ids, dtype=np.int64))
-        return np.where(self.alive[rows], rows, -1) if self.keyframe_count else rows
-
     def landmark_rows(self, ids: Array) -> Array:
-        """The row of each of the tracker's landmarks; -1 if the map does not have it."""
-        return places_in(self.landmark_ids[: self.landmark_count], ids)
+        """The row of each of the tracker's landmark ids; -1 if the map does not have it."""
+        return indices_in(self.landmark_ids[: self.landmark_count], ids)
 
-    def named_rows(self, names: Array) -> Array:
-        """The row of each landmark that the edge names; -1 if the map does not have it."""
-        rows = places_in(self.names[: self.landmark_count], names)
-        return np.where(rows >= 0, rows, self.landmark_rows(names))
+    def rows_of_edge_ids(self, ids: Array) -> Array:
+        """The row of each of the edge's landmark ids; -1 if the map does not have it."""
+        rows = indices_in(self.edge_ids[: self.landmark_count], ids)
+        return np.where(rows >= 0, rows, self.landmark_rows(ids))
+
+    def move(self, keyframes: Array, similarities: Array) -> Array:
+        self.scale_changes[keyframes] *= scale_of(similarities)
+        return super().move(keyframes, similarities)
+
+    def round_motions(self, keyframes: Array | slice) -> None:
+        """Round velocities and biases to single precision, in which the edge knows them."""
+        self.motions[keyframes] = self.motions[keyframes].astype(np.float32)
+
+    def keyframes_to_evict(self, bound: int) -> Array:
+        """Keyframes from the half that the tracker has used least lately, the sent ones first."""
+        resident = self.resident_keyframes()
+        count = max(len(resident) - bound + max(int(_EVICTED_SHARE * bound), 1), 0)
+        older = resident[:-_NEWEST_KEPT]
+        stale = older[np.argsort(self.last_used[older], kind="stable")][: len(resident) // 2]
+        return np.sort(stale[np.argsort(~self.sent[stale], kind="stable")][:count])
+
+    def evict(self, keyframes: Array) -> None:
+        """Free the observations of these keyframes, and of the culled ones."""
+        for keyframe in keyframes.tolist():
+            landmarks, distances = self.reference_depths(keyframe)
+            self._evicted_landmarks[keyframe] = landmarks
+            self.evicted_distances[keyframe] = distances
+        self._scale_changes_at_eviction[keyframes] = self.scale_changes[keyframes]
+        self.round_motions(keyframes)
+        self.resident[keyframes] = False
+        self.compact()
+        self.stored_keyframes = len(self.resident_keyframes())
+
+    def growth_since_eviction(self, keyframe: int) -> float:
+        """The factor by which the map around an evicted keyframe has grown since."""
+        return float(self.scale_changes[keyframe] / self._scale_changes_at_eviction[keyframe])
 
     def reference_depths(self, keyframe: int) -> tuple[Array, Array]:
-        """A keyframe's reference depths, under the edge's names."""
+        """The edge's ids of a keyframe's reference landmarks, and their present distances."""
+        if not self.resident[keyframe]:
+            growth = self.growth_since_eviction(keyframe)
+            return self._evicted_landmarks[keyframe], self.evicted_distances[keyframe] * growth
         landmarks, distances = take_reference_depths(self, keyframe)
-        landmarks[distances > 0] = self.names[landmarks[distances > 0]]
+        landmarks[distances > 0] = self.edge_ids[landmarks[distances > 0]]
         return landmarks, distances
 
     def record_templates(
         self, keyframe: int, image: Array, landmarks: Array, pixels: Array
     ) -> None:
+        """Give landmarks new templates, cut from a keyframe's image around these pixels."""
         self.templates[landmarks] = cut_templates(image, pixels)
-        self.template_hosts[landmarks] = self.keyframe_ids[keyframe]
+        self.template_hosts[landmarks] = keyframe
         around = pixels[:, None] + np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
         rays = rays_of(self.lens.measure(around.reshape(-1, 2))).reshape(-1, 3, 3)
         self._template_axes[landmarks] = np.nan_to_num(rays[:, 1:] - rays[:, :1])
 
-    def template_axes(self, landmarks: Array, poses_by_id: Array) -> Array:
-        """A template's pixel, across and down, in the world, on a surface that faces its host."""
-        hosts = poses_by_id[self.template_hosts[landmarks]]
+    def template_axes(self, landmarks: Array) -> Array:
+        """The world vectors of one template pixel across and down, on a plane facing the host."""
+        hosts = self.poses[self.template_hosts[landmarks]]
         distances = np.linalg.norm(self.positions[landmarks] - hosts[:, :3, 3], axis=1)
         axes = self._template_axes[landmarks] * distances[:, None, None]
         return axes @ hosts[:, :3, :3].transpose(0, 2, 1)
 
 
-def places_in(values: Array, sought: Array) -> Array:
-    """Where each sought number stands among the values, the last if it does twice; or else -1."""
+def indices_in(values: Array, sought: Array) -> Array:
+    """The index of each sought number among the values (the last, if there are two), or -1."""
     if not len(values):
         return np.full(sought.shape, -1)
     order = np.argsort(values, kind="stable")  # quick, since they nearly rise
-    places = order[np.searchsorted(values, sought, side="right", sorter=order) - 1]
-    return np.where(values[places] == sought, places, -1)
+    indices = order[np.searchsorted(values, sought, side="right", sorter=order) - 1]
+    return np.where(values[indices] == sought, indices, -1)

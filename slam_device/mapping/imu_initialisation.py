@@ -1,6 +1,6 @@
-"""Finds scale, gravity, velocities and biases of a visual map, once it has moved enough.
+"""IMU initialisation: finds scale, gravity, velocities and biases of a visual map.
 
-Until then the map is used and grown as it is; nothing is thrown away.
+Until the camera has moved enough, the map is used and grown as it is; nothing is thrown away.
 """
 
 from dataclasses import dataclass
@@ -47,49 +47,59 @@ class ImuInitialisation:
 
 
 def try_to_initialise_imu(mapper: LocalMapper) -> bool:
-    """Align the current map with gravity and scale it to metres, if its motion allows it.
+    """Align the active map with gravity and scale it to metres, if its movement allows it.
 
     Evicted keyframes count too: a small map spans too little time to show the scale.
     """
-    slam_map, pose_table = mapper.slam_map, mapper.pose_table
-    map_id = int(slam_map.map_ids[mapper.newest])
-    every, ever = slam_map.keyframes_of(map_id), pose_table.keyframes_of(map_id)
-    unculled = ever[~pose_table.culled[ever]]
-    used = unculled[_spaced(pose_table.times_s[unculled])]
-    times_s = pose_table.times_s[used]
+    slam_map = mapper.slam_map
+    resident = slam_map.keyframes_of(mapper.map_id)
+    keyframes = slam_map.keyframes_of(mapper.map_id, resident_only=False)
+    unculled = keyframes[~slam_map.culled[keyframes]]
+    used = unculled[_spaced(slam_map.times_s[unculled])]
+    times_s = slam_map.times_s[used]
     if len(used) < _MIN_KEYFRAMES or times_s[-1] - times_s[0] < _MIN_DURATION_S:
         return False
-    noise = _POSITION_NOISE * slam_map.scene_distance(mapper.newest)
-    start = estimate(pose_table.poses[used], times_s, mapper.imu.samples, mapper.rig, noise)
-    if start is None or start.scale_uncertainty > _MAX_SCALE_UNCERTAINTY:
+    noise = _POSITION_NOISE * slam_map.scene_distance(slam_map.newest)
+    found = estimate(slam_map.poses[used], times_s, mapper.imu.samples, mapper.rig, noise)
+    if found is None or found.scale_uncertainty > _MAX_SCALE_UNCERTAINTY:
         return False
-    axis = np.cross(start.gravity, (0.0, 0.0, -1.0))
-    angle = np.arctan2(np.linalg.norm(axis), -start.gravity[2])
-    gravity_aligned = exp_rotation(
-        angle * (unit(axis) if axis.any() else np.array([1.0, 0.0, 0.0]))
-    )
-    scale = 1.0 if mapper.rig.measures_depth else start.metres_per_unit
-    change = make_pose(scale * gravity_aligned, np.zeros(3))
-    mapper.move(ever, change)
-    pose_table.align_with_gravity(ever, start.bias)
-    for axis_index, speeds in enumerate(rotate(gravity_aligned, start.velocities).T):
-        slam_map.motions[every, axis_index] = np.interp(slam_map.times_s[every], times_s, speeds)
-    slam_map.motions[every, 3:] = start.bias
-    slam_map.gravity_aligned_maps.add(map_id)
+    _align_with_gravity(mapper, found, times_s)
     # A large map is left to the edge. So is a partly evicted one, which adjusting would tear.
-    if len(unculled) == len(every) <= _ADJUSTED_KEYFRAMES:
-        adjustment = Adjustment(slam_map, every, every[:0], inertial=True)
-        factors = whole_map_factors(
-            adjustment.bundle, adjustment.times_s, mapper.imu.samples, mapper.rig
-        )
-        distance = slam_map.scene_distance(mapper.newest)
-        with mapper.moving(every):
-            adjustment.run(8, factors)
-            if not mapper.rig.measures_depth:
-                growth = slam_map.scene_distance(mapper.newest) / distance
-                pose_table.scale_changes[slam_map.keyframe_ids[every]] *= growth
-    pose_table.copy_from(slam_map)
+    if len(unculled) == len(resident) <= _ADJUSTED_KEYFRAMES:
+        _adjust_inertially(mapper, resident)
     return True
+
+
+def _align_with_gravity(mapper: LocalMapper, found: ImuInitialisation, times_s: Array) -> None:
+    """Rotate and scale the active map, and give its keyframes velocities and biases."""
+    slam_map = mapper.slam_map
+    axis = np.cross(found.gravity, (0.0, 0.0, -1.0))
+    angle = np.arctan2(np.linalg.norm(axis), -found.gravity[2])
+    rotation = exp_rotation(angle * (unit(axis) if axis.any() else np.array([1.0, 0.0, 0.0])))
+    scale = 1.0 if mapper.rig.measures_depth else found.metres_per_unit
+    keyframes = slam_map.keyframes_of(mapper.map_id, resident_only=False)
+    slam_map.returned[keyframes] = False
+    with mapper.moving():
+        change = make_pose(scale * rotation, np.zeros(3))
+        slam_map.align_with_gravity(mapper.map_id, change, found.bias)
+    slam_map.round_motions(keyframes)
+    resident = slam_map.keyframes_of(mapper.map_id)
+    for column, speeds in enumerate(rotate(rotation, found.velocities).T):
+        slam_map.motions[resident, column] = np.interp(slam_map.times_s[resident], times_s, speeds)
+    slam_map.motions[resident, 3:] = found.bias
+
+
+def _adjust_inertially(mapper: LocalMapper, keyframes: Array) -> None:
+    """Run visual-inertial bundle adjustment over these keyframes, with none fixed."""
+    slam_map = mapper.slam_map
+    adjustment = Adjustment(slam_map, keyframes, keyframes[:0], inertial=True)
+    samples = mapper.imu.samples
+    factors = whole_map_factors(adjustment.bundle, adjustment.times_s, samples, mapper.rig)
+    distance = slam_map.scene_distance(slam_map.newest)
+    with mapper.moving(keyframes.tolist()):
+        adjustment.run(8, factors)
+        if not mapper.rig.measures_depth:
+            slam_map.scale_changes[keyframes] *= slam_map.scene_distance(slam_map.newest) / distance
 
 
 def _spaced(times_s: Array) -> list[int]:
@@ -114,13 +124,13 @@ def estimate(
     bias, turned = np.zeros(6), transposed(rotations[:-1]) @ rotations[1:]
     for _ in range(3):
         biases = np.tile(bias, (len(turned), 1))
-        motion = preintegrate(samples, times_s[:-1], times_s[1:], biases, rig.imu)
-        if not motion.covered.all():
+        preintegrated = preintegrate(samples, times_s[:-1], times_s[1:], biases, rig.imu)
+        if not preintegrated.covered.all():
             return None
-        misses = log_rotation(transposed(motion.rotations) @ turned).ravel()
-        bias[:3] += np.linalg.lstsq(motion.by_bias[:, 3:6, :3].reshape(-1, 3), misses)[0]
+        misses = log_rotation(transposed(preintegrated.rotations) @ turned).ravel()
+        bias[:3] += np.linalg.lstsq(preintegrated.by_bias[:, 3:6, :3].reshape(-1, 3), misses)[0]
     levers = rotate(poses[:, :3, :3], camera_from_body[:3, 3])
-    design, target = _equations(motion, rotations, poses[:, :3, 3], levers)
+    design, target = _equations(preintegrated, rotations, poses[:, :3, 3], levers)
     if rig.measures_depth:  # one more row says that the unit is a metre
         design, target = np.vstack([design, np.eye(design.shape[1])[0]]), np.append(target, 1.0)
     # The unknowns are in the map's units, so that the noisy positions stay on the right-hand side.
@@ -131,7 +141,7 @@ def estimate(
         scale = units_per_metre or position_noise / _POSITION_NOISE / 3
         sigmas = np.concatenate([
             np.full(3 * steps, position_noise),
-            np.repeat(scale * _ACCEL_NOISE * np.sqrt(motion.durations_s), 3),
+            np.repeat(scale * _ACCEL_NOISE * np.sqrt(preintegrated.durations_s), 3),
             np.full(3, scale * _ACCEL_BIAS_SIGMA),
             [_MEASURED_SCALE_SIGMA] * rig.measures_depth,
         ])  # fmt: skip
@@ -158,21 +168,21 @@ def estimate(
 
 
 def _equations(
-    motion: Preintegrated, rotations: Array, centres: Array, levers: Array
+    preintegrated: Preintegrated, rotations: Array, centres: Array, levers: Array
 ) -> tuple[Array, Array]:
     """Rows for each step's position, each step's velocity, and the accelerometer's bias.
 
     The columns are units a metre, gravity, that bias, and each camera's velocity.
     """
-    steps, eye = len(motion.durations_s), np.eye(3)
+    steps, eye = len(preintegrated.durations_s), np.eye(3)
     moved, sped = np.zeros((2, steps, 3, 7 + 3 * len(centres)))
-    for i, step_s in enumerate(motion.durations_s):
+    for i, step_s in enumerate(preintegrated.durations_s):
         rotation, here = rotations[i], slice(7 + 3 * i, 10 + 3 * i)
-        moved[i, :, 0] = rotation @ motion.positions[i] - (levers[i + 1] - levers[i])
+        moved[i, :, 0] = rotation @ preintegrated.positions[i] - (levers[i + 1] - levers[i])
         moved[i, :, 1:4], moved[i, :, here] = 0.5 * step_s**2 * eye, step_s * eye
-        moved[i, :, 4:7] = rotation @ motion.by_bias[i, :3, 3:]
-        sped[i, :, 0], sped[i, :, 1:4] = rotation @ motion.velocities[i], step_s * eye
-        sped[i, :, 4:7] = rotation @ motion.by_bias[i, 6:, 3:]
+        moved[i, :, 4:7] = rotation @ preintegrated.by_bias[i, :3, 3:]
+        sped[i, :, 0], sped[i, :, 1:4] = rotation @ preintegrated.velocities[i], step_s * eye
+        sped[i, :, 4:7] = rotation @ preintegrated.by_bias[i, 6:, 3:]
         sped[i, :, here], sped[i, :, here.stop : here.stop + 3] = eye, -eye
     design = np.vstack([*moved, *sped, np.eye(moved.shape[2])[4:7]])
     return design, np.concatenate([np.diff(centres, axis=0).ravel(), np.zeros(3 * steps + 3)])

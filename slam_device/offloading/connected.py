@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 from slam_core.errors import MessageError
 from slam_core.protocol import wire
-from slam_core.protocol.advice import decode_advice
+from slam_core.work import count
 from slam_device.device import Device
 from slam_device.uplink.sender import Sender
 
@@ -19,8 +19,10 @@ class ConnectedDevice(Device):
 
     uplink: Sender
     _heard_s = 0.0
+    _edge_has_ended = False  # its final correction came, even if that was malformed
 
     def receive(self, data: bytes, now_s: float) -> None:
+        count("received_message")
         self.uplink.count_received(len(data))
         try:
             match wire.decode(data, wire.MAX_DOWNLINK_MESSAGE_BYTES):
@@ -46,7 +48,7 @@ class ConnectedDevice(Device):
     def is_finished(self, now_s: float) -> bool:
         closed_s = self.uplink.closed_s
         return closed_s is not None and (
-            self.has_final_correction
+            self._edge_has_ended
             or self.refusal is not None
             or now_s >= min(closed_s + FINAL_WAIT_S, max(closed_s, self._heard_s) + SILENCE_S)
         )
@@ -56,14 +58,13 @@ class ConnectedDevice(Device):
         if message.epoch != uplink.epoch or message.number != uplink.corrections:
             return  # a repeat, or after a gap that the next acknowledgement brings to light
         uplink.corrections += 1
-        if isinstance(message, wire.Correction):
-            self.has_final_correction = message.final
-            if message.payload:
-                self._apply(message._replace(payload=uplink.expand(message.payload)), now_s)
-        elif message.topic == wire.Topic.ADVICE:
-            uplink.take_advice(decode_advice(message.payload))
-        else:
+        if isinstance(message, wire.Notice):
             self._take_notice(message.topic, message.payload, now_s)
+            return
+        self._edge_has_ended = message.final
+        self.has_final_correction = False
+        self._apply(message, now_s)
+        self.has_final_correction = message.final
 
     def _take_notice(self, topic: int, payload: bytes, now_s: float) -> None:
         """Use a notice of a topic that the hello declared. Raises MessageError if it is bad."""
@@ -71,4 +72,4 @@ class ConnectedDevice(Device):
 
     @abstractmethod
     def _apply(self, correction: wire.Correction, now_s: float) -> None:
-        """Use a correction's payload. Raises MessageError if it is bad."""
+        """Use a correction. Raises MessageError if it is bad."""

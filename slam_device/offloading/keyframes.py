@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from slam_core.protocol import wire
+from slam_core.protocol import submaps, wire
+from slam_core.protocol.advice import decode_advice
 from slam_device.offloading.connected import ConnectedDevice
 from slam_device.offloading.tracking import TrackingDevice
 from slam_device.uplink.keyframes import KeyframeSender
 
 if TYPE_CHECKING:
-    from slam_device.slam import DeviceSlam
+    from slam_device.slam import DeviceSlam, Inserted
 
 
 class KeyframeDevice(TrackingDevice, ConnectedDevice):
@@ -29,18 +30,23 @@ class KeyframeDevice(TrackingDevice, ConnectedDevice):
         return super().narrowed_selections + self.uplink.backlog.narrowed_selections
 
     def send(self, now_s: float) -> list[bytes]:
-        if self.uplink.sequence_ended_s is None and (request := self.slam.take_request()):
-            self.uplink.post(wire.RecordKind.REGION_REQUEST, request)
+        is_running = self.uplink.sequence_ended_s is None
+        if is_running and (request := self.slam.export.requests.take_request()):
+            self.uplink.post(wire.RecordKind.REGION_REQUEST, submaps.encode_request(request))
         return super().send(now_s)
 
     def _take_notice(self, topic: int, payload: bytes, now_s: float) -> None:
         if topic == wire.Topic.SUBMAP:
-            self.slam.take_submap(payload)
+            self.slam.take_submap(submaps.decode_submap(payload))
+        elif topic == wire.Topic.ADVICE:
+            self.uplink.backlog.guidance.take(decode_advice(payload))
         else:
             super()._take_notice(topic, payload, now_s)
 
-    def _note_keyframe(self, keyframe_id: int, time_s: float, now_s: float) -> None:
-        self.uplink.backlog.add(keyframe_id, time_s, now_s)
+    def _note_keyframe(self, keyframe: "Inserted", now_s: float) -> None:
+        self.uplink.backlog.add(keyframe, now_s)
 
     def _apply(self, correction: wire.Correction, now_s: float) -> None:
-        self._correct(correction.payload, correction.work_s, now_s)
+        if correction.payload:
+            encoding = self.uplink.backlog.packer.encoding
+            self._correct(encoding.decode_correction(correction.payload), correction.work_s, now_s)

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from slam_core.arrays import Array
+from slam_core.work import count
 from slam_device.device import Device
 
 if TYPE_CHECKING:
-    from slam_device.slam import DeviceSlam, Tracked
+    from slam_core.protocol.payloads import MapCorrection
+    from slam_device.slam import DeviceSlam, Inserted, Tracked
     from slam_device.trajectory import Trajectories
 
 
@@ -36,8 +38,9 @@ class TrackingDevice(Device):
         inserted = self.slam.insert_next()
         if not inserted:
             return False
+        count("inserted_keyframe", len(inserted))
         for keyframe in inserted:
-            self._note_keyframe(keyframe.keyframe_id, keyframe.time_s, now_s)
+            self._note_keyframe(keyframe, now_s)
         started_s = self._stopwatch()
         selection = self.slam.optimise_local()
         record = self.keyframes[inserted[-1].keyframe_id]
@@ -54,11 +57,12 @@ class TrackingDevice(Device):
         return self.slam.statistics()
 
     @abstractmethod
-    def _note_keyframe(self, keyframe_id: int, time_s: float, now_s: float) -> None:
+    def _note_keyframe(self, keyframe: "Inserted", now_s: float) -> None:
         """Put a keyframe that has entered the map into `keyframes`."""
 
-    def _correct(self, payload: bytes, work_s: float, now_s: float) -> None:
-        corrected = self.slam.apply_correction(payload)
+    def _correct(self, correction: "MapCorrection", work_s: float, now_s: float) -> None:
+        corrected = self.slam.apply_correction(correction)
+        count("correction")
         self.corrections_applied += 1
         for keyframe_id in corrected:
             record = self.keyframes.get(keyframe_id)

@@ -16,7 +16,7 @@ from slam_device.uplink.stream import Stream
 
 if TYPE_CHECKING:
     from slam_core.selection import Selector
-    from slam_device.slam import DeviceSlam
+    from slam_device.slam import DeviceSlam, Inserted
 
 # With `upload_fraction`, the right to send accrues over this many keyframes. Granted one at a
 # time, it would be spent before the selector had anything to choose between.
@@ -55,11 +55,12 @@ class Backlog:
     ) -> None:
         self.records: dict[int, KeyframeRecord] = {}
         self.packer = packer or PlainPacker()
-        self.upload_candidates = UploadCandidates(slam, self.records, selector)
+        self.upload_candidates = UploadCandidates(slam.export, self.records, selector)
         self.guidance = Guidance(self.upload_candidates, self.records)
         self.requested_keyframes = 0
-        self._revisits = Revisits(self.upload_candidates, self.records, slam.rig)
-        self._slam, self._selector = slam, selector
+        self._revisits = Revisits(self.upload_candidates, self.records, slam.export.rig)
+        self._export = slam.export
+        self._selector = selector
         batch = FRACTION_BATCH_KEYFRAMES if upload_fraction < 1 else 1
         self._slots = Slots(
             self.upload_candidates,
@@ -84,11 +85,11 @@ class Backlog:
         """How many global selections left candidates out of their search."""
         return self._slots.narrowed_selections
 
-    def add(self, keyframe_id: int, time_s: float, now_s: float) -> None:
+    def add(self, keyframe: "Inserted", now_s: float) -> None:
         """Note a keyframe that has entered the device's map."""
-        self._whole_bytes = self.packer.expected_bytes(self._slam.keyframe_size(keyframe_id))
+        self._whole_bytes = self.packer.expected_bytes(keyframe.plain_bytes)
         size = max(self._whole_bytes + wire.RECORD_HEADER_BYTES, self._keyframe_bytes)
-        self.records[keyframe_id] = KeyframeRecord(time_s, now_s, size)
+        self.records[keyframe.keyframe_id] = KeyframeRecord(keyframe.time_s, now_s, size)
         self._offered_bytes += size
         self._made_bytes += size
         self._created += 1
@@ -114,10 +115,12 @@ class Backlog:
 
         The last keyframe may run over, and its tail opens the next window.
         """
-        self.upload_candidates.restock()
+        self.upload_candidates.collect_evicted()
         imu_bytes = 0
-        while stream.waiting_bytes < room_bytes and (samples := self._slam.take_imu()):
-            kind, payload = self.packer.imu(samples)
+        while (
+            stream.waiting_bytes < room_bytes and (samples := self._export.take_imu()) is not None
+        ):
+            kind, payload = self.packer.encoding.encode_imu(samples)
             stream.append(wire.encode_record(kind, payload))
             imu_bytes += len(payload)
         self._offered_bytes += imu_bytes
@@ -150,7 +153,6 @@ class Backlog:
             record = self.records[keyframe_id]
             record.sent_s = record.arrived_edge_clock_s = None
             self._sent -= 1
-        self._slam.forget_edge()
         self.packer.restart()
         self.guidance.restart()
         self._slots.end_slot()
@@ -209,9 +211,9 @@ class Backlog:
         now_s: float,
         loop_landmarks: Array = NO_IDS,
     ) -> None:
-        kind, payload = self.packer.keyframe(
-            self.upload_candidates.take(keyframe_id), detail, loop_landmarks
-        )
+        message = self._export.anchored(self.upload_candidates.features(keyframe_id))
+        self.upload_candidates.mark_sent(keyframe_id)
+        kind, payload = self.packer.keyframe(message, detail, loop_landmarks)
         encoded = wire.encode_record(kind, payload, self._keyframe_bytes)
         stream.append(encoded, keyframe_id)
         self._sent += 1

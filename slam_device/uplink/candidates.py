@@ -1,70 +1,115 @@
-"""The keyframes that a selector is told of: those of the map, and unsent ones that have left it."""
+"""The keyframes that can be uploaded: the resident ones, and a bounded store of evicted ones."""
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import filterfalse
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from slam_core.protocol.compact.keyframes import KeyframeDecoder, KeyframeEncoder
 from slam_core.protocol.payloads import KeyframeMessage
-from slam_device.uplink.evicted import EvictedKeyframes
+from slam_core.sensors.rig import Rig
+from slam_device.uplink.packing import with_features
 from slam_device.uplink.records import KeyframeRecord
 
 if TYPE_CHECKING:
     from slam_core.selection import Selector
-    from slam_device.slam import DeviceSlam
+    from slam_device.mapping.export import MapExport
 
 EVICTED_BYTES = 6 * 2**20  # about 500 keyframes
-_STRETCH = 16  # of shelved keyframes, of which the selector keeps half when the shelf is full
+_RUN = 16  # consecutive evicted keyframes, of which the selector keeps half when the store is full
+
+
+class EvictedKeyframes:
+    """Unsent evicted keyframes, each encoded alone so that any can be sent or dropped.
+
+    Only features whose landmarks have a position are kept, since no other can get one now.
+    """
+
+    def __init__(self, rig: Rig) -> None:
+        self.bytes = 0
+        self._rig = rig
+        self._entries: dict[int, tuple[bytes, bytes]] = {}  # features, and their views by id
+
+    def __contains__(self, keyframe_id: int) -> bool:
+        return keyframe_id in self._entries
+
+    def ids(self) -> list[int]:
+        return sorted(self._entries)
+
+    def put(self, message: KeyframeMessage) -> None:
+        rows = np.flatnonzero(message.distances > 0)
+        rows = rows[np.argsort(message.landmarks[rows])]
+        kept = with_features(message, rows, len(rows))
+        # The map gives it its pose and its anchor when it is sent.
+        kept = replace(kept, pose=np.eye(4), motion=np.zeros(9), anchor_id=-1)
+        views = np.ones(len(rows)) if kept.views is None else np.minimum(kept.views, 255)
+        entry = KeyframeEncoder(self._rig).encode(kept), views.astype(np.uint8).tobytes()
+        self._entries[message.keyframe_id] = entry
+        self.bytes += sum(map(len, entry))
+
+    def drop(self, keyframe_id: int) -> None:
+        self.bytes -= sum(map(len, self._entries.pop(keyframe_id)))
+
+    def features(self, keyframe_id: int) -> KeyframeMessage:
+        """A stored keyframe, with its best features first."""
+        features, counts = self._entries[keyframe_id]
+        views = np.frombuffer(counts, np.uint8).astype(np.int64)
+        message = replace(KeyframeDecoder(self._rig).decode(features), views=views)
+        return with_features(message, np.argsort(-views, kind="stable"), len(views))
 
 
 class UploadCandidates:
-    """Nothing here outgrows the map and the shelf, however long the run or an outage is.
+    """The keyframes that the global selector is told of.
 
-    Of the sent keyframes that have left the map, it keeps those next to an unsent one, so that a
-    selector still sees where the gaps in the edge's map end.
+    They are the resident ones, the evicted ones that are unsent, and the evicted sent ones next
+    to an unsent one, which show a selector where the gaps in the edge's map end. So memory stays
+    bounded however long the run or an outage is.
     """
 
     def __init__(
-        self,
-        slam: "DeviceSlam",
-        records: Mapping[int, KeyframeRecord],
-        selector: "Selector",
+        self, export: "MapExport", records: Mapping[int, KeyframeRecord], selector: "Selector"
     ) -> None:
-        self.graph = slam.graph
-        self.evicted = EvictedKeyframes(slam.rig)
-        self.sent: set[int] = set()  # among those in stock
+        self.graph = export.graph
+        self.evicted = EvictedKeyframes(export.rig)
         self.dropped_keyframes = 0
-        self._slam, self._records, self._selector = slam, records, selector
-        self._posts: set[int] = set()  # sent, and gone from the map
-        self._spared: set[int] = set()  # in the map, and never to be sent
+        self._export = export
+        self._records = records
+        self._selector = selector
+        self._gap_ends: set[int] = set()  # evicted and sent
+        self._spared: set[int] = set()  # resident, and never to be sent
 
     def by_map(self) -> dict[int, list[int]]:
         """Sent and unsent keyframes, rising, for each separate map."""
         maps = defaultdict(list)
-        for map_id, keyframes in self._slam.keyframes_by_map().items():
+        for map_id, keyframes in self._export.keyframes_by_map().items():
             maps[map_id] = [each for each in keyframes if each not in self._spared]
-        for keyframe_id in (*self.evicted.ids(), *self._posts):
-            maps[self._slam.map_of(keyframe_id)].append(keyframe_id)
+        for keyframe_id in (*self.evicted.ids(), *self._gap_ends):
+            maps[self._export.map_of(keyframe_id)].append(keyframe_id)
         return {map_id: sorted(keyframes) for map_id, keyframes in maps.items() if keyframes}
 
+    def sent(self) -> set[int]:
+        """The candidates that have been sent."""
+        return self._gap_ends.union(filter(self._export.is_sent, self._resident()))
+
     def unsent(self) -> list[int]:
-        """Rising."""
-        held = (each for ids in self._slam.keyframes_by_map().values() for each in ids)
-        waiting = (each for each in held if each not in self.sent and each not in self._spared)
-        return sorted([*self.evicted.ids(), *waiting])
+        """The candidates that may still be sent, rising."""
+        wanted = self._resident() - self._spared
+        return sorted([*self.evicted.ids(), *filterfalse(self._export.is_sent, wanted)])
 
-    def take(self, keyframe_id: int) -> KeyframeMessage:
-        """An unsent keyframe, whole and as the map places it now. It then counts as sent."""
-        self.sent.add(keyframe_id)
-        if keyframe_id not in self.evicted:
-            return self._slam.keyframe_message(keyframe_id)
-        self._posts.add(keyframe_id)
-        return self._slam.place_forgotten(self.evicted.take(keyframe_id))
-
-    def peek(self, keyframe_id: int) -> KeyframeMessage:
-        """The features of an unsent keyframe, which stays unsent."""
+    def features(self, keyframe_id: int) -> KeyframeMessage:
+        """An unsent keyframe with all its features, the best first."""
         if keyframe_id in self.evicted:
-            return self.evicted.peek(keyframe_id)
-        return self._slam.keyframe_features(keyframe_id)
+            return self.evicted.features(keyframe_id)
+        return self._export.features(keyframe_id)
+
+    def mark_sent(self, keyframe_id: int) -> None:
+        self._export.mark_sent(keyframe_id)
+        if keyframe_id in self.evicted:
+            self.evicted.drop(keyframe_id)
+            self._gap_ends.add(keyframe_id)
 
     def spare(self, keyframe_id: int) -> None:
         """Give up an unsent keyframe that the edge has no need of."""
@@ -73,54 +118,56 @@ class UploadCandidates:
         else:
             self._spared.add(keyframe_id)
 
-    def restock(self) -> None:
-        """Take over the keyframes that the map has forgotten."""
-        forgotten = self._slam.take_forgotten()
-        for keyframe_id, _, message in forgotten:
-            if keyframe_id in self.sent:
-                self._posts.add(keyframe_id)
-            elif message is None or keyframe_id in self._spared:
-                self._spared.discard(keyframe_id)
+    def collect_evicted(self) -> None:
+        """Take over the keyframes that the map has evicted since the last call."""
+        evicted = self._export.take_evicted()
+        for keyframe_id, features in evicted:
+            if features is None:
+                self._gap_ends.add(keyframe_id)
+            elif keyframe_id in self._spared:
+                self._spared.remove(keyframe_id)
                 self.graph.remove(keyframe_id)
             else:
-                self.evicted.put(message)
+                self.evicted.put(features)
         while self.evicted.bytes > EVICTED_BYTES:
             self._make_room()
-        if forgotten:
-            self._clear_posts()
+        if evicted:
+            self._prune_gap_ends()
 
     def forget_edge(self) -> set[int]:
-        """Count nothing as sent that can be sent again, and return those keyframes."""
-        self.restock()
-        again = self.sent - self._posts
-        self.sent -= again
+        """The edge has restarted. Return the sent keyframes that can now be sent again."""
+        self.collect_evicted()
+        again = self.sent() - self._gap_ends
+        self._export.forget_edge()
         self._spared.clear()
         return again
+
+    def _resident(self) -> set[int]:
+        return set().union(*self._export.keyframes_by_map().values())
 
     def _drop(self, keyframe_id: int) -> None:
         self.evicted.drop(keyframe_id)
         self.graph.remove(keyframe_id)
 
     def _make_room(self) -> None:
-        """Halve the stretch that spans the least time, so that a long outage is thinned evenly."""
+        """Halve the run that spans the least time, so that a long outage is thinned evenly."""
         ids = self.evicted.ids()
-        times_s, size = [self._records[each].time_s for each in ids], min(_STRETCH, len(ids))
+        times_s, size = [self._records[each].time_s for each in ids], min(_RUN, len(ids))
         first = min(range(len(ids) - size + 1), key=lambda i: times_s[i + size - 1] - times_s[i])
-        stretch, keep = ids[first : first + size], size // 2
-        chosen = self._selector.select_global(self.graph, [], stretch, keep).selected[:keep]
-        unchosen = [each for each in stretch if each not in chosen]
+        run, keep = ids[first : first + size], size // 2
+        chosen = self._selector.select_global(self.graph, [], run, keep).selected[:keep]
+        unchosen = [each for each in run if each not in chosen]
         # A selector may leave its budget unspent. The rest of it goes to every other keyframe.
         for keyframe_id in (unchosen[::2] + unchosen[1::2])[: size - keep]:
             self._drop(keyframe_id)
             self.dropped_keyframes += 1
 
-    def _clear_posts(self) -> None:
-        needed = set()
+    def _prune_gap_ends(self) -> None:
+        sent, needed = self.sent(), set()
         for keyframes in self.by_map().values():
-            for place, keyframe_id in enumerate(keyframes):
-                if keyframe_id not in self.sent:
-                    needed.update(keyframes[max(place - 1, 0) : place + 2])
-        for keyframe_id in sorted(self._posts - needed):
-            self._posts.remove(keyframe_id)
-            self.sent.remove(keyframe_id)
+            for index, keyframe_id in enumerate(keyframes):
+                if keyframe_id not in sent:
+                    needed.update(keyframes[max(index - 1, 0) : index + 2])
+        for keyframe_id in sorted(self._gap_ends - needed):
+            self._gap_ends.remove(keyframe_id)
             self.graph.remove(keyframe_id)

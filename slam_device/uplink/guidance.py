@@ -54,7 +54,7 @@ class Guidance:
         """The newest keyframe, if it is held back and is either due or the last."""
         if not unsent or unsent[-1] <= self.held_from:
             return None
-        last = max(self._upload_candidates.sent, default=self._judged)
+        last = max(self._upload_candidates.sent(), default=self._judged)
         waited_s = self._records[unsent[-1]].time_s - self._records[last].time_s
         is_due = waited_s >= SCOUT_S or (sequence_ended and waited_s > 0)
         return unsent[-1] if is_due else None

@@ -1,7 +1,6 @@
 """Spends each window's budget on one burst: IMU samples, and the keyframes that are chosen."""
 
 from slam_core.protocol import wire
-from slam_core.protocol.advice import Advice
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.chunks import data_bytes_within
 from slam_device.uplink.estimators import Estimator
@@ -45,12 +44,6 @@ class KeyframeSender(Sender):
         data_bytes = min(self.stream.waiting_bytes, room_bytes)
         padding_bytes = self._padding_bytes(data_bytes, room_bytes, rate_bps)
         return self._burst(data_bytes, padding_bytes, now_s)
-
-    def expand(self, correction: bytes) -> bytes:
-        return self.backlog.packer.expand(correction)
-
-    def take_advice(self, advice: Advice) -> None:
-        self.backlog.guidance.take(advice)
 
     def keyframe_counts(self) -> dict[str, int]:
         return {

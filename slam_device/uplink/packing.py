@@ -6,15 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.protocol import payloads
-from slam_core.protocol.compact import corrections, imu, keyframes
+from slam_core.protocol.compact import keyframes
+from slam_core.protocol.encodings import CompactEncoding, PlainEncoding, Record
 from slam_core.protocol.payloads import KeyframeMessage
 from slam_core.protocol.wire import RecordKind
 from slam_core.sensors.rig import Rig
 
-Record = tuple[RecordKind, bytes]
 NO_IDS = np.zeros(0, dtype=np.int64)
 
 _TABLE_SIZE = 2**16  # of the landmarks remembered as sent; a forgotten one is just sent again
@@ -86,6 +87,7 @@ def _parallaxes(message: KeyframeMessage) -> Array:
 class Packer(ABC):
     """Serves one stream. Keyframes come with every descriptor, and their best features first."""
 
+    encoding = PlainEncoding()
     scout_detail = 1.0  # of a keyframe in a place that the edge has
     requested_detail = 0.5  # of one that it asks for
 
@@ -106,13 +108,6 @@ class Packer(ABC):
     def expected_bytes(self, plain_bytes: int) -> int:
         """The size of a whole keyframe that has this size when plain."""
         return plain_bytes
-
-    def imu(self, plain: bytes) -> Record:
-        return RecordKind.IMU, plain
-
-    def expand(self, correction: bytes) -> bytes:
-        """The plain payload of a correction."""
-        return correction
 
 
 class PlainPacker(Packer):
@@ -139,6 +134,7 @@ class CompactPacker(Packer):
     scout_detail = requested_detail = 0.99
 
     def __init__(self, rig: Rig) -> None:
+        self.encoding = CompactEncoding(rig)
         self._rig = rig
         self._ratios = deque([_FIRST_RATIO], maxlen=32)  # of whole keyframes that were sent in turn
         self._last_id = -1
@@ -167,6 +163,7 @@ class CompactPacker(Packer):
         reference_landmarks = self._located.has(message.anchor_landmarks.astype(np.int64))
         message = replace(message, anchor_distances=message.anchor_distances * reference_landmarks)
         sent = _sent_part(message, rows, described, loop_landmarks)
+        work.count("compact_encoding")
         payload = self._encoder.encode(sent)
         self._described.add(sent.landmarks[: len(sent.descriptors)])
         self._located.add(sent.landmarks[sent.distances > 0])
@@ -190,12 +187,3 @@ class CompactPacker(Packer):
         rows = order[fitting]
         count = int(room_bytes - costs[rows].sum()) // DESCRIPTOR_BYTES
         return rows, rows[lacking[rows]][:count]
-
-    def imu(self, plain: bytes) -> Record:
-        samples = payloads.decode_imu(plain)
-        if not imu.can_encode(samples):
-            return super().imu(plain)
-        return RecordKind.COMPACT_IMU, imu.encode_imu(samples)
-
-    def expand(self, correction: bytes) -> bytes:
-        return payloads.encode_correction(corrections.decode_correction(correction))

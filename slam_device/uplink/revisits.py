@@ -65,7 +65,7 @@ class Revisits:
         self._samples = {each: self._samples[each] for each in waiting if each in self._samples}
         message = None
         for keyframe_id in (each for each in waiting if each > self._sampled):
-            message, self._sampled = self._upload_candidates.peek(keyframe_id), keyframe_id
+            message, self._sampled = self._upload_candidates.features(keyframe_id), keyframe_id
             chosen = (message.landmarks + keyframe_id) % _VIEWS_A_SAMPLE == 0
             chosen &= message.distances > 0
             sample = _Sample(message.landmarks[chosen], message.descriptors[chosen])
@@ -120,7 +120,7 @@ class Revisits:
         return {each: np.array(sorted(matched[each])) for each in sorted(matched)}
 
     def _view(self, keyframe_id: int) -> _View:
-        message = self._upload_candidates.peek(keyframe_id)
+        message = self._upload_candidates.features(keyframe_id)
         measurements = self._lens.measure(message.pixels * self._step_px, message.shapes)
         usable = np.isfinite(measurements[:, 0]) & (message.distances > 0)
         measurements, descriptors = measurements[usable], message.descriptors[usable]

@@ -4,10 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from itertools import accumulate
 
-from slam_core.errors import MessageError, SlamError
+from slam_core.errors import SlamError
 from slam_core.logs import Log
 from slam_core.protocol import wire
-from slam_core.protocol.advice import Advice
+from slam_core.work import count
 from slam_device.uplink.chunks import HEARTBEAT_BITS, chunk_bytes_for
 from slam_device.uplink.estimators import Delivery, Estimator
 from slam_device.uplink.records import WindowRecord
@@ -84,14 +84,6 @@ class Sender(ABC):
         """Send a record in the next window, ahead of all that has not yet been chosen."""
         self.stream.append(wire.encode_record(kind, payload))
 
-    def expand(self, correction: bytes) -> bytes:
-        """The plain payload of a correction. Raises MessageError if there is none."""
-        return correction
-
-    def take_advice(self, advice: Advice) -> None:
-        """Hear what the edge would like to be sent."""
-        raise MessageError("this device takes no advice")
-
     def keyframe_counts(self) -> dict[str, int]:
         """How many keyframes were dropped, spared and requested; empty if it sends none."""
         return {}
@@ -137,6 +129,7 @@ class Sender(ABC):
         while (self._next_window + 1 + self._window_phase) * self.window_s <= now_s:
             self._begin_window()  # missed by a busy device
         window = self._begin_window()
+        count("window")
         rate_bps = self._estimate_bps(window, now_s)
         budget_bits = math.floor(rate_bps * self.window_s - self._queued_bits(rate_bps))
         window.budget_bits = max(budget_bits, LEAST_BURST_BITS) if budget_bits > 0 else 0
@@ -179,6 +172,8 @@ class Sender(ABC):
             chunks.append(self._chunk(offset, data, size, last=start + size >= total_bytes))
         messages = [wire.encode(chunk) for chunk in chunks]
         sizes_bits = [wire.link_bits(len(message)) for message in messages]
+        count("sent_message", len(messages))
+        count("sent_byte", total_bytes)
         burst_bits = sum(sizes_bits)
         self._bursts += 1
         for chunk, bits, so_far in zip(chunks, sizes_bits, accumulate(sizes_bits), strict=True):

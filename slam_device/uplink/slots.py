@@ -84,11 +84,9 @@ class Slots:
 
     def _choose(self, waiting: set[int], budget: int) -> list[int]:
         """Keyframes of one map: that of which the edge has the smallest share."""
-        problems = []
+        problems, eligible = [], waiting | self._upload_candidates.sent()
         for stocked in self._upload_candidates.by_map().values():
-            keyframes = [
-                each for each in stocked if each in waiting or each in self._upload_candidates.sent
-            ]
+            keyframes = [each for each in stocked if each in eligible]
             if unsent := [each for each in keyframes if each in waiting]:
                 fresh = [each for each in unsent if each not in self._passed_over]
                 problems.append((bool(fresh), len(unsent) / len(keyframes), keyframes, unsent))

@@ -11,6 +11,7 @@ import numpy as np
 from slam_core.arrays import Array, grown, kernel
 from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.matching import as_words, hamming
+from slam_core.work import count
 from slam_edge.mapping.global_map import GlobalMap
 
 _TABLES = DESCRIPTOR_BYTES // 2
@@ -67,6 +68,7 @@ class PlaceIndex:
 
     def votes(self, descriptors: Array, eligible: Array) -> Array:
         """For each keyframe, how many descriptors find their best eligible match in it."""
+        count("place_query", len(descriptors))
         votes = np.zeros(len(eligible), dtype=np.int64)
         queries = _Queries(as_words(descriptors), np.ascontiguousarray(descriptors).view(np.uint16))
         entries = _Entries(as_words(self._descriptors), self._keyframes)

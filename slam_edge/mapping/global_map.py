@@ -58,10 +58,6 @@ class GlobalMap(Map):
         self.landmark_ids = np.zeros(0, dtype=np.int64)  # on the device that reported it
         self.homes = np.zeros(0, dtype=np.int32)  # the keyframe that it first came with
 
-    @property
-    def observation_count(self) -> int:
-        return int(self._starts[self.keyframe_count])
-
     def new_landmarks(self, ids: Array) -> Array:
         """Rows for landmarks that come with the next keyframe."""
         rows = self.landmark_count + np.arange(len(ids))
@@ -212,20 +208,6 @@ class GlobalMap(Map):
             setattr(self, name, values.astype(getattr(self, name).dtype, order="C"))
         self._starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
         self.observers = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        self.alive = np.ones(len(counts), dtype=bool)
+        self.resident = np.ones(len(counts), dtype=bool)
         self._reserve(len(counts), len(self.observers))
         self.relink()
-
-    def relink(self) -> None:
-        """Make each landmark's list of observations anew, from `observed`."""
-        seen = np.flatnonzero(self.observed[: self.observation_count] >= 0)
-        self._latest[:] = -1
-        self._link(seen[np.argsort(self.observed[seen], kind="stable")])
-        self.located &= self._latest >= 0
-
-    def _link(self, seen: Array) -> None:
-        """Make the lists of these observations, which are grouped by landmark and then rising."""
-        landmarks = self.observed[seen]
-        self._earlier[seen] = np.where(np.diff(landmarks, prepend=-1) == 0, np.roll(seen, 1), -1)
-        last = np.diff(landmarks, append=-1) != 0
-        self._latest[landmarks[last]] = seen[last]

@@ -131,15 +131,9 @@ def _map_named(slam_map: GlobalMap, device: Device, message: KeyframeMessage) ->
 
 def _align_with_gravity(slam_map: GlobalMap, map_id: int, change: Array, bias: Array) -> None:
     """The map is one device's alone: one that has an IMU shares none before this."""
-    rows = slam_map.keyframes_of(map_id)
-    slam_map.move(rows, change)
-    slam_map.motions[rows, 3:] = bias
-    times_s = slam_map.times_s[rows] - slam_map.times_s[rows[0]]
-    if len(rows) > 1 and np.diff(times_s).min() > 0:
-        slam_map.motions[rows, :3] = np.gradient(slam_map.poses[rows, :3, 3], times_s, axis=0)
-    slam_map.gravity_aligned_maps.add(map_id)
+    slam_map.align_with_gravity(map_id, change, bias)
     if len(slam_map.devices) > 1:
-        slam_map.founder(map_id).again += rows.tolist()
+        slam_map.founder(map_id).again += slam_map.keyframes_of(map_id).tolist()
 
 
 def _origins(slam_map: GlobalMap, device: Device, ids: Array, map_id: int) -> Array:

@@ -62,7 +62,7 @@ class SubmapProvider:
             anchor_id=int(ids[-1]),
             gravity_aligned=slam_map.is_gravity_aligned(own[-1]),
             is_answer=is_answer,
-            names=self._given,
+            landmark_ids=self._given,
             points=transform(
                 invert(slam_map.poses[own[-1]]), slam_map.positions[slam_map.observed[seen]]
             ),
@@ -72,7 +72,7 @@ class SubmapProvider:
 
     def _choose(self, slam_map: GlobalMap, places: PlaceIndex, ids: Array, own: Array) -> Array:
         request, count = self._request, slam_map.keyframe_count
-        in_map = slam_map.alive[:count] & (slam_map.map_ids[:count] == slam_map.map_ids[own[-1]])
+        in_map = slam_map.resident[:count] & (slam_map.map_ids[:count] == slam_map.map_ids[own[-1]])
         # Keyframes from before the loss may still come in, and must not displace the answer.
         if len(request.descriptors) and (self.is_asked or ids[-1] <= request.runs.max(initial=0)):
             seeds = extraction.recognised(places, request.descriptors, in_map, slam_map)

@@ -92,18 +92,20 @@ def test_matching_takes_near_descriptors_and_leaves_ambiguous_ones():
 
 
 @given(st.lists(st.sets(st.integers(0, 11), min_size=1), min_size=2, max_size=8), st.data())
-def test_a_map_that_closed_up_is_as_if_it_never_had_the_other_keyframes(views, data):
+def test_compacting_keeps_every_pose_and_only_the_observations_of_resident_keyframes(views, data):
     *views, later = map(sorted, views)
     slam_map = small_map(*views)
     slam_map.positions[: slam_map.landmark_count, 0] = np.arange(slam_map.landmark_count)
     kept = sorted(data.draw(st.sets(st.sampled_from(range(len(views))), min_size=1)))
-    slam_map.keep_only(np.array(kept))
+    slam_map.resident[: len(views)] = np.isin(np.arange(len(views)), kept)
+    slam_map.compact()
     labels = sorted({each for row in kept for each in views[row]})
     assert slam_map.positions[: slam_map.landmark_count, 0].tolist() == labels
-    assert slam_map.times_s[: slam_map.keyframe_count].tolist() == kept
+    assert slam_map.times_s[: slam_map.keyframe_count].tolist() == list(range(len(views)))
     assert slam_map.located.sum() == len(labels)
     slam_map.add_keyframe(9.0, np.eye(4), 0, np.array(later), np.zeros((len(later), 7)))
-    views = [[labels.index(each) for each in views[row]] for row in kept] + [later]
+    views = [[labels.index(each) for each in view if row in kept] for row, view in enumerate(views)]
+    views.append(later)
     for landmark in range(slam_map.landmark_count):
         observers = slam_map.observers[slam_map.sightings(np.array([landmark]))[0]].tolist()
         assert observers[::-1] == [row for row, view in enumerate(views) if landmark in view]

@@ -115,7 +115,7 @@ def test_tracking_goes_on_when_mapping_lags_and_frames_are_dropped(sensor):
 def test_keyframes_at_rest_are_culled_and_never_offered(data):
     driver = Driver(sequence(data / "euroc/MH_01_clip", "mono-inertial")).play(range(200, 500))
     driver.device.insert_next()
-    offered = driver.device.keyframes_by_map()[0]
+    offered = driver.device.export.keyframes_by_map()[0]
     assert driver.device.statistics()["culled_keyframes"] >= 3
     assert sorted(driver.edge.keyframe_ids()) == offered
 
@@ -138,7 +138,7 @@ def test_a_correction_of_an_unknown_keyframe_is_refused():
         np.zeros((0, 2)),
     )
     with pytest.raises(MessageError, match="never made"):
-        device.apply_correction(payloads.encode_correction(correction))
+        device.apply_correction(correction)
     assert np.array_equal(device.trajectories().final[1], before)
 
 

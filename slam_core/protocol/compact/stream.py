@@ -5,6 +5,7 @@ from slam_core.protocol.compact import corrections, imu
 from slam_core.protocol.compact.keyframes import KeyframeDecoder
 from slam_core.protocol.wire import RecordKind
 from slam_core.sensors.rig import Rig
+from slam_core.work import count
 
 
 class Transcoder:
@@ -18,6 +19,7 @@ class Transcoder:
     def expand(self, kind: RecordKind, payload: bytes) -> tuple[RecordKind, bytes]:
         """The plain form of any record."""
         if kind == RecordKind.COMPACT_KEYFRAME:
+            count("compact_decoding")
             return RecordKind.KEYFRAME, payloads.encode_keyframe(self._keyframes.decode(payload))
         if kind == RecordKind.COMPACT_IMU:
             return RecordKind.IMU, payloads.encode_imu(imu.decode_imu(payload))

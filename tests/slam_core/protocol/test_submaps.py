@@ -41,7 +41,7 @@ def test_a_device_lacks_exactly_the_older_keyframes_outside_its_runs(held):
 @pytest.mark.parametrize(
     ("case", "changes", "cause"),
     [
-        (0, {"names": np.array([1, 1, 2])}, "a landmark twice"),
+        (0, {"landmark_ids": np.array([1, 1, 2])}, "a landmark twice"),
         (0, {"points": np.full((3, 3), np.inf)}, "out of range"),
         (0, {"points": np.zeros((2, 3))}, "wrong type or size"),
         (0, {"descriptors": np.zeros((4, 32))}, "fewer than descriptors"),

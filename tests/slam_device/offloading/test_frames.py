@@ -108,7 +108,7 @@ def test_a_pose_of_no_frame_and_junk_are_refused():
     simulation, device = thin(steps((99, 20)), 2)
     simulation.run(lambda: simulation.now_s < 1)
     stray = frames.encode_answer(999, vars(Tracked(np.eye(4), "tracking", 9, None)))
-    for payload, final in ((stray, False), (b"junk", False), (b"junk", True)):
+    for payload, final in ((stray, False), (b"junk", False), (b"junk", True), (b"", True)):
         correction = wire.Correction(1, device.uplink.corrections, payload, final, 0.0)
         device.receive(wire.encode(correction), 1.0)
-    assert device.refused_messages == {"malformed": 3}
+    assert device.refused_messages == {"malformed": 4} and not device.has_final_correction

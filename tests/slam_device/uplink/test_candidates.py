@@ -3,7 +3,7 @@ import pytest
 
 from netem.trace import Trace
 from slam_device.uplink import candidates
-from slam_device.uplink.evicted import EvictedKeyframes
+from slam_device.uplink.candidates import EvictedKeyframes
 from slam_edge.serving.server import EdgeServer
 from tests.fake_slam import (
     KEYFRAME_BYTES,
@@ -19,11 +19,12 @@ from tests.slam_device.uplink.test_uplink import assert_agreement, parts
 OUTAGE = steps((2, 40), (12, 0), (60, 40))
 
 
-def test_a_shelved_keyframe_is_smaller_and_comes_back_with_its_features():
+def test_an_evicted_keyframe_is_smaller_and_comes_back_with_its_features():
     evicted, message = EvictedKeyframes(RIG), keyframe_message(3)
     evicted.put(message)
     assert evicted.ids() == [3] and evicted.bytes < 0.9 * KEYFRAME_BYTES
-    back = evicted.take(3)
+    back = evicted.features(3)
+    evicted.drop(3)
     assert (back.landmarks == message.landmarks).all() and (back.views == message.views).all()
     assert (back.descriptors == message.descriptors).all()
     assert np.allclose(back.distances, message.distances, rtol=0.004)
@@ -38,12 +39,12 @@ def test_keyframes_that_left_the_map_in_an_outage_still_go(encoding):
     assert sorted(edge.keyframes) == list(range(64)) and edge.described == edge.seen
     assert device.uplink.keyframe_counts()["dropped"] == 0
     assert len(
-        device.uplink.backlog.upload_candidates.sent
-    ) <= 9 and not device.slam.graph.neighbours(30)
+        device.uplink.backlog.upload_candidates.sent()
+    ) <= 9 and not device.slam.export.graph.neighbours(30)
 
 
 @pytest.mark.parametrize("selector", ["adaptslam", "coverage", "uniform"])
-def test_a_full_shelf_drops_keyframes_all_along_the_outage_and_counts_them(selector, monkeypatch):
+def test_a_full_store_drops_keyframes_all_along_the_outage_and_counts_them(selector, monkeypatch):
     monkeypatch.setattr(candidates, "EVICTED_BYTES", 25 * KEYFRAME_BYTES)
     simulation = fake_simulation(OUTAGE, 16, bound=8, selector=selector)
     evicted, sizes = simulation.devices[0].device.uplink.backlog.upload_candidates.evicted, []

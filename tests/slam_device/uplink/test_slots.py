@@ -8,6 +8,7 @@ import pytest
 from slam_core.selection import Selector, make_selector
 from slam_core.selection.methods.adaptslam import AdaptSlam
 from slam_core.selection.readings import READINGS
+from slam_device.slam import Inserted
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.stream import Stream
 from testbed.settings.model import DeviceSettings
@@ -33,17 +34,17 @@ class Watched(AdaptSlam):
 def upload(selector, rooms_bytes, reading="slot", slot_s=2.0, reach=20):
     """Make keyframes through windows of these sizes; returns the window in which each went."""
     slam, stream, made = FakeDeviceSlam(), Stream(), []
-    slam.keyframes_by_map = lambda: {0: made}
+    slam.export.keyframes_by_map = lambda: {0: made}
     backlog = Backlog(slam, selector, 0, 1.0, reading, slot_s)
     for window, room_bytes in enumerate(rooms_bytes):
         now_s = window * WINDOW_S
         for keyframe in range(len(made), len(made) + A_WINDOW):
             earlier = made[-reach:]
-            slam.graph.set_weights(
+            slam.export.graph.set_weights(
                 keyframe, earlier, [300 * 0.8 ** (keyframe - k) for k in earlier]
             )
             made.append(keyframe)
-            backlog.add(keyframe, now_s, now_s)
+            backlog.add(Inserted(keyframe, now_s, KEYFRAME_BYTES), now_s)
         backlog.fill(stream, room_bytes, now_s, False)
         stream.cut(min(room_bytes, stream.waiting_bytes))
     sent_s = {keyframe: record.sent_s for keyframe, record in backlog.records.items()}

@@ -247,8 +247,8 @@ def test_an_upload_fraction_is_met_and_leaves_the_selector_a_choice(selector):
 def test_separate_maps_both_get_keyframes_through():
     simulation = fake_simulation(Trace.constant(0.3e6), 20)
     slam = simulation.devices[0].device.slam
-    (keyframes,) = slam.keyframes_by_map().values()
-    slam.keyframes_by_map = lambda: {0: keyframes[:40], 1: keyframes[40:]}
+    (keyframes,) = slam.export.keyframes_by_map().values()
+    slam.export.keyframes_by_map = lambda: {0: keyframes[:40], 1: keyframes[40:]}
     simulation.run(lambda: True)
     in_first = np.array(parts(simulation)[1].keyframes) < 40
     assert abs(in_first.sum() - (~in_first).sum()) <= 2
@@ -288,3 +288,15 @@ def test_a_device_refuses_and_counts_bad_messages():
         device.receive(message, 0.1)
     assert device.refused_messages == {"malformed": 4, "wrong_version": 1}
     assert device.uplink.epoch == 0
+
+
+@pytest.mark.parametrize("encoding", ["plain", "compact"])
+@pytest.mark.parametrize(("payload", "counts"), [(b"", True), (b"junk", False)])
+def test_only_a_sound_final_correction_counts_but_either_ends_the_wait(encoding, payload, counts):
+    device = fake_device(OracleEstimator(lambda start_s, end_s: 1e6), encoding=encoding)
+    device.end_sequence(0.0)
+    device.send(GRACE_S)
+    assert not device.is_finished(GRACE_S)
+    device.receive(wire.encode(wire.Correction(0, 0, payload, True, 0.0)), GRACE_S)
+    assert device.has_final_correction == counts and device.is_finished(GRACE_S)
+    assert device.refused_messages.total() == (not counts)

@@ -35,13 +35,13 @@ def test_a_device_gets_what_it_has_forgotten_on_its_return_and_each_descriptor_o
     assert edge.give_submap() is None
     edge.take_request(request(44, 55))
     submap = submaps.decode_submap(edge.give_submap())
-    assert np.isin(SCENE.seen[55], submap.names).mean() > 0.9
-    assert np.isin(SCENE.seen[8], submap.names).mean() > 0.9  # where it is going
-    assert not np.isin(SCENE.seen[28], submap.names).any()
-    assert error_m(submap, submap.names) < 0.1
-    assert np.array_equal(submap.descriptors, SCENE.descriptors[submap.names])
+    assert np.isin(SCENE.seen[55], submap.landmark_ids).mean() > 0.9
+    assert np.isin(SCENE.seen[8], submap.landmark_ids).mean() > 0.9  # where it is going
+    assert not np.isin(SCENE.seen[28], submap.landmark_ids).any()
+    assert error_m(submap, submap.landmark_ids) < 0.1
+    assert np.array_equal(submap.descriptors, SCENE.descriptors[submap.landmark_ids])
     again = submaps.decode_submap(edge.give_submap())
-    assert set(again.names) == set(submap.names) and not len(again.descriptors)
+    assert set(again.landmark_ids) == set(submap.landmark_ids) and not len(again.descriptors)
 
 
 def test_what_a_device_has_just_left_behind_is_not_given():
@@ -54,20 +54,20 @@ def test_a_lost_device_is_answered_with_the_place_that_it_sees_or_with_nothing()
     edge = edge_with(range(32))
     edge.take_request(request(24, 31, SCENE.descriptors[SCENE.seen[6]]))
     submap = submaps.decode_submap(edge.give_submap())
-    assert submap.is_answer and np.isin(SCENE.seen[6], submap.names).mean() > 0.9
+    assert submap.is_answer and np.isin(SCENE.seen[6], submap.landmark_ids).mean() > 0.9
     edge.take_request(request(24, 31, ~SCENE.descriptors[SCENE.seen[6]]))
     submap = submaps.decode_submap(edge.give_submap())
-    assert submap.is_answer and not len(submap.names) and not edge.is_asked
+    assert submap.is_answer and not len(submap.landmark_ids) and not edge.is_asked
 
 
 def test_a_device_gets_what_another_mapped_under_ids_that_it_cannot_make():
     atlas = Atlas(seed=0)
     edge_with(range(28), atlas=atlas, name="first")
-    second = edge_with(range(4, 12), atlas=atlas, name="second", renames=True)
+    second = edge_with(range(4, 12), atlas=atlas, name="second", relandmark_ids=True)
     submap = submaps.decode_submap(second.give_submap())
     points = [(SCENE.descriptors == each).all(axis=1).argmax() for each in submap.descriptors]
     own = np.isin(points, np.concatenate(SCENE.seen[4:12]))
-    assert (~own).sum() > 50 and (submap.names[~own] >= 2**31).all()
+    assert (~own).sum() > 50 and (submap.landmark_ids[~own] >= 2**31).all()
     assert error_m(submap, points) < 0.1
 
 

@@ -1,44 +1,46 @@
 import numpy as np
 
 from slam_core.geometry import make_pose
-from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
-from slam_device.mapping.pose_table import PoseTable
+from slam_device.mapping.corrections import returned_neighbours, scales_from_steps
+from slam_device.mapping.device_map import DeviceMap
 from slam_device.tracking.frame_log import FrameLog
 from testbed.runners.keeping.spool import Spool
+from tests import scenes
 
 
 def along_x(places):
     return make_pose(np.tile(np.eye(3), (len(places), 1, 1)), np.outer(places, (1, 0, 0)))
 
 
-def pose_table_at(places):
-    pose_table = PoseTable()
+def evicted_at(places):
+    """A map of returned and evicted keyframes, each of which saw landmarks 5 units away."""
+    slam_map = DeviceMap(scenes.LENS)
     for keyframe, pose in enumerate(along_x(places)):
-        pose_table.add(float(keyframe), 0, 1.0)
-        pose_table.poses[keyframe], pose_table.returned[keyframe] = pose, True
-        pose_table.note_forgotten(
-            keyframe, (np.arange(REFERENCE_DEPTHS), np.full(REFERENCE_DEPTHS, 5.0))
-        )
-    return pose_table
+        ids = 40 * keyframe + np.arange(40)
+        slam_map.add(float(keyframe), pose, 0, ids, np.zeros((40, 7)))
+        slam_map.positions[ids], slam_map.located[ids] = pose[:3, 3] + (0, 0, 5), True
+        slam_map.returned[keyframe] = True
+    slam_map.evict(np.arange(len(places)))
+    return slam_map
 
 
-def test_steps_tell_the_scale_of_forgotten_keyframes_even_across_a_jump():
+def test_steps_tell_the_scale_of_evicted_keyframes_even_across_a_jump():
     places = np.arange(12.0)
     moved = 2 * places + 30 * (places > 5)
-    scales = pose_table_at(places).scales_from_steps(np.arange(12), along_x(moved))
+    scales = scales_from_steps(evicted_at(places), np.arange(12), along_x(moved))
     assert np.allclose(scales, 2, rtol=0.01)
 
 
 def test_the_jitter_of_a_camera_at_rest_is_no_change_of_scale():
     jitter = 1e-4 * np.arange(6)
-    scales = pose_table_at(jitter).scales_from_steps(np.arange(6), along_x(9 * jitter))
+    scales = scales_from_steps(evicted_at(jitter), np.arange(6), along_x(9 * jitter))
     assert np.allclose(scales, 1, rtol=0.01)
 
 
-def test_the_reference_depths_of_a_forgotten_keyframe_grow_with_the_map():
-    pose_table = pose_table_at(np.arange(2.0))
-    pose_table.move(np.array([1]), np.diag([3.0, 3, 3, 1])[None])
-    assert [pose_table.reference_depths(each)[1][0] for each in (0, 1)] == [5, 15]
+def test_the_reference_depths_of_an_evicted_keyframe_grow_with_the_map():
+    slam_map = evicted_at(np.arange(2.0))
+    slam_map.move(np.array([1]), np.diag([3.0, 3, 3, 1])[None])
+    assert [slam_map.reference_depths(each)[1][0] for each in (0, 1)] == [5, 15]
 
 
 def test_frames_that_went_to_disk_come_back_with_their_keyframes(tmp_path):
@@ -57,9 +59,9 @@ def test_frames_that_went_to_disk_come_back_with_their_keyframes(tmp_path):
 
 
 def test_a_keyframe_lies_between_its_returned_neighbours_or_beside_the_outermost():
-    pose_table = pose_table_at(np.arange(8.0))
-    pose_table.returned[:8] = np.isin(np.arange(8), [1, 6])
-    around = pose_table.returned_around()
+    slam_map = evicted_at(np.arange(8.0))
+    slam_map.returned[:8] = np.isin(np.arange(8), [1, 6])
+    around = returned_neighbours(slam_map)
     assert around.nearer.tolist() == [1, 1, 1, 1, 6, 6, 6, 6]
     assert around.farther.tolist() == [1, 1, 6, 6, 1, 1, 6, 6]
     assert np.allclose(around.share, [0, 0, 0.2, 0.4, 0.4, 0.2, 0, 0])

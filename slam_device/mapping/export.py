@@ -1,0 +1,146 @@
+"""The device's map as an uplink sees it: keyframes, IMU samples and requests for the edge."""
+
+from bisect import bisect_right
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.protocol.payloads import KeyframeMessage
+from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
+from slam_core.sensors.lens import INVERSE_DEPTH
+from slam_core.work import count
+from slam_device.mapping.local_mapper import LocalMapper
+from slam_device.mapping.remote_landmarks import SubmapRequester
+
+_IMU_BATCH = 900  # samples a record: about 29 kB
+_MAX_HALF_FLOAT = 65000.0
+
+
+class Evicted(NamedTuple):
+    """A keyframe that has left the map."""
+
+    keyframe_id: int
+    features: KeyframeMessage | None  # None if it was sent
+
+
+class MapExport:
+    """For the mapping thread. Only `mark_sent` makes a keyframe count as sent."""
+
+    def __init__(self, mapper: LocalMapper) -> None:
+        self.rig = mapper.rig
+        self.graph = mapper.graph
+        self.requests = SubmapRequester(mapper.slam_map)
+        self.imu_taken_s = -np.inf  # the time of the last sample handed on
+        self._mapper = mapper
+        self._slam_map = mapper.slam_map
+        self._evicted: list[Evicted] = []
+
+    def keyframes_by_map(self) -> dict[int, list[int]]:
+        """The resident keyframes that may be uploaded or have been, rising, for each map."""
+        keyframes = self._slam_map.resident_keyframes()
+        keyframes = keyframes[keyframes != self._mapper.redundant]
+        maps = self._slam_map.map_ids[keyframes]
+        return {each: keyframes[maps == each].tolist() for each in np.unique(maps).tolist()}
+
+    def map_of(self, keyframe_id: int) -> int:
+        return int(self._slam_map.map_ids[keyframe_id])
+
+    def is_sent(self, keyframe_id: int) -> bool:
+        return bool(self._slam_map.sent[keyframe_id])
+
+    def mark_sent(self, keyframe_id: int) -> None:
+        """Note that a keyframe is on its way, so that it may anchor later ones."""
+        self._slam_map.sent[keyframe_id] = True
+
+    def features(self, keyframe_id: int) -> KeyframeMessage:
+        """A resident keyframe with all its features, the best first, and with no anchor."""
+        count("packed_keyframe")
+        slam_map, seen = self._slam_map, self._best_first(keyframe_id)
+        landmarks = slam_map.observed[seen]
+        distances = np.where(slam_map.located[landmarks], slam_map.distances(seen), 0.0)
+        depths = slam_map.measurements[seen, INVERSE_DEPTH].clip(-_MAX_HALF_FLOAT, _MAX_HALF_FLOAT)
+        return KeyframeMessage(
+            keyframe_id=keyframe_id,
+            time_s=float(slam_map.times_s[keyframe_id]),
+            map_id=self.map_of(keyframe_id),
+            gravity_aligned=self.map_of(keyframe_id) in slam_map.gravity_aligned_maps,
+            pose=slam_map.poses[keyframe_id].copy(),
+            motion=slam_map.motions[keyframe_id].copy(),
+            anchor_id=-1,
+            anchor_pose=np.eye(4),
+            anchor_landmarks=np.zeros(REFERENCE_DEPTHS, dtype=np.int64),
+            anchor_distances=np.zeros(REFERENCE_DEPTHS),
+            landmarks=slam_map.edge_ids[landmarks],
+            pixels=slam_map.pixel_steps[seen],
+            shapes=slam_map.shapes[seen],
+            distances=np.minimum(distances, _MAX_HALF_FLOAT),
+            descriptors=slam_map.descriptors[seen],
+            inverse_depths=depths if self.rig.measures_depth else None,
+            views=np.diff(slam_map.sightings(landmarks)[1]),
+        )
+
+    def anchored(self, features: KeyframeMessage) -> KeyframeMessage:
+        """A keyframe ready to send: where it stands now, beside the nearest one that was sent."""
+        slam_map, keyframe = self._slam_map, features.keyframe_id
+        if not slam_map.resident[keyframe]:
+            distances = features.distances.astype(float) * slam_map.growth_since_eviction(keyframe)
+            features = replace(
+                features,
+                map_id=self.map_of(keyframe),
+                gravity_aligned=self.map_of(keyframe) in slam_map.gravity_aligned_maps,
+                pose=slam_map.poses[keyframe].copy(),
+                motion=slam_map.motions[keyframe].copy(),
+                distances=np.minimum(distances, _MAX_HALF_FLOAT),
+            )
+        others = slam_map.keyframes_of(features.map_id, resident_only=False)
+        others = others[slam_map.sent[others] & (others != keyframe)]
+        if not len(others):
+            return features
+        anchor = int(others[np.abs(slam_map.times_s[others] - features.time_s).argmin()])
+        landmarks, distances = slam_map.reference_depths(anchor)
+        return replace(
+            features,
+            anchor_id=anchor,
+            anchor_pose=slam_map.poses[anchor].copy(),
+            anchor_landmarks=landmarks.astype(np.int64),
+            anchor_distances=distances.astype(float),
+        )
+
+    def rescue(self, keyframes: Array) -> None:
+        """Call before these keyframes are evicted, to keep the features of the unsent ones."""
+        for each in keyframes.tolist():
+            self._evicted.append(Evicted(each, None if self.is_sent(each) else self.features(each)))
+            self.requests.note_eviction()
+
+    def take_evicted(self) -> list[Evicted]:
+        """The keyframes evicted since the last call. The caller removes them from the graph."""
+        evicted, self._evicted = self._evicted, []
+        return evicted
+
+    def take_imu(self) -> Array | None:
+        """The next samples that the edge has not been given, if there are any."""
+        samples = self._mapper.imu.samples
+        first = bisect_right(samples[:, 0], self.imu_taken_s)
+        if not len(samples := samples[first : first + _IMU_BATCH]):
+            return None
+        self.imu_taken_s = samples[-1, 0]
+        return samples
+
+    def forget_edge(self) -> None:
+        """The edge has restarted. What was sent and then evicted is lost, unless it saved it."""
+        self._slam_map.sent[:] = self._slam_map.returned[:] = False
+        self.imu_taken_s = -np.inf
+        self.requests.forget_edge()
+
+    def _best_first(self, keyframe: int) -> Array:
+        """A keyframe's observations, one for each id: remote landmarks, then the most seen."""
+        slam_map = self._slam_map
+        seen = slam_map.seen_by(keyframe, located=False)
+        landmarks = slam_map.observed[seen]
+        views = np.diff(slam_map.sightings(landmarks)[1])
+        order = np.argsort(-views * (1 + slam_map.located[landmarks]), kind="stable")
+        order = order[np.argsort(~slam_map.remote[landmarks[order]], kind="stable")]
+        _, first = np.unique(slam_map.edge_ids[landmarks[order]], return_index=True)
+        return seen[order[np.sort(first)]]
