@@ -22,8 +22,8 @@ from slam_device.mapping.corrections import apply_correction
 from slam_device.mapping.export import MapExport
 from slam_device.mapping.imu_initialisation import try_to_initialise_imu
 from slam_device.mapping.local_mapper import LocalMapper
+from slam_device.tracking.frame_log import KeyframePoses, Trajectories
 from slam_device.tracking.tracker import State, Tracker
-from slam_device.trajectory import CorrectedTrajectory, Trajectories, joined
 
 # Samples that the edge has are kept this long, for IMU initialisation and local adjustments.
 _IMU_KEPT_S = 90.0
@@ -82,9 +82,7 @@ class DeviceSlam:
         self.export = MapExport(self._mapper)
         self._selection = selector, local_keyframes, fixed_keyframes
         self._camera_from_scored = invert(rig.body_from_camera) if rig.imu else np.eye(4)
-        self._trajectory = CorrectedTrajectory(
-            self._tracker.log, self._mapper.slam_map, self._camera_from_scored
-        )
+        self.frame_log = self._tracker.log
         self._map_lock = threading.Lock()
         self._bound = most_keyframes
         self._most_resident = 0
@@ -192,24 +190,27 @@ class DeviceSlam:
         """Move the log of old frames out of memory."""
         self._tracker.log.put_away(store)
 
+    def keyframe_poses(self) -> KeyframePoses:
+        """Every inserted keyframe's present pose. The arrays are views, for the mapping thread."""
+        slam_map = self._mapper.slam_map
+        columns = slam_map.poses, slam_map.scale_changes, slam_map.map_ids
+        poses, scales, map_ids = (each[: slam_map.keyframe_count] for each in columns)
+        return KeyframePoses(poses, scales, map_ids, self._camera_from_scored)
+
     def trajectories(self) -> Trajectories:
         """The live and the final poses of the frames in the largest map."""
-        return joined(self.trajectory_parts())
+        return self.frame_log.trajectories(self.keyframe_poses())
 
     def trajectory_parts(self) -> Iterator[Trajectories]:
         """The result of `trajectories`, some hundreds of frames at a time."""
-        return self._trajectory.parts()
+        yield self.trajectories()
 
     def statistics(self) -> dict[str, Any]:
         mapper, slam_map = self._mapper, self._mapper.slam_map
-        first_s, since_s = self._trajectory.first_time_s(), self._imu_initialised_s
-        if (
-            since_s is None
-            or first_s is None
-            or self._trajectory.largest_map() not in slam_map.gravity_aligned_maps
-        ):
-            initialised_s = None
-        else:
+        first_s, since_s = self.frame_log.first_time_s, self._imu_initialised_s
+        largest = self.frame_log.largest_map(self.keyframe_poses())
+        initialised_s = None
+        if since_s is not None and first_s is not None and largest in slam_map.gravity_aligned_maps:
             initialised_s = float(since_s - first_s)
         culled, resident = int(slam_map.culled.sum()), len(slam_map.resident_keyframes())
         return {

@@ -10,7 +10,7 @@ from slam_core.errors import MessageError
 from slam_core.protocol import frames, wire
 from slam_device.offloading.connected import ConnectedDevice
 from slam_device.slam import Tracked
-from slam_device.trajectory import Trajectories
+from slam_device.tracking.frame_log import Trajectories
 from slam_device.uplink.frames import Capture, FrameSender
 from slam_device.uplink.records import FrameUpload
 

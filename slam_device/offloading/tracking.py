@@ -11,7 +11,7 @@ from slam_device.device import Device
 if TYPE_CHECKING:
     from slam_core.protocol.payloads import MapCorrection
     from slam_device.slam import DeviceSlam, Inserted, Tracked
-    from slam_device.trajectory import Trajectories
+    from slam_device.tracking.frame_log import Trajectories
 
 
 class TrackingDevice(Device):

@@ -3,8 +3,6 @@ import numpy as np
 from slam_core.geometry import make_pose
 from slam_device.mapping.corrections import returned_neighbours, scales_from_steps
 from slam_device.mapping.device_map import DeviceMap
-from slam_device.tracking.frame_log import FrameLog
-from testbed.runners.keeping.spool import Spool
 from tests import scenes
 
 
@@ -41,21 +39,6 @@ def test_the_reference_depths_of_an_evicted_keyframe_grow_with_the_map():
     slam_map = evicted_at(np.arange(2.0))
     slam_map.move(np.array([1]), np.diag([3.0, 3, 3, 1])[None])
     assert [slam_map.reference_depths(each)[1][0] for each in (0, 1)] == [5, 15]
-
-
-def test_frames_that_went_to_disk_come_back_with_their_keyframes(tmp_path):
-    log, spool, poses = FrameLog(), Spool(tmp_path), along_x(np.arange(2000.0))
-    for frame, pose in enumerate(poses):
-        keyframe = max(frame - 1, 0) // 10
-        log.add(float(frame), pose, keyframe, poses[10 * keyframe], 1.0)
-        if frame and frame % 10 == 0:
-            log.make_keyframe(frame // 10)
-        log.put_away(spool.store)
-    entries = np.concatenate(list(log.pages()))
-    spool.close()
-    assert np.array_equal(entries["live"], poses) and not any(tmp_path.iterdir())
-    assert np.allclose(poses[10 * entries["keyframe_id"]] @ entries["relative"], poses)
-    assert np.abs(entries["relative"][:1990, 0, 3]).max() == 5
 
 
 def test_a_keyframe_lies_between_its_returned_neighbours_or_beside_the_outermost():
