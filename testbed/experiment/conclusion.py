@@ -28,7 +28,7 @@ def conclude(
         say(f"Results are in {folder}; `adaptslam report` on that folder writes its page.")
         return
     try:
-        from testbed.report import write_run_report
+        from testbed.report.run import write_run_report
 
         write_run_report(folder)
         say(f"Results are in {folder}; open {folder / 'report.html'}")

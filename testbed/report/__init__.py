@@ -1,5 +1,1 @@
-"""The report of one run: a single self-contained page."""
-
-from testbed.report.page import write_run_report
-
-__all__ = ["write_run_report"]
+"""The kit that all reports share, and the report of one run."""

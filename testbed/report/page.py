@@ -1,134 +1,112 @@
-"""Puts report.html together from a run's folder alone."""
+"""Renders a report's template, and exports its figures and tables."""
 
+import base64
+import io
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
-from testbed.report.device_section import device_section, sequence_title, tracked_share
-from testbed.report.joint_section import joint_section
-from testbed.report.markup import MISSING, element, notes, number, rate, table
-from testbed.report.plotting import report_style
-from testbed.results.run_files import lookup, read_run
-from testbed.results.summary_scores import complete_scores
-from testbed.results.summary_terms import offload_of
+import jinja2
+
+from testbed.report.metrics import METRICS, MISSING, number, percent, rate
+from testbed.report.options import ReportOptions
+from testbed.report.plotting import Plot, report_style
+from testbed.report.tables import Table, latex_text
 from testbed.system.paths import give_to_user
-from testbed.text.files import read_text
+from testbed.system.progress import say
 
-_CSS = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 1010px;
-       margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
-h1 { margin-bottom: 0 } h2 { margin: 1.6em 0 0; padding-top: .6em; border-top: 2px solid #222 }
-h3 { margin: 1.8em 0 .4em } p { margin: .4em 0 } img { width: 100%; display: block; margin: .6em 0 }
-.fine, small { color: #5c5c5c; font-size: 13px } .scroll { overflow-x: auto; margin-top: .8em }
-.cards { display: grid; grid-template-columns: repeat(auto-fit, minmax(132px, 1fr)); gap: .6em;
-         margin-top: 1em }
-.cards div { background: #f2f5f8; border-radius: 6px; padding: .5em .6em }
-.cards b, .cards small { display: block } .cards b { font-size: 20px } .minor b { font-size: 16px }
-table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: .2em .8em; text-align: right; white-space: nowrap; border-bottom: 1px solid #ddd }
-th:first-child, td:first-child { text-align: left; padding-left: 0 }
-.notes, .failure { margin: .8em 0; padding: .5em 1em .5em 2em; font-size: 14px }
-.notes { background: #fff6e0 } .failure { background: #fde7e0 }
-pre { background: #f2f5f8; padding: .8em; white-space: pre-wrap; font-size: 13px }
-"""
-_NETWORKS = {
-    "sim": "a simulated link on a virtual clock (sim)",
-    "mininet": "an emulated link in real time (mininet)",
-    "real": "a real network",
-}
+_BOTH_COLUMNS_IN = 4.7  # a wider float spans both columns of a paper
+_UNDATED: dict[str, Any] = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
 
 
-def write_run_report(folder: Path) -> Path:
-    """Write the folder's report.html, and return its path."""
-    folder = Path(folder)
-    summary, devices = read_run(folder)
-    for device in devices:
-        complete_scores(device)
-    title = f"AdaptSLAM run: {folder.resolve().name}"
-    parts = [
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"{element('title', title)}<style>{_CSS}</style></head><body>",
-        element("h1", title),
-        *_overview(summary),
-    ]
-    with report_style():
-        if joint := summary.get("joint"):
-            parts += joint_section(folder, joint, devices)
-        for device in devices:
-            parts += device_section(device, str(summary.get("network")), bool(joint))
-    parts += [*_edge(summary), *_settings(folder / "config.toml"), "</body></html>\n"]
-    path = folder / "report.html"
-    # A name in a file system may hold bytes that are not text.
-    path.write_bytes("\n".join(parts).encode(errors="replace"))
-    give_to_user(path)
-    return path
+class Embedded(NamedTuple):
+    """A figure as the template shows it. `links` are to its exported files."""
+
+    source: str
+    width_px: int
+    caption: str
+    links: dict[str, str]
 
 
-def _overview(summary: dict[str, Any]) -> list[str]:
-    status, network = summary.get("status"), str(summary.get("network"))
-    facts = [f"Status: {status}", f"Over {_NETWORKS.get(network, network)}"]
-    if (delay := lookup(summary, "mechanisms", "delay")) in ("netem", "delay-line"):
-        facts.append(f"Delay and loss by {delay}")
-    if cgroup := lookup(summary, "mechanisms", "cgroup"):
-        facts.append(f"Limits by cgroup v{str(cgroup).lstrip('v')}")
-    if (duration_s := summary.get("duration_s")) is not None:
-        facts.append(f"Took {number(duration_s, 1, unit='s')}")
-    facts.append(f"Version {summary.get('version')}.")
-    failure = [f"These results are partial. The run's status is {status}.", summary.get("error")]
-    parts = [
-        element("p", ". ".join(facts), "fine"),
-        notes(filter(None, failure), "failure") if status != "complete" else "",
-        notes(summary.get("warnings") or []),
-    ]
-    if len(summary["devices"]) > 1:
-        header = (
-            "Device",
-            "Sequence",
-            "Status",
-            "ATE, m",
-            "All-frames score",
-            "Tracked",
-            "Uploaded",
-            "Offered",
-            "Capacity",
-        )
-        rows = (_device_row(index, each) for index, each in enumerate(summary["devices"], 1))
-        parts.append(table(header, rows))
-    return parts
+class Page:
+    """A folder's report.html. Its template draws each figure and table through these methods.
+
+    `caveats` end every exported caption, since a figure in a paper leaves the page's notes behind.
+    """
+
+    def __init__(self, folder: Path, options: ReportOptions, export: bool = True) -> None:
+        self.folder, self.options, self.export = folder, options, export
+
+    def write(self, template: str, **context: Any) -> Path:
+        html = _templates().get_template(template).render(page=self, **context)
+        path = self._save("report.html", html)
+        give_to_user(self.folder if self.export else path)
+        for name in self.options.unused_labels:
+            say(f"warning: --label {name!r} changed nothing, as no figure or table has that name")
+        return path
+
+    def figure(
+        self, name: str, caveats: list[str], draw: Callable[..., Plot | None], *data: Any
+    ) -> Embedded | None:
+        """Call `draw(options, *data)`, which gives None if there is nothing to draw."""
+        images: dict[str, bytes] = {}
+        links: dict[str, str] = {}
+        with report_style(for_print=self.options.width_in is not None):
+            if (plot := draw(self.options, *data)) is None:
+                return None
+            for kind in ("svg", "pdf") if self.export else ("svg",):
+                image = io.BytesIO()
+                plot.figure.savefig(image, format=kind, dpi=150, metadata=_UNDATED[kind])
+                plot.figure.set_layout_engine(None)  # solved once, it serves both formats
+                images[kind] = image.getvalue()
+        if self.export:
+            for kind, content in images.items():
+                self._save(links.setdefault(kind.upper(), f"figures/{name}.{kind}"), content)
+            size = "" if self.options.width_in else r"[width=\linewidth]"
+            body = f"\\includegraphics{size}{{figures/{name}.pdf}}\n"
+            latex = self._float("figure", name, body, [plot.caption, *caveats])
+            self._save(links.setdefault("LaTeX float", f"figures/{name}.float.tex"), latex)
+        source = f"data:image/svg+xml;base64,{base64.b64encode(images['svg']).decode()}"
+        zoom = 1.5 if self.options.width_in else 1
+        return Embedded(source, round(96 * zoom * plot.figure.get_figwidth()), plot.caption, links)
+
+    def table(self, name: str, caveats: list[str], table: Table) -> dict[str, str]:
+        """Export the table, and return links to its files."""
+        if not self.export:
+            return {}
+        links = {"LaTeX": f"tables/{name}.tex", "LaTeX float": f"tables/{name}.float.tex"}
+        body, caption = table.latex(self.options.width_in), [table.caption, *caveats]
+        self._save(links["LaTeX"], f"% {' '.join(' '.join(caption).split())}\n{body}")
+        self._save(links["LaTeX float"], self._float("table", name, body, caption))
+        return links
+
+    def _float(self, kind: str, name: str, body: str, caption: list[str]) -> str:
+        star = "*" * ((self.options.width_in or _BOTH_COLUMNS_IN) >= _BOTH_COLUMNS_IN)
+        text = latex_text(" ".join(caption))
+        title = f"\\caption{{{text}}}\n\\label{{{kind[:3]}:{name}}}\n"
+        parts = title + body if kind == "table" else body + title
+        return f"\\begin{{{kind}{star}}}\n\\centering\\sloppy\n{parts}\\end{{{kind}{star}}}\n"
+
+    def _save(self, name: str, content: str | bytes) -> Path:
+        path = self.folder / name
+        path.parent.mkdir(exist_ok=True)
+        # A name in a file system may hold bytes that are not text.
+        path.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        return path
 
 
-def _device_row(index: int, device: dict[str, Any]) -> tuple[object, ...]:
-    uploaded, created = (
-        number(lookup(device, "keyframes", key)) for key in ("uploaded", "created")
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    return (
-        f"device-{index}",
-        sequence_title(device),
-        device.get("status"),
-        number(lookup(device, "ate_m", "final"), 4),
-        number(device.get("all_frames_score"), 3),
-        tracked_share(device),
-        f"{uploaded} of {created}" if offload_of(device) == "keyframes" else MISSING,
-        rate(lookup(device, "link", "offered_bps")),
-        rate(lookup(device, "link", "capacity_bps")),
-    )
-
-
-def _edge(summary: dict[str, Any]) -> list[str]:
-    edge = summary.get("edge") or {}
-    unused = all(offload_of(device) == "none" for device in summary["devices"])
-    if unused or all(value is None for value in edge.values()):
-        return []
-    refused = [f"{cause}: {count}" for cause, count in (edge.get("refused_messages") or {}).items()]
-    text = (
-        f"CPU time {number(edge.get('cpu_s'), 1, unit='s')}, peak memory "
-        f"{number(edge.get('peak_rss_mb'), unit='MiB')}"
-        + (" (one process with the devices)" if summary.get("network") == "sim" else "")
-        + f", restarts {number(edge.get('restarts'))}"
-        + f", refused messages: {', '.join(refused) or 'none'}."
-    )
-    return [element("h2", "Edge"), element("p", text)]
-
-
-def _settings(path: Path) -> list[str]:
-    return [element("h2", "Settings"), element("pre", read_text(path))] if path.is_file() else []
+    templates.filters |= {"number": number, "percent": percent, "rate": rate}
+    templates.filters["url"] = lambda path: quote(path, errors="surrogateescape")
+    templates.globals = {**templates.globals, "METRICS": METRICS, "MISSING": MISSING}
+    return templates

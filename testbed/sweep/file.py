@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from testbed.errors import InputError
 from testbed.report.metrics import METRICS
+from testbed.report.options import ReportOptions
 from testbed.settings.model import RunSettings
 from testbed.sweep.draws import DrawRules
 from testbed.text.toml import read_toml
@@ -32,6 +33,9 @@ class Layout(_Table):
     reference: str | None = None
     metric: str = "ate_final_m"
     also: list[str] = []
+    width: str | None = None
+    columns: list[str] = []
+    labels: dict[str, str] = {}
 
 
 class _Document(_Table):
@@ -188,4 +192,8 @@ def _checked_layout(layout: Layout, axes: Mapping[str, list[Value]], path: Path)
     for key, metrics in (("metric", [layout.metric]), ("also", layout.also)):
         if not METRICS.keys() >= set(metrics):
             raise InputError(f"{path}: report.{key} must be one of {', '.join(METRICS)}")
+    try:
+        ReportOptions.checked(layout.width, layout.columns, layout.labels)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     return layout.model_copy(update=names)

@@ -46,6 +46,9 @@ class PlannedExperiment(BaseModel):
     reference: str | None
     metric: str
     also: list[str] = []
+    width: str | None = None
+    columns: list[str] = []
+    labels: dict[str, str] = {}
     cells: list[Cell]
 
 
@@ -153,7 +156,7 @@ def _add(plan: Plan, experiment: Experiment, locator: Locator, drawer: Drawer, t
         x=x,
         reference=next(iter(references or offered), None),
         metric=layout.metric,
-        also=layout.also,
+        **layout.model_dump(include={"also", "width", "columns", "labels"}),
         cells=list(cells.values()),
     )
     plan.experiments.append(planned)

@@ -14,10 +14,12 @@ Scored = tuple[Trial, int]  # a run, and the place of one of its devices, from 0
 
 
 def common_share(trials: Sequence[Trial], metric: str) -> float | None:
-    """The least of `share_of_devices`, taking the runs' devices place by place."""
-    places = range(max(len(trial.figures) for trial in trials))
+    """The least `share_of_devices` among the runs' first devices, their second ones, and so on."""
+    places = range(max(len(trial.measurements) for trial in trials))
     shares = (
-        share_of_devices([(trial, min(place, len(trial.figures) - 1)) for trial in trials], metric)
+        share_of_devices(
+            [(trial, min(place, len(trial.measurements) - 1)) for trial in trials], metric
+        )
         for place in places
     )
     return min((share for share in shares if share is not None), default=None)
@@ -30,27 +32,27 @@ def share_of_devices(devices: Sequence[Scored], metric: str) -> float | None:
     """
     if (file := METRICS[metric].scored) is None:
         return None
-    entries = [trial.summary["devices"][place] for trial, place in devices]
-    if len({str(entry.get("sequence")) for entry in entries}) > 1:
+    entries = [trial.summary.devices[place] for trial, place in devices]
+    if len({entry.sequence for entry in entries}) > 1:
         return 0.0
     try:
         times = [_times(trial.folder / f"device-{place + 1}" / file) for trial, place in devices]
     except (OSError, ValueError):  # without the files, their counts give a bound
         key = "frames" if file == "frames.csv" else "tracked_frames"
-        counts = [entry.get(key) or 0 for entry in entries]
+        counts = [getattr(entry, key) or 0 for entry in entries]
         return min(counts) / max(counts) if max(counts) else None
     return len(set.intersection(*times)) / len(every) if (every := set.union(*times)) else None
 
 
 def different_frames(share: float | None) -> str:
-    """What to say of such a share; nothing if the frames are the same."""
+    """A remark on the share of frames that runs have in common; empty if they have all."""
     if share is None or share == 1:
         return ""
     return f"on different frames ({math.floor(1000 * share) / 10:g} % in common)"
 
 
 def _times(path: Path) -> set[float]:
-    """A sweep has thousands of these files, so only their times are read."""
+    """The time stamps of a trajectory or of frames.csv. A sweep has thousands of them."""
     with warnings.catch_warnings(), path.open(encoding="utf-8") as file:
         warnings.simplefilter("ignore")  # of an empty file
         delimiter = "," if path.suffix == ".csv" else None

@@ -1,146 +1,112 @@
-"""An experiment's figure: the compared values side by side along x, a panel for each other cell."""
+"""An experiment's figures: the compared values side by side along x, with panels for other axes."""
 
 import math
-import warnings
-from collections.abc import Callable
-from pathlib import Path
-from statistics import fmean, median, stdev
+import textwrap
+from statistics import fmean, stdev
 from typing import Any
 
-import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from testbed.report.metrics import METRICS, SCORE
-from testbed.report.plotting import make_logarithmic
-from testbed.sweep.report.rates import Curve
-from testbed.sweep.report.results import CellResult, ExperimentResult
+from testbed.report.metrics import METRICS, SCORE, number
+from testbed.report.options import ReportOptions
+from testbed.report.plotting import (
+    BLACK,
+    Plot,
+    legend_above,
+    letters_in,
+    make_logarithmic,
+    needs_log_axis,
+    new_panels,
+    series_fill,
+    series_line,
+)
+from testbed.sweep.report.rates import TOLERANCE, Curve, Point
+from testbed.sweep.report.results import ExperimentResult
+from testbed.sweep.report.tables import cautions, describe
 
-# Okabe and Ito's colours, which readers with colour blindness can tell apart.
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#777777", "#f0e442")
-_HATCHES = ("", "///", "...", "xxx")
-_LINES = ("-", "--", ":", "-.")
-_MARKERS = "osD^vP*X"
-_STYLE: Any = {
-    "text.parse_math": False,
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
-    "svg.hashsalt": "adaptslam",
+_MOST_PANELS = 24
+_PANEL_IN = 2.7
+_RATE_MARKS = {
+    "median": "Lines and their markers are medians.",
+    "trial": "Each dot is a trial.",
+    "partial": "A cross is a trial that tracked clearly fewer frames, and counts as a miss.",
+    "missing": "A triangle at the top stands for trials that failed or gave no error: misses.",
+    "gap": "Where half of the trials or more are misses, there is no median.",
+    "limit": f"The dashed line is at {TOLERANCE:g} times the median on the fastest link.",
+    "least": "A ring marks the least rate from which on the median stays below it.",
+    "dead": "At rate 0 nothing is uploaded.",
 }
-# Means further apart than this factor, as KITTI's and EuRoC's are, need a logarithmic axis.
-_LOG_SPAN = 50
-# A mean over fewer of the frames than this has its share written beside it.
-_WELL_TRACKED = 0.9
-_LETTER_INCHES = 0.055
-_MOST_COLUMNS = 2
-MOST_PANELS = 24
 
 
-def save_figure(draw: Callable[[], Figure], stem: Path) -> None:
-    """Write `stem`.svg and `stem`.pdf."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        figure = draw()
-        figure.savefig(f"{stem}.svg", metadata={"Date": None})
-        figure.savefig(f"{stem}.pdf", metadata={"CreationDate": None})
+def _panels(
+    options: ReportOptions, result: ExperimentResult, keys: list[tuple[str, ...]], metric: str
+) -> tuple[Figure, list[Any], str]:
+    """A figure with a titled panel for each key on the panel axes, and its caption's start."""
+    figure, panels = new_panels(options.width_in, min(len(keys), _MOST_PANELS), 2, _PANEL_IN)
+    for axes, key in zip(panels, keys, strict=False):
+        names = zip(result.panel_axes, key, strict=True)
+        title = ", ".join(f"{options.axis_heading(a)}: {options.label(v)}" for a, v in names)
+        axes.set_title(textwrap.fill(title, _letters_across(axes)))
+        axes.set_ylabel(textwrap.fill(options.heading(metric), letters_in(0.7 * _PANEL_IN)))
+    caption = describe(options, result, metric)
+    if keys[_MOST_PANELS:]:
+        caption += f" The figure shows {_MOST_PANELS} of {len(keys)} panels; the tables hold all."
+    return figure, panels, caption
 
 
-def experiment_figure(result: ExperimentResult, metric: str) -> Figure:
-    plan = result.plan
-    panels = list(result.grouped(result.panel_axes).items())[:MOST_PANELS]
+def _letters_across(axes: Any) -> int:
+    return letters_in(axes.figure.get_figwidth() / axes.get_gridspec().ncols - 0.6)
+
+
+def _legend(options: ReportOptions, result: ExperimentResult, figure: Figure, bars: bool) -> None:
+    if compare := result.plan.compare:
+        labels = list(map(options.label, result.plan.axes[compare]))
+        handles = [
+            Patch(**series_fill(order)) if bars else Line2D([], [], **series_line(order, True))
+            for order in range(len(labels))
+        ]
+        legend_above(figure, handles, labels)
+
+
+def experiment_figure(options: ReportOptions, result: ExperimentResult, metric: str) -> Plot:
+    """Means as bars, or as lines if x is numeric, with their standard deviations and trials."""
+    plan, groups = result.plan, result.grouped(result.panel_axes)
+    figure, panels, caption = _panels(options, result, list(groups), metric)
     series = plan.axes[plan.compare] if plan.compare else [""]
     ticks = plan.axes[plan.x] if plan.x else [""]
-    figure, rows, columns = _blank_figure(len(panels))
-    positions = _positions(ticks)
-    for index, (key, cells) in enumerate(panels):
-        axes: Any = figure.add_subplot(rows, columns, index + 1)
+    positions, most_trials = _positions(ticks), 0
+    for axes, cells in zip(panels, groups.values(), strict=False):
+        shown = []
         for order, label in enumerate(series):
             own = [cell for cell in cells if not plan.compare or cell.labels[plan.compare] == label]
-            _draw_series(axes, own, metric, positions, order, len(series))
-        means = [mean for cell in cells if (mean := cell.mean(metric)) is not None]
+            samples = [list(map(METRICS[metric].scaled, cell.values(metric))) for cell in own]
+            _draw_series(axes, samples, positions, order, len(series))
+            shown += filter(None, samples)
+        most_trials = max([most_trials, *map(len, shown)])
         if metric == SCORE:
-            axes.set(ylim=(0, 1.35 if axes.texts else 1.03), yticks=(0, 0.25, 0.5, 0.75, 1))
-        elif needs_log_axis(means):
+            axes.set(ylim=(0, 1.03), yticks=(0, 0.25, 0.5, 0.75, 1))
+        elif needs_log_axis(list(map(fmean, shown))) and min(map(min, shown)) > 0:
             make_logarithmic(axes, "y")
-        else:
-            room_for_notes = 1.35 if axes.texts else 1.0
-            below_zero = any(value < 0 for cell in cells for value in cell.values(metric))
-            axes.set_ylim(None if below_zero else 0, room_for_notes * axes.get_ylim()[1])
-        slanted = {"rotation": 20, "ha": "right"} if sum(map(len, ticks)) * columns > 90 else {}
-        axes.set_xticks(positions or range(len(ticks)), ticks, **slanted)
+        elif min(map(min, shown), default=0) >= 0:
+            axes.set_ylim(bottom=0)
+        labels = list(map(options.label, ticks))
+        crowded = len(labels) * (1 + max(map(len, labels))) > _letters_across(axes)
+        slanted = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        axes.set_xticks(positions or range(len(ticks)), labels, **slanted)
         if plan.x is None:
             axes.set_xticks([])
         if positions is None:
             axes.set_xlim(-0.5, len(ticks) - 0.5)
-        axes.set(xlabel=plan.x or "", ylabel=METRICS[metric].title, axisbelow=True)
-        axes.set_title(", ".join(map(" = ".join, zip(result.panel_axes, key, strict=True))), size=9)
-        axes.grid(axis="y", color="#e4e4e4")
-    _explain(figure, result)
-    return figure
-
-
-def rate_figure(result: ExperimentResult, panels: list[list[Curve]]) -> Figure:
-    """Error against the link's rate. The ample link shows only in the line that it sets."""
-    plan, panels = result.plan, panels[:MOST_PANELS]
-    figure, rows, columns = _blank_figure(len(panels))
-    for index, curves in enumerate(panels):
-        axes: Any = figure.add_subplot(rows, columns, index + 1)
-        points = [point for curve in curves for point in curve.points]
-        ample_bps = max(point.rate_bps for point in points)
-        for curve in curves:
-            order = plan.axes[plan.compare].index(curve.labels[plan.compare]) if plan.compare else 0
-            _draw_curve(axes, curve, order, ample_bps)
-        axes.axhline(curves[0].most_error, color="#555555", linestyle="--", linewidth=0.8)
-        if dead := [error for point in points if not point.rate_bps for error in point.errors]:
-            axes.axhline(median(dead), color="#555555", linestyle=":", linewidth=0.8)
-        make_logarithmic(axes, "x")
-        if curves[0].most_error > 0:
-            make_logarithmic(axes, "y")
-        axes.set(xlabel="Rate of the link, kbit/s", ylabel=METRICS[plan.metric].title)
-        title = (f"{axis} = {curves[0].labels[axis]}" for axis in result.panel_axes)
-        axes.set_title(", ".join(title), size=9)
-    _explain(figure, result)
-    return figure
-
-
-def _draw_curve(axes: Any, curve: Curve, order: int, ample_bps: float) -> None:
-    shown, line = (
-        [each for each in curve.points if 0 < each.rate_bps < ample_bps],
-        series_line(order),
-    )
-    rates, marker = [each.rate_bps / 1e3 for each in shown], _MARKERS[order % len(_MARKERS)]
-    axes.plot(rates, [each.error for each in shown], marker=marker, ms=4, **line)
-    for rate, point in zip(rates, shown, strict=True):
-        axes.plot([rate] * len(point.errors), point.errors, ".", color=line["color"], ms=2.5)
-        if point is curve.least:
-            axes.plot(rate, point.error, "o", color=line["color"], ms=11, fillstyle="none")
-
-
-def _blank_figure(panels: int) -> tuple[Figure, int, int]:
-    """A figure with room for so many panels, and their rows and columns."""
-    columns = min(panels, _MOST_COLUMNS)
-    rows = math.ceil(panels / columns)
-    size = (9.6 if columns > 1 else 7.2, 0.5 + 2.9 * rows)
-    return Figure(figsize=size, layout="constrained"), rows, columns
-
-
-def _explain(figure: Figure, result: ExperimentResult) -> None:
-    """Name the compared values, and say if any images were rendered."""
-    if compare := result.plan.compare:
-        series = result.plan.axes[compare]
-        handles = [Patch(**series_fill(order)) for order in range(len(series))]
-        fitting = int(figure.get_figwidth() / (0.4 + _LETTER_INCHES * max(map(len, series))))
-        spacing = {"handlelength": 1.0, "handletextpad": 0.4, "columnspacing": 1.2}
-        legend: Any = {"loc": "outside upper center", "frameon": False, **spacing}
-        figure.legend(handles, series, ncols=max(fitting, 1), **legend)
-    if any(each.get("rendered") for t in result.trials for each in t.summary.get("devices", [])):
-        figure.supxlabel("Includes sequences of rendered images.", size=8, color="#555555")
-
-
-def needs_log_axis(values: list[float]) -> bool:
-    return bool(values) and 0 < _LOG_SPAN * min(values) < max(values)
+        axes.set_xlabel(options.axis_heading(plan.x) if plan.x else "")
+        axes.grid(False, axis="x")
+    _legend(options, result, figure, bars=positions is None)
+    if most_trials > 1:
+        caption += " Means, with one standard deviation and a dot for each trial."
+    elif most_trials:
+        caption += " Each value is of one trial."
+    return Plot(figure, caption + cautions(options, result, metric))
 
 
 def _positions(ticks: list[str]) -> list[float] | None:
@@ -153,50 +119,83 @@ def _positions(ticks: list[str]) -> list[float] | None:
     return values if len(values) > 1 and in_order and all(map(math.isfinite, values)) else None
 
 
-def series_fill(order: int) -> dict[str, Any]:
-    hatch = _HATCHES[order // len(_COLOURS) % len(_HATCHES)]
-    return {"facecolor": _COLOURS[order % len(_COLOURS)], "hatch": hatch}
-
-
-def series_line(order: int) -> dict[str, Any]:
-    style = _LINES[order // len(_COLOURS) % len(_LINES)]
-    return {"color": _COLOURS[order % len(_COLOURS)], "linestyle": style, "linewidth": 1.1}
-
-
 def _draw_series(
-    axes: Any,
-    cells: list[CellResult],
-    metric: str,
-    positions: list[float] | None,
-    order: int,
-    count: int,
+    axes: Any, samples: list[list[float]], positions: list[float] | None, order: int, count: int
 ) -> None:
-    """Means as bars, or as a line over numbers, with the standard deviation and every trial."""
-    colour, shift = series_fill(order)["facecolor"], (order - (count - 1) / 2) / count
-    samples = [cell.values(metric) for cell in cells]
+    colour, shift = series_line(order)["color"], (order - (count - 1) / 2) / count
     means = [fmean(values) if values else math.nan for values in samples]
     spreads = [stdev(values) if len(values) > 1 else math.nan for values in samples]
     if positions is None:
-        places = [place + 0.84 * shift for place in range(len(cells))]
+        places = [place + 0.84 * shift for place in range(len(samples))]
         axes.bar(places, means, 0.78 / count, **series_fill(order))
-        colour = "#222222"
+        colour = BLACK
     else:
         places = [place + 0.05 * shift * abs(positions[-1] - positions[0]) for place in positions]
-        axes.plot(places, means, color=colour, marker=_MARKERS[order % len(_MARKERS)], ms=4)
+        axes.plot(places, means, **series_line(order, marked=True))
     axes.errorbar(places, means, spreads, fmt="none", ecolor=colour, elinewidth=0.8, capsize=1.5)
-    for place, values, cell in zip(places, samples, cells, strict=True):
-        axes.plot([place] * len(values), values, ".", color=colour, ms=2.5, alpha=0.6)
-        if note := _note(cell, metric):
-            style = {"rotation": 90, "size": 6.5, "ha": "center", "va": "top", "color": "#a40000"}
-            axes.text(place, 0.99, note, transform=axes.get_xaxis_transform(), **style)
+    for place, values in zip(places, samples, strict=True):
+        if len(values) > 1:
+            axes.plot([place] * len(values), values, ".", color=colour, ms=2.5, alpha=0.6)
 
 
-def _note(cell: CellResult, metric: str) -> str:
-    """What would make the mean mislead."""
-    notes = []
-    tracked = None if metric == SCORE else cell.mean("tracked_share")  # the score counts them
-    if tracked is not None and tracked < _WELL_TRACKED:
-        notes.append(f"{100 * tracked:.0f} % tracked")
-    if len(cell.values(metric)) < len(cell.trials):
-        notes.append(f"{len(cell.values(metric))} of {len(cell.trials)} trials")
-    return ", ".join(notes)
+def rate_figure(options: ReportOptions, result: ExperimentResult, found: list[list[Curve]]) -> Plot:
+    """Error against the link's rate. Each mark is labelled with its key in `_RATE_MARKS`."""
+    plan = result.plan
+    keys = [tuple(curves[0].labels[axis] for axis in result.panel_axes) for curves in found]
+    figure, panels, caption = _panels(options, result, keys, plan.metric)
+    for axes, curves in zip(panels, found, strict=False):
+        points = [point for curve in curves for point in curve.points]
+        places = _rate_axis(axes, sorted({point.rate_bps for point in points}))
+        for curve in curves:
+            order = plan.axes[plan.compare].index(curve.labels[plan.compare]) if plan.compare else 0
+            _draw_curve(axes, curve, order, places)
+        axes.axhline(
+            curves[0].most_error, color=BLACK, linestyle="--", linewidth=0.7, label="limit"
+        )
+        if all(error > 0 for point in points for error in point.errors + point.partial_errors):
+            make_logarithmic(axes, "y")
+        axes.margins(y=0.12)
+    _legend(options, result, figure, bars=False)
+    drawn = {line.get_label() for axes in panels for line in axes.lines if len(line.get_xdata())}
+    points = [point for curves in found[:_MOST_PANELS] for each in curves for point in each.points]
+    drawn |= {"gap" for point in points if math.isinf(point.error)}
+    drawn |= {"dead" for point in points if not point.rate_bps}
+    return Plot(figure, " ".join([caption, *(v for k, v in _RATE_MARKS.items() if k in drawn)]))
+
+
+def _rate_axis(axes: Any, rates_bps: list[float]) -> dict[float, float]:
+    """Set up a logarithmic axis, and return each rate's place on it. Zero stands to the left."""
+    live = [rate_bps for rate_bps in rates_bps if rate_bps]
+    span = max(live[-1] / live[0], 2)
+    places = {rate_bps: (rate_bps or live[0] / span**0.2) / 1e3 for rate_bps in rates_bps}
+    ticks: dict[float, str] = {}
+    for rate_bps, place in places.items():
+        if place >= max(ticks, default=0) * span ** (7 / _letters_across(axes)):
+            ticks[place] = number(float(f"{rate_bps / 1e3:.3g}")).removesuffix(".0")
+    axes.set(xscale="log", xlabel="Link rate, kbit/s")
+    axes.set_xticks(list(ticks), list(ticks.values()))
+    axes.set_xticks([], minor=True)
+    return places
+
+
+def _draw_curve(axes: Any, curve: Curve, order: int, places: dict[float, float]) -> None:
+    line = series_line(order, marked=True)
+
+    def mark(kind: str, point: Point, errors: list[float], shape: str, **style: Any) -> None:
+        at = [places[point.rate_bps]] * len(errors)
+        axes.plot(at, errors, shape, color=line["color"], label=kind, **style)
+
+    dead = [point for point in curve.points if not point.rate_bps]
+    for points in (curve.points[len(dead) :], *([point] for point in dead)):
+        medians = [point.error if math.isfinite(point.error) else math.nan for point in points]
+        if not all(map(math.isnan, medians)):
+            axes.plot([places[point.rate_bps] for point in points], medians, label="median", **line)
+    for point in curve.points:
+        if point.errors != [point.error]:  # a single trial is its own median
+            mark("trial", point, point.errors, ".", ms=3)
+        mark("partial", point, point.partial_errors, "x", ms=4)
+        if point.missing:  # each series has its own height, so that none hides another
+            top = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+            mark("missing", point, [1 - 0.025 * (order % 8)], "^", ms=4, **top)
+        if point is curve.least:
+            mark("least", point, [point.error], "o", ms=10, fillstyle="none")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import fmean, median
 from typing import NamedTuple
 
-from testbed.sweep.report.results import CellResult, ExperimentResult, Trial
+from testbed.sweep.report.results import CellResult, ExperimentResult
 
 TOLERANCE = 1.5  # times the ample link's error
 _LINK_OPTIONS = {"trace", "trace_scale", "upload_fraction"}
@@ -16,15 +16,17 @@ _TRACKED_MARGIN = 0.05
 
 
 class Point(NamedTuple):
-    """One cell. A trial that failed, gave no figure or tracked less has an infinite error."""
+    """One cell's trials at one rate."""
 
     rate_bps: float  # zero if nothing was to be uploaded
-    errors: list[float]
+    errors: list[float]  # of the trials that tracked as much as on the ample link
+    partial_errors: list[float]  # of those that tracked clearly less
+    missing: int  # trials that failed or gave no error
 
     @property
     def error(self) -> float:
-        """The median, since a loop is either closed or missed."""
-        return median(self.errors)
+        """The median, since a loop is either closed or missed. Other trials count as infinite."""
+        return median(self.errors + [math.inf] * (len(self.partial_errors) + self.missing))
 
 
 @dataclass(frozen=True)
@@ -93,13 +95,19 @@ def _curves(result: ExperimentResult, cells: list[CellResult]) -> list[Curve]:
     )
 
     def point(cell: CellResult) -> Point:
-        ended = (trial for trial in cell.trials if trial.status != "pending")
-        errors = [_error(trial, metric, tracked - _TRACKED_MARGIN) for trial in ended]
-        return Point(rates_bps.get(cell.labels[x], math.nan), errors)
+        whole: list[float] = []
+        partial: list[float] = []
+        for trial in cell.trials:
+            if (error := trial.value(metric)) is not None:
+                is_whole = (trial.value("tracked_share") or 0.0) >= tracked - _TRACKED_MARGIN
+                (whole if is_whole else partial).append(error)
+        missing = cell.count("failed") + cell.without(metric)
+        return Point(rates_bps[cell.labels[x]], whole, partial, missing)
 
     curves = []
     for key, own in series.items():
-        points = sorted(each for each in map(point, own) if each.errors and each.rate_bps >= 0)
+        ended = (cell for cell in own if cell.count("pending") < len(cell.trials))
+        points = sorted(point(cell) for cell in ended if cell.labels[x] in rates_bps)
         labels = dict(zip(axes, key, strict=True))
         curves += [Curve(labels, points, ample_error, limited <= _MOST_LIMITED)] * bool(points)
     return curves
@@ -123,9 +131,3 @@ def _differ_in_link_alone(cells: list[CellResult]) -> bool:
     )
     fractions = {cell.trials[0].options.get("upload_fraction") for cell in cells}
     return all(each == first for each in others) and len(fractions - {0}) <= 1
-
-
-def _error(trial: Trial, metric: str, least_tracked: float) -> float:
-    error = trial.value(metric)
-    is_whole = (trial.value("tracked_share") or 0.0) >= least_tracked
-    return error if error is not None and is_whole else math.inf

@@ -1,213 +1,172 @@
-"""The report's tables, and their HTML and LaTeX."""
+"""The tables of a sweep's report, and the remarks that its captions share."""
 
-from dataclasses import dataclass
-from html import escape
+from collections import Counter
 from statistics import fmean, median, stdev
-from typing import NamedTuple
 
-from testbed.report.metrics import LATENCIES, METRICS, SCORE
-from testbed.sweep.report.differences import CONFIDENCE, Difference, differences
+from testbed.report.metrics import (
+    LATENCIES,
+    METRICS,
+    MISSING,
+    RADIUS,
+    SCORE,
+    WELL_TRACKED,
+    number,
+    number_range,
+    percent,
+    shown_metrics,
+)
+from testbed.report.options import ReportOptions
+from testbed.report.tables import Table
+from testbed.sweep.report.differences import (
+    CONFIDENCE,
+    METHOD,
+    MOST_TRIALS,
+    Difference,
+    differences,
+)
 from testbed.sweep.report.rates import TOLERANCE, Curve
 from testbed.sweep.report.results import CellResult, ExperimentResult
 
-MISSING = "\N{EN DASH}"
-
-_LATEX = str.maketrans(
-    {character: f"\\{character}" for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
-    # After a line's \\ these two would be read as its options.
-    | {"[": "{[}", "*": "{*}", "±": r"$\pm$", MISSING: "--", "\N{MINUS SIGN}": "$-$"}
-)
+_DEFAULT_COLUMNS = ("median", "range", "trials", "tracked_share", "failures", "uploaded_share")
+_MOST_NAMED = 6  # cells in one remark of a caption
+_LEAST_P = 0.001
 
 
-class Column(NamedTuple):
-    """A metric in a table, with the factor that gives the title's unit."""
-
-    title: str
-    metric: str
-    factor: float = 1.0
-
-
-EXPERIENCE = (
-    Column("Pose age p99, ms", "pose_age_p99_ms"),
-    Column("RPE shown, m", "rpe_shown_m"),
-    Column("RPE final, m", "rpe_final_m"),
-    Column("Largest jump, m", "jump_max_m"),
-    Column("Scale error, %", "scale_error", 100),
-    Column("Offered, kbit/s", "offered_bps", 1e-3),
-    Column("Downlink, kbit/s", "received_bps", 1e-3),
-)
+def describe(options: ReportOptions, result: ExperimentResult, metric: str) -> str:
+    """The sentences that say what a metric is, with the radius if it is the all-frames score."""
+    radii_m = [radius_m for cell in result.cells for radius_m in cell.values(RADIUS)]
+    radius = f" The radius is {number_range(radii_m, 'm')}." if metric == SCORE and radii_m else ""
+    return ("".join(options.definitions([metric])) or f"{options.heading(metric)}.") + radius
 
 
-@dataclass(frozen=True)
-class Table:
-    """Plain text. The first `keys` columns say which cell a row is."""
-
-    name: str
-    caption: str
-    header: list[str]
-    rows: list[list[str]]
-    keys: int
-
-    def html(self) -> str:
-        def line(cells: list[str], tag: str, attributes: str = "") -> str:
-            classes = [' class="key"'] * self.keys + [""] * (len(cells) - self.keys)
-            marked = zip(classes, map(escape, cells), strict=True)
-            return f"<tr{attributes}>{''.join(f'<{tag}{c}>{t}</{tag}>' for c, t in marked)}</tr>"
-
-        body = "\n".join(
-            line(row, "td", ' class="first"' if first else "") for first, row in self._groups()
-        )
-        return (
-            f'<div class="scroll"><table><caption>{escape(self.caption)}</caption>'
-            f"<thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table></div>"
-        )
-
-    def transposed(self) -> "Table":
-        header, *rows = map(list, zip(self.header, *self.rows, strict=True))
-        return Table(self.name, self.caption, header, rows, keys=1)
-
-    def text(self) -> str:
-        """For a terminal."""
-        lines = [self.header, *self.rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        marks = "<" * self.keys + ">" * (len(widths) - self.keys)
-        formats = [f"{mark}{width}" for mark, width in zip(marks, widths, strict=True)]
-        return "\n".join("  ".join(map(format, line, formats)) for line in lines)
-
-    def latex(self) -> str:
-        """A tabular that needs no package."""
-
-        def line(cells: list[str]) -> str:
-            return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
-
-        columns = "l" * self.keys + "r" * (len(self.header) - self.keys)
-        lines = [f"% {' '.join(self.caption.split())}", rf"\begin{{tabular}}{{{columns}}}"]
-        lines += [r"\hline", line(self.header)]
-        for first, row in self._groups():
-            lines += [r"\hline"] * first + [line(row)]
-        return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
-
-    def _groups(self) -> list[tuple[bool, list[str]]]:
-        """Each row, and whether it starts a group: rows that differ only in their last key."""
-        outer = [row[: max(self.keys - 1, 0)] for row in self.rows]
-        return [(i == 0 or outer[i] != outer[i - 1], row) for i, row in enumerate(self.rows)]
+def cautions(options: ReportOptions, result: ExperimentResult, metric: str) -> str:
+    """Sentences on the cells whose means may mislead: of few frames, or of only some trials."""
+    few_frames, few_trials = [], []
+    for key, (cell,) in result.grouped(result.row_axes).items():
+        name = ", ".join(map(options.label, key)) or "all runs"
+        tracked = None if metric == SCORE else cell.mean("tracked_share")  # the score counts them
+        if tracked is not None and tracked < WELL_TRACKED:
+            few_frames.append(f"{name} ({percent(tracked)})")
+        if (count := len(cell.values(metric))) < len(cell.trials):
+            few_trials.append(f"{name} ({count} of {len(cell.trials)})")
+    text = ""
+    for remark, cells in (("Few frames tracked", few_frames), ("Trials missing", few_trials)):
+        more = f"; and {len(cells) - _MOST_NAMED} more" if cells[_MOST_NAMED:] else ""
+        text += f" {remark}: {'; '.join(cells[:_MOST_NAMED])}{more}." if cells else ""
+    return text
 
 
-def number(value: float | None, signed: bool = False) -> str:
-    """Three significant digits, and no exponent."""
-    if value is None:
-        return MISSING
-    decimals = max(2 - int(f"{value:.2e}".partition("e")[2]), 0) if value else 0
-    text = f"{value:{'+' if signed and value else ''},.{min(decimals, 6)}f}"
-    return text.replace("-", "\N{MINUS SIGN}")
-
-
-def percent(share: float | None, signed: bool = False) -> str:
-    if share is None:
-        return MISSING
-    return f"{100 * share:{'+' if signed and share else ''}.1f} %".replace("-", "\N{MINUS SIGN}")
-
-
-def _spread(values: list[float]) -> str:
+def _mean_and_deviation(values: list[float]) -> str:
     if len(values) < 2:
         return number(values[0] if values else None)
     mean = number(fmean(values))
     return f"{mean} ± {stdev(values):,.{len(mean.partition('.')[2])}f}"
 
 
-def _counts(cell: CellResult, metric: str) -> list[str]:
-    causes = [
-        (cell.count("failed"), "failed"),
-        (cell.without(metric), "gave no figure"),
-        (cell.count("pending"), "not run"),
-    ]
-    return [
-        f"{len(cell.values(metric))} of {len(cell.trials)}",
-        percent(cell.mean("tracked_share")),
-        ", ".join(f"{count} {cause}" for count, cause in causes if count) or "0",
-    ]
+def _cell_text(cell: CellResult, column: str, metric: str) -> str:
+    """`column` is a metric, or a statistic of the trials' values of `metric`."""
+    of = column if column in METRICS else metric
+    values = [METRICS[of].scaled(value) for value in cell.values(of)]
+    match column:
+        case "median":
+            return number(median(values) if values else None)
+        case "range":
+            return number_range(values)
+        case "trials":
+            return f"{len(values)} of {len(cell.trials)}"
+        case "failures":
+            counts = cell.count("failed"), cell.without(metric), cell.count("pending")
+            causes = zip(counts, ("failed", "gave no value", "not run"), strict=True)
+            return ", ".join(f"{count} {cause}" for count, cause in causes if count) or "0"
+    complete = (trial for trial in cell.trials if trial.status == "complete")
+    measured = (each[column] for trial in complete for each in trial.measurements)
+    if words := Counter(value for value in measured if isinstance(value, str)):
+        return ", ".join(f"{word} ({count})" for word, count in words.most_common())
+    if column != metric and (column == RADIUS or column.endswith("_share")):
+        return METRICS[column].text(cell.mean(column))
+    return _mean_and_deviation(values)
 
 
-def _rows(result: ExperimentResult) -> list[tuple[list[str], CellResult]]:
-    return [(list(key), cell) for key, (cell,) in result.grouped(result.row_axes).items()]
-
-
-def cell_table(result: ExperimentResult) -> Table:
-    metric, rows = result.plan.metric, []
-    for key, cell in _rows(result):
-        values = cell.values(metric)
-        middle = number(median(values) if values else None)
-        extent = f"{number(min(values))} to {number(max(values))}" if values else MISSING
-        uploaded = percent(cell.mean("uploaded_share"))
-        rows.append([*key, _spread(values), middle, extent, *_counts(cell, metric), uploaded])
-        rows[-1] += [_spread(cell.values(other)) for other in result.metrics[1:]]
-    header = ["Mean ± s.d.", "Median", "Range", "Trials", "Tracked", "Failures", "Uploaded"]
-    header += ["All-frames score"] * len(result.metrics[1:])
-    caption = f"{METRICS[metric].title}, over trials, with the shares of frames and keyframes."
-    return Table("cells", caption, [*result.row_axes, *header], rows, len(result.row_axes))
-
-
-def latency_table(result: ExperimentResult) -> Table:
-    rows = []
-    for key, cell in _rows(result):
-        means = [_spread(cell.values(f"{name}_mean_ms")) for name in LATENCIES]
-        slow = number(cell.mean("local_mapping_p95_ms"))
-        rows.append([*key, means[0], slow, *means[1:], *_counts(cell, "tracking_mean_ms")])
-    header = ["Local mapping", "Its p95", "Tracking", "Upload", "Correction"]
-    header += ["Trials", "Tracked", "Failures"]
-    caption = "Latency, ms: each run's mean, as mean ± s.d. over trials."
-    return Table("latency", caption, [*result.row_axes, *header], rows, len(result.row_axes))
-
-
-def experience_table(result: ExperimentResult) -> Table:
-    """Of the figures that any run has."""
-    columns = [c for c in EXPERIENCE if any(t.value(c.metric) is not None for t in result.trials)]
+def _table(
+    options: ReportOptions, result: ExperimentResult, columns: list[str], metric: str, caption: str
+) -> Table:
+    """A row for each cell."""
     rows = [
-        [*key, *(_spread([c.factor * value for value in cell.values(c.metric)]) for c in columns)]
-        for key, cell in (_rows(result) if columns else [])
+        [*map(options.label, key), *(_cell_text(cell, column, metric) for column in columns)]
+        for key, (cell,) in result.grouped(result.row_axes).items()
     ]
-    caption = "Mean ± s.d. over trials. RPE is the relative pose error over 1 s."
-    header = [*result.row_axes, *(column.title for column in columns)]
-    return Table("experience", caption, header, rows, len(result.row_axes))
+    header = [*map(options.axis_heading, result.row_axes), *map(options.heading, columns)]
+    deviation = ", ± one standard deviation" * any("±" in text for row in rows for text in row)
+    meanings = options.definitions(columns)
+    caption = " ".join(filter(None, [f"Means over trials{deviation}.", *meanings, caption]))
+    return Table(caption, header, rows if columns else [], len(result.row_axes))
 
 
-def rate_table(result: ExperimentResult, curves: list[Curve]) -> Table:
+def cell_table(options: ReportOptions, result: ExperimentResult) -> Table:
+    """The main table, whose columns the user can choose."""
+    metric, *further = result.metrics
+    columns = options.table_columns([metric, *_DEFAULT_COLUMNS, *further], of_sweep=True)
+    caption = ""
+    if statistics := [each for each in ("median", "range") if each in columns]:
+        caption = f"{' and '.join(statistics).capitalize()}: of {options.heading(metric)}."
+    if not {"trials", "tracked_share"} <= set(columns):
+        counts = number_range(len(cell.trials) for cell in result.cells)
+        caption += f" Trials a row: {counts}.{cautions(options, result, metric)}"
+    return _table(options, result, columns, metric, caption.strip())
+
+
+def experience_table(options: ReportOptions, result: ExperimentResult) -> Table:
+    columns = shown_metrics([each for trial in result.trials for each in trial.measurements])
+    return _table(options, result, columns, result.plan.metric, "")
+
+
+def latency_table(options: ReportOptions, result: ExperimentResult) -> Table:
+    columns = [f"{stage}_mean_ms" for stage in LATENCIES]
+    columns.insert(1, "local_mapping_p95_ms")
+    columns += ["trials", "tracked_share", "failures"]
+    return _table(options, result, columns, "tracking_mean_ms", "")
+
+
+def rate_table(
+    options: ReportOptions, result: ExperimentResult, panels: list[list[Curve]]
+) -> Table:
     rows = []
-    for curve in curves:
+    for curve in (curve for panel in panels for curve in panel):
         least, missed_bps = curve.least, curve.missed_bps
-        figures = [least and least.rate_bps / 1e3, least and least.error]
-        figures += [missed_bps / 1e3 if missed_bps else None, curve.ample_error]
-        rows.append([*curve.labels.values(), *map(number, figures), curve.remark])
-    axes = [axis for axis in result.row_axes if axis != result.plan.x]
+        values = [least and least.rate_bps / 1e3, least and least.error]
+        values += [missed_bps / 1e3 if missed_bps else None, curve.ample_error]
+        labels = map(options.label, curve.labels.values())
+        rows.append([*labels, *map(number, values), curve.remark])
+    axes = [options.axis_heading(axis) for axis in result.row_axes if axis != result.plan.x]
     header = ["Least rate, kbit/s", "Its error", "Too slow, kbit/s", "Ample link's error", "Remark"]
     caption = (
-        f"{METRICS[result.plan.metric].title}: the least rate tried from which on the median stays "
-        f"within {TOLERANCE:g} times that of all runs on the fastest link."
+        f"{describe(options, result, result.plan.metric)} The least rate tried from which on the "
+        f"median stays within {TOLERANCE:g} times that of all runs on the fastest link."
     )
-    return Table("least-rates", caption, [*axes, *header], rows, len(axes))
+    return Table(caption, [*axes, *header], rows, len(axes))
 
 
-def difference_table(result: ExperimentResult, metric: str) -> Table:
+def difference_table(options: ReportOptions, result: ExperimentResult, metric: str) -> Table:
+    def signed(value: float | None) -> str:
+        return number(value and METRICS[metric].scaled(value), signed=True)
+
     def row(gap: Difference) -> list[str]:
-        interval = f"{number(gap.low, True)} to {number(gap.high, True)}"
+        is_tiny = gap.p_adjusted is not None and gap.p_adjusted < _LEAST_P
         return [
-            *(gap.labels[axis] for axis in result.row_axes),
-            number(gap.mean, True),
-            MISSING if gap.low is None else interval,
-            percent(gap.relative, True),
+            *(options.label(gap.labels[axis]) for axis in result.row_axes),
+            signed(gap.mean),
+            MISSING if gap.low is None else f"{signed(gap.low)} to {signed(gap.high)}",
+            percent(gap.relative, signed=True),
             f"{gap.pairs} ({gap.unpaired} unpaired)" if gap.unpaired else str(gap.pairs),
+            f"< {_LEAST_P}" if is_tiny else number(gap.p_adjusted),
+            number(gap.trials_needed) + "+" * (gap.trials_needed == MOST_TRIALS),
             gap.verdict,
         ]
 
-    plan = result.plan
-    header = ["Difference", f"{100 * CONFIDENCE:g} % interval", "Relative", "Pairs"]
-    header.append(f"{plan.reference} is")
-    caption = (
-        f"{METRICS[metric].title}: {plan.reference} minus each other {plan.compare}, "
-        "paired by seed. Intervals are not corrected for the number of comparisons."
-    )
+    reference = options.label(str(result.plan.reference))
+    header = [*map(options.axis_heading, result.row_axes), "Difference"]
+    header += [f"{100 * CONFIDENCE:g} % interval", "Relative", "Pairs", "p (Holm)"]
+    header += ["Trials needed", f"{reference} is"]
+    caption = f"{describe(options, result, metric)} The reference is {reference}. {METHOD}"
     rows = [row(gap) for gap in differences(result, metric)]
-    name = "score-differences" if metric == SCORE != plan.metric else "differences"
-    return Table(name, caption, [*result.row_axes, *header], rows, len(result.row_axes))
+    return Table(caption, header, rows, len(result.row_axes))

@@ -6,7 +6,7 @@ from testbed.report.plotting import make_logarithmic, new_figure, report_style
 @pytest.mark.parametrize("limits", [(0.021, 0.07), (20, 300), (0.001, 100)])
 def test_a_logarithmic_axis_is_labelled_with_plain_numbers(limits):
     with report_style():
-        axes = new_figure(2).subplots()
+        axes = new_figure(None, 2).subplots()
         make_logarithmic(axes, "x")
         axes.set_xlim(limits)
         labels = [label for label in axes.get_xticklabels(which="both") if label.get_text()]

@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 from testbed.errors import InputError
-from testbed.report import write_run_report
+from testbed.report.metrics import METRICS, Metric
+from testbed.report.options import ReportOptions
+from testbed.report.run import write_run_report
 from testbed.scoring.trajectory import make_poses, write_tum
 
 WINDOWS = """time_s,capacity_bps,estimate_bps,budget_bits,sent_bits,probe_bits,\
@@ -82,15 +84,15 @@ def pictures(page):
 def test_the_page_gives_the_results_with_their_context(tmp_path):
     page = write_run_report(make_run(tmp_path)).read_text()
     text = words(page)
-    assert "0.0123 m Sim(3), camera frame Frames tracked 50.0% 20 of 40" in text
-    assert "Only 50.0% of the frames have a pose" in text
-    assert "offered 500 kbit/s to a link of 2.00 Mbit/s: a load of 25.0%" in text
+    assert "0.0123 m Sim(3), camera frame Frames tracked 50.0 % 20 of 40" in text
+    assert "Only 50.0 % of the frames have a pose" in text
+    assert "offered 500 kbit/s to a link of 2.00 Mbit/s: a load of 25.0 %" in text
     assert "held data back in 2 of 3 windows" in text
-    assert "burst set D 2 10.0% 10.0% +10.0% other looked on 2 50.0% 50.0% -50.0%" in text
+    assert "burst set D 2 10.0 % 10.0 % +10.0 % other passive 2 50.0 % 50.0 % \u221250.0 %" in text
     assert "1 uploaded, 1 under way, 2 not sent, 1 culled" in text
-    assert "corrected pose never ran" in text
+    assert "Correction never ran" in text
     assert not re.search("never limited|rendered|generated", text)
-    assert len(pictures(page)) == 5 and "ground truth" in pictures(page)[0]
+    assert len(pictures(page)) == 6 and "ground truth" in pictures(page)[0]
     assert not re.search(r'<script|<link|url\(|(src|href)="(?!data:)', page)
 
 
@@ -112,22 +114,24 @@ def test_a_link_that_was_given_no_keyframes_is_not_called_ample(tmp_path):
 
 def test_a_released_folder_gets_its_all_frames_score(tmp_path):
     page = write_run_report(make_run(tmp_path)).read_text()
-    assert "All-frames score 0.500" in words(page)  # half of the frames, without any error
-    assert "Frames with ground truth 40 20 have a pose" in words(page)
-    assert "the score, 0.500" in pictures(page)[1]
+    # Half of the frames, without any error. The path is 2 rad of a unit circle, rising by 0.2 m.
+    assert "All-frames score 0.500 radius 0.543 m" in words(page)
+    assert "20 of the 40 frames with ground truth have a pose" in words(page)
+    assert "all-frames score, 0.500, for a radius of 0.543 m" in words(page)
+    assert "All-frames score 0.500 Score radius, m 0.543" in words(page)
 
 
 @pytest.mark.parametrize("sensor", ["stereo", "rgbd"])
 def test_a_sensor_without_an_imu_is_scored_at_its_camera(tmp_path, sensor):
     text = words(write_run_report(make_run(tmp_path, sensor=sensor, alignment="se3")).read_text())
-    assert "SE(3), camera frame" in text and "Scale error +100.00%" in text
+    assert "SE(3), camera frame" in text and "Scale error, % 100" in text
 
 
 @pytest.mark.parametrize(
     ("offload", "said", "unsaid"),
     [
         ("frames", "Images go to the edge as jpeg", "Which keyframes went|corrected pose"),
-        ("none", "Nothing is offloaded", "Which keyframes went|Offered load|never limited"),
+        ("none", "Nothing is offloaded", "Which keyframes went|Offered load [^k]|never limited"),
     ],
 )
 def test_the_page_speaks_of_what_was_offloaded(tmp_path, offload, said, unsaid):
@@ -148,7 +152,7 @@ def test_the_largest_maps_points_are_drawn(tmp_path):
     )
     page = write_run_report(tmp_path).read_text()
     assert "90 landmarks and 2 keyframes, in the largest of 2 maps" in words(page)
-    assert "landmarks" in pictures(page)[2] and "arbitrary scale" in pictures(page)[2]
+    assert "landmarks" in pictures(page)[3] and "arbitrary scale" in pictures(page)[3]
 
 
 def test_users_text_stays_text(tmp_path):
@@ -156,8 +160,8 @@ def test_users_text_stays_text(tmp_path):
     make_run(tmp_path, sequence=name, estimator=name)
     (tmp_path / "config.toml").write_text(f"sequence = '{name}'")
     page = write_run_report(tmp_path).read_text()
-    assert "<b>$" not in page and words(page).count(name) == 4
-    assert name in pictures(page)[2]
+    assert "<b>$" not in page and words(page).count(name) == 6
+    assert name in pictures(page)[3]
 
 
 def test_a_partial_run_still_gets_a_page(tmp_path):
@@ -172,7 +176,7 @@ def test_a_partial_run_still_gets_a_page(tmp_path):
     page = write_run_report(tmp_path).read_text()
     for remark in ("out of memory", "left no results", "no ground truth", "no estimator is scored"):
         assert remark in words(page)
-    assert "No frame was tracked" in pictures(page)[0]
+    assert "No frame was tracked" in words(page)
 
 
 @pytest.mark.parametrize(
@@ -189,11 +193,32 @@ def test_a_bad_summary_is_refused(tmp_path, summary, cause):
         write_run_report(tmp_path)
 
 
+def test_a_device_that_dropped_frames_is_not_told_to_slow_its_link(tmp_path):
+    make_run(tmp_path, dropped_frames=3, link={"limited_windows": 0})
+    text = words(write_run_report(tmp_path).read_text())
+    assert "its processor was the limit" in text and "slower trace" not in text
+    assert not (tmp_path / "figures").exists(), "a run exports only when asked to"
+
+
+def test_a_run_exports_the_chosen_width_columns_and_labels(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(METRICS, "heat_k", Metric("Heat", "K", "heat.peak"))
+    labels = ["walk=Walk & talk", "heat_k=Warmth", "nobody=x"]
+    options = ReportOptions.parse("3.5in", "heat_k,all_frames_score", labels)
+    write_run_report(make_run(tmp_path, rendered=True, heat={"peak": 310.0}), options)
+    table = (tmp_path / "tables/results.tex").read_text()
+    assert r"device-1 & Walk \& talk & 310 & 0.500 & 0.543 \\" in table and "Warmth" in table
+    assert b"/MediaBox [ 0 0 252 " in (tmp_path / "figures/device-1-trajectory.pdf").read_bytes()
+    assert "rendered" not in (tmp_path / "figures/device-1-trajectory.svg").read_text()
+    latex = (tmp_path / "figures/device-1-trajectory.float.tex").read_text()
+    assert latex.startswith(r"\begin{figure}") and "are rendered, not recorded.}" in latex
+    assert re.findall("--label '(.*)' changed nothing", capsys.readouterr().err) == ["nobody"]
+
+
 def test_the_command_rebuilds_the_same_page(tmp_path):
     command = [sys.executable, "-m", "testbed", "report", tmp_path, "--json"]
     empty = subprocess.run(command, capture_output=True, text=True)
     assert empty.returncode == 2 and "holds no run" in empty.stderr
-    path = write_run_report(make_run(tmp_path))
+    path = write_run_report(make_run(tmp_path), ReportOptions())
     first = path.read_bytes()
     path.unlink()
     assert json.loads(subprocess.check_output(command)) == {"report": str(path)}

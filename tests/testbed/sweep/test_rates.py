@@ -2,9 +2,11 @@
 
 import pytest
 
-from testbed.sweep.report.notes import notes_on
+from testbed.report.options import ReportOptions
+from testbed.sweep.report.figures import rate_figure
 from testbed.sweep.report.page import write_sweep_report
 from testbed.sweep.report.rates import panels_of_curves
+from testbed.sweep.report.results import notes_on
 from tests.processes import read_rows
 from tests.testbed.sweep.test_report import fill
 
@@ -51,6 +53,35 @@ def test_the_least_rate_is_that_from_which_on_the_median_error_stays_small(plan_
     ]
     assert (out / "figures" / "sweep.rates.pdf").is_file()
     assert "In 9 of 53 runs the link never held anything back." in notes_on(result.trials)
+
+
+def drawn(result):
+    """The caption, and the heights of each kind of mark."""
+    figure, caption = rate_figure(ReportOptions(), result, panels_of_curves(result))
+    marks = {}
+    for line in figure.axes[0].lines:
+        marks.setdefault(line.get_label(), []).extend(line.get_ydata())
+    return caption, marks
+
+
+def test_the_figure_draws_every_trial_at_every_rate(plan_of, tmp_path):
+    def tracked(options):
+        return 80 if kbps(options) == 20 else 99
+
+    result = fill(tmp_path / "out", plan_of(GRID), error_of, tracked, link_of)
+    caption, marks = drawn(result)
+    measured = [error for cell in result.cells for error in cell.values("ate_final_m")]
+    assert sorted(marks["trial"] + marks["partial"]) == sorted(measured) and len(measured) == 52
+    assert (len(marks["partial"]), len(marks["missing"]), len(marks["least"])) == (9, 1, 3)
+    for words in ("cross", "triangle", "no median", "ring", "rate 0"):
+        assert words in caption
+
+
+def test_the_caption_names_no_mark_that_is_not_drawn(plan_of, tmp_path):
+    plan = plan_of("[grid]\ntrace = ['10kbit', '900kbit']\n[report]\nx = 'trace'")
+    caption, marks = drawn(fill(tmp_path / "out", plan, lambda each: 0, further=link_of))
+    assert marks["median"] == [0, 0] and "medians" in caption
+    assert not any(word in caption for word in ("dot", "cross", "triangle", "no median", "rate 0"))
 
 
 def test_a_small_error_on_fewer_frames_is_not_enough(plan_of, tmp_path):

@@ -8,11 +8,13 @@ import pytest
 from scipy import stats
 
 from testbed.errors import InputError
+from testbed.report.options import ReportOptions
 from testbed.sweep.folder import Outcome, SweepFolder
 from testbed.sweep.report.differences import POOLED, differences
+from testbed.sweep.report.figures import experiment_figure
 from testbed.sweep.report.page import write_sweep_report
 from testbed.sweep.report.results import gather
-from testbed.sweep.report.tables import cell_table, experience_table, number
+from testbed.sweep.report.tables import cell_table, experience_table
 from tests.processes import read_rows
 
 GRID = "trials = 4\n[grid]\ntrace = ['1mbit', '2mbit']\nselector = ['adaptslam', 'orbbuf']"
@@ -35,7 +37,9 @@ def fill(path, plan, error_of, tracked_of=lambda options: 95, further=lambda opt
             device |= {"sequence": "room", "ate_m": {"final": 9.0 if failed else error_m}}
             device |= further(options)
             (folder.runs / name).mkdir()
-            (folder.runs / name / "summary.json").write_text(json.dumps({"devices": [device]}))
+            summary = {"format": 1, "version": "1.0", "commit": device.pop("commit", None)}
+            summary["devices"] = [device]
+            (folder.runs / name / "summary.json").write_text(json.dumps(summary))
             status, error = ("failed", "=<b>boom") if failed else ("complete", None)
             folder.record(name, Outcome(status=status, error=error))
     return gather(plan, folder)[0]
@@ -86,22 +90,57 @@ def test_the_lower_ate_can_have_the_lower_score_and_the_report_shows_both(plan_o
     def further(options):
         score = 0.4 if options["selector"] == "adaptslam" else 0.7 + options["seed"] / 100
         latency = {"pose_age": {"p99": 150}}
-        return {"all_frames_score": score, "latency_ms": latency, "link": {"received_bps": 64e3}}
+        scores = {"all_frames_score": score, "all_frames": {"radius_m": 2.5}}
+        scores |= {"limited_by": ["uplink"] * (options["seed"] > 0)}
+        return scores | {"latency_ms": latency, "link": {"received_bps": 64e3}}
 
     result = fill(tmp_path / "out", plan_of(GRID), from_table, further=further)
-    assert experience_table(result).rows[0][2:] == ["150 ± 0", "64.0 ± 0.0"]
-    assert cell_table(result).rows[1][-1] == "0.715 ± 0.013"
+    felt = ["150 ± 0", "64.0 ± 0.0", "uplink (3), nothing (1)"]
+    assert experience_table(ReportOptions(), result).rows[0][2:] == felt
+    assert cell_table(ReportOptions(), result).rows[1][-2:] == ["0.715 ± 0.013", "2.50"]
     assert "By the all-frames score" in write_sweep_report(tmp_path / "out").read_text()
+    for name in ("figures/sweep.score.float.tex", "tables/sweep-score-differences.tex"):
+        assert "The radius is 2.50 m." in (tmp_path / "out" / name).read_text()
     row = read_rows(tmp_path / "out/differences.csv")[0]
     assert (row["mean"], row["score_mean"]) == pytest.approx((-0.05, -0.315))
+    assert row["score_radius_m"] == 2.5
     assert row["score_low"] < -0.315 < row["score_high"] < 0 and row["score_verdict"] == "lower"
 
 
 def test_a_cell_counts_what_its_mean_leaves_out(plan_of, tmp_path):
-    rows = cell_table(fill(tmp_path / "out", plan_of(GRID), from_table)).rows
+    rows = cell_table(ReportOptions(), fill(tmp_path / "out", plan_of(GRID), from_table)).rows
     figures = ["0.200 ± 0.100", "0.200", "0.100 to 0.300"]
-    assert rows[2][:8] == ["2mbit", "adaptslam", *figures, "3 of 4", "95.0 %", "1 failed"]
-    assert rows[3][5:8] == ["3 of 4", "95.0 %", "1 gave no figure"]
+    assert rows[2][:8] == ["2mbit", "adaptslam", *figures, "3 of 4", "95.0", "1 failed"]
+    assert rows[3][5:8] == ["3 of 4", "95.0", "1 gave no value"]
+
+
+def test_remarks_are_in_the_caption_and_not_in_the_figure(plan_of, tmp_path):
+    result = fill(tmp_path / "out", plan_of(GRID), from_table, lambda each: 95 - 8 * each["seed"])
+    figure, caption = experiment_figure(ReportOptions(), result, "ate_final_m")
+    assert "Few frames tracked: 1mbit, adaptslam (83.0 %)" in caption
+    assert "Trials missing: 2mbit, adaptslam (3 of 4); 2mbit, orbbuf (3 of 4)." in caption
+    assert not figure.texts and not any(axes.texts for axes in figure.axes)
+
+
+def test_the_file_chooses_columns_and_labels_and_the_command_overrides_it(plan_of, tmp_path):
+    report = "width = 'page'\ncolumns = ['ate_final_m']\nlabels = {orbbuf = 'A', 1mbit = 'B'}"
+    text, out = GRID.replace("selector", "global_selector"), tmp_path / "out"
+
+    def code(options):
+        return {"commit": "a" * 40 + "-dirty" * (options["seed"] == 1)}
+
+    fill(
+        out, plan_of(f"{text}\n[report]\n{report}"), lambda each: each["seed"] or None, further=code
+    )
+    page = write_sweep_report(out, ReportOptions.parse(None, None, ["orbbuf=ORBBuf"])).read_text()
+    assert (
+        "different code, which may explain differences: 1.0 (aaaaaaa); 1.0 (aaaaaaa-dirty)" in page
+    )
+    latex = (out / "tables/sweep-cells.float.tex").read_text()
+    assert latex.startswith(r"\begin{table*}") and "Global" in latex and "global" not in latex
+    assert r"B & ORBBuf & 2.00 $\pm$ 1.00 \\" in latex and "B, ORBBuf (3 of 4)" in latex
+    with pytest.raises(InputError, match=r"sweep\.toml: report\.width is 'wide'"):
+        plan_of(f"{text}\n[report]\nwidth = 'wide'")
 
 
 def test_the_report_writes_every_file_and_labels_stay_text(plan_of, tmp_path):
@@ -134,8 +173,3 @@ def test_a_plan_that_cannot_be_read_is_refused(tmp_path, text, cause):
     (tmp_path / "sweep.json").write_text(text)
     with pytest.raises(InputError, match=cause):
         write_sweep_report(tmp_path)
-
-
-def test_numbers_keep_three_digits():
-    values = [0.04217, 0.09996, 4.5, 162.8, 12345.6, 0]
-    assert list(map(number, values)) == ["0.0422", "0.100", "4.50", "163", "12,346", "0"]

@@ -1,1 +1,0 @@
-"""`adaptslam compare`: separate runs side by side, from the parts of a sweep's report."""
