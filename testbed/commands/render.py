@@ -70,9 +70,8 @@ def command(
     them. A generated motion brings its own amounts, which the options replace.
     """
     from slam_core.sensors.rig import SENSORS
-    from testbed.render.layout import streams_of
-    from testbed.render.sharing import in_one_scene
-    from testbed.render.sources import open_motion
+    from testbed.render import streams_of
+    from testbed.render.sources import in_one_scene, open_motion
     from testbed.render.writer import check_empty, write_sequence
 
     amounts = {
@@ -91,25 +90,33 @@ def command(
             raise InputError(f"--sensor is {name!r}; choose from {', '.join(SENSORS)}")
     check_empty(out)
     folders = _folders(motion, out)
-    scripts, warnings = {}, {}
+    scenarios, warnings = {}, {}
     for each in dict.fromkeys([*motion, *(room or ())]):
-        script, warnings[each] = open_motion(each, calibration)
-        scripts[each] = replace(script, effects=replace(script.effects, **given))
-    scripts, marks = in_one_scene(scripts), []
+        scenario, warnings[each] = open_motion(each, calibration)
+        scenarios[each] = replace(scenario, effects=replace(scenario.effects, **given))
+    scenarios, manifests = in_one_scene(scenarios), []
     streams = streams_of(*(SENSORS[name] for name in sensor or SENSORS))
     for each, folder in folders.items():
         for warning in warnings[each]:
             print(f"warning: {warning}", file=sys.stderr)
-        mark = write_sequence(scripts[each], folder, seed=seed, frames=frames, streams=streams)
-        print(f"Wrote {mark['frames']:,} rendered frames to {folder}", file=sys.stderr)
-        marks.append({**mark, "out": str(folder), "streams": streams, "warnings": warnings[each]})
+        manifest = write_sequence(
+            scenarios[each], folder, seed=seed, frames=frames, streams=streams
+        )
+        print(f"Wrote {manifest['frames']:,} rendered frames to {folder}", file=sys.stderr)
+        manifests.append(
+            {**manifest, "out": str(folder), "streams": streams, "warnings": warnings[each]}
+        )
     if as_json:
-        print(json.dumps(marks[0] if len(marks) == 1 else {"out": str(out), "sequences": marks}))
+        print(
+            json.dumps(
+                manifests[0] if len(manifests) == 1 else {"out": str(out), "sequences": manifests}
+            )
+        )
 
 
 def _folders(motions: list[str], out: Path) -> dict[str, Path]:
     """Where each motion goes."""
-    from testbed.render.sharing import name_of
+    from testbed.render.sources import name_of
 
     names = [name_of(motion) for motion in motions]
     for name in names:

@@ -4,13 +4,13 @@ import json
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 if TYPE_CHECKING:
     from netem.trace import Trace
-    from testbed.traces.formats import Columns
+    from testbed.traces.formats import ReadOptions
 
 app = typer.Typer(help="Manage bandwidth traces.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -67,10 +67,8 @@ def show(
     """Summarise and plot a trace, as it was read."""
     from testbed.traces.summary import describe, summarise
 
-    columns = _columns(
-        time_column, rate_column, time_unit, rate_unit, time_marks, step, run, direction
-    )
-    found = _resolve(trace, columns, trace_scale)
+    options = _read_options(locals())
+    found = _resolve(trace, options, trace_scale)
     if plot:
         from testbed.traces.plot import check_plot_path, plot_trace
 
@@ -93,10 +91,10 @@ def fetch(
     as_json: Json = False,
 ) -> None:
     """Download the 40 Ghent 4G traces or the five real uplinks into the cache."""
-    from testbed.traces import published, store
+    from testbed.traces import download, store
 
     fetched, folder = store.fetch(names or [], archive or []), store.cached_folder()
-    present = [name for name, file in published.FILE_OF_NAME.items() if (folder / file).exists()]
+    present = [name for name, file in download.FILE_OF_NAME.items() if (folder / file).exists()]
     credit = "; ".join(dict.fromkeys(download.credit for download in fetched))
     result = {"folder": str(folder), "traces": present, "credit": credit}
     _report(result, f"{len(present)} traces are in {folder}. Please cite {credit}.", as_json)
@@ -121,10 +119,8 @@ def add(
     from testbed.traces import files
     from testbed.traces.summary import summarise
 
-    columns = _columns(
-        time_column, rate_column, time_unit, rate_unit, time_marks, step, run, direction
-    )
-    name, stored, trace = files.add(file, name, columns, force=force)
+    options = _read_options(locals())
+    name, stored, trace = files.add(file, name, options, force=force)
     said = f"Added {name!r} as {stored}: {_in_brief(trace)}"
     _report({**summarise(trace), "name": name, "file": str(stored)}, said, as_json)
 
@@ -151,10 +147,8 @@ def convert(
     """Write a trace in Mahimahi's format, or as CSV."""
     from testbed.traces import files
 
-    columns = _columns(
-        time_column, rate_column, time_unit, rate_unit, time_marks, step, run, direction
-    )
-    found = _resolve(trace, columns, trace_scale)
+    options = _read_options(locals())
+    found = _resolve(trace, options, trace_scale)
     format = files.convert(found, out, to, force=force)
     result = {"file": str(out), "format": format, "notes": found.notes}
     _report(result, f"Wrote {out} as {format}, from {_in_brief(found)}", as_json)
@@ -188,26 +182,19 @@ def verify(
         plot_verification(found.name, record, plot)
 
 
-def _columns(
-    time: str | None,
-    rate: str | None,
-    time_unit: str | None,
-    rate_unit: str | None,
-    marks: Marks | None,
-    step_s: float | None,
-    run: str | None,
-    direction: Direction | None,
-) -> "Columns":
-    from testbed.traces.formats import Columns
+def _read_options(given: dict[str, Any]) -> "ReadOptions":
+    """The options for reading a file, from the arguments of `show`, `add` or `convert`."""
+    from testbed.traces.formats import ReadOptions
 
-    time_marks, way = (choice.value if choice else None for choice in (marks, direction))
-    return Columns(time, rate, time_unit, rate_unit, time_marks, step_s, run, way)
+    names = ("time_column", "rate_column", "time_unit", "rate_unit", "time_marks", "step", "run")
+    values: list[Any] = [given[name] for name in (*names, "direction")]
+    return ReadOptions(*(each.value if isinstance(each, StrEnum) else each for each in values))
 
 
-def _resolve(name: str, columns: "Columns | None", scale: float) -> "Trace":
+def _resolve(name: str, options: "ReadOptions | None", scale: float) -> "Trace":
     from testbed.traces.store import resolve_trace
 
-    return resolve_trace(name, columns).scaled(scale)
+    return resolve_trace(name, options).scaled(scale)
 
 
 def _in_brief(trace: "Trace") -> str:

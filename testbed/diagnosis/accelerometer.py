@@ -15,30 +15,32 @@ from testbed.scoring.trajectory import Trajectory
 _WINDOW_S = 2.5  # longer, and a slight tilt lets gravity drown the motion
 _MIN_POSES, _MAX_GAP_S = 10, 0.5
 _MAX_WINDOWS = 60
-_FITS = 0.7  # a typical correlation of the two paths that cannot be chance
+_MIN_CORRELATION = 0.7  # a typical correlation of the two paths that cannot be chance
 _MARGIN = 0.5  # by which the signs as given must fall short of it
 _AS_GOOD = 0.05
 _SIGNS = np.array(list(itertools.product((1, -1), repeat=3)))  # none reversed first, all last
 
 
 def accelerometer_warning(body: Trajectory, samples: Array, body_from_camera: Array) -> str | None:
-    """`body` is as `final.tum` has it, in metres or not."""
+    """A warning if reversing some axes fits the trajectory `body`, whose scale may be any."""
     duration_s = body.times_s[-1] - body.times_s[0]
     count = min(int(2 * duration_s / _WINDOW_S) - 1, _MAX_WINDOWS)
     starts_s = body.times_s[0] + np.linspace(0, duration_s - _WINDOW_S, max(count, 0))
     windows = [body.between(start_s, start_s + _WINDOW_S) for start_s in starts_s]
     found = [
-        _agreement(window, samples, body_from_camera)
+        _correlations(window, samples, body_from_camera)
         for window in windows
         if len(window.times_s) >= _MIN_POSES and np.diff(window.times_s).max() <= _MAX_GAP_S
     ]
     if len(found) < 2:
         return None
-    correlations, bends_m = map(np.array, zip(*found, strict=True))
+    correlations, excitations_m = map(np.array, zip(*found, strict=True))
     # At rest or at a steady speed the correlation is that of two noises.
-    typical = np.median(correlations[bends_m >= 0.2 * np.percentile(bends_m, 80)], axis=0)
+    typical = np.median(
+        correlations[excitations_m >= 0.2 * np.percentile(excitations_m, 80)], axis=0
+    )
     best = -1 if typical[-1] > typical.max() - _AS_GOOD else int(typical.argmax())
-    if typical[best] < _FITS or typical[0] > typical[best] - _MARGIN:
+    if typical[best] < _MIN_CORRELATION or typical[0] > typical[best] - _MARGIN:
         return None
     axes = [axis for axis, sign in zip("xyz", _SIGNS[best], strict=True) if sign < 0]
     where = ", as iPhones log it" if len(axes) == 3 else f" along {' and '.join(axes)}"
@@ -50,24 +52,24 @@ def accelerometer_warning(body: Trajectory, samples: Array, body_from_camera: Ar
     )
 
 
-def _agreement(body: Trajectory, samples: Array, body_from_camera: Array) -> tuple[Array, float]:
-    """The correlation of the two paths under each choice of signs, and how far the IMU's bends."""
+def _correlations(body: Trajectory, samples: Array, body_from_camera: Array) -> tuple[Array, float]:
+    """How the inertial and visual paths correlate for each choice of signs; the excitation."""
     times_s = body.times_s - body.times_s[0]
     first, last = np.searchsorted(samples[:, 0], body.times_s[[0, -1]])
     inside = samples[max(first - 1, 0) : last + 1]
     sample_times_s = inside[:, 0] - body.times_s[0]
     rotations = _resampled(body.poses[:, :3, :3], times_s, sample_times_s)
-    pushes = rotations * inside[:, None, 4:7]  # in the world, one column for each axis
+    integrals = rotations * inside[:, None, 4:7]  # in the world, one column for each axis
     for _ in range(2):
-        steps = (pushes[1:] + pushes[:-1]) / 2 * np.diff(sample_times_s)[:, None, None]
-        pushes = np.concatenate([np.zeros((1, 3, 3)), steps.cumsum(axis=0)])
+        steps = (integrals[1:] + integrals[:-1]) / 2 * np.diff(sample_times_s)[:, None, None]
+        integrals = np.concatenate([np.zeros((1, 3, 3)), steps.cumsum(axis=0)])
     lever = body.poses[:, :3, :3] @ body_from_camera[:3, 3]
-    felt = _bends(
-        times_s, _resampled(pushes, sample_times_s, times_s) @ _SIGNS.T + lever[..., None]
+    inertial = _detrended(
+        times_s, _resampled(integrals, sample_times_s, times_s) @ _SIGNS.T + lever[..., None]
     )
-    seen = _bends(times_s, (body.positions + lever)[..., None])
-    sizes = np.linalg.norm(felt, axis=0)
-    correlations = seen[:, 0] @ felt / np.maximum(sizes * np.linalg.norm(seen), 1e-30)
+    visual = _detrended(times_s, (body.positions + lever)[..., None])
+    sizes = np.linalg.norm(inertial, axis=0)
+    correlations = visual[:, 0] @ inertial / np.maximum(sizes * np.linalg.norm(visual), 1e-30)
     return correlations, float(sizes.min() / np.sqrt(len(times_s)))
 
 
@@ -76,7 +78,7 @@ def _resampled(matrices: Array, times_s: Array, at_s: Array) -> Array:
     return np.stack(columns, axis=1).reshape(-1, 3, 3)
 
 
-def _bends(times_s: Array, paths: Array) -> Array:
-    """Paths (n, 3, k) less their nearest parabolas, each as one column."""
+def _detrended(times_s: Array, paths: Array) -> Array:
+    """Paths (n, 3, k) less their least-squares parabolas, each as one column."""
     basis, flat = np.linalg.qr(np.vander(times_s, 3))[0], paths.reshape(len(paths), -1)
     return (flat - basis @ (basis.T @ flat)).reshape(-1, paths.shape[-1])

@@ -5,32 +5,32 @@ from dataclasses import replace
 import numpy as np
 
 from slam_core.sensors.camera import Camera
-from testbed.diagnosis.fitting import (
-    CENTRE_X,
-    CENTRE_Y,
+from testbed.diagnosis.bundle_adjustment import (
+    CX,
+    CY,
     FOCAL,
     K1,
     K2,
     Fit,
     better,
     fit_motion,
-    fit_turns,
+    fit_rotation,
     refine,
 )
 
-_EVERY_TERM = (FOCAL, K1, K2, CENTRE_X, CENTRE_Y)
+_EVERY_TERM = (FOCAL, K1, K2, CX, CY)
 # A lens is named if it differs by the first share and divides the error by the second. With their
 # right calibrations, parts of real recordings come to 10 % with 1.05, and to 5 % with 1.15.
 _FAR, _CLEAR = (0.15, 1.15), (0.07, 1.3)
 _WORTH_A_SEARCH = (0.06, 1.05)
-_OTHER_STARTS = (0.65, 1.5)  # factors of the focal length; one descent can end in a side valley
+_OTHER_STARTS = (0.65, 1.5)  # factors of the focal length; one descent can end in a local minimum
 _MORE_THAN_FOCAL = 1.15  # the other terms are named if they divide the error by this again
-_MAX_ROUNDS, _SETTLED = 4, 0.97  # a round that leaves more of the error is the last
+_MAX_ROUNDS, _CONVERGED = 4, 0.97  # a round that leaves more of the error is the last
 _MIN_FLOW_PX = 2.0  # a camera at rest says nothing of its lens
 
 
 def calibration_warning(given: Fit) -> str | None:
-    """What fits better than the lens of `given`, if anything clearly does."""
+    """A warning if other intrinsics fit the clips clearly better than those of `given`."""
     pixels = given.clips.pixels
     flows_px = np.nanmedian(np.linalg.norm(pixels[:, -1] - pixels[:, 0], axis=-1), axis=1)
     if flows_px.max() < _MIN_FLOW_PX:
@@ -38,9 +38,12 @@ def calibration_warning(given: Fit) -> str | None:
     first = refine(given, _EVERY_TERM, 8)
     if not _passes(given, first, _WORTH_A_SEARCH):
         return None
-    starts = [given, *(_afresh(given, _stretched(given.camera, each)) for each in _OTHER_STARTS)]
-    focal = _settled([refine(start, (FOCAL,), 10) for start in starts], (FOCAL,))
-    whole = _settled([first, refine(focal, _EVERY_TERM, 15)], _EVERY_TERM)
+    starts = [
+        given,
+        *(_reinitialised(given, _with_scaled_focal(given.camera, each)) for each in _OTHER_STARTS),
+    ]
+    focal = _converged([refine(start, (FOCAL,), 10) for start in starts], (FOCAL,))
+    whole = _converged([first, refine(focal, _EVERY_TERM, 15)], _EVERY_TERM)
     # The given lens gets the same chance, from the motion that the search found.
     given = better(given, refine(replace(whole, camera=given.camera), (), 15))
     explains_all = focal.error_px < _MORE_THAN_FOCAL * whole.error_px
@@ -50,21 +53,21 @@ def calibration_warning(given: Fit) -> str | None:
     return _about_lens(given, whole) if len(pixels) > 1 and _passes(given, whole, _CLEAR) else None
 
 
-def _stretched(camera: Camera, factor: float) -> Camera:
+def _with_scaled_focal(camera: Camera, factor: float) -> Camera:
     return replace(camera, fx=camera.fx * factor, fy=camera.fy * factor)
 
 
-def _afresh(fit: Fit, camera: Camera) -> Fit:
-    return fit_motion(fit_turns(fit.clips, camera))
+def _reinitialised(fit: Fit, camera: Camera) -> Fit:
+    return fit_motion(fit_rotation(fit.clips, camera))
 
 
-def _settled(fits: list[Fit], free: tuple[int, ...]) -> Fit:
-    """The best of the fits, whose clips get new starts under its lens while that helps."""
+def _converged(fits: list[Fit], free: tuple[int, ...]) -> Fit:
+    """The best fit, re-initialised with its own intrinsics for as long as that helps."""
     best = min(fits, key=lambda fit: fit.error_px)
     for _ in range(_MAX_ROUNDS):
         before_px = best.error_px
-        best = refine(better(best, _afresh(best, best.camera)), free, 15)
-        if best.error_px > _SETTLED * before_px:
+        best = refine(better(best, _reinitialised(best, best.camera)), free, 15)
+        if best.error_px > _CONVERGED * before_px:
             break
     return best
 

@@ -1,4 +1,4 @@
-"""Follows corners through a few short clips of a sequence.
+"""Tracks corners through a few short clips of a sequence.
 
 The SLAM's own tracks would not do as evidence: it drops those that contradict the calibration,
 and where images go to the edge a dead link leaves none.
@@ -31,7 +31,7 @@ ReadImage = Callable[[int], Array | None]
 
 
 class Footage(NamedTuple):
-    """Frames by their index, and the lens that they are said to have come through."""
+    """Frames by their index, with their times and the calibration under test."""
 
     read: ReadImage
     times_s: Array
@@ -42,17 +42,17 @@ class Footage(NamedTuple):
 
 
 class Clips(NamedTuple):
-    """`pixels` is (clips, VIEWS, CORNERS, 2), and NaN where a corner was not seen.
+    """Corner tracks. `pixels` is (clips, VIEWS, CORNERS, 2), with NaN where a track has ended.
 
-    `pixel_px` is the size of the pixels that were worked on, in those of the sequence.
+    `pixel_px` is the factor by which the images were downsampled for tracking.
     """
 
     pixels: Array
     pixel_px: int
 
 
-def follow_clips(footage: Footage, tracked: Trajectory | None = None) -> Clips:
-    """Evenly spread clips; with `tracked`, from where it turns most, as that shows a lens best."""
+def track_clips(footage: Footage, tracked: Trajectory | None = None) -> Clips:
+    """Evenly spread clips, or those where `tracked` rotates most, which constrains the lens."""
     times_s, pixel_px = footage.times_s, 1
 
     def read_small(index: int) -> Array | None:
@@ -63,13 +63,13 @@ def follow_clips(footage: Footage, tracked: Trajectory | None = None) -> Clips:
         pixel_px = max(pixel_px, 2**halvings)
         return None if image is None else np.ascontiguousarray(image)
 
-    clips = [_follow(read_small, times_s, first) for first in _starts(times_s, tracked)]
+    clips = [_track_clip(read_small, times_s, first) for first in _starts(times_s, tracked)]
     usable = np.array([clip for clip in clips if clip is not None])
     return Clips(pixel_px * usable.reshape(-1, VIEWS, CORNERS, 2), pixel_px)
 
 
 def _starts(times_s: Array, tracked: Trajectory | None) -> list[int]:
-    """One start in each equal part of the frames, so that no single event decides."""
+    """Each clip's first frame: one in each equal part, so that no single event decides."""
     duration_s = times_s[-1] - times_s[0]
     count = min(int(duration_s / _CLIP_S), _CLIPS)
     turns = np.zeros(len(times_s))
@@ -85,15 +85,15 @@ def _starts(times_s: Array, tracked: Trajectory | None) -> list[int]:
     return starts
 
 
-class _Corners(NamedTuple):
-    """Those of a clip that are still followed. Flow alone would drift by a pixel."""
+class _Tracks(NamedTuple):
+    """A clip's live tracks, with their first patches: optical flow alone drifts by a pixel."""
 
     rows: Array
     pixels: Array
     templates: Array
     warps: Array
 
-    def moved(self, before: Array, after: Array) -> "_Corners":
+    def moved(self, before: Array, after: Array) -> "_Tracks":
         start = self.pixels.astype(np.float32)
         flowed, _, _ = cv2.calcOpticalFlowPyrLK(
             before, after, start, start.copy(), winSize=(_WINDOW_PX, _WINDOW_PX), maxLevel=_LEVELS,
@@ -104,10 +104,10 @@ class _Corners(NamedTuple):
         )
         kept = fits(flowed, pixels, warps, scores, _MIN_CORRELATION)
         kept &= clear_of_edge(pixels, after.shape)
-        return _Corners(self.rows[kept], pixels[kept], self.templates[kept], warps[kept])
+        return _Tracks(self.rows[kept], pixels[kept], self.templates[kept], warps[kept])
 
 
-def _follow(read: ReadImage, times_s: Array, index: int) -> Array | None:
+def _track_clip(read: ReadImage, times_s: Array, index: int) -> Array | None:
     """One clip's pixels in evenly spaced views; None if too little can be followed."""
     if (image := read(index)) is None:
         return None
@@ -116,7 +116,7 @@ def _follow(read: ReadImage, times_s: Array, index: int) -> Array | None:
         return None
     unwarped = np.tile(np.eye(2), (len(pixels), 1, 1))
     views = [
-        _Corners(np.arange(len(pixels)), pixels, patches.cut_templates(image, pixels), unwarped)
+        _Tracks(np.arange(len(pixels)), pixels, patches.cut_templates(image, pixels), unwarped)
     ]
     end_s = times_s[index] + _CLIP_S
     stride = max(round(_STEP_S / np.median(np.diff(times_s))), 1)

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from slam_core.arrays import Array
-from testbed.diagnosis import losses
+from testbed.diagnosis import tracking_loss
 from testbed.diagnosis.accelerometer import accelerometer_warning
+from testbed.diagnosis.bundle_adjustment import fit_motion, fit_rotation
 from testbed.diagnosis.calibration import calibration_warning
-from testbed.diagnosis.clips import Footage, follow_clips
-from testbed.diagnosis.fitting import fit_motion, fit_turns
+from testbed.diagnosis.clips import Footage, track_clips
 from testbed.results.run_files import DeviceFiles
 from testbed.scoring.ate import SAME_FRAME_S, nearest
 from testbed.sequences import Sequence
@@ -23,10 +23,10 @@ _MIN_CLIPS_AGAINST_A_MAP = 3  # fewer cannot say that a map rests on no parallax
 def diagnose(devices: Iterable[tuple[Path, Sequence]], footage: bool = True) -> list[str]:
     """Warnings for each device's folder and sequence. A check that fails is one more warning."""
     warnings: list[str] = []
-    of_footage: dict[tuple[int, float, float], list[str]] = {}
+    verdicts: dict[tuple[int, float, float], list[str]] = {}
     for folder, sequence in devices:
         if (folder / "frames.csv").is_file():
-            device = _Device(DeviceFiles(folder, {}), sequence, of_footage)
+            device = _Device(DeviceFiles(folder, {}), sequence, verdicts)
             checks = {
                 "the calibration": device.check_footage,
                 "the accelerometer": device.check_accelerometer,
@@ -48,15 +48,15 @@ def _tried(what: str, check: Callable[[], list[str]]) -> list[str]:
 
 
 class _Device:
-    """`of_footage` keeps verdicts for other devices that played the same frames."""
+    """One device's checks. `verdicts` is shared with other devices that played the same frames."""
 
     def __init__(
         self,
         files: DeviceFiles,
         sequence: Sequence,
-        of_footage: dict[tuple[int, float, float], list[str]],
+        verdicts: dict[tuple[int, float, float], list[str]],
     ) -> None:
-        self._files, self._sequence, self._of_footage = files, sequence, of_footage
+        self._files, self._sequence, self._verdicts = files, sequence, verdicts
         self._needs_parallax = not sequence.rig.measures_depth
 
     @cached_property
@@ -74,29 +74,29 @@ class _Device:
         if len(self._states) < 2:
             return []
         key = (id(self._sequence), self._footage.times_s[0], self._footage.times_s[-1])
-        if key not in self._of_footage:
-            self._of_footage[key] = self._judge_footage()
-        return self._of_footage[key]
+        if key not in self._verdicts:
+            self._verdicts[key] = self._judge_footage()
+        return self._verdicts[key]
 
     def _judge_footage(self) -> list[str]:
-        clips = follow_clips(self._footage, self._files.trajectory("final"))
+        clips = track_clips(self._footage, self._files.trajectory("final"))
         if not len(clips.pixels):
             return []
-        turns = fit_turns(clips, self._footage.camera)
-        motion = fit_motion(turns)
+        rotation = fit_rotation(clips, self._footage.camera)
+        motion = fit_motion(rotation)
         warnings = [warning] if (warning := calibration_warning(motion)) else []
         # A wrong lens makes turning look like parallax, and so can start a map on nothing.
-        doubtful = bool(warnings) or not losses.has_parallax(turns, motion)
+        doubtful = bool(warnings) or not tracking_loss.has_parallax(rotation, motion)
         if (
             doubtful
             and self._needs_parallax
             and "tracking" in self._states
             and len(clips.pixels) >= _MIN_CLIPS_AGAINST_A_MAP
-            and losses.has_turned(turns)
-            and losses.motion_without_parallax(self._footage)
+            and tracking_loss.has_rotated(rotation)
+            and tracking_loss.motion_without_parallax(self._footage)
         ):
             warnings.append(
-                f"the camera only turned, so its positions mean little. {losses.SIDEWAYS}"
+                f"the camera only turned, so its positions mean little. {tracking_loss.SIDEWAYS}"
             )
         return warnings
 
@@ -114,6 +114,6 @@ class _Device:
         if (final := self._files.trajectory("final")) is not None:
             posed[nearest(self._footage.times_s, final.times_s, SAME_FRAME_S)[0]] = True
         numbers = self._files.frames["frame"].astype(int)
-        return losses.loss_warnings(
+        return tracking_loss.loss_warnings(
             self._footage, self._states, numbers, posed, self._needs_parallax
         )

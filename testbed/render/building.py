@@ -1,93 +1,140 @@
-"""`building`: generated walks through rooms and a corridor, with a camera in the hand."""
+"""One storey of six rooms around a corridor. Any number of walks can share it.
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+y = 12 +---------+---------+---------+
+       |   lab     meeting   library |
+     7 +--  -----+---------+-----  --+
+       |           corridor          |
+     5 +--  -----+------  -+-----  --+
+       |  lobby    office     store  |
+     0 +---------+---------+---------+
+     x = 0       7         14        21
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.ndimage import gaussian_filter1d
 
 from slam_core.arrays import Array
-from slam_core.sensors.camera import Camera
-from testbed.render.effects import Effects
-from testbed.render.generated import START_S, Walk, generated_script, swaying
-from testbed.render.scene.building import PLACES, build_building
-from testbed.render.script import Script
+from testbed.render.room import FACE_AXES, Room, face_texels, floor_up, textured_room
+from testbed.render.scenario import Effects
+from testbed.render.textures import TEXEL_M, cover, paint, plaster, tiles
 
-
-class Walker(NamedTuple):
-    """A route between named places of the building, and the gait of whoever walks it."""
-
-    route: Sequence[str]
-    speed_mps: float = 0.9  # on a straight
-    height_m: float = 1.45  # of the camera
-    rhythm: int = 0  # seeds the IMU's noise and shifts the swaying, so that no two see alike
-
-
-_TOUR = (
-    *("lobby", "office", "middle", "west"),  # a short loop
-    *("lobby", "store", "library", "lab"),  # a long one
-    *("lobby", "office", "middle", "east", "library", "meeting"),  # and across, from one to other
-)
-WALKS = {
-    "building": Walker(_TOUR),
-    # Where the first walk went, and the same way round.
-    "building-2": Walker(("office", "store", "library", "lab", "lobby", "office"), 1.0, 1.58, 1),
-    # Against it at first, and with it from the middle of the corridor on.
-    "building-3": Walker(("meeting", "library", "east", "west", "lobby", "store"), 0.85, 1.33, 2),
-    # Against it, but for half of the corridor.
-    "building-4": Walker(
-        ("library", "store", "office", "middle", "west", "lab", "library"), 0.95, 1.52, 3
-    ),
+_HEIGHT_M = 2.7
+_LINING_M = 0.06  # each room has its own walls, so a wall between two is twice this
+_DOOR_WIDTH_M, _DOOR_HEIGHT_M = 1.4, 2.1
+_ROOMS = {  # low and high corners on the plan
+    "lobby": ((0, 0), (7, 5)),
+    "office": ((7, 0), (14, 5)),
+    "store": ((14, 0), (21, 5)),
+    "corridor": ((0, 5), (21, 7)),
+    "lab": ((0, 7), (7, 12)),
+    "meeting": ((7, 7), (14, 12)),
+    "library": ((14, 7), (21, 12)),
 }
-_CAMERA = Camera(512, 384, 320.0, 320.0, 257.5, 190.5, "radtan", (-0.12, 0.03, 0.0004, -0.0003))
-_FRAME_HZ = 15
-_EFFECTS = Effects(
-    plain_walls=0.4,
-    repeated_patterns=0.2,
-    exposure_ms=10.0,
-    rolling_shutter_ms=15.0,
-    calibration_error=0.3,
+# Walks go in straight lines between these places, and the furniture leaves those lines free.
+PLACES = {
+    "lobby": (2.5, 2.5),
+    "office": (11.5, 2.5),
+    "store": (18.5, 2.5),
+    "west": (2.5, 6.0),
+    "middle": (11.5, 6.0),
+    "east": (18.5, 6.0),
+    "lab": (2.5, 9.5),
+    "meeting": (10.5, 9.5),
+    "library": (18.5, 9.5),
+}
+_DOORS = np.array(
+    [(x, y) for x in (7, 14) for y in (2.5, 9.5)]
+    + [(x, y) for x in (2.5, 18.5) for y in (5, 7)]
+    + [(11.5, 5)]
 )
-_CORNER_S, _GAZE_S = 0.7, 1.0  # the path and the heading are smoothed over about these times
-_KNOT_S = 0.05
-_MARGIN_S = START_S + 4 * _GAZE_S  # the lines go on this long beyond the route's ends
-_STEP_S = 0.6
-_RHYTHM_S = 2.83  # far from every period of the swaying
+_FURNITURE_PER_ROOM = 7
+_FURNITURE_M = ((0.6, 0.35, 0.5), (1.6, 0.8, 2.0))  # least and most: width, depth, height
+_DOOR_CLEARANCE_M = 1.1  # from its middle
+_SKIRTING_M = 0.1
+_FLOOR_CONTRAST = 0.4
+_BLANK = (64, 64)  # the smallest texture, for faces that are hidden or of one shade
+
+_Material = Callable[[int, int, np.random.Generator], Array]
+_Part = tuple[Array, dict[int, _Material]]  # a box, and the material of each face that has one
 
 
-def building_script(walker: Walker = WALKS["building"]) -> Script:
-    """One walk. All of them see the same scene, and have their ground truth in the same world."""
-    walk, duration_s = _walk_of(walker)
-    script = generated_script(walk, duration_s, _CAMERA, _FRAME_HZ, walker.rhythm)
-    return replace(script, effects=_EFFECTS, scene=build_building, image_suffix=".jpg")
+def build_building(seed: int, effects: Effects) -> Room:
+    """The seed chooses the furniture and the textures; the plan is always the same."""
+    generator = np.random.default_rng(seed)
+    corners = np.array(list(_ROOMS.values()), float)
+    shell = np.array([[*corners.min(axis=(0, 1)), 0], [*corners.max(axis=(0, 1)), _HEIGHT_M]])
+    parts: list[_Part] = [(shell + np.array([[-1], [1]]), {})]
+    wall = partial(_wall, plain=effects.plain_walls, repeated=effects.repeated_patterns)
+    for name, (low, high) in zip(_ROOMS, corners, strict=True):
+        floor = np.array([[*low, -_LINING_M], [*high, 0]])
+        parts.append((floor, {5: partial(tiles, contrast=_FLOOR_CONTRAST)}))
+        parts.append((floor + np.array([0, 0, _HEIGHT_M + _LINING_M]), {4: plaster}))
+        parts += _walls(low, high, wall)
+        if name != "corridor":
+            sides = dict.fromkeys((0, 1, 2, 3, 5), paint)
+            parts += [(box, dict(sides)) for box in _furniture(low, high, generator)]
+    textures = [
+        _texture(box[1] - box[0], axis, materials.get(face), generator)
+        for box, materials in parts
+        for face, axis in enumerate(FACE_AXES)
+    ]
+    return textured_room(np.array([box for box, _ in parts]), textures)
 
 
-def _walk_of(walker: Walker) -> tuple[Walk, float]:
-    """A walk along straight lines with rounded corners, and how long it takes."""
-    corners = np.array([PLACES[name] for name in walker.route])
-    legs = np.diff(corners, axis=0)
-    legs_s = np.linalg.norm(legs, axis=1) / walker.speed_mps
-    arrivals_s = np.append(0, legs_s.cumsum())
-    knots_s = np.arange(-_MARGIN_S, arrivals_s[-1] + _MARGIN_S, _KNOT_S)
-    leg = np.clip(np.searchsorted(arrivals_s, knots_s) - 1, 0, len(legs) - 1)
-    lines = corners[leg] + legs[leg] * ((knots_s - arrivals_s[leg]) / legs_s[leg])[:, None]
-    headings = np.unwrap(np.arctan2(legs[:, 1], legs[:, 0]))[leg]
-    path = CubicSpline(knots_s, gaussian_filter1d(lines, _CORNER_S / _KNOT_S, axis=0))
-    heading = CubicSpline(knots_s, gaussian_filter1d(headings, _GAZE_S / _KNOT_S))
+def _texture(
+    size_m: Array, axis: int, material: _Material | None, generator: np.random.Generator
+) -> Array:
+    if material is None:
+        return np.full(_BLANK, 90 + 20 * axis, np.uint8)
+    texture = np.empty(face_texels(size_m, axis)[::-1], np.uint8)
+    view = floor_up(texture, axis)
+    view[:] = material(view.shape[1], view.shape[0], generator)
+    return texture
 
-    def walk(times_s: Array) -> tuple[Array, Array]:
-        """The walker looks about, and the hand bobs with each step and rocks with each pair."""
-        sway, ahead = swaying(times_s + walker.rhythm * _RHYTHM_S), heading(times_s)
-        leftwards = sway(0.1, 4.7) + sway(0.015, 2 * _STEP_S)
-        ground = path(times_s) + leftwards[:, None] * np.column_stack(
-            [-np.sin(ahead), np.cos(ahead)]
-        )
-        height = walker.height_m + sway(0.015, _STEP_S) + sway(0.06, 3.3, 1.0)
-        yaw = ahead + sway(0.25, 8.3, -1.6) + sway(0.06, 3.1) + sway(0.01, 2 * _STEP_S, 1.0)
-        pitch = 0.1 + sway(0.06, 5.3, 0.5) + sway(0.006, _STEP_S, 2.0)
-        roll = sway(0.04, 3.9, 2.5) + sway(0.01, 2 * _STEP_S)
-        return np.column_stack([yaw, pitch, roll]), np.column_stack([ground, height])
 
-    return walk, float(arrivals_s[-1])
+def _wall(
+    width: int, height: int, generator: np.random.Generator, plain: float, repeated: float
+) -> Array:
+    texture = paint(width, height, generator)
+    cover(texture, plain, repeated, generator)
+    texture[: round(_SKIRTING_M / TEXEL_M)] = 70
+    return texture
+
+
+def _walls(low: Array, high: Array, material: _Material) -> Iterator[_Part]:
+    """A room's four walls, in pieces beside and above its doors."""
+    for across, along in ((0, 1), (1, 0)):
+        for side, plane in enumerate((low[across], high[across])):
+            doors = np.sort(_DOORS[_DOORS[:, across] == plane, along])
+            doors = doors[(doors > low[along]) & (doors < high[along])]
+            posts = (doors[:, None] + np.array([-0.5, 0.5]) * _DOOR_WIDTH_M).ravel()
+            ends = [low[along], *posts, high[along]]
+            for piece in range(len(ends) - 1):
+                above_door = piece % 2
+                box = np.empty((2, 3))
+                box[:, across] = plane + (np.array([0, 1]) - side) * _LINING_M
+                box[:, along] = ends[piece : piece + 2]
+                box[:, 2] = above_door * _DOOR_HEIGHT_M, _HEIGHT_M
+                yield box, {2 * across + 1 - side: plaster if above_door else material}
+
+
+def _furniture(low: Array, high: Array, generator: np.random.Generator) -> list[Array]:
+    """Boxes from desks to cupboards with their backs to a wall, clear of the doors."""
+    boxes: list[Array] = []
+    for _ in range(100 * _FURNITURE_PER_ROOM):
+        width, depth, height = generator.uniform(*_FURNITURE_M)
+        across, side = generator.integers(2, size=2)
+        size = np.array([width, depth] if across else [depth, width])
+        limits = (low + _LINING_M, high - _LINING_M - size)
+        near = generator.uniform(*limits)
+        near[across] = limits[side][across]
+        far = near + size
+        to_doors_m = np.linalg.norm(_DOORS - np.clip(_DOORS, near, far), axis=1)
+        touches = any(np.all((near < box[1, :2]) & (far > box[0, :2])) for box in boxes)
+        if to_doors_m.min() >= _DOOR_CLEARANCE_M and not touches:
+            boxes.append(np.array([[*near, 0], [*far, height]]))
+        if len(boxes) == _FURNITURE_PER_ROOM:
+            break
+    return boxes

@@ -6,14 +6,14 @@ import shutil
 from pathlib import Path
 
 from slam_core.sensors.rig import SENSORS
-from testbed.render.layout import LEFT, streams_of
+from testbed.render import LEFT, streams_of
 from testbed.settings.built_in import BUILDING_WALKS, BUILT_IN_SEQUENCES
 from testbed.system.paths import cache_dir, make_folder
 from testbed.system.progress import say
 
 _VERSION = 1  # raise it whenever a built-in sequence's images or tables change
-# A run that stops early gets the shortest of these beginnings that is long enough.
-_BEGINNINGS = dict.fromkeys(BUILDING_WALKS, (150, 600))
+# A run that stops early gets the shortest of these prefixes that is long enough.
+_PREFIX_FRAMES = dict.fromkeys(BUILDING_WALKS, (150, 600))
 
 
 def locate(sequence: str, sensor: str = "mono", frames: int | None = None) -> Path:
@@ -27,7 +27,7 @@ def locate(sequence: str, sensor: str = "mono", frames: int | None = None) -> Pa
         say(f"warning: {sequence} is the built-in sequence; for the folder, write ./{sequence}")
     streams = streams_of(SENSORS[sensor])
     cache = cache_dir() / f"sequences-{_VERSION}"
-    lengths = [length for length in _BEGINNINGS.get(sequence, ()) if frames and frames <= length]
+    lengths = [length for length in _PREFIX_FRAMES.get(sequence, ()) if frames and frames <= length]
     folders: dict[int | None, Path] = {n: cache / f"first-{n}" / sequence for n in lengths}
     folders[None] = cache / sequence
     for folder in reversed(folders.values()):
@@ -57,12 +57,12 @@ def _complete(folder: Path, streams: list[str], frames: int | None) -> None:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (missing := _missing(folder, streams)):
             return
-        script = GENERATED[folder.name]()
+        scenario = GENERATED[folder.name]()
         if LEFT in missing:
             shutil.rmtree(folder, ignore_errors=True)  # what a killed run left
-            write_sequence(script, folder, seed=0, frames=frames)
+            write_sequence(scenario, folder, seed=0, frames=frames)
         # Apart from the first, so that a failure here removes no frames that another run plays.
         if missing := _missing(folder, streams):
-            add_streams(script, folder, missing, seed=0, frames=frames)
+            add_streams(scenario, folder, missing, seed=0, frames=frames)
     finally:
         os.close(lock)

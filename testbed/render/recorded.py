@@ -11,13 +11,12 @@ from scipy.spatial.transform import Rotation
 from slam_core.arrays import Array
 from slam_core.sensors.rig import Rig
 from testbed.errors import InputError
-from testbed.render.fusion import fuse
-from testbed.render.motion import Motion
-from testbed.render.script import Script
+from testbed.render.scenario import Motion, Scenario
+from testbed.render.smoothing import smooth_motion
 from testbed.scoring.trajectory import Trajectory
 from testbed.sequences.calibration import Calibration, imu_noise, read_calibration
 from testbed.sequences.checks.imu import around_frames, read_imu
-from testbed.sequences.frames.images import check_pixel_limit
+from testbed.sequences.images import check_pixel_limit
 from testbed.sequences.layouts.euroc import EurocFolder
 from testbed.sequences.tables.frames import read_frame_list
 
@@ -29,7 +28,7 @@ _MIN_TRUTH_POSES = 10
 _MAX_MISFIT_M, _MAX_MISFIT_DEG = 0.05, 3.0
 
 
-def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Script, list[str]]:
+def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Scenario, list[str]]:
     """The script of a folder in the EuRoC or TUM-VI layout, and warnings. Images are not needed."""
     files = EurocFolder(Path(os.path.abspath(folder)))
     times_s, names, warnings = read_frame_list(files.frame_list())
@@ -42,7 +41,7 @@ def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Script, 
             f"{folder}: a motion needs mav0/imu0/data.csv, and ground truth in "
             "mav0/state_groundtruth_estimate0/data.csv, mav0/mocap0/data.csv or groundtruth.txt"
         )
-    check_size(known)
+    check_resolution(known)
 
     rising = np.diff(truth.times_s, prepend=-np.inf) > 0
     truth = Trajectory(truth.times_s[rising], truth.poses[rising])
@@ -57,7 +56,7 @@ def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Script, 
     assert known.body_from_camera is not None
     truth = truth.between(samples[0, 0], samples[-1, 0])
     gaps = _gaps(folder, times_s, truth.times_s)
-    motion = fuse(samples, noise, truth)
+    motion = smooth_motion(samples, noise, truth)
 
     scored = np.ones(len(times_s), bool)
     for start_s, end_s in gaps:
@@ -74,11 +73,11 @@ def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Script, 
         "bridged_s": np.clip(gaps, times_s[0], times_s[-1]).round(3).tolist(),
     }
     rig = Rig(known.camera, known.body_from_camera, noise, known.right)
-    script = Script(rig, motion, stamps_ns, scored, files.imu_file, known.time_shift_s, origin)
-    return script, [*warnings, *known.warnings, *truth_warnings, *imu_warnings]
+    scenario = Scenario(rig, motion, stamps_ns, scored, files.imu_file, known.time_shift_s, origin)
+    return scenario, [*warnings, *known.warnings, *truth_warnings, *imu_warnings]
 
 
-def check_size(known: Calibration) -> None:
+def check_resolution(known: Calibration) -> None:
     """Refuse a calibration without an image size, or with one that no run would read."""
     for camera in (known.camera, known.right.camera) if known.right else (known.camera,):
         if not camera.width:

@@ -23,7 +23,7 @@ def summarise(source: str | Path, **choices: Any) -> dict[str, Any]:
     opening.add_second(sequence, recording, request)
     imu = _imu(sequence, recording, request)
     times_s, calibration = sequence.times_s, recording.calibration
-    placed = calibration.body_from_camera
+    body_from_camera = calibration.body_from_camera
     return {
         "name": sequence.name,
         "layout": recording.layout,
@@ -33,14 +33,14 @@ def summarise(source: str | Path, **choices: Any) -> dict[str, Any]:
         "first_time_s": float(times_s[0]),
         "duration_s": float(times_s[-1] - times_s[0]),
         "rate_hz": float(1 / np.median(np.diff(times_s))) if len(times_s) > 1 else None,
-        "turned_deg": sequence.images.turn_deg,
+        "turned_deg": sequence.images.rotation_deg,
         "calibration": {
             "source": calibration.source,
             "format": calibration.format,
             "noise": asdict(calibration.noise) if calibration.noise else None,
         },
         "camera": _camera(sequence.rig.camera),
-        "body_from_camera": None if placed is None else placed.tolist(),
+        "body_from_camera": None if body_from_camera is None else body_from_camera.tolist(),
         "second": _second(sequence),
         "imu": imu,
         "truth_poses": len(truth.times_s) if truth else 0,
@@ -80,12 +80,12 @@ def _second(sequence: Sequence) -> dict[str, Any] | None:
         return None
     found = {"source": second.source, "frames": int(np.sum(second.partners >= 0))}
     if right := sequence.rig.right:
-        placed = right.left_from_right.tolist()
+        body_from_camera = right.left_from_right.tolist()
         return {
             "kind": "right",
             **found,
             "camera": _camera(right.camera),
-            "left_from_right": placed,
+            "left_from_right": body_from_camera,
         }
     return {
         "kind": "depth",
@@ -108,18 +108,18 @@ def _imu(sequence: Sequence, recording: Recording, request: Request) -> dict[str
 
     if recording.read_imu is None and not request.uses.imu:
         return None
-    if (readings := attempt(opening.read_imu, recording)) is None or not len(readings.samples):
+    if (log := attempt(opening.read_imu, recording)) is None or not len(log.samples):
         return None
-    attempt(opening.add_imu_noise, sequence, recording, readings)
-    placed = recording.calibration.body_from_camera is not None
-    attempt(opening.add_imu_samples, sequence, recording, readings, placed)
-    sequence.warnings += [each for each in readings.warnings if each not in sequence.warnings]
-    samples = readings.samples
+    attempt(opening.add_imu_noise, sequence, recording, log)
+    body_from_camera = recording.calibration.body_from_camera is not None
+    attempt(opening.add_imu_samples, sequence, recording, log, body_from_camera)
+    sequence.warnings += [each for each in log.warnings if each not in sequence.warnings]
+    samples = log.samples
     return {
-        "source": readings.source,
+        "source": log.source,
         "samples": len(samples),
         "first_time_s": float(samples[0, 0]),
-        "rate_hz": readings.rate_hz,
+        "rate_hz": log.rate_hz,
         "mean_turn_rate": samples[:, 1:4].mean(axis=0).tolist(),
         "mean_acceleration": samples[:, 4:].mean(axis=0).tolist(),
         "time_shift_s": recording.calibration.time_shift_s,
@@ -156,12 +156,12 @@ def _second_rows(second: dict[str, Any] | None) -> list[tuple[str, str]]:
     ]
 
 
-def _imu_rows(imu: dict[str, Any] | None, placed: Any) -> list[tuple[str, str]]:
+def _imu_rows(imu: dict[str, Any] | None, body_from_camera: Any) -> list[tuple[str, str]]:
     if imu is None:
         return [("IMU", "none")]
     return [
         ("IMU", f"{imu['samples']:,} samples at {imu['rate_hz']:.4g} Hz"),
         ("", f"mean acceleration ({_numbers(imu['mean_acceleration'])}) m/s2"),
-        ("", placed and f"the camera is at {_place(placed)} on it"),
+        ("", body_from_camera and f"the camera is at {_place(body_from_camera)} on it"),
         ("", imu["source"]),
     ]

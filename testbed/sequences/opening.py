@@ -11,17 +11,16 @@ from slam_core.sensors.rig import Rig
 from testbed.errors import InputError
 from testbed.sequences.calibration import imu_noise
 from testbed.sequences.checks.depth import add_depth
-from testbed.sequences.checks.gyroscope import check_gyroscope
-from testbed.sequences.checks.imu import around_frames, checked_imu
-from testbed.sequences.checks.size import fit_camera
+from testbed.sequences.checks.imu import around_frames, check_gyroscope, checked_imu
 from testbed.sequences.checks.stereo import add_right_camera
+from testbed.sequences.checks.streams import fit_camera
 from testbed.sequences.checks.truth import add_truth
-from testbed.sequences.frames.names import MAX_RATE_HZ
-from testbed.sequences.frames.video import VIDEO_SUFFIXES
 from testbed.sequences.layouts import euroc, kitti, own_camera, ros_bag, tum_rgbd
+from testbed.sequences.layouts.own_frames import MAX_RATE_HZ
 from testbed.sequences.recording import Recording, Request, Stream
-from testbed.sequences.sequence import RENDERED_MARK, Sequence
-from testbed.sequences.tables.imu import Readings
+from testbed.sequences.sequence import RENDERED_MANIFEST, Sequence
+from testbed.sequences.tables.imu import ImuLog
+from testbed.sequences.video import VIDEO_SUFFIXES
 
 _DATASETS = (euroc, kitti, tum_rgbd)
 _LAYOUTS = (*_DATASETS, own_camera, ros_bag)
@@ -40,9 +39,9 @@ def open_sequence(source: str | Path, **choices: Any) -> Sequence:
         add_truth(sequence, recording, of_body=request.uses.imu)
     add_second(sequence, recording, request)
     if request.uses.imu:
-        readings = read_imu(recording)
-        add_imu_noise(sequence, recording, readings)
-        add_imu_samples(sequence, recording, readings, against_images=not request.playback_only)
+        log = read_imu(recording)
+        add_imu_noise(sequence, recording, log)
+        add_imu_samples(sequence, recording, log, against_images=not request.playback_only)
     return sequence
 
 
@@ -79,15 +78,15 @@ def first_camera(recording: Recording, request: Request) -> Sequence:
             f"{request.start_frame} leaves none"
         )
     camera, notes = fit_camera(frames, calibration.camera, calibration.source, request.rotation_tag)
-    placed = calibration.body_from_camera
+    body_from_camera = calibration.body_from_camera
     return Sequence(
         recording.name,
-        Rig(camera, np.eye(4) if placed is None else placed),
+        Rig(camera, np.eye(4) if body_from_camera is None else body_from_camera),
         frames.times_s[request.start_frame :],
         frames.images,
         imu=None,
         ground_truth=None,
-        rendered=(recording.root / RENDERED_MARK).is_file(),
+        rendered=(recording.root / RENDERED_MANIFEST).is_file(),
         warnings=[
             *frames.warnings,
             *_check_rate(frames),
@@ -107,7 +106,7 @@ def add_second(sequence: Sequence, recording: Recording, request: Request) -> No
         add_depth(sequence, recording, request)
 
 
-def read_imu(recording: Recording) -> Readings:
+def read_imu(recording: Recording) -> ImuLog:
     """The IMU's samples as they were recorded."""
     if recording.read_imu is None:
         raise InputError(
@@ -117,20 +116,20 @@ def read_imu(recording: Recording) -> Readings:
     return recording.read_imu()
 
 
-def add_imu_noise(sequence: Sequence, recording: Recording, readings: Readings) -> None:
+def add_imu_noise(sequence: Sequence, recording: Recording, log: ImuLog) -> None:
     """Put the IMU into the rig, if the calibration suffices for that."""
-    noise = imu_noise(recording.calibration, recording.root, readings.rate_hz or None)
+    noise = imu_noise(recording.calibration, recording.root, log.rate_hz or None)
     sequence.rig = replace(sequence.rig, imu=noise)
 
 
 def add_imu_samples(
-    sequence: Sequence, recording: Recording, readings: Readings, against_images: bool
+    sequence: Sequence, recording: Recording, log: ImuLog, against_images: bool
 ) -> None:
     """Give the sequence the samples around its frames, checked."""
-    samples, warnings = checked_imu(readings, sequence.times_s, recording.calibration.time_shift_s)
+    samples, warnings = checked_imu(log, sequence.times_s, recording.calibration.time_shift_s)
     sequence.warnings += warnings
     if against_images:
-        sequence.warnings += check_gyroscope(sequence, samples, readings.source)
+        sequence.warnings += check_gyroscope(sequence, samples, log.source)
     sequence.imu = around_frames(samples, sequence.times_s)
 
 
@@ -139,7 +138,7 @@ def _is_dataset(folder: Path) -> bool:
 
 
 def _check_rate(frames: Stream) -> list[str]:
-    """The unit of times is found from their step, which misleads if they are not a camera's."""
+    """Warns of an unlikely frame rate, which suggests that the times' unit was misread."""
     if len(frames.times_s) < 2:
         return []
     if _MIN_RATE_HZ <= (rate_hz := 1 / np.median(np.diff(frames.times_s))) <= MAX_RATE_HZ:

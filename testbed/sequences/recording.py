@@ -1,6 +1,7 @@
-"""What is asked of a recording, and what a layout finds in it."""
+"""What is asked of a recording, what a layout finds in it, and which files go unused."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -9,9 +10,16 @@ from slam_core.arrays import Array
 from slam_core.sensors.rig import SENSORS, Sensor
 from testbed.errors import InputError
 from testbed.sequences.calibration import Calibration
-from testbed.sequences.frames.images import Images
-from testbed.sequences.tables.imu import Readings
-from testbed.sequences.tables.truth import Judge, Truth
+from testbed.sequences.images import Images, files_in
+from testbed.sequences.tables.imu import ImuLog
+from testbed.sequences.tables.truth import OrderChooser, Truth
+
+TABLE_SUFFIXES = {".csv", ".txt", ".tsv", ".tum", ".gz"}
+_RELEVANT = re.compile(
+    r"imu|gyr|acc|inertial|time|stamp|truth|(?<![a-z])gt(?![a-z])|mocap|vicon|pose|traj|odom|"
+    r"calib|intrinsic|camera"
+)
+_MAX_NAMED = 6
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ class Request:
 
 
 class Stream(NamedTuple):
-    """Images with their times in seconds, and what reading them gave cause to say."""
+    """Images with their times in seconds, and the warnings from reading them."""
 
     source: str
     times_s: Array
@@ -64,7 +72,25 @@ class Recording:
     calibration: Calibration
     second: Stream | None = None  # the right camera's or the depth images, if the sensor uses them
     depth_scale: float = 1000.0  # the layout's own, in units a metre
-    read_imu: Callable[[], Readings] | None = None
+    read_imu: Callable[[], ImuLog] | None = None
     truth_source: Path | str | None = None
-    read_truth: Callable[[Judge], Truth] = lambda judge: (None, [])
+    read_truth: Callable[[OrderChooser], Truth] = lambda chooser: (None, [])
     warnings: list[str] = field(default_factory=list)
+
+
+def looks_relevant(table: Path) -> bool:
+    """Whether a table's name speaks of times, motion or a camera."""
+    return bool(_RELEVANT.search(table.name.lower()))
+
+
+def unused_tables(folder: Path, *known: Path | str | None) -> list[str]:
+    """A warning that names a folder's relevant tables, but for the known ones."""
+    tables = set(filter(looks_relevant, files_in(folder, TABLE_SUFFIXES)))
+    return not_used(folder, tables - {Path(each).absolute() for each in known if each})
+
+
+def not_used(folder: Path, paths: Iterable[Path], advice: str = "") -> list[str]:
+    """One warning that names the paths within a folder, if there are any."""
+    names = sorted(str(path.relative_to(folder)) for path in paths)
+    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
+    return [f"{folder}: not used: {', '.join(names[:_MAX_NAMED])}{more}{advice}"] if names else []

@@ -1,14 +1,60 @@
-"""A sequence ready to be played."""
+"""A sequence ready to be played, with the right or depth image that goes with each frame."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import cv2
+import numpy as np
+
 from slam_core.arrays import Array
+from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import Rig
 from testbed.scoring.trajectory import Trajectory
-from testbed.sequences.frames.images import Images
-from testbed.sequences.frames.second import SecondImages
+from testbed.sequences.images import Images
 
-RENDERED_MARK = "rendered.json"  # in a sequence's folder, it says that the images are rendered
+_SATURATED = 65535  # what 16-bit depth cameras give for "too far"
+
+RENDERED_MANIFEST = "rendered.json"  # in a sequence's folder, it says that the images are rendered
+
+
+@dataclass(frozen=True, eq=False)
+class SecondImages:
+    """For each frame, the second image that was taken nearest to it."""
+
+    source: str
+    partners: Array  # an index for each frame, or -1
+    offsets_s: Array  # the partner's time minus the frame's
+    read_partner: Callable[[int], Array | None]
+    # Of depth images: the units in a metre, and the median of a few of them.
+    depth_scale: float | None = None
+    median_m: float | None = None
+
+    def read(self, frame: int) -> Array | None:
+        """A frame's second image, or None."""
+        partner = int(self.partners[frame])
+        return self.read_partner(partner) if partner >= 0 else None
+
+
+def nearest_indices(times_s: Array, others_s: Array) -> Array:
+    """For each time, the index of the nearest of other times, which rise."""
+    return np.searchsorted((others_s[1:] + others_s[:-1]) / 2, times_s)
+
+
+def read_depth(images: Images, camera: Camera, units_a_metre: float, index: int) -> Array | None:
+    """Depth in metres for each of the camera's pixels, with 0 for a hole."""
+    stored = images.decode(index, grey=False)
+    if stored is None or stored.ndim != 2 or not stored.size:
+        return None
+    depth_m = images.rotated(stored).astype(np.float32) / np.float32(units_a_metre)
+    if stored.dtype.kind == "f":
+        depth_m[~np.isfinite(depth_m)] = 0
+    else:
+        depth_m[images.rotated(stored) == _SATURATED] = 0
+    np.maximum(depth_m, 0, out=depth_m)
+    if depth_m.shape == (camera.height, camera.width):
+        return depth_m
+    # Interpolation would make up surfaces between near and far.
+    return cv2.resize(depth_m, (camera.width, camera.height), interpolation=cv2.INTER_NEAREST_EXACT)
 
 
 @dataclass(eq=False)

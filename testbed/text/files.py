@@ -1,4 +1,4 @@
-"""The one place where users' text files are decoded: gzip, encodings, line ends, size limit."""
+"""Decodes users' text files (gzip, encodings, line ends, size limit), and names failed writes."""
 
 import codecs
 import gzip
@@ -54,7 +54,7 @@ def read_table(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> Table:
 def decode(
     data: bytes, source: str, *, max_bytes: int = MAX_TEXT_BYTES, code_page: bool = False
 ) -> str:
-    """As `read_text`, for bytes in memory; `source` names them in errors."""
+    """The text in bytes, with "\\n" line ends and no byte-order mark. Errors name `source`."""
     _check_size(len(data), max_bytes, source)
     if data.startswith(b"\x1f\x8b"):
         data = _gunzip(data, source, max_bytes)

@@ -21,7 +21,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _read_text(path: Path) -> str:
-    """A legacy code page will do if only comments depend on which one it is."""
+    """The file's text. A legacy code page is accepted if only comments depend on it."""
     try:
         return read_text(path, max_bytes=MAX_TOML_BYTES)
     except InputError:

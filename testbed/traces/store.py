@@ -10,49 +10,51 @@ from netem.trace import Trace
 from testbed.errors import InputError
 from testbed.system.paths import cache_dir
 from testbed.text.units import parse_rate_unit
-from testbed.traces import download, generated, published
-from testbed.traces.formats import Columns, read_trace
+from testbed.traces import download, generated
+from testbed.traces.formats import ReadOptions, read_trace
 
 DEFAULT_TRACE = generated.NAME
 FOLDER_VARIABLE = "ADAPTSLAM_TRACES"
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
-_NAME_OF_FILE = {file: name for name, file in published.FILE_OF_NAME.items()}
+_NAME_OF_FILE = {file: name for name, file in download.FILE_OF_NAME.items()}
 _ENDING = re.compile(r"(\.(csv|tsv|txt|log|json|dat|trace|mahi|mahimahi|up|down))?(\.gz)?$", re.I)
 
 
-def resolve_trace(name_or_file: str, columns: Columns | None = None) -> Trace:
+def resolve_trace(name_or_file: str, options: ReadOptions | None = None) -> Trace:
     """The trace that `--trace` names."""
     if file := _existing_file(name_or_file):
-        return read(file, columns)
+        return read(file, options)
     if constant := parse_constant(name_or_file):
         return constant
     if name_or_file == DEFAULT_TRACE:
         return generated.generated_walk()
     file = find(name_or_file)
-    if file is None and (missing := published.holding(name_or_file)):
+    if file is None and (missing := download.download_of(name_or_file)):
         download.fetch(missing, cached_folder())
         file = find(name_or_file)
     if file is None:
         raise _unknown(name_or_file)
-    return replace(read(file, columns), name=name_or_file)
+    return replace(read(file, options), name=name_or_file)
 
 
-def read(file: Path, columns: Columns | None = None) -> Trace:
+def read(file: Path, options: ReadOptions | None = None) -> Trace:
     """The trace in a file, which is not questioned again if `trace add` has stored it."""
     homes = own_folder().absolute(), cached_folder().absolute()
     if file.suffix == ".trace" and file.absolute().parent in homes:
-        columns = replace(columns or Columns(), stored=True)
-    return read_trace(file, columns)
+        options = replace(options or ReadOptions(), stored=True)
+    return read_trace(file, options)
 
 
-def fetch(names: list[str], copies: list[Path]) -> list[published.Download]:
+def fetch(names: list[str], copies: list[Path]) -> list[download.Download]:
     """Fill the cache from local copies, and download what is then missing of these names."""
     folder, wanted = cached_folder(), []
     for name in names or ([] if copies else ["ghent"]):
-        found = [d for d in published.DOWNLOADS if name == d.group or d is published.holding(name)]
+        found = [
+            d for d in download.DOWNLOADS if name == d.group or d is download.download_of(name)
+        ]
         if not found:
-            known = " ".join(published.FILE_OF_NAME)
+            known = " ".join(download.FILE_OF_NAME)
             raise InputError(f"cannot fetch {name!r}; give ghent, uplinks, or one of {known}")
         wanted += [(each, each.file_of_name.get(name)) for each in found]
     taken = [download.take_copy(copy, folder) for copy in copies]
@@ -90,7 +92,7 @@ def folders() -> list[Path]:
     return list(dict.fromkeys(folder.absolute() for folder in candidates))
 
 
-def files_in(folder: Path) -> list[Path]:
+def trace_files(folder: Path) -> list[Path]:
     """The traces in a folder and the folders below it: all files but hidden ones and notes."""
     files = []
     for parent, below, names in os.walk(folder):
@@ -114,7 +116,7 @@ def names_of(file: Path, folder: Path) -> list[str]:
 def find(name: str) -> Path | None:
     """The file of this name in the first folder that has one."""
     for folder in folders():
-        files = [file for file in files_in(folder) if name in names_of(file, folder)]
+        files = [file for file in trace_files(folder) if name in names_of(file, folder)]
         for exact in (folder / name, folder / f"{name}.trace"):  # the second is from `trace add`
             if exact in files:
                 return exact
@@ -144,8 +146,8 @@ def _unknown(name: str) -> InputError:
         return InputError(f"the trace file {name} does not exist")
     if re.fullmatch(r"[\d.]+ ?[kmg]?b?", name, re.IGNORECASE):
         return InputError(f"the rate {name!r} needs a unit, as in 40mbit or 500kbit")
-    known = [short_name(file) for folder in folders() for file in files_in(folder)]
-    close = difflib.get_close_matches(name, {DEFAULT_TRACE, *known, *published.FILE_OF_NAME})
+    known = [short_name(file) for folder in folders() for file in trace_files(folder)]
+    close = difflib.get_close_matches(name, {DEFAULT_TRACE, *known, *download.FILE_OF_NAME})
     hint = f"did you mean {' or '.join(close)}?" if close else "`adaptslam trace list` shows them."
     places = ", ".join(map(str, folders()))
     return InputError(f"there is no file or trace named {name!r} (looked in {places}); {hint}")

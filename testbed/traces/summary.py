@@ -7,7 +7,7 @@ import numpy as np
 
 from netem.trace import MAX_RATE_BPS, Trace, format_rate
 from testbed.errors import InputError
-from testbed.traces import published, store
+from testbed.traces import download, store
 from testbed.traces.generated import generated_walk
 
 # Mahimahi's rate is zero or 12 Mbit/s and up in any one millisecond, so extremes and outages
@@ -26,7 +26,7 @@ def smoothed(trace: Trace) -> Trace:
 
 
 def summarise(trace: Trace) -> dict[str, Any]:
-    """Figures are weighted by time."""
+    """A trace's statistics, weighted by time."""
     view = smoothed(trace)
     lengths_s, mbps = np.diff(view.edges_s), view.rates_bps / 1e6
     low, median, high = np.quantile(
@@ -76,7 +76,7 @@ def catalogue() -> list[dict[str, Any]]:
     entries = [_entry(store.DEFAULT_TRACE, "built in", generated_walk())]
     taken = {store.DEFAULT_TRACE}
     for folder in store.folders():
-        names = {file: store.names_of(file, folder) for file in store.files_in(folder)}
+        names = {file: store.names_of(file, folder) for file in store.trace_files(folder)}
         uses = Counter(name for own in names.values() for name in set(own))
         for file, own in names.items():
             name = next((n for n in own if uses[n] == 1 and n not in taken), str(file))
@@ -105,7 +105,7 @@ def describe_catalogue(entries: list[dict[str, Any]]) -> str:
 
 def not_fetched(entries: list[dict[str, Any]]) -> list[str]:
     present = {entry["name"] for entry in entries}
-    return [name for name, file in published.FILE_OF_NAME.items() if not present & {name, file}]
+    return [name for name, file in download.FILE_OF_NAME.items() if not present & {name, file}]
 
 
 def printable(text: str) -> str:

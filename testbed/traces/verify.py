@@ -34,8 +34,8 @@ def verify(link: LinkSettings, seconds: float) -> tuple[dict[str, Any], list[Lin
         print(f"note: the trace lasts {trace.duration_s:g} s, and will loop", file=sys.stderr)
     print(f"Keeping the link full for {seconds:g} s", file=sys.stderr)
     console = Console(stderr=True)
-    columns = BarColumn(), TimeRemainingColumn()
-    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    options = BarColumn(), TimeRemainingColumn()
+    bar = Progress(*options, console=console, transient=True, disable=not console.is_terminal)
     with Topology([link]) as network, bar:
         task = bar.add_task("", total=seconds)
         stolen = Contention()

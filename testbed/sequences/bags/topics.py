@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from testbed.errors import InputError
 from testbed.sequences.bags.bag import Bag
-from testbed.sequences.bags.pictures import encoding_of, picture
+from testbed.sequences.bags.images import decode_message, encoding_of
 from testbed.sequences.recording import Request
 
 _IMAGES = ("Image", "CompressedImage")
@@ -134,9 +134,9 @@ def _matching(names: list[str], pattern: str) -> list[str]:
 
 
 def _is_depth(bag: Bag, name: str, alone: bool) -> bool:
-    """By the pixels, as a depth camera's name may stand in its colour topic too."""
+    """Whether a topic holds depth. Its pixels decide: colour topics may be named `depth` too."""
     message, named = bag.first(name), "depth" in name.lower()
-    if (image := picture(message, grey=False)) is None:
+    if (image := decode_message(message, grey=False)) is None:
         return named
     if image.ndim > 2 or image.itemsize == 1:
         return False
@@ -154,7 +154,7 @@ def _camera_of(name: str) -> str:
 
 
 def _plainest(names: list[str]) -> list[str]:
-    """Of each camera's topics, the one that is nearest to what the sensor gave."""
+    """Each camera's least processed topic: raw before compressed before rectified."""
     ranked = sorted(
         names, key=lambda name: ("rect" in name, "compressed" in name, "raw" not in name)
     )

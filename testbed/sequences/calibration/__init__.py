@@ -1,15 +1,15 @@
 """Calibration files of the common tools, and the search for them beside a recording."""
 
+from testbed.sequences.calibration.document import read_document
+from testbed.sequences.calibration.formats import from_camera_info, read_calibration
 from testbed.sequences.calibration.formats.kalibr import NOISE_KEYS, read_noise
 from testbed.sequences.calibration.model import Calibration, read_pose, stereo_pair
-from testbed.sequences.calibration.reading import from_camera_info, read_calibration
 from testbed.sequences.calibration.search import (
     calibration_files,
     find_calibration,
     imu_noise,
     missing_calibration,
 )
-from testbed.sequences.calibration.syntax import read_document
 
 __all__ = [
     "NOISE_KEYS",

@@ -45,8 +45,8 @@ class Calibration:
     depth_scale: float | None = None  # units of a depth image in a metre
     format: str = ""
     warnings: tuple[str, ...] = ()
-    noise_is_of_a_sample: bool = False  # and no density; `imu_noise` converts it
-    rectified_from_camera: Array | None = None  # its place in a stereo pair, as ROS gives it
+    noise_is_discrete: bool = False  # per-sample deviations; `imu_noise` makes densities
+    rectified_from_camera: Array | None = None  # its pose in a stereo pair, as ROS gives it
 
 
 def stereo_pair(left: Calibration, right: Calibration) -> Calibration:
@@ -178,7 +178,7 @@ def checked_pose(
     return pose
 
 
-def place_in_pair(document: Document, rotation_key: str | None, baseline_m: float) -> Array:
+def rectified_pose(document: Document, rotation_key: str | None, baseline_m: float) -> Array:
     """`rectified_from_camera` of a camera that is `baseline_m` right of the first."""
     pose = np.eye(4)
     pose[0, 3] = baseline_m

@@ -7,10 +7,9 @@ from pathlib import Path
 
 from slam_core.sensors.rig import ImuNoise
 from testbed.errors import InputError
-from testbed.sequences.calibration.formats import kalibr, vins
+from testbed.sequences.calibration.document import read_document
+from testbed.sequences.calibration.formats import format_of, kalibr, read_calibration, vins
 from testbed.sequences.calibration.model import Calibration, stereo_pair
-from testbed.sequences.calibration.reading import format_of, read_calibration
-from testbed.sequences.calibration.syntax import read_document
 
 # In order of preference: Kalibr's camera-IMU result, its camera result, then everyday names.
 _CAMERA_FILES = (
@@ -67,14 +66,14 @@ def missing_calibration(recording: Path, expected: str) -> InputError:
 
 
 def imu_noise(calibration: Calibration, root: Path, rate_hz: float | None = None) -> ImuNoise:
-    """The IMU's noise densities, once it is sure that the calibration suffices for the IMU."""
+    """The IMU's noise densities. Refuses a calibration without them or without extrinsics."""
     if calibration.body_from_camera is None:
         raise InputError(
             f"{calibration.source}: does not say where the camera sits on the IMU: it needs "
             "T_cam_imu (Kalibr), T_BS (EuRoC), IMU.T_b_c1 (ORB-SLAM3) or the like"
         )
     noise = calibration.noise
-    if noise and calibration.noise_is_of_a_sample:
+    if noise and calibration.noise_is_discrete:
         if rate_hz is None:
             raise InputError(f"{calibration.source}: gives no noise densities, which are needed")
         return ImuNoise(*(each / math.sqrt(rate_hz) for each in vars(noise).values()))

@@ -9,17 +9,15 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
-from testbed.sequences.checks.flow import MIN_CORNERS, Step, steps_with_truth
-from testbed.sequences.checks.pairing import pair_with_frames
-from testbed.sequences.checks.size import readable_sizes
-from testbed.sequences.frames.second import SecondImages, read_depth
+from testbed.sequences.checks.flow import MIN_CORNERS, FramePair, pairs_with_truth
+from testbed.sequences.checks.streams import pair_with_frames, readable_sizes
 from testbed.sequences.recording import Recording, Request, Stream
-from testbed.sequences.sequence import Sequence
+from testbed.sequences.sequence import SecondImages, Sequence, read_depth
 
 _MEDIAN_DEPTHS_M = (0.03, 200.0)  # beyond these the unit is refused
 _USUAL_DEPTHS_M = (0.3, 12.0)  # the range of depth cameras; beyond it an assumed unit is named
 _SHAPE_TOLERANCE = 0.01
-_MIN_STEPS = 4
+_MIN_PAIRS = 4
 _MIN_PARALLAX_RAD = 0.008  # a shorter step is mostly noise
 _MAX_RATIO = 1.6  # between the steps by depth and by ground truth
 
@@ -28,7 +26,7 @@ def add_depth(sequence: Sequence, recording: Recording, request: Request) -> Non
     """Give the sequence its depth images. Its ground truth, if any, must be there already."""
     stream, camera = recording.second, sequence.rig.camera
     assert stream is not None
-    stream.images.turn_deg = sequence.images.turn_deg
+    stream.images.rotation_deg = sequence.images.rotation_deg
     stored = _sample(stream)
     stated = request.depth_scale or recording.calibration.depth_scale
     scale = stated or recording.depth_scale
@@ -41,7 +39,7 @@ def add_depth(sequence: Sequence, recording: Recording, request: Request) -> Non
     depths_m = [depth for depth in map(read, stream.images.sample()) if depth is not None]
     median_m = _median_depth_m(stream.source, depths_m, scale)
     sequence.second_images = SecondImages(stream.source, partners, offsets_s, read, scale, median_m)
-    ratio = None if request.playback_only else _steps_over_true_steps(sequence, median_m)
+    ratio = None if request.playback_only else _scale_against_truth(sequence, median_m)
     reading = f"{stream.source}: at {scale:g} units a metre"
     if ratio is not None and not 1 / _MAX_RATIO < ratio < _MAX_RATIO:
         sequence.warnings.append(
@@ -57,7 +55,7 @@ def add_depth(sequence: Sequence, recording: Recording, request: Request) -> Non
 
 
 def _sample(stream: Stream) -> list[Array]:
-    """A few depth images as they are stored, once it is sure that they hold distances."""
+    """A few depth images as they are stored. Refuses colour and 8-bit images."""
     readable_sizes(stream)
     found = [(index, stream.images.decode(index, grey=False)) for index in stream.images.sample()]
     stored = [(index, image) for index, image in found if image is not None]
@@ -73,7 +71,7 @@ def _sample(stream: Stream) -> list[Array]:
 
 
 def _check_shape(stream: Stream, stored: Array, camera: Camera) -> list[str]:
-    height, width = stream.images.turned(stored).shape
+    height, width = stream.images.rotated(stored).shape
     if (width, height) == (camera.width, camera.height):
         return []
     sizes = (
@@ -101,21 +99,21 @@ def _median_depth_m(source: str, depths_m: list[Array], scale: float) -> float:
     return median_m
 
 
-def _steps_over_true_steps(sequence: Sequence, median_m: float) -> float | None:
-    """How far the camera moves by its depth images, for each metre of the ground truth."""
+def _scale_against_truth(sequence: Sequence, median_m: float) -> float | None:
+    """The median ratio of translation by PnP on the depth images to the ground truth's."""
     if (truth := sequence.ground_truth) is None:
         return None
     ratios = []
-    for step in steps_with_truth(sequence, truth.times_s):
-        true_step_m = np.linalg.norm(np.diff(truth.positions[step.rows], axis=0))
-        if true_step_m and (step_m := _step_m(sequence, step)) > _MIN_PARALLAX_RAD * median_m:
-            ratios.append(step_m / true_step_m)
-    return float(np.median(ratios)) if len(ratios) >= _MIN_STEPS else None
+    for pair in pairs_with_truth(sequence, truth.times_s):
+        true_m = np.linalg.norm(np.diff(truth.positions[pair.rows], axis=0))
+        if true_m and (moved_m := _translation_m(sequence, pair)) > _MIN_PARALLAX_RAD * median_m:
+            ratios.append(moved_m / true_m)
+    return float(np.median(ratios)) if len(ratios) >= _MIN_PAIRS else None
 
 
-def _step_m(sequence: Sequence, step: Step) -> float:
-    """How far the camera moved by its depth, or 0 if that cannot be told."""
-    start, before, after, pixel, _ = step
+def _translation_m(sequence: Sequence, pair: FramePair) -> float:
+    """The length of a pair's translation by PnP on its depth image, or 0 if that fails."""
+    start, before, after, pixel, _ = pair
     if (depth_m := sequence.second(start)) is None:
         return 0.0
     camera = sequence.rig.camera

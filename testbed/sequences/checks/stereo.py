@@ -10,11 +10,9 @@ from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import RightCamera
 from testbed.errors import InputError
-from testbed.sequences.checks.pairing import pair_with_frames
-from testbed.sequences.checks.size import fit_camera
-from testbed.sequences.frames.second import SecondImages
+from testbed.sequences.checks.streams import fit_camera, pair_with_frames
 from testbed.sequences.recording import Recording, Request
-from testbed.sequences.sequence import Sequence
+from testbed.sequences.sequence import SecondImages, Sequence
 
 _PAIRS = 4  # spread over the sequence
 _FEATURES = 600
@@ -103,7 +101,7 @@ def _matches(sequence: Sequence, source: str) -> tuple[Array, Array]:
 
 
 def _fit(left: Camera, right: RightCamera, first: Array, second: Array) -> tuple[int, int]:
-    """How many matches lie on their epipolar line, and how many of those clearly in front."""
+    """The numbers of epipolar inliers, and of those with a clearly positive disparity."""
     baseline = right.left_from_right[:3, 3] / np.linalg.norm(right.left_from_right[:3, 3])
     ours = left.unproject(first)
     theirs = right.camera.unproject(second) @ right.left_from_right[:3, :3].T

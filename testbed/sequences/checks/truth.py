@@ -7,20 +7,20 @@ import numpy as np
 from slam_core.sensors.rig import Rig
 from testbed.scoring.ate import MAX_TIME_DIFFERENCE_S, pair_by_time
 from testbed.scoring.trajectory import Trajectory
-from testbed.sequences.checks.flow import Step, steps_with_truth
+from testbed.sequences.checks.flow import FramePair, pairs_with_truth
 from testbed.sequences.recording import Recording
 from testbed.sequences.sequence import Sequence
 
 _MIN_SHARE = 0.9  # of the frames; with less, the ATE says little about the rest
-_MIN_STEPS = 5
+_MIN_PAIRS = 5
 _MATCH_PX = 1.5  # the median distance of followed corners from their epipolar lines
 _CLEARLY_BETTER = 0.4
-_NOISE_PX = 0.05  # a camera at rest fits every reading
+_NOISE_PX = 0.05  # a camera at rest fits every candidate
 
 
 def add_truth(sequence: Sequence, recording: Recording, of_body: bool) -> Trajectory | None:
-    """Give the sequence the truth around its frames. Returns all of it, as it was read."""
-    truth, warnings = recording.read_truth(partial(_moving_as_seen, sequence))
+    """Give the sequence the truth around its frames. Returns the uncropped trajectory."""
+    truth, warnings = recording.read_truth(partial(_order_by_epipolar_error, sequence))
     times_s = sequence.times_s
     sequence.warnings += warnings
     if truth is None or not len(truth.times_s):
@@ -40,22 +40,22 @@ def add_truth(sequence: Sequence, recording: Recording, of_body: bool) -> Trajec
     return truth
 
 
-def _moving_as_seen(sequence: Sequence, *readings: Trajectory) -> int | None:
-    """Which reading of the poses explains how corners move in the images, if one clearly does."""
-    steps = list(steps_with_truth(sequence, readings[0].times_s))
-    if len(steps) < _MIN_STEPS:
+def _order_by_epipolar_error(sequence: Sequence, *candidates: Trajectory) -> int | None:
+    """The index of the candidate with the least epipolar error, if it is clearly the best."""
+    pairs = list(pairs_with_truth(sequence, candidates[0].times_s))
+    if len(pairs) < _MIN_PAIRS:
         return None
-    errors_px = [[_epipolar_px(sequence.rig, each, step) for step in steps] for each in readings]
+    errors_px = [[_epipolar_px(sequence.rig, each, pair) for pair in pairs] for each in candidates]
     misfits = np.median(errors_px, axis=1) + _NOISE_PX
     clear = misfits.min() < min(_MATCH_PX, _CLEARLY_BETTER * misfits.max())
     return int(misfits.argmin()) if clear else None
 
 
-def _epipolar_px(rig: Rig, truth: Trajectory, step: Step) -> float:
-    """How far the corners end from the lines on which the true step would leave them."""
-    first, second = truth.poses[step.rows] @ rig.body_from_camera
+def _epipolar_px(rig: Rig, truth: Trajectory, pair: FramePair) -> float:
+    """The corners' median distance from the epipolar lines of the true relative pose."""
+    first, second = truth.poses[pair.rows] @ rig.body_from_camera
     moved = np.linalg.inv(first) @ second
-    normals = np.cross(moved[:3, 3] + 1e-9, rig.camera.unproject(step.before))
+    normals = np.cross(moved[:3, 3] + 1e-9, rig.camera.unproject(pair.before))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    angles = np.sum(normals * (rig.camera.unproject(step.after) @ moved[:3, :3].T), axis=1)
-    return float(np.median(np.abs(angles))) * rig.camera.fx / step.pixel
+    angles = np.sum(normals * (rig.camera.unproject(pair.after) @ moved[:3, :3].T), axis=1)
+    return float(np.median(np.abs(angles))) * rig.camera.fx / pair.pixel

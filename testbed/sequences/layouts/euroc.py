@@ -19,13 +19,12 @@ from testbed.sequences.calibration import (
     read_pose,
     stereo_pair,
 )
-from testbed.sequences.frames.images import listed_frames
-from testbed.sequences.layouts.unused import not_used, unused_tables
-from testbed.sequences.recording import Recording, Request, Stream
+from testbed.sequences.images import listed_frames
+from testbed.sequences.recording import Recording, Request, Stream, not_used, unused_tables
+from testbed.sequences.tables.columns import find_table
 from testbed.sequences.tables.frames import read_frame_list
 from testbed.sequences.tables.imu import read_imu_table
-from testbed.sequences.tables.timed import find_table
-from testbed.sequences.tables.truth import Judge, Truth, read_ground_truth
+from testbed.sequences.tables.truth import OrderChooser, Truth, read_ground_truth
 
 _TRUTH_TABLES = ("state_groundtruth_estimate0/data.csv", "mocap0/data.csv")
 # V1_01_easy starts within this minute. The recomputed ground truth has a pose for each frame.
@@ -85,23 +84,25 @@ class EurocFolder:
             calibration = replace(calibration, noise=read_noise(read_document(imu_sensor)))
         source = Path(calibration.source)
         if source.name == "sensor.yaml" and calibration.body_from_camera is not None:
-            imu_from_camera = np.linalg.inv(self._place("imu0")) @ calibration.body_from_camera
+            imu_from_camera = (
+                np.linalg.inv(self._sensor_pose("imu0")) @ calibration.body_from_camera
+            )
             calibration = replace(calibration, body_from_camera=imu_from_camera)
         return calibration
 
-    def ground_truth(self, judge: Judge | None = None) -> Truth:
+    def ground_truth(self, chooser: OrderChooser | None = None) -> Truth:
         """The IMU's true poses, if there are any, and warnings."""
         path = self.truth_file
         of_sensor = path is not None and path.parent != self.root
-        truth, warnings = read_ground_truth(path, judge, scalar_first=of_sensor)
+        truth, warnings = read_ground_truth(path, chooser, scalar_first=of_sensor)
         if path is None or truth is None:
             return None, warnings
         times_s, poses = truth
-        marker = self._place(path.parent.name) if of_sensor else np.eye(4)
-        poses = poses @ (np.linalg.inv(marker) @ self._place("imu0"))
+        marker = self._sensor_pose(path.parent.name) if of_sensor else np.eye(4)
+        poses = poses @ (np.linalg.inv(marker) @ self._sensor_pose("imu0"))
         return Trajectory(times_s, poses), warnings + _published_v1_01(path, times_s)
 
-    def _place(self, sensor: str) -> Array:
+    def _sensor_pose(self, sensor: str) -> Array:
         """A sensor's pose on the vehicle. In EuRoC itself the IMU's is the identity."""
         path = self.sensors / sensor / "sensor.yaml"
         if path.is_file() and "T_BS" in (document := read_document(path)):

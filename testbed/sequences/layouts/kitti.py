@@ -12,11 +12,10 @@ from slam_core.sensors.rig import RightCamera
 from testbed.errors import InputError
 from testbed.scoring.trajectory import Trajectory, make_poses
 from testbed.sequences.calibration import Calibration, missing_calibration, read_calibration
-from testbed.sequences.frames.images import listed_frames
-from testbed.sequences.layouts.unused import unused_tables
-from testbed.sequences.recording import Recording, Request, Stream
+from testbed.sequences.images import listed_frames
+from testbed.sequences.recording import Recording, Request, Stream, unused_tables
+from testbed.sequences.tables.columns import find_table
 from testbed.sequences.tables.frames import read_frame_table
-from testbed.sequences.tables.timed import find_table
 from testbed.sequences.tables.truth import Truth
 from testbed.text.files import read_text
 from testbed.text.numeric_table import read_numbers
@@ -56,7 +55,7 @@ def read(folder: Path, request: Request) -> Recording:
         _calibration(folder, number, request),
         streams[1] if request.uses.right else None,
         truth_source=poses_file,
-        read_truth=lambda judge: _ground_truth(poses_file, table.times_s),
+        read_truth=lambda chooser: _ground_truth(poses_file, table.times_s),
         warnings=table.warnings + unused_tables(folder, *known),
     )
 

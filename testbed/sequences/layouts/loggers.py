@@ -10,9 +10,9 @@ from slam_core.arrays import Array
 from testbed.scoring.trajectory import Trajectory
 from testbed.sequences.layouts.own_files import OwnFiles
 from testbed.sequences.recording import Stream
-from testbed.sequences.tables.imu import STANDARD_GRAVITY_MPS2, Readings, read_accelerometer
-from testbed.sequences.tables.timed import find_table
-from testbed.sequences.tables.truth import Judge, Truth, read_ground_truth
+from testbed.sequences.tables.columns import find_table
+from testbed.sequences.tables.imu import STANDARD_GRAVITY_MPS2, ImuLog, read_accelerometer
+from testbed.sequences.tables.truth import OrderChooser, Truth, read_ground_truth
 from testbed.text.files import read_text
 
 ADVIO, STRAY, IOS_LOGGER, SENSOR_LOGGER = "advio", "stray-scanner", "ios-logger", "sensor-logger"
@@ -45,7 +45,7 @@ def frame_times(logger: str | None, files: OwnFiles) -> Path | None:
 
 
 def on_sensors_clock(logger: str | None, frames: Stream, video: Path) -> Stream:
-    """Sensor Logger names a video after the start of the recording, in ms since 1970."""
+    """Frames on the IMU's clock: Sensor Logger names a video by its start, in Unix ms."""
     if logger != SENSOR_LOGGER or not re.fullmatch(r"\d{13}", video.stem):
         return frames
     warning = (
@@ -56,31 +56,31 @@ def on_sensors_clock(logger: str | None, frames: Stream, video: Path) -> Stream:
     return frames._replace(times_s=times_s, warnings=[*frames.warnings, warning])
 
 
-def accelerometer_of(logger: str | None, files: OwnFiles, path: Path) -> Readings:
+def accelerometer_of(logger: str | None, files: OwnFiles, path: Path) -> ImuLog:
     """An accelerometer's table, with gravity put back if it was logged apart."""
-    readings = read_accelerometer(path)
+    log = read_accelerometer(path)
     iphone = logger == SENSOR_LOGGER and _is_iphones_own(files)
-    weightless = _median_norm(readings) < STANDARD_GRAVITY_MPS2 / 2
+    weightless = _median_norm(log) < STANDARD_GRAVITY_MPS2 / 2
     if weightless and (gravity := files.named("gravity")):
         pull = read_accelerometer(gravity)
-        times_s = readings.samples[:, 0]
+        times_s = log.samples[:, 0]
         inside = (pull.samples[0, 0] <= times_s) & (times_s <= pull.samples[-1, 0])
-        samples = readings.samples[inside]
+        samples = log.samples[inside]
         samples[:, 1:] += pull.at(samples[:, 0])
         note = f"{path}: holds no gravity, so that of {gravity.name} is added"
-        readings = Readings(readings.source, samples, [*readings.warnings, *pull.warnings, note])
+        log = ImuLog(log.source, samples, [*log.warnings, *pull.warnings, note])
     elif weightless and (raw := files.named("accelerometeruncalibrated")):
-        readings = read_accelerometer(raw)
-        return readings.scaled(-STANDARD_GRAVITY_MPS2, _FROM_IPHONE) if iphone else readings
+        log = read_accelerometer(raw)
+        return log.scaled(-STANDARD_GRAVITY_MPS2, _FROM_IPHONE) if iphone else log
     why = "its sign is reversed, as iPhones give the opposite of others"
-    return readings.scaled(-1, why) if iphone else readings
+    return log.scaled(-1, why) if iphone else log
 
 
-def in_si_units(logger: str | None, readings: Readings) -> Readings:
-    """Some versions of the iPhone loggers store what the phone gives: g, of the opposite sign."""
-    if logger in (ADVIO, STRAY, IOS_LOGGER) and abs(_median_norm(readings) - 1) < 0.3:
-        return readings.scaled(-STANDARD_GRAVITY_MPS2, _FROM_IPHONE)
-    return readings
+def in_si_units(logger: str | None, log: ImuLog) -> ImuLog:
+    """Converts acceleration from iPhone loggers that store it in g, with the opposite sign."""
+    if logger in (ADVIO, STRAY, IOS_LOGGER) and abs(_median_norm(log) - 1) < 0.3:
+        return log.scaled(-STANDARD_GRAVITY_MPS2, _FROM_IPHONE)
+    return log
 
 
 def advio_truth(folder: Path, body_from_camera: Array | None) -> tuple[Path | None, partial[Truth]]:
@@ -89,7 +89,7 @@ def advio_truth(folder: Path, body_from_camera: Array | None) -> tuple[Path | No
     return path, partial(_body_poses, path, body_from_camera)
 
 
-def _body_poses(path: Path | None, body_from_camera: Array | None, judge: Judge) -> Truth:
+def _body_poses(path: Path | None, body_from_camera: Array | None, chooser: OrderChooser) -> Truth:
     truth, warnings = read_ground_truth(path, scalar_first=True)
     if truth is None or body_from_camera is None:
         return truth, warnings
@@ -100,8 +100,8 @@ def _has(folder: Path, names: str) -> bool:
     return any((folder / name).is_file() for name in names.split("|"))
 
 
-def _median_norm(readings: Readings) -> float:
-    return float(np.median(np.linalg.norm(readings.samples[:, -3:], axis=1)))
+def _median_norm(log: ImuLog) -> float:
+    return float(np.median(np.linalg.norm(log.samples[:, -3:], axis=1)))
 
 
 def _is_iphones_own(files: OwnFiles) -> bool:

@@ -6,18 +6,18 @@ from pathlib import Path
 from testbed.errors import InputError
 from testbed.sequences.bags.bag import BAG_SUFFIXES
 from testbed.sequences.calibration import find_calibration, missing_calibration
-from testbed.sequences.frames.images import files_in
-from testbed.sequences.frames.video import VIDEO_SUFFIXES
+from testbed.sequences.images import files_in
 from testbed.sequences.layouts import loggers, own_frames
 from testbed.sequences.layouts.own_files import OwnFiles
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.tables.imu import (
-    Readings,
+    ImuLog,
     merge,
     read_gyroscope,
     read_imu_table,
 )
-from testbed.sequences.tables.truth import Judge, Truth, read_ground_truth
+from testbed.sequences.tables.truth import OrderChooser, Truth, read_ground_truth
+from testbed.sequences.video import VIDEO_SUFFIXES
 
 
 def matches(path: Path) -> bool:
@@ -87,17 +87,17 @@ def _truth_file(files: OwnFiles) -> tuple[Path | None, list[str]]:
         return None, [f"no ground truth is used: {error}"]
 
 
-def _truth(path: Path | None, judge: Judge) -> Truth:
+def _truth(path: Path | None, chooser: OrderChooser) -> Truth:
     """A file whose name only hints at ground truth may hold anything, and stops no run."""
     try:
-        return read_ground_truth(path, judge)
+        return read_ground_truth(path, chooser)
     except InputError as error:
         if path is None or path.name.startswith("groundtruth."):
             raise
         return None, [f"no ground truth is used: {error}"]
 
 
-def _imu(logger: str | None, files: OwnFiles) -> Readings:
+def _imu(logger: str | None, files: OwnFiles) -> ImuLog:
     if both := files.table("IMU"):
         return loggers.in_si_units(logger, read_imu_table(both))
     gyroscope, accelerometer = files.table("gyroscope"), files.table("accelerometer")

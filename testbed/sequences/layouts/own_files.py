@@ -6,10 +6,10 @@ from pathlib import Path
 
 from testbed.errors import InputError
 from testbed.sequences.bags.bag import BAG_SUFFIXES
-from testbed.sequences.frames.images import DEPTH_SUFFIXES, IMAGE_SUFFIXES, files_in
-from testbed.sequences.frames.names import split_by_role
-from testbed.sequences.frames.video import VIDEO_SUFFIXES
-from testbed.sequences.layouts.unused import TABLE_SUFFIXES, looks_relevant, not_used
+from testbed.sequences.images import DEPTH_SUFFIXES, IMAGE_SUFFIXES, files_in
+from testbed.sequences.layouts.own_frames import split_by_role
+from testbed.sequences.recording import TABLE_SUFFIXES, looks_relevant, not_used
+from testbed.sequences.video import VIDEO_SUFFIXES
 
 # For each role, patterns of a table's name in order of preference. The video's name may stand
 # before them, and for other roles than times any words may.
@@ -75,7 +75,7 @@ class OwnFiles:
         return split_by_role(videos)[role]
 
     def table(self, role: str) -> Path | None:
-        """The table for a role. Of several, those are taken that have the best name."""
+        """The table whose name fits a role best. Refuses a tie."""
         found = self._candidates(role)
         if len(found) > 1:
             raise InputError(
@@ -96,7 +96,7 @@ class OwnFiles:
         return path
 
     def unused(self, frames: Path) -> list[str]:
-        """A warning that names what looks relevant and has no part beside `frames`."""
+        """A warning that names the files that look relevant and are not used."""
         for role in _TABLES:
             self._candidates(role)
         self.named("accelerometeruncalibrated")  # stands in for one that lacks gravity
@@ -124,7 +124,7 @@ class OwnFiles:
         return best
 
     def _rank(self, path: Path, role: str) -> tuple[int, int, bool] | None:
-        """Lower for a better name: the video's own, then a plain one, then any other."""
+        """How well a name fits a role, lower being better: the video's own, plain, any other."""
         name = _plain_name(path)
         for number, pattern in enumerate(_TABLES[role]):
             if found := re.fullmatch(rf"(.*_)??(?:{pattern})", name):

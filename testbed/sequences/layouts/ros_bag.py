@@ -1,26 +1,45 @@
 """A ROS bag: a `.bag`, `.db3` or `.mcap` file, or a folder that holds one recording."""
 
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from slam_core.sensors.camera import Camera
+from slam_core.sensors.rig import RightCamera
 from testbed.errors import InputError
 from testbed.scoring.trajectory import Trajectory
-from testbed.sequences.bags import cameras, topics
-from testbed.sequences.bags.bag import BAG_SUFFIXES, Bag
-from testbed.sequences.bags.contents import Series, read_series
-from testbed.sequences.bags.pictures import TopicImages, check_decodable
-from testbed.sequences.bags.transforms import StaticTransforms, poses_of_rows
-from testbed.sequences.calibration import Calibration
-from testbed.sequences.frames.images import files_in
+from testbed.sequences.bags import topics
+from testbed.sequences.bags.bag import (
+    BAG_SUFFIXES,
+    Bag,
+    Series,
+    StaticTransforms,
+    poses_of_rows,
+    read_series,
+)
+from testbed.sequences.bags.images import TopicImages, check_decodable
+from testbed.sequences.bags.topics import info_topic
+from testbed.sequences.calibration import (
+    Calibration,
+    find_calibration,
+    from_camera_info,
+    missing_calibration,
+    stereo_pair,
+)
+from testbed.sequences.images import files_in
 from testbed.sequences.layouts.euroc import EurocFolder
 from testbed.sequences.recording import Recording, Request, Stream
-from testbed.sequences.tables.imu import Readings, merge
-from testbed.sequences.tables.timed import find_table
+from testbed.sequences.tables.columns import find_table
+from testbed.sequences.tables.imu import ImuLog, merge
 from testbed.sequences.tables.truth import Truth, read_ground_truth
+
+_SAME_VIEW = 0.02  # of the image's size; a RealSense's colour and depth cameras differ by over 0.1
+_SAME_CALIBRATION = 0.002
 
 
 def matches(path: Path) -> bool:
@@ -40,9 +59,9 @@ def read(path: Path, request: Request) -> Recording:
         check_decodable(bag.first(topic), f"{place}, {topic}")
     calibration = _calibration(bag, chosen.image, folders, request)
     if chosen.second and request.uses.right:
-        calibration = cameras.with_right_camera(bag, calibration, chosen.image, chosen.second)
+        calibration = _with_right_camera(bag, calibration, chosen.image, chosen.second)
     elif chosen.second:
-        warnings += cameras.check_registered(bag, calibration.camera, chosen.image, chosen.second)
+        warnings += _check_registered(bag, calibration.camera, chosen.image, chosen.second)
     files = (find_table(folder, "groundtruth.txt", "groundtruth.csv") for folder in folders)
     truth_file = next(filter(None, files), None)
     truth, notes = topics.truth_topic(bag, request.truth_topic, truth_file is not None)
@@ -51,7 +70,7 @@ def read(path: Path, request: Request) -> Recording:
     series = read_series(bag, wanted)
     camera_frame = series[chosen.image].frame
     if imu and request.uses.imu and calibration.body_from_camera is None:
-        calibration = _placed_on_imu(bag, calibration, series[imu[0]].frame, camera_frame)
+        calibration = _with_imu_extrinsics(bag, calibration, series[imu[0]].frame, camera_frame)
     read_truth: Callable[..., Truth] = partial(read_ground_truth, truth_file)
     if truth in series:
         read_truth = partial(_truth, bag, series[truth], calibration, camera_frame)
@@ -94,7 +113,7 @@ def _calibration(bag: Bag, topic: str, folders: list[Path], request: Request) ->
     given = request.calibration
     if given and given.absolute().match("cam0/sensor.yaml"):  # EuRoC has a file for each sensor
         return EurocFolder(given.absolute().parents[1]).calibration(given, request.uses.right)
-    return cameras.first_calibration(bag, topic, folders, given)
+    return _left_calibration(bag, topic, folders, given)
 
 
 def _imu_topics(bag: Bag, request: Request) -> tuple[list[str], list[str]]:
@@ -112,7 +131,7 @@ def _imu_topics(bag: Bag, request: Request) -> tuple[list[str], list[str]]:
     return found, []
 
 
-def _placed_on_imu(bag: Bag, calibration: Calibration, imu: str, camera: str) -> Calibration:
+def _with_imu_extrinsics(bag: Bag, calibration: Calibration, imu: str, camera: str) -> Calibration:
     if imu == camera or (placed := StaticTransforms(bag).between(imu, camera)) is None:
         return calibration
     return replace(calibration, body_from_camera=placed)
@@ -124,16 +143,18 @@ def _stream(bag: Bag, topic: str, series: Series) -> Stream:
     return Stream(series.source, times_s, images, warnings)
 
 
-def _imu(series: list[Series]) -> Readings:
-    first, *other = (Readings(each.source, *each.table()) for each in series)
+def _imu(series: list[Series]) -> ImuLog:
+    first, *other = (ImuLog(each.source, *each.table()) for each in series)
     if not other:
         return first
     turns, forces = first.samples[:, :4], other[0].samples[:, [0, 4, 5, 6]]
     return merge(replace(first, samples=turns), replace(other[0], samples=forces))
 
 
-def _truth(bag: Bag, series: Series, calibration: Calibration, camera: str, judge: object) -> Truth:
-    """The body's poses. A message fixes the quaternion's order, so there is nothing to judge."""
+def _truth(
+    bag: Bag, series: Series, calibration: Calibration, camera: str, chooser: object
+) -> Truth:
+    """The body's poses. A message fixes the quaternion's order, so `chooser` is unused."""
     rows, warnings = series.table()
     poses, valid = poses_of_rows(rows[:, 1:])
     if lost := np.count_nonzero(~valid):
@@ -149,3 +170,79 @@ def _truth(bag: Bag, series: Series, calibration: Calibration, camera: str, judg
             "frame; if they are of a marker or a vehicle, its distance from there adds to the error"
         )
     return Trajectory(rows[valid, 0], poses), warnings
+
+
+def _left_calibration(bag: Bag, topic: str, folders: list[Path], given: Path | None) -> Calibration:
+    """The calibration in `given`, or else in one of the folders, or else in `CameraInfo`."""
+    found = find_calibration(folders, given)
+    if found is None:
+        if (own := _camera_info(bag, topic)) is None:
+            raise missing_calibration(
+                bag.path, f"a CameraInfo beside {topic}, a file beside the bag"
+            )
+        return own
+    with suppress(InputError):  # an uncalibrated camera's driver publishes zeros
+        own = None if given else _camera_info(bag, topic)
+        if own and _difference(own.camera, found.camera) > _SAME_CALIBRATION:
+            note = (
+                f"{found.source} is used as the calibration, and {own.source} differs from it; "
+                "move the file away to use the bag's own"
+            )
+            return replace(found, warnings=(*found.warnings, note))
+    return found
+
+
+def _with_right_camera(bag: Bag, calibration: Calibration, left: str, right: str) -> Calibration:
+    """Adds the right camera, with extrinsics from its projection matrix or `/tf_static`."""
+    if calibration.right or info_topic(bag, left) == info_topic(bag, right):
+        return calibration
+    ours, theirs = _camera_info(bag, left), _camera_info(bag, right)
+    if ours is None or theirs is None:
+        return calibration
+    try:
+        return replace(calibration, right=stereo_pair(ours, theirs).right)
+    except InputError:
+        frames = (bag.first(topic).header.frame_id for topic in (left, right))
+        if (left_from_right := StaticTransforms(bag).between(*frames)) is None:
+            raise
+        return replace(calibration, right=RightCamera(theirs.camera, left_from_right))
+
+
+def _check_registered(bag: Bag, camera: Camera, image: str, depth: str) -> list[str]:
+    """Refuse depth that is seen by another camera than the images, and warn of a doubt."""
+    advice = "depth must be registered (aligned) to the images, as in aligned_depth_to_color"
+    frames = [bag.first(topic).header.frame_id.strip("/") for topic in (image, depth)]
+    if frames[0] == frames[1] != "0":  # RealSense's own recorder calls every frame 0
+        return []
+    with_info = info_topic(bag, depth) != info_topic(bag, image)
+    if with_info and (own := _camera_info(bag, depth)):
+        if _difference(own.camera, camera) > _SAME_VIEW:
+            raise InputError(f"{own.source}: is of another camera than {image}; {advice}")
+        return []
+    return [
+        f"{bag.path}: {depth} is in the frame {frames[1]!r}, {image} in {frames[0]!r}; {advice}"
+    ]
+
+
+def _camera_info(bag: Bag, image: str) -> Calibration | None:
+    if (topic := info_topic(bag, image)) is None:
+        return None
+    message = bag.first(topic)
+    fields = {key: x for key, x in vars(message).items() if key not in ("header", "__msgtype__")}
+    values = {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in fields.items()}
+    rectified = bool(re.search(r"(?<![a-z])rect", image))
+    return from_camera_info(
+        values | {"roi": vars(message.roi)}, f"{bag.path}, {topic}", None, rectified
+    )
+
+
+def _difference(first: Camera, second: Camera) -> float:
+    """The largest difference of focal length and principal point, as a share of the size."""
+
+    def shares(camera: Camera, sized: Camera) -> list[float]:
+        width, height = sized.width or 1, sized.height or 1
+        return [camera.fx / width, camera.fy / height, camera.cx / width, camera.cy / height]
+
+    ours = shares(first, first if first.width else second)
+    theirs = shares(second, second if second.width else first)
+    return float(np.abs(np.subtract(ours, theirs)).max())

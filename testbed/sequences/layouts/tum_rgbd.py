@@ -6,12 +6,11 @@ from pathlib import Path
 
 from slam_core.sensors.camera import Camera
 from testbed.sequences.calibration import Calibration, find_calibration, missing_calibration
-from testbed.sequences.frames.images import listed_frames
-from testbed.sequences.layouts.unused import unused_tables
-from testbed.sequences.recording import Recording, Request, Stream
+from testbed.sequences.images import listed_frames
+from testbed.sequences.recording import Recording, Request, Stream, unused_tables
+from testbed.sequences.tables.columns import find_table
 from testbed.sequences.tables.frames import read_frame_list
 from testbed.sequences.tables.imu import read_imu_table
-from testbed.sequences.tables.timed import find_table
 from testbed.sequences.tables.truth import read_ground_truth
 from testbed.text.files import read_text
 

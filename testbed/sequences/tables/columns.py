@@ -1,14 +1,24 @@
-"""Finds columns by their names in a table's header, and the units that those names give."""
+"""Finds a table's time and vector columns by header or by content, and their units."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.text.files import read_table
 from testbed.text.numerals import is_number
-from testbed.text.numeric_table import TIME_NAME
+from testbed.text.numeric_table import (
+    STEPS_S,
+    TIME_NAME,
+    NumericTable,
+    seconds_per_unit,
+    select_numbers,
+)
 from testbed.text.table import Table
 
 _BRACKETED = re.compile(r"[\[({]([^\])}]*)[\])}]?")
@@ -18,6 +28,18 @@ _UNIT = re.compile(
 )
 # What an axis may be joined to in one word. Any stem would make an axis of the y of `accuracy`.
 _STEMS = r"[a-z]|acc(?:el(?:eration|erometer)?)?|gyr(?:o|oscope)?|omega|pos|quat|rot"
+
+_NOT_A_CLOCK = re.compile(r"exposure|duration|skew|offset|delta|readout|shutter|zone", re.I)
+_OTHER_CLOCK = re.compile(r"unix|epoch|utc|system|wall|host|elapsed|rec(eive|ord)", re.I)
+_UNITS_S = {
+    "s|secs?|seconds?": 1.0,
+    "ms|msecs?|milli.*": 1e-3,
+    "[uµμ]s|usecs?|micro.*": 1e-6,
+    "ns|nsecs?|nano.*": 1e-9,
+}
+_SAMPLE_ROWS = 100
+_LARGEST_COUNT = 1e6
+_STAMP_NS = 1e9  # no reading of a sensor is a whole number this large
 
 
 def read_named_table(path: Path) -> Table:
@@ -47,7 +69,7 @@ def read_named_table(path: Path) -> Table:
     return replace(table, header=None)
 
 
-def words_of(name: str) -> list[str]:
+def name_words(name: str) -> list[str]:
     """The words of a name without its bracketed unit: `gyroRotationX (rad/s)` has three."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BRACKETED.sub(" ", name[:200]))
     return re.findall(r"[a-zµμ°]+", spaced.lower())
@@ -80,7 +102,7 @@ def stated_unit(table: Table, column: int, units: Mapping[str, float]) -> float 
     """The value of the pattern in `units` that fits the unit in a column's name, if any does."""
     name = table.header[column] if table.header and column < len(table.header) else ""
     bracketed = [unit.lower().strip() for unit in _BRACKETED.findall(name[:200])]
-    words = words_of(name)
+    words = name_words(name)
     texts = bracketed + [" ".join(words[start:]) for start in range(1, len(words))]
     fits = (value for text in texts for unit, value in units.items() if re.fullmatch(unit, text))
     return next(fits, None)
@@ -88,7 +110,7 @@ def stated_unit(table: Table, column: int, units: Mapping[str, float]) -> float 
 
 def _split_axis(name: str, axes: str) -> tuple[str, str]:
     """A name's axis, or nothing, and its other words."""
-    words = words_of(name)
+    words = name_words(name)
     patterns = (f"([{axes}])()", f"({_STEMS})([{axes}])", f"([{axes}])({_STEMS})")
     for pattern in patterns:
         for index in reversed(range(len(words))):
@@ -96,3 +118,114 @@ def _split_axis(name: str, axes: str) -> tuple[str, str]:
                 axis, stem = found.groups()[:: -1 if pattern is patterns[1] else 1]
                 return axis, " ".join(filter(None, [*words[:index], stem, *words[index + 1 :]]))
     return "", ""
+
+
+def find_table(folder: Path, *names: str) -> Path | None:
+    """The first of the named files that is in the folder, plain or gzipped."""
+    paths = (folder / (name + suffix) for name in names for suffix in ("", ".gz"))
+    return next((path for path in paths if path.is_file()), None)
+
+
+def time_column(table: Table, values: int) -> int:
+    """Where the time is: by the header, or else by the numbers. `values` columns go with it."""
+    if not table.rows:
+        return 0
+    cells = table.rows[0].cells
+    named = [
+        column
+        for column, name in enumerate(table.header or [])
+        if TIME_NAME.search(name) and not _NOT_A_CLOCK.search(name)
+    ]
+    if named:
+        return min(named, key=partial(_preference, table))
+    rising = rising_columns(table)
+    clocks = [column for column, numbers in rising.items() if not is_counter(numbers)]
+    last = len(cells) - 1
+    if last in clocks and values and rising[last][0] > _STAMP_NS > rising.get(0, [0])[0]:
+        return last
+    if 0 in rising:
+        numbered = 1 in clocks and last > values
+        if numbered and 0 in clocks:
+            numbered = not values and _counts_for(rising[0], rising[1])
+        return 1 if numbered else 0
+    return next((column for column in (last, 1) if column in clocks), 0)
+
+
+def value_columns(table: Table, time: int, count: int) -> list[int]:
+    """The columns of unnamed values: after the time, or before it if it comes last."""
+    width = len(table.rows[0].cells) if table.rows else 0
+    start = 0 if time >= count and time == width - 1 else _fraction_column(table, time) + 1
+    return list(range(start, start + count))
+
+
+def rising_columns(table: Table) -> dict[int, Array]:
+    """By column, the numbers of the first rows, for the columns that nearly always rise."""
+    rows, found = table.rows[:_SAMPLE_ROWS], {}
+    for column in range(len(rows[0].cells[:64])):
+        try:
+            filled = (row for row in rows if is_number("".join(row.cells[column : column + 1])))
+            numbers = np.array([table.number(row, column) for row in filled])
+        except InputError:
+            continue
+        if len(numbers) > 1 and np.mean(np.diff(numbers) > 0) > 0.9:
+            found[column] = numbers
+    return found
+
+
+def is_counter(numbers: Array) -> bool:
+    """Whether rising numbers count rows or frames."""
+    return not np.any(numbers % 1) and np.median(np.diff(numbers)) == 1
+
+
+def select_timed(
+    table: Table, time: int, values: list[int], meaning: str, *, repeats: bool = False
+) -> NumericTable:
+    """The time in seconds and the value columns. Refuses an empty table or falling times."""
+    fraction = _fraction_column(table, time)
+    numbers = select_numbers(table, [time, *values, fraction], meaning)
+    if not numbers.rows:
+        raise InputError(f"{table.source}: holds no data; expected rows of {meaning}")
+    if fraction != time:
+        numbers.values[:, 0] += numbers.values[:, -1] / 1e9
+    numbers = replace(numbers, values=numbers.values[:, :-1])
+    numbers.check_times(repeats=repeats)
+    if fraction == time:
+        numbers.values[:, 0] /= round(1 / _unit_s(numbers))
+    return numbers
+
+
+def _counts_for(first: Array, second: Array) -> bool:
+    """Whether one rising column seems to number every n-th frame of another that is a clock."""
+    small = not np.any(first % 1) and first[-1] < _LARGEST_COUNT
+    return bool(small and (np.any(second % 1) or second[0] > _LARGEST_COUNT))
+
+
+def _preference(table: Table, column: int) -> tuple[bool, bool, bool]:
+    """Sort key for time columns: the sensor's clock, such as a ROS header's, comes first."""
+    name, rows = (table.header or [])[column], table.rows[:_SAMPLE_ROWS]
+    numeric = any(is_number(cell) for row in rows for cell in row.cells[column : column + 1])
+    return not numeric, "header" not in name, bool(_OTHER_CLOCK.search(name))
+
+
+def _fraction_column(table: Table, time: int) -> int:
+    """The column of nanoseconds where ROS's two fields are kept apart; else the time's own."""
+    names = [" ".join(name_words(name)[-1:]) for name in (table.header or [])[time : time + 2]]
+    split = re.fullmatch(r"sec(ond)?s? n(ano)?sec(ond)?s?", " ".join(names))
+    return time + 1 if split else time
+
+
+def _unit_s(numbers: NumericTable) -> float:
+    """The unit that the header gives, unless the times' step rules it out."""
+    table, column, times = numbers.table, numbers.columns[0], numbers.values[:, 0]
+    stated, found = stated_unit(table, column, _UNITS_S), seconds_per_unit(times)
+    steps = np.diff(times)
+    if stated is None or stated == found:
+        return found
+    if not steps.any() or STEPS_S[0] <= np.median(steps[steps > 0]) * stated <= STEPS_S[1]:
+        return stated
+    numbers.notes.append(
+        f"{table.source}: the times in {table.column_name(column)} step by "
+        f"{np.median(steps):.3g}, which does not fit the unit in that name; "
+        f"they are read in units of {found:g} s"
+    )
+    return found

@@ -6,9 +6,14 @@ from typing import NamedTuple
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.sequences.frames.images import DEPTH_SUFFIXES
-from testbed.sequences.tables.columns import read_named_table
-from testbed.sequences.tables.timed import is_counter, rising_columns, select_timed, time_column
+from testbed.sequences.images import DEPTH_SUFFIXES
+from testbed.sequences.tables.columns import (
+    is_counter,
+    read_named_table,
+    rising_columns,
+    select_timed,
+    time_column,
+)
 from testbed.text.numerals import is_number
 from testbed.text.table import Table
 

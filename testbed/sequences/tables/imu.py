@@ -8,8 +8,14 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.sequences.tables.columns import find_axes, read_named_table, stated_unit
-from testbed.sequences.tables.timed import select_timed, time_column, value_columns
+from testbed.sequences.tables.columns import (
+    find_axes,
+    read_named_table,
+    select_timed,
+    stated_unit,
+    time_column,
+    value_columns,
+)
 from testbed.text.table import Table
 
 COLUMNS = "a time, gyroscope x y z in rad/s and accelerometer x y z in m/s2"
@@ -20,7 +26,7 @@ NOTED_GAP_S = 0.05  # ten samples at 200 Hz
 _GYROSCOPE = r"gyr|gy$|ang|omega|rate|alpha|[gw]( rad.*| deg.*| dps)?$|w rs"
 _ACCELEROMETER = r"acc|ac$|a( g| m.*)?$|a rs"
 _OTHER = r"cov|bias|drift|std|mag|gravity|user|angle|euler|orient"
-_TURN_UNITS = {"rad.*": 1.0, "(deg|°).*|dps": math.pi / 180, "mdps": math.pi / 180e3}
+_GYROSCOPE_UNITS = {"rad.*": 1.0, "(deg|°).*|dps": math.pi / 180, "mdps": math.pi / 180e3}
 _ACCELERATION_UNITS = {
     r"m ?/? ?s.*": 1.0,
     "g": STANDARD_GRAVITY_MPS2,
@@ -32,8 +38,8 @@ _ACCELERATION_UNITS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
-    """Rows of a time in seconds and the axes of one sensor, or of the gyroscope and then both."""
+class ImuLog:
+    """Rows of a time in seconds and one sensor's axes, or gyroscope then accelerometer."""
 
     source: str
     samples: Array
@@ -55,14 +61,14 @@ class Readings:
         axes = self.samples.T[1:]
         return np.column_stack([np.interp(times_s, self.samples[:, 0], axis) for axis in axes])
 
-    def scaled(self, gain: float, why: str) -> "Readings":
-        """With the last three axes, an accelerometer's, multiplied; `why` becomes a warning."""
+    def scaled(self, gain: float, why: str) -> "ImuLog":
+        """A copy with the acceleration multiplied by `gain`, and `why` as a warning."""
         samples = self.samples.copy()
         samples[:, -3:] *= gain
         return replace(self, samples=samples, warnings=[*self.warnings, f"{self.source}: {why}"])
 
 
-def read_imu_table(path: Path) -> Readings:
+def read_imu_table(path: Path) -> ImuLog:
     """Both sensors from one table: by the columns' names, or else the gyroscope first."""
     table = read_named_table(path)
     time = time_column(table, 6)
@@ -75,22 +81,22 @@ def read_imu_table(path: Path) -> Readings:
             missing = "accelerometer" if turns else "gyroscope"
             raise InputError(f"{path}: its header names no {missing}; expected {COLUMNS}")
         turns, forces = turns or (rest if forces else unnamed[:3]), forces or rest
-    units = dict.fromkeys(turns, _TURN_UNITS) | dict.fromkeys(forces, _ACCELERATION_UNITS)
-    return _readings(table, time, units, COLUMNS)
+    units = dict.fromkeys(turns, _GYROSCOPE_UNITS) | dict.fromkeys(forces, _ACCELERATION_UNITS)
+    return _imu_log(table, time, units, COLUMNS)
 
 
-def read_gyroscope(path: Path) -> Readings:
+def read_gyroscope(path: Path) -> ImuLog:
     """A table of a gyroscope alone."""
-    return _read_sensor(path, _GYROSCOPE, _TURN_UNITS)
+    return _read_sensor(path, _GYROSCOPE, _GYROSCOPE_UNITS)
 
 
-def read_accelerometer(path: Path) -> Readings:
+def read_accelerometer(path: Path) -> ImuLog:
     """A table of an accelerometer alone."""
     return _read_sensor(path, f"{_ACCELEROMETER}|linear|gravity", _ACCELERATION_UNITS)
 
 
-def merge(gyroscope: Readings, accelerometer: Readings) -> Readings:
-    """Both at the gyroscope's times. A gap in either is a gap in the result."""
+def merge(gyroscope: ImuLog, accelerometer: ImuLog) -> ImuLog:
+    """Both sensors at the gyroscope's times. A gap in either is a gap in the result."""
     for each in (gyroscope, accelerometer):
         check_rate(each)
     times_s, others_s = gyroscope.samples[:, 0], accelerometer.samples[:, 0]
@@ -106,31 +112,29 @@ def merge(gyroscope: Readings, accelerometer: Readings) -> Readings:
             f"{times_s[-1]:.3f} s, the second from {others_s[0]:.3f} to {others_s[-1]:.3f} s"
         )
     samples = np.column_stack([gyroscope.samples[kept], accelerometer.at(times_s[kept])])
-    return Readings(source, samples, gyroscope.warnings + accelerometer.warnings)
+    return ImuLog(source, samples, gyroscope.warnings + accelerometer.warnings)
 
 
-def check_rate(readings: Readings) -> None:
+def check_rate(log: ImuLog) -> None:
     """Refuse a sensor that is too slow to integrate."""
-    if readings.rate_hz < MIN_RATE_HZ:
+    if log.rate_hz < MIN_RATE_HZ:
         raise InputError(
-            f"{readings.source}: the IMU gives {readings.rate_hz:.3g} samples a second, and at "
+            f"{log.source}: the IMU gives {log.rate_hz:.3g} samples a second, and at "
             f"least {MIN_RATE_HZ:g} are needed"
         )
 
 
-def _read_sensor(path: Path, quantity: str, units: dict[str, float]) -> Readings:
+def _read_sensor(path: Path, quantity: str, units: dict[str, float]) -> ImuLog:
     table = read_named_table(path)
     time = time_column(table, 3)
     axes = find_axes(table, "^$") or find_axes(table, f"{quantity}|axis|data|value", other="bias")
     columns = axes or value_columns(table, time, 3)
-    return _readings(table, time, dict.fromkeys(columns, units), "a time, x, y and z")
+    return _imu_log(table, time, dict.fromkeys(columns, units), "a time, x, y and z")
 
 
-def _readings(
-    table: Table, time: int, units: dict[int, dict[str, float]], meaning: str
-) -> Readings:
+def _imu_log(table: Table, time: int, units: dict[int, dict[str, float]], meaning: str) -> ImuLog:
     """The columns that are the keys of `units`, in SI units if their names give others."""
     numbers = select_timed(table, time, list(units), meaning, repeats=True)
     numbers.values[:, 1:] *= [stated_unit(table, *each) or 1.0 for each in units.items()]
     lines = [row.line for row in numbers.rows]
-    return Readings(table.source, numbers.values, numbers.warnings(), lines)
+    return ImuLog(table.source, numbers.values, numbers.warnings(), lines)

@@ -9,14 +9,21 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.scoring.trajectory import Trajectory, poses_of_table
-from testbed.sequences.tables.columns import find_axes, read_named_table, stated_unit, words_of
-from testbed.sequences.tables.timed import select_timed, time_column, value_columns
+from testbed.sequences.tables.columns import (
+    find_axes,
+    name_words,
+    read_named_table,
+    select_timed,
+    stated_unit,
+    time_column,
+    value_columns,
+)
 from testbed.text.numeric_table import NumericTable
 from testbed.text.table import Row, Table
 
 Truth = tuple[Trajectory | None, list[str]]  # the body's poses if there are any, and warnings
-# Of two readings of a file, the index of the one that moves as the images do, if that is clear.
-Judge = Callable[[Trajectory, Trajectory], int | None]
+# Given the poses with w last and w first: the index of those that fit the images, if that is clear.
+OrderChooser = Callable[[Trajectory, Trajectory], int | None]
 
 _MEANING = "a time, a position and a quaternion"
 _POSITION = r"^(|m|mm|cm)$|pos(ition)?\b|trans|loc|[pt]\b"
@@ -28,7 +35,7 @@ _ORDERS = ("x y z w", "w x y z")
 
 
 def read_ground_truth(
-    path: Path | None, judge: Judge | None = None, *, scalar_first: bool | None = None
+    path: Path | None, chooser: OrderChooser | None = None, *, scalar_first: bool | None = None
 ) -> Truth:
     """Poses and warnings. `scalar_first` is the quaternion's order where a format fixes it."""
     if path is None:
@@ -51,12 +58,12 @@ def read_ground_truth(
         return _trajectory(numbers, False), warnings
     if scalar_first is None and ".csv" not in path.suffixes:
         scalar_first = False  # TUM's format
-    truth, notes = _choose_order(numbers, judge, scalar_first)
+    truth, notes = _choose_order(numbers, chooser, scalar_first)
     return truth, warnings + notes
 
 
 def _columns(table: Table, time: int) -> tuple[list[int], bool]:
-    """Those of x y z and the quaternion, and whether names put the quaternion as x y z w."""
+    """The columns of x y z and the quaternion, and whether the header fixes it as x y z w."""
     columns = value_columns(table, time, 7)
     position = find_axes(table, _POSITION, other=f"{_OTHER}|orient|rot|quat")
     if rotation := find_axes(table, _ROTATION, "xyzw", _OTHER):
@@ -66,7 +73,7 @@ def _columns(table: Table, time: int) -> tuple[list[int], bool]:
             raise InputError(f"{table.source}: its header names no position; expected {_MEANING}")
         return position + rotation, True
     names = table.header or []
-    scalar = [i for i in columns if i < len(names) and words_of(names[i])[-1:] in (["w"], ["qw"])]
+    scalar = [i for i in columns if i < len(names) and name_words(names[i])[-1:] in (["w"], ["qw"])]
     if scalar == [columns[3]]:
         return [*columns[:3], *columns[4:], columns[3]], True
     if position and position != columns[:3]:
@@ -84,23 +91,23 @@ def _is_lost(row: Row, columns: list[int]) -> bool:
     return any(not cell[-1:].isdigit() and _LOST.fullmatch(cell) for cell in cells)
 
 
-def _choose_order(numbers: NumericTable, judge: Judge | None, usual: bool | None) -> Truth:
-    """The images decide; then the file's format; then which order starts at no rotation."""
-    readings = _trajectory(numbers, False), _trajectory(numbers, True)
-    at_rest = [np.allclose(each.poses[0, :3, :3], np.eye(3), atol=0.05) for each in readings]
-    if (order := judge(*readings) if judge else None) is not None:
+def _choose_order(numbers: NumericTable, chooser: OrderChooser | None, usual: bool | None) -> Truth:
+    """The quaternion's order: by the images, the format, or which starts at no rotation."""
+    candidates = _trajectory(numbers, False), _trajectory(numbers, True)
+    at_rest = [np.allclose(each.poses[0, :3, :3], np.eye(3), atol=0.05) for each in candidates]
+    if (order := chooser(*candidates) if chooser else None) is not None:
         why = "the motion in the images shows"
         if order == usual:
-            return readings[order], []
+            return candidates[order], []
     elif usual is not None:
         order, why = usual, "is usual, though the other order would start at no rotation"
         if not at_rest[not usual]:
-            return readings[order], []
+            return candidates[order], []
     elif any(at_rest):
         order, why = at_rest.index(True), "the first pose then has no rotation"
     else:
         order, why = 1, "in EuRoC's files"
-    return readings[order], [
+    return candidates[order], [
         f"{numbers.table.source}: no header gives the quaternion's order, and it is taken as "
         f"{_ORDERS[order]}, as {why}; to choose, add a header line such as time,x,y,z,qx,qy,qz,qw"
     ]

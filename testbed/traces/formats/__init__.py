@@ -9,9 +9,8 @@ from netem.trace import Trace
 from testbed.errors import InputError
 from testbed.text.files import read_text
 from testbed.text.table import Table, is_value, parse_table
-from testbed.traces.formats import documents, iperf, mahimahi, sabre
-from testbed.traces.formats.columns import Columns
-from testbed.traces.formats.tables import ghent, named_columns, two_column
+from testbed.traces.formats import documents, ghent, iperf, mahimahi, named_columns, two_column
+from testbed.traces.formats.options import ReadOptions
 
 __all__ = ["MAX_TRACE_BYTES", "Columns", "parse_trace", "read_trace"]
 
@@ -19,17 +18,17 @@ __all__ = ["MAX_TRACE_BYTES", "Columns", "parse_trace", "read_trace"]
 MAX_TRACE_BYTES = 64 << 20
 
 
-def read_trace(path: Path, columns: Columns | None = None) -> Trace:
+def read_trace(path: Path, options: ReadOptions | None = None) -> Trace:
     """The trace in a file, named after it."""
     text = read_text(path, max_bytes=MAX_TRACE_BYTES, code_page=True)
-    return parse_trace(text, str(path), columns)
+    return parse_trace(text, str(path), options)
 
 
 @np.errstate(all="ignore")  # absurd numbers overflow, and are then refused for their size
-def parse_trace(text: str, source: str, columns: Columns | None = None) -> Trace:
+def parse_trace(text: str, source: str, options: ReadOptions | None = None) -> Trace:
     """The trace in decoded text; `source` names it in errors."""
     try:
-        trace = _parse(text, source, columns or Columns())
+        trace = _parse(text, source, options or ReadOptions())
     except SettingError as error:
         raise InputError(str(error)) from None
     if trace.mean_bps == 0:
@@ -37,31 +36,31 @@ def parse_trace(text: str, source: str, columns: Columns | None = None) -> Trace
     return trace
 
 
-def _parse(text: str, source: str, columns: Columns) -> Trace:
+def _parse(text: str, source: str, options: ReadOptions) -> Trace:
     if documents.matches(text):
-        if columns.lay_out_a_table:
+        if options.describe_a_table:
             raise InputError(f"{source}: is JSON, to which the column options do not apply")
         found = documents.parse(text, source)
         if iperf.json_output.matches(found):
-            return iperf.read(iperf.json_output.parse(found, source), source, columns)
-        return sabre.read(found, source, columns)
-    if mahimahi.fits(columns) and mahimahi.is_plain(text):
-        return mahimahi.read_plain(text, source, columns)
+            return iperf.read(iperf.json_output.parse(found, source), source, options)
+        return documents.read_sabre(found, source, options)
+    if mahimahi.fits(options) and mahimahi.is_plain(text):
+        return mahimahi.read_plain(text, source, options)
     if iperf.text_output.matches(text):
-        return iperf.read(iperf.text_output.parse(text, source), source, columns)
-    return _read_table(parse_table(text, source), columns)
+        return iperf.read(iperf.text_output.parse(text, source), source, options)
+    return _read_table(parse_table(text, source), options)
 
 
-def _read_table(table: Table, columns: Columns) -> Trace:
+def _read_table(table: Table, options: ReadOptions) -> Trace:
     if not any(is_value(cell) for row in table.rows for cell in row.cells):
         raise InputError(f"{table.source}: holds no rows of numbers")
     if iperf.csv_output.matches(table):
-        return iperf.read(iperf.csv_output.parse(table), table.source, columns)
-    if mahimahi.fits(columns) and mahimahi.matches(table):
-        return mahimahi.read(table, columns)
-    if not columns.lay_out_a_table and ghent.matches(table):
-        columns.refuse_direction(table.source)
-        return ghent.read(table, columns.run)
-    if two_column.matches(table, columns):
-        return two_column.read(table, columns)
-    return named_columns.read(table, columns)
+        return iperf.read(iperf.csv_output.parse(table), table.source, options)
+    if mahimahi.fits(options) and mahimahi.matches(table):
+        return mahimahi.read(table, options)
+    if not options.describe_a_table and ghent.matches(table):
+        options.refuse_direction(table.source)
+        return ghent.read(table, options.run)
+    if two_column.matches(table, options):
+        return two_column.read(table, options)
+    return named_columns.read(table, options)

@@ -1,77 +1,53 @@
-"""What a user says about a file that does not explain itself, and reading its columns."""
+"""Reads a trace table's columns: what their names mean, units in cells, and times or dates."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import UTC, datetime, time
 
 import numpy as np
-from numpy.typing import NDArray
 
-from netem.trace import MAX_TIME_S
-from testbed.errors import InputError
-from testbed.text.table import Table
-from testbed.text.units import parse_rate_unit, time_unit_in
+from testbed.text.numerals import is_number
+from testbed.text.table import Row, Table
+from testbed.text.units import (
+    parse_rate_unit,
+    parse_time_unit,
+    rate_unit_in,
+    split_quantity,
+    time_unit_in,
+    words_of,
+)
+from testbed.traces.formats.intervals import Floats, usual_step_s
+from testbed.traces.formats.options import ReadOptions, ambiguity_error
 
-HOW_TO_PASS = "to `adaptslam trace add`, and run with the name that it gives"
+_TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "datetime", "date", "epoch", "elapsed"}
+_RATE_WORDS = {"rate", "bitrate", "bandwidth", "bw", "throughput", "tput", "goodput", "capacity"}
+_RATE_WORDS |= {"uplink", "downlink", "upload", "download"}
+# Times that are no clock.
+_DELAY_WORDS = {"rtt", "ping", "latency", "delay", "response", "trip"}
+_RUN_WORDS = {"run", "trial", "trace", "session", "test", "experiment", "device", "ue", "flow"}
+_RUN_WORDS |= {"stream", "interface", "iface"}
+_LABEL_WORDS = {"id", "num", "no", "nr", "number", "index", "idx", "name"}
+_DIRECTION_WORDS = {
+    "up": {"up", "ul", "uplink", "upload", "upstream", "tx"},
+    "down": {"down", "dl", "downlink", "download", "downstream", "rx"},
+}
 
+Parser = Callable[[str], float | None]
+_SAMPLE_ROWS = 20
+_IPERF_UNIT = re.compile(r"([KMGT]?)(bits|Bytes)/sec")
 
-@dataclass(frozen=True)
-class Columns:
-    """Columns by name or by number from 1, their units, and which part of the file is meant."""
-
-    time: str | None = None
-    rate: str | None = None
-    time_unit: str | None = None
-    rate_unit: str | None = None
-    time_marks: str | None = None  # "start" or "end" of the interval that a row covers
-    step_s: float | None = None  # how long each row lasts, where there are no times
-    run: str | None = None
-    direction: str | None = None  # "up" or "down"
-    # A file that `trace add` has accepted keeps its reading, unless that is plainly wrong.
-    stored: bool = False
-
-    def __post_init__(self) -> None:
-        if self.time_unit is not None and not self.unit_s:
-            raise InputError(f"{self.time_unit!r} is no unit of time; use s, ms, us, ns, min or h")
-        if self.rate_unit is not None and not self.unit_bps:
-            raise InputError(
-                f"{self.rate_unit!r} is no unit of rate; use one like bit/s, kbit/s, Mbit/s or MB/s"
-            )
-        if self.step_s is not None and not 1e-6 <= self.step_s <= MAX_TIME_S:
-            raise InputError(f"--step must be from a microsecond to ten years, not {self.step_s:g}")
-        if self.step_s and (self.time or self.time_unit or self.time_marks):
-            raise InputError("--step is in seconds and replaces the times; drop the --time options")
-
-    @property
-    def lay_out_a_table(self) -> bool:
-        """Whether anything is said about columns or units."""
-        said = self.time, self.rate, self.time_unit, self.rate_unit, self.time_marks, self.step_s
-        return any(value is not None for value in said)
-
-    @property
-    def unit_s(self) -> float | None:
-        return time_unit_in(self.time_unit or "")
-
-    @property
-    def unit_bps(self) -> float | None:
-        return parse_rate_unit(self.rate_unit or "")
-
-    def ask(self, source: str, doubt: str, options: str) -> str:
-        """Refuse the file until the user settles a doubt. For a stored one, give a note instead."""
-        if not self.stored:
-            raise question(source, doubt, options)
-        return f"It is read as when it was added, but {doubt}; if so, add it again with {options}."
-
-    def refuse_direction(self, source: str) -> None:
-        """For a file that says nothing of directions."""
-        if self.direction:
-            raise InputError(f"{source}: does not tell directions apart; drop --direction")
+_DAY_S = 86_400
+# Times since 1970 give their unit away: in seconds, the years 2001 to 2096 lie in this range.
+_EPOCH_RANGE_S = (1e9, 4e9)
+# Bare numbers that step by more than this could as well be milliseconds.
+_MAX_BARE_STEP_S = 5
+_YEAR_FIRST = re.compile(r"(\d{4})[-./](\d\d)[-./](\d\d)[T_ ](\d\d?)[:.](\d\d)[:.](\d\d)(.*)")
+# 20240131235959, perhaps with decimals or milliseconds.
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+|\d{3}|)Z?")
 
 
-def question(source: str, doubt: str, options: str) -> InputError:
-    """The error for a file that can be read in several ways."""
-    return InputError(f"{source}: {doubt}; pass {options} {HOW_TO_PASS}")
-
-
-def numbers(table: Table, column: int) -> NDArray[np.float64]:
+def numbers(table: Table, column: int) -> Floats:
     """A whole column."""
     return np.array([table.number(row, column) for row in table.rows])
 
@@ -87,3 +63,205 @@ def require_width(table: Table, width: int, *, or_fewer: bool = False) -> None:
 def usual_width(table: Table) -> int:
     """The number of cells that most rows have."""
     return int(np.bincount([len(row.cells) for row in table.rows]).argmax())
+
+
+def matching(table: Table, test: Callable[[str], bool]) -> list[int]:
+    """The columns whose names pass a test."""
+    return [column for column, name in enumerate(table.header or []) if test(name)]
+
+
+def having(table: Table, word: str) -> list[int]:
+    """Columns named by this word, with nothing else but "time" and a unit."""
+
+    def test(name: str) -> bool:
+        words = words_of(name)
+        return word in words and all(
+            w == word or w in _TIME_WORDS or time_unit_in(w) for w in words
+        )
+
+    return matching(table, test)
+
+
+def plain_names(table: Table) -> list[str]:
+    """The header in lower case, with underscores between words."""
+    return ["_".join(words_of(name)) for name in table.header or []]
+
+
+def names_time(name: str) -> bool:
+    words = words_of(name)
+    if names_rate(name) or _DELAY_WORDS.intersection(words):
+        return False
+    return bool(_TIME_WORDS.intersection(words) or (len(words) == 1 and time_unit_in(name)))
+
+
+def names_rate(name: str) -> bool:
+    return bool(rate_unit_in(name) or _RATE_WORDS.intersection(words_of(name)))
+
+
+def names_run(name: str) -> bool:
+    words = set(words_of(name)) - _LABEL_WORDS
+    return bool(words) and words <= _RUN_WORDS
+
+
+def direction_in(text: str) -> str | None:
+    """Which of "up" and "down" a name or a cell speaks of, if just one."""
+    found = [way for way, words in _DIRECTION_WORDS.items() if words.intersection(words_of(text))]
+    return found[0] if len(found) == 1 else None
+
+
+def iperf_unit_bps(unit: str) -> float | None:
+    """Bit/s for a unit as iperf spells it. It counts bits in thousands, and bytes in 1,024s."""
+    if not (match := _IPERF_UNIT.fullmatch(unit)):
+        return None
+    power = ["", "K", "M", "G", "T"].index(match[1])
+    return 1000.0**power if match[2] == "bits" else 8 * 1024.0**power
+
+
+def rate_unit_bps(unit: str) -> float | None:
+    return iperf_unit_bps(unit) or parse_rate_unit(unit)
+
+
+def with_rate_units(table: Table) -> list[int]:
+    return _columns_with(table, rate_unit_bps)
+
+
+def with_time_units(table: Table) -> list[int]:
+    return _columns_with(table, parse_time_unit)
+
+
+def unit_of(table: Table, row: Row, column: int) -> str:
+    """What may be the unit of a cell; empty if nothing stands there."""
+    cell, after, *_ = [*row.cells[column : column + 2], "", ""]
+    if quantity := split_quantity(cell):
+        return quantity[1]
+    # Under any other name, or in capitals, "us" or "S" is a label and no unit.
+    above = "".join((table.header or [])[column + 1 : column + 2]).lower()
+    is_label = (above and "unit" not in above) or (after.isupper() and parse_time_unit(after))
+    return after if cell[-1:].isdigit() and not is_label else ""
+
+
+def values_in_units(table: Table, column: int, parse: Parser, default: float | None) -> Floats:
+    """A column in seconds or bit/s. `default` is for the rows that give no unit."""
+    bare = [Row(row.line, [_number_in(cell) for cell in row.cells]) for row in table.rows]
+    amounts, factors = numbers(replace(table, rows=bare), column), []
+    for row, amount in zip(table.rows, amounts, strict=True):
+        unit = unit_of(table, row, column)
+        # A cell's own unit of another kind, or a word where the other rows have their unit.
+        foreign = not parse(unit) and (split_quantity(row.cells[column]) or not default)
+        if foreign and amount:
+            found = f"{unit[:24]!r} is no unit for it" if unit else "it has no unit"
+            raise table.error(row, f"{row.cells[column]!r} in {table.column_name(column)}: {found}")
+        factors.append(parse(unit) or default or 0.0)
+    return amounts * np.array(factors)
+
+
+def _number_in(cell: str) -> str:
+    quantity = split_quantity(cell)
+    return quantity[0] if quantity else cell
+
+
+def _columns_with(table: Table, parse: Parser) -> list[int]:
+    sample = table.rows[:_SAMPLE_ROWS]
+    cells = ((row, column) for row in sample for column in range(len(row.cells)))
+    return sorted({column for row, column in cells if parse(unit_of(table, row, column))})
+
+
+def read_times(
+    table: Table,
+    column: int,
+    options: ReadOptions,
+    notes: list[str],
+    origin_column: int | None = None,
+) -> tuple[Floats, float | None]:
+    """Seconds since the first cell of `origin_column`, and their unit: None if rows say it."""
+    first = table.rows[0]
+    origin = column if origin_column is None else origin_column
+    unit_s = options.unit_s or time_unit_in(table.header[column] if table.header else "")
+    if column in with_time_units(table):
+        own_s, origins_s = (
+            values_in_units(table, c, parse_time_unit, unit_s) for c in (column, origin)
+        )
+        return own_s - origins_s[0], None
+    if holds_dates(table, column, has_unit=bool(unit_s)):
+        times_s = np.array([_date_s(table, row, column) for row in table.rows])
+        times_s -= _date_s(table, first, origin)
+        # Times of day start again at midnight.
+        midnights = (np.diff(times_s, prepend=0.0) < -0.9 * _DAY_S) & (np.abs(times_s) < _DAY_S)
+        if is_number(first.cells[column]) and len(first.cells[column]) <= 6:
+            notes.append(f"The times in {table.column_name(column)} are read as hhmmss.")
+        return np.round(times_s + _DAY_S * np.cumsum(midnights), 6), None
+    unit_s = unit_s or _infer_unit_s(table, origin, notes)
+    return (numbers(table, column) - table.number(first, origin)) * unit_s, unit_s
+
+
+def holds_dates(table: Table, column: int, *, has_unit: bool) -> bool:
+    """Whether the times are dates or times of day, with or without marks between their parts."""
+    cell = "".join(table.rows[0].cells[column : column + 1])
+    if not is_number(cell):
+        return bool(cell)
+    if len(cell) in (5, 6) and cell.isdigit() and not has_unit:
+        # 235959 gives itself away when a minute ends: it leaps from 59 to 100.
+        values = numbers(table, column)
+        valid = (values % 100 < 60) & (values % 10_000 < 6000) & (values < 240_000)
+        steps, leap = np.diff(values), np.diff(values // 100) > 0
+        steady = (steps[~leap] <= _MAX_BARE_STEP_S).mean() > 0.5 if (~leap).any() else False
+        minute_ends = (steps[leap] <= 40 + _MAX_BARE_STEP_S).any()
+        return bool((valid & (values % 1 == 0)).all() and minute_ends and steady)
+    return compact_date_s(cell) is not None
+
+
+def compact_date_s(cell: str) -> float | None:
+    """Seconds since 1970 for a date such as 20240131235959."""
+    if not (match := _COMPACT.fullmatch(cell)):
+        return None
+    year, month, day, hour, minute, second = map(int, match.groups()[:6])
+    try:
+        moment = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
+    except ValueError:
+        return None
+    return moment.timestamp() + float(f"0.{match[7].lstrip('.,')}")
+
+
+def epoch_unit_s(value: float) -> float | None:
+    """The unit in which this is a recent time since 1970, if there is one."""
+    low_s, high_s = _EPOCH_RANGE_S
+    return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if low_s <= value * unit <= high_s), None)
+
+
+def _infer_unit_s(table: Table, column: int, notes: list[str]) -> float:
+    values = numbers(table, column)
+    if unit_s := epoch_unit_s(values[0]):
+        return unit_s
+    step = usual_step_s(values)
+    # A spreadsheet's dates are days since 1900, and step by tiny fractions.
+    if step and not 1e-3 <= step <= _MAX_BARE_STEP_S:
+        ambiguity = f"{table.column_name(column)} has no unit, and steps by {step:g}"
+        raise ambiguity_error(table.source, ambiguity, "--time-unit")
+    notes.append(f"The time in {table.column_name(column)} has no unit, and is read as seconds.")
+    return 1.0
+
+
+def _date_s(table: Table, row: Row, column: int) -> float:
+    cell = row.cells[column] if column < len(row.cells) else ""
+    if (compact_s := compact_date_s(cell)) is not None:
+        return compact_s
+    if re.fullmatch(r"\d{5,6}", cell):
+        cell = f"{cell[:-4]}:{cell[-4:-2]}:{cell[-2:]}"
+    try:
+        if match := _YEAR_FIRST.fullmatch(cell):
+            year, month, day, hour, minute, second, rest = match.groups()
+            zone = re.sub(r" ?(UTC|GMT)$", "Z", rest).replace(" ", "")
+            moment = datetime.fromisoformat(
+                f"{year}-{month}-{day}T{hour:0>2}:{minute}:{second}{zone}"
+            )
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        if re.fullmatch(r"\d\d?:\d\d:\d\d([.,]\d+)?", cell):
+            clock = time.fromisoformat(cell if cell[2] == ":" else f"0{cell}")
+            return 3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6
+    except (ValueError, OverflowError):
+        pass
+    raise table.error(
+        row,
+        f"{cell[:40]!r} in {table.column_name(column)} is not a time; "
+        "use a number, 2024-01-31 23:59:59 (year first, with seconds) or 23:59:59",
+    )

@@ -1,4 +1,4 @@
-"""Turns the rows of any format into a trace: checks them, drops repeats and fills gaps."""
+"""Turns the rows of any format into a trace: picks one run, handles clock steps, fills gaps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,14 +10,21 @@ from numpy.typing import NDArray
 from netem.trace import MAX_RATE_BPS, MAX_TIME_S, Trace, format_rate
 from testbed.errors import InputError
 from testbed.text.table import Table
-from testbed.traces.formats import runs
-from testbed.traces.formats.runs import Floats
+from testbed.traces.formats.options import ambiguity_error
 
 # Loggers round their times, so an interval may miss its neighbour by this share of its length.
 _ROUNDING_SHARE = 0.05
 # A step this many times the usual one is a hole in the recording, which the user should know of.
 _GAP_STEPS = 1.5
 _EARLIER = "the time is earlier than in the row before"
+
+Floats = NDArray[np.float64]
+
+# A clock that is being corrected goes back by no more than this, and in few of the rows.
+_MAX_STEP_BACK_S = 5.0
+_MAX_SHARE_BACK = 0.1
+_MIN_ROWS = 4
+_RUNS_NAMED = 8
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class Rows:
 
 
 def from_spans(rows: Rows, starts_s: Floats, ends_s: Floats, rates_bps: Floats) -> Trace:
-    """Each row gives its own interval. The last rate holds through missing rows."""
+    """A trace from rows that give their own intervals. A rate holds through missing rows."""
     rows, run = _one_run(rows, starts_s)
     starts_s, ends_s, rates_bps = starts_s[run], ends_s[run], rates_bps[run]
     _check(rows, ends_s, rates_bps)
@@ -76,20 +83,20 @@ def from_spans(rows: Rows, starts_s: Floats, ends_s: Floats, rates_bps: Floats) 
 
 
 def from_durations(rows: Rows, durations_s: Floats, rates_bps: Floats) -> Trace:
-    """Each row gives the length of its interval."""
+    """A trace from rows that give the lengths of their intervals."""
     rows.refuse(durations_s > MAX_TIME_S, "its interval lasts over ten years")
     edges_s = np.concatenate([[0.0], np.cumsum(durations_s)])
     return from_spans(rows, edges_s[:-1], edges_s[1:], rates_bps)
 
 
 def from_samples(rows: Rows, times_s: Floats, rates_bps: Floats, time_marks: str) -> Trace:
-    """Each row gives one time: the start or the end of its interval. Equal times are averaged."""
+    """A trace from rows timed at their interval's start or end. Equal times are averaged."""
     rows, run = _one_run(rows, times_s)
     times_s, rates_bps = times_s[run], rates_bps[run]
     _check(rows, times_s, rates_bps)
     if (back_s := np.maximum(-np.diff(times_s), 0)).any():
         rows = _allow_steps_back(rows, back_s, _EARLIER)
-        times_s = runs.with_clock_mended(times_s)
+        times_s = without_clock_steps(times_s)
     distinct_s, group, counts = np.unique(times_s, return_inverse=True, return_counts=True)
     if len(distinct_s) < 2:
         raise InputError(f"{rows.source}: needs rows at two or more different times")
@@ -112,23 +119,23 @@ def from_samples(rows: Rows, times_s: Floats, rates_bps: Floats, time_marks: str
 
 
 def _one_run(rows: Rows, times_s: Floats) -> tuple[Rows, slice]:
-    firsts = runs.first_rows_of_runs(times_s)
+    firsts = first_rows_of_runs(times_s)
     ends = [*firsts[1:], len(times_s)]
     if len(firsts) > 1 and 3 * len(firsts) > len(times_s):  # no runs, but no clock either
         rows.refuse(np.diff(times_s) < 0, _EARLIER, 1)
     source = f"{rows.source}, {rows.place(firsts[1])}" if len(firsts) > 1 else rows.source
     labels = [str(number) for number in range(1, len(firsts) + 1)]
     details = [f"from {rows.place(first)}" for first in firsts]
-    index = runs.choose_run(source, rows.run, labels, _EARLIER, details)
+    index = choose_run(source, rows.run, labels, _EARLIER, details)
     run = slice(firsts[index], ends[index])
     which = f" Run {index + 1} of {len(firsts)}." if len(firsts) > 1 else ""
     return replace(rows, positions=rows.positions[run], reading=rows.reading + which), run
 
 
 def _allow_steps_back(rows: Rows, back_s: Floats, cause: str) -> Rows:
-    if not runs.are_corrections(back_s):
+    if not are_corrections(back_s):
         rows.refuse(back_s > 0, cause, 1)
-    note = runs.step_back_note(back_s, rows.place(1 + int((back_s > 0).argmax())))
+    note = step_back_note(back_s, rows.place(1 + int((back_s > 0).argmax())))
     return replace(rows, notes=(*rows.notes, note))
 
 
@@ -147,3 +154,62 @@ def _gap_notes(gaps_s: Floats) -> list[str]:
         f"The rate before is held through {len(gaps_s)} gap(s) between rows: "
         f"{gaps_s.sum():.4g} s in all, {gaps_s.max():.4g} s at most."
     ]
+
+
+def choose_run(
+    source: str, wanted: str | None, labels: Sequence[str], why: str, details: Sequence[str] = ()
+) -> int:
+    """The index of the run that `--run` names, or of the only one."""
+    if wanted is None and len(labels) == 1:
+        return 0
+    if wanted in labels:
+        return labels.index(wanted)
+    shown = [label[:40] for label in labels[:_RUNS_NAMED]]
+    shown = [f"{a} ({b})" for a, b in zip(shown, details, strict=False)] or shown
+    listing = ", ".join(shown) + (f", ... {labels[-1][:40]}" if len(labels) > len(shown) else "")
+    if wanted is None:
+        raise ambiguity_error(source, f"{why}, so there are {len(labels)} runs: {listing}", "--run")
+    raise InputError(f"{source}: has no run {wanted!r}; it has {listing}")
+
+
+def usual_step_s(times_s: Floats) -> float:
+    steps_s = np.diff(times_s)
+    return float(np.median(steps_s[steps_s > 0])) if (steps_s > 0).any() else 0.0
+
+
+def first_rows_of_runs(times_s: Floats) -> list[int]:
+    """The rows at which runs begin: where the clock goes far back, or to the run's start."""
+    firsts, margin_s = [0], usual_step_s(times_s) / 2
+    for row in (np.flatnonzero(np.diff(times_s) < 0) + 1).tolist():
+        far = times_s[row - 1] - times_s[row] > _MAX_STEP_BACK_S
+        if far or times_s[row] <= times_s[firsts[-1]] + margin_s:
+            firsts.append(row)
+    return firsts
+
+
+def are_corrections(back_s: Floats) -> bool:
+    """Whether these steps back, one for each pair of rows, are small and rare enough to mend."""
+    rows, count = len(back_s) + 1, int((back_s > 0).sum())
+    rare = rows >= _MIN_ROWS and count <= max(1, _MAX_SHARE_BACK * rows)
+    return rare and bool(back_s.max() <= _MAX_STEP_BACK_S)
+
+
+def without_clock_steps(times_s: Floats) -> Floats:
+    """Times without backward clock steps: later rows are shifted, so that none is lost.
+
+    Where the neighbouring steps make up for the fall, rows are only out of order, and stay.
+    """
+    usual_s, shifts_s = usual_step_s(times_s), np.zeros(len(times_s))
+    for row in (np.flatnonzero(np.diff(times_s) < 0) + 1).tolist():
+        before, after = max(row - 2, 0), min(row + 1, len(times_s) - 1)
+        missing_s = (after - before) * usual_s - (times_s[after] - times_s[before])
+        lost_s = times_s[row - 1] - times_s[row] + usual_s
+        shifts_s[row] = lost_s if missing_s > lost_s / 2 else 0
+    return times_s + np.cumsum(shifts_s)
+
+
+def step_back_note(back_s: Floats, place: str) -> str:
+    return (
+        f"The clock steps back {(back_s > 0).sum()} time(s), by {back_s.max():.3g} s at most, "
+        f"first at {place}. Every row is kept."
+    )

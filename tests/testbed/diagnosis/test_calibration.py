@@ -5,10 +5,10 @@ import cv2
 import numpy as np
 import pytest
 
+from testbed.diagnosis.bundle_adjustment import fit_motion, fit_rotation
 from testbed.diagnosis.calibration import calibration_warning
-from testbed.diagnosis.clips import Footage, follow_clips
-from testbed.diagnosis.fitting import fit_motion, fit_turns
-from testbed.diagnosis.losses import has_parallax
+from testbed.diagnosis.clips import Footage, track_clips
+from testbed.diagnosis.tracking_loss import has_parallax
 from testbed.sequences import open_sequence
 
 
@@ -17,11 +17,11 @@ def clips_of(path, frames=slice(None)):
     sequence = open_sequence(path, sensor="mono")
     whole = Footage(sequence.image, sequence.times_s, sequence.rig.camera)
     footage = whole.part(*frames.indices(len(sequence))[:2])
-    return follow_clips(footage, sequence.ground_truth), footage.camera
+    return track_clips(footage, sequence.ground_truth), footage.camera
 
 
 def warning_of(clips, camera):
-    return calibration_warning(fit_motion(fit_turns(clips, camera)))
+    return calibration_warning(fit_motion(fit_rotation(clips, camera)))
 
 
 def stretched(camera, factor):
@@ -92,7 +92,7 @@ def test_a_calibration_that_is_near_enough_passes(demo_clips, factor):
 def test_real_sequences_raise_no_alarm(data, name):
     clips, camera = clips_of(data / name)
     assert len(clips.pixels) >= 2
-    turns = fit_turns(clips, camera)
+    turns = fit_rotation(clips, camera)
     motion = fit_motion(turns)
     assert calibration_warning(motion) is None
     assert has_parallax(turns, motion)
@@ -107,7 +107,7 @@ def test_large_images_are_judged_in_their_own_pixels(demo):
     def read(index):
         return cv2.resize(sequence.image(index), None, fx=3, fy=3)
 
-    clips = follow_clips(Footage(read, sequence.times_s[:65], camera))
+    clips = track_clips(Footage(read, sequence.times_s[:65], camera))
     assert clips.pixel_px == 2
     warning = warning_of(clips, stretched(camera, 0.7))
     assert named_focal_length(warning) == pytest.approx(camera.fx, rel=0.02)
@@ -116,4 +116,4 @@ def test_large_images_are_judged_in_their_own_pixels(demo):
 @pytest.mark.parametrize("image", [None, np.zeros((480, 640), np.uint8)])
 def test_frames_that_show_nothing_give_no_clips(demo_clips, image):
     footage = Footage(lambda index: image, np.arange(100) / 20, demo_clips[1])
-    assert not len(follow_clips(footage).pixels)
+    assert not len(track_clips(footage).pixels)

@@ -6,7 +6,7 @@ import pytest
 from testbed.diagnosis import run
 from testbed.diagnosis.accelerometer import accelerometer_warning
 from testbed.diagnosis.clips import Footage
-from testbed.diagnosis.losses import loss_warnings
+from testbed.diagnosis.tracking_loss import loss_warnings
 from testbed.scoring.trajectory import Trajectory, make_poses
 from testbed.sequences import open_sequence
 
@@ -93,7 +93,7 @@ def test_a_late_start_counts_unless_its_frames_got_their_poses():
 def test_a_check_that_fails_is_a_warning_and_the_others_still_run(walk, tmp_path, monkeypatch):
     rows = [f"{n},{walk.times_s[n]},{'lost' if n > 9 else 'tracking'}\n" for n in range(20)]
     (tmp_path / "frames.csv").write_text("frame,time_s,state\n" + "".join(rows))
-    monkeypatch.setattr(run, "follow_clips", lambda *_: 1 / 0)
+    monkeypatch.setattr(run, "track_clips", lambda *_: 1 / 0)
     failure, loss = run.diagnose([(tmp_path, walk), (tmp_path / "killed", walk)])
     assert "the calibration could not be checked: ZeroDivisionError" in failure
     assert "tracking was lost" in loss

@@ -11,12 +11,12 @@ import pytest
 
 from slam_core.sensors.camera import Camera
 from testbed.render import sources, writer
-from testbed.render.building import WALKS, building_script
 from testbed.render.built_in import locate
-from testbed.render.scene.room import furnish
-from testbed.render.sharing import in_one_scene
-from testbed.render.streams import render_stream
-from testbed.render.view import View
+from testbed.render.generated import WALKS, building_scenario
+from testbed.render.raycaster import Raycaster
+from testbed.render.room import textured_room
+from testbed.render.sensors import render_stream
+from testbed.render.sources import in_one_scene
 from testbed.sequences.calibration import read_calibration
 from testbed.settings.built_in import BUILT_IN_SEQUENCES
 from tests.testbed.render.test_motion import dead_reckoning_errors
@@ -24,14 +24,14 @@ from tests.testbed.render.test_motion import dead_reckoning_errors
 TINY = Camera(32, 24, 20.0, 20.0, 15.5, 11.5)
 
 
-def camera_poses(script):
-    return script.motion.poses_at(script.times_s) @ script.rig.body_from_camera
+def camera_poses(scenario):
+    return scenario.motion.poses_at(scenario.times_s) @ scenario.rig.body_from_camera
 
 
 @pytest.fixture(scope="module")
 def building():
-    script = building_script()
-    return script, script.build_scene(seed=0)
+    scenario = building_scenario()
+    return scenario, scenario.build_scene(seed=0)
 
 
 def test_every_built_in_name_has_a_script():
@@ -40,22 +40,22 @@ def test_every_built_in_name_has_a_script():
 
 @pytest.mark.parametrize("name", ["building", "spin"])
 def test_the_imu_follows_from_the_motion(name):
-    script = sources.GENERATED[name]()
-    starts = range(0, len(script.imu) - 101, len(script.imu) // 20)
-    metres, radians = dead_reckoning_errors(script.motion, script.imu, starts)
+    scenario = sources.GENERATED[name]()
+    starts = range(0, len(scenario.imu) - 101, len(scenario.imu) // 20)
+    metres, radians = dead_reckoning_errors(scenario.motion, scenario.imu, starts)
     assert metres.max() < 0.004 and radians.max() < 0.0006
 
 
 def test_walks_keep_clear_of_walls_and_furniture(building):
     _, room = building
-    path = np.vstack([camera_poses(building_script(each))[:, :3, 3] for each in WALKS.values()])
+    path = np.vstack([camera_poses(building_scenario(each))[:, :3, 3] for each in WALKS.values()])
     for low, high in room.boxes[1:]:
         assert np.linalg.norm(path - np.clip(path, low, high), axis=1).min() > 0.4
 
 
 def test_the_walk_takes_two_minutes_and_comes_back_three_times(building):
-    script, _ = building
-    poses, times_s = camera_poses(script)[::15], script.times_s[::15]
+    scenario, _ = building
+    poses, times_s = camera_poses(scenario)[::15], scenario.times_s[::15]
     near = np.linalg.norm(poses[:, None, :3, 3] - poses[:, :3, 3], axis=2) < 1
     alike = poses[:, :3, 2] @ poses[:, :3, 2].T > 0.8
     again = (near & alike & (times_s[:, None] - times_s > 20)).any(axis=1)
@@ -76,8 +76,8 @@ def test_other_walks_share_more_or_less_of_its_views_and_none_exactly(building, 
 
 
 def test_motions_in_one_room_keep_clear_of_its_furniture_in_any_order():
-    scripts = {name: sources.GENERATED[name]() for name in ("demo", "spin")}
-    shared, turned = in_one_scene(scripts), in_one_scene(dict(reversed(scripts.items())))
+    scenarios = {name: sources.GENERATED[name]() for name in ("demo", "spin")}
+    shared, turned = in_one_scene(scenarios), in_one_scene(dict(reversed(scenarios.items())))
     room, again = shared["demo"].build_scene(0), turned["spin"].build_scene(0)
     assert np.array_equal(room.boxes, again.boxes) and np.array_equal(room.texels, again.texels)
     path = np.vstack([camera_poses(each)[:, :3, 3] for each in shared.values()])
@@ -86,12 +86,12 @@ def test_motions_in_one_room_keep_clear_of_its_furniture_in_any_order():
 
 
 def test_culling_hides_no_box_and_the_building_has_no_gap(building):
-    script, room = building
+    scenario, room = building
     camera = Camera(96, 72, 60.0, 60.0, 47.5, 35.5)
-    view = View(camera, room)
-    for start_s in script.times_s[::140]:
+    view = Raycaster(camera, room)
+    for start_s in scenario.times_s[::140]:
         rows_s = start_s + np.linspace(0, 0.1, 72)
-        poses = script.motion.poses_at(rows_s) @ script.rig.body_from_camera
+        poses = scenario.motion.poses_at(rows_s) @ scenario.rig.body_from_camera
         rays = np.einsum("rij,rcj->rci", poses[:, :3, :3], view.rays[..., :3])
         planes = (room.boxes[1:, :, None, None] - poses[:, None, :3, 3]) / rays
         enter, leave = planes.min(axis=1).max(axis=-1), planes.max(axis=1).min(axis=-1)
@@ -102,40 +102,40 @@ def test_culling_hides_no_box_and_the_building_has_no_gap(building):
 def test_the_scenes_are_the_ones_that_caches_hold(building):
     """Published figures rest on them. A change needs a new version of the cache."""
     demo = sources.GENERATED["demo"]()
-    for (script, room), greys in (
+    for (scenario, room), greys in (
         (building, [[127, 145, 142, 96], [127, 123, 133, 96], [94, 108, 109, 93]]),
         (
             (demo, demo.build_scene(0)),
             [[95, 86, 122, 130], [100, 106, 105, 108], [87, 97, 113, 96]],
         ),
     ):
-        frame = next(render_stream(script, room, "cam0", seed=0))
+        frame = next(render_stream(scenario, room, "cam0", seed=0))
         np.testing.assert_allclose(
             cv2.resize(frame, (4, 3), interpolation=cv2.INTER_AREA), greys, atol=1
         )
 
 
 def test_spin_turns_fast_all_around_and_hardly_moves():
-    script = sources.GENERATED["spin"]()
-    poses = camera_poses(script)
+    scenario = sources.GENERATED["spin"]()
+    poses = camera_poses(scenario)
     assert np.ptp(poses[:, :3, 3], axis=0).max() < 0.6
-    assert np.degrees(np.linalg.norm(script.imu[:, 1:4], axis=1).max()) > 180
+    assert np.degrees(np.linalg.norm(scenario.imu[:, 1:4], axis=1).max()) > 180
     assert np.degrees(np.ptp(np.unwrap(np.arctan2(poses[:, 1, 2], poses[:, 0, 2])))) > 300
 
 
 @pytest.fixture
 def rendered(tmp_path, monkeypatch):
     """Gives `building` an empty cache and next to nothing to render; lists the streams rendered."""
-    script = sources.GENERATED["demo"]()
-    room = furnish(np.array([[[-9.0] * 3, [9.0] * 3]]), [np.full((64, 64), 99, np.uint8)] * 6)
-    script = replace(
-        script,
-        rig=replace(script.rig, camera=TINY),
-        stamps_ns=script.stamps_ns[:160],
+    scenario = sources.GENERATED["demo"]()
+    room = textured_room(np.array([[[-9.0] * 3, [9.0] * 3]]), [np.full((64, 64), 99, np.uint8)] * 6)
+    scenario = replace(
+        scenario,
+        rig=replace(scenario.rig, camera=TINY),
+        stamps_ns=scenario.stamps_ns[:160],
         scene=lambda *_: room,
     )
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setitem(sources.GENERATED, "building", lambda: script)
+    monkeypatch.setitem(sources.GENERATED, "building", lambda: scenario)
     streams, render = [], writer.render_stream
     monkeypatch.setattr(writer, "render_stream", lambda *a: streams.append(a[2]) or render(*a))
     return streams
@@ -161,10 +161,10 @@ def test_a_short_run_gets_only_a_beginning_until_the_whole_is_there(rendered):
 
 
 def test_an_interrupted_stream_leaves_the_others_and_is_rendered_again(rendered, monkeypatch):
-    def interrupt(script, stream, *rest):
+    def interrupt(scenario, stream, *rest):
         if stream == "cam1":
             raise KeyboardInterrupt
-        describe(script, stream, *rest)
+        describe(scenario, stream, *rest)
 
     describe = writer.describe_stream
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

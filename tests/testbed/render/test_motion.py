@@ -12,10 +12,10 @@ from scipy.spatial.transform import Rotation
 
 from testbed.errors import InputError
 from testbed.render import writer
-from testbed.render.demo import demo_script
-from testbed.render.fusion import fuse
-from testbed.render.motion import interpolate
+from testbed.render.generated import demo_scenario
 from testbed.render.recorded import read_motion
+from testbed.render.scenario import interpolate
+from testbed.render.smoothing import smooth_motion
 from testbed.scoring.trajectory import Trajectory, make_poses
 from testbed.sequences import open_sequence
 
@@ -45,13 +45,13 @@ def dead_reckoning_errors(motion, imu, starts, samples=100):
 
 
 def test_the_demos_imu_follows_from_its_motion():
-    demo = demo_script()
+    demo = demo_scenario()
     metres, radians = dead_reckoning_errors(demo.motion, demo.imu, range(0, 4000, 400))
     assert metres.max() < 0.003 and radians.max() < 0.0006
 
 
 def test_the_demo_turns_its_back_on_the_start_and_comes_back():
-    demo = demo_script()
+    demo = demo_scenario()
     poses = demo.motion.poses_at(np.array(demo.stamps_ns) / 1e9) @ demo.rig.body_from_camera
     facing, distances_m = (
         poses[:, :3, 2] @ poses[0, :3, 2],
@@ -63,7 +63,7 @@ def test_the_demo_turns_its_back_on_the_start_and_comes_back():
 
 
 def test_fusion_removes_jitter_and_glitches_and_bridges_a_gap():
-    demo, generator = demo_script(), np.random.default_rng(0)
+    demo, generator = demo_scenario(), np.random.default_rng(0)
     times_s = np.arange(0.01, 21.9, 1 / 120)
     times_s = times_s[(times_s < 8) | (times_s > 11.2)]
     jitter = generator.normal(size=(2, len(times_s), 3)) * np.array([0.004, 0.002])[:, None, None]
@@ -71,7 +71,7 @@ def test_fusion_removes_jitter_and_glitches_and_bridges_a_gap():
     shaken = demo.motion.poses_at(times_s) @ make_poses(
         Rotation.from_rotvec(jitter[0]).as_matrix(), jitter[1]
     )
-    motion = fuse(demo.imu, demo.rig.imu, Trajectory(times_s, shaken))
+    motion = smooth_motion(demo.imu, demo.rig.imu, Trajectory(times_s, shaken))
     everywhere_s = motion.times_s
     metres, radians = differences(motion.poses_at(everywhere_s), demo.motion.poses_at(everywhere_s))
     assert np.median(metres) < np.median(np.linalg.norm(jitter[1], axis=1)) / 3
@@ -90,14 +90,14 @@ def room1(data, tmp_path):
 
 
 def test_a_real_motion_agrees_with_its_imu_across_a_gap(room1):
-    script, warnings = read_motion(room1)
-    ((start_s, end_s),) = script.origin["bridged_s"]
+    scenario, warnings = read_motion(room1)
+    ((start_s, end_s),) = scenario.origin["bridged_s"]
     assert end_s - start_s == pytest.approx(1.06, abs=0.01)
-    assert np.count_nonzero(~script.scored) == 21 and "21 frames" in warnings[0]
-    assert script.origin["fit_to_recorded_ground_truth"]["median_m"] < 0.003
+    assert np.count_nonzero(~scenario.scored) == 21 and "21 frames" in warnings[0]
+    assert scenario.origin["fit_to_recorded_ground_truth"]["median_m"] < 0.003
     imu = np.loadtxt(room1 / "mav0/imu0/data.csv", delimiter=",") / [1e9, *[1] * 6]
     starts = np.searchsorted(imu[:, 0], start_s) + np.arange(-100, 1500, 50)
-    metres, radians = dead_reckoning_errors(script.motion, imu, starts)
+    metres, radians = dead_reckoning_errors(scenario.motion, imu, starts)
     assert metres.max() < 0.01 and radians.max() < 0.001
 
 
@@ -142,5 +142,5 @@ def test_an_interrupt_leaves_no_half_sequence(tmp_path, monkeypatch):
 
     monkeypatch.setattr(writer, "render_stream", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        writer.write_sequence(demo_script(), tmp_path, seed=0)
+        writer.write_sequence(demo_scenario(), tmp_path, seed=0)
     assert list(tmp_path.iterdir()) == []

@@ -8,13 +8,11 @@ import numpy as np
 import pytest
 
 from slam_core.sensors.camera import Camera
-from testbed.render.demo import demo_script
-from testbed.render.effects import Effects
-from testbed.render.generated import generated_script
-from testbed.render.scene.room import furnish
-from testbed.render.scene.surfaces import cover
-from testbed.render.scene.texture import paint
-from testbed.render.streams import render_stream
+from testbed.render.generated import demo_scenario, generated_scenario
+from testbed.render.room import textured_room
+from testbed.render.scenario import Effects
+from testbed.render.sensors import render_stream
+from testbed.render.textures import cover, paint
 from testbed.render.writer import write_sequence
 from testbed.sequences.calibration import read_calibration, stereo_pair
 
@@ -28,18 +26,18 @@ def passing(speed_mps=0.0, **effects):
     def walk(times_s):
         return np.zeros((len(times_s), 3)), np.outer(times_s, [0, speed_mps, 0]) - LEVER
 
-    return replace(generated_script(walk, 0.1, CAMERA, 20), effects=Effects(**effects))
+    return replace(generated_scenario(walk, 0.1, CAMERA, 20), effects=Effects(**effects))
 
 
 def post(wall_m=4.0, wall=50, distance_m=2.0):
     """A bright upright strip, 0.2 m wide and straight ahead, in front of a wall."""
     boxes = [[[-1, -9, -9], [wall_m, 9, 9]], [[distance_m, -0.1, -9], [distance_m + 1e-4, 0.1, 9]]]
     shades = [np.full((64, 64), shade, np.uint8) for shade in [wall] * 6 + [200] * 6]
-    return furnish(np.array(boxes, float), shades)
+    return textured_room(np.array(boxes, float), shades)
 
 
-def first(script, stream, room):
-    return next(render_stream(script, room, stream, seed=0))
+def first(scenario, stream, room):
+    return next(render_stream(scenario, room, stream, seed=0))
 
 
 def column_of_post(rows):
@@ -56,8 +54,8 @@ def test_the_right_camera_sees_the_disparity_of_its_baseline():
 
 @pytest.mark.parametrize("readout_ms", [0, 30])
 def test_a_rolling_shutter_takes_each_row_at_its_own_time(readout_ms):
-    script = passing(5.0, rolling_shutter_ms=readout_ms, exposure_ms=0)
-    image, depth = first(script, "cam0", post(wall=0)), first(script, "depth0", post())
+    scenario = passing(5.0, rolling_shutter_ms=readout_ms, exposure_ms=0)
+    image, depth = first(scenario, "cam0", post(wall=0)), first(scenario, "depth0", post())
     for row in (5, 60, 114):
         late_s = (row / 119 - 0.5) * readout_ms / 1000
         expected = 79.5 + 200 * 5.0 * late_s / 2
@@ -92,8 +90,8 @@ def test_what_is_too_far_too_dark_or_too_near_is_a_hole(scene):
 
 def test_a_calibration_error_is_in_the_files_and_not_in_the_images(tmp_path):
     for name, error in (("exact", 0), ("off", 1)):
-        script = replace(passing(calibration_error=error), scene=lambda *_: post())
-        write_sequence(script, tmp_path / name, seed=0, streams=["cam0", "cam1"])
+        scenario = replace(passing(calibration_error=error), scene=lambda *_: post())
+        write_sequence(scenario, tmp_path / name, seed=0, streams=["cam0", "cam1"])
     exact, off = (
         stereo_pair(*map(read_calibration, sorted(tmp_path.glob(f"{name}/mav0/cam?/sensor.yaml"))))
         for name in ("exact", "off")
@@ -126,10 +124,10 @@ def test_walls_get_their_shares_of_plaster_and_of_one_repeated_tile():
 
 
 def test_the_first_camera_is_the_same_whatever_else_is_rendered(tmp_path):
-    demo = demo_script()
-    script = replace(demo, rig=replace(demo.rig, camera=CAMERA), scene=lambda *_: post())
-    write_sequence(script, tmp_path / "alone", seed=0, frames=3)
-    write_sequence(script, tmp_path / "all", seed=0, frames=5, streams=["depth0", "cam1", "cam0"])
+    demo = demo_scenario()
+    scenario = replace(demo, rig=replace(demo.rig, camera=CAMERA), scene=lambda *_: post())
+    write_sequence(scenario, tmp_path / "alone", seed=0, frames=3)
+    write_sequence(scenario, tmp_path / "all", seed=0, frames=5, streams=["depth0", "cam1", "cam0"])
     alone, among = (
         [path.read_bytes() for path in sorted(tmp_path.glob(f"{name}/mav0/cam0/data/*"))]
         for name in ("alone", "all")
@@ -144,8 +142,8 @@ def test_a_full_disk_names_the_file_and_leaves_nothing(tmp_path, monkeypatch, na
     def open_full(path, *arguments, **options):
         return real_open(Path("/dev/full") if path.name == name else path, *arguments, **options)
 
-    script = replace(passing(), scene=lambda seed, effects: post())
+    scenario = replace(passing(), scene=lambda seed, effects: post())
     monkeypatch.setattr(Path, "open", open_full)
     with pytest.raises(OSError, match=f"No space left.*{tmp_path}.*{name}"):
-        write_sequence(script, tmp_path, seed=0)
+        write_sequence(scenario, tmp_path, seed=0)
     assert not list(tmp_path.iterdir())

@@ -6,10 +6,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from slam_core.sensors.camera import Camera
-from testbed.render.scene.room import build_room, furnish
-from testbed.render.scene.texture import TEXEL_M
-from testbed.render.sensor import ImageSensor
-from testbed.render.view import View
+from testbed.render.raycaster import Raycaster
+from testbed.render.room import build_room, textured_room
+from testbed.render.sensors import ImageSensor
+from testbed.render.textures import TEXEL_M
 from testbed.scoring.trajectory import make_poses
 
 PINHOLE = Camera(376, 240, 229.3, 228.6, 183.4, 124.1, "radtan", (-0.283, 0.074, 2e-4, 2e-5))
@@ -41,14 +41,14 @@ def dotted():
         for side in (0, SIDE_M)
         for u, v in DOTS
     ]
-    return furnish(CUBE, [np.rint(texture).astype(np.uint8)] * 6), np.array(places)
+    return textured_room(CUBE, [np.rint(texture).astype(np.uint8)] * 6), np.array(places)
 
 
 @pytest.mark.parametrize("camera", [PINHOLE, FISHEYE], ids=["radtan", "equidistant"])
 @pytest.mark.parametrize("blur", [0.0, 0.008], ids=["still", "blurred"])
 def test_dots_appear_where_the_camera_model_projects_them(dotted, camera, blur):
     room, places = dotted
-    view, generator, errors = View(camera, room), np.random.default_rng(0), []
+    view, generator, errors = Raycaster(camera, room), np.random.default_rng(0), []
     for _ in range(25):
         middle = pose(generator.normal(size=3) * 2, generator.uniform(1.4, 2.7, 3))
         half = pose(np.array([0.3, 1, 0.2]) * blur, [blur, 0, 0])
@@ -67,7 +67,7 @@ def test_the_outline_of_a_box_moves_by_fractions_of_a_pixel():
     camera = Camera(64, 48, 100.0, 100.0, 32.0, 24.0)
     boxes = np.array([[[-4, -4, -1], [4, 4, 4]], [[-2, -2, 2], [0, 2, 2.5]]], float)
     shades = [np.full((128, 128), shade, np.uint8) for shade in [0] * 6 + [200] * 6]
-    view = View(camera, furnish(boxes, shades))
+    view = Raycaster(camera, textured_room(boxes, shades))
     for shift_m in np.linspace(-0.05, 0, 12):
         grey, distances = view.sharp(pose([0, 0, 0], [shift_m, 0, 0]))
         edge = grey[20].sum() / 200 - 0.5
@@ -77,12 +77,14 @@ def test_the_outline_of_a_box_moves_by_fractions_of_a_pixel():
 
 def test_detail_finer_than_a_pixel_turns_grey_instead_of_aliasing():
     checks = (np.indices((1024, 1024)).sum(axis=0) % 2 * 200).astype(np.uint8)
-    grey, _ = View(FISHEYE, furnish(CUBE, [checks] * 6)).sharp(pose([0.4, 0.9, 0], [2, 1.5, 2.5]))
+    grey, _ = Raycaster(FISHEYE, textured_room(CUBE, [checks] * 6)).sharp(
+        pose([0.4, 0.9, 0], [2, 1.5, 2.5])
+    )
     assert np.abs(grey - 100).max() < 1
 
 
 def test_blur_is_as_long_as_the_motion_during_the_exposure(dotted):
-    view = View(Camera(120, 120, 400.0, 400.0, 59.5, 59.5), dotted[0])
+    view = Raycaster(Camera(120, 120, 400.0, 400.0, 59.5, 59.5), dotted[0])
     poses = [pose([0, turn, 0], [SIDE_M / 2] * 3) for turn in (-0.015, 0, 0.015)]
 
     def spreads(image):
@@ -100,7 +102,7 @@ def test_a_room_keeps_clear_of_the_path_and_is_rich_in_corners():
     assert len(room.boxes) > 8
     for low, high in room.boxes[1:]:
         assert np.linalg.norm(path - np.clip(path, low, high), axis=1).min() >= 0.8
-    view = View(PINHOLE, room)
+    view = Raycaster(PINHOLE, room)
     sensor = ImageSensor(view.valid, seed=0, usual_s=0.005)
     for turn in range(4):
         light, _ = view.sharp(pose([1.5, 0, 0], path[0]) @ pose([0, 1.6 * turn, 0], [0, 0, 0]))

@@ -8,30 +8,30 @@ import pytest
 
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
-from testbed.render.demo import demo_script
+from testbed.render.generated import demo_scenario
 from testbed.render.writer import write_sequence
 from testbed.sequences import open_sequence
 
 
 @pytest.fixture(scope="session")
-def script():
+def scenario():
     camera = Camera(160, 120, 105.0, 104.0, 80.5, 59.0, "radtan", (-0.12, 0.03, 0.0004, -0.0003))
-    demo = demo_script()
+    demo = demo_scenario()
     return replace(demo, rig=replace(demo.rig, camera=camera))
 
 
 @pytest.fixture(scope="session")
-def _rendered(script, tmp_path_factory):
+def _rendered(scenario, tmp_path_factory):
     folder = tmp_path_factory.mktemp("rendered") / "walk"
-    write_sequence(script, folder, seed=0, frames=160)
+    write_sequence(scenario, folder, seed=0, frames=160)
     return folder
 
 
 @pytest.fixture(scope="session")
-def all_streams(script, tmp_path_factory):
+def all_streams(scenario, tmp_path_factory):
     """A shorter one with a right camera and depth, which no test may change."""
     folder = tmp_path_factory.mktemp("streams") / "walk"
-    short = replace(script, stamps_ns=script.stamps_ns[40:80], scored=script.scored[40:80])
+    short = replace(scenario, stamps_ns=scenario.stamps_ns[40:80], scored=scenario.scored[40:80])
     write_sequence(short, folder, seed=0, streams=("cam0", "cam1", "depth0"))
     return folder
 

@@ -13,9 +13,8 @@ from slam_core.sensors.camera import Camera
 from testbed.experiment.whole import run_experiment
 from testbed.scoring.trajectory import read_tum
 from testbed.sequences import open_sequence
-from testbed.sequences.bags import contents
 from testbed.sequences.bags.bag import Bag
-from testbed.sequences.bags.pictures import picture
+from testbed.sequences.bags.images import decode_message
 from testbed.sequences.description import summarise
 from testbed.settings.model import make_settings
 from tests.testbed.sequences.bag_writer import (
@@ -227,7 +226,7 @@ PACKED = np.tile(np.array([128, 60], np.uint8), (6, 8, 1))
 )
 def test_raw_encodings(tmp_path, fields):
     np.testing.assert_array_equal(
-        picture(one_image(tmp_path, "Image", fields), True), np.full((6, 8), 60)
+        decode_message(one_image(tmp_path, "Image", fields), True), np.full((6, 8), 60)
     )
 
 
@@ -237,7 +236,7 @@ def test_compressed_floating_point_depth_is_quantised_inversely(tmp_path):
     message = one_image(
         tmp_path, "CompressedImage", {"format": "32FC1; compressedDepth", "data": data}
     )
-    assert picture(message, False).tolist() == [[0, 2]]
+    assert decode_message(message, False).tolist() == [[0, 2]]
 
 
 def test_real_bags(shared):
@@ -248,13 +247,18 @@ def test_real_bags(shared):
     )
     for camera in ("frontleft", "hand_color", "hand_mono"):
         topic = f"/spot/camera/{camera}/image"
-        pair = picture(plain.first(topic), True), picture(packed.first(f"{topic}/compressed"), True)
+        pair = (
+            decode_message(plain.first(topic), True),
+            decode_message(packed.first(f"{topic}/compressed"), True),
+        )
         assert cv2.absdiff(*(cv2.blur(x, (5, 5)) for x in pair)).mean() < 1.5  # but for noise
     topic = "/spot/depth/frontleft/image"
-    expected = picture(plain.first(topic), False)
+    expected = decode_message(plain.first(topic), False)
     assert expected.max() > 1000
     for bag, suffix in ((packed, "compressed"), (depth, "compressedDepth")):
-        np.testing.assert_array_equal(picture(bag.first(f"{topic}/{suffix}"), False), expected)
+        np.testing.assert_array_equal(
+            decode_message(bag.first(f"{topic}/{suffix}"), False), expected
+        )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -282,5 +286,5 @@ def test_a_damaged_bag_is_refused(tmp_path, refused, kind):
 def test_limits_and_unknown_encodings_are_refused(tmp_path, refused, monkeypatch):
     odd = ("/image", IMAGE, START_NS, raw(RED, "yuv444"))
     refused(write_bag(tmp_path / "a", "bag", [odd]), "encoding is 'yuv444'")
-    monkeypatch.setattr(contents, "MAX_MESSAGES", 3)
+    monkeypatch.setattr("testbed.sequences.bags.bag.MAX_MESSAGES", 3)
     refused(write_bag(tmp_path / "b", "bag", frames()), "has 4 messages .* the limit is 3")

@@ -99,8 +99,8 @@ def test_tum_vi_as_downloaded(data, tmp_path):
     )
 
 
-def test_the_demo_is_rendered_once_and_again_after_a_killed_run(script, tmp_path, monkeypatch):
-    short = replace(script, stamps_ns=script.stamps_ns[:10], scored=script.scored[:10])
+def test_the_demo_is_rendered_once_and_again_after_a_killed_run(scenario, tmp_path, monkeypatch):
+    short = replace(scenario, stamps_ns=scenario.stamps_ns[:10], scored=scenario.scored[:10])
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setitem(GENERATED, "demo", lambda: short)
     first = open_sequence(locate("demo"), sensor="mono-inertial")

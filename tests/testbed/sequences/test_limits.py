@@ -9,9 +9,8 @@ import pytest
 from PIL import Image
 
 from testbed.errors import InputError
-from testbed.sequences import open_sequence
+from testbed.sequences import images, open_sequence
 from testbed.sequences.calibration import read_calibration
-from testbed.sequences.frames import images
 from tests.testbed.sequences.bag_writer import raw, write_bag
 
 WIDTH, HEIGHT = 52, 37
@@ -79,7 +78,7 @@ def test_a_bags_images_are_refused_by_their_headers(recording, refused, no_decod
 
 def test_a_video_over_the_limit_is_refused(case, refused, monkeypatch):
     monkeypatch.setattr(images, "MAX_PIXELS", 100)
-    monkeypatch.setattr("testbed.sequences.frames.video.Video.scan", None)
+    monkeypatch.setattr("testbed.sequences.video.Video.scan", None)
     refused(case("video-rot90"), r"clip.mp4: \d+x\d+ is over the limit")
 
 
@@ -109,11 +108,12 @@ def test_a_png_of_another_encoder_gives_its_pixels():
     ("extra", "cause"),
     [
         ("wide: [" + "1," * 1_000_000 + "]", "line 4: holds more than the limit of 250,000 values"),
-        ("deep: " + "[" * 1_000_000, "line 4: is nested deeper"),
+        ("deep: " + "[" * 1_000_000, "line 4: .*nest"),  # libyaml may refuse it first
+        ("deep: " + "[" * 40, "line 4: is nested deeper"),
         (f"a: &a [{'1,' * 999}]\nb: [{'*a,' * 999}]", "line 5: holds more than the limit"),
         ("a: &a [*a]", "line 4: is not valid YAML: found undefined alias"),
     ],
-    ids=["wide", "deep", "aliases", "cycle"],
+    ids=["wide", "deep", "nested", "aliases", "cycle"],
 )
 def test_yaml_is_read_within_limits(tmp_path, extra, cause):
     (path := tmp_path / "camera.yaml").write_text(CALIBRATION + extra)

@@ -54,7 +54,7 @@ def test_a_half_turn_is_said_and_can_be_chosen(case):
     (warning,) = open_sequence(folder).warnings
     assert "180 degrees" in warning and "--rotation-tag ignore" in warning
     shown, stored = (open_sequence(folder, rotation_tag=way) for way in ("apply", "ignore"))
-    assert (shown.images.turn_deg, stored.images.turn_deg) == (180, 0)
+    assert (shown.images.rotation_deg, stored.images.rotation_deg) == (180, 0)
     assert shown.warnings == stored.warnings == []
 
 

@@ -57,12 +57,12 @@ def test_four_terms_need_their_model_named(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_kalibr_chain(tmp_path, script, encoding):
+def test_a_kalibr_chain(tmp_path, scenario, encoding):
     (tmp_path / "a.yaml").write_text(KALIBR, encoding, newline="\r\n")
     calibration = read_calibration(tmp_path / "a.yaml")
-    assert (calibration.camera, calibration.time_shift_s) == (script.rig.camera, 0.004)
+    assert (calibration.camera, calibration.time_shift_s) == (scenario.rig.camera, 0.004)
     np.testing.assert_allclose(
-        calibration.body_from_camera, script.rig.body_from_camera, atol=1e-12
+        calibration.body_from_camera, scenario.rig.body_from_camera, atol=1e-12
     )
 
 

@@ -103,10 +103,10 @@ def test_own_depth_is_paired_by_name_across_a_missing_one(own, all_streams):
     np.testing.assert_array_equal(ours.second(6), theirs.second(6))
 
 
-def test_own_right_images(own, script, all_streams, refused):
+def test_own_right_images(own, scenario, all_streams, refused):
     refused(own, "describes one camera", sensor="stereo")
     (own / "sensor.yaml").unlink()
-    terms = list(script.rig.camera.distortion)
+    terms = list(scenario.rig.camera.distortion)
     lens = f"intrinsics: [105, 104, 80.5, 59], distortion_model: radtan, distortion_coeffs: {terms}"
     place = "T_cn_cnm1: [[1, 0, 0, -0.11], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]"
     (own / "camchain.yaml").write_text(f"cam0: {{{lens}}}\ncam1: {{{lens}, {place}}}")

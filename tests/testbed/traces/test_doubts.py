@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from testbed.commands.trace import app
 from testbed.errors import InputError
 from testbed.traces import files
-from testbed.traces.formats import Columns, parse_trace
+from testbed.traces.formats import ReadOptions, parse_trace
 from testbed.traces.store import resolve_trace
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -23,7 +23,7 @@ LONG = "time_s,direction,mbps\n0,UL,1\n0,DL,10\n1,UL,3\n1,DL,30\n"
 
 
 def read(text, **columns):
-    return parse_trace(text, "file", Columns(**columns))
+    return parse_trace(text, "file", ReadOptions(**columns))
 
 
 def figures(trace):
@@ -179,5 +179,5 @@ def test_a_stored_trace_keeps_its_reading_unless_that_was_wrong(own_folder, text
 )
 def test_an_added_trace_reads_by_name_as_it_was_shown(own_folder, text, columns):
     (own_folder / "log.txt").write_text(text)
-    _, _, shown = files.add(own_folder / "log.txt", "new", Columns(**columns), force=False)
+    _, _, shown = files.add(own_folder / "log.txt", "new", ReadOptions(**columns), force=False)
     assert np.array_equal(resolve_trace("new").rates_bps, shown.rates_bps)

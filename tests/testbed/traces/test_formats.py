@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from netem.trace import Trace
 from testbed.errors import InputError
 from testbed.text.files import decode
-from testbed.traces.formats import Columns, mahimahi, parse_trace, read_trace, spans
+from testbed.traces import files
+from testbed.traces.formats import ReadOptions, mahimahi, parse_trace, read_trace
 
 GHENT = "1453112088500 500 51.04 3.72 250000 500\n1453112090500 2500 51.04 3.72 500000 2000\n"
 IPERF3 = {
@@ -35,7 +36,7 @@ SAME_TRACE = [
 
 
 def read(text, **columns):
-    return parse_trace(text, "file", Columns(**columns))
+    return parse_trace(text, "file", ReadOptions(**columns))
 
 
 def shape(trace):
@@ -155,11 +156,11 @@ def test_a_log_is_the_same_however_it_was_saved(rows, marks, encoding, line_end,
 def test_written_traces_read_back(rows):
     lengths_ms, rates_bps = np.array([*rows, (1000, 10**6)], float).T
     trace = Trace("drawn", np.cumsum([0, *lengths_ms]) / 1e3, rates_bps)
-    assert shape(read("".join(spans.write(trace)))) == shape(trace)
-    chances = read("".join(mahimahi.write(trace)))
-    assert chances.duration_s == pytest.approx(trace.duration_s)
+    assert shape(read("".join(files.csv_lines(trace)))) == shape(trace)
+    opportunities = read("".join(mahimahi.write(trace)))
+    assert opportunities.duration_s == pytest.approx(trace.duration_s)
     for edge_s in trace.edges_s:
-        assert abs(chances.bits_until(edge_s) - trace.bits_until(edge_s)) <= 12_000 + 1
+        assert abs(opportunities.bits_until(edge_s) - trace.bits_until(edge_s)) <= 12_000 + 1
 
 
 PIECES = [*'\n\n,; \t"#-.019[]{}:', "e308", "e-320", "nan", "9" * 30, "time", "mbps", "null"]

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from testbed.errors import InputError
-from testbed.traces.formats import Columns, parse_trace
+from testbed.traces.formats import ReadOptions, parse_trace
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -14,7 +14,7 @@ def sample(name):
 
 
 def read(text, **columns):
-    return parse_trace(text, "file", Columns(**columns))
+    return parse_trace(text, "file", ReadOptions(**columns))
 
 
 def figures(trace):

@@ -12,7 +12,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from testbed.errors import InputError, RunError
-from testbed.traces import published, store
+from testbed.traces import download, store
 from testbed.traces.store import resolve_trace
 from tests.pauses import undisturbed
 
@@ -56,8 +56,8 @@ def put(path, text):
 def expect(data, monkeypatch):
     """Make this the content that every download must have."""
     sha256 = hashlib.sha256(data).hexdigest()
-    downloads = [replace(each, sha256=sha256) for each in published.DOWNLOADS]
-    monkeypatch.setattr(published, "DOWNLOADS", downloads)
+    downloads = [replace(each, sha256=sha256) for each in download.DOWNLOADS]
+    monkeypatch.setattr("testbed.traces.download.DOWNLOADS", downloads)
 
 
 def adaptslam(*arguments):

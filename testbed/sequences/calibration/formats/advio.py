@@ -30,5 +30,5 @@ def _one(entry: Document) -> Calibration:
     camera = model.make_camera(
         values, "intrinsics", values.numbers("intrinsics", 4), size, distortion
     )
-    place = model.read_pose(entry, "T_B_C") if "T_B_C" in entry else None
-    return Calibration(entry.source, camera, place)
+    body_from_camera = model.read_pose(entry, "T_B_C") if "T_B_C" in entry else None
+    return Calibration(entry.source, camera, body_from_camera)

@@ -45,8 +45,10 @@ def read(document: Document) -> Calibration:
 def _one(root: Document, number: str) -> Calibration:
     size = model.read_size(root.items("resolution"), number) if "resolution" in root else (0, 0)
     camera = _camera(root.items("intrinsics").section(number), size)
-    place = _pose(root.items("T_imu_cam").section(number)) if "T_imu_cam" in root else None
-    return Calibration(root.source, camera, place)
+    body_from_camera = (
+        _pose(root.items("T_imu_cam").section(number)) if "T_imu_cam" in root else None
+    )
+    return Calibration(root.source, camera, body_from_camera)
 
 
 def _camera(entry: Document, size: tuple[int, int]) -> Camera:

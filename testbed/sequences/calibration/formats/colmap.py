@@ -1,9 +1,8 @@
 """COLMAP's `cameras.txt`: a row for each camera, of its id, model, width, height and values."""
 
 from testbed.sequences.calibration import model
-from testbed.sequences.calibration.document import Document, Entries
+from testbed.sequences.calibration.document import ROWS, Document, Entries
 from testbed.sequences.calibration.model import Calibration
-from testbed.sequences.calibration.syntax import ROWS
 
 _VALUES = {
     "SIMPLE_PINHOLE": "f cx cy",

@@ -47,7 +47,7 @@ def read_noise(document: Document) -> ImuNoise | None:
     return model.read_noise_keys(section, *NOISE_KEYS)
 
 
-def read_place(section: Document) -> Array | None:
+def read_extrinsics(section: Document) -> Array | None:
     """`body_from_camera`, under any of the names that these tools give it."""
     if key := section.first("T_BS", "T_imu_cam"):
         return model.read_pose(section, key)
@@ -58,7 +58,7 @@ def read_place(section: Document) -> Array | None:
 
 def _one(section: Document) -> Calibration:
     shift_s = section.number("timeshift_cam_imu", 0.0)
-    return Calibration(section.source, _camera(section), read_place(section), shift_s)
+    return Calibration(section.source, _camera(section), read_extrinsics(section), shift_s)
 
 
 def _camera(section: Document) -> Camera:

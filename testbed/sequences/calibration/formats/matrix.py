@@ -1,9 +1,8 @@
 """A camera matrix alone, as three rows of three numbers, which phone scanners write."""
 
 from testbed.sequences.calibration import model
-from testbed.sequences.calibration.document import Document
+from testbed.sequences.calibration.document import ROWS, Document
 from testbed.sequences.calibration.model import Calibration
-from testbed.sequences.calibration.syntax import ROWS
 
 
 def matches(document: Document) -> bool:

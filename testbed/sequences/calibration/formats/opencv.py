@@ -64,7 +64,7 @@ def read_one(document: Document, rectified: bool = False) -> Calibration:
     if key and (projection := document.numbers(key, 12))[0] > 0:
         turn = None if rectified else document.first(*_RECTIFICATION_KEYS)
         turn = turn if turn and document.numbers(turn, 9).any() else None
-        place = model.place_in_pair(document, turn, -projection[3] / projection[0])
+        place = model.rectified_pose(document, turn, -projection[3] / projection[0])
         if rectified:
             intrinsics, size = model.read_matrix(document, key, 4), (camera.width, camera.height)
             camera = model.make_camera(document, key, intrinsics, size, model.UNDISTORTED)
@@ -130,7 +130,7 @@ def _distortion(document: Document, key: str) -> Distortion:
 
 
 def _as_published(camera: Camera, document: Document) -> Camera:
-    """ROS calibrates the whole sensor, and says beside that how the images are cut and binned."""
+    """Applies ROS's `roi` and `binning`, since its calibration is of the whole sensor."""
     left, top, width, height = 0.0, 0.0, float(camera.width), float(camera.height)
     if "roi" in document and (region := document.section("roi")).number("width", 0.0):
         left, top, width, height = map(region.number, ("x_offset", "y_offset", "width", "height"))

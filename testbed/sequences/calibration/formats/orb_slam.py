@@ -53,7 +53,7 @@ def read(document: Document) -> Calibration:
 
 
 def _with_baseline(document: Document, calibration: Calibration) -> Calibration:
-    """A rectified pair. For a depth camera these tools make a baseline up."""
+    """Adds a rectified pair's right camera. A depth camera's virtual baseline is ignored."""
     camera = calibration.camera
     key = document.first("Stereo.b", "Camera.bf", "Camera.focal_x_baseline")
     if not key or not document.number(key) or (calibration.depth_scale or 1) != 1:
@@ -71,7 +71,7 @@ def _with_baseline(document: Document, calibration: Calibration) -> Calibration:
                 f"{patterns[0].format(sides[0])}."
             )
             return replace(model.stereo_pair(left, right), warnings=(warning,))
-    place = model.checked_pose(document, key, model.place_in_pair(document, None, baseline_m))
+    place = model.checked_pose(document, key, model.rectified_pose(document, None, baseline_m))
     return replace(calibration, right=RightCamera(camera, place))
 
 
@@ -84,7 +84,7 @@ def _raw(document: Document, keys: list[str], base: Calibration, offset_m: float
     return replace(
         base,
         camera=model.make_camera(document, matrix, intrinsics, size, distortion),
-        rectified_from_camera=model.place_in_pair(document, rotation, offset_m),
+        rectified_from_camera=model.rectified_pose(document, rotation, offset_m),
     )
 
 

@@ -5,11 +5,10 @@ from pathlib import Path
 
 from slam_core.sensors.camera import Camera
 from testbed.sequences.calibration import model
-from testbed.sequences.calibration.document import Document
+from testbed.sequences.calibration.document import Document, read_document
 from testbed.sequences.calibration.model import Calibration
-from testbed.sequences.calibration.syntax import read_document
 
-_UNKNOWN_PLACE = 2  # of estimate_extrinsic: any pose in the file is a placeholder
+_UNKNOWN_EXTRINSICS = 2  # of estimate_extrinsic: any pose in the file is a placeholder
 
 
 def matches(document: Document) -> bool:
@@ -22,7 +21,7 @@ def read(document: Document) -> Calibration:
         second = _one(document, 1)
         first = first if second.body_from_camera is None else model.stereo_pair(first, second)
     estimate = document.number("estimate_extrinsic", 0)
-    if estimate == _UNKNOWN_PLACE or not document.number("imu", 1):
+    if estimate == _UNKNOWN_EXTRINSICS or not document.number("imu", 1):
         return replace(first, body_from_camera=None)
     guess = (
         f"{document.source}: VINS would refine the camera's place on the IMU; it is used as it is."
@@ -31,7 +30,7 @@ def read(document: Document) -> Calibration:
         first,
         time_shift_s=document.number("td", 0.0),
         noise=model.read_noise_keys(document, "gyr_n", "gyr_w", "acc_n", "acc_w"),
-        noise_is_of_a_sample=True,
+        noise_is_discrete=True,
         warnings=(guess,) if estimate else (),
     )
 
@@ -43,16 +42,16 @@ def camera_files(document: Document) -> dict[str, Path]:
 
 
 def _one(document: Document, number: int) -> Calibration:
-    own, place = document, None
+    own, body_from_camera = document, None
     if path := camera_files(document).get(key := f"cam{number}_calib"):
         if not path.is_file():
             raise document.error(key, f"names {path}, which is missing")
         own = read_document(path)
     if f"body_T_cam{number}" in document:
-        place = model.read_pose(document, f"body_T_cam{number}")
+        body_from_camera = model.read_pose(document, f"body_T_cam{number}")
     elif number == 0 and "extrinsicRotation" in document:
-        place = model.read_pose(document, "extrinsicRotation", "extrinsicTranslation")
-    return Calibration(document.source, _camera(own), place)
+        body_from_camera = model.read_pose(document, "extrinsicRotation", "extrinsicTranslation")
+    return Calibration(document.source, _camera(own), body_from_camera)
 
 
 def _camera(document: Document) -> Camera:

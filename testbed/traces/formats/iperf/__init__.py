@@ -6,11 +6,10 @@ import numpy as np
 
 from netem.trace import Trace
 from testbed.errors import InputError
-from testbed.traces.formats.columns import Columns
-from testbed.traces.formats.intervals import Rows, from_spans
+from testbed.traces.formats.intervals import Rows, choose_run, from_spans
 from testbed.traces.formats.iperf import csv_output, json_output, text_output
-from testbed.traces.formats.iperf.records import Interval, Measurement, View
-from testbed.traces.formats.runs import choose_run
+from testbed.traces.formats.iperf.records import Interval, IperfTest, View
+from testbed.traces.formats.options import ReadOptions
 
 __all__ = ["csv_output", "json_output", "read", "text_output"]
 
@@ -21,19 +20,19 @@ _STEADY_SHARE = 0.01
 _NEGLIGIBLE_LOSS_PERCENT = 1.0
 
 
-def read(tests: list[Measurement], source: str, columns: Columns) -> Trace:
+def read(tests: list[IperfTest], source: str, options: ReadOptions) -> Trace:
     for test in tests:
         if test.server_text:
             text_output.add_server_output(test, source)
         if test.server_json:
             json_output.add_server_output(test, source)
-    test, which = _choose_test(tests, source, columns)
+    test, which = _choose_test(tests, source, options)
     notes = [f"iperf reported {test.error[:200]!r}."] if test.error else []
-    if columns.lay_out_a_table:
+    if options.describe_a_table:
         notes.append(
             "iperf's output states its own times and units; the column options are unused."
         )
-    view = _choose_view(test, source, columns, notes)
+    view = _choose_view(test, source, options, notes)
     streams = view.streams or view.sums
     side = {True: " as received", False: " as sent", None: ""}[view.received]
     reading = ", ".join(
@@ -44,39 +43,39 @@ def read(tests: list[Measurement], source: str, columns: Columns) -> Trace:
     rows = Rows(source, [], test.format, f"{reading}.{which}", view.noun)
     trace = _sum([_one_stream(rows, intervals) for intervals in streams.values()])
     return Rows(source, [], test.format, rows.reading, notes=tuple(notes)).trace(
-        trace.edges_s, trace.rates_bps, [*trace.notes, *_cautions(test, view, trace)]
+        trace.edges_s, trace.rates_bps, [*trace.notes, *_caveats(test, view, trace)]
     )
 
 
 def _choose_test(
-    tests: list[Measurement], source: str, columns: Columns
-) -> tuple[Measurement, str]:
+    tests: list[IperfTest], source: str, options: ReadOptions
+) -> tuple[IperfTest, str]:
     measured = [test for test in tests if test.views]
     if not measured:
         errors = [f"; it reported {test.error[:200]!r}" for test in tests if test.error]
         advice = errors[0] if errors else "; run it with -i 1, and keep its whole output"
         raise InputError(f"{source}: iperf measured no intervals{advice}")
     numbered = {str(number): test for number, test in enumerate(measured, 1)}
-    if columns.direction and not columns.run:
-        fitting = {n: test for n, test in numbered.items() if columns.direction in test.directions}
+    if options.direction and not options.run:
+        fitting = {n: test for n, test in numbered.items() if options.direction in test.directions}
         numbered = fitting or numbered
     labels, details = list(numbered), [test.describe() for test in numbered.values()]
-    label = labels[choose_run(source, columns.run, labels, "it holds several tests", details)]
+    label = labels[choose_run(source, options.run, labels, "it holds several tests", details)]
     return numbered[label], f" Run {label} of {len(measured)}." * (len(measured) > 1)
 
 
-def _choose_view(test: Measurement, source: str, columns: Columns, notes: list[str]) -> View:
+def _choose_view(test: IperfTest, source: str, options: ReadOptions, notes: list[str]) -> View:
     """Of one direction, the receiver's intervals if the file has them."""
     if not test.directions:
-        columns.refuse_direction(source)
-    direction = columns.direction or max(test.directions, default=None)
-    if columns.direction and direction not in test.directions:
-        raise InputError(f"{source}: has no intervals {_MEANING[columns.direction]}")
-    if len(test.directions) > 1 and not columns.direction:
+        options.refuse_direction(source)
+    direction = options.direction or max(test.directions, default=None)
+    if options.direction and direction not in test.directions:
+        raise InputError(f"{source}: has no intervals {_MEANING[options.direction]}")
+    if len(test.directions) > 1 and not options.direction:
         notes.append("Both directions were measured. This is the uplink; see --direction.")
     views = [view for view in test.views.values() if view.direction == direction]
     lossless = test.lost_percent is not None and test.lost_percent < _NEGLIGIBLE_LOSS_PERCENT
-    if columns.stored and test.is_json and (not test.udp or lossless):
+    if options.stored and test.is_json and (not test.udp or lossless):
         return views[0]  # the file's own intervals
     view = max(views, key=lambda view: bool(view.received))
     if test.udp and not view.received:
@@ -90,7 +89,7 @@ def _choose_view(test: Measurement, source: str, columns: Columns, notes: list[s
 
 
 def _one_stream(rows: Rows, intervals: list[Interval]) -> tuple[float, Trace]:
-    """When it starts, and its rates."""
+    """A stream's start time and its trace."""
     kept = [each for each in intervals if not 0 <= each.start_s - each.end_s <= _ROUNDING_S]
     positions, starts_s, ends_s, rates_bps = np.array(kept or intervals, float).T
     own = Rows(rows.source, positions.astype(int).tolist(), rows.format, rows.reading, rows.noun)
@@ -108,8 +107,8 @@ def _sum(streams: list[tuple[float, Trace]]) -> Trace:
     return Trace(streams[0][1].name, edges_s - edges_s[0], rates_bps, notes=notes)
 
 
-def _cautions(test: Measurement, view: View, trace: Trace) -> list[str]:
-    """Where the rates may say more about the test than about the link."""
+def _caveats(test: IperfTest, view: View, trace: Trace) -> list[str]:
+    """Notes for a test whose rates may not be the link's capacity."""
     if all(len(intervals) == 1 for intervals in (view.streams or view.sums).values()):
         return ["It holds only the mean of the whole test; iperf's -i 1 records every second."]
     if test.udp and view.lost_packets == 0:

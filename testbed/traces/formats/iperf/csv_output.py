@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 
 from testbed.text.table import Row, Table
-from testbed.traces.formats.iperf.records import Interval, Measurement, check_length
-from testbed.traces.formats.tables.clock import compact_date_s
+from testbed.traces.formats.columns import compact_date_s
+from testbed.traces.formats.iperf.records import Interval, IperfTest, check_length
 
 _STAMP, _ENDS, _STREAM, _INTERVAL = 0, slice(1, 5), 5, 6
 _SPAN = re.compile(r"(\d{1,15}(?:\.\d{1,9})?)-\s?(\d{1,15}(?:\.\d{1,9})?)")
@@ -19,10 +19,10 @@ _SAMPLE_ROWS = 5
 
 
 @dataclass
-class _Test:
-    """The rows do not say which end wrote them, so each direction counts as a test of its own."""
+class _OpenTest:
+    """A test being read. Rows do not say which end wrote them, so each direction is a test."""
 
-    measurement: Measurement
+    measurement: IperfTest
     ends: list[str]  # address, port, address, port
     stamp_s: float | None
     ids: set[str] = field(default_factory=set)
@@ -47,15 +47,15 @@ def matches(table: Table) -> bool:
     )
 
 
-def parse(table: Table) -> list[Measurement]:
+def parse(table: Table) -> list[IperfTest]:
     check_length(len(table.rows), table.source)
-    rows = [row for row in table.rows if not _is_talk(row)]
+    rows = [row for row in table.rows if not _is_message(row)]
     for row in rows:
         if len(row.cells) < 9:
             raise table.error(row, f"expected iperf's 9 or more values, found {len(row.cells)}")
     rows = [row for row in rows if row.cells[_STREAM] != _SUM] or rows
-    tests: list[_Test] = []
-    test_of: dict[str, _Test] = {}
+    tests: list[_OpenTest] = []
+    test_of: dict[str, _OpenTest] = {}
     for row in rows:
         interval, extras = _interval(table, row)
         stream, ends = " ".join(row.cells[1 : _STREAM + 1]), row.cells[_ENDS]
@@ -71,7 +71,9 @@ def parse(table: Table) -> list[Measurement]:
             test = next((t for t in reversed(tests[-_OPEN_TESTS:]) if t.takes(row)), None)
             if test is None:
                 label = "{}:{} and {}:{}".format(*(cell[:40] for cell in ends))
-                tests.append(test := _Test(Measurement("iperf2", label=label), ends, _stamp_s(row)))
+                tests.append(
+                    test := _OpenTest(IperfTest("iperf2", label=label), ends, _stamp_s(row))
+                )
             test_of[stream] = test
             test.ids.add(row.cells[_STREAM])
         test.under_way |= role != "new"
@@ -86,7 +88,7 @@ def parse(table: Table) -> list[Measurement]:
 
 
 def _interval(table: Table, row: Row) -> tuple[Interval, int]:
-    """With the column that follows the rate. From iperf 2.2 on, -e gives the interval two."""
+    """A row's interval, and the column after its rate. iperf 2.2's -e splits it in two."""
     if span := _SPAN.fullmatch(row.cells[_INTERVAL]):
         start_s, end_s, rate = float(span[1]), float(span[2]), _INTERVAL + 2
     else:
@@ -95,7 +97,7 @@ def _interval(table: Table, row: Row) -> tuple[Interval, int]:
     return Interval(row.line, start_s, end_s, table.number(row, rate)), rate + 1
 
 
-def _is_talk(row: Row) -> bool:
+def _is_message(row: Row) -> bool:
     """A repeated header, or one of the messages that iperf prints even with -y C."""
     return row.cells[0] == "time" or (len(row.cells) < 4 and not re.match(r"[-+]?\d", row.cells[0]))
 

@@ -5,7 +5,7 @@ from typing import Any
 from testbed.errors import InputError
 from testbed.traces.formats.documents import field
 from testbed.traces.formats.intervals import Rows
-from testbed.traces.formats.iperf.records import Interval, Measurement, direction_of
+from testbed.traces.formats.iperf.records import Interval, IperfTest, direction_of
 
 _EVENTS = ("start", "interval", "end", "error", "server_output_json", "server_output_text")
 _KEYS = ("start", "end", "bits_per_second")
@@ -16,11 +16,11 @@ def matches(documents: list[Any]) -> bool:
     return isinstance(first, dict) and bool(first.keys() & {"intervals", "event"})
 
 
-def parse(documents: list[Any], source: str) -> list[Measurement]:
+def parse(documents: list[Any], source: str) -> list[IperfTest]:
     tests = []
     for document in _whole_documents(_unwrapped(documents), source):
         settings = _part(_part(document, "start"), "test_start")
-        test = Measurement("iperf3", is_json=True, error=str(document.get("error") or ""))
+        test = IperfTest("iperf3", is_json=True, error=str(document.get("error") or ""))
         test.udp, test.reverse = settings.get("protocol") == "UDP", bool(settings.get("reverse"))
         lost_percent = _part(_part(document, "end"), "sum").get("lost_percent")
         is_client = "accepted_connection" not in _part(document, "start")
@@ -33,18 +33,18 @@ def parse(documents: list[Any], source: str) -> list[Measurement]:
     return tests
 
 
-def add_server_output(test: Measurement, source: str) -> None:
+def add_server_output(test: IperfTest, source: str) -> None:
     _add_intervals(test, test.server_json, source, is_client=False, noun="the server's interval")
 
 
 def _unwrapped(documents: list[Any]) -> list[Any]:
-    """Scripts also collect their tests in one list."""
+    """The documents, taken out of the one list in which a script may have collected them."""
     first = documents[0]
     return first if len(documents) == 1 and isinstance(first, list) and first else documents
 
 
 def _whole_documents(documents: list[Any], source: str) -> list[dict[str, Any]]:
-    """With a stream's events gathered into what --json would have written."""
+    """The documents, with --json-stream's events gathered as --json would write them."""
     whole: list[dict[str, Any]] = []
     gathering: dict[str, Any] | None = None
     for number, document in enumerate(documents, 1):
@@ -64,7 +64,7 @@ def _whole_documents(documents: list[Any], source: str) -> list[dict[str, Any]]:
 
 
 def _add_intervals(
-    test: Measurement, document: Any, source: str, *, is_client: bool, noun: str
+    test: IperfTest, document: Any, source: str, *, is_client: bool, noun: str
 ) -> None:
     intervals = document.get("intervals") if isinstance(document, dict) else None
     reports = [

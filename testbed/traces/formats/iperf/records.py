@@ -48,7 +48,7 @@ class View:
 
 
 @dataclass
-class Measurement:
+class IperfTest:
     """One test: a client's connection to a server, with all its streams."""
 
     format: str
@@ -76,7 +76,7 @@ class Measurement:
         return self.views.setdefault((direction, received), View(direction, received, noun))
 
     def describe(self) -> str:
-        """Enough to tell it from the other tests in its file."""
+        """The test's length and direction, to tell it from the others in its file."""
         view = next(iter(self.views.values()))
         intervals = next(iter((view.streams or view.sums).values()))
         what = self.label or " and ".join(sorted(self.directions, reverse=True))

@@ -4,13 +4,13 @@ import re
 
 from testbed.errors import InputError
 from testbed.traces.formats import documents
+from testbed.traces.formats.columns import iperf_unit_bps
 from testbed.traces.formats.iperf.records import (
     Interval,
-    Measurement,
+    IperfTest,
     check_length,
     direction_of,
 )
-from testbed.traces.formats.tables.cell_units import iperf_unit_bps
 
 _NUMBER = r"\d{1,15}(?:\.\d{1,9})?"
 _STREAM = r"\[\s*(?P<star>\*?)(?P<id>\d{1,9}|SUM)(?:-\d+)?\](?:\[(?P<role>[TR]X-[CS])\])?"
@@ -28,7 +28,7 @@ _SAMPLE_CHARACTERS, _LINE_CHARACTERS = 1 << 16, 400
 
 
 def matches(text: str) -> bool:
-    """By a report, or by a banner unless rows of CSV follow."""
+    """Whether text has a report line of iperf, or its banner and no rows of CSV."""
     sample = (line[:_LINE_CHARACTERS] for line in text[:_SAMPLE_CHARACTERS].split("\n"))
     lines = [line for line in sample if not line.startswith("#")]
     if any(" sec" in line and _REPORT.search(line) for line in lines):
@@ -37,9 +37,9 @@ def matches(text: str) -> bool:
     return not has_rows and any(map(_BANNER.search, lines))
 
 
-def parse(text: str, source: str) -> list[Measurement]:
+def parse(text: str, source: str) -> list[IperfTest]:
     check_length(text.count("\n"), source)
-    reader, position, line = _Reader(source, Measurement("iperf")), 0, 1
+    reader, position, line = _Reader(source, IperfTest("iperf")), 0, 1
     while (found := text.find(_SERVER_JSON, position)) >= 0:
         reader.read(text[position:found], line)
         reader.test.server_json, end = documents.parse_one(text, found + len(_SERVER_JSON), source)
@@ -48,7 +48,7 @@ def parse(text: str, source: str) -> list[Measurement]:
     return reader.tests
 
 
-def add_server_output(test: Measurement, source: str) -> None:
+def add_server_output(test: IperfTest, source: str) -> None:
     reader = _Reader(source, test, noun="the server's line")
     reader.read(f"Server output:\n{test.server_text}", 0)
 
@@ -56,7 +56,7 @@ def add_server_output(test: Measurement, source: str) -> None:
 class _Reader:
     """Follows the banners and headings, which say whose reports the following lines are."""
 
-    def __init__(self, source: str, test: Measurement, noun: str = "line") -> None:
+    def __init__(self, source: str, test: IperfTest, noun: str = "line") -> None:
         self.tests, self.test = [test], test
         self._source, self._noun = source, noun
         self._is_client: bool | None = None
@@ -64,7 +64,7 @@ class _Reader:
         self._sends: bool | None = None  # by the heading
         self._listening_ports: set[str] = set()
         # For iperf 2, by stream: its test, whether this end receives, and whether it does both.
-        self._connections: dict[str, tuple[Measurement, bool, bool]] = {}
+        self._connections: dict[str, tuple[IperfTest, bool, bool]] = {}
 
     def read(self, text: str, first_line: int) -> None:
         for number, whole in enumerate(text.split("\n"), first_line):
@@ -82,7 +82,7 @@ class _Reader:
                 self._banner(" ".join(line.split()))
 
     def _begin(self, format: str, is_client: bool | None) -> None:
-        self.tests.append(test := Measurement(format))
+        self.tests.append(test := IperfTest(format))
         self.test, self._is_client = test, is_client
         self._in_server_output = self._in_server_report = False
         self._sends = None
@@ -152,21 +152,21 @@ class _Reader:
 
     def _is_total(
         self,
-        test: Measurement,
+        test: IperfTest,
         key: tuple[str | None, bool | None],
         stream: str | None,
         interval: Interval,
         *,
         lists_loss: bool,
     ) -> bool:
-        """Early versions of iperf3 do not mark the total of UDP, and add the receiver's loss."""
+        """Whether a report is a test's total, which early iperf3 does not mark for UDP."""
         any_view = lists_loss and key not in test.views and not self._in_server_output
         own = [view for its_key, view in test.views.items() if its_key == key or any_view]
         return any(view.role_of(stream, interval) == "total" for view in own)
 
     def _whose(
         self, match: re.Match[str], *, lists_loss: bool
-    ) -> tuple[Measurement, str | None, bool | None]:
+    ) -> tuple[IperfTest, str | None, bool | None]:
         """A report's test and direction, and whether it counts what was received."""
         test, is_client = self.test, self._is_client
         if role := match["role"]:

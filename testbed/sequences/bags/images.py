@@ -17,7 +17,7 @@ import numpy as np
 from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.sequences.bags.bag import Bag, Entry
-from testbed.sequences.frames.images import MAX_PIXELS, Images, Size, declared_size, decode_bytes
+from testbed.sequences.images import MAX_PIXELS, Images, Size, declared_size, decode_bytes
 
 # For each pixel layout: its channels, and OpenCV's conversion to grey. OpenCV names a Bayer
 # pattern after its second row.
@@ -58,7 +58,7 @@ def encoding_of(message: Any) -> str:
 
 
 def check_decodable(message: Any, source: str) -> None:
-    """Refuse a kind of image that `picture` does not know."""
+    """Refuse a kind of image that `decode_message` does not know."""
     if hasattr(message, "encoding"):
         if _layout(message) is None:
             raise InputError(
@@ -73,10 +73,10 @@ def check_decodable(message: Any, source: str) -> None:
         )
 
 
-def picture(message: Any, grey: bool) -> Array | None:
+def decode_message(message: Any, grey: bool) -> Array | None:
     """A message's image, or None if it is damaged."""
     raw = hasattr(message, "encoding")
-    image = _raw_picture(message) if raw else _compressed_picture(message, grey)
+    image = _decode_raw(message) if raw else _decode_compressed(message, grey)
     conversion = _LAYOUTS[layout[0]][1] if (layout := _layout(message)) else None
     if image is None or not grey or conversion is None or not (raw or "bayer" in message.format):
         return image
@@ -105,13 +105,13 @@ class TopicImages(Images):
 
     def decode(self, index: int, grey: bool) -> Array | None:
         message = self._message(index)
-        return None if message is None else picture(message, grey)
+        return None if message is None else decode_message(message, grey)
 
     def size(self, index: int) -> Size | None:
         if (message := self._message(index)) is None:
             return None
         if hasattr(message, "encoding"):
-            whole = _raw_picture(message) is not None
+            whole = _decode_raw(message) is not None
             huge = message.width * message.height > MAX_PIXELS
             return (message.width, message.height) if whole or huge else None
         start = _DEPTH_HEADER.size if "compressedDepth" in message.format else 0
@@ -143,7 +143,7 @@ def _layout(message: Any) -> tuple[str, str] | None:
     return found[1], _TYPES[found[2]]
 
 
-def _raw_picture(message: Any) -> Array | None:
+def _decode_raw(message: Any) -> Array | None:
     if (layout := _layout(message)) is None or message.width * message.height > MAX_PIXELS:
         return None
     channels, height, width = _LAYOUTS[layout[0]][0], message.height, message.width
@@ -157,7 +157,7 @@ def _raw_picture(message: Any) -> Array | None:
     return image.reshape(height, width, channels) if channels > 1 else image
 
 
-def _compressed_picture(message: Any, grey: bool) -> Array | None:
+def _decode_compressed(message: Any, grey: bool) -> Array | None:
     if "compressedDepth" not in message.format:
         return decode_bytes(message.data, grey)
     stored = decode_bytes(message.data[_DEPTH_HEADER.size :], grey)

@@ -1,9 +1,9 @@
-"""Fits one smooth motion to an IMU and to ground truth that jitters and has gaps.
+"""Batch smoothing of IMU samples and ground truth that jitters and has gaps.
 
-Images rendered along raw motion capture would shake in ways that the IMU never felt. Here the IMU
-gives the fast part of the motion and the ground truth the slow part; across a gap, the IMU leads
-from one end to the other. There is one state an IMU sample. Rotations are fitted first, which
-leaves a linear problem in the positions.
+Images rendered along raw motion capture would shake in ways that the IMU never measured. Here the
+IMU gives the fast part of the motion and the ground truth the slow part, and the IMU bridges gaps.
+There is one state an IMU sample. Rotations are fitted first, which leaves a linear problem in the
+positions.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from slam_core.arrays import Array
 from slam_core.sensors.rig import GRAVITY_MPS2, ImuNoise
-from testbed.render.motion import Motion, interpolate
+from testbed.render.scenario import Motion, interpolate
 from testbed.scoring.trajectory import Trajectory
 
 # How far ground truth may be off, as a mean over one second. Its errors last longer than a sample.
@@ -30,7 +30,7 @@ _Equations = tuple[sparse.csr_array, Array]
 _IDENTITY = np.eye(3)
 
 
-def fuse(imu: Array, noise: ImuNoise, truth: Trajectory) -> Motion:
+def smooth_motion(imu: Array, noise: ImuNoise, truth: Trajectory) -> Motion:
     """The motion at the times of the IMU samples (n, 7). The truth's z axis must point up."""
     truth = truth.between(imu[0, 0], imu[-1, 0])
     rotations, gyro_biases = _fit_rotations(imu, noise, truth)
@@ -39,7 +39,7 @@ def fuse(imu: Array, noise: ImuNoise, truth: Trajectory) -> Motion:
     return Motion(imu[:, 0], rotations, states[:, :3], rates)
 
 
-class _Chain:
+class _LinearSystem:
     """Linear equations in 3-vectors: `size` of them for each time, and one shared by all times."""
 
     def __init__(self, times_s: Array, size: int, truth_s: Array) -> None:
@@ -70,16 +70,16 @@ class _Chain:
         return matrix, (target * weights).ravel()
 
     def drift(self, offset: int, target: Array, density: float) -> _Equations:
-        """An unknown changes by `target` in each step, but for a random walk."""
+        """Random-walk factors: an unknown changes by `target` in each step."""
         terms = [(self.next + offset, _IDENTITY), (self.now + offset, -_IDENTITY)]
         return self.equations(terms, target, density * np.sqrt(self.steps_s))
 
     def prior(self, unknown: int, value: Array, sigma: float) -> _Equations:
-        """One unknown is near a value."""
+        """A Gaussian prior on one unknown."""
         return self.equations([(np.array([unknown]), _IDENTITY)], value[None], sigma)
 
     def truth(self, target: Array, sigma: float, outlyingness: Array) -> _Equations:
-        """The first unknown, interpolated to the truth's times, under a Cauchy loss."""
+        """Ground-truth factors on each time's first unknown, interpolated, with a Cauchy loss."""
         sigmas = sigma * np.sqrt((1 + outlyingness**2) / self._truth_step_s)
         return self.equations(self._at_truth, target, sigmas[:, None])
 
@@ -95,72 +95,76 @@ class _Chain:
 
 
 def _fit_rotations(imu: Array, noise: ImuNoise, truth: Trajectory) -> tuple[Rotation, Array]:
-    """Gauss-Newton in a small turn in the world's frame and a change of bias."""
-    chain = _Chain(imu[:, 0], 2, truth.times_s)
+    """Rotations and gyroscope biases, by Gauss-Newton with world-frame perturbations."""
+    system = _LinearSystem(imu[:, 0], 2, truth.times_s)
     measured = Rotation.from_matrix(truth.poses[:, :3, :3])
-    turns = (imu[:-1, 1:4] + imu[1:, 1:4]) / 2 * chain.steps_s
-    rotations = _first_rotations(imu[:, 0], turns, truth.times_s, measured)
+    increments = (imu[:-1, 1:4] + imu[1:, 1:4]) / 2 * system.steps_s
+    rotations = _first_rotations(imu[:, 0], increments, truth.times_s, measured)
     biases = np.zeros((len(imu), 3))
     for _ in range(_ITERATIONS + 1):
-        predicted = rotations[:-1] * Rotation.from_rotvec(turns - biases[:-1] * chain.steps_s)
+        predicted = rotations[:-1] * Rotation.from_rotvec(increments - biases[:-1] * system.steps_s)
         terms = [
-            (chain.next, _IDENTITY),
-            (chain.now, -_IDENTITY),
-            (chain.now + 1, predicted.as_matrix() * chain.steps_s[:, :, None]),
+            (system.next, _IDENTITY),
+            (system.now, -_IDENTITY),
+            (system.now + 1, predicted.as_matrix() * system.steps_s[:, :, None]),
         ]
-        slips = (predicted * rotations[1:].inv()).as_rotvec()
+        gyro_residuals = (predicted * rotations[1:].inv()).as_rotvec()
         errors = (measured * Slerp(imu[:, 0], rotations)(truth.times_s).inv()).as_rotvec()
-        step = chain.solve(
-            chain.equations(terms, slips, noise.gyro_noise * np.sqrt(chain.steps_s)),
-            chain.drift(1, -np.diff(biases, axis=0), noise.gyro_walk),
-            chain.truth(errors, _TRUTH_SIGMA_RAD, np.linalg.norm(errors, axis=1) / _OUTLIER_RAD),
-            chain.prior(chain.shared, np.zeros(3), 1.0),  # not used here
+        step = system.solve(
+            system.equations(terms, gyro_residuals, noise.gyro_noise * np.sqrt(system.steps_s)),
+            system.drift(1, -np.diff(biases, axis=0), noise.gyro_walk),
+            system.truth(errors, _TRUTH_SIGMA_RAD, np.linalg.norm(errors, axis=1) / _OUTLIER_RAD),
+            system.prior(system.shared, np.zeros(3), 1.0),  # not used here
         )
         rotations = Rotation.from_rotvec(step[:, :3]) * rotations
         biases += step[:, 3:]
     return rotations, biases
 
 
-def _first_rotations(times_s: Array, turns: Array, truth_s: Array, measured: Rotation) -> Rotation:
-    """The integrated gyroscope, bent to pass through every measured rotation."""
-    matrices = np.concatenate([_IDENTITY[None], Rotation.from_rotvec(turns).as_matrix()])
+def _first_rotations(
+    times_s: Array, increments: Array, truth_s: Array, measured: Rotation
+) -> Rotation:
+    """The integrated gyroscope, corrected to pass through every measured rotation."""
+    matrices = np.concatenate([_IDENTITY[None], Rotation.from_rotvec(increments).as_matrix()])
     for index in range(1, len(matrices)):
         matrices[index] = matrices[index - 1] @ matrices[index]
     integrated = Rotation.from_matrix(matrices)
-    bend = Slerp(truth_s, measured * Slerp(times_s, integrated)(truth_s).inv())
-    return bend(np.clip(times_s, truth_s[0], truth_s[-1])) * integrated
+    correction = Slerp(truth_s, measured * Slerp(times_s, integrated)(truth_s).inv())
+    return correction(np.clip(times_s, truth_s[0], truth_s[-1])) * integrated
 
 
 def _fit_positions(imu: Array, noise: ImuNoise, truth: Trajectory, rotations: Rotation) -> Array:
     """Position, velocity and accelerometer bias; gravity is the shared unknown."""
-    chain = _Chain(imu[:, 0], 3, truth.times_s)
-    steps = chain.steps_s[:, :, None]
+    system = _LinearSystem(imu[:, 0], 3, truth.times_s)
+    steps = system.steps_s[:, :, None]
     matrices, forces = rotations.as_matrix(), rotations.apply(imu[:, 4:7].copy())
     zeros = np.zeros((len(imu) - 1, 3))
-    sigma_mps = noise.accel_noise * np.sqrt(chain.steps_s)
-    travel = [
-        (chain.next, _IDENTITY),
-        (chain.now, -_IDENTITY),
-        (chain.now + 1, -steps / 2 * _IDENTITY),
-        (chain.next + 1, -steps / 2 * _IDENTITY),
+    sigma_mps = noise.accel_noise * np.sqrt(system.steps_s)
+    position_terms = [
+        (system.next, _IDENTITY),
+        (system.now, -_IDENTITY),
+        (system.now + 1, -steps / 2 * _IDENTITY),
+        (system.next + 1, -steps / 2 * _IDENTITY),
     ]
-    push = [
-        (chain.next + 1, _IDENTITY),
-        (chain.now + 1, -_IDENTITY),
-        (chain.now + 2, (matrices[:-1] + matrices[1:]) / 2 * steps),
-        (np.full(len(zeros), chain.shared), -steps * _IDENTITY),
+    velocity_terms = [
+        (system.next + 1, _IDENTITY),
+        (system.now + 1, -_IDENTITY),
+        (system.now + 2, (matrices[:-1] + matrices[1:]) / 2 * steps),
+        (np.full(len(zeros), system.shared), -steps * _IDENTITY),
     ]
     physics = (
-        chain.equations(travel, zeros, sigma_mps * chain.steps_s),
-        chain.equations(push, (forces[:-1] + forces[1:]) / 2 * chain.steps_s, sigma_mps),
-        chain.drift(2, zeros, noise.accel_walk),
-        chain.prior(2, np.zeros(3), _BIAS_SIGMA),
-        chain.prior(chain.shared, np.array([0, 0, -GRAVITY_MPS2]), _TILT_SIGMA_MPS2),
+        system.equations(position_terms, zeros, sigma_mps * system.steps_s),
+        system.equations(
+            velocity_terms, (forces[:-1] + forces[1:]) / 2 * system.steps_s, sigma_mps
+        ),
+        system.drift(2, zeros, noise.accel_walk),
+        system.prior(2, np.zeros(3), _BIAS_SIGMA),
+        system.prior(system.shared, np.array([0, 0, -GRAVITY_MPS2]), _TILT_SIGMA_MPS2),
     )
     errors_m = np.zeros(len(truth.times_s))
     for _ in range(_ITERATIONS):
-        states = chain.solve(
-            *physics, chain.truth(truth.positions, _TRUTH_SIGMA_M, errors_m / _OUTLIER_M)
+        states = system.solve(
+            *physics, system.truth(truth.positions, _TRUTH_SIGMA_M, errors_m / _OUTLIER_M)
         )
         fitted = interpolate(truth.times_s, imu[:, 0], states[:, :3])
         errors_m = np.linalg.norm(fitted - truth.positions, axis=1)

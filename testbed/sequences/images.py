@@ -27,7 +27,7 @@ _NETPBM_HEADER = re.compile(rb"P[1-6fF]" + rb"(?:\s|#[^\r\n]*+)++(\d{1,10})\b" *
 _HEADER_BYTES = 4096
 _TIFF_SIZE_TAGS = (256, 257), (322, 323)  # of the image and of a tile, which is decoded whole
 _EXIF_ORIENTATION = 274
-_EXIF_TURNS_DEG = {3: 180, 6: 90, 8: 270}
+_EXIF_ROTATIONS_DEG = {3: 180, 6: 90, 8: 270}
 
 Size = tuple[int, int]  # width and height
 
@@ -35,7 +35,7 @@ Size = tuple[int, int]  # width and height
 class Images(ABC):
     """Numbered images, grey or colour, of 8 or 16 bits."""
 
-    turn_deg = 0  # by which `read` turns them clockwise
+    rotation_deg = 0  # by which `read` rotates them clockwise
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -53,7 +53,7 @@ class Images(ABC):
         """The size that an image's header declares, without decoding it. None if it has none."""
 
     def tags_deg(self) -> set[int]:
-        """The clockwise turns that rotation tags ask a viewer for; 0 stands for no tag."""
+        """The clockwise rotations that rotation tags ask a viewer for; 0 stands for no tag."""
         return {0}
 
     def read(self, index: int) -> Array | None:
@@ -63,23 +63,23 @@ class Images(ABC):
             return None
         if image.dtype == np.uint16:
             image = cv2.convertScaleAbs(image, alpha=255 / self._white)
-        return self.turned(image)
+        return self.rotated(image)
 
     def read_sized(self, index: int, camera: Camera) -> Array | None:
-        """As `read`, and None also for an image of another size than the camera's."""
+        """An image as 8-bit grey, or None if it is unreadable or not of the camera's size."""
         image = self.read(index)
         return image if image is not None and image.shape == (camera.height, camera.width) else None
 
-    def turned(self, image: Array) -> Array:
-        """A stored image, turned by `turn_deg`."""
-        return np.rot90(image, -self.turn_deg // 90).copy() if self.turn_deg else image
+    def rotated(self, image: Array) -> Array:
+        """A stored image, rotated by `rotation_deg`."""
+        return np.rot90(image, -self.rotation_deg // 90).copy() if self.rotation_deg else image
 
     def sizes(self) -> dict[str, Size]:
         """The stored size by the name of an image, for as many as are quick to look at."""
         return {self.name(i): size for i in self.sample() if (size := self.size(i))}
 
     def sample(self) -> range:
-        """A few images that stand for all."""
+        """The indices of a few evenly spread images."""
         return range(0, len(self), max(len(self) // _SAMPLED_FRAMES, 1))
 
     @cached_property
@@ -130,7 +130,9 @@ class ImageFiles(Images):
 
     def tags_deg(self) -> set[int]:
         paths = (self.paths[index] for index in self.sample())
-        return {_exif_turn_deg(path) for path in paths if path.suffix.lower() in (".jpg", ".jpeg")}
+        return {
+            _exif_rotation_deg(path) for path in paths if path.suffix.lower() in (".jpg", ".jpeg")
+        }
 
 
 def decode_bytes(data: Array, grey: bool) -> Array | None:
@@ -217,11 +219,11 @@ def listed_frames(
     return times_s[first:end], ImageFiles(paths[first:end]), warnings
 
 
-def _exif_turn_deg(path: Path) -> int:
+def _exif_rotation_deg(path: Path) -> int:
     from PIL.JpegImagePlugin import JpegImageFile
 
     try:
         with JpegImageFile(path) as image:
-            return _EXIF_TURNS_DEG.get(image.getexif().get(_EXIF_ORIENTATION, 1), 0)
+            return _EXIF_ROTATIONS_DEG.get(image.getexif().get(_EXIF_ORIENTATION, 1), 0)
     except (OSError, SyntaxError):  # the second says that it is no JPEG file
         return 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.sequences.frames.images import Images, Size, check_pixel_limit
+from testbed.sequences.images import Images, Size, check_pixel_limit
 
 VIDEO_SUFFIXES = {".mp4", ".m4v", ".mov", ".mkv", ".avi", ".webm", ".mpg", ".mpeg", ".mts", ".ts"}
 

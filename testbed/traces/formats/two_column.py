@@ -7,12 +7,17 @@ import numpy as np
 
 from netem.trace import Trace, format_rate
 from testbed.text.table import Table
-from testbed.traces.formats.columns import Columns, numbers, require_width, usual_width
-from testbed.traces.formats.intervals import Rows, from_samples
-from testbed.traces.formats.runs import Floats
-from testbed.traces.formats.tables import cell_units, clock
-from testbed.traces.formats.tables.named_columns import describe_rate, describe_time
-from testbed.traces.formats.tables.names import names_rate, names_time
+from testbed.traces.formats import columns
+from testbed.traces.formats.columns import (
+    names_rate,
+    names_time,
+    numbers,
+    require_width,
+    usual_width,
+)
+from testbed.traces.formats.intervals import Floats, Rows, from_samples
+from testbed.traces.formats.named_columns import describe_rate, describe_time
+from testbed.traces.formats.options import ReadOptions
 
 # Beyond these, milliseconds or kbit/s are the likelier reading.
 _MAX_USUAL_STEP_S = 10
@@ -20,59 +25,59 @@ _MAX_USUAL_MBPS = 3000
 _MAX_MBPS_OFF_CONVENTION = 50  # where the times are not in seconds
 
 
-def matches(table: Table, columns: Columns) -> bool:
+def matches(table: Table, options: ReadOptions) -> bool:
     """Two columns, under no header or under a title that merely has two words."""
     named = table.header and (
         table.delimiter in (",", ";") or any(names_time(n) or names_rate(n) for n in table.header)
     )
-    told = columns.time or columns.rate or columns.step_s or cell_units.rate_columns(table)
+    told = options.time or options.rate or options.step_s or columns.with_rate_units(table)
     return usual_width(table) == 2 and not (named or told)
 
 
-def read(table: Table, columns: Columns) -> Trace:
+def read(table: Table, options: ReadOptions) -> Trace:
     require_width(table, 2)
-    columns.refuse_direction(table.source)
+    options.refuse_direction(table.source)
     rates, notes = numbers(table, 1), list[str]()
     unit_s: float | None
-    if 0 in cell_units.time_columns(table) or clock.holds_dates(
-        table, 0, has_unit=bool(columns.unit_s)
+    if 0 in columns.with_time_units(table) or columns.holds_dates(
+        table, 0, has_unit=bool(options.unit_s)
     ):
-        times_s, unit_s = clock.read_times(table, 0, columns, notes)
+        times_s, unit_s = columns.read_times(table, 0, options, notes)
     else:
         times = numbers(table, 0)
-        unit_s = columns.unit_s or clock.epoch_unit_s(times[0])
-        unit_s = unit_s or _assume_seconds(table, times, rates, columns, notes)
+        unit_s = options.unit_s or columns.epoch_unit_s(times[0])
+        unit_s = unit_s or _assume_seconds(table, times, rates, options, notes)
         times_s = (times - times[0]) * unit_s
-    unit_bps = columns.unit_bps or _assume_mbps(table, rates, unit_s, columns, notes)
-    marks = columns.time_marks or "end"
+    unit_bps = options.unit_bps or _assume_mbps(table, rates, unit_s, options, notes)
+    marks = options.time_marks or "end"
     reading = f"{describe_time('column 1', unit_s, marks)} {describe_rate('column 2', unit_bps)}"
-    rows = Rows.of(table, "two-column", reading, columns.run, notes)
+    rows = Rows.of(table, "two-column", reading, options.run, notes)
     return from_samples(rows, times_s, rates * unit_bps, marks)
 
 
 def _assume_seconds(
-    table: Table, times: Floats, rates: Floats, columns: Columns, notes: list[str]
+    table: Table, times: Floats, rates: Floats, options: ReadOptions, notes: list[str]
 ) -> float:
     steps = np.diff(times)[np.diff(times) > 0]
     # The mean too, as Oboe's rows come in pairs that are close together.
     if len(steps) and (step := max(np.median(steps), steps.mean())) > _MAX_USUAL_STEP_S:
-        doubt, options = (
+        ambiguity, flags = (
             f"rows are {step:.4g} apart, which is unlikely to be seconds",
             "--time-unit",
         )
-        if not columns.unit_bps and rates.mean() > _MAX_MBPS_OFF_CONVENTION:
-            doubt += f", and rates of about {rates.mean():.4g} may be kbit/s or Mbit/s"
-            options += " and --rate-unit"
-        notes.append(columns.ask(table.source, doubt, options))
+        if not options.unit_bps and rates.mean() > _MAX_MBPS_OFF_CONVENTION:
+            ambiguity += f", and rates of about {rates.mean():.4g} may be kbit/s or Mbit/s"
+            flags += " and --rate-unit"
+        notes.append(options.ask(table.source, ambiguity, flags))
     return 1.0
 
 
 def _assume_mbps(
-    table: Table, rates: Floats, unit_s: float | None, columns: Columns, notes: list[str]
+    table: Table, rates: Floats, unit_s: float | None, options: ReadOptions, notes: list[str]
 ) -> float:
     if (mean := rates.mean()) > (_MAX_USUAL_MBPS if unit_s == 1 else _MAX_MBPS_OFF_CONVENTION):
-        doubt = f"rates are about {mean:.4g} and have no unit, and are unlikely to be Mbit/s"
-        notes.append(columns.ask(table.source, doubt, "--rate-unit"))
+        ambiguity = f"rates are about {mean:.4g} and have no unit, and are unlikely to be Mbit/s"
+        notes.append(options.ask(table.source, ambiguity, "--rate-unit"))
     else:
         notes.append(
             f"The file states no units. Its rates are read as Mbit/s, about "

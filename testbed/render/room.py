@@ -7,8 +7,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.render.scene.surfaces import cover
-from testbed.render.scene.texture import TEXEL_M, paint
+from testbed.render.textures import TEXEL_M, cover, paint
 
 LEVELS = 7  # the coarsest texel is 26 cm
 FACE_AXES = (0, 0, 1, 1, 2, 2)
@@ -54,12 +53,12 @@ def build_room(path: Array, seed: int, plain: float = 0.0, repeated: float = 0.0
         for axis in FACE_AXES
     ]
     for face, axis in enumerate(FACE_AXES):
-        cover(upright(textures[face], axis), plain, repeated, generator)
-    return furnish(boxes, textures)
+        cover(floor_up(textures[face], axis), plain, repeated, generator)
+    return textured_room(boxes, textures)
 
 
-def furnish(boxes: Array, textures: list[Array]) -> Room:
-    """A room with the given texture on each face. Their sides must halve `LEVELS - 1` times."""
+def textured_room(boxes: Array, textures: list[Array]) -> Room:
+    """A room with a mipmap of each face's texture, whose sides must halve `LEVELS - 1` times."""
     levels = []
     for texture in textures:
         levels.append(texture)
@@ -78,7 +77,7 @@ def face_texels(size_m: Array, axis: int) -> tuple[int, int]:
     return _texels(size_m[(axis + 1) % 3]), _texels(size_m[(axis + 2) % 3])
 
 
-def upright(texture: Array, axis: int) -> Array:
+def floor_up(texture: Array, axis: int) -> Array:
     """A view of a face's texture in which a wall's rows are level, from the floor up."""
     return texture.T if axis == 1 else texture
 

@@ -1,12 +1,12 @@
-"""Tells when a run had no map to track, and what the images were like then."""
+"""Reports late initialisation and lost tracking, with the cause if the images show one."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from slam_core.arrays import Array
-from testbed.diagnosis.clips import Footage, follow_clips
-from testbed.diagnosis.fitting import FOCAL, Fit, fit_motion, fit_turns, refine
+from testbed.diagnosis.bundle_adjustment import FOCAL, Fit, fit_motion, fit_rotation, refine
+from testbed.diagnosis.clips import Footage, track_clips
 
 _WITHOUT_MAP = ("initialising", "lost", "coasting")
 _LONG_S = 2.0  # one loss this long is worth a warning,
@@ -31,7 +31,7 @@ class Span(NamedTuple):
 
 
 def spans_without_map(states: Array, times_s: Array) -> list[Span]:
-    """Frames that the tracker never saw, such as dropped ones, neither begin a span nor end one."""
+    """The spans without tracking. Dropped frames neither begin a span nor end one."""
     seen = np.flatnonzero(np.isin(states, (*_WITHOUT_MAP, "tracking")))
     edges = np.diff(np.concatenate([[0], states[seen] != "tracking", [0]]))
     spans = []
@@ -47,7 +47,7 @@ def spans_without_map(states: Array, times_s: Array) -> list[Span]:
 def loss_warnings(
     footage: Footage, states: Array, numbers: Array, posed: Array, needs_parallax: bool
 ) -> list[str]:
-    """`numbers` are those of the frames, and `posed` says which have a pose in the end."""
+    """Warnings from frames.csv: its states, frame numbers, and which frames got a pose."""
     spans, warnings = spans_without_map(states, footage.times_s), []
     if spans and states[spans[0].first] == "initialising":
         start = spans.pop(0)
@@ -84,7 +84,7 @@ def _when(span: Span, states: Array, numbers: Array) -> str:
 
 
 def _cause(footage: Footage, needs_parallax: bool) -> str:
-    """The rest of a sentence, from its colon on; empty if the images do not tell."""
+    """Why these frames could not be tracked, as ": cause."; empty if the images do not tell."""
     rows = np.linspace(0, len(footage.times_s) - 1, 2 * _SAMPLED_FRAMES + 1)[1::2].astype(int)
     images = [image for image in map(footage.read, rows.tolist()) if image is not None]
     if 2 * sum(image.std() < _BLANK_SPREAD for image in images) > len(images):
@@ -96,21 +96,21 @@ def _cause(footage: Footage, needs_parallax: bool) -> str:
 
 def motion_without_parallax(footage: Footage) -> str | None:
     """What the camera did, if evenly spread clips all show it staying in one place."""
-    clips = follow_clips(footage)
+    clips = track_clips(footage)
     if not len(clips.pixels):
         return None
-    turns = refine(fit_turns(clips, footage.camera), (FOCAL,), 10)
-    if has_parallax(turns, fit_motion(turns)):
+    rotation = refine(fit_rotation(clips, footage.camera), (FOCAL,), 10)
+    if has_parallax(rotation, fit_motion(rotation)):
         return None
-    return "only turned" if has_turned(turns) else "hardly moved"
+    return "only turned" if has_rotated(rotation) else "hardly moved"
 
 
-def has_parallax(turns: Fit, motion: Fit) -> bool:
+def has_parallax(rotation: Fit, motion: Fit) -> bool:
     """Whether any clip needs the camera to have moved."""
     limits_px = np.maximum(_PARALLAX_PX, _PARALLAX_GAIN * motion.errors_px)
-    return bool((turns.errors_px > limits_px).any())
+    return bool((rotation.errors_px > limits_px).any())
 
 
-def has_turned(turns: Fit) -> bool:
-    cosines = (np.trace(turns.rotations, axis1=-2, axis2=-1) - 1) / 2
+def has_rotated(rotation: Fit) -> bool:
+    cosines = (np.trace(rotation.rotations, axis1=-2, axis2=-1) - 1) / 2
     return bool(cosines.min() < np.cos(_TURNED_RAD))

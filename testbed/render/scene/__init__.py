@@ -1,1 +1,0 @@
-"""What there is to see: boxes, and the textures on their faces."""

@@ -1,1 +1,0 @@
-"""Images, from files and videos, and their times."""

@@ -1,0 +1,333 @@
+"""Any table of rates, whose columns are found by the header or named by the user."""
+
+import re
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+import numpy as np
+
+from netem.trace import Trace, format_rate
+from testbed.errors import InputError
+from testbed.text.table import Table, is_value
+from testbed.text.units import parse_rate_unit, parse_time_unit, rate_unit_in, time_unit_in
+from testbed.traces.formats import columns
+from testbed.traces.formats.columns import (
+    direction_in,
+    having,
+    matching,
+    names_rate,
+    names_run,
+    names_time,
+    numbers,
+    plain_names,
+    read_times,
+    require_width,
+    usual_width,
+)
+from testbed.traces.formats.intervals import (
+    Floats,
+    Rows,
+    choose_run,
+    from_durations,
+    from_samples,
+    from_spans,
+)
+from testbed.traces.formats.options import ReadOptions, ambiguity_error
+
+_TOTAL_WORDS = {"total", "totals", "grand total", "sum", "mean", "average", "avg", "min", "max"}
+_FOOTER_ROWS = 5
+# Published logs whose header gives no units. G-NetTrack's, which UCC's are, count kbit/s.
+_GNETTRACK = {"timestamp", "dl_bitrate", "ul_bitrate"}
+_LUMOS = {"run_num", "seq_num", "throughput"}
+
+# Acknowledgements are 2 to 5 % of the load that they answer.
+_LOAD_TO_ACKNOWLEDGEMENTS = 5
+
+
+@dataclass(frozen=True)
+class _Times:
+    """The rows' times: as samples (`times_s`), spans (with `ends_s`), or `lengths_s` alone."""
+
+    reading: str
+    times_s: Floats | None = None
+    ends_s: Floats | None = None
+    lengths_s: Floats | None = None
+    marks: str = "start"
+
+
+def describe_time(name: str, unit_s: float | None, time_marks: str = "") -> str:
+    """How the times were read, for the user to check."""
+    rule = {
+        "start": " A row's rate holds until the next row.",
+        "end": " A row's rate covers the time since the row before, so the first is unused.",
+    }.get(time_marks, "")
+    return f"Time: {name}, {f'in units of {unit_s:g} s' if unit_s else 'as written'}.{rule}"
+
+
+def describe_rate(name: str, unit_bps: float | None) -> str:
+    unit = f"units of {format_rate(unit_bps)}" if unit_bps else "the unit that each row gives"
+    return f"Rate: {name}, in {unit}."
+
+
+def read(table: Table, options: ReadOptions) -> Trace:
+    table = _with_units_row(table)
+    if table.header and table.delimiter is None and usual_width(table) == 1:
+        table = replace(table, header=[" ".join(table.header)])  # such as "rate (Mbit/s)"
+    _refuse_totals(table)
+    width = len(table.header) if table.header else usual_width(table)
+    require_width(table, width, or_fewer=table.delimiter is not None)
+    notes, said = list[str](), list[str]()
+    table, options = of_one_direction(table, options, notes)
+    format, options = _with_known_layout(table, options, notes, said)
+    rate = _rate_column(table, options)
+    if (run := run_column(table, options.run)) is not None:
+        whole = None if options.run else _read_times(table, rate, options, []).times_s
+        one_clock = whole is not None and not runs_overlap(table, run, whole)
+        if one_clock or (options.stored and not options.run):
+            notes.append(f"The runs in {table.column_name(run)} are joined; --run takes one.")
+        else:
+            table, which = of_one_run(table, run, options.run)
+            options, said = replace(options, run=None), [*said, which]
+    rates_bps, unit_bps = _read_rates(table, rate, options)
+    when = _read_times(table, rate, options, notes)
+    reading = " ".join([when.reading, describe_rate(table.column_name(rate), unit_bps), *said])
+    rows = Rows.of(table, format, reading.strip(), options.run, notes)
+    if when.times_s is None:
+        assert when.lengths_s is not None
+        return from_durations(rows, when.lengths_s, rates_bps)
+    if when.ends_s is not None:
+        return from_spans(rows, when.times_s, when.ends_s, rates_bps)
+    return from_samples(rows, when.times_s, rates_bps, when.marks)
+
+
+def _with_known_layout(
+    table: Table, options: ReadOptions, notes: list[str], said: list[str]
+) -> tuple[str, ReadOptions]:
+    """The format's name, and the options completed by what is known of it."""
+    names = plain_names(table)
+    if set(names) >= _GNETTRACK:
+        if not options.rate:
+            rate, why = loaded_direction(table, options, notes)
+            options = replace(options, rate=str(rate + 1), direction=None)
+            said.append(why)
+        return "ucc", replace(options, rate_unit=options.rate_unit or "kbit/s")
+    if set(names) >= _LUMOS and not matching(table, names_time):
+        said.append("The header is that of the Lumos5G data set, which has Mbit/s once a second.")
+        if not (options.step_s or options.time):
+            options = replace(options, time=str(names.index("seq_num") + 1), time_unit="s")
+        return "csv", replace(options, rate_unit=options.rate_unit or "Mbit/s")
+    return "csv", options
+
+
+def _rate_column(table: Table, options: ReadOptions) -> int:
+    with_unit = matching(table, lambda name: rate_unit_in(name) is not None)
+    named = sorted({*matching(table, names_rate), *columns.with_rate_units(table)})
+    way_of = {c: direction_in(table.header[c]) for c in named if table.header}
+    candidates = with_unit or named or [0] * (usual_width(table) == 1)
+    if options.direction:
+        if options.direction not in way_of.values() or options.rate:
+            options.refuse_direction(table.source)
+        candidates = sorted(c for c, way in way_of.items() if way == options.direction)
+    return _choose(table, options.rate, candidates, "rate")
+
+
+def _read_rates(table: Table, rate: int, options: ReadOptions) -> tuple[Floats, float | None]:
+    """The rates in bit/s, and their unit unless each row has its own."""
+    name = table.header[rate] if table.header else ""
+    last_word = re.split(r"[\W_]+", name.strip(" )]"))[-1]  # as in tc: "rate_mbit"
+    unit_bps = options.unit_bps or rate_unit_in(name) or parse_rate_unit(last_word)
+    if rate in columns.with_rate_units(table):
+        return columns.values_in_units(table, rate, columns.rate_unit_bps, unit_bps), None
+    if not unit_bps:
+        raise ambiguity_error(table.source, f"{table.column_name(rate)} has no unit", "--rate-unit")
+    return numbers(table, rate) * unit_bps, unit_bps
+
+
+def _read_times(table: Table, rate: int, options: ReadOptions, notes: list[str]) -> _Times:
+    if options.step_s:
+        return _evenly(table, options.step_s, notes)
+    starts, ends, durations = (having(table, word) for word in ("start", "end", "duration"))
+    if not options.time and len(starts) == len(ends) == 1:
+        starts_s, unit_s = read_times(table, starts[0], options, notes)
+        ends_s, _ = read_times(table, ends[0], options, [], origin_column=starts[0])
+        span = f"{table.column_name(starts[0])} to {table.column_name(ends[0])}"
+        return _Times(describe_time(span, unit_s), starts_s, ends_s)
+    clocks = matching(table, names_time) or starts
+    if not options.time and not clocks and len(durations) == 1:
+        return _from_lengths(table, durations[0], options)
+    if not table.header:
+        clocks = columns.with_time_units(table)
+    if not options.time and not clocks and _holds_only_rates(table, rate):
+        units = {columns.unit_of(table, row, rate) for row in table.rows}
+        if not all(map(columns.iperf_unit_bps, units)):
+            raise ambiguity_error(
+                table.source, "holds rates without times", "--step, in seconds a row,"
+            )
+        notes.append("The rows have no times, and are taken to last iperf's usual 1 s; see --step.")
+        return _evenly(table, 1.0, notes)
+    header = table.header or []
+    if header and len(stated := [c for c in clocks if time_unit_in(header[c])]) == 1:
+        clocks = stated
+    time = _choose(table, options.time, clocks, "time")
+    if time == rate:
+        raise InputError(f"{table.source}: the time and the rate cannot be the same column")
+    times_s, unit_s = read_times(table, time, options, notes)
+    marks = options.time_marks or ("end" if time in ends else "start")
+    return _Times(describe_time(table.column_name(time), unit_s, marks), times_s, marks=marks)
+
+
+def _holds_only_rates(table: Table, rate: int) -> bool:
+    unit_beside = usual_width(table) == 2 and rate == 0 and not table.rows[0].cells[-1][0].isdigit()
+    return usual_width(table) == 1 or unit_beside
+
+
+def _evenly(table: Table, step_s: float, notes: list[str]) -> _Times:
+    """Rows of equal length. Notes skipped lines, since no clock would reveal them."""
+    above = table.header or (table.titles[-1].cells if table.titles else [])
+    like_a_row = len(above) == 1 or any(map(is_value, above))
+    if like_a_row and not any(map(names_rate, above)):
+        notes.append(f"{' '.join(above)[:40]!r} above the rates is taken as a heading.")
+    apart = np.diff([row.line for row in table.rows])
+    if len(apart) and apart.max() > apart.min():
+        line = table.rows[int(apart.argmax())].line + 1
+        notes.append(f"Lines without a rate, such as line {line}, take no time.")
+    return _Times(f"Each row lasts {step_s:g} s.", lengths_s=np.full(len(table.rows), step_s))
+
+
+def _from_lengths(table: Table, column: int, options: ReadOptions) -> _Times:
+    unit_s = options.unit_s or time_unit_in((table.header or [])[column])
+    name = f"the length in {table.column_name(column)}"
+    if column in columns.with_time_units(table):
+        lengths_s = columns.values_in_units(table, column, parse_time_unit, unit_s)
+        return _Times(describe_time(name, None), lengths_s=lengths_s)
+    if not unit_s:
+        raise ambiguity_error(table.source, "the durations have no unit", "--time-unit")
+    return _Times(describe_time(name, unit_s), lengths_s=numbers(table, column) * unit_s)
+
+
+def _choose(table: Table, wanted: str | None, candidates: list[int], what: str) -> int:
+    """The column that the user asked for, or else the only candidate."""
+    header = table.header or []
+    listing = f" (the columns are {', '.join(map(repr, header))[:400]})" if header else ""
+    if wanted is not None:
+        candidates = matching(table, lambda name: name == wanted)
+        candidates = candidates or matching(table, lambda name: name.lower() == wanted.lower())
+        if not candidates and re.fullmatch(r"[1-9]\d{0,3}", wanted):
+            candidates = [int(wanted) - 1] * (int(wanted) <= (len(header) or usual_width(table)))
+        if not candidates:
+            raise InputError(f"{table.source}: has no column {wanted!r}{listing}")
+    if len(candidates) == 1:
+        return candidates[0]
+    option = f"--{what}-column" + " (or --step, in seconds a row)" * (what == "time")
+    if candidates:
+        cause = f"the {what} could be {' or '.join(map(table.column_name, candidates))}"
+    elif header:
+        cause = f"no column is named like a {what}{listing}"
+    else:
+        first = table.rows[0]
+        found = " ".join(first.cells)[:60]
+        cause = f"line {first.line} ({found!r}) fits no known format, and there is no header"
+        option = option if what == "time" else "--rate-column, --time-column or --step, and units"
+    raise ambiguity_error(table.source, cause, option)
+
+
+def _with_units_row(table: Table) -> Table:
+    """Joins a header of two rows: names, and units below them."""
+    above = [row.cells for row in table.titles] + ([table.header] if table.header else [])
+    if len(above) < 2 or not all(map(_is_unit, above[-1])):
+        return table
+    names, units = above[-2:]
+    if len(names) < max(len(units), usual_width(table)):
+        return table
+    pairs = zip_longest(names, units, fillvalue="")
+    return replace(table, header=[f"{name} {unit}".strip(" -") for name, unit in pairs])
+
+
+def _is_unit(cell: str) -> bool:
+    bare = cell.strip("()[] ")
+    is_time = bare.isalpha() and time_unit_in(bare)
+    return bool(is_time or parse_rate_unit(bare)) or bare in ("", "-", "%", "dB", "dBm", "deg")
+
+
+def _refuse_totals(table: Table) -> None:
+    """Refuse a spreadsheet's sums below the data, which would pass for a long interval."""
+    for row in table.rows[-_FOOTER_ROWS:]:
+        label = row.cells[0].lower().rstrip(":")
+        if label in _TOTAL_WORDS and row.cells[0] != table.rows[0].cells[0]:
+            raise table.error(row, f"{row.cells[0]!r} begins a summary, not data; remove the row")
+
+
+def of_one_direction(
+    table: Table, options: ReadOptions, notes: list[str]
+) -> tuple[Table, ReadOptions]:
+    """Where a column gives each row's direction, the rows of one. The option is then used up."""
+    for column in matching(
+        table, lambda name: name.lower() in ("direction", "dir", "link", "type")
+    ):
+        ways = [direction_in(label) for label in _labels(table, column)]
+        if None in ways:
+            continue
+        if options.direction:
+            rows = [r for r, way in zip(table.rows, ways, strict=True) if way == options.direction]
+            if not rows:
+                raise InputError(f"{table.source}: has no row of the {options.direction}link")
+            return replace(table, rows=rows), replace(options, direction=None)
+        if len(set(ways)) > 1:
+            ambiguity = f"{table.column_name(column)} mixes both directions"
+            notes.append(options.ask(table.source, ambiguity, "--direction up or down"))
+    return table, options
+
+
+def loaded_direction(table: Table, options: ReadOptions, notes: list[str]) -> tuple[int, str]:
+    """Of a phone's DL_bitrate and UL_bitrate, the column that measured the link, and why."""
+    names = plain_names(table)
+    column = {"down": names.index("dl_bitrate"), "up": names.index("ul_bitrate")}
+    mean = {way: _mean_of_numbers(table, column[way]) for way in column}
+    loaded, other = sorted(mean, key=lambda way: -mean[way])
+    clear = mean[loaded] >= _LOAD_TO_ACKNOWLEDGEMENTS * mean[other]
+    means = f"DL_bitrate averages {mean['down']:.4g} and UL_bitrate {mean['up']:.4g}"
+    if options.direction:
+        if clear and options.direction == other:
+            notes.append(f"{means}: the {other}link carried only acknowledgements, it seems.")
+        return column[options.direction], ""
+    if not clear:
+        ambiguity = f"{means}, so either direction may be meant"
+        notes.append(options.ask(table.source, ambiguity, "--direction up or down"))
+        return column["down"], ""
+    return column[loaded], f"The {loaded}link carried the load: {means}."
+
+
+def run_column(table: Table, wanted: str | None) -> int | None:
+    """The column that labels runs of several rows, if one does."""
+    for column in matching(table, names_run):
+        labels = set(_labels(table, column))
+        if 1 < len(labels) <= len(table.rows) / 2 or wanted in labels:
+            return column
+    return None
+
+
+def runs_overlap(table: Table, column: int, times_s: Floats) -> bool:
+    """Whether the runs have clocks of their own, as opposed to following each other on one."""
+    labels = np.array(_labels(table, column), dtype=object)
+    steps_s = np.diff(times_s)[labels[1:] != labels[:-1]]
+    return bool((steps_s < 0).any() or 3 * (steps_s == 0).sum() >= len(steps_s))
+
+
+def of_one_run(table: Table, column: int, wanted: str | None) -> tuple[Table, str]:
+    """The rows of a run, and a sentence that says so."""
+    labels = _labels(table, column)
+    distinct, name = list(dict.fromkeys(labels)), table.column_name(column)
+    label = distinct[choose_run(table.source, wanted, distinct, f"{name} changes")]
+    rows = [row for row, own in zip(table.rows, labels, strict=True) if own == label]
+    return replace(table, rows=rows), f"Run {label[:40]} of the {len(distinct)} in {name}."
+
+
+def _labels(table: Table, column: int) -> list[str]:
+    cells = ("".join(row.cells[column : column + 1]) for row in table.rows)
+    return [cell.removesuffix(".0") for cell in cells]
+
+
+def _mean_of_numbers(table: Table, column: int) -> float:
+    """A column's mean, in which the "-" that phones write for no value counts as zero."""
+    rows = [row for row in table.rows if "".join(row.cells[column : column + 1])[-1:].isdigit()]
+    return float(numbers(replace(table, rows=rows), column).sum()) / len(table.rows)
