@@ -187,8 +187,9 @@ def _read_options(given: dict[str, Any]) -> "ReadOptions":
     from testbed.traces.formats import ReadOptions
 
     names = ("time_column", "rate_column", "time_unit", "rate_unit", "time_marks", "step", "run")
-    values: list[Any] = [given[name] for name in (*names, "direction")]
-    return ReadOptions(*(each.value if isinstance(each, StrEnum) else each for each in values))
+    values = (given[name] for name in (*names, "direction"))
+    plain: list[Any] = [each.value if isinstance(each, StrEnum) else each for each in values]
+    return ReadOptions(*plain)
 
 
 def _resolve(name: str, options: "ReadOptions | None", scale: float) -> "Trace":

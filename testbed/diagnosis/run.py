@@ -26,7 +26,7 @@ def diagnose(devices: Iterable[tuple[Path, Sequence]], footage: bool = True) -> 
     verdicts: dict[tuple[int, float, float], list[str]] = {}
     for folder, sequence in devices:
         if (folder / "frames.csv").is_file():
-            device = _Device(DeviceFiles(folder, {}), sequence, verdicts)
+            device = _Device(DeviceFiles(folder), sequence, verdicts)
             checks = {
                 "the calibration": device.check_footage,
                 "the accelerometer": device.check_accelerometer,

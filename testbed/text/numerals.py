@@ -24,7 +24,9 @@ def _marks_that_fit(cell: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number in some convention; NaN and infinity count."""
-    return bool(_marks_that_fit(cell) or _NOT_FINITE.fullmatch(cell))
+    return bool(
+        _SPELLINGS["."].fullmatch(cell) or _marks_that_fit(cell) or _NOT_FINITE.fullmatch(cell)
+    )
 
 
 def decimal_marks(cells: Iterable[str]) -> frozenset[str]:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 from testbed.errors import InputError
@@ -140,8 +141,9 @@ def _swallows_rows(cell: str, delimiter: str) -> bool:
 
 def _find_delimiter(lines: list[str]) -> str | None:
     """Of the delimiters in most lines, the one that leaves the largest share of numbers."""
-    filled = [line for line in lines if line.strip(' \t,;|"') and not _is_comment(line)]
-    with_digits = [line for line in filled[: 5 * _SAMPLE_LINES] if re.search(r"\d", line)]
+    content = (line for line in lines if line.strip(' \t,;|"') and not _is_comment(line))
+    filled = list(islice(content, 5 * _SAMPLE_LINES))
+    with_digits = [line for line in filled if re.search(r"\d", line)]
     sample = [line[:_SAMPLE_CHARACTERS] for line in (with_digits or filled)[-_SAMPLE_LINES:]]
 
     def share_of_numbers(delimiter: str | None) -> float:
@@ -150,7 +152,7 @@ def _find_delimiter(lines: list[str]) -> str | None:
         return sum(map(is_value, cells)) / max(len(cells), 1)
 
     common = [mark for mark in _DELIMITERS if 2 * sum(mark in x for x in sample) >= len(sample)]
-    return max([*common, None], key=share_of_numbers)
+    return max([*common, None], key=share_of_numbers) if common else None
 
 
 def _numeric_columns(row: Row) -> frozenset[int]:

@@ -29,7 +29,7 @@ _PAIRS = 24  # of consecutive frames, spread over the sequence
 _MIN_PAIRS = 10
 _MIN_SPREAD_RADPS = 0.08  # angular velocity that varies less proves nothing
 _OFFSET_STEP_S, _MAX_OFFSET_S = 0.005, 120.0
-# Misfits are shares of the spread of the visual angular velocity: near 0 for a match, 1.4 for chance.
+# Misfits are shares of the visual angular velocity's spread: near 0 for a match, 1.4 for chance.
 _MATCH = 0.6
 _CLEARLY_BETTER = 0.55  # of the misfit on the clock as given
 _NOTED_OFFSET_S, _REFUSED_OFFSET_S = 0.02, 0.1
