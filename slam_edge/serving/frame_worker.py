@@ -54,7 +54,7 @@ class FrameWorker(Worker):
 
 
 class _Tracking:
-    """`watch` is told of each frame: its time, pose, world and corners."""
+    """The job that decodes and tracks frames. `watch` gets their time, pose, world and corners."""
 
     def __init__(
         self,
@@ -110,6 +110,8 @@ class _Tracking:
 
 
 class _LocalMapping:
+    """The job that inserts keyframes, applies corrections, and sends the final trajectory."""
+
     def __init__(self, worker: FrameWorker, whole: WholeSlam) -> None:
         self.finished = False
         self._worker, self._whole = worker, whole
@@ -136,4 +138,4 @@ class _LocalMapping:
             ending = frames.Ending(times_s, poses, whole.statistics())
             worker.outbox.append(Result(frames.encode_ending(ending), True, 0.0))
             self.finished = worker.finished = True
-            del self._whole  # An edge may run for days, and serve one device after another.
+            del self._whole  # The session lingers, but needs no tracker.

@@ -210,7 +210,7 @@ class EdgeServer:
         self._on_refusal(caller, reason)
 
     def _open(self, peer: bytes, caller: Caller, chunk: wire.Chunk, now_s: float) -> Session | None:
-        """A session if `chunk` starts a stream. Any other stranger is told which epoch to use."""
+        """A session if `chunk` starts a stream. Otherwise the device is told which epoch to use."""
         epoch = chunk.epoch if chunk.epoch in self._epochs else self._epochs[0]
         if chunk.offset == 0 and chunk.data and chunk.epoch in (0, epoch):
             if not self._make_room(now_s):

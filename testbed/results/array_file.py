@@ -1,5 +1,6 @@
 """Reads and writes files of named arrays, as `numpy.savez` makes them."""
 
+import os
 import tokenize
 import zipfile
 import zlib
@@ -18,9 +19,11 @@ _DAMAGE = (EOFError, ValueError, RuntimeError, SyntaxError, zipfile.BadZipFile, 
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    """Write a file that is either whole or as it was."""
-    with replacing(path) as partial:
-        np.savez(partial, **arrays)
+    """Write a file that is either whole or as it was, even after a power cut."""
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, **arrays)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def read_arrays(path: Path, what: str, only: Collection[str] | None = None) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""Wires the edge: a worker for each device that says hello."""
+"""Builds the edge's worker for a device, from the hello that opens its stream."""
 
 import importlib
 import time
@@ -25,7 +25,7 @@ _WORKER_MODULES = (
 
 
 def worker_maker(interval_s: float, seed: int) -> "Callable[..., Worker]":
-    """What the edge calls for each device that says hello. Its map goes into `atlas`, if given."""
+    """A function that builds a worker from a hello. Its keyframes go into `atlas`, if given."""
     for module in _WORKER_MODULES:  # now, so that no device waits for them
         importlib.import_module(module)
 

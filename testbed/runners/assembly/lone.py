@@ -1,4 +1,4 @@
-"""Wires the two halves of the SLAM, and the whole of it in one place."""
+"""Builds the device's SLAM, the global mapping, and the two together on one machine."""
 
 import time
 from typing import TYPE_CHECKING, Any
@@ -28,7 +28,7 @@ def device_slam(rig: "Rig", tracking: TrackerSettings, most_keyframes: int | Non
 
 
 def map_worker(name: str, rig: "Rig", interval_s: float, seed: int, **joining: Any) -> "MapWorker":
-    """`joining` tells `EdgeSlam` of an atlas that it shares, or carries on."""
+    """The global mapping of one device. `joining` passes an existing atlas on to `EdgeSlam`."""
     from slam_edge.serving.worker import MapWorker
     from slam_edge.slam import EdgeSlam
 

@@ -99,7 +99,7 @@ class MapStore:
     @property
     def is_finished(self) -> bool:
         """Whether every device has reached the end of its sequence."""
-        return all(each.finished for each in self.members)
+        return all(each.finished for each in self.members if "/" not in each.name)
 
     def name_of(self, session: int, key: str) -> str | None:
         """The name under which the device of this session joined, if it did so with this key."""
@@ -124,7 +124,7 @@ class MapStore:
             if each.name == name:
                 taken = [other.name for other in self.members]
                 earlier = free_subfolder(self._folder_of(each), taken)
-                each.slam.device.name, each.finished = f"{name}/{earlier.name}", True
+                each.slam.device.name = f"{name}/{earlier.name}"
 
     def keep_up(self, now_s: float) -> None:
         """Give new merges their time, and save if a checkpoint is due."""

@@ -1,4 +1,4 @@
-"""Builds an edge's atlas from a file: the map of `--map`, or the state of an edge that ended."""
+"""An atlas on disk: the saved map of `--map`, and `state.npz`, from which an edge resumes."""
 
 import json
 from contextlib import suppress
@@ -22,7 +22,7 @@ _A_STATE = "the state of an edge"
 
 
 def checked_map(path: Path) -> "dict[str, Array]":
-    """The arrays of a file that is a map, and not an empty one. It loads no kernel."""
+    """The arrays of a saved map. Refuses other files and empty maps, and loads no kernel."""
     if path.is_dir() or path.name == CLOUD:
         folder = path if path.is_dir() else path.parent
         maps = [*folder.glob(MAP), *sorted(folder.glob(f"*/{MAP}"))]
@@ -46,7 +46,7 @@ def atlas_of_map(path: Path, seed: int) -> "Atlas":
 
 
 def _was_made_with_depths(path: Path) -> bool:
-    """An early map does not say so itself, but the summary of its run does."""
+    """Whether a stereo or RGB-D run made a map. Early maps do not record it; their summary does."""
     folder = path.resolve().parent
     with suppress(InputError):
         for number, device in enumerate(load_summary(folder.parent).devices, 1):

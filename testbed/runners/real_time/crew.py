@@ -12,7 +12,7 @@ JOIN_S = 30.0
 
 
 class Crew:
-    """The jobs of one device. An error in any of them ends all, and goes to `fail`.
+    """A thread for each job of one device. An error in one stops all, and is passed to `fail`.
 
     `after` is called in a job's thread each time it has woken, and told whether it had work.
     """
