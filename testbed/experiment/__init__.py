@@ -1,1 +1,1 @@
-"""An experiment from its settings to its report: the whole of one, or a device on its own."""
+"""A run from its settings to its report: devices and edge together, or a standalone device."""

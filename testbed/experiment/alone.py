@@ -8,6 +8,7 @@ from typing import Any
 from testbed.diagnosis.run import diagnose
 from testbed.experiment.conclusion import conclude
 from testbed.experiment.unused import unused_settings
+from testbed.results.commit import running_commit
 from testbed.results.folder import check_folder_is_free, claimed_folder
 from testbed.results.summary import Outcome, build_summary, summarise_device
 from testbed.runners.assembly import check_codec
@@ -26,8 +27,9 @@ from testbed.view.watching import check_can_watch, watching
 
 
 def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) -> dict[str, Any]:
-    """Run against an edge anywhere, into a run folder of its own; returns the summary."""
+    """Run one device against the edge at this address, into `settings.out`. Returns the summary."""
     started_s, own = time.monotonic(), settings.of_device(1)
+    running_commit()  # cached, so that a checkout during the run changes nothing
     check_folder_is_free(settings.out)
     check_can_watch(settings.view)
     has_trace = "trace" in settings.model_fields_set

@@ -7,6 +7,7 @@ from typing import Any
 
 from testbed.experiment.conclusion import conclude
 from testbed.experiment.unused import unused_settings
+from testbed.results.commit import running_commit
 from testbed.results.folder import check_folder_is_free, claimed_folder
 from testbed.results.summary import build_summary, summarise_devices
 from testbed.runners.assembly import check_codec
@@ -32,6 +33,7 @@ def run_experiment(
     footage where another run has made it.
     """
     started_s = started_s or time.monotonic()
+    running_commit()  # cached, so that a checkout during the run changes nothing
     if settings.network is None:
         network = default_network()
         settings = settings.model_copy(update={"network": network})

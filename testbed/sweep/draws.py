@@ -2,7 +2,8 @@
 
 A draw follows from the trial's number alone, by a hash that no library's version can change. So
 all cells get the same draw in the same trial, and more trials leave the earlier ones as they were.
-Number 0 draws zeros: it is the run that `adaptslam run` makes of the same settings.
+Number 0 shifts nothing: it is the run that `adaptslam run` makes of the same settings, but for
+any start delays that were asked for.
 """
 
 import hashlib
@@ -16,16 +17,17 @@ from testbed.errors import InputError
 from testbed.settings.built_in import BUILT_IN_SEQUENCES
 from testbed.settings.model import DeviceSettings, RunSettings
 
-# One frame's shift already changes every keyframe. Twenty cost a sequence only a second or two.
+# Trials use up a block of this many first frames before they go on to the next. The first block
+# takes at most a fifth of a recording, and further ones stay within its first tenth.
 FIRST_FRAMES = 20
-# A short recording gives up at most one frame in this many.
-_FRAMES_PER_FIRST_FRAME = 5
+_DEMO_FRAMES = 400  # the shortest built-in sequence
 
 
 class DrawRules(BaseModel):
     """A sweep file's `[draw]` table: false pins, true draws, and a number is the draw's range.
 
-    A setting without a rule is drawn unless the sweep gives it a value.
+    A setting without a rule is drawn unless the sweep gives it a value. `start_delay` is drawn only
+    on request, and for each device apart: devices in lockstep would load the edge in bursts.
     """
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
@@ -34,6 +36,7 @@ class DrawRules(BaseModel):
     start_frame: bool | Annotated[int, Field(ge=1, le=10_000)] | None = None
     window_phase: bool | None = None
     trace_offset: bool | Annotated[float, Field(gt=0, le=86_400)] | None = None
+    start_delay: Annotated[float, Field(ge=0, le=3600)] = 0.0
 
     def drawn(self, given: Collection[str]) -> list[str]:
         """The settings that trials draw, where the sweep gives values to those in `given`."""
@@ -62,8 +65,11 @@ class Drawer:
         """The options that a trial changes. All devices shift alike, and so keep their relation."""
         number, shifts = settings.seed + trial, dict[str, float]()
         if number and "start_frame" in drawn:
-            count = _range_of(rules.start_frame) or self._first_frames(settings)
-            shifts["start_frame"] = _shuffled(int(count))[number % int(count)]
+            count, blocks = self._first_frames(settings)
+            if wanted := _range_of(rules.start_frame):
+                count, blocks = int(wanted), 1
+            block = trial // count % blocks
+            shifts["start_frame"] = block * count + _shuffled(count)[number % count]
         if number and "window_phase" in drawn:
             shifts["window_phase"] = _uniform("window_phase", number)
         if number and "trace_offset" in drawn:
@@ -76,20 +82,26 @@ class Drawer:
             sums = {key: round(values[key] + shifts[key], 3) for key in shifts if key in values}
             return {key: sum % 1 if key == "window_phase" else sum for key, sum in sums.items()}
 
+        devices = {device: own | shifted(own) for device, own in settings.device.items()}
+        if "start_delay" in drawn:
+            for device, own in enumerate(settings.each_device, 1):
+                delay_s = own.start_delay + rules.start_delay * _uniform(f"device {device}", number)
+                devices.setdefault(device, {})["start_delay"] = round(delay_s, 4)
         return shifted({key: getattr(settings, key) for key in shifts}) | {
             "seed": number if "seed" in drawn else settings.seed,
-            "device": {device: own | shifted(own) for device, own in settings.device.items()},
+            "device": devices,
         }
 
-    def _first_frames(self, settings: RunSettings) -> int:
-        """How many first frames there are to draw from."""
-        counts = [FIRST_FRAMES]
+    def _first_frames(self, settings: RunSettings) -> tuple[int, int]:
+        """How many first frames make a block, and how many blocks the recordings can spare."""
+        lengths = []
         for own in settings.each_device:
             if own.sequence not in self._frame_counts:
                 self._frame_counts[own.sequence] = _frame_count(own)
-            if (frames := self._frame_counts[own.sequence]) is not None:
-                counts.append((frames - own.start_frame) // _FRAMES_PER_FIRST_FRAME)
-        return max(min(counts), 1)
+            frames = self._frame_counts[own.sequence]
+            lengths.append(_DEMO_FRAMES if frames is None else frames - own.start_frame)
+        count = max(min(FIRST_FRAMES, min(lengths) // 5), 1)
+        return count, max(min(lengths) // 10 // FIRST_FRAMES, 1)
 
 
 def _range_of(rule: float | None) -> float | None:
@@ -116,7 +128,7 @@ def _trace_duration_s(name: str) -> float:
 
 
 def _frame_count(settings: DeviceSettings) -> int | None:
-    """None for a built-in sequence, which is long, and for one whose runs will say its fault."""
+    """None for a built-in sequence, and for one that cannot be read: its runs will say why."""
     if settings.sequence in BUILT_IN_SEQUENCES:
         return None
     from testbed.runners.inputs import reading_of

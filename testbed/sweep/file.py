@@ -17,7 +17,8 @@ from testbed.text.toml import read_toml
 MAX_INCLUDE_DEPTH = 8
 _DRAW_RULES = (
     "[draw] takes true or false for seed, start_frame, window_phase and trace_offset, or a range: "
-    "1 to 10,000 frames for start_frame, and up to a day in seconds for trace_offset"
+    "1 to 10,000 frames for start_frame, up to 86,400 s for trace_offset, or 3,600 s "
+    "for start_delay"
 )
 
 

@@ -23,7 +23,7 @@ _FILE_KEYS: dict[str, tuple[str, ...]] = {
 
 
 class Locator:
-    """Looks beside the sweep file and, for a sequence, anywhere in the data folder."""
+    """Finds files beside the sweep file, and sequences there or in the data folder."""
 
     def __init__(self, data: Path | None) -> None:
         if data is not None and not data.is_dir():

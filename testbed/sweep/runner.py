@@ -12,15 +12,14 @@ from typing import Any
 import psutil
 
 from testbed.errors import InputError
-from testbed.results.commit import source_commit
+from testbed.results.commit import running_commit
 from testbed.results.schema import RunSummary, load_summary
 from testbed.runners.inputs import check_plugins, open_uplink_trace, reading_of
 from testbed.settings.model import make_settings
 from testbed.sweep.execution.cluster import cluster_places, connected, run_on_cluster
-from testbed.sweep.execution.forecast import Forecast
+from testbed.sweep.execution.launcher import Job
 from testbed.sweep.execution.local import local_places, run_locally
-from testbed.sweep.execution.one_run import Job
-from testbed.sweep.execution.progress import SweepProgress
+from testbed.sweep.execution.progress import Forecast, SweepProgress
 from testbed.sweep.folder import SweepFolder, code_of
 from testbed.sweep.plan import Plan, PlannedExperiment
 from testbed.system.interrupts import stop_on_signals
@@ -134,7 +133,7 @@ def notes_before(plan: Plan, folder: SweepFolder) -> list[str]:
         if folder.outcome(name):
             with suppress(InputError):
                 earlier.add(code_of(load_summary(folder.runs / name)))
-    now = code_of(RunSummary(version=version("adaptslam"), commit=source_commit()))
+    now = code_of(RunSummary(version=version("adaptslam"), commit=running_commit()))
     if others := earlier - {now}:
         notes.append(
             f"note: runs in {folder.path} were made by AdaptSLAM {', '.join(sorted(others))}, and "

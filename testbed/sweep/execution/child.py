@@ -93,10 +93,12 @@ def _end_with_the_sweep(connection: socket.socket) -> None:
 
 
 def _preload(request: Request) -> None:
+    from testbed.results.commit import running_commit
     from testbed.runners.compiling import warm_up_all
     from testbed.settings.model import make_settings
     from testbed.system.progress import say
 
+    running_commit()  # cached, so that runs record the code that was loaded
     for module in _PRELOADED:
         importlib.import_module(module)
     warm_up_all(make_settings(request["options"]).each_device, say)

@@ -15,8 +15,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from testbed.errors import InputError, RunError
+from testbed.sweep.execution.launcher import Job, Launcher
 from testbed.sweep.execution.local import Ended
-from testbed.sweep.execution.one_run import Job, Launcher
 from testbed.sweep.folder import Outcome, SweepFolder
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 from testbed.system.progress import say

@@ -4,7 +4,7 @@ from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import closing
 
-from testbed.sweep.execution.one_run import Job, Launcher
+from testbed.sweep.execution.launcher import Job, Launcher
 from testbed.sweep.folder import Outcome, SweepFolder
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 

@@ -14,8 +14,8 @@ _RETRY_S = 0.1
 def machine_turn(alone: bool, stopped: Callable[[], bool]) -> Iterator[int | None]:
     """Wait for a turn. Gives the descriptor that holds it, or None if `stopped` came first.
 
-    Everyone passes a gate first and holds it while waiting, or overlapping `sim` runs could keep a
-    `mininet` run out for ever. The kernel frees both locks when their holder dies.
+    It is a readers-writer lock with a turnstile (the gate), without which overlapping `sim` runs
+    could starve a `mininet` run. The kernel frees both locks when their holder dies.
     """
     with ExitStack() as stack:
         gate, turn = (stack.enter_context(_opened(name)) for name in ("gate", "turn"))

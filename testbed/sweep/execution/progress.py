@@ -1,20 +1,44 @@
 """A sweep's progress and time left, on standard error."""
 
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import timedelta
+from itertools import chain
+from statistics import fmean
 from types import TracebackType
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from testbed.sweep.execution.forecast import Forecast
 from testbed.sweep.folder import Outcome
 from testbed.system.progress import say
 
 # Off a terminal, the longest silence before a line says that the sweep is still alive.
 _SILENCE_S = 60.0
+
+
+class Forecast:
+    """Expects each run to last as long as the ended ones of its network did on average.
+
+    `networks` has each run still to do, and `at_once` tells how many of each network run together.
+    """
+
+    def __init__(
+        self, networks: Mapping[str, str], at_once: Callable[[], Mapping[str, int]]
+    ) -> None:
+        self._waiting, self._at_once = dict(networks), at_once
+        self._took_s: dict[str, list[float]] = {network: [] for network in networks.values()}
+        self.left_s: float | None = None  # from when the last run ended
+
+    def ended(self, name: str, wall_s: float) -> None:
+        self._took_s[self._waiting.pop(name)].append(wall_s)
+        left_s = 0.0
+        for network, count in Counter(self._waiting.values()).items():
+            mean_s = fmean(self._took_s[network] or chain(*self._took_s.values()))
+            left_s += mean_s * count / max(1, min(self._at_once()[network], count))
+        self.left_s = left_s
 
 
 class SweepProgress:

@@ -30,6 +30,7 @@ _DRAWS = {
     "start_frame": "the first frame",
     "window_phase": "the windows' phase",
     "trace_offset": "the offset into a trace that varies",
+    "start_delay": "each device's start delay",
 }
 
 

@@ -38,6 +38,8 @@ def test_draws_never_change_or_stored_sweeps_would_not_resume(plan_of):
 def test_draws_cover_their_ranges_evenly_and_independently(plan_of):
     drawn = draws(plan_of("trials = 200\n[settings]\nframes = 8"))
     assert sorted(drawn["start_frame"][:20]) == list(range(20))
+    assert sorted(drawn["start_frame"][20:40]) == list(range(20, 40))
+    assert max(drawn["start_frame"]) == 39
     offsets = np.divide(drawn["trace_offset"], resolve_trace("generated-walk").duration_s)
     for shares in (offsets, drawn["window_phase"]):
         assert stats.kstest(shares, "uniform").pvalue > 0.01
@@ -75,6 +77,17 @@ def test_devices_keep_their_distance_along_a_sequence(plan_of):
         ]
         assert {second.start_frame - first.start_frame for first, second in runs} == {200}
         assert len({first.start_frame for first, _ in runs}) == count
+
+
+def test_start_delays_are_drawn_on_request_and_more_devices_keep_the_earlier_ones(plan_of):
+    text = "trials = 2\n[settings]\nstart_delay = 5\n[grid]\ndevices = [2, 64]\n"
+    text += "[draw]\nstart_delay = 1"
+    few, many, later, _ = (
+        [own.start_delay for own in make_settings(options).each_device]
+        for options in plan_of(text).runs.values()
+    )
+    assert few == many[:2] != later
+    assert stats.kstest(many, "uniform", (5, 1)).pvalue > 0.01
 
 
 def test_a_constant_rate_draws_no_offset_and_a_tiny_recording_keeps_its_frames(plan_of, tmp_path):

@@ -76,9 +76,12 @@ def results(folder):
         return list(csv.DictReader(file))
 
 
-def test_a_killed_sweep_takes_its_run_along_and_resumes(sweep, start, tmp_path):
+def test_a_killed_sweep_takes_its_run_along_and_resumes_to_the_bytes_of_a_plain_run(
+    sweep, start, tmp_path
+):
     (tmp_path / "empty").mkdir()
     options = ["--set", "selector=adaptslam", "--set", f"sequence=demo,{tmp_path / 'empty'}"]
+    options += ["--set", "seed=1"]  # which draws
     first = sweep(*options, "--jobs", "1")
     run = wait_for(lambda: run_of(first), "a run")
     first.kill()
@@ -100,15 +103,12 @@ def test_a_killed_sweep_takes_its_run_along_and_resumes(sweep, start, tmp_path):
     assert (tmp_path / "out" / "report.html").read_text() == page
     assert all((tmp_path / "out" / link).exists() for link in re.findall('href="(runs/.*?)"', page))
 
-
-def test_a_forked_trial_gives_the_bytes_of_a_run_of_its_own(sweep, start, tmp_path):
-    assert sweep("--set", "selector=uniform", "--trials", 2, "--jobs", 1).wait(PATIENCE_S) == 0
-    (trial,) = (tmp_path / "out/runs").glob("*_seed1_*/")
+    trial = tmp_path / "out" / "runs" / good["run"]
     assert not (trial / "report.html").exists()
-    again = start("testbed", "run", "--config", trial / "config.toml", "--out", tmp_path / "again")
-    assert again.wait(PATIENCE_S) == 0
+    plain = start("testbed", "run", "--config", trial / "config.toml", "--out", tmp_path / "plain")
+    assert plain.wait(PATIENCE_S) == 0
     for name in ("live", "final", "edge"):
-        paths = (folder / f"device-1/{name}.tum" for folder in (trial, tmp_path / "again"))
+        paths = (folder / f"device-1/{name}.tum" for folder in (trial, tmp_path / "plain"))
         assert len({path.read_bytes() for path in paths}) == 1
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from netem import preflight
 from testbed.errors import InputError
-from testbed.sweep.execution import one_run
+from testbed.sweep.execution import launcher
 from testbed.sweep.execution.machine_lock import machine_turn
 from testbed.sweep.folder import SweepFolder
 from testbed.sweep.report import page
@@ -63,7 +63,7 @@ def sweep(tmp_path, monkeypatch):
     """Runs a plan; gives its result and what the script noted meanwhile."""
     events = tmp_path / "events"
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[3]))
-    monkeypatch.setattr(one_run, "SERVER_COMMAND", [sys.executable, "-S", "-c", SCRIPT, events])
+    monkeypatch.setattr(launcher, "SERVER_COMMAND", [sys.executable, "-S", "-c", SCRIPT, events])
     monkeypatch.setattr(preflight, "require", lambda network: None)
     monkeypatch.setattr(page, "write_sweep_report", lambda folder: folder)
 
@@ -115,7 +115,7 @@ def test_pages_are_written_on_request_and_each_recording_is_checked_once(sweep, 
 
 @pytest.mark.parametrize("order", ["hang", "deaf"])
 def test_a_run_that_hangs_is_ended(sweep, plan_of, tmp_path, monkeypatch, order):
-    monkeypatch.setattr(one_run, "GRACE_S", 0.5)
+    monkeypatch.setattr(launcher, "GRACE_S", 0.5)
     plan = plan_of(SIM, trials=1)
     assert sweep(plan, {0: order}, timeout_s=0.3)[0]["failed"] == 1
     assert "--timeout" in SweepFolder(tmp_path / "out").outcome(*plan.runs).error

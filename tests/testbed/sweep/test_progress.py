@@ -1,4 +1,4 @@
-from testbed.sweep.execution.forecast import Forecast
+from testbed.sweep.execution.progress import Forecast
 
 
 def forecast_of(sim, mininet, at_once):
