@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.diagnosis.run import diagnose
-from testbed.experiment.conclusion import conclude
-from testbed.experiment.unused import unused_settings
+from testbed.experiment.whole import conclude, unused_settings
 from testbed.results.commit import running_commit
 from testbed.results.folder import check_folder_is_free, claimed_folder
 from testbed.results.summary import Outcome, build_summary, summarise_device

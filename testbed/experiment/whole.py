@@ -5,19 +5,35 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from testbed.experiment.conclusion import conclude
-from testbed.experiment.unused import unused_settings
+from testbed.errors import RunError
 from testbed.results.commit import running_commit
-from testbed.results.folder import check_folder_is_free, claimed_folder
+from testbed.results.folder import check_folder_is_free, claimed_folder, write_json
+from testbed.results.schema import RunSummary
 from testbed.results.summary import build_summary, summarise_devices
+from testbed.results.summary_text import format_summary
 from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import DeviceInputs, open_inputs
 from testbed.runners.keeping.saved import atlas_of_map, checked_map, unfit_for
 from testbed.settings.file import write_settings
-from testbed.settings.model import RunSettings, default_network
+from testbed.settings.model import DeviceSettings, RunSettings, default_network
+from testbed.system.failures import describe_failure
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say, showing_progress
 from testbed.view.watching import check_can_watch, watching
+
+_OF_KEYFRAMES = (
+    "global_selector",
+    "reading",
+    "slot",
+    "keyframe_bytes",
+    "upload_fraction",
+    "encoding",
+)
+_UNUSED = {
+    "keyframes": ("codec",),
+    "frames": (*_OF_KEYFRAMES, "device_keyframes"),
+    "none": (*_OF_KEYFRAMES, "codec", "estimator", "window"),
+}
 
 
 def run_experiment(
@@ -71,6 +87,41 @@ def run_experiment(
         summary = build_summary(str(settings.network), outcome, devices, started_s, ended_s)
         conclude(folder, summary, warnings, report)
     return summary.model_dump()
+
+
+def conclude(
+    folder: Path, summary: RunSummary, earlier_warnings: list[str], report: bool = True
+) -> None:
+    """Save and show the summary. The report comes last, so that its failure loses nothing."""
+    for warning in summary.warnings:
+        say(f"warning: {warning}")
+    summary.warnings = earlier_warnings + summary.warnings
+    try:
+        write_json(folder / "summary.json", summary.model_dump())
+    except RunError as error:  # The figures can still be shown.
+        summary.fail(str(error))
+        say(format_summary(summary))
+        return
+    say(format_summary(summary))
+    if not report:
+        say(f"Results are in {folder}; `adaptslam report` on that folder writes its page.")
+        return
+    try:
+        from testbed.report.run import write_run_report
+
+        write_run_report(folder)
+        say(f"Results are in {folder}; open {folder / 'report.html'}")
+    except Exception as error:
+        say(f"Results are in {folder}, but there is no report: {describe_failure(error)}")
+
+
+def unused_settings(settings: DeviceSettings) -> list[str]:
+    """A warning if settings were changed that the chosen way to offload does not use."""
+    defaults = DeviceSettings()
+    given = [
+        key for key in _UNUSED[settings.offload] if getattr(settings, key) != getattr(defaults, key)
+    ]
+    return [f"offload {settings.offload} does NOT use {', '.join(given)}."] if given else []
 
 
 def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]:

@@ -11,7 +11,6 @@ from pydantic import BaseModel, ValidationError
 
 from testbed.errors import InputError
 from testbed.results.folder import check_folder_is_writable, locked, write_json
-from testbed.results.schema import RunSummary
 from testbed.sweep.plan import Plan
 from testbed.system.paths import give_to_user, make_folder
 
@@ -26,14 +25,6 @@ class Outcome(BaseModel):
     error: str | None = None
     wall_s: float = 0.0
     host: str = ""
-
-
-def code_of(summary: RunSummary) -> str:
-    """The version that made a run, and its commit if that is known."""
-    if not summary.commit:
-        return str(summary.version)
-    digits, dash, dirty = summary.commit.partition("-")
-    return f"{summary.version} ({digits[:7]}{dash}{dirty})"
 
 
 class SweepFolder:

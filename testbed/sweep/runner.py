@@ -12,6 +12,7 @@ from typing import Any
 import psutil
 
 from testbed.errors import InputError
+from testbed.report.caveats import code_versions
 from testbed.results.commit import running_commit
 from testbed.results.schema import RunSummary, load_summary
 from testbed.runners.inputs import check_plugins, open_uplink_trace, reading_of
@@ -20,7 +21,7 @@ from testbed.sweep.execution.cluster import cluster_places, connected, run_on_cl
 from testbed.sweep.execution.launcher import Job
 from testbed.sweep.execution.local import local_places, run_locally
 from testbed.sweep.execution.progress import Forecast, SweepProgress
-from testbed.sweep.folder import SweepFolder, code_of
+from testbed.sweep.folder import SweepFolder
 from testbed.sweep.plan import Plan, PlannedExperiment
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say
@@ -128,12 +129,12 @@ def notes_before(plan: Plan, folder: SweepFolder) -> list[str]:
             f"warning: trials of {', '.join(repeating)} share a first frame, so they may be near "
             "copies. With start_frame = N under [draw], they draw from N first frames."
         )
-    earlier = set()
+    earlier: set[str] = set()
     for name in plan.runs:
         if folder.outcome(name):
             with suppress(InputError):
-                earlier.add(code_of(load_summary(folder.runs / name)))
-    now = code_of(RunSummary(version=version("adaptslam"), commit=running_commit()))
+                earlier.update(code_versions([load_summary(folder.runs / name)]))
+    (now,) = code_versions([RunSummary(version=version("adaptslam"), commit=running_commit())])
     if others := earlier - {now}:
         notes.append(
             f"note: runs in {folder.path} were made by AdaptSLAM {', '.join(sorted(others))}, and "
