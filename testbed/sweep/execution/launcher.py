@@ -15,7 +15,7 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.results.schema import RunSummary, load_summary
-from testbed.sweep.execution import child
+from testbed.sweep.execution.child import IDLE_S, Request
 from testbed.sweep.execution.machine_lock import machine_turn
 from testbed.sweep.folder import Outcome
 from testbed.system.interrupts import STOP_CHECK_S
@@ -23,7 +23,7 @@ from testbed.system.interrupts import STOP_CHECK_S
 # What a run gets, after SIGTERM, to save its results and take down its network.
 GRACE_S = 60.0
 # -P: a folder called testbed in the working directory is not ours.
-SERVER_COMMAND = [sys.executable, "-P", "-m", child.__name__]
+SERVER_COMMAND = [sys.executable, "-P", "-m", "testbed.sweep.execution.child"]
 _INTERRUPTED = 130
 
 
@@ -63,9 +63,9 @@ class _Server:
     def is_ready(self) -> bool:
         """Whether it is alive, and far from ending for lack of requests."""
         idle_s = time.monotonic() - self._replied_s
-        return self._process.poll() is None and idle_s < child.IDLE_S / 2
+        return self._process.poll() is None and idle_s < IDLE_S / 2
 
-    def start(self, request: child.Request, log: int, turn: int) -> None:
+    def start(self, request: Request, log: int, turn: int) -> None:
         self.status, line = None, f"{json.dumps(request)}\n".encode()
         self._connection.settimeout(GRACE_S)
         with suppress(ConnectionError):  # it has died, which `wait` finds
