@@ -105,7 +105,7 @@ def scales_from_steps(slam_map: DeviceMap, keyframes: Array, poses: Array) -> Ar
     """How much larger the map is around returned keyframes once they have these poses.
 
     An evicted keyframe has no landmarks left to compare, so this takes the median over the four
-    nearest steps between returned keyframes.
+    nearest steps between returned keyframes. A step too short to tell counts as the whole map does.
     """
     before = slam_map.poses[: slam_map.keyframe_count, :3, 3]
     after, scales = before.copy(), np.ones(len(before))
@@ -115,12 +115,14 @@ def scales_from_steps(slam_map: DeviceMap, keyframes: Array, poses: Array) -> Ar
         chain = chain[slam_map.returned[chain]]
         if len(chain) < 2:
             continue
-        scene_distances = slam_map.evicted_distances[chain[:-1], REFERENCE_DEPTHS // 2]
-        short = np.maximum(_SHORT_STEP * scene_distances, 1e-9)
         old, new = (
-            np.hypot(np.linalg.norm(np.diff(centres[chain], axis=0), axis=1), short)
-            for centres in (before, after)
+            np.linalg.norm(np.diff(each[chain], axis=0), axis=1) for each in (before, after)
         )
-        ratios = np.pad(new / old, 2, mode="symmetric")
+        scene_distances = slam_map.evicted_distances[chain[:-1], REFERENCE_DEPTHS // 2]
+        evicted = scene_distances > 0
+        scene_distances[evicted] *= slam_map.growth_since_eviction(chain[:-1][evicted])
+        short = np.maximum(_SHORT_STEP * scene_distances, 1e-9)
+        overall = np.median(new[long] / old[long]) if (long := old > short).any() else 1.0
+        ratios = np.pad(np.hypot(new, overall * short) / np.hypot(old, short), 2, mode="symmetric")
         scales[chain] = np.median(sliding_window_view(ratios, 4), axis=1)
     return scales[keyframes]

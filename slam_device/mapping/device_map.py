@@ -114,9 +114,9 @@ class DeviceMap(Map):
         self.compact()
         self.stored_keyframes = len(self.resident_keyframes())
 
-    def growth_since_eviction(self, keyframe: int) -> float:
-        """The factor by which the map around an evicted keyframe has grown since."""
-        return float(self.scale_changes[keyframe] / self._scale_changes_at_eviction[keyframe])
+    def growth_since_eviction(self, keyframes: Array | int) -> Array:
+        """The factors by which the map around evicted keyframes has grown since."""
+        return self.scale_changes[keyframes] / self._scale_changes_at_eviction[keyframes]
 
     def reference_depths(self, keyframe: int) -> tuple[Array, Array]:
         """The edge's ids of a keyframe's reference landmarks, and their present distances."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import adaptslam
 from netem.link import LinkSettings
 from netem.sim import SimLink
 from slam_edge.serving.server import EdgeServer
@@ -51,6 +52,13 @@ def test_keyframes_forgotten_in_an_outage_reach_the_edge_in_the_gravity_aligned_
     kept = [each for key, each in device.keyframes.items() if not device.slam.is_culled(key)]
     assert len(kept) > 3 * BOUND and all(each.corrected_s is not None for each in kept)
     assert ate(device.trajectories().final, demo.ground_truth, False) < 0.005
+
+
+def test_the_imu_starts_in_the_smallest_map(mh_05, tmp_path):
+    settings = {"sensor": "mono-inertial", "start_frame": 280, "frames": 160, "device_keyframes": 8}
+    run = adaptslam.run(sequence=mh_05, network="sim", trace="100mbit", out=tmp_path, **settings)
+    summary = run.devices[0].summary
+    assert summary["slam"]["imu_initialised_s"] < 4 and summary["ate_m"]["final"] < 0.06
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,15 @@ def test_steps_tell_the_scale_of_evicted_keyframes_even_across_a_jump():
     assert np.allclose(scales, 2, rtol=0.01)
 
 
+def test_a_merge_rescales_evicted_keyframes_that_hardly_moved_like_the_rest():
+    places = np.cumsum([0.001] * 6 + [0.04] * 6 + [1.0] * 6)
+    slam_map = evicted_at(places)
+    for factor in (7, 0.01, 3):
+        places = factor * places
+        assert np.allclose(scales_from_steps(slam_map, np.arange(18), along_x(places)), factor)
+        slam_map.move(np.arange(18), np.tile(np.diag([factor] * 3 + [1.0]), (18, 1, 1)))
+
+
 def test_the_jitter_of_a_camera_at_rest_is_no_change_of_scale():
     jitter = 1e-4 * np.arange(6)
     scales = scales_from_steps(evicted_at(jitter), np.arange(6), along_x(9 * jitter))
