@@ -1,17 +1,20 @@
 """All the maps of one or many devices: works keyframes in, closes loops, merges and parts."""
 
 import threading
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from slam_core.arrays import Array
+from slam_core.protocol.payloads import KeyframeMessage
 from slam_core.sensors.rig import Rig
 from slam_edge.loops.closing import can_merge, merge_maps, spread_correction
 from slam_edge.loops.detection import Loop, Search, detect_loop
 from slam_edge.loops.places import PlaceIndex
 from slam_edge.mapping.devices import Device
 from slam_edge.mapping.global_map import GlobalMap, Grade
+from slam_edge.mapping.insertion import receive
 from slam_edge.mapping.refinement import adjust_around
 from slam_edge.mapping.schedule import Schedule
 from slam_edge.merging.fusion import Overlap, fuse_overlap
@@ -40,6 +43,9 @@ class Atlas:
         self.slam_map, self.places = GlobalMap(), PlaceIndex()
         self.devices, self.merge_validator = self.slam_map.devices, MergeValidator(self.slam_map)
         self.events: list[Event] = []
+        self.reshapings = 0  # loops, merges and undone merges that moved a map
+        # Told of each keyframe and each batch of IMU samples that is taken in, under `lock`.
+        self.log: Callable[[Device, KeyframeMessage | Array], None] | None = None
         self.lock, self._joining = threading.RLock(), threading.Lock()
         self._schedule = Schedule(self.slam_map)
         self._random = np.random.default_rng(seed)
@@ -63,6 +69,18 @@ class Atlas:
             else Grade.SHAPE
         )
         return needed <= max(map(self.slam_map.grade, self.slam_map.held_maps), default=needed)
+
+    def add(self, device: Device, record: KeyframeMessage | Array) -> None:
+        """Take in IMU samples, or a keyframe unless it is known already. Raises MessageError."""
+        with self.lock:
+            if not isinstance(record, KeyframeMessage):
+                device.imu.extend(record)
+            elif record.keyframe_id in device.rows:
+                return
+            else:
+                device.new.append(receive(self.slam_map, device, record))
+            if self.log is not None:
+                self.log(device, record)
 
     def work_in(self, device: Device, final: bool) -> dict[int, Search]:
         """Optimise with a device's new keyframes; return what was found of each one's place."""
@@ -131,6 +149,7 @@ class Atlas:
         if apart:
             self._fuse_merged(min(sides, key=lambda rows: (slam_map.held[rows].any(), len(rows))))
         if apart or drifted:
+            self.reshapings += 1
             self._schedule.settle(int(slam_map.map_ids[loop.keyframe]), device)
         else:
             adjust_around(slam_map, pair[slam_map.owners[pair] == device.index])
@@ -199,6 +218,7 @@ class Atlas:
             slam_map.device_at(each).again.append(each)
         for each in maps:
             self._schedule.whole(each)
+        self.reshapings += 1
         device.tally.merges_undone += 1
         other.tally.merges_undone += 1
         self._note("undone", row, other, rows[slam_map.map_ids[rows] != map_id])

@@ -16,7 +16,6 @@ from slam_edge.atlas import Atlas
 from slam_edge.loops.advising import advise
 from slam_edge.mapping import naming
 from slam_edge.mapping.global_map import Grade
-from slam_edge.mapping.insertion import receive
 from slam_edge.submaps.provider import SubmapProvider
 
 
@@ -40,25 +39,24 @@ class EdgeSlam:
         self.rig, self.atlas = rig, atlas or Atlas(seed=seed)
         self.slam_map, self.device = self.atlas.slam_map, self.atlas.join(name, rig, session)
         self.device.renames |= renames
+        self._is_returning = bool(self.device.rows)  # then it is told of all its keyframes
         self._advice: Advice | None = None
         self._submap_provider = SubmapProvider()
 
     @property
     def has_news(self) -> bool:
         """Whether `optimise` has work or a correction even without a new keyframe."""
-        return self.device.has_news or bool(self.device.again)
+        return self._is_returning or self.device.has_news or bool(self.device.again)
 
     def add_keyframe(self, payload: bytes) -> int:
         """Store a keyframe, unless it is known already; return its id."""
         count("edge_keyframe")
         message = payloads.decode_keyframe(payload)
-        with self.atlas.lock:
-            if message.keyframe_id not in self.device.rows:
-                self.device.new.append(receive(self.slam_map, self.device, message))
+        self.atlas.add(self.device, message)
         return message.keyframe_id
 
     def add_imu(self, payload: bytes) -> None:
-        self.device.imu.extend(payloads.decode_imu(payload))
+        self.atlas.add(self.device, payloads.decode_imu(payload))
 
     def optimise(self, final: bool = False) -> bytes | None:
         """Work in what has arrived; return the correction, if anything changed."""
@@ -67,8 +65,8 @@ class EdgeSlam:
             searches = self.atlas.work_in(device, final)
             self._advice = advise(slam_map, device, searches) if searches else None
             rows = np.sort(slam_map.own_keyframes(device))
-            rows = rows[slam_map.changed[rows]]
-            slam_map.changed[rows], device.has_news = False, False
+            rows = rows[slam_map.changed[rows] | self._is_returning]
+            slam_map.changed[rows] = device.has_news = self._is_returning = False
             loops = [(each.loop.match, row) for row, each in searches.items() if each.loop]
             own = [pair for pair in loops if slam_map.owners[pair[0]] == device.index]
             return self._correction(rows, own) if len(rows) else None

@@ -36,6 +36,7 @@ class MapExport:
         self._mapper = mapper
         self._slam_map = mapper.slam_map
         self._evicted: list[Evicted] = []
+        self._presumed = np.zeros(0, dtype=np.int64)  # on a restarted edge, until it has said
 
     def keyframes_by_map(self) -> dict[int, list[int]]:
         """The resident keyframes that may be uploaded or have been, rising, for each map."""
@@ -95,7 +96,9 @@ class MapExport:
                 distances=np.minimum(distances, _MAX_HALF_FLOAT),
             )
         others = slam_map.keyframes_of(features.map_id, resident_only=False)
-        others = others[slam_map.sent[others] & (others != keyframe)]
+        others = others[
+            (slam_map.sent[others] | np.isin(others, self._presumed)) & (others != keyframe)
+        ]
         if not len(others):
             return features
         anchor = int(others[np.abs(slam_map.times_s[others] - features.time_s).argmin()])
@@ -129,10 +132,19 @@ class MapExport:
         return samples
 
     def forget_edge(self) -> None:
-        """The edge has restarted. What was sent and then evicted is lost, unless it saved it."""
+        """The edge has restarted. What was sent and then evicted is lost, unless it saved it.
+
+        Most likely it did, so keyframes are anchored on what it had until `confirm_edge`.
+        """
+        returned = self._slam_map.returned[: self._slam_map.keyframe_count]
+        self._presumed = np.union1d(self._presumed, np.flatnonzero(returned))
         self._slam_map.sent[:] = self._slam_map.returned[:] = False
         self.imu_taken_s = -np.inf
         self.requests.forget_edge()
+
+    def confirm_edge(self) -> None:
+        """The restarted edge has named the keyframes that it has, and those are marked as sent."""
+        self._presumed = self._presumed[:0]
 
     def _best_first(self, keyframe: int) -> Array:
         """A keyframe's observations, one for each id: remote landmarks, then the most seen."""

@@ -48,5 +48,6 @@ class KeyframeDevice(TrackingDevice, ConnectedDevice):
 
     def _apply(self, correction: wire.Correction, now_s: float) -> None:
         if correction.payload:
-            encoding = self.uplink.backlog.packer.encoding
-            self._correct(encoding.decode_correction(correction.payload), correction.work_s, now_s)
+            decoded = self.uplink.backlog.packer.encoding.decode_correction(correction.payload)
+            self._correct(decoded, correction.work_s, now_s)
+            self.uplink.backlog.note_correction(decoded.keyframe_ids.tolist())

@@ -79,6 +79,8 @@ class Backlog:
         self._loads: deque[tuple[int, int]] = deque(maxlen=_LOADS_KEPT)  # room and bytes made
         self._request_credit_bytes = self._evidence_credit_bytes = 0.0
         self._sequence_ended = False
+        self._awaits_edge = False  # it has restarted, and has not yet said what it kept
+        self._sent_earlier: dict[int, tuple[float | None, float | None]] = {}  # and arrived
 
     @property
     def narrowed_selections(self) -> int:
@@ -149,12 +151,27 @@ class Backlog:
 
     def forget_edge(self) -> None:
         """Count nothing as sent any more, if it can be sent again."""
+        self._awaits_edge = True
         for keyframe_id in self.upload_candidates.forget_edge():
             record = self.records[keyframe_id]
+            self._sent_earlier[keyframe_id] = record.sent_s, record.arrived_edge_clock_s
             record.sent_s = record.arrived_edge_clock_s = None
             self._sent -= 1
         self.packer.restart()
         self.guidance.restart()
+        self._slots.end_slot()
+
+    def note_correction(self, keyframe_ids: list[int]) -> None:
+        """A restarted edge's first correction names all that it kept, which need not go again."""
+        if not self._awaits_edge:
+            return
+        for keyframe_id in self.upload_candidates.confirm_edge(keyframe_ids):
+            if earlier := self._sent_earlier.get(keyframe_id):
+                record = self.records[keyframe_id]
+                record.sent_s, record.arrived_edge_clock_s = earlier
+                self._sent += 1
+        self._awaits_edge = False
+        self._sent_earlier.clear()
         self._slots.end_slot()
 
     def _show_revisit(self, stream: Stream, now_s: float) -> None:

@@ -142,6 +142,16 @@ class UploadCandidates:
         self._spared.clear()
         return again
 
+    def confirm_edge(self, kept: list[int]) -> list[int]:
+        """Mark what the restarted edge still has as sent; return those that were not yet."""
+        self.collect_evicted()
+        unsent = list(filterfalse(self._export.is_sent, kept))
+        for keyframe_id in unsent:
+            self._spared.discard(keyframe_id)
+            self.mark_sent(keyframe_id)
+        self._export.confirm_edge()
+        return unsent
+
     def _resident(self) -> set[int]:
         return set().union(*self._export.keyframes_by_map().values())
 

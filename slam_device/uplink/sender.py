@@ -71,7 +71,7 @@ class Sender(ABC):
         """Take in an acknowledgement; raises MessageError if it cannot be true."""
         self.stream.check(message)
         if message.epoch != self.epoch:
-            self._meet_edge(message.epoch)
+            self._meet_edge(message.epoch, now_s)
         deliveries, arrivals_s = self.stream.acknowledge(message, now_s)
         for estimator in (self._estimator, *self.compared.values()):
             estimator.observe(deliveries)
@@ -114,7 +114,7 @@ class Sender(ABC):
     def _forget_edge(self) -> None:
         """The edge started again with nothing."""
 
-    def _meet_edge(self, epoch: int) -> None:
+    def _meet_edge(self, epoch: int, now_s: float) -> None:
         self.edge_restarts += self.epoch != 0
         self.epoch = epoch
         self.corrections = self.repeat_request = 0
@@ -123,6 +123,8 @@ class Sender(ABC):
             self.stream.restart()
             self.stream.append(self._hello)
             self.closed_s = None
+            if self.sequence_ended_s is not None:  # or there would be no time left for the hello
+                self.sequence_ended_s = now_s
 
     def _open_window(self, now_s: float) -> tuple[WindowRecord, float]:
         """The window that `now_s` falls in, with its budget, and the rate that this rests on."""

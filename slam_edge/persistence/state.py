@@ -10,7 +10,7 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.errors import SlamError
 from slam_core.map import DESCRIPTOR_BYTES
-from slam_core.protocol.payloads import decode_rig, encode_rig
+from slam_core.protocol.payloads import KeyframeMessage, decode_rig, encode_rig
 from slam_core.sensors.lens import MEASUREMENT_SIZE
 from slam_edge.atlas import Atlas, Event
 from slam_edge.mapping.devices import Device, Tally
@@ -132,6 +132,15 @@ def atlas_from_state(arrays: Mapping[str, Array], *, seed: int) -> Atlas:
     return atlas
 
 
+def replay(atlas: Atlas, device: Device, record: KeyframeMessage | Array) -> None:
+    """Add again what the edge took in after this state was saved, in the same order.
+
+    Landmarks then get the rows that they had, so the ids under which devices know them stay valid.
+    """
+    atlas.add(device, record)
+    atlas.slam_map.restored_landmarks = atlas.slam_map.landmark_count
+
+
 def _check_rows(arrays: Mapping[str, Array], lengths: dict[str, int]) -> None:
     check_rigid("poses", arrays["poses"])
     check_range("observed", arrays["observed"], lengths["landmarks"], -1)
@@ -182,7 +191,7 @@ def _take_notes(atlas: Atlas, notes: dict[str, Any], samples: Array) -> None:
 
 
 def _index_ids(slam_map: GlobalMap) -> None:
-    """Give each device its tables of ids again. It is told of all its keyframes once more."""
+    """Give each device its tables of ids again."""
     makers = slam_map.owners[slam_map.homes[: slam_map.landmark_count]]
     for device in slam_map.devices:
         rows, made = np.sort(slam_map.own_keyframes(device)), np.flatnonzero(makers == device.index)
@@ -192,4 +201,3 @@ def _index_ids(slam_map: GlobalMap) -> None:
             )
             ids = slam_map.landmark_ids[made].tolist()
             device.landmarks = dict(zip(ids, made.tolist(), strict=True))
-            slam_map.changed[rows] = True

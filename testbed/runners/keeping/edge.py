@@ -17,6 +17,7 @@ from testbed.results.map_file import CLOUD, MAP
 from testbed.runners.assembly import worker_maker
 from testbed.runners.keeping.maps import Checkpoints, MapKeeper, MapStore, free_subfolder
 from testbed.runners.keeping.saved import STATE, atlas_of_map, notes_of_state, unfit_for
+from testbed.runners.keeping.write_ahead import WRITE_AHEAD_LOG
 from testbed.settings.model import RunSettings
 from testbed.system.progress import say
 
@@ -24,7 +25,7 @@ CHECKPOINT_INTERVAL_S = 10.0
 
 _CLOSING_S = 5.0
 _ITSELF = "itself"  # the origin of a common map that replaces the file that it started from
-_MAP_FILES = (STATE, MAP, CLOUD, "edge.tum", "edge.json")
+_MAP_FILES = (STATE, WRITE_AHEAD_LOG, MAP, CLOUD, "edge.tum", "edge.json")
 
 
 class EdgeKeeper:

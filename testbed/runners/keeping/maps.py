@@ -14,6 +14,7 @@ from testbed.results.edge import write_common_results, write_view
 from testbed.results.map_file import CLOUD, MAP, save_common_map, save_map
 from testbed.results.scene import EDGE_SCENE, SceneWriter
 from testbed.runners.keeping.saved import atlas_of_state, notes_of_state, save_state
+from testbed.runners.keeping.write_ahead import WriteAheadLog
 from testbed.system.failures import describe_failure
 from testbed.system.paths import give_to_user
 from testbed.system.progress import say
@@ -28,7 +29,8 @@ _MOST_TIME_SHARE = 0.02  # that checkpoints may take
 class Checkpoints(NamedTuple):
     """A map that has changed is saved with its state every `interval_s` of the caller's clock.
 
-    With a `stopwatch`, a map that is slow to save is saved less often.
+    So is, at once, one that a device has joined or that a loop or a merge has moved. With a
+    `stopwatch`, a map that is slow to save is saved less often.
     """
 
     interval_s: float
@@ -76,15 +78,20 @@ class MapStore:
         self._due_s: float | None = None
         self._merges: list[dict[str, Any]] = []
         self._events_noted = len(atlas.events)
+        self._log = WriteAheadLog(folder)
+        self._saved_structure = self._structure
+        if checkpoints is not None:
+            atlas.log = self._log.append
 
     @classmethod
     def load(
         cls, folder: Path, seed: int, checkpoints: Checkpoints | None, *, is_common: bool = False
     ) -> "MapStore":
-        """The store as it was at its last checkpoint. Raises InputError."""
+        """The store at its last checkpoint, with the records logged since. Raises InputError."""
         from slam_edge.slam import EdgeSlam
 
         notes, atlas = notes_of_state(folder), atlas_of_state(folder, seed)
+        WriteAheadLog(folder).replay(atlas)
         store = cls(folder, atlas, checkpoints, is_common=is_common, origin=notes["origin"])
         store._merges = notes["merges"]
         for each in atlas.devices[:]:
@@ -100,6 +107,11 @@ class MapStore:
     def is_finished(self) -> bool:
         """Whether every device has reached the end of its sequence."""
         return all(each.finished for each in self.members if "/" not in each.name)
+
+    @property
+    def _structure(self) -> tuple[int, int]:
+        """Changes with what the log cannot repeat: a new device, or a map that has moved."""
+        return len(self.atlas.devices), self.atlas.reshapings
 
     def name_of(self, session: int, key: str) -> str | None:
         """The name under which the device of this session joined, if it did so with this key."""
@@ -135,7 +147,10 @@ class MapStore:
             return
         if self._due_s is None:
             self._due_s = now_s + self._checkpoints.interval_s
-        if now_s >= self._due_s:
+        if self._structure != self._saved_structure:
+            self._saved_structure, self.is_saved = self._structure, False
+            self.checkpoint(now_s)
+        elif now_s >= self._due_s:
             self.checkpoint(now_s)
 
     def checkpoint(self, now_s: float) -> None:
@@ -178,6 +193,7 @@ class MapStore:
                 "session": 0 if self.is_common else members[-1].slam.device.session,
             }
             save_state(self.folder, self.atlas, notes)
+            self._log.clear()
         if self.is_common:
             write_common_results(self.folder, self.atlas, self._merges, self.is_finished)
         elif len(self.atlas.devices) > 1:
