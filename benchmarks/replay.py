@@ -8,6 +8,7 @@ from typing import Any
 
 from slam_core.arrays import Array
 from slam_core.protocol.frames import TrackerSettings
+from slam_core.protocol.payloads import decode_imu, decode_keyframe
 from slam_core.protocol.wire import RecordKind
 from slam_core.sensors.rig import Rig
 from slam_edge.atlas import Atlas
@@ -62,6 +63,9 @@ def replay(
         for edge, recording, delay_s in played:
             if 0 <= now_s - delay_s < len(recording.seconds):
                 for kind, payload in recording.seconds[now_s - delay_s]:
-                    (edge.add_imu if kind == RecordKind.IMU else edge.add_keyframe)(payload)
+                    if kind == RecordKind.IMU:
+                        edge.add_imu(decode_imu(payload))
+                    else:
+                        edge.add_keyframe(decode_keyframe(payload))
                 edge.optimise(final=now_s - delay_s == len(recording.seconds) - 1)
     return edges, time.process_time() - started_s

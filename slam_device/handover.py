@@ -37,7 +37,7 @@ class NewKeyframe:
 class RemoteSubmap(NamedTuple):
     """Landmarks that the edge gave. They have no templates."""
 
-    names: Array
+    landmark_ids: Array  # the edge's
     positions: Array
     descriptors: Array
 

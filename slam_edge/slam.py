@@ -7,9 +7,10 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.geometry import invert
 from slam_core.map import MapView
-from slam_core.protocol import payloads
 from slam_core.protocol.advice import Advice
+from slam_core.protocol.payloads import KeyframeMessage, MapCorrection
 from slam_core.protocol.reference_depths import take_reference_depths
+from slam_core.protocol.submaps import Request, Submap
 from slam_core.sensors.rig import Rig
 from slam_core.work import count
 from slam_edge.atlas import Atlas
@@ -48,17 +49,15 @@ class EdgeSlam:
         """Whether `optimise` has work or a correction even without a new keyframe."""
         return self._is_returning or self.device.has_news or bool(self.device.again)
 
-    def add_keyframe(self, payload: bytes) -> int:
-        """Store a keyframe, unless it is known already; return its id."""
+    def add_keyframe(self, message: KeyframeMessage) -> None:
+        """Store a keyframe, unless it is known already. Raises MessageError if it is bad."""
         count("edge_keyframe")
-        message = payloads.decode_keyframe(payload)
         self.atlas.add(self.device, message)
-        return message.keyframe_id
 
-    def add_imu(self, payload: bytes) -> None:
-        self.atlas.add(self.device, payloads.decode_imu(payload))
+    def add_imu(self, samples: Array) -> None:
+        self.atlas.add(self.device, samples)
 
-    def optimise(self, final: bool = False) -> bytes | None:
+    def optimise(self, final: bool = False) -> MapCorrection | None:
         """Work in what has arrived; return the correction, if anything changed."""
         slam_map, device = self.slam_map, self.device
         with self.atlas.lock:
@@ -75,16 +74,16 @@ class EdgeSlam:
         """About the keyframes that the last optimisation worked in, if there were any."""
         return self._advice
 
-    def take_request(self, payload: bytes) -> None:
+    def take_request(self, request: Request) -> None:
         """Hear which keyframes the device still holds and, if it is lost, what it sees."""
-        self._submap_provider.take_request(payload)
+        self._submap_provider.take_request(request)
 
     @property
     def is_asked(self) -> bool:
         """Whether the device is lost, and awaits a submap."""
         return self._submap_provider.is_asked
 
-    def give_submap(self) -> bytes | None:
+    def give_submap(self) -> Submap | None:
         """Landmarks around the device that it has forgotten or that others made, if any."""
         atlas = self.atlas
         with atlas.lock:
@@ -97,11 +96,11 @@ class EdgeSlam:
         with self.atlas.lock:
             return naming.ids_for(self.slam_map, self.device, landmarks)
 
-    def _correction(self, rows: Array, loops: list[tuple[int, int]]) -> bytes:
+    def _correction(self, rows: Array, loops: list[tuple[int, int]]) -> MapCorrection:
         slam_map = self.slam_map
         reference_depths = {row: take_reference_depths(slam_map, row) for row in rows.tolist()}
         count("corrected_keyframe", len(rows))
-        correction = payloads.MapCorrection(
+        return MapCorrection(
             slam_map.keyframe_ids[rows],
             slam_map.names[rows],
             np.array([slam_map.is_gravity_aligned(row) for row in reference_depths]),
@@ -113,7 +112,6 @@ class EdgeSlam:
             np.array([distances for _, distances in reference_depths.values()]),
             slam_map.keyframe_ids[np.array(loops, dtype=np.int64).reshape(-1, 2)],
         )
-        return payloads.encode_correction(correction)
 
     def keyframe_ids(self) -> list[int]:
         """The ids of the keyframes held, in the order of their arrival."""

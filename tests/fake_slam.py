@@ -162,8 +162,7 @@ class FakeEdgeSlam:
     def advice(self):
         return None
 
-    def add_keyframe(self, payload):
-        message = payloads.decode_keyframe(payload)
+    def add_keyframe(self, message):
         ids, described = message.landmarks, message.landmarks[: len(message.descriptors)]
         assert (abs(message.pixels - ids[:, None] * (7919, 104_729) % 45_000) <= 5).all()
         assert (message.descriptors == (described[:, None] + np.arange(32)) % 251).all()
@@ -171,8 +170,8 @@ class FakeEdgeSlam:
         self.described.update(described.tolist())
         self.seen.update(ids.tolist())
 
-    def add_imu(self, payload):
-        self.imu += payloads.decode_imu(payload)[:, 0].round().tolist()
+    def add_imu(self, samples):
+        self.imu += samples[:, 0].round().tolist()
 
     def optimise(self, final=False):
         new, self._corrected = self.keyframes[self._corrected :], len(self.keyframes)
@@ -180,7 +179,7 @@ class FakeEdgeSlam:
         zeros = np.zeros((len(new), REFERENCE_DEPTHS))
         poses, number = np.tile(np.eye(4), (len(new), 1, 1)), len(self.optimisations) - 1
         columns = np.array(new), zeros[:, 0], zeros[:, 0], poses, zeros[:, :9], zeros, zeros
-        return payloads.encode_correction(payloads.MapCorrection(*columns, [[number, 0]]))
+        return payloads.MapCorrection(*columns, [[number, 0]])
 
 
 def fake_worker(name, rig, kind, *_):
@@ -198,7 +197,7 @@ def fake_device(
     bound=None,
 ):
     slam, packer = FakeDeviceSlam(bound), CompactPacker(RIG) if encoding == "compact" else None
-    backlog = Backlog(slam, make_selector(selector), keyframe_bytes, fraction, packer=packer)
+    backlog = Backlog(slam.export, make_selector(selector), keyframe_bytes, fraction, packer=packer)
     abilities = [wire.Topic.ADVICE.ability] + [compact.ABILITY] * bool(packer)
     hello = wire.encode_hello(f"device-{number + 1}", payloads.encode_rig(RIG), abilities)
     return KeyframeDevice(

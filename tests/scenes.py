@@ -82,6 +82,10 @@ class Scene:
     def inverse_depths(self, index):
         return 1 / transform(invert(self.poses[index]), self.points[self.seen[index]])[:, 2]
 
+    def keyframe(self, *arguments, **changes):
+        """`message`, as the edge decodes it."""
+        return payloads.decode_keyframe(self.message(*arguments, **changes))
+
     def message(self, index, poses=None, anchor=-1, ids=None, scale=1.0, **changes):
         """Keyframe `index` as a device would send it that believes in `poses` and `scale`."""
         poses, seen = self.poses if poses is None else poses, self.seen[index]

@@ -55,7 +55,7 @@ class Driver:
     def _upload(self, final=False):
         export = self.device.export
         while (samples := export.take_imu()) is not None:
-            self.edge.add_imu(payloads.encode_imu(samples))
+            self.edge.add_imu(payloads.quantise_imu(samples))
         resident = {each for ids in export.keyframes_by_map().values() for each in ids}
         for keyframe in sorted(resident.difference(self.edge.keyframe_ids())):
             message = export.anchored(export.features(keyframe))
@@ -63,9 +63,9 @@ class Driver:
             _, payload = self._packer.keyframe(message, self._detail)
             assert len(payload) <= self._plain_bytes[keyframe]
             self.sizes.append(len(payload))
-            self.edge.add_keyframe(payload)
-        payload = self.edge.optimise(final)
-        return payload and payloads.decode_correction(payload)
+            self.edge.add_keyframe(payloads.decode_keyframe(payload))
+        correction = self.edge.optimise(final)
+        return correction and payloads.quantise_correction(correction)
 
     def _insert(self):
         inserted = self.device.insert_next()

@@ -109,7 +109,7 @@ class RemoteLandmarks:
         self.submap_count += bool(known.any())
         slam_map.remote[:] = False
         if (remote := self.in_world()) is not None:
-            rows = indices_in(remote.names, slam_map.edge_ids[: slam_map.landmark_count])
+            rows = indices_in(remote.landmark_ids, slam_map.edge_ids[: slam_map.landmark_count])
             self._adopt(np.flatnonzero(rows >= 0), remote, rows[rows >= 0])
 
     def in_world(self) -> RemoteSubmap | None:
@@ -138,12 +138,12 @@ class RemoteLandmarks:
         _, here, there = match_near(remote, corners, slam_map.poses[keyframe], slam_map.lens)
         landmarks = slam_map.observed[seen]
         new = ~slam_map.remote[landmarks[here]]
-        new &= indices_in(slam_map.edge_ids[landmarks], remote.names[there]) < 0
+        new &= indices_in(slam_map.edge_ids[landmarks], remote.landmark_ids[there]) < 0
         self._adopt(landmarks[here[new]], remote, there[new])
         self.matched += int(new.sum())
 
     def _adopt(self, landmarks: Array, remote: RemoteSubmap, rows: Array) -> None:
         slam_map = self._slam_map
-        slam_map.edge_ids[landmarks] = remote.names[rows]
+        slam_map.edge_ids[landmarks] = remote.landmark_ids[rows]
         slam_map.positions[landmarks] = remote.positions[rows]
         slam_map.located[landmarks] = slam_map.remote[landmarks] = True

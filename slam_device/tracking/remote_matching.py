@@ -55,7 +55,7 @@ def match_near(remote: RemoteSubmap, corners: Described, pose: Array, lens: Lens
 
 def match_anywhere(remote: RemoteSubmap, corners: Described, lens: Lens, seed: int) -> Matches:
     """The same for a frame whose pose is not known at all."""
-    here, there = match(corners.descriptors, remote.descriptors, remote.names)
+    here, there = match(corners.descriptors, remote.descriptors, remote.landmark_ids)
     pose, inliers = locate_camera(
         remote.positions[there], corners.measurements[here], lens.focal_px, seed
     )

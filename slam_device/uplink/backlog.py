@@ -16,7 +16,8 @@ from slam_device.uplink.stream import Stream
 
 if TYPE_CHECKING:
     from slam_core.selection import Selector
-    from slam_device.slam import DeviceSlam, Inserted
+    from slam_device.mapping.export import MapExport
+    from slam_device.slam import Inserted
 
 # With `upload_fraction`, the right to send accrues over this many keyframes. Granted one at a
 # time, it would be spent before the selector had anything to choose between.
@@ -44,7 +45,7 @@ class Backlog:
 
     def __init__(
         self,
-        slam: "DeviceSlam",
+        export: "MapExport",
         selector: "Selector",
         keyframe_bytes: int,
         upload_fraction: float,
@@ -55,11 +56,11 @@ class Backlog:
     ) -> None:
         self.records: dict[int, KeyframeRecord] = {}
         self.packer = packer or PlainPacker()
-        self.upload_candidates = UploadCandidates(slam.export, self.records, selector)
+        self.upload_candidates = UploadCandidates(export, self.records, selector)
         self.guidance = Guidance(self.upload_candidates, self.records)
         self.requested_keyframes = 0
-        self._revisits = Revisits(self.upload_candidates, self.records, slam.export.rig)
-        self._export = slam.export
+        self._revisits = Revisits(self.upload_candidates, self.records, export.rig)
+        self._export = export
         self._selector = selector
         batch = FRACTION_BATCH_KEYFRAMES if upload_fraction < 1 else 1
         self._slots = Slots(

@@ -106,8 +106,8 @@ class Revisits:
                 there = views[earlier]
                 _, corners, landmarks = match_anywhere(there.landmarks, here.corners, self._lens, 0)
                 order = np.argsort(corners)  # the landmarks seen most often come first
-                ours = here.landmarks.names[corners[order]]
-                theirs = there.landmarks.names[landmarks[order]]
+                ours = here.landmarks.landmark_ids[corners[order]]
+                theirs = there.landmarks.landmark_ids[landmarks[order]]
                 fresh = np.flatnonzero(~np.isin(ours, list(matched[later])))
                 fresh = fresh[: most - len(matched[later])]
                 if len(fresh):

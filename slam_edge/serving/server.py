@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from slam_core.errors import MessageError
 from slam_core.protocol import compact, wire
-from slam_core.protocol.compact.stream import Transcoder
+from slam_core.protocol.encodings import CompactEncoding, PlainEncoding
 from slam_core.protocol.payloads import decode_rig
 from slam_edge.serving.worker import Worker
 
@@ -272,11 +272,11 @@ class EdgeServer:
         if session.worker is None:
             hello = wire.decode_hello(payload)
             is_compact = kind == wire.RecordKind.HELLO and compact.ABILITY in hello.abilities
-            transcoder = Transcoder(decode_rig(hello.setup)) if is_compact else None
+            encoding = CompactEncoding(decode_rig(hello.setup)) if is_compact else PlainEncoding()
             session.worker = self._make_worker(
                 hello.name, hello.setup, kind, session.number, hello.abilities, session.caller.key
             )
-            session.worker.abilities, session.worker.transcoder = hello.abilities, transcoder
+            session.worker.abilities, session.worker.encoding = hello.abilities, encoding
             self.workers.append(session.worker)
         else:
             session.worker.put(kind, payload)

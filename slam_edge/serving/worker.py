@@ -9,7 +9,9 @@ from slam_core.errors import MessageError
 from slam_core.jobs import Job
 from slam_core.protocol import wire
 from slam_core.protocol.advice import encode_advice
-from slam_core.protocol.compact.stream import Transcoder
+from slam_core.protocol.encodings import PlainEncoding
+from slam_core.protocol.payloads import KeyframeMessage
+from slam_core.protocol.submaps import Request, encode_submap
 from slam_core.work import Mailbox
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ class Worker:
     def __init__(self, name: str, stopwatch: Callable[[], float]) -> None:
         self.name = name
         self.abilities: frozenset[str] = frozenset()  # from the device's hello
-        self.transcoder: Transcoder | None = None  # of a compact stream
+        self.encoding = PlainEncoding()  # unless the hello asks for another
         self.inbox: deque[tuple[wire.RecordKind, bytes]] = Mailbox()
         self.outbox: deque[Result] = Mailbox()
         self.ended = False  # no record follows those in the inbox
@@ -50,7 +52,7 @@ class Worker:
 
     def put(self, kind: wire.RecordKind, payload: bytes) -> None:
         """Queue a record. Raises MessageError if it is of the wrong kind."""
-        if kind not in self.kinds and not (self.transcoder and kind in Transcoder.kinds):
+        if kind not in self.kinds and kind not in self.encoding.extra_kinds:
             raise MessageError(f"this stream cannot hold a record of kind {kind.name}")
         self.inbox.append((kind, payload))
 
@@ -105,12 +107,11 @@ class MapWorker(Worker):
             return
         self._optimised_s, self._has_new_keyframes = now_s, False
         started_s = self._stopwatch()
-        payload = self.slam.optimise(final=final)
+        correction = self.slam.optimise(final=final)
         self.steps += 1
-        if payload and self.transcoder:
-            payload = self.transcoder.shrink(payload)
+        payload = self.encoding.encode_correction(correction) if correction else b""
         if payload or final:
-            self.outbox.append(Result(payload or b"", final, self._stopwatch() - started_s))
+            self.outbox.append(Result(payload, final, self._stopwatch() - started_s))
         if not final and (advice := self.slam.advice()):
             self.notify(wire.Topic.ADVICE, encode_advice(advice))
         if not final:
@@ -119,7 +120,7 @@ class MapWorker(Worker):
 
     def _give_submap(self) -> None:
         if self.takes(wire.Topic.SUBMAP) and (submap := self.slam.give_submap()):
-            self.notify(wire.Topic.SUBMAP, submap)
+            self.notify(wire.Topic.SUBMAP, encode_submap(submap))
 
     def take_in(self) -> None:
         """Add the records that have arrived to the map."""
@@ -135,14 +136,13 @@ class MapWorker(Worker):
 
     def _add(self, kind: wire.RecordKind, payload: bytes) -> None:
         try:
-            if self.transcoder:
-                kind, payload = self.transcoder.expand(kind, payload)
-            if kind == wire.RecordKind.IMU:
-                self.slam.add_imu(payload)
-            elif kind == wire.RecordKind.REGION_REQUEST:
-                self.slam.take_request(payload)
-            else:
-                self.slam.add_keyframe(payload)
-                self._has_new_keyframes = True
+            match self.encoding.decode_record(kind, payload):
+                case KeyframeMessage() as keyframe:
+                    self.slam.add_keyframe(keyframe)
+                    self._has_new_keyframes = True
+                case Request() as request:
+                    self.slam.take_request(request)
+                case samples:
+                    self.slam.add_imu(samples)
         except MessageError as error:
             self.refused_messages[wire.cause_of(error)] += 1

@@ -6,14 +6,12 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import invert, transform
-from slam_core.map import DESCRIPTOR_BYTES
-from slam_core.protocol import submaps
+from slam_core.protocol.submaps import EMPTY_SUBMAP, NO_DESCRIPTORS, Request, Submap
 from slam_edge.loops.places import PlaceIndex
 from slam_edge.mapping.global_map import GlobalMap
 from slam_edge.submaps import extraction
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
-_NO_DESCRIPTORS = np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
 
 
 class SubmapProvider:
@@ -24,11 +22,10 @@ class SubmapProvider:
 
     def __init__(self) -> None:
         self.is_asked = False  # a lost device awaits an answer
-        self._request = submaps.Request(np.zeros((0, 2), dtype=np.int64), _NO_DESCRIPTORS)
+        self._request = Request(np.zeros((0, 2), dtype=np.int64), NO_DESCRIPTORS)
         self._given = _NO_ROWS  # the names in the last submap
 
-    def take_request(self, payload: bytes) -> None:
-        request = submaps.decode_request(payload)
+    def take_request(self, request: Request) -> None:
         if self.is_asked and not len(request.descriptors):
             request = request._replace(descriptors=self._request.descriptors)
         self._request, self.is_asked = request, len(request.descriptors) > 0
@@ -39,7 +36,7 @@ class SubmapProvider:
         places: PlaceIndex,
         rows: Mapping[int, int],
         names_of: Callable[[Array], Array],
-    ) -> bytes | None:
+    ) -> Submap | None:
         """The next submap, unless the device has none and needs none.
 
         `rows` are those of the device's keyframe ids, and `names_of` gives its ids of landmarks.
@@ -52,13 +49,12 @@ class SubmapProvider:
             return None
         if not len(seen):
             self._given = _NO_ROWS
-            empty = submaps.Submap(0, False, is_answer, seen, np.zeros((0, 3)), _NO_DESCRIPTORS)
-            return submaps.encode_submap(empty)
+            return EMPTY_SUBMAP._replace(is_answer=is_answer)
         names, first = np.unique(names_of(slam_map.observed[seen]), return_index=True)
         known = np.isin(names, self._given)
         order = np.argsort(known, kind="stable")
         self._given, seen = names[order], seen[first[order]]
-        submap = submaps.Submap(
+        return Submap(
             anchor_id=int(ids[-1]),
             gravity_aligned=slam_map.is_gravity_aligned(own[-1]),
             is_answer=is_answer,
@@ -68,7 +64,6 @@ class SubmapProvider:
             ),
             descriptors=slam_map.descriptors[seen[: len(seen) - known.sum()]],
         )
-        return submaps.encode_submap(submap)
 
     def _choose(self, slam_map: GlobalMap, places: PlaceIndex, ids: Array, own: Array) -> Array:
         request, count = self._request, slam_map.keyframe_count

@@ -31,12 +31,12 @@ class Player:
         if rig.imu:
             samples = scenes.imu_samples(20)
             samples[:, 0] += self.clock_s
-            self.edge.add_imu(payloads.encode_imu(samples))
+            self.edge.add_imu(samples)
 
     def reconnect(self, atlas):
         self.edge = EdgeSlam(self.rig, seed=0, atlas=atlas, name=self.name, session=1)
 
-    def message(self, index, **changes):
+    def keyframe(self, index, **changes):
         seen = SCENE.seen[index]
         points = transform(invert(SCENE.poses[index]), SCENE.points[seen])
         pixels = self.lens.project(points) + self.random.normal(0, 0.3, (len(seen), 2))
@@ -55,11 +55,11 @@ class Player:
             "inverse_depths": SCENE.inverse_depths(index) if self.rig.measures_depth else None,
         }
         ids = self.reported[index] = changes.pop("ids", self.ids[seen])
-        return SCENE.message(index, self.poses, anchor, ids, self.scale, **fields | changes)
+        return SCENE.keyframe(index, self.poses, anchor, ids, self.scale, **fields | changes)
 
     def play(self, indices, final=True, **changes):
         for index in indices:
-            self.edge.add_keyframe(self.message(index, **changes))
+            self.edge.add_keyframe(self.keyframe(index, **changes))
             self.sent.append(index)
             if len(self.sent) % 3 == 0:
                 self.optimise()
@@ -67,8 +67,8 @@ class Player:
         return self
 
     def optimise(self, final=False):
-        if payload := self.edge.optimise(final):
-            self.corrections.append(payloads.decode_correction(payload))
+        if correction := self.edge.optimise(final):
+            self.corrections.append(correction)
 
     @property
     def statistics(self):

@@ -128,7 +128,7 @@ def test_a_keyframe_may_report_landmarks_that_the_edge_gave():
     rows = np.array([a.edge.device.landmarks[each] for each in a.ids[SCENE.seen[14]]])
     ids = b.edge.landmark_ids(rows)
     assert (ids >= 2**31).all()
-    b.edge.add_keyframe(b.message(14, ids=ids))
+    b.edge.add_keyframe(b.keyframe(14, ids=ids))
     newest = atlas.slam_map.keyframe_count - 1
     assert atlas.slam_map.observed[atlas.slam_map.slots(newest)].tolist() == rows.tolist()
     assert b.edge.landmark_ids(rows).tolist() == ids.tolist()

@@ -3,7 +3,6 @@ import pytest
 
 from slam_core.errors import MessageError
 from slam_core.geometry import exp_rotation, invert, make_pose, move_poses
-from slam_core.protocol import payloads
 from slam_edge.slam import EdgeSlam
 from testbed.errors import InputError
 from testbed.results.map_file import load_map, save_map
@@ -24,7 +23,7 @@ def send(edge, scene, order, **options):
         held = edge.keyframe_ids()
         anchor = min(held, key=lambda other: abs(other - index), default=-1)
         own = {name: value(index) if callable(value) else value for name, value in options.items()}
-        edge.add_keyframe(scene.message(index, anchor=anchor, **own))
+        edge.add_keyframe(scene.keyframe(index, anchor=anchor, **own))
         if len(held) % 4 == 3:
             edge.optimise()
     return edge.optimise(final=True)
@@ -43,14 +42,14 @@ def new_ids_on_return(scene):
 def test_keyframes_that_come_late_twice_and_with_gaps_make_the_right_map():
     scene, edge = scenes.make_scene(24), EdgeSlam(scenes.RIG, seed=0)
     order = [0, 1, 6, 3, 9, 9, 12, 2, 16, 20, 14, 23, 7]
-    correction = payloads.decode_correction(send(edge, scene, order))
+    correction = send(edge, scene, order)
     assert sorted(correction.keyframe_ids) == sorted(edge.keyframe_ids()) == sorted(set(order))
     assert error_m(edge, scene) < 0.01
 
 
 def test_an_inertial_map_is_metric_whatever_the_order():
     scene, edge = scenes.make_scene(24), EdgeSlam(scenes.INERTIAL_RIG, seed=0)
-    edge.add_imu(payloads.encode_imu(scenes.imu_samples(10)))
+    edge.add_imu(scenes.imu_samples(10))
     too_large = move_poses(make_pose(1.15 * np.eye(3), np.zeros(3)), scene.poses)
     send(
         edge,
@@ -94,9 +93,9 @@ def test_two_maps_of_one_place_become_one():
     poses = move_poses(elsewhere, scene.poses)
     for index in range(10, 20):
         anchor, ids = index - 1 if index > 10 else -1, scene.seen[index] + 5000
-        edge.add_keyframe(scene.message(index, poses, anchor, ids, 0.4, map_id=1))
+        edge.add_keyframe(scene.keyframe(index, poses, anchor, ids, 0.4, map_id=1))
     assert edge.statistics()["maps"] == 2
-    correction = payloads.decode_correction(edge.optimise(final=True))
+    correction = edge.optimise(final=True)
     assert correction.map_ids.tolist() == [0] * 20
     assert edge.statistics()["maps_merged"] == 1
     assert error_m(edge, scene) < 0.01
@@ -132,7 +131,7 @@ def test_a_refused_keyframe_changes_nothing():
         {"pixels": np.full((len(scene.seen[0]), 2), 65000)},
     ):
         with pytest.raises(MessageError):
-            edge.add_keyframe(scene.message(0, **changes))
+            edge.add_keyframe(scene.keyframe(0, **changes))
     assert edge.keyframe_ids() == [] and edge.optimise(final=True) is None
 
 

@@ -103,7 +103,7 @@ def test_ids_that_were_given_after_the_state_was_saved_name_no_other_landmark():
     restarted = atlas_from_state(state, seed=0)
     a.reconnect(restarted), b.reconnect(restarted)
     made = a.play(range(3, 18)).edge.slam_map.landmark_count
-    b.edge.add_keyframe(b.message(4, ids=stale))
+    b.edge.add_keyframe(b.keyframe(4, ids=stale))
     slam_map = restarted.slam_map
     assert (slam_map.observed[slam_map.slots(slam_map.keyframe_count - 1)] >= made).all()
 

@@ -58,7 +58,7 @@ def _keyframe_device(
     is_compact = own.encoding == "compact"
     choices = own.keyframe_bytes, own.upload_fraction, own.reading, own.slot
     packer = CompactPacker(rig) if is_compact else PlainPacker()
-    backlog = Backlog(slam, selector, *choices, packer=packer)
+    backlog = Backlog(slam.export, selector, *choices, packer=packer)
     abilities = [wire.Topic.SUBMAP.ability, wire.Topic.ADVICE.ability]
     abilities += [compact.ABILITY] * is_compact
     hello = wire.encode_hello(name, encode_rig(rig), abilities)

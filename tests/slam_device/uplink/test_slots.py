@@ -35,7 +35,7 @@ def upload(selector, rooms_bytes, reading="slot", slot_s=2.0, reach=20):
     """Make keyframes through windows of these sizes; returns the window in which each went."""
     slam, stream, made = FakeDeviceSlam(), Stream(), []
     slam.export.keyframes_by_map = lambda: {0: made}
-    backlog = Backlog(slam, selector, 0, 1.0, reading, slot_s)
+    backlog = Backlog(slam.export, selector, 0, 1.0, reading, slot_s)
     for window, room_bytes in enumerate(rooms_bytes):
         now_s = window * WINDOW_S
         for keyframe in range(len(made), len(made) + A_WINDOW):
