@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from adaptslam import load_run
+from testbed.report.metrics import number
 from testbed.scoring.ate import align, nearest
 from tests.processes import adaptslam, read_rows
 
@@ -77,7 +78,7 @@ def test_the_common_map_is_saved_and_drawn_once(pair):
     assert np.bincount(pair.map["keyframe_devices"]).tolist() == counts
     assert np.array_equal(pair.devices[1].map["keyframe_ids"], pair.map["keyframe_ids"])
     page = (pair.folder / "report.html").read_text()
-    assert f"{pair.summary['joint']['ate_m']:.4f} m" in page
+    assert number(pair.summary["joint"]["ate_m"], "m") in page
     assert page.count("The common map") == 1 and "The global map" not in page
 
 

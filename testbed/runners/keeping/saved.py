@@ -11,6 +11,7 @@ from testbed.errors import InputError
 from testbed.results.array_file import read_arrays, write_arrays
 from testbed.results.map_file import CLOUD, MAP, load_map
 from testbed.results.schema import load_summary
+from testbed.runners.keeping.write_ahead import WRITE_AHEAD_LOG
 
 if TYPE_CHECKING:
     from slam_core.arrays import Array
@@ -70,6 +71,13 @@ def save_state(folder: Path, atlas: "Atlas", notes: dict[str, Any]) -> None:
 
     own = {"state_format": _STATE_FORMAT, "state_notes": json.dumps(notes)}
     write_arrays(folder / STATE, state_arrays(atlas) | own)
+
+
+def remove_states(run_folder: Path) -> None:
+    """Once a run's maps are saved, no edge follows that would need these."""
+    for name in (STATE, WRITE_AHEAD_LOG):
+        for path in (run_folder / name, *run_folder.glob(f"device-*/{name}")):
+            path.unlink(missing_ok=True)
 
 
 def notes_of_state(folder: Path) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from testbed.errors import RunError
 from testbed.results.device import recover_figures, save_link_record
 from testbed.results.summary import Outcome, device_status
 from testbed.runners.inputs import DeviceInputs
-from testbed.runners.keeping.saved import STATE
+from testbed.runners.keeping.saved import remove_states
 from testbed.runners.real_time.control import Child
 from testbed.runners.real_time.edge_supervisor import EdgeSupervisor
 from testbed.settings.model import RunSettings
@@ -241,9 +241,8 @@ class _Emulation:
             self.outcome.error = f"the edge {self._edge.child.describe_exit()}; see edge.log"
         elif edge.get("error"):
             self.outcome.error = edge["error"]
-        if edge:  # Its maps are saved, and no edge follows it.
-            for path in (self._folder / STATE, *self._folder.glob(f"device-*/{STATE}")):
-                path.unlink(missing_ok=True)
+        if edge:
+            remove_states(self._folder)
         limit = {"cpu_limit": self._settings.edge_cpu, "throttled_s": edge_throttled_s}
         self.outcome.edge = self._edge.figures() | limit
         for index, device in enumerate(self._devices):

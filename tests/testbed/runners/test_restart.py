@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 
 from slam_core.protocol import frames
-from slam_core.protocol.payloads import encode_rig
+from slam_core.protocol.payloads import decode_correction, encode_rig
 from slam_core.protocol.wire import RecordKind
 from testbed.errors import InputError
 from testbed.results.map_file import load_map
 from testbed.runners.keeping.edge import EdgeKeeper
 from testbed.runners.keeping.maps import Checkpoints
 from testbed.runners.keeping.saved import STATE
+from testbed.runners.keeping.write_ahead import WRITE_AHEAD_LOG
 from testbed.settings.model import RunSettings
 from tests import scenes
 
@@ -90,12 +91,46 @@ def test_a_common_map_is_replaced_only_by_its_own_extension(tmp_path):
 
 def test_checkpoints_follow_the_callers_clock(tmp_path):
     worker = serve(edge := edge_in(tmp_path, 10.0), range(4))
-    edge.keep_up(worker, worker, 9.9)
-    assert not (tmp_path / "phone" / STATE).exists()
-    edge.keep_up(worker, worker, 10.0)
+    worker.put(RecordKind.KEYFRAME, SCENE.message(4, anchor=3))
+    worker.work(2.0)
+    for now_s, count in ((9.9, 4), (10.0, 5)):
+        edge.keep_up(worker, worker, now_s)
+        assert len(held_in(tmp_path / "phone")) == count
     (tmp_path / "phone" / STATE).unlink()
     edge.keep_up(worker, worker, 30.0)
     assert not (tmp_path / "phone" / STATE).exists(), "nothing has changed"
+
+
+def serve_unsaved(edge, worker, keyframes):
+    for index in keyframes:
+        worker.put(RecordKind.KEYFRAME, SCENE.message(index, anchor=index - 1))
+    worker.work(2.0)
+    edge.keep_up(worker, worker, 2.0)
+
+
+@pytest.mark.parametrize("shared_map", [False, True])
+@pytest.mark.parametrize("cut_bytes", [0, 1, 3000])
+def test_keyframes_since_the_last_checkpoint_outlive_two_kills(tmp_path, shared_map, cut_bytes):
+    edge = edge_in(tmp_path, 10.0, shared_map=shared_map)
+    serve_unsaved(edge, worker := serve(edge, range(3)), range(3, 7))
+    assert held_in(tmp_path / "phone") == [0, 1, 2]
+    (log,) = tmp_path.rglob(WRITE_AHEAD_LOG)
+    log.write_bytes(log.read_bytes()[: log.stat().st_size - cut_bytes])
+    kept = 7 - bool(cut_bytes)
+
+    edge = edge_in(tmp_path, 10.0, shared_map=shared_map)
+    second = serve(edge, [])
+    told = decode_correction(second.outbox[0].payload).keyframe_ids
+    assert told.tolist() == list(range(kept))
+    before, after = worker.slam.slam_map, second.slam.slam_map
+    count = after.restored_landmarks
+    assert count == after.landmark_count, "the ids that devices were given stay valid"
+    assert np.array_equal(before.landmark_ids[:count], after.landmark_ids[:count])
+    serve_unsaved(edge, second, range(kept, 10))
+
+    serve(edge := edge_in(tmp_path, 10.0, shared_map=shared_map), [], ended=True)
+    assert edge.close() is None and held_in(tmp_path / "phone") == list(range(10))
+    assert not any(tmp_path.rglob(WRITE_AHEAD_LOG))
 
 
 def test_a_map_that_is_slow_to_save_is_saved_less_often(tmp_path):
