@@ -105,6 +105,9 @@ class FakeExport:
     def forget_edge(self):
         self.corrections, self._sent, self._imu_taken = [], set(), 0
 
+    def confirm_edge(self):
+        """Its keyframes have no anchors."""
+
 
 class FakeDeviceSlam:
     """Every fifth frame is a keyframe, and every frame brings one numbered IMU sample."""

@@ -183,13 +183,13 @@ def test_an_edge_that_restarts_gets_everything_again(killed_s, down_s):
     assert device.uplink.edge_restarts == (killed_s > 0.1)
 
 
-def test_an_edge_that_restarts_too_late_holds_nothing_and_the_device_says_so():
+def test_an_edge_that_restarts_after_the_last_upload_still_gives_the_final_correction():
     simulation = fake_simulation(Trace.constant(0.2e6), 5, link={"rtt_ms": 400})
     simulation.run(lambda: simulation.devices[0].device.uplink.closed_s is None)
     simulation.server = EdgeServer(2, fake_worker)
     simulation.run(lambda: True)
     device = simulation.devices[0].device
-    assert delivered(device) == [] and "none of this device's data" in device.refusal
+    assert device.has_final_correction and device.refusal is None and delivered(device) == [19]
 
 
 def test_a_device_without_an_edge_tracks_to_the_end_and_gives_up_in_time():
