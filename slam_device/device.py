@@ -12,7 +12,7 @@ from slam_device.uplink.records import FrameUpload, KeyframeRecord
 
 if TYPE_CHECKING:
     from slam_device.slam import DeviceSlam, Tracked
-    from slam_device.trajectory import Trajectories
+    from slam_device.tracking.frame_log import Trajectories
     from slam_device.uplink.sender import Sender
 
 

@@ -36,10 +36,10 @@ def command(
     settings = load_settings(config, given)
     if not DEVICE_NAME.fullmatch(name):
         raise InputError(f"--name is {name!r}, but should be up to 64 letters, digits, - and _")
-    from testbed.experiment.alone import run_alone
+    from testbed.experiment.standalone import run_standalone_device
     from testbed.runners.real_time.device_process import run_supervised
 
     if supervised is not None:
         run_supervised(settings, supervised, edge)
     else:
-        options.finish(run_alone(settings, name, edge, keys), as_json)
+        options.finish(run_standalone_device(settings, name, edge, keys), as_json)

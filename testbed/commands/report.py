@@ -48,7 +48,7 @@ def command(
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
     if is_unfinished(folder):
-        from testbed.experiment.salvage import score_unfinished
+        from testbed.experiment.recovery import score_unfinished
 
         score_unfinished(folder)
     if (folder / "sweep.json").is_file():

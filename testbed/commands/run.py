@@ -82,7 +82,7 @@ def command(
     """Run one experiment into one folder."""
     given = options.settings_among(locals()) | shared
     started_s = time.monotonic()
-    from testbed.experiment.whole import run_experiment
+    from testbed.experiment.run import run_experiment
     from testbed.settings.file import load_settings
 
     settings = load_settings(config, given, device_options or ())

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from testbed.errors import InputError
-from testbed.experiment.whole import run_experiment
+from testbed.experiment.run import run_experiment
 from testbed.settings.model import RunSettings
 from tests.processes import read_rows
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from testbed.errors import InputError
 from testbed.results.schema import RunSummary, load_summary
-from testbed.sweep.execution.child import IDLE_S, Request
+from testbed.sweep.execution.fork_server import IDLE_S, Request
 from testbed.sweep.execution.machine_lock import machine_turn
 from testbed.sweep.folder import Outcome
 from testbed.system.interrupts import STOP_CHECK_S
@@ -23,7 +23,7 @@ from testbed.system.interrupts import STOP_CHECK_S
 # What a run gets, after SIGTERM, to save its results and take down its network.
 GRACE_S = 60.0
 # -P: a folder called testbed in the working directory is not ours.
-SERVER_COMMAND = [sys.executable, "-P", "-m", "testbed.sweep.execution.child"]
+SERVER_COMMAND = [sys.executable, "-P", "-m", "testbed.sweep.execution.fork_server"]
 _INTERRUPTED = 130
 
 

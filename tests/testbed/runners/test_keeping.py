@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from testbed.errors import InputError, RunError
-from testbed.experiment.salvage import score_unfinished
+from testbed.experiment.recovery import score_unfinished
 from testbed.results.device import UNFINISHED, recover_figures
 from testbed.results.folder import append_text, write_text
 from testbed.results.map_file import load_map

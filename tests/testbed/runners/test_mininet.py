@@ -170,7 +170,7 @@ def test_a_device_over_its_memory_limit_is_reported_as_such(tmp_path):
 
 def test_without_root_mininet_is_refused_and_the_default_is_sim(tmp_path, monkeypatch, capsys):
     from netem.errors import NetemError
-    from testbed.experiment.whole import run_experiment
+    from testbed.experiment.run import run_experiment
     from testbed.settings.model import RunSettings
 
     monkeypatch.setattr(os, "geteuid", lambda: 1000)

@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from slam_core.sensors.camera import Camera
-from testbed.experiment.whole import run_experiment
+from testbed.experiment.run import run_experiment
 from testbed.scoring.trajectory import read_tum
 from testbed.sequences import open_sequence
 from testbed.sequences.bags.bag import Bag

@@ -20,7 +20,7 @@ from testbed.sweep.runner import Execution, notes_before, run_sweep
 
 SCRIPT = """
 import json, os, pathlib, signal, sys, time
-from testbed.sweep.execution.child import serve
+from testbed.sweep.execution.fork_server import serve
 events = pathlib.Path(sys.argv.pop(1))
 def run(request):
     settings, out = request["options"], pathlib.Path(request["options"]["out"])

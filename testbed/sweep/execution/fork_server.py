@@ -27,7 +27,7 @@ _PRELOADED = (
     "testbed.cli",
     "testbed.commands.options",
     "testbed.diagnosis.run",
-    "testbed.experiment.whole",
+    "testbed.experiment.run",
     "testbed.render.built_in",
     "testbed.results.summary_scores",
     "testbed.runners.sim.runner",
@@ -107,7 +107,7 @@ def _preload(request: Request) -> None:
 def _run(request: Request) -> None:
     from testbed.cli import as_program
     from testbed.commands.options import EXIT_STATUS
-    from testbed.experiment.whole import run_experiment
+    from testbed.experiment.run import run_experiment
     from testbed.settings.model import make_settings
 
     with as_program():

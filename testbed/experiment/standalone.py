@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.diagnosis.run import diagnose
-from testbed.experiment.whole import conclude, unused_settings
+from testbed.experiment.run import conclude, unused_settings
 from testbed.results.commit import running_commit
 from testbed.results.folder import check_folder_is_free, claimed_folder
 from testbed.results.summary import Outcome, build_summary, summarise_device
@@ -25,7 +25,9 @@ from testbed.system.progress import say, showing_progress
 from testbed.view.watching import check_can_watch, watching
 
 
-def run_alone(settings: RunSettings, name: str, edge: str, keys: Path | None) -> dict[str, Any]:
+def run_standalone_device(
+    settings: RunSettings, name: str, edge: str, keys: Path | None
+) -> dict[str, Any]:
     """Run one device against the edge at this address, into `settings.out`. Returns the summary."""
     started_s, own = time.monotonic(), settings.of_device(1)
     running_commit()  # cached, so that a checkout during the run changes nothing
