@@ -63,10 +63,9 @@ class Shaper:
         assert self._tc.stdin and self._tc.stdout
         with suppress(BrokenPipeError):
             self._tc.stdin.write(f"qdisc change dev {self._interface} root {qdisc}\n".encode())
-        while ready := select.select([self._notices, self._tc.stdout], [], [], _CHANGE_TIMEOUT_S)[
-            0
-        ]:
-            if self._notices in ready:
+        sources = [self._notices.fileno(), self._tc.stdout.fileno()]
+        while ready := select.select(sources, [], [], _CHANGE_TIMEOUT_S)[0]:
+            if self._notices.fileno() in ready:
                 self._notices.recv(1 << 16)
                 return
             if not self._tc.stdout.read(1 << 16):

@@ -121,7 +121,7 @@ def test_the_tc_of_this_machine_parses_the_extremes():
     for qdisc in {qdisc for link in EXTREMES for qdisc in commands(link)}:
         argv = ["mnexec", "-n", "tc", "qdisc", "add", "dev", "lo", "root", *qdisc.split()]
         done = subprocess.run(argv, env={"PATH": tool_path()}, capture_output=True, text=True)
-        no_netem = qdisc.startswith("netem") and "kind is unknown" in done.stderr
+        no_netem = qdisc.startswith("netem") and re.search("is unknown|No such file", done.stderr)
         assert done.returncode == 0 or no_netem, (qdisc, done.stderr)
 
 

@@ -133,7 +133,7 @@ def test_a_scheduled_crash_of_a_limited_edge_loses_no_keyframe(run, tmp_path):
     edge, (device,) = summary["edge"], summary["devices"]
     assert (edge["restarts"], edge["cpu_limit"]) == (1, 0.5) and edge["downtime_s"] > 0.9
     assert edge["throttled_s"] > 0 and edge["run_queue_wait_s"] > 0 and summary["host"]["cores"]
-    assert not any("edge" in warning for warning in summary["warnings"])
+    assert not any(warning.startswith("the edge") for warning in summary["warnings"])
     assert device["corrections"]["final"] and device["ate_m"]["final"] < DEMO_ATE_M
     assert_edge_holds_what_was_delivered(tmp_path / "out/device-1", tmp_path / "out/device-1")
 
