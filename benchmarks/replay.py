@@ -1,5 +1,6 @@
 """Records what a device sends, so that many can be played to an edge without tracking again."""
 
+import functools
 import time
 from collections import defaultdict
 from collections.abc import Sequence
@@ -38,7 +39,8 @@ def record(**options: Any) -> Recording:
     feed, sent = Feed(sequence, device, own.frames, virtual_clock=True), defaultdict(list)
     while not feed.is_over:
         now_s = feed.due_s()
-        feed.track(feed.read(), now_s)
+        clock = functools.partial(float, now_s)
+        feed.track(feed.take(clock), clock)
         while device.map(now_s):
             pass
         sent[int(now_s)] += worker.inbox

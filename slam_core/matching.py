@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, Whole, kernel
 
 MAX_DISTANCE_BITS = 64  # of 256; unrelated ORB descriptors differ in about 128
@@ -46,6 +47,7 @@ def match(
     Descriptors with one label are views of one landmark. `near` gives pixels for both sides and
     a radius that a match must lie within.
     """
+    work.count("guided_pair" if near else "descriptor_pair", len(queries) * len(descriptors))
     here, there, radius = near or (np.zeros((0, 2)), np.zeros((0, 2)), 0.0)
     best, distances = _nearest(
         _Features(as_words(queries), np.ascontiguousarray(here)),

@@ -6,6 +6,7 @@ The solvers see an ideal camera, whose pixels are the plane z = 1 times the foca
 import cv2
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import exp_rotation, invert, make_pose, unit
 from slam_core.matching import MATCH_PX
@@ -23,6 +24,7 @@ def locate_camera(
     nowhere = np.eye(4), np.zeros(len(points), dtype=bool)
     if len(points) < _MIN_MATCHES:
         return nowhere
+    work.count("pnp_ransac")
     centre = np.median(points, axis=0)  # the solver works in single precision
     found, _, turn, shift, _ = cv2.solvePnPRansac(
         points - centre,
@@ -45,6 +47,7 @@ def propose_motions(first: Array, last: Array, focal_px: float, seed: int) -> li
     They are every reading of the essential matrix and of the homography, so most of them put the
     points behind a camera.
     """
+    work.count("two_view_ransac")
     here, there = _ideal_pixels(first, focal_px), _ideal_pixels(last, focal_px)
     camera, plain = _ideal_camera(focal_px), np.zeros(4)
     motions: list[tuple[Array, Array]] = []

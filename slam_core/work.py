@@ -5,7 +5,7 @@ another thread. Outside `metering` the first does nothing and the second acts at
 """
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -18,8 +18,16 @@ _Item = TypeVar("_Item")
 class Work:
     """What one step did: its counts by kind, and the results that it has yet to hand over."""
 
+    prices_s: Mapping[str, float] | None = None  # of one unit of each kind
     counts: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     handovers: list[Callable[[], None]] = field(default_factory=list)
+
+    @property
+    def cpu_s(self) -> float | None:
+        """What the counts cost, if there are prices."""
+        if self.prices_s is None:
+            return None
+        return sum(self.prices_s[kind] * amount for kind, amount in self.counts.items())
 
     def hand_over(self) -> None:
         """Let other threads see the results."""
@@ -43,6 +51,11 @@ def charge(seconds: float) -> None:
     count("declared_s", seconds)
 
 
+def charged_s() -> float | None:
+    """What the current step has cost so far, if it is being charged."""
+    return None if (work := _current.get()) is None else work.cpu_s
+
+
 def when_done(action: Callable[[], None]) -> None:
     """Do something that other threads will see, once the current step's time is up."""
     if (work := _current.get()) is None:
@@ -59,9 +72,9 @@ class Mailbox(deque[_Item]):
 
 
 @contextmanager
-def metering() -> Iterator[Work]:
+def metering(prices_s: Mapping[str, float] | None = None) -> Iterator[Work]:
     """Collect the work of one step. The caller must then call `Work.hand_over`."""
-    token = _current.set(work := Work())
+    token = _current.set(work := Work(prices_s))
     try:
         yield work
     finally:

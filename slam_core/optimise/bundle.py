@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, kernel
 from slam_core.geometry import retract
 from slam_core.optimise import schur
@@ -102,6 +103,8 @@ class _System:
         self._order = np.flatnonzero(bundle.free_cameras) if bundle.order is None else bundle.order
         self._columns = np.full(len(bundle.poses), -1)
         self._columns[self._order] = np.arange(len(self._order)) * self._size
+        work.count("bundle")
+        work.count("bundle_observation", len(bundle.cameras))
         self._matrix = Skyline(self._outline())
         self._eliminated = schur.Eliminated(
             seen_columns=self._columns[bundle.cameras],
@@ -122,6 +125,14 @@ class _System:
         first = np.where(np.arange(self._size) < 6, seeing[:, None], linked[:, None])
         return first[self._order].ravel()
 
+    def _count_step(self) -> None:
+        work.count("bundle_step")
+        work.count("step_observation", len(self._bundle.cameras))
+        work.count("step_factor", sum(len(factor.first) for factor in self._factors))
+        if columns := len(self._matrix.first):
+            work.count("schur_pair", int(np.square(np.diff(self._bundle.starts)).sum()))
+            work.count("cholesky_product", len(self._matrix.values) ** 2 / columns)
+
     def evaluate(self) -> tuple[float, list[Linearised]]:
         errors = self._bundle.all_errors_px().ravel()
         clipped = np.minimum(errors, self._huber_px)
@@ -132,6 +143,7 @@ class _System:
     def step(self, terms: list[Linearised], damping: float) -> bool:
         """Give the bundle new state arrays one step on; False if there is no such step."""
         bundle, matrix = self._bundle, self._matrix
+        self._count_step()
         matrix.values.fill(0.0)
         system = schur.CameraSystem(matrix.values, matrix.offsets, np.zeros(len(matrix.first)))
         tuning = schur.Tuning(self._huber_px, damping)

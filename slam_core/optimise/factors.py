@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import (
     inverse_right_jacobian,
@@ -64,6 +65,7 @@ class InertialFactors:
         self.first = np.flatnonzero(linked if among is None else linked & among[:-1] & among[1:])
         self.second = self.first + 1
         begins, ends = times_s[self.first], times_s[self.second]
+        work.count("preintegration", len(begins))
         short = ends - begins <= MAX_LINK_S
         self._motion = preintegrate(
             samples, begins, np.where(short, ends, begins), bundle.motions[self.first, 3:], noise
@@ -80,6 +82,7 @@ class InertialFactors:
 
     def linearise(self, bundle: Bundle) -> Linearised:
         assert bundle.motions is not None
+        work.count("inertial_linearisation")
         bodies = bundle.poses @ self._camera_from_body
         begin, end = bodies[self.first], bodies[self.second]
         motion_begin, motion_end = bundle.motions[self.first], bundle.motions[self.second]

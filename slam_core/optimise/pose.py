@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, kernel
 from slam_core.geometry import invert, log_rotation, write_rotation
 from slam_core.optimise.dense import factor_in_place, solve_in_place
@@ -26,6 +27,7 @@ def refine_pose(
     """The refined pose and each point's error in pixels. `prior` is a pose and its information."""
     points, measurements = np.ascontiguousarray(points), np.ascontiguousarray(measurements)
     pose = np.array(pose, order="C")
+    work.count("pose_point", len(widths_px) * len(points))
     for width in widths_px:
         hessian, gradient = _normal_equations(pose[None], points, measurements, width)
         if prior is not None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import (
     exp_rotation,
@@ -45,6 +46,8 @@ class Edges:
 
 def linearise(nodes: Array, edges: Edges) -> tuple[Array, Array]:
     """Weighted residuals (n, 7) and their derivatives (n, 7, 2, 7) by the two nodes' steps."""
+    work.count("pose_graph_step")
+    work.count("pose_graph_edge", len(edges.first))
     scales, measured_scales = scale_of(nodes), scale_of(edges.relative)
     rotations = nodes[:, :3, :3] / scales[:, None, None]
     back, ahead = transposed(rotations[edges.first]), rotations[edges.second]

@@ -5,6 +5,7 @@ import math
 import cv2
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, kernel
 from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.sensors.lens import encode_shapes
@@ -21,6 +22,7 @@ _SHAPE_EXPONENT = 0.35
 
 def detect_corners(image: Array, taken: Array, spacing_px: float, count: int) -> Array:
     """Up to `count` corners, the strongest first, apart from each other and from `taken`."""
+    work.count("detection_pixel", image.size)
     peaks = np.empty((image.size // _PIXELS_A_PEAK, 3), dtype=np.float32)
     peaks = peaks[: _find_peaks(image, peaks)].astype(float)
     pixels = peaks.take(np.argsort(-peaks[:, 2]), axis=0)[:, :2]
@@ -53,6 +55,7 @@ def shapes_of(image: Array, pixels: Array) -> Array:
 
 def describe(image: Array, pixels: Array) -> Array:
     """The ORB descriptor of each pixel."""
+    work.count("descriptor", len(pixels))
     angles = np.empty(len(pixels))
     _write_angles(image, np.ascontiguousarray(pixels), angles)
     size = 2.0 * _ORB_RADIUS_PX + 1
@@ -69,6 +72,7 @@ def describe(image: Array, pixels: Array) -> Array:
 
 def describe_at_many_scales(image: Array) -> tuple[Array, Array]:
     """Pixels and descriptors of many corners, for finding a place seen from another distance."""
+    work.count("orb_pixel", image.size)
     finder = cv2.ORB.create(1500, nlevels=4, edgeThreshold=19, fastThreshold=10)
     points, descriptors = finder.detectAndCompute(image, None)
     if not points:

@@ -12,6 +12,7 @@ import math
 import cv2
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, kernel
 
 _COARSEST_PX = 28  # the short side of the top of the pyramid is at least this
@@ -53,6 +54,7 @@ def flow(before: list[Array], after: list[Array], pixels: Array, guesses: Array)
 
 def _descend(before: list[Array], after: list[Array], pixels: Array, guesses: Array) -> Array:
     found = np.array(guesses, dtype=float, order="C")
+    work.count("flow_point", len(pixels) * (len(before) - 1))
     for level in range(len(before) - 1, 0, -1):
         _flow_level(before[level], after[level], pixels, found, 0.5**level)
     return found
@@ -61,6 +63,7 @@ def _descend(before: list[Array], after: list[Array], pixels: Array, guesses: Ar
 def refine_flow(before: Array, after: Array, pixels: Array, guesses: Array) -> tuple[Array, Array]:
     """Flow at full resolution, and the correlation of each pair of patches."""
     found = np.array(guesses, dtype=float, order="C")
+    work.count("flow_point", len(pixels))
     return found, _flow_level(before, after, pixels, found, 1.0)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import make_pose, rotate, unit
 from slam_core.optimise.bundle import Bundle, adjust
@@ -73,6 +74,7 @@ class Initialiser:
     def add(self, time_s: float, tracks: Tracks) -> Array:
         """Note a frame; return its pose as a pure rotation, which is all that can be told yet."""
         first, rays = rays_of(self._reference.of(tracks.ids)), rays_of(tracks.measurements)
+        work.count("initialiser_view")
         weights = np.ones(len(rays))
         for _ in range(3):
             left, _, right = np.linalg.svd((first * weights[:, None]).T @ rays)

@@ -21,6 +21,7 @@ import math
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, Whole, kernel
 from slam_core.optimise.dense import factor_in_place, solve_in_place
 
@@ -60,6 +61,7 @@ def align(
 ) -> tuple[Array, Array, Array]:
     """Pixels and 2x2 warps at which the templates fit best, and the correlation there."""
     pixels, warps = np.array(pixels, order="C"), np.array(warps, order="C")
+    work.count("aligned_patch", len(pixels))
     scores = np.empty(len(pixels))
     _align(image, templates, pixels, warps, scores)
     return pixels, warps, scores

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import exp_rotation, invert, log_rotation, make_pose
 from slam_core.optimise.factors import body_step_from_camera_step, working_noise
@@ -56,6 +57,7 @@ class Predictor:
         steady = make_pose(exp_rotation(step[3:]), step[:3])
         if self._rig.imu is None:
             return Prediction(steady)
+        work.count("imu_prediction")
         if local is not None and local.motion is not None:
             inertial = self._from_keyframe(before_s, after_s, local, local.motion)
             if inertial is not None:

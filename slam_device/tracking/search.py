@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import scale_of, transform
 from slam_core.matching import match
@@ -44,6 +45,8 @@ def update_tracks(local: LocalMap, tracks: Tracks, change: Array) -> Tracks:
 def untracked_in_view(local: LocalMap, tracks: Tracks, view: View) -> tuple[Array, Array]:
     """Rows of the local map that no track follows and that project into the image, and where."""
     pose, _, lens = view
+    work.count("search")
+    work.count("projected_landmark", len(local.positions))
     pixels, wanted = lens.project((local.positions - pose[:3, 3]) @ pose[:3, :3], BORDER_PX)
     rows, known = look_up(local, tracks.ids)
     wanted[rows[known]] = False

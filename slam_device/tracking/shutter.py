@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, kernel
 from slam_core.geometry import invert, rotate, skew, unit
 from slam_core.optimise.dense import factor_in_place, solve_in_place
@@ -174,6 +175,7 @@ def fit_beside_pose(
 
     It is a robust fit with a prior of `sigma` around zero. The covariance comes with it.
     """
+    work.count("shutter_fit")
     shares = inverse_distances / max(float(inverse_distances.mean()), 1e-12)
     arrays = (np.array(each, dtype=float, order="C") for each in (rays, shares, misses, causes))
     design, count = _design(*arrays), causes.shape[2]

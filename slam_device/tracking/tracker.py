@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import invert, move_poses, scale_of, transform
 from slam_core.sensors.imu import ImuLog
@@ -47,8 +48,8 @@ class Tracker:
     def __init__(
         self, rig: Rig, lens: Lens, imu: ImuLog, seed: int, relocalisation_map: Relocalise
     ) -> None:
-        self.keyframes: deque[NewKeyframe] = deque()
-        self.published: LocalMap | None = None
+        self.keyframes: deque[NewKeyframe] = work.Mailbox()
+        self._published: LocalMap | None = None
         self.log, self.shutter = FrameLog(), Shutter(lens)
         self.state: State = "initialising"
         self.inliers = self.relocalisations = self.frames_before_map = self.keyframe_count = 0
@@ -74,6 +75,16 @@ class Tracker:
         self._searched_s = -math.inf
 
     @property
+    def published(self) -> LocalMap | None:
+        """The latest local map that mapping has finished."""
+        return self._published
+
+    @published.setter
+    def published(self, local: LocalMap) -> None:
+        work.count("published_landmark", len(local.landmarks))
+        work.when_done(lambda: setattr(self, "_published", local))
+
+    @property
     def in_map(self) -> bool:
         return self.state in ("tracking", "coasting")
 
@@ -93,6 +104,8 @@ class Tracker:
 
     def track(self, time_s: float, image: Array, second: Array | None = None) -> Array | None:
         """The camera's pose in the world of the current map, if it can be told."""
+        work.count("frame")
+        work.count("pyramid_pixel", image.size)
         frame = Frame(time_s, build_pyramid(image), second)
         before, self.jump, self.motion = self._previous or frame, 0.0, None
         if self.in_map:
@@ -108,6 +121,7 @@ class Tracker:
     def _take_local_map(self, local: LocalMap | None) -> None:
         if local is None or local is self._local or local.map_number != self._map_number:
             return
+        work.count("local_map_update")
         change = gauge_change(self._gauge, local.gauge)
         self._note_corrections(local)
         self._local, self._gauge = local, local.gauge
@@ -196,6 +210,7 @@ class Tracker:
         return tracks[fit.improve(tracks, self._lens.slack)]
 
     def _make_keyframe(self, frame: Frame, motion: Array | None) -> None:
+        work.count("new_keyframe")
         tracks, duplicates = self._source.affordable(self._tracks, frame.image.shape), _NO_PAIRS
         if self._local is not None:
             view = search.View(self._pose, frame.image, self._lens)

@@ -16,6 +16,7 @@ from testbed.runners.inputs import DeviceInputs, open_inputs
 from testbed.runners.keeping.saved import atlas_of_map, checked_map, unfit_for
 from testbed.settings.file import write_settings
 from testbed.settings.model import DeviceSettings, RunSettings, default_network
+from testbed.settings.profile import check_profiles
 from testbed.system.failures import describe_failure
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say, showing_progress
@@ -61,6 +62,7 @@ def run_experiment(
         from testbed.runners.real_time.mininet import prepare, run
 
     check_folder_is_free(settings.out)
+    check_profiles(settings)
     check_can_watch(settings.view)
     for each in settings.each_device:
         check_codec(each)
@@ -133,8 +135,12 @@ def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]
         warnings += unused_settings(own.settings)
         if settings.has_common_map and not own.settings.reaches_the_edge:
             warnings.append(f"{own.name} sends nothing, so it has NO part in the common map.")
-        if settings.network == "sim" and (own.settings.cpu or own.settings.memory_mb):
-            warnings.append("sim applies NO CPU or memory limit; they need mininet, and root.")
+        if settings.network == "sim" and own.settings.memory_mb:
+            warnings.append("sim applies NO memory limit; it needs mininet, and root.")
+        if own.settings.cpu and own.settings.device_profile == "instant":
+            warnings.append("the profile instant applies NO CPU limit to a device.")
+    if settings.edge_cpu and settings.edge_profile == "instant":
+        warnings.append("the profile instant applies NO CPU limit to the edge.")
     return list(dict.fromkeys(warnings))
 
 

@@ -19,6 +19,8 @@ class FrameRecord:
     inliers: int | None = None
     keyframe_id: int | None = None
     read_s: float | None = None
+    waiting_s: float | None = None  # in the camera's queue
+    computing_s: float | None = None  # the CPU time within `tracking_s`, if the device tracked
     tracking_s: float | None = None
     latency_s: float | None = None
     posed_s: float | None = None  # when the device had the tracker's answer

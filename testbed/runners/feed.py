@@ -10,16 +10,21 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.logs import Log
+from slam_core.work import when_done
 from slam_device.offloading.extrapolation import Fix
 from slam_device.uplink.records import FrameUpload
 from testbed.results.frames import DROPPED, SKIPPED, UNREADABLE, FrameRecord
 from testbed.runners.display import Display
+from testbed.runners.stopwatch import cpu_stopwatch, stopwatch
 
 if TYPE_CHECKING:
     from slam_device.device import Device
     from slam_device.slam import Tracked
     from testbed.sequences import Sequence
 
+# Like a camera's driver, the feed holds this many frames for a tracker that is behind, and then
+# drops the oldest.
+CAMERA_BUFFER_FRAMES = 4
 _QUIET_S = 3.0  # an edge that has not answered by now is worth a word
 _PATIENCE_S = 1.0  # a frame whose answer takes longer no longer holds up the rows after it
 
@@ -27,16 +32,19 @@ Images = tuple[Array | None, Array | None]  # the first camera's, and the right 
 
 
 class Feed:
-    """The frames in order: `read` then `track` each, or `drop` it. Ground truth stays out.
+    """The camera's queue: `take` a frame, wait until it is due, and `track` it.
 
-    Another thread may call `settle`. On a `virtual_clock` computing takes no time.
+    Ground truth stays out. Another thread may call `settle`. On a `virtual_clock` computing takes
+    no time, so the time that the host took is added to each latency.
     """
 
     def __init__(
         self, sequence: "Sequence", device: "Device", frames: int | None, virtual_clock: bool
     ) -> None:
         self._times_s: list[float] = sequence.times_s[:frames].tolist()
-        self._image, self._second, self._imu = sequence.image, sequence.second, sequence.imu
+        self._imu = sequence.imu
+        self.camera: Callable[[int], Images] = lambda n: (sequence.image(n), sequence.second(n))
+        self.reading_cpu_s = 0.0  # spent on `camera`, and so not on the SLAM
         self._device = device
         self._display = Display(sequence.times_s[:frames], sequence.imu)
         self._awaited: deque[tuple[FrameRecord, FrameUpload]] = deque()
@@ -65,44 +73,58 @@ class Feed:
         index = len(self.records) + ahead
         return self._times_s[index] - self._times_s[0] if index < self.count else math.inf
 
-    def late_frames(self, now_s: float) -> float:
+    def take(self, clock: Callable[[], float]) -> Images:
+        """The images of the oldest frame still buffered, or else of the next to come.
+
+        Each is None if it cannot be read. The tracker is told how far behind it is. The IMU
+        samples of dropped frames come with this one.
+        """
+        while self.due_s(ahead=CAMERA_BUFFER_FRAMES) < clock():
+            index = len(self.records)
+            self.records.append(FrameRecord(index, self._times_s[index], DROPPED))
+        started_s, started_cpu_s = time.perf_counter(), time.thread_time()
+        images = self.camera(len(self.records))
+        self._read_s = time.perf_counter() - started_s
+        self.reading_cpu_s += time.thread_time() - started_cpu_s
+        if (slam := self._device.slam) is not None:
+            slam.note_lateness(self._late_frames(clock()))
+        return images
+
+    def _late_frames(self, now_s: float) -> float:
         """By how many mean frame periods the next frame is overdue, if it is."""
         span_s = self._times_s[-1] - self._times_s[0]
         return max(now_s - self.due_s(), 0.0) * (self.count - 1) / span_s if span_s > 0 else 0.0
 
-    def drop(self) -> None:
-        """Pass over the next frame. Its IMU samples come with the one after."""
-        index = len(self.records)
-        self.records.append(FrameRecord(index, self._times_s[index], DROPPED))
-
-    def read(self) -> Images:
-        """The next frame's images, each None if it cannot be read."""
-        started_s = time.perf_counter()
-        images = self._image(len(self.records)), self._second(len(self.records))
-        self._read_s = time.perf_counter() - started_s
-        return images
-
-    def track(self, images: Images, now_s: float) -> bool:
-        """Give the device what `read` returned; True if it now has something to map or to send."""
+    def track(self, images: Images, clock: Callable[[], float]) -> bool:
+        """Give the device what `take` returned; True if it now has something to map or to send."""
         index, (image, second) = len(self.records), images
         record = FrameRecord(index, self._times_s[index], UNREADABLE, read_s=self._read_s)
-        if image is not None:
-            samples = None
-            if self._imu is not None:
-                samples = self._imu[self._imu_given : self._imu_ends[index]]
-                self._imu_given += len(samples)
-            started_s = time.perf_counter()
-            answer = self._device.track(record.time_s, image, samples, second)
-            took_s = time.perf_counter() - started_s
-            if isinstance(answer, FrameUpload):
-                record.state = SKIPPED  # until the edge answers
-                self._awaited.append((record, answer))
-            else:
-                self._note(record, answer, now_s + (0.0 if self.virtual_clock else took_s), took_s)
-                if self.watch is not None:
-                    self.watch(record.time_s, answer)
-        self.records.append(record)
-        return record.keyframe_id is not None or record.state == SKIPPED
+        if image is None:
+            self.records.append(record)
+            return False
+        samples = None
+        if self._imu is not None:
+            samples = self._imu[self._imu_given : self._imu_ends[index]]
+            self._imu_given += len(samples)
+        began_s, started_s, started_cpu_s = clock(), stopwatch(), cpu_stopwatch()
+        record.waiting_s = max(began_s - self.due_s(), 0.0)
+        answer = self._device.track(record.time_s, image, samples, second)
+        if isinstance(answer, FrameUpload):
+            record.state = SKIPPED  # until the edge answers
+            self._awaited.append((record, answer))
+            self.records.append(record)
+            return True
+        record.computing_s, took_s = cpu_stopwatch() - started_cpu_s, stopwatch() - started_s
+
+        def publish() -> None:
+            posed_s = clock()
+            self._note(record, answer, posed_s, took_s if self.virtual_clock else posed_s - began_s)
+            if self.watch is not None:
+                self.watch(record.time_s, answer)
+            self.records.append(record)
+
+        when_done(publish)
+        return answer.keyframe_id is not None
 
     def settle(self, now_s: float = math.inf) -> int:
         """Bring the records up to `now_s`; returns how many of them are worth writing."""

@@ -232,7 +232,7 @@ class RunSettings(DeviceSettings):
             try:
                 checked = self.of_device(number)
             except ValidationError as error:
-                raise ValueError(f"device {number}: {_explain(error, DeviceSettings)}") from None
+                raise ValueError(f"device {number}: {explain(error, DeviceSettings)}") from None
             own.update({key: getattr(checked, key) for key in own})
         return self
 
@@ -266,18 +266,21 @@ def make_settings(values: Mapping[str, Any], source: str | None = None) -> RunSe
         return RunSettings.model_validate(values)
     except ValidationError as error:
         where = f"{source}: " if source else ""
-        raise InputError(where + _explain(error, RunSettings)) from None
+        raise InputError(where + explain(error, RunSettings)) from None
 
 
-def _explain(error: ValidationError, model: type[BaseModel]) -> str:
+def explain(error: ValidationError, model: type[BaseModel]) -> str:
+    """Every key that is wrong, and why, on one line."""
     faults = []
     for fault in error.errors():
         key = ".".join(map(str, fault["loc"]))
         cause = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
         cause = cause.removeprefix("String ")
-        if fault["type"] != "extra_forbidden":
+        if fault["type"] == "missing":
+            faults.append(f"{key} is missing")
+        elif fault["type"] != "extra_forbidden":
             faults.append(f"{key} is {fault['input']!r}, but {cause}" if key else cause)
-        elif key in RunSettings.model_fields:
+        elif model is DeviceSettings and key in RunSettings.model_fields:
             faults.append(f"{key} is a setting of the whole run")
         else:
             near = difflib.get_close_matches(key, model.model_fields, n=1)

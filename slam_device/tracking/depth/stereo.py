@@ -14,6 +14,7 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import invert, rotate, unit
 from slam_core.sensors.camera import Camera
@@ -47,6 +48,7 @@ class Pair:
         if not len(pixels):
             return np.zeros(0)
         rays, towards, normals = self._planes(pixels)
+        work.count("stereo_scan", len(pixels))
         step = _SCAN_STEP_PX / self._left.fx
         angles = step * np.arange(-_SCAN_RADIUS - 1, math.ceil(_MAX_ANGLE / step) + _SCAN_RADIUS)
         along = np.cos(angles)[:, None] * rays[:, None] + np.sin(angles)[:, None] * towards[:, None]
@@ -65,6 +67,7 @@ class Pair:
     def refine(self, pixels: Array, inverse_distances: Array) -> Array:
         """Inverse depths from aligning each pixel's patch near a guess; zero where that fails."""
         rays, towards, normals = self._planes(pixels)
+        work.count("stereo_refinement")
         seen = unit(rays + inverse_distances[:, None] * self._right_from_left[:3, 3])
         starts, slopes = _slopes(self._right, seen, towards, normals)
         warps = slopes @ _inverses(self._left_slopes(rays, towards, normals))

@@ -1,7 +1,6 @@
 """Wires a device: its SLAM and its uplink, for each way to offload."""
 
 import functools
-import time
 from typing import TYPE_CHECKING
 
 from slam_core.protocol import compact, wire
@@ -9,6 +8,7 @@ from slam_core.protocol.frames import Request, TrackerSettings, encode_request
 from slam_core.protocol.payloads import encode_rig
 from slam_device.uplink.estimators import MEASURING_ESTIMATORS, Estimator
 from testbed.runners.assembly.lone import device_slam, lone_device
+from testbed.runners.stopwatch import stopwatch
 
 if TYPE_CHECKING:
     from slam_core.sensors.rig import Rig
@@ -63,7 +63,7 @@ def _keyframe_device(
     abilities += [compact.ABILITY] * is_compact
     hello = wire.encode_hello(name, encode_rig(rig), abilities)
     uplink = KeyframeSender(hello, session, backlog, estimator, own.window, own.window_phase % 1)
-    return KeyframeDevice(slam, uplink, time.perf_counter)
+    return KeyframeDevice(slam, uplink, stopwatch)
 
 
 def _thin_device(

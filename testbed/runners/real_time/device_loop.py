@@ -15,9 +15,6 @@ from testbed.runners.real_time.crew import JOIN_S, Crew
 from testbed.runners.real_time.sockets import Inbox
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 
-# Like a camera driver, the feed holds this many frames for a tracker that is behind, and then
-# drops the oldest.
-CAMERA_BUFFER_FRAMES = 4
 _GIVING_WAY_S = 0.02  # at most, to a frame that is being tracked
 
 
@@ -87,18 +84,13 @@ class RealTimeDevice:
     def _track(self) -> None:
         feed = self._feed
         while not feed.is_over and self._is_running:
-            if feed.due_s(ahead=CAMERA_BUFFER_FRAMES) <= self._now_s():
-                feed.drop()
-                continue
-            images = feed.read()  # ahead of time: a camera delivers pixels, not files
-            if (slam := self._device.slam) is not None:
-                slam.note_lateness(feed.late_frames(self._now_s()))
+            images = feed.take(self._now_s)  # ahead of time: a camera delivers pixels, not files
             while (early_s := feed.due_s() - self._now_s()) > 0:
                 if not self._is_running:
                     return
                 time.sleep(min(early_s, STOP_CHECK_S))
             self._between_frames.clear()
-            has_news = feed.track(images, self._now_s())
+            has_news = feed.track(images, self._now_s)
             self._between_frames.set()
             if has_news:
                 self._inbox.wake()

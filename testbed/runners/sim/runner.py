@@ -14,8 +14,10 @@ from testbed.runners.feed import Feed, progress_of
 from testbed.runners.inputs import DeviceInputs
 from testbed.runners.keeping.device import DeviceKeeper
 from testbed.runners.keeping.edge import EdgeKeeper
-from testbed.runners.sim.event_loop import SimulatedDevice, Simulation
+from testbed.runners.sim.event_loop import SimulatedDevice, SimulatedEdge, Simulation
+from testbed.runners.sim.machine import Machine
 from testbed.settings.model import RunSettings
+from testbed.settings.profile import load_profile
 from testbed.system.interrupts import Stop
 from testbed.system.progress import Progress, say
 from testbed.system.usage import Usage
@@ -35,17 +37,21 @@ def run(
     links = [SimLink(own.link, seed=settings.seed + index) for index, own in enumerate(inputs)]
     if settings.shared_link:
         links = links[:1] * len(inputs)
+    *machines, edge_machine = _machines(settings)
     devices, keepers = [], []
     for index, (own, link) in enumerate(zip(inputs, links, strict=True)):
         estimator = make_estimator(own.settings.estimator, own.trace, settings.link_sharers)
         device = make_device(own.name, settings, index + 1, own.sequence.rig, estimator, index)
-        feed = Feed(own.sequence, device, own.settings.frames, virtual_clock=True)
+        machine = machines[index]
+        feed = Feed(own.sequence, device, own.settings.frames, not machine.is_metered)
         start_s = own.settings.start_delay
         keepers.append(DeviceKeeper(folder / own.name, device, feed, own.trace, start_s))
-        devices.append(SimulatedDevice(device, feed, link.connect(), keepers[-1], start_s))
+        devices.append(SimulatedDevice(device, feed, link.connect(), keepers[-1], start_s, machine))
     edge = EdgeKeeper(folder, settings, None, in_a_run=True)
     server = EdgeServer(1, edge.make)
-    simulation = Simulation(devices, server, edge.keep_up)
+    simulation = Simulation(
+        devices, SimulatedEdge(server, edge.keep_up, edge_machine, settings.has_common_map)
+    )
     shown_s = -math.inf
 
     def show_progress() -> None:
@@ -72,10 +78,22 @@ def run(
     for own, each, keeper, link in zip(inputs, devices, keepers, links, strict=True):
         known = keeper.finish(each.error or failures.get(own.name), each.finished)
         save_link_record(folder / own.name, own.on_own_clock(link.record(simulation.now_s)), known)
-        outcome.devices.append(known | {"cpu_s": each.cpu_s - keeper.cpu_s} | peak)
+        host_cpu = {"cpu_s": each.cpu_s - keeper.cpu_s - each.feed.reading_cpu_s}
+        known["device_profile"] = own.settings.device_profile or "reference"
+        outcome.devices.append(known | host_cpu | each.machine.figures() | peak)
     outcome.edge = peak | {
-        "cpu_s": simulation.edge_cpu_s,
+        "cpu_s": simulation.edge.cpu_s,
+        "edge_profile": settings.edge_profile or "reference",
+        **edge_machine.figures(),
         "refused_messages": dict(server.refused_messages),
         "restarts": 0,
     }
     return outcome
+
+
+def _machines(settings: RunSettings) -> list[Machine]:
+    """Those of the devices, then the edge's. If any has a profile, no time is the host's."""
+    asked = [(load_profile(own.device_profile), own.cpu) for own in settings.each_device]
+    asked.append((load_profile(settings.edge_profile), settings.edge_cpu))
+    is_metered = any(profile for profile, _ in asked)
+    return [Machine(profile, cpu, is_metered) for profile, cpu in asked]

@@ -5,8 +5,9 @@ import pytest
 
 from slam_device.offloading.none import LoneDevice
 from slam_device.uplink.estimators import BurstEstimator
+from testbed.runners.feed import CAMERA_BUFFER_FRAMES
 from testbed.runners.real_time import sockets
-from testbed.runners.real_time.device_loop import CAMERA_BUFFER_FRAMES, RealTimeDevice
+from testbed.runners.real_time.device_loop import RealTimeDevice
 from testbed.system.interrupts import Stop
 from tests.fake_slam import FakeDeviceSlam, fake_device, fake_feed, fake_worker
 
