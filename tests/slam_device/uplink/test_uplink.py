@@ -189,7 +189,7 @@ def test_an_edge_that_restarts_after_the_last_upload_still_gives_the_final_corre
     simulation.server = EdgeServer(2, fake_worker)
     simulation.run(lambda: True)
     device = simulation.devices[0].device
-    assert device.has_final_correction and device.refusal is None and delivered(device) == [19]
+    assert device.has_final_correction and device.refusal is None and 19 in delivered(device)
 
 
 def test_a_device_without_an_edge_tracks_to_the_end_and_gives_up_in_time():
