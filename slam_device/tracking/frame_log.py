@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -136,11 +136,3 @@ class FrameLog:
 
     def _latest(self, count: int) -> Array:
         return np.frombuffer(self._entries[len(self._entries) - count * ENTRY.itemsize :], ENTRY)
-
-    def pages(self) -> Iterator[Array]:
-        with self._lock:
-            entries = self._latest(len(self._entries) // ENTRY.itemsize)
-        yield entries
-
-    def put_away(self, store: object) -> None:
-        """Superseded by `take_changes`."""

@@ -3,7 +3,6 @@
 import csv
 import errno
 import fcntl
-import io
 import itertools
 import json
 import math
@@ -12,7 +11,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from testbed.errors import InputError, RunError
 from testbed.system.paths import give_to_user, make_folder
@@ -90,7 +89,7 @@ def _new_dated_folder(parent: Path) -> Path:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Where to write the next version of a file, so that it is always the old one or the new."""
+    """A temporary path that replaces `path` atomically at the end of the block."""
     partial = path.with_stem(f"{path.stem}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -102,19 +101,27 @@ def replacing(path: Path) -> Iterator[Path]:
         raise _cannot_write(path, error) from error
 
 
+@contextmanager
+def writing(path: Path) -> Iterator[TextIO]:
+    """A text file to write, which takes the place of `path` only once it is whole."""
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        yield file
+
+
 def write_text(path: Path, text: str) -> None:
-    """Write a file that is either whole or as it was."""
-    with replacing(path) as partial:
-        partial.write_bytes(text.encode())
+    """Write a file atomically."""
+    with writing(path) as file:
+        file.write(text)
 
 
-def append_text(path: Path, text: str) -> None:
-    """Add all of the text to a file, or none of it."""
+def append_bytes(path: Path, data: bytes) -> None:
+    """Add all of the data to a file, or none of it."""
     size = None
     try:
+        path.parent.mkdir(exist_ok=True)
         with path.open("ab") as file:
             size = file.tell()
-            file.write(text.encode())
+            file.write(data)
     except OSError as error:
         if size is not None:
             with suppress(OSError):
@@ -126,18 +133,12 @@ def _cannot_write(path: Path, error: OSError) -> RunError:
     return RunError(f"cannot write {path}: {error.strerror or error}")
 
 
-def csv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
-    """The rows without a header. None is an empty cell, and fractions keep six decimals."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([_cell(row[column]) for column in columns] for row in rows)
-    return text.getvalue()
-
-
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write a header and the given columns."""
-    header = {column: column for column in columns}
-    write_text(path, csv_text(columns, itertools.chain([header], rows)))
+    """Write the given columns atomically. None is an empty cell, and floats keep six decimals."""
+    with writing(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows([_cell(row[column]) for column in columns] for row in rows)
 
 
 def _cell(value: Any) -> Any:
@@ -163,5 +164,5 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: Path, value: Any) -> None:
-    """Write a file that is either whole or as it was."""
+    """Write strict JSON atomically."""
     write_text(path, to_json(value, indent=2) + "\n")

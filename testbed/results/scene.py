@@ -1,22 +1,19 @@
 """What a run notes for the viewer as it goes: the corners of each frame, and sketches of a map.
 
-A scene file is a stream of MessagePack maps that only grows, so it can be read while it is
-written and after its writer was killed. Every run writes it, which is why watching one changes
-nothing in it.
+A scene file is a stream of records like the journal, but it stays after the run. Every run writes
+it, so watching one changes nothing in it.
 """
 
-import contextlib
 import math
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import msgpack
 import numpy as np
 
 from slam_core.arrays import Array
-from testbed.errors import InputError
+from testbed.errors import RunError
+from testbed.results.journal import DAMAGE, RecordReader, RecordWriter
 
 if TYPE_CHECKING:
     from slam_device.slam import Corners
@@ -32,8 +29,6 @@ _MIN_INTERVAL_S = 1.0  # between two sketches
 _KEYFRAMES_A_SECOND = 250  # a larger map is sketched less often, so the cost a second is flat
 _NEWEST_LANDMARKS, _OLDER_LANDMARKS = 1000, 2000
 _MAX_HALF_FLOAT = 65504.0
-_MAX_RECORD_BYTES = 64 << 20
-_CHUNK_BYTES = 1 << 20
 
 
 class Clock(NamedTuple):
@@ -70,30 +65,21 @@ class SceneWriter:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path = path
-        self._waiting: deque[dict[str, Any]] = deque([{"kind": "start", "format": FORMAT}])
+        self._writer: RecordWriter | None = RecordWriter(path, FORMAT)
         self._due_s = -math.inf
         self._last_sketch: dict[str, bytes] = {}
-        self._is_usable = True
 
     def note_clock(self, edge_start_s: float) -> None:
         """Say what the edge's clock read when the run's read 0, unless the two are the same."""
-        self._waiting.append({"kind": "clock", "edge_start_s": edge_start_s})
+        self._add("clock", edge_start_s=edge_start_s)
 
     def note_frame(self, time_s: float, pose: Array | None, world: int, corners: "Corners") -> None:
         """Note a frame at its time on the dataset's clock. It touches no file."""
         packed = np.empty((len(corners.pixels), 3), dtype="<u2")
         packed[:, :2] = corners.pixels * _PIXEL_STEPS
         packed[:, 2] = corners.ids % _TAGS * 2 + corners.located
-        self._waiting.append(
-            {
-                "kind": "frame",
-                "time_s": float(time_s),
-                "pose": b"" if pose is None else pose[:3].astype("<f4").tobytes(),
-                "world": int(world),
-                "corners": packed.tobytes(),
-            }
-        )
+        rows = b"" if pose is None else pose[:3].astype("<f4").tobytes()
+        self._add("frame", time_s=float(time_s), pose=rows, world=world, corners=packed.tobytes())
 
     def note_map(
         self,
@@ -111,20 +97,21 @@ class SceneWriter:
             self._due_s = now_s + max(_MIN_INTERVAL_S, len(ids) / _KEYFRAMES_A_SECOND)
             sketch = _pack_sketch(ids, poses[:, :3, 3], landmarks, uploads) if len(ids) else {}
             if sketch and sketch != self._last_sketch:
-                self._waiting.append({"kind": "map", "clock_s": float(now_s), **sketch})
+                self._add("map", clock_s=float(now_s), **sketch)
                 self._last_sketch = sketch
             self.flush()
 
     def flush(self) -> None:
         """Append what is waiting to the file."""
-        records = [self._waiting.popleft() for _ in range(len(self._waiting))]
-        if records and self._is_usable:
-            self._is_usable = False  # a record that was cut short would garble all after it
-            with contextlib.suppress(OSError):
-                self._path.parent.mkdir(exist_ok=True)
-                with self._path.open("ab") as file:
-                    file.write(b"".join(map(msgpack.packb, records)))
-                self._is_usable = True
+        try:
+            if self._writer is not None:
+                self._writer.flush()
+        except RunError:
+            self._writer = None
+
+    def _add(self, kind: str, **fields: Any) -> None:
+        if (writer := self._writer) is not None:
+            writer.add(kind, **fields)
 
 
 def thinned(landmarks: Array) -> Array:
@@ -157,44 +144,20 @@ class SceneReader:
     """Reads a scene file that may be absent, cut short or still growing."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._offset, self._count = path, 0, 0
-        self._unpacker = msgpack.Unpacker(max_buffer_size=_MAX_RECORD_BYTES, max_array_len=0)
+        self._reader = RecordReader(path, FORMAT)
 
     def news(self) -> Iterator[Clock | SceneFrame | Sketch]:
         """The whole records that have not been given yet. Raises InputError at a damaged one."""
         try:
-            while True:
-                for record in self._unpacker:
-                    item = self._unpack(record)
-                    self._count += 1
-                    if item is not None:
-                        yield item
-                if not (chunk := self._next_chunk()):
-                    return
-                self._unpacker.feed(chunk)
-        except (ValueError, TypeError, LookupError, msgpack.UnpackException) as error:
-            raise InputError(f"{self._path}: record {self._count + 1} is damaged") from error
-
-    def _next_chunk(self) -> bytes:
-        if not self._path.is_file():
-            return b""
-        with self._path.open("rb") as file:
-            file.seek(self._offset)
-            chunk = file.read(_CHUNK_BYTES)
-        self._offset += len(chunk)
-        return chunk
-
-    def _unpack(self, record: Any) -> Clock | SceneFrame | Sketch | None:
-        kind = record["kind"]
-        if (kind == "start" or not self._count) and record["format"] != FORMAT:
-            raise InputError(
-                f"{self._path}: scene format {record['format']}, but this version reads {FORMAT}"
-            )
-        if kind == "clock":
-            return Clock(_finite(record["edge_start_s"]))
-        if kind == "frame":
-            return _unpack_frame(record)
-        return _unpack_sketch(record) if kind == "map" else None
+            for record in self._reader.read():
+                if record["kind"] == "clock":
+                    yield Clock(_finite(record["edge_start_s"]))
+                elif record["kind"] == "frame":
+                    yield _unpack_frame(record)
+                elif record["kind"] == "map":
+                    yield _unpack_sketch(record)
+        except DAMAGE as error:
+            raise self._reader.damaged(self._reader.count) from error
 
 
 def _finite(value: float) -> float:

@@ -10,7 +10,6 @@ from slam_core.arrays import Array
 from testbed.results.run_files import Columns, DeviceFiles
 from testbed.results.scene import ARRIVED, SENT, WAITING, SceneFrame, Sketch
 from testbed.view.source import DeviceSource, Frame, MapSketch, News, Windows
-from testbed.view.tables import Rows
 
 TIMELINE = "run time"
 
@@ -157,7 +156,7 @@ class DeviceDrawing:
         self._log(f"{path}/keyframes", keyframes)
         self._log(f"{path}/path", _line(sketch.positions, _BLUE))
 
-    def _draw_windows(self, rows: Rows | Columns) -> None:
+    def _draw_windows(self, rows: dict[str, Array]) -> None:
         times_s, window_s = rows["time_s"], self._source.settings.window
         series = {
             "link/capacity": rows["capacity_bps"] / 1e6,

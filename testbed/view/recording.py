@@ -1,12 +1,14 @@
 """A run as one Rerun recording."""
 
+import tempfile
 import uuid
 from collections.abc import Callable
 from pathlib import Path
 
 import rerun as rr
 
-from testbed.results.run_files import DeviceFiles
+from testbed.results.device import make_files
+from testbed.results.run_files import JOURNAL, DeviceFiles
 from testbed.results.schema import DeviceSummary, RunSummary
 from testbed.view import fallback
 from testbed.view.drawing import DeviceDrawing
@@ -63,6 +65,9 @@ class Recording:
         entries = summary.devices or [DeviceSummary()] * len(self._devices)
         for (source, drawing), entry in zip(self._devices, entries, strict=False):
             files = DeviceFiles(source.files.folder, entry)
+            if (files.folder / JOURNAL).is_file() and not (files.folder / "final.tum").exists():
+                with source.or_note():
+                    _read_from_journal(files)
             with source.or_note():
                 drawing.draw_link(files.link)
             with source.or_note():
@@ -79,6 +84,14 @@ class Recording:
             for warning in [*source.notes, *summary.warnings]:
                 if _concerns(warning, source.name):
                     drawing.note(drawing.end_s, warning, "WARN")
+
+
+def _read_from_journal(files: DeviceFiles) -> None:
+    """Give a killed device the results that it never wrote, without writing in its folder."""
+    with tempfile.TemporaryDirectory(prefix="adaptslam-") as scratch:
+        make_files(files.folder / JOURNAL, Path(scratch))
+        made = DeviceFiles(Path(scratch))
+        files.keyframes, files.trajectories["final"] = made.keyframes, made.trajectory("final")
 
 
 def _stand_in_for_scenes(files: DeviceFiles, drawing: DeviceDrawing, start_s: float) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.results.run_files import Columns, DeviceFiles
+from testbed.results.journal import DAMAGE, FORMAT, RecordReader, rows_of
+from testbed.results.run_files import JOURNAL, Columns, DeviceFiles
 from testbed.results.scene import (
     DEVICE_SCENE,
     EDGE_SCENE,
@@ -24,9 +25,12 @@ from testbed.scoring.ate import SAME_FRAME_S, nearest
 from testbed.sequences import Sequence
 from testbed.settings.model import RunSettings
 from testbed.system.progress import say
-from testbed.view.tables import GrowingTable, Rows
 
 _BATCH = 20  # frames at a time, so that several devices advance together
+_PLOTTED = (
+    *("time_s", "capacity_bps", "estimate_bps"),
+    *("sent_bits", "probe_bits", "backlog_keyframes", "sent_keyframes"),
+)
 
 
 class Frame(NamedTuple):
@@ -48,7 +52,7 @@ class MapSketch(NamedTuple):
 class Windows(NamedTuple):
     """New rows of windows.csv."""
 
-    rows: Rows | Columns
+    rows: dict[str, Array]
 
 
 News = Frame | SceneFrame | MapSketch | Windows
@@ -66,7 +70,8 @@ class DeviceSource:
         with self.or_note(f"no images, as the sequence of {folder / 'config.toml'} does not open"):
             self.sequence = open_device_sequence(self.settings, playback_only=True)
         own = self.files.folder
-        self._tables = {name: GrowingTable(own / f"{name}.csv") for name in ("frames", "windows")}
+        self._journal: RecordReader | None = RecordReader(own / JOURNAL, FORMAT)
+        self._given = {"frames": 0, "windows": 0}  # rows of each table that is still to be read
         self._scenes = {"device": SceneReader(own / DEVICE_SCENE)}
         self._scenes["edge"] = SceneReader(own / EDGE_SCENE)
         has_one_clock = settings.network == "sim" or self.settings.offload == "none"
@@ -85,11 +90,18 @@ class DeviceSource:
 
     def news(self, over: bool) -> Iterator[News]:
         """Some of what has not been given yet; nothing, if all has."""
-        for name, table in list(self._tables.items()):
+        if (journal := self._journal) is not None:
             with self.or_note():
-                del self._tables[name]  # until it has been read without a fault
-                yield from self._take(name, table.news(over))
-                self._tables[name] = table
+                self._journal = None  # until it has been read without a fault
+                yield from self._read_journal(journal)
+                self._journal = journal
+        # At its end a device makes its tables, and only then removes the journal.
+        if not (self.files.folder / JOURNAL).exists() or (over and self._journal is None):
+            for name in [n for n in self._given if (self.files.folder / f"{n}.csv").is_file()]:
+                with self.or_note():
+                    yield from self._read_table(name, self._given.pop(name))
+        if self._frames and self.start_s is None:
+            self.start_s = self._frames[0][0]
         for _ in range(min(len(self._frames), _BATCH)):
             time_s, state, inliers = self._frames.popleft()
             yield Frame(time_s - (self.start_s or 0.0), state, inliers, self._image_at(time_s))
@@ -101,14 +113,35 @@ class DeviceSource:
                     yield from self._read_scene(holder, reader)
                     self._scenes[holder] = reader
 
-    def _take(self, name: str, rows: Rows | Columns) -> Iterator[Windows]:
+    def _read_journal(self, journal: RecordReader) -> Iterator[Windows]:
+        try:
+            for record in journal.read():
+                if (name := record["kind"]) not in self._given:
+                    continue
+                rows = rows_of(record)[max(self._given[name] - record["first"], 0) :]
+                self._given[name] += len(rows)
+                if name == "frames":
+                    for row in rows:
+                        inliers = np.nan if row["inliers"] is None else float(row["inliers"])
+                        self._frames.append((float(row["time_s"]), str(row["state"]), inliers))
+                elif rows:
+                    yield Windows(
+                        {key: np.array([r[key] for r in rows], float) for key in _PLOTTED}
+                    )
+        except DAMAGE as error:
+            raise journal.damaged(journal.count) from error
+
+    def _read_table(self, name: str, first: int) -> Iterator[Windows]:
+        table = Columns(self.files.folder / f"{name}.csv")
+        if len(table) and "time_s" not in table.names:
+            raise InputError(f"{self.files.folder / name}.csv, line 1: names no column time_s")
         if name == "windows":
-            yield from [Windows(rows)] if len(rows) else []
-            return
-        frames = zip(rows["time_s"], map(str, rows.words("state")), rows["inliers"], strict=True)
-        self._frames.extend(frame for frame in frames if np.isfinite(frame[0]))
-        if self._frames and self.start_s is None:
-            self.start_s = self._frames[0][0]
+            yield Windows({key: table[key][first:] for key in _PLOTTED})
+        else:
+            frames = zip(
+                table["time_s"], table.words("state").tolist(), table["inliers"], strict=True
+            )
+            self._frames.extend(each for each in list(frames)[first:] if np.isfinite(each[0]))
 
     def _read_scene(self, holder: str, reader: SceneReader) -> Iterator[News]:
         for _, item in zip(range(_BATCH), reader.news(), strict=False):

@@ -1,22 +1,14 @@
-from hypothesis import given
-from hypothesis import strategies as st
+import pytest
 
-from slam_core.logs import PAGE_RECORDS, Log
-
-PLACES = st.integers(-900, 900)
+from slam_core.logs import Log
 
 
-@given(st.integers(1, 800), st.integers(0, 900), st.none() | PLACES, st.none() | PLACES)
-def test_a_log_reads_like_a_list_whatever_was_put_away(count, settled, start, stop):
-    log, plain, stored = Log(), list(range(count)), []
-
-    def store(data):
-        stored.append(data)
-        return lambda: data
-
-    for record in plain:
+def test_a_log_keeps_its_indices_and_never_passes_over_a_released_record():
+    log = Log()
+    for record in range(10):
         log.append(record)
-    log.put_away(store, settled)
-    assert len(stored) == min(count, settled) // PAGE_RECORDS
-    assert list(log) == plain and log[start:stop] == plain[start:stop]
-    assert (len(log), log[0], log[-1]) == (count, 0, count - 1)
+    assert list(log) == list(range(10))
+    log.release(6)
+    assert (len(log), log[6], log[-1], log[7:99]) == (10, 6, 9, [7, 8, 9])
+    with pytest.raises(KeyError):
+        list(log)

@@ -1,49 +1,40 @@
-"""Keeps a device's folder up to date."""
+"""Journals a device's run, and makes its files at the end."""
 
-import functools
 import math
 import time
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from slam_core.arrays import Array
 from slam_core.jobs import Job
 from slam_device.device import Device
 from slam_edge.serving.worker import MapWorker
-from testbed.results import device_tables as tables
-from testbed.results.device import (
-    UNFINISHED,
-    FrameTally,
-    device_figures,
-    keyframe_tally,
-    recover_figures,
-)
-from testbed.results.folder import append_text, csv_text, write_json
-from testbed.results.frames import FrameRecord
+from testbed.errors import InputError, RunError
+from testbed.results.device import COMPARED_COLUMN, make_files
+from testbed.results.journal import FORMAT, KEYFRAME_POSE, TIMED_POSE, RecordWriter, Row
+from testbed.results.run_files import JOURNAL
 from testbed.results.scene import DEVICE_SCENE, SceneWriter
 from testbed.results.summary import device_status
 from testbed.runners.feed import Feed
 from testbed.runners.keeping.maps import MapKeeper
-from testbed.runners.keeping.pace import Pace
-from testbed.runners.keeping.spool import Spool
-from testbed.scoring.trajectory import Trajectory, tum_text
 from testbed.system.failures import describe_failure
 
 if TYPE_CHECKING:
     from netem.trace import Trace
+    from slam_device.tracking.frame_log import KeyframePoses
 
 _APPEND_INTERVAL_S = 0.5
-_REWRITE_INTERVAL_S = 2.0
+# A checkpoint looks at every keyframe, so a large map gets fewer, and the cost a second is flat.
+_CHECKPOINT_KEYFRAMES_PER_S = 250
+_OPEN_WINDOWS = 2  # the latest, in which bits are still counted
 
 
 class DeviceKeeper:
-    """New rows are appended twice a second. What changes in hindsight is rewritten less often.
+    """Twice a second it appends what is new to the journal, and releases that from memory.
 
-    It belongs to the thread that maps. Unless `edge_clock_offset_s` is given, the edge's clock is
-    as the round trips put it.
+    It belongs to the mapping thread. Unless `edge_clock_offset_s` is given, that offset is
+    estimated from the round trips.
     """
 
     def __init__(
@@ -58,14 +49,12 @@ class DeviceKeeper:
         self.maps = [MapKeeper(folder, job) for job in device.jobs if isinstance(job, MapWorker)]
         self._folder, self._device, self._feed, self._trace = folder, device, feed, trace
         self._known_offset_s = edge_clock_offset_s
-        self._append_s = -math.inf
-        self._rewriting = Pace(_REWRITE_INTERVAL_S)
-        self._has_begun = False
-        self._frames_written = self._windows_written = 0
-        self._tracked_world: int | None = None
-        self._last_written: FrameRecord | None = None  # in live.tum and final.tum
-        self._extended = 0  # the frames that those two files have been offered
-        self._spool = Spool(folder)
+        self._journal = RecordWriter(folder / JOURNAL, FORMAT)
+        self._append_s = self._checkpoint_s = -math.inf
+        self._frame_count = 0  # in the journal, whether settled or not
+        self._world: int | None = None  # the tracker's, at the last checkpoint
+        self._keyframes: dict[int, tuple[Any, ...]] = {}  # as in the journal
+        self._keyframe_poses = np.zeros(0, KEYFRAME_POSE)  # as in the journal
         self._scene = SceneWriter(folder / DEVICE_SCENE)
         self._now_s = 0.0
         if edge_clock_offset_s and device.uplink:
@@ -82,7 +71,7 @@ class DeviceKeeper:
         self._note_scene()
         if time.monotonic() >= self._append_s:
             self._append_s = time.monotonic() + _APPEND_INTERVAL_S
-            self._write_news(self._feed.settle(now_s))
+            self._append(self._feed.settle(now_s), last=False)
         self.cpu_s += time.thread_time() - started_s
 
     def after_work(self, job: Job, now_s: float) -> None:
@@ -91,19 +80,25 @@ class DeviceKeeper:
             keeper.keep_up(job, now_s)
 
     def finish(self, error: str | None, finished: bool) -> dict[str, Any]:
-        """Write every file in full; returns the device's part of its summary, with its status."""
+        """Make the files. Returns the device's keys of the summary, with its status."""
+        path, figures, is_whole = self._folder / JOURNAL, {}, False
         try:
             if error is None:
                 self._device.map(self._now_s)
             self._feed.settle()
-            count = len(self._feed.records)
-            self._write_tables(count, tables.window_rows(self._device, self._trace))
-            figures = self._write_hindsight(count)
+            self._append(len(self._feed.records), last=True)
             self._note_scene(last=True)
-            (self._folder / UNFINISHED).unlink(missing_ok=True)
+            is_whole = True
         except Exception as failure:  # A device that failed may have left its map unreadable.
-            figures, error = recover_figures(self._folder), error or describe_failure(failure)
-        self._spool.close()
+            error = error or describe_failure(failure)
+        try:
+            figures, unwritten = make_files(path, self._folder)
+            if unwritten:
+                raise unwritten
+            if is_whole:
+                path.unlink()
+        except (InputError, RunError) as failure:
+            error = error or str(failure)
         for keeper in self.maps:
             keeper.finish()
             error = error or keeper.worker.failure
@@ -115,107 +110,113 @@ class DeviceKeeper:
         else:
             self._scene.note_map(self._now_s, slam.map_view, self._device.keyframes, last)
 
-    def _write_news(self, settled: int) -> None:
-        folder, records = self._folder, self._feed.records
-        if not self._has_begun:
-            self._write_tables(0, [])
-            self._has_begun = True
-        news = records[self._frames_written : settled]
-        # The last window is still being spent.
-        windows = [*tables.window_rows(self._device, self._trace, self._windows_written)][:-1]
-        window_columns = tables.window_columns(self._device).split()
-        frames = csv_text(tables.FRAME_COLUMNS.split(), tables.frame_rows(news))
-        append_text(folder / "frames.csv", frames)
-        append_text(folder / "shown.tum", tum_text(_poses_of(news, "shown_pose")))
-        append_text(folder / "windows.csv", csv_text(window_columns, windows))
-        self._frames_written += len(news)
-        self._windows_written += len(windows)
+    def _append(self, frame_count: int, last: bool) -> None:
+        """Journal what is new, up to so many frames."""
+        try:
+            self._add_news(frame_count, last)
+        finally:
+            self._journal.flush()
 
-        world = self._tracked_world
-        for record in news:
-            if record.state == "tracking":
-                self._tracked_world = record.world
-        if self._rewriting.is_due or world != self._tracked_world:
-            with self._rewriting.doing():
-                figures = self._write_hindsight(self._frames_written)
-                write_json(folder / UNFINISHED, figures)
-        self._extend_trajectories()
-        self._put_away()
+    def _add_news(self, frame_count: int, last: bool) -> None:
+        world = self._add_frames(frame_count)
+        self._add_windows(last)
+        is_checkpoint = last or world != self._world or time.monotonic() >= self._checkpoint_s
+        if is_checkpoint:
+            interval_s = len(self._device.keyframes) / _CHECKPOINT_KEYFRAMES_PER_S
+            self._checkpoint_s, self._world = time.monotonic() + interval_s, world
+            self._add_keyframes()
+            self._add_checkpoint()
+        if (slam := self._device.slam) is not None:
+            first, entries = slam.frame_log.take_changes()
+            self._journal.add_rows("poses", entries, first)
+            self._add_keyframe_poses(slam.keyframe_poses(), with_moved=is_checkpoint)
+        elif last:
+            trajectories = self._device.trajectories()
+            for name, (times_s, poses) in trajectories._asdict().items():
+                rows = np.empty(len(times_s), TIMED_POSE)
+                rows["time_s"], rows["pose"] = times_s, poses
+                self._journal.add_rows(name, rows)
 
-    def _put_away(self) -> None:
-        """Move what is written, and is needed again only for rewriting, out of memory."""
-        device, store = self._device, self._spool.store
-        self._feed.records.put_away(store, min(self._frames_written, self._feed.settled))
-        if device.uplink is not None and device.uplink.closed_s is None:
-            device.uplink.windows.put_away(store, self._windows_written)
-        if device.slam is not None:
-            device.slam.put_frames_away(store)
+    def _add_frames(self, count: int) -> int | None:
+        """Returns the latest world. A frame that awaits the edge is added again once settled."""
+        records, settled = self._feed.records, min(self._feed.settled, count)
+        is_revised = settled > records.released
+        first = records.released if is_revised else self._frame_count
+        self._frame_count = max(count, self._frame_count)
+        frames = records[first : self._frame_count]
+        self._journal.add_rows("frames", [_fields(each) for each in frames], first)
+        records.release(settled)
+        return next((each.world for each in frames[::-1] if each.state == "tracking"), self._world)
 
-    def _extend_trajectories(self) -> None:
-        """Until the next rewrite, poses go into both files as tracked, if they fit their world."""
-        if (last := self._last_written) is None:
+    def _add_windows(self, last: bool) -> None:
+        """Up to the one that told the edge that no data follows."""
+        if (uplink := self._device.uplink) is None:
             return
-        later = self._feed.records[max(last.frame + 1, self._extended) : self._frames_written]
-        self._extended = self._frames_written
-        if later := [each for each in later if each.world == last.world and each.inliers]:
-            text = tum_text(_poses_of(later, "pose"))
-            for name in ("live.tum", "final.tum"):
-                append_text(self._folder / name, text)
-            self._last_written = later[-1]
+        first, trace, rows = uplink.windows.released, self._trace, []
+        closed_s = math.inf if uplink.closed_s is None else uplink.closed_s
+        windows = [each for each in uplink.windows[first:] if each.time_s <= closed_s]
+        for window in windows if last else windows[:-_OPEN_WINDOWS]:
+            row, end_s = _fields(window), window.time_s + uplink.window_s
+            compared_bps = row.pop("compared_bps")
+            row |= {COMPARED_COLUMN.format(n): compared_bps.get(n) for n in uplink.compared}
+            row["capacity_bps"] = (
+                None if trace is None else trace.mean_between(row["time_s"], end_s)
+            )
+            rows.append(row)
+        self._journal.add_rows("windows", rows, first)
+        uplink.windows.release(first + len(rows))
 
-    def _write_tables(self, count: int, windows: Iterable[tables.Row]) -> None:
-        folder, pages = self._folder, functools.partial(self._feed.records.pages, 0, count)
-        frames = (row for page in pages() for row in tables.frame_rows(page))
-        tables.write_table(folder / "frames.csv", tables.FRAME_COLUMNS, frames)
-        tables.write_table(folder / "windows.csv", tables.window_columns(self._device), windows)
-        with tables.writing(folder / "shown.tum") as file:
-            file.writelines(tum_text(_poses_of(page, "shown_pose")) for page in pages())
+    def _add_keyframes(self) -> None:
+        slam, changed = self._device.slam, []
+        for keyframe_id, record in self._device.keyframes.items():
+            culled = slam is None or slam.is_culled(keyframe_id)
+            row = _fields(record) | {"keyframe_id": keyframe_id, "culled": culled}
+            if (cells := tuple(row.values())) != self._keyframes.get(keyframe_id):
+                self._keyframes[keyframe_id] = cells
+                changed.append(row)
+        self._journal.add_rows("keyframes", changed)
 
-    def _write_hindsight(self, count: int) -> dict[str, Any]:
-        """Write what later corrections change, for so many frames; returns the figures.
+    def _add_keyframe_poses(self, keyframes: "KeyframePoses", with_moved: bool) -> None:
+        known, table = self._keyframe_poses, np.empty(len(keyframes.map_ids), KEYFRAME_POSE)
+        table["id"], table["pose"] = np.arange(len(table)), keyframes.world_from_camera
+        table["scale"], table["map"] = keyframes.scales, keyframes.map_ids
+        earlier = table[: len(known)]
+        if with_moved:
+            raw = f"V{KEYFRAME_POSE.itemsize}"  # compared as bytes, for exact files
+            self._journal.add_rows("keyframe_poses", earlier[earlier.view(raw) != known.view(raw)])
+        else:
+            earlier[:] = known
+        self._journal.add_rows("keyframe_poses", table[len(known) :])
+        self._keyframe_poses = table
 
-        Everything streams through, so that a long run needs no more memory for it.
-        """
-        device, records, offset_s = self._device, self._feed.records, self._known_offset_s
-        if offset_s is None:
-            offset_s = device.uplink.stream.edge_clock_offset_s if device.uplink else 0.0
-        until_s = records[count - 1].time_s if count else -math.inf
-        tracked, last_s = self._write_trajectories(until_s)
-        frames = FrameTally(offset_s)
-        self._last_written, self._extended = None, 0
-        for page in records.pages(0, count):
-            frames.add(page)
-            found = (each for each in page if each.time_s == last_s)
-            self._last_written = next(found, self._last_written)
-        keyframes = keyframe_tally()
-        rows = tables.keyframe_rows(device, frames.made_s, offset_s, self._feed.virtual_clock)
-        tables.write_table(
-            self._folder / "keyframes.csv", tables.KEYFRAME_COLUMNS, keyframes.noting(rows)
+    def _add_checkpoint(self) -> None:
+        device, uplink, trace = self._device, self._device.uplink, self._trace
+        if (offset_s := self._known_offset_s) is None:
+            offset_s = uplink.stream.edge_clock_offset_s if uplink else 0.0
+        span_s = uplink.windows.released * uplink.window_s if uplink else 0.0
+        link = {} if trace is None else {"trace": trace.name, "looped": trace.loops_within(span_s)}
+        counters = {
+            "keyframes": uplink.keyframe_counts() if uplink else {},
+            "link": link,
+            "corrections": {
+                "applied": device.corrections_applied,
+                "final": device.has_final_correction,
+            },
+            "narrowed_selections": device.narrowed_selections,
+            "edge_restarts": uplink.edge_restarts if uplink else 0,
+            "refused_messages": dict(device.refused_messages),
+            "slam": device.statistics(),
+        }
+        self._journal.add(
+            "checkpoint",
+            counters=counters,
+            edge_clock_offset_s=offset_s,
+            virtual_clock=self._feed.virtual_clock,
+            window_s=uplink.window_s if uplink else 0.0,
+            compared=list(uplink.compared) if uplink else [],
+            camera_from_scored=device.slam and device.slam.keyframe_poses().camera_from_scored,
         )
-        windows = tables.window_rows(device, self._trace)
-        figures = device_figures(device, frames, keyframes, windows, self._trace)
-        return figures | {"tracked_frames": tracked}
-
-    def _write_trajectories(self, until_s: float) -> tuple[int, float | None]:
-        """Returns how many poses final.tum has, and the time of its last."""
-        device, folder, count, last_s = self._device, self._folder, 0, None
-        with (
-            tables.writing(folder / "live.tum") as live_file,
-            tables.writing(folder / "final.tum") as final_file,
-        ):
-            for part in device.slam.trajectory_parts() if device.slam else [device.trajectories()]:
-                live, final = (
-                    Trajectory(*each).between(-math.inf, until_s)
-                    for each in (part.live, part.final)
-                )
-                live_file.write(tum_text(live))
-                final_file.write(tum_text(final))
-                count += len(final.times_s)
-                last_s = final.times_s[-1] if len(final.times_s) else last_s
-        return count, last_s
 
 
-def _poses_of(records: list[FrameRecord], field: str) -> tuple[Array, Array]:
-    posed = [each for each in records if getattr(each, field) is not None]
-    poses = np.array([getattr(each, field) for each in posed]).reshape(-1, 4, 4)
-    return np.array([each.time_s for each in posed]), poses
+def _fields(record: Any) -> Row:
+    return {name: getattr(record, name) for name in record.__slots__}

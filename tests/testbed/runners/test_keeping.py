@@ -7,34 +7,32 @@ import pytest
 
 from testbed.errors import InputError, RunError
 from testbed.experiment.recovery import score_unfinished
-from testbed.results.device import UNFINISHED, recover_figures
-from testbed.results.folder import append_text, write_text
+from testbed.results.folder import append_bytes, write_text
 from testbed.results.map_file import load_map
-from testbed.runners.keeping import pace
+from testbed.results.run_files import JOURNAL
 from testbed.runners.real_time.keys import make_keys
 from testbed.scoring.trajectory import read_tum
 from tests.processes import adaptslam, read_rows, wait_until
+from tests.testbed.results.test_journal import journalled_frames
 
 
-def lines_of(path):
-    return path.read_text().count("\n") if path.exists() else 0
-
-
-def test_a_killed_run_leaves_its_poses_and_they_can_be_scored(start, demo, tmp_path):
+@pytest.mark.parametrize("offload", ["keyframes", "frames"])
+def test_a_killed_run_leaves_its_poses_and_they_can_be_scored(start, demo, tmp_path, offload):
     folder = tmp_path / "out/device-1"
-    run = start("run", "--network=sim", "--sequence", demo, "--out", folder.parent)
-    written = wait_until(lambda: (count := lines_of(folder / "final.tum")) > 40 and count)
+    options = ("--network=sim", "--trace=40mbit", "--offload", offload)
+    run = start("run", *options, "--sequence", demo, "--out", folder.parent)
+    written = wait_until(lambda: (count := journalled_frames(folder)) > 40 and count)
     with pytest.raises(InputError, match="still going on"):
         score_unfinished(folder.parent)
     run.process.kill()
     run.process.wait()
-    with (folder / "frames.csv").open("a") as file:
-        file.write("999,12.")
-    score_unfinished(folder.parent)
+    with (folder / JOURNAL).open("ab") as file:
+        file.write(b"\x84\xa4kind\xa6fra")
+    assert adaptslam("report", folder.parent).returncode == 0
     summary = json.loads((folder.parent / "summary.json").read_text())
     (device,) = summary["devices"]
     assert summary["status"] == "failed" and device["ate_m"]["final"] < 0.01
-    assert written <= device["tracked_frames"] == len(read_tum(folder / "final.tum").times_s)
+    assert written - 10 <= device["tracked_frames"] == len(read_tum(folder / "final.tum").times_s)
     frames = [row["frame"] for row in read_rows(folder / "frames.csv")]
     assert frames == list(range(device["frames"])) and written <= len(frames) < 400
     assert read_rows(folder / "windows.csv") and (folder / "keyframes.csv").exists()
@@ -53,27 +51,6 @@ def test_an_edge_that_is_killed_leaves_the_map_that_it_last_saved(start, demo, t
     assert not saved["finished"] and len(held) >= len(saved["keyframe_ids"]) > 0
 
 
-def test_damaged_figures_are_refused_by_name(tmp_path):
-    assert recover_figures(tmp_path) == {}
-    (tmp_path / UNFINISHED).write_text("[1")
-    with pytest.raises(InputError, match=UNFINISHED):
-        recover_figures(tmp_path)
-
-
-def test_costly_work_is_done_less_often(monkeypatch):
-    now_s = [0.0]
-    monkeypatch.setattr(pace.time, "monotonic", lambda: now_s[0])
-    paced = pace.Pace(2.0)
-    for cost_s, wait_s in ((0.001, 2.0), (0.5, 25.0)):
-        started_s = now_s[0]
-        with paced.doing():
-            now_s[0] += cost_s
-        now_s[0] = started_s + 0.99 * wait_s
-        assert not paced.is_due
-        now_s[0] = started_s + wait_s
-        assert paced.is_due
-
-
 @pytest.fixture
 def small_disk(tmp_path):
     """A file system of 64 kB."""
@@ -86,9 +63,9 @@ def small_disk(tmp_path):
 @pytest.mark.root
 def test_a_write_that_does_not_fit_changes_nothing(small_disk):
     write_text(path := small_disk / "rows.csv", "1,2\n")
-    for write in (write_text, append_text):
+    for write, row in ((write_text, "3,4\n"), (append_bytes, b"3,4\n")):
         with pytest.raises(RunError, match=r"rows\.csv: No space left"):
-            write(path, "3,4\n" * 20_000)
+            write(path, row * 20_000)
         assert list(small_disk.iterdir()) == [path] and path.read_text() == "1,2\n"
 
 
