@@ -1,7 +1,8 @@
 """The append-only journal that a device keeps during a run, and from which its files are made.
 
-It is a stream of MessagePack maps, so it can be read while it grows and after its writer was
-killed. Each has a `kind`:
+It is a stream of MessagePack records, so it can be read while it grows and after its writer was
+killed. After the first, each is packed into a byte string behind its CRC-32, since a power cut
+can leave a file's end filled with zeros. A record is a map with a `kind`:
 
 - `start`: the `format`.
 - `frames`, `windows` (`columns` and `rows`), and `poses`, `live`, `final` (array `data`): part
@@ -11,9 +12,9 @@ killed. Each has a `kind`:
 """
 
 import itertools
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,12 +44,12 @@ class RecordWriter:
 
     def __init__(self, path: Path, version: int) -> None:
         self._path = path
-        self._pending: list[bytes] = []
-        self.add("start", format=version)
+        self._pending: list[bytes] = [msgpack.packb({"kind": "start", "format": version})]
 
     def add(self, kind: str, **fields: Any) -> None:
         """Queue a record. It touches no file."""
-        self._pending.append(msgpack.packb({"kind": kind, **fields}, default=_packable))
+        packed = msgpack.packb({"kind": kind, **fields}, default=_packable)
+        self._pending.append(msgpack.packb(_checksum(packed) + packed))
 
     def add_rows(
         self, kind: str, rows: Sequence[Mapping[str, Any]] | Array, first: int = 0
@@ -69,6 +70,10 @@ class RecordWriter:
             del self._pending[:count]
 
 
+def _checksum(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4)
+
+
 def _packable(value: Any) -> Any:
     """NumPy's scalars become Python's, and its arrays the bytes of their doubles."""
     return value.item() if isinstance(value, np.generic) else np.asarray(value, "<f8").tobytes()
@@ -80,19 +85,14 @@ class RecordReader:
     def __init__(self, path: Path, version: int) -> None:
         self.path, self._version = path, version
         self.count = self._offset = 0
-        self._unpacker = msgpack.Unpacker(max_buffer_size=_MAX_RECORD_BYTES, max_array_len=2**16)
+        self._unpacker = msgpack.Unpacker(max_buffer_size=_MAX_RECORD_BYTES, max_array_len=0)
 
     def read(self) -> Iterator[dict[str, Any]]:
         """The whole records that have not been read yet. Raises InputError at a damaged one."""
         try:
             while True:
-                for record in self._unpacker:
-                    is_start = record["kind"] == "start" or not self.count
-                    if is_start and record["format"] != self._version:
-                        raise InputError(
-                            f"{self.path}: {self.path.suffix[1:]} format {record['format']}, but "
-                            f"this version reads {self._version}"
-                        )
+                for item in self._unpacker:
+                    record = self._unpack(item)
                     self.count += 1
                     yield record
                 if not (chunk := self._next_chunk()):
@@ -101,18 +101,31 @@ class RecordReader:
         except DAMAGE as error:
             raise self.damaged(self.count + 1) from error
 
+    def _unpack(self, item: Any) -> dict[str, Any]:
+        if isinstance(item, bytes):  # Scene files of format 1 have plain maps.
+            if item[:4] != _checksum(item[4:]):
+                raise ValueError("wrong checksum")
+            item = msgpack.unpackb(item[4:])
+        if (item["kind"] == "start" or not self.count) and not 1 <= item["format"] <= self._version:
+            raise InputError(
+                f"{self.path}: {self.path.suffix[1:]} format {item['format']}, but this version "
+                f"reads up to {self._version}"
+            )
+        return dict(item)
+
     def damaged(self, number: int) -> InputError:
         """The error for the record with this number, counted from 1."""
         return InputError(f"{self.path}: record {number} is damaged")
 
     def _next_chunk(self) -> bytes:
-        chunk = b""
         try:
-            with suppress(FileNotFoundError):
-                if self.path.is_file():
-                    with self.path.open("rb") as file:
-                        file.seek(self._offset)
-                        chunk = file.read(_CHUNK_BYTES)
+            if not self.path.is_file():
+                return b""
+            with self.path.open("rb") as file:
+                file.seek(self._offset)
+                chunk = file.read(_CHUNK_BYTES)
+        except FileNotFoundError:  # Its writer has just finished.
+            return b""
         except OSError as error:
             raise InputError(f"{self.path}: cannot be read: {error.strerror}") from error
         self._offset += len(chunk)
@@ -161,7 +174,6 @@ class Journal:
         elif kind == "keyframe_poses":
             self._poses.update((int(row["id"]), row.tobytes()) for row in rows_of(record))
         elif kind != "start":
-            rows_of(record)  # Damage is found here, so that what precedes it can be used.
             self._firsts[kind].append(int(record["first"]))
 
     def parts(self, kind: str) -> Iterator[Any]:

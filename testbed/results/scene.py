@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from slam_device.uplink.records import KeyframeRecord
 
 DEVICE_SCENE, EDGE_SCENE = "device.scene", "edge.scene"
-FORMAT = 1
+FORMAT = 2
 WAITING, SENT, ARRIVED = range(3)  # how far a keyframe has come
 
 _PIXEL_STEPS = 4  # a pixel; 16 bits then span the largest image

@@ -131,11 +131,6 @@ def build_summary(
     return RunSummary.model_validate(RunSummary.model_validate(summary).model_dump())
 
 
-def summarise_run(*arguments: Any) -> dict[str, Any]:
-    """`build_summary`, as a dictionary."""
-    return build_summary(*arguments).model_dump()
-
-
 def _score(
     folder: Path, entry: DeviceSummary, sequence: "Sequence", frames: int | None
 ) -> list[str]:

@@ -1,14 +1,8 @@
 """A run's summary in a few lines, for the terminal."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from testbed.results.schema import ALIGNMENT_NAMES, DeviceSummary, JointSummary, RunSummary
-
-
-def summary_text(summary: dict[str, Any]) -> str:
-    """`format_summary`, of a dictionary."""
-    return format_summary(RunSummary.model_validate(summary))
 
 
 def format_summary(summary: RunSummary) -> str:

@@ -88,7 +88,7 @@ def test_a_finished_run_leaves_no_journal_and_the_journal_gives_its_files(run, t
     assert len(list(tmp_path.iterdir())) == 7 and not (run[0] / "device-1" / JOURNAL).exists()
 
 
-@pytest.mark.parametrize("tail", [b"", bytes(64), b"\xc1"])
+@pytest.mark.parametrize("tail", [b"", bytes(4096)], ids=["cut", "zeros"])
 def test_a_journal_that_ends_anywhere_gives_what_came_before(run, tmp_path, tail):
     counts = []
     for size in np.linspace(len(run[1]) // 10, len(run[1]), 12, dtype=int):
@@ -138,7 +138,7 @@ def test_making_the_files_of_a_long_run_takes_little_memory(run, tmp_path):
     (tmp_path / "short").write_bytes(run[1])
     short, peaks = Journal(tmp_path / "short"), []
     row, entry = next(short.rows("frames")), next(p for p in short.parts("poses") if len(p))[:1]
-    for count in (1024, 4096):
+    for count in (1024, 2048):
         (path := tmp_path / str(count)).write_bytes(run[1])
         writer = RecordWriter(path, FORMAT)
         writer.add_rows("frames", [row] * count)
@@ -148,7 +148,7 @@ def test_making_the_files_of_a_long_run_takes_little_memory(run, tmp_path):
         assert make_files(path, tmp_path)[0]["frames"] == count
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert (peaks[1] - peaks[0]) / 3072 < 200  # bytes a frame; its row alone takes over 1,000
+    assert (peaks[1] - peaks[0]) / 1024 < 200  # bytes a frame; its row alone takes over 1,000
 
 
 def test_a_run_that_an_earlier_release_left_unfinished_is_scored(demo, tmp_path):

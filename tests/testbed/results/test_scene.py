@@ -65,9 +65,9 @@ def test_damage_is_an_input_error_or_goes_unnoticed(written, data):
 
 
 def test_a_later_format_is_named(tmp_path):
-    (tmp_path / "later").write_bytes(msgpack.packb({"kind": "start", "format": 2}))
-    with pytest.raises(InputError, match="scene format 2"):
-        list(SceneReader(tmp_path / "later").news())
+    (tmp_path / "later.scene").write_bytes(msgpack.packb({"kind": "start", "format": 3}))
+    with pytest.raises(InputError, match="scene format 3"):
+        list(SceneReader(tmp_path / "later.scene").news())
 
 
 def test_a_larger_map_costs_no_more_bytes_a_second(tmp_path):
