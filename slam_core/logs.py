@@ -1,10 +1,9 @@
 """A list of records whose oldest can be released from memory once they have been saved."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar, overload
+from typing import TypeVar, overload
 
 _Record = TypeVar("_Record")
-Store = Any
 
 
 class Log(Sequence[_Record]):

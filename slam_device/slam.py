@@ -1,7 +1,6 @@
 """The SLAM of one device. One thread may call `track` while another calls everything else."""
 
 import threading
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import invert
-from slam_core.logs import Store
 from slam_core.map import MapView
 from slam_core.protocol.payloads import MapCorrection, keyframe_bytes
 from slam_core.protocol.submaps import Submap
@@ -186,10 +184,6 @@ class DeviceSlam:
                 self._tracker.published = self._mapper.local_map()
         return corrected
 
-    def put_frames_away(self, store: Store) -> None:
-        """Move the log of old frames out of memory."""
-        self._tracker.log.put_away(store)
-
     def keyframe_poses(self) -> KeyframePoses:
         """Every inserted keyframe's present pose. The arrays are views, for the mapping thread."""
         slam_map = self._mapper.slam_map
@@ -200,10 +194,6 @@ class DeviceSlam:
     def trajectories(self) -> Trajectories:
         """The live and the final poses of the frames in the largest map."""
         return self.frame_log.trajectories(self.keyframe_poses())
-
-    def trajectory_parts(self) -> Iterator[Trajectories]:
-        """The result of `trajectories`, some hundreds of frames at a time."""
-        yield self.trajectories()
 
     def statistics(self) -> dict[str, Any]:
         mapper, slam_map = self._mapper, self._mapper.slam_map

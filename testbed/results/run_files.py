@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -48,25 +47,11 @@ def load_run(folder: Path) -> tuple[RunSummary, list["DeviceFiles"]]:
     return summary, devices
 
 
-def read_run(folder: Path) -> tuple[dict[str, Any], list["DeviceFiles"]]:
-    """`load_run`, with the summary as a dictionary."""
-    summary, devices = load_run(folder)
-    return summary.stored(), devices
-
-
 def read_map(folder: Path) -> dict[str, Array] | None:
     """The arrays of a folder's map.npz, if it has one."""
     from testbed.results.map_file import load_map
 
     return load_map(path) if (path := folder / "map.npz").is_file() else None
-
-
-def lookup(summary: dict[str, Any], *keys: str) -> Any:
-    """A nested value, or None if it or what holds it does not exist."""
-    value: Any = summary
-    for key in keys:
-        value = value.get(key) if isinstance(value, dict) else None
-    return value
 
 
 class Columns:
@@ -112,15 +97,6 @@ class DeviceFiles:
     folder: Path
     entry: DeviceSummary = field(default_factory=DeviceSummary)
     trajectories: dict[str, Trajectory | None] = field(default_factory=dict, repr=False)
-
-    def __post_init__(self) -> None:
-        self.given: Any = self.entry
-        self.entry = DeviceSummary.model_validate(self.entry)
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        """`entry` as a dictionary."""
-        return self.entry.stored()
 
     @cached_property
     def frames(self) -> Columns:

@@ -44,8 +44,6 @@ def complete_scores(device: DeviceFiles, frame_times_s: Array | None = None) -> 
     scored = scores(device, frame_times_s)
     for key in scored.model_fields_set - entry.model_fields_set:
         setattr(entry, key, getattr(scored, key))
-    if isinstance(device.given, dict):
-        device.given |= entry.stored()
 
 
 def _final_rpe(device: DeviceFiles, frame_times_s: Array) -> float | None:
