@@ -10,7 +10,7 @@ import pytest
 
 from slam_device.tracking.frame_log import FrameLog, KeyframePoses
 from testbed.errors import InputError
-from testbed.experiment.salvage import score_unfinished
+from testbed.experiment.recovery import score_unfinished
 from testbed.results.device import make_files, recover_figures
 from testbed.results.journal import FORMAT, Journal, RecordWriter
 from testbed.results.run_files import JOURNAL, UNFINISHED, is_unfinished, load_run
@@ -64,7 +64,7 @@ def test_the_frame_log_hands_over_every_change_and_keeps_little(tmp_path):
 @pytest.fixture(scope="module")
 def run(demo, tmp_path_factory):
     """A short run that was journalled at every step, and its journal as the files were made."""
-    from testbed.experiment.whole import run_experiment
+    from testbed.experiment.run import run_experiment
 
     folder, journals = tmp_path_factory.mktemp("journalled") / "run", []
 
