@@ -19,6 +19,8 @@ from testbed.results.device import recover_figures, save_link_record
 from testbed.results.summary import Outcome, device_status
 from testbed.runners.inputs import DeviceInputs
 from testbed.runners.keeping.saved import remove_states
+from testbed.runners.profiling import host_quotas
+from testbed.runners.real_time.camera import started_camera
 from testbed.runners.real_time.control import Child
 from testbed.runners.real_time.edge_supervisor import EdgeSupervisor
 from testbed.settings.model import RunSettings
@@ -43,7 +45,7 @@ def prepare(inputs: list[DeviceInputs]) -> None:
     each = [own.settings for own in inputs]
     limits_memory = any(own.memory_mb for own in each)
     preflight.require(
-        cpu=any(own.cpu for own in each),
+        cpu=any(own.cpu or own.device_profile for own in each),
         memory=limits_memory,
         impaired=any(own.rtt_ms or own.jitter_ms or own.loss for own in each),
     )
@@ -79,6 +81,7 @@ class _Emulation:
         self.outcome = Outcome([device_status(None, finished=False) for _ in inputs])
         self._settings, self._inputs, self._folder = settings, inputs, folder
         self._progress, self._stop = progress, stop
+        self._quotas = host_quotas(settings, say)
         self._devices: list[Child] = []
         self._groups: dict[int, ControlGroup] = {}
         self._edge_group: ControlGroup | None = None
@@ -98,7 +101,7 @@ class _Emulation:
             )
             self._address = f"{self._network.edge_address}:{_EDGE_PORT}"
             self.outcome.mechanisms["delay"] = self._network.delay_mechanism
-            self._edge_group = self._limit(stack, self._settings.edge_cpu, None)
+            self._edge_group = self._limit(stack, self._quotas.edge, None)
             self._edge = EdgeSupervisor(self._start_edge, self._edge_group, self.outcome.warnings)
             for index in range(len(self._inputs)):
                 self._start_device(index, stack)
@@ -116,12 +119,14 @@ class _Emulation:
         self.outcome.mechanisms["cgroup"] = group.version
         return group
 
-    def _start(self, name: str, host: Host, log: Path, arguments: list[str]) -> Child:
+    def _start(
+        self, name: str, host: Host, log: Path, arguments: list[str], **options: Any
+    ) -> Child:
         log.parent.mkdir(exist_ok=True)
         command = [sys.executable, "-P", "-m", "testbed", *arguments, f"--out={self._folder}"]
         with log.open("ab") as file:
             pipe = subprocess.PIPE
-            return Child(name, host.start(command, stdin=pipe, stdout=pipe, stderr=file))
+            return Child(name, host.start(command, stdin=pipe, stdout=pipe, stderr=file, **options))
 
     def _start_edge(self) -> Child:
         # No keys: only this run's hosts can reach the address.
@@ -130,12 +135,14 @@ class _Emulation:
 
     def _start_device(self, index: int, stack: contextlib.ExitStack) -> None:
         own = self._inputs[index]
-        if group := self._limit(stack, own.settings.cpu, own.settings.memory_mb):
+        if group := self._limit(stack, self._quotas.devices[index], own.settings.memory_mb):
             self._groups[index] = group
         arguments = ["device", f"--supervised={index + 1}", f"--edge={self._address}"]
         arguments.append(f"--config={self._folder / 'config.toml'}")
         log = self._folder / own.name / "device.log"
-        self._devices.append(self._start(own.name, self._network.devices[index], log, arguments))
+        camera = stack.enter_context(started_camera(self._folder / "config.toml", index + 1))
+        host = self._network.devices[index]
+        self._devices.append(self._start(own.name, host, log, arguments, **camera))
         if index in self._groups:
             self._groups[index].add(self._devices[index].process.pid)
 
@@ -269,7 +276,9 @@ class _Emulation:
         if device.result is None:
             result |= recover_figures(self._folder / device.name)
         return result | {
+            "device_profile": own.device_profile,
             "cpu_limit": own.cpu,
+            "host_quota": self._quotas.devices[index],
             "memory_limit_mb": own.memory_mb,
             "memory_peak_mb": usage.peak_memory_mb if usage is not None else None,
             "throttled_s": None,

@@ -11,6 +11,7 @@ import pytest
 from netem.cgroups import remove_leftovers
 from testbed.scoring.trajectory import read_tum
 from tests.processes import adaptslam, assert_edge_holds_what_was_delivered, read_rows, wait_until
+from tests.testbed.results.test_journal import journalled_frames
 
 pytestmark = pytest.mark.root
 
@@ -150,9 +151,7 @@ def test_a_limit_that_is_rewritten_during_the_run_fails_it(run):
 
 def test_a_killed_device_is_scored_on_what_it_had_written(run, tmp_path):
     started, folder = run("--trace", "20mbit", "--memory-mb", 2000), tmp_path / "out/device-1"
-    wait_until(
-        lambda: (folder / "frames.csv").exists() and len(read_rows(folder / "frames.csv")) > 80
-    )
+    wait_until(lambda: journalled_frames(folder) > 80)
     child(started, "device").kill()
     (device,) = started.finish(1)["devices"]
     assert device["status"] == "failed" and 80 < device["frames"] < 400
