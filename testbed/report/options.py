@@ -12,7 +12,16 @@ from testbed.report.metrics import METRICS, RADIUS, SCORE
 _WIDTHS = {"column": "8cm", "page": "16.4cm"}
 _INCHES = {"in": 1.0, "cm": 1 / 2.54, "mm": 1 / 25.4, "pt": 1 / 72.27}
 _WIDTH_RANGE_CM = (6, 40)
-SWEEP_COLUMNS = ("median", "range", "trials", "failures")  # statistics of a cell's trials
+_STATISTICS = ("median", "range", "trials", "failures")  # of the trials of a sweep's cell
+_DIFFERENCES = (
+    "difference",
+    "interval",
+    "relative",
+    "pairs",
+    "p_adjusted",
+    "trials_needed",
+    "verdict",
+)
 
 _HEADINGS = {"cpu": "CPU limit, cores", "window": "Window, s", "memory_mb": "Memory limit, MiB"}
 _UNITS = {"ms": "ms", "s": "s", "m": "m"}
@@ -47,7 +56,7 @@ class ReportOptions:
         cls, width: str | None, columns: list[str], labels: dict[str, str], prefix: str = "report."
     ) -> "ReportOptions":
         """From values as a sweep file has them. Errors put `prefix` before the key at fault."""
-        known = [*METRICS, *SWEEP_COLUMNS]
+        known = [*METRICS, *_STATISTICS, *_DIFFERENCES]
         for key in columns:
             if key not in known:
                 near = ", ".join(difflib.get_close_matches(key, known, cutoff=0.4) or known)
@@ -61,12 +70,17 @@ class ReportOptions:
 
     def table_columns(self, default: Sequence[str], of_sweep: bool = False) -> list[str]:
         """The main table's columns. The all-frames score always has its radius beside it."""
-        keys = list(dict.fromkeys(self.columns or default))
-        if not of_sweep and (others := [key for key in keys if key not in METRICS]):
+        chosen = [key for key in self.columns if key not in _DIFFERENCES]
+        keys = list(dict.fromkeys(chosen or default))
+        if not of_sweep and (others := [key for key in self.columns if key not in METRICS]):
             raise InputError(f"--columns: only a sweep has the column {others[0]!r}")
         if SCORE in keys and RADIUS not in keys:
             keys.insert(keys.index(SCORE) + 1, RADIUS)
         return keys
+
+    def difference_columns(self) -> list[str]:
+        """The columns of a sweep's paired differences: those chosen, or else all."""
+        return [key for key in self.columns if key in _DIFFERENCES] or list(_DIFFERENCES)
 
     def label(self, name: str, default: str | None = None) -> str:
         """What to print for a run, a device or a setting's value."""

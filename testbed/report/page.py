@@ -66,7 +66,8 @@ class Page:
                 self._save(links.setdefault(kind.upper(), f"figures/{name}.{kind}"), content)
             size = "" if self.options.width_in else r"[width=\linewidth]"
             body = f"\\includegraphics{size}{{figures/{name}.pdf}}\n"
-            latex = self._float("figure", name, body, [plot.caption, *caveats])
+            caption = latex_text(" ".join([plot.caption, *caveats]))
+            latex = self._float("figure", f"{body}\\caption{{{caption}}}\\label{{fig:{name}}}\n")
             self._save(links.setdefault("LaTeX float", f"figures/{name}.float.tex"), latex)
         source = f"data:image/svg+xml;base64,{base64.b64encode(images['svg']).decode()}"
         zoom = 1.5 if self.options.width_in else 1
@@ -77,17 +78,18 @@ class Page:
         if not self.export:
             return {}
         links = {"LaTeX": f"tables/{name}.tex", "LaTeX float": f"tables/{name}.float.tex"}
-        body, caption = table.latex(self.options.width_in), [table.caption, *caveats]
-        self._save(links["LaTeX"], f"% {' '.join(' '.join(caption).split())}\n{body}")
-        self._save(links["LaTeX float"], self._float("table", name, body, caption))
+        width_in, caption = self.options.width_in, " ".join([table.caption, *caveats])
+        self._save(links["LaTeX"], f"% {' '.join(caption.split())}\n{table.latex(width_in)}")
+        first, *more = table.parts(width_in) if width_in else [table.latex()]
+        floats = [f"\\caption{{{latex_text(caption)}}}\\label{{tab:{name}}}\\smallskip\n{first}"]
+        continued = "\\addtocounter{table}{-1}\\caption{Continued.}\\smallskip\n"
+        floats += [continued + part for part in more]
+        self._save(links["LaTeX float"], "".join(self._float("table", each) for each in floats))
         return links
 
-    def _float(self, kind: str, name: str, body: str, caption: list[str]) -> str:
-        star = "*" * ((self.options.width_in or _BOTH_COLUMNS_IN) >= _BOTH_COLUMNS_IN)
-        text = latex_text(" ".join(caption))
-        title = f"\\caption{{{text}}}\n\\label{{{kind[:3]}:{name}}}\n"
-        parts = title + body if kind == "table" else body + title
-        return f"\\begin{{{kind}{star}}}\n\\centering\\sloppy\n{parts}\\end{{{kind}{star}}}\n"
+    def _float(self, kind: str, body: str) -> str:
+        kind += "*" * ((self.options.width_in or _BOTH_COLUMNS_IN) >= _BOTH_COLUMNS_IN)
+        return f"\\begin{{{kind}}}\n\\centering\\sloppy\n{body}\\end{{{kind}}}\n"
 
     def _save(self, name: str, content: str | bytes) -> Path:
         path = self.folder / name

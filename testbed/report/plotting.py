@@ -42,7 +42,7 @@ _STYLE: Any = {
 }
 _SCREEN_IN = 10.5
 _NARROW_IN = 4.5  # a narrower figure has its panels one above the other
-_LETTER_EM = 0.6
+_LETTER_EM = 0.56
 _LOG_SPAN = 50  # values further apart, as KITTI's and EuRoC's ATEs are, need a logarithmic axis
 _GAP_STEPS = 5  # a pause of this many usual steps breaks a line
 

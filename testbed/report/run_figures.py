@@ -124,7 +124,7 @@ def errors(options: ReportOptions, device: DeviceFiles) -> Plot | None:
 def label_all_frames(axes: Axes) -> None:
     """The axes of one or several all-frames curves."""
     make_logarithmic(axes, "x")
-    axes.set(xlabel="Position error, m", ylabel="Share of all frames", ylim=(0, 1.03))
+    axes.set(xlabel="Position error, m", ylabel="Share of frames", ylim=(0, 1.03))
 
 
 def all_frames(options: ReportOptions, device: DeviceFiles) -> Plot | None:

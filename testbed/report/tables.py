@@ -1,9 +1,11 @@
 """Tables as text and as LaTeX. The templates give their HTML."""
 
+import math
 import re
 import textwrap
 import unicodedata
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 from testbed.report.metrics import MISSING
 
@@ -19,9 +21,26 @@ _LATEX = str.maketrans(
 )
 _FONT_PT, _GAP_PT = 8, 7
 # Upper bounds on the widths of Computer Modern's glyphs at that size, in em. Times is narrower.
-_NARROW_EM = dict.fromkeys(" .,:;il!'[]", 0.36) | dict.fromkeys("fjrst()-I", 0.42)
+_GLYPH_EM = {
+    letter: em
+    for em, letters in (
+        (0.3, ".,:;il!'[]"),
+        (0.36, " -fj"),
+        (0.42, "rst()I"),
+        (0.48, "cez"),
+        (0.54, f"0123456789ago/_{MISSING}"),
+        (0.6, "bdhknpquvxyJS"),
+        (0.83, "w±+=\N{MINUS SIGN}"),
+        (0.89, "m%"),
+        (1.1, "MW"),
+    )
+    for letter in letters
+}
+_FLOAT_LINES = 38  # with a long caption, these fill a page
 _KEYS_SHARE = 0.55  # of a table's width, at most, for the columns that name its rows
 _WRAP_PT = 100  # a wider cell is wrapped; a mean with its standard deviation is narrower
+
+_Cell = list[str]  # its lines
 
 
 @dataclass(frozen=True)
@@ -51,49 +70,70 @@ class Table:
         return "\n".join("  ".join(map(format, line, formats)) for line in lines)
 
     def latex(self, width_in: float | None = None) -> str:
-        """A tabular that needs no package.
-
-        To fit a width it is set at 8 pt with wrapped cells, and the columns that are left over
-        continue in further blocks below, with the keys repeated.
-        """
-        columns = list(zip(self.header, *self.rows, strict=True))
+        """One box that needs no package. For a width, it stacks the blocks that `parts` gives."""
         if width_in is None:
-            return self._tabular([[[cell] for cell in column] for column in columns])
-        room_pt = 72.27 * width_in
-        keys: list[list[list[str]]] = []
+            cells = [[[cell] for cell in row] for row in (self.header, *self.rows)]
+            return self._tabular(cells, range(len(self.rows)), margin="")
+        return self.parts(width_in, most_lines=math.inf)[0]
+
+    def parts(self, width_in: float, most_lines: float = _FLOAT_LINES) -> list[str]:
+        """The table at 8 pt, in boxes that each fit a float of that width on one page."""
+        parts: list[list[str]] = []
+        used = 0
+        for cells in self._blocks(72.27 * width_in):
+            header, *heights = (max(map(len, row)) for row in cells)
+            start = 0
+            while start < len(heights):
+                fitting = sum(header + total <= most_lines for total in accumulate(heights[start:]))
+                rows = range(start, start + max(fitting, 1))
+                start = rows.stop
+                lines = 1 + header + sum(heights[row] for row in rows)
+                if not parts or used + lines > most_lines:
+                    parts.append([])
+                    used = 0
+                parts[-1].append(self._tabular(cells, rows, margin="@{}"))
+                used += lines
+        style = rf"\fontsize{{{_FONT_PT}}}{{{1.25 * _FONT_PT:g}}}\selectfont"
+        style += rf"\setlength{{\tabcolsep}}{{{_GAP_PT / 2}pt}}"
+        bodies = ("\\\\ \\noalign{\\medskip}\n".join(part) for part in parts)
+        return [
+            f"{{{style}%\n\\begin{{tabular}}{{@{{}}c@{{}}}}\n{each}\\end{{tabular}}}}\n"
+            for each in bodies
+        ]
+
+    def _blocks(self, room_pt: float) -> list[list[list[_Cell]]]:
+        """The header and rows with wrapped cells. Columns that do not fit go to further blocks."""
+        columns = list(zip(self.header, *self.rows, strict=True))
+        keys: list[list[_Cell]] = []
         left_pt = _KEYS_SHARE * room_pt
         for index, column in enumerate(columns[: self.keys]):
             keys.append(_wrap_column(column, left_pt / (self.keys - index) - _GAP_PT))
             left_pt -= _column_pt(keys[-1])
         room_pt -= sum(map(_column_pt, keys))
-        blocks: list[list[list[list[str]]]] = [[]]
+        blocks: list[list[list[_Cell]]] = [[]]
         for column in columns[self.keys :]:
             wrapped = _wrap_column(column, min(room_pt, _WRAP_PT))
             if blocks[-1] and sum(map(_column_pt, [*blocks[-1], wrapped])) - _GAP_PT > room_pt:
                 blocks.append([])
             blocks[-1].append(wrapped)
-        body = "\\\\ \\noalign{\\medskip}\n".join(self._tabular(keys + b, "@{}") for b in blocks)
-        return (
-            f"{{\\fontsize{{{_FONT_PT}}}{{{1.2 * _FONT_PT:g}}}\\selectfont"
-            f"\\setlength{{\\tabcolsep}}{{{_GAP_PT / 2}pt}}%\n"
-            f"\\begin{{tabular}}{{@{{}}c@{{}}}}\n{body}\\end{{tabular}}}}\n"
-        )
+        return [list(map(list, zip(*keys, *block, strict=True))) for block in blocks]
 
-    def _tabular(self, columns: list[list[list[str]]], margin: str = "") -> str:
-        """Each cell of `columns` is a list of lines."""
-        sides = "l" * self.keys + "r" * (len(columns) - self.keys)
+    def _tabular(self, cells: list[list[_Cell]], rows: range, margin: str) -> str:
+        """The header, which is first in `cells`, and the given rows."""
+        sides = "l" * self.keys + "r" * (len(cells[0]) - self.keys)
 
-        def line(row: int) -> str:
-            cells = []
-            for side, column in zip(sides, columns, strict=True):
-                text = r"\\".join(map(latex_text, column[row]))
-                begin = rf"\begin{{tabular}}[{'t' if row else 'b'}]{{@{{}}{side}@{{}}}}"
-                cells.append(rf"{begin}{text}\end{{tabular}}" if column[row][1:] else text)
-            return " & ".join(cells) + r" \\"
+        def line(row: list[_Cell], aligned: str) -> str:
+            texts = []
+            for side, cell in zip(sides, row, strict=True):
+                text = r"\\".join(map(latex_text, cell))
+                begin = rf"\begin{{tabular}}[{aligned}]{{@{{}}{side}@{{}}}}"
+                texts.append(rf"{begin}{text}\end{{tabular}}" if cell[1:] else text)
+            return " & ".join(texts) + r" \\"
 
-        lines = [rf"\begin{{tabular}}{{{margin}{sides}{margin}}}", r"\hline", line(0)]
-        for row, (starts_group, _) in enumerate(self.groups(), 1):
-            lines += [r"\hline"] * starts_group + [line(row)]
+        lines = [rf"\begin{{tabular}}{{{margin}{sides}{margin}}}", r"\hline", line(cells[0], "b")]
+        groups = self.groups()
+        for row in rows:
+            lines += [r"\hline"] * (groups[row][0] or row == rows[0]) + [line(cells[row + 1], "t")]
         return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
 
 
@@ -104,19 +144,14 @@ def latex_text(text: str) -> str:
 
 
 def _text_pt(text: str) -> float:
-    def em(letter: str) -> float:
-        if letter in "mMW" or not (letter.isascii() and letter.isalnum()):
-            return 1.1 if letter == "W" or not letter.isascii() else 0.98
-        return 0.84 if letter.isupper() or letter == "w" else 0.54 if letter.isdigit() else 0.6
-
-    return _FONT_PT * sum(_NARROW_EM.get(letter) or em(letter) for letter in text)
+    return _FONT_PT * sum(_GLYPH_EM.get(each, 0.84 if each.isupper() else 1.0) for each in text)
 
 
-def _column_pt(column: list[list[str]]) -> float:
+def _column_pt(column: list[_Cell]) -> float:
     return _GAP_PT + max(_text_pt(line) for cell in column for line in cell)
 
 
-def _wrap_column(column: tuple[str, ...], most_pt: float) -> list[list[str]]:
+def _wrap_column(column: tuple[str, ...], most_pt: float) -> list[_Cell]:
     """The header is wrapped to the width of the cells below it, or of its longest word."""
     header, *cells = column
     body = [_wrap(cell, most_pt) for cell in cells]
@@ -124,7 +159,7 @@ def _wrap_column(column: tuple[str, ...], most_pt: float) -> list[list[str]]:
     return [_wrap(header, min(max(map(_text_pt, pieces), default=0), most_pt)), *body]
 
 
-def _wrap(text: str, most_pt: float) -> list[str]:
+def _wrap(text: str, most_pt: float) -> _Cell:
     """Lines no wider than `most_pt`. A word is split only if it is wider by itself."""
     lines = [""]
     for word in text.split():

@@ -247,17 +247,11 @@ def _figure(options: ReportOptions, runs: Runs) -> Plot | None:
     metrics = [key for key in _BARS if any(each.measured[key] is not None for each in entries)]
     if not metrics:
         return None
-    heights_in = (0.6 + _BAR_IN * len(entries), _CURVE_IN)
-    figure: Any
-    if is_narrow(options.width_in):
-        figure = new_figure(options.width_in, heights_in[0] + 0.7 * _CURVE_IN * len(metrics))
-        heights_in = (heights_in[0], 0.7 * _CURVE_IN * len(metrics))
-        above, below = figure.subfigures(2, height_ratios=heights_in)
-        curves = below.subplots(len(metrics), squeeze=False)[:, 0]
-    else:
-        figure = new_figure(options.width_in, sum(heights_in))
-        above, below = figure.subfigures(2, height_ratios=heights_in)
-        curves = below.subplots(1, len(metrics), squeeze=False)[0]
+    rows = len(metrics) if is_narrow(options.width_in) else 1
+    heights_in = (0.6 + _BAR_IN * len(entries), _CURVE_IN * rows**0.6)
+    figure: Any = new_figure(options.width_in, sum(heights_in))
+    above, below = figure.subfigures(2, height_ratios=heights_in)
+    curves = below.subplots(rows, len(metrics) // rows, squeeze=False).flat
     bars = above.subplots(1, len(metrics), sharey=True, squeeze=False)[0]
     letters = letters_in(figure.get_figwidth() / 4)
     for bar_axes, curve_axes, metric in zip(bars, curves, metrics, strict=True):

@@ -152,21 +152,23 @@ def difference_table(options: ReportOptions, result: ExperimentResult, metric: s
 
     def row(gap: Difference) -> list[str]:
         is_tiny = gap.p_adjusted is not None and gap.p_adjusted < _LEAST_P
-        return [
-            *(options.label(gap.labels[axis]) for axis in result.row_axes),
-            signed(gap.mean),
-            MISSING if gap.low is None else f"{signed(gap.low)} to {signed(gap.high)}",
-            percent(gap.relative, signed=True),
-            f"{gap.pairs} ({gap.unpaired} unpaired)" if gap.unpaired else str(gap.pairs),
-            f"< {_LEAST_P}" if is_tiny else number(gap.p_adjusted),
-            number(gap.trials_needed) + "+" * (gap.trials_needed == MOST_TRIALS),
-            gap.verdict,
-        ]
+        cells = {
+            "difference": signed(gap.mean),
+            "interval": MISSING if gap.low is None else f"{signed(gap.low)} to {signed(gap.high)}",
+            "relative": percent(gap.relative, signed=True),
+            "pairs": str(gap.pairs) + f" ({gap.unpaired} unpaired)" * bool(gap.unpaired),
+            "p_adjusted": f"< {_LEAST_P}" if is_tiny else number(gap.p_adjusted),
+            "trials_needed": number(gap.trials_needed) + "+" * (gap.trials_needed == MOST_TRIALS),
+            "verdict": gap.verdict,
+        }
+        keys = [options.label(gap.labels[axis]) for axis in result.row_axes]
+        return keys + [cells[column] for column in columns]
 
-    reference = options.label(str(result.plan.reference))
-    header = [*map(options.axis_heading, result.row_axes), "Difference"]
-    header += [f"{100 * CONFIDENCE:g} % interval", "Relative", "Pairs", "p (Holm)"]
-    header += ["Trials needed", f"{reference} is"]
+    reference, columns = options.label(str(result.plan.reference)), options.difference_columns()
+    titles = {"interval": f"{100 * CONFIDENCE:g} % interval", "p_adjusted": "p (Holm)"}
+    titles["verdict"] = f"{reference} is"
+    header = list(map(options.axis_heading, result.row_axes))
+    header += [options.label(key, titles.get(key) or options.heading(key)) for key in columns]
     caption = f"{describe(options, result, metric)} The reference is {reference}. {METHOD}"
     rows = [row(gap) for gap in differences(result, metric)]
     return Table(caption, header, rows, len(result.row_axes))

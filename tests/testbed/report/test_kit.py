@@ -45,6 +45,12 @@ def test_text_stays_text_in_latex():
     assert latex_text("--x\n\N{GREEK SMALL LETTER ALPHA} 5%") == r"-{}-x $\alpha$ 5\%"
 
 
+def test_a_long_table_is_cut_into_parts_that_each_have_the_header():
+    parts = Table("", ["Run", "ATE"], [[f"r{row}", "1"] for row in range(100)]).parts(3.0)
+    assert [len(re.findall(r"r\d+ & ", part)) for part in parts] == [37, 37, 26]
+    assert all("Run & ATE" in part for part in parts) and "r99 & " in parts[-1]
+
+
 def test_a_table_fits_its_width_and_loses_no_text():
     font = FT2Font(str(Path(matplotlib.get_data_path(), "fonts/ttf/cmr10.ttf")))
     font.set_size(1000, 72)

@@ -123,7 +123,7 @@ def test_remarks_are_in_the_caption_and_not_in_the_figure(plan_of, tmp_path):
 
 
 def test_the_file_chooses_columns_and_labels_and_the_command_overrides_it(plan_of, tmp_path):
-    report = "width = 'page'\ncolumns = ['ate_final_m']\nlabels = {orbbuf = 'A', 1mbit = 'B'}"
+    report = "width = 'page'\ncolumns = ['ate_final_m', 'pairs']\nlabels = {orbbuf='A', 1mbit='B'}"
     text, out = GRID.replace("selector", "global_selector"), tmp_path / "out"
 
     def code(options):
@@ -139,6 +139,7 @@ def test_the_file_chooses_columns_and_labels_and_the_command_overrides_it(plan_o
     latex = (out / "tables/sweep-cells.float.tex").read_text()
     assert latex.startswith(r"\begin{table*}") and "Global" in latex and "global" not in latex
     assert r"B & ORBBuf & 2.00 $\pm$ 1.00 \\" in latex and "B, ORBBuf (3 of 4)" in latex
+    assert r"B & ORBBuf & 3 \\" in (out / "tables/sweep-differences.tex").read_text()
     with pytest.raises(InputError, match=r"sweep\.toml: report\.width is 'wide'"):
         plan_of(f"{text}\n[report]\nwidth = 'wide'")
 
