@@ -1,7 +1,6 @@
 """Builds the edge's worker for a device, from the hello that opens its stream."""
 
 import importlib
-import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ from slam_core.protocol import wire
 from slam_core.protocol.frames import Request, decode_request
 from slam_core.protocol.payloads import decode_rig
 from testbed.runners.assembly.lone import lone_device, map_worker
+from testbed.runners.stopwatch import stopwatch
 
 if TYPE_CHECKING:
     from slam_edge.atlas import Atlas
@@ -68,4 +68,4 @@ def _frame_worker(
         )
     except SlamError as error:  # It lacks PyAV, or the device's selector.
         raise MessageError(f"on the edge, {error}") from error
-    return FrameWorker(name, whole, global_map, decoder, time.perf_counter)
+    return FrameWorker(name, whole, global_map, decoder, stopwatch)

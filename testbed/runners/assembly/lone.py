@@ -1,10 +1,10 @@
 """Builds the device's SLAM, the global mapping, and the two together on one machine."""
 
-import time
 from typing import TYPE_CHECKING, Any
 
 from slam_core.protocol.frames import TrackerSettings
 from slam_core.protocol.wire import Topic
+from testbed.runners.stopwatch import stopwatch
 
 if TYPE_CHECKING:
     from slam_core.sensors.rig import Rig
@@ -33,7 +33,7 @@ def map_worker(name: str, rig: "Rig", interval_s: float, seed: int, **joining: A
     from slam_edge.slam import EdgeSlam
 
     slam = EdgeSlam(rig, seed=seed, name=name, **joining)
-    return MapWorker(name, slam, interval_s, time.perf_counter)
+    return MapWorker(name, slam, interval_s, stopwatch)
 
 
 def lone_device(
@@ -50,4 +50,4 @@ def lone_device(
 
     worker = map_worker(name, rig, interval_s, seed, **joining)
     worker.abilities = frozenset([Topic.SUBMAP.ability])
-    return LoneDevice(device_slam(rig, tracking, most_keyframes), worker, time.perf_counter), worker
+    return LoneDevice(device_slam(rig, tracking, most_keyframes), worker, stopwatch), worker

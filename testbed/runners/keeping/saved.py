@@ -86,7 +86,13 @@ def notes_of_state(folder: Path) -> dict[str, Any]:
     arrays = read_arrays(path, _A_STATE, only=("state_format", "state_notes"))
     if str(arrays.get("state_format")) != str(_STATE_FORMAT):
         raise InputError(f"{path}: not {_A_STATE} of this version")
-    defaults = {"origin": None, "merges": [], "finished": {}, "keys": {}, "session": 0}
+    defaults: dict[str, Any] = {
+        "origin": None,
+        "merges": [],
+        "finished": {},
+        "keys": {},
+        "session": 0,
+    }
     try:
         notes = defaults | json.loads(str(arrays.get("state_notes")))
         for name, default in defaults.items():
