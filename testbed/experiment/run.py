@@ -14,6 +14,7 @@ from testbed.results.summary_text import format_summary
 from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import DeviceInputs, open_inputs
 from testbed.runners.keeping.saved import atlas_of_map, checked_map, unfit_for
+from testbed.runners.profiling import host_quotas
 from testbed.settings.file import write_settings
 from testbed.settings.model import DeviceSettings, RunSettings, default_network
 from testbed.settings.profile import check_profiles
@@ -72,6 +73,8 @@ def run_experiment(
     warnings = _warnings_of(settings, inputs) + _warnings_of_saved_map(settings, inputs)
     for warning in warnings:
         say(f"warning: {warning}")
+    if settings.network == "mininet":
+        host_quotas(settings, say)  # It refuses a host that is too slow.
     prepare(inputs)
 
     with stop_on_signals() as stop, claimed_folder(settings.out) as folder, ExitStack() as stack:

@@ -75,8 +75,9 @@ def run_standalone_device(
 
 def _unapplied(settings: RunSettings) -> list[str]:
     keys = ("downlink_trace", "rtt_ms", "jitter_ms", "loss", "queue_bytes", "cpu", "memory_mb")
-    given = [key for key in keys if getattr(settings.of_device(1), key)]
+    given = [key for key in (*keys, "device_profile") if getattr(settings.of_device(1), key)]
     if settings.devices > 1:
         given.append("devices")
-    given += [key for key in ("shared_map", "map") if getattr(settings, key)]
+    of_edge = ("shared_map", "map", "edge_profile", "edge_cpu", "edge_crash")
+    given += [key for key in of_edge if getattr(settings, key)]
     return [f"a device on its own does NOT apply {', '.join(given)}."] if given else []

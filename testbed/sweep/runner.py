@@ -17,6 +17,7 @@ from testbed.results.commit import running_commit
 from testbed.results.schema import RunSummary, load_summary
 from testbed.runners.inputs import check_plugins, open_uplink_trace, reading_of
 from testbed.settings.model import make_settings
+from testbed.settings.profile import check_profiles
 from testbed.sweep.execution.cluster import cluster_places, connected, run_on_cluster
 from testbed.sweep.execution.launcher import Job
 from testbed.sweep.execution.local import local_places, run_locally
@@ -40,10 +41,11 @@ class Execution:
 
 
 def check_runs(runs: Mapping[str, Mapping[str, Any]]) -> None:
-    """Refuse unknown traces, selectors and estimators now, and not hours into the sweep."""
+    """Refuse unknown traces, profiles, selectors and estimators now, and not hours into the sweep."""
     checked = set()
     for options in runs.values():
-        for own in make_settings(options).each_device:
+        check_profiles(settings := make_settings(options))
+        for own in settings.each_device:
             names = (own.trace, own.downlink_trace, own.estimator, own.selector, *own.selectors)
             if names not in checked:
                 checked.add(names)

@@ -155,6 +155,8 @@ def test_nothing_starts_on_bad_input_or_in_a_folder_that_is_taken(sweep, plan_of
     out = tmp_path / "out"
     with pytest.raises(InputError, match="unknown selector 'best'"):
         sweep(plan_of(SIM, "selector=uniform,best"))
+    with pytest.raises(InputError, match="profile 'pi6'"):
+        sweep(plan_of(SIM, "device_profile=pi5,pi6"))
     assert not out.exists()
     out.mkdir()
     (out / "thesis.tex").touch()
