@@ -138,7 +138,7 @@ class Map:
         rows = self.keyframes_of(map_id)
         return MapView(rows, self.poses[rows], self.positions[self.landmarks_of(rows)])
 
-    def slots(self, keyframe: int) -> slice:
+    def observation_range(self, keyframe: int) -> slice:
         """Every observation that the keyframe ever had."""
         return slice(self._starts[keyframe], self._starts[keyframe + 1])
 

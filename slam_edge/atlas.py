@@ -1,4 +1,4 @@
-"""All the maps of one or many devices: works keyframes in, closes loops, merges and parts."""
+"""The maps of one or many devices: optimises them, closes loops, and merges and splits them."""
 
 import threading
 from collections.abc import Callable
@@ -9,24 +9,21 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.protocol.payloads import KeyframeMessage
 from slam_core.sensors.rig import Rig
-from slam_edge.loops.closing import can_merge, merge_maps, spread_correction
-from slam_edge.loops.detection import Loop, Search, detect_loop
+from slam_edge.loops.closing import can_merge, correct_loop, merge_maps
+from slam_edge.loops.detection import Loop, PlaceSearch, detect_loop
 from slam_edge.loops.places import PlaceIndex
-from slam_edge.mapping.devices import Device
-from slam_edge.mapping.global_map import GlobalMap, Grade
-from slam_edge.mapping.insertion import receive
-from slam_edge.mapping.refinement import adjust_around
-from slam_edge.mapping.schedule import Schedule
+from slam_edge.mapping.global_map import Device, GlobalMap, Observability
+from slam_edge.mapping.insertion import insert_keyframe
+from slam_edge.mapping.optimisation import Schedule, adjust_around
 from slam_edge.merging.fusion import Overlap, fuse_overlap
-from slam_edge.merging.undo import take_out, ties_between_devices
-from slam_edge.merging.validation import MergeValidator
+from slam_edge.merging.validation import MergeValidator, edges_between_devices, split_off
 
 _SMALL_SHIFT_PX = 8.0  # a loop with less drift than this needs no pose graph
 _MIN_LOOP_S = 3.0  # a place found again sooner is fused, but is no loop
 
 
 class Event(NamedTuple):
-    """The maps of two devices became one, or parted again."""
+    """The maps of two devices were merged, or the merge was undone."""
 
     kind: Literal["merged", "undone"]
     device: str
@@ -37,16 +34,19 @@ class Event(NamedTuple):
 
 
 class Atlas:
-    """Whoever reads or changes it from more than one thread holds `lock`."""
+    """A set of maps and their devices. Hold `lock` to use it from more than one thread."""
 
     def __init__(self, *, seed: int) -> None:
-        self.slam_map, self.places = GlobalMap(), PlaceIndex()
-        self.devices, self.merge_validator = self.slam_map.devices, MergeValidator(self.slam_map)
+        self.slam_map = GlobalMap()
+        self.places = PlaceIndex()
+        self.devices = self.slam_map.devices
+        self.merge_validator = MergeValidator(self.slam_map)
         self.events: list[Event] = []
         self.reshapings = 0  # loops, merges and undone merges that moved a map
         # Told of each keyframe and each batch of IMU samples that is taken in, under `lock`.
         self.log: Callable[[Device, KeyframeMessage | Array], None] | None = None
-        self.lock, self._joining = threading.RLock(), threading.Lock()
+        self.lock = threading.RLock()
+        self._joining = threading.Lock()
         self._schedule = Schedule(self.slam_map)
         self._random = np.random.default_rng(seed)
 
@@ -60,15 +60,13 @@ class Atlas:
             return self.devices[-1]
 
     def accepts(self, rig: Rig) -> bool:
-        """False if every saved map lacks the metres or the gravity that such a device needs."""
-        needed = (
-            Grade.GRAVITY_ALIGNED
-            if rig.imu
-            else Grade.METRES
-            if rig.measures_depth
-            else Grade.SHAPE
+        """False if every frozen map lacks the scale or the gravity that such a device needs."""
+        needed = Observability.METRIC if rig.measures_depth else Observability.UP_TO_SCALE
+        if rig.imu:
+            needed = Observability.GRAVITY_ALIGNED
+        return needed <= max(
+            map(self.slam_map.observability, self.slam_map.frozen_maps), default=needed
         )
-        return needed <= max(map(self.slam_map.grade, self.slam_map.held_maps), default=needed)
 
     def add(self, device: Device, record: KeyframeMessage | Array) -> None:
         """Take in IMU samples, or a keyframe unless it is known already. Raises MessageError."""
@@ -78,27 +76,27 @@ class Atlas:
             elif record.keyframe_id in device.rows:
                 return
             else:
-                device.new.append(receive(self.slam_map, device, record))
+                device.pending.append(insert_keyframe(self.slam_map, device, record))
             if self.log is not None:
                 self.log(device, record)
 
-    def work_in(self, device: Device, final: bool) -> dict[int, Search]:
-        """Optimise with a device's new keyframes; return what was found of each one's place."""
-        slam_map, new = self.slam_map, np.array(device.new, dtype=np.int64)
-        device.new = []
+    def process(self, device: Device, final: bool) -> dict[int, PlaceSearch]:
+        """Optimise with a device's pending keyframes; return each one's place recognition."""
+        slam_map, new = self.slam_map, np.array(device.pending, dtype=np.int64)
+        device.pending = []
         overlaps = {row: self._fuse_overlap(row) for row in new.tolist()}
         for map_id in np.unique(slam_map.map_ids[new]).tolist():
             self._schedule.grow(new[slam_map.map_ids[new] == map_id])
         searches, events = {}, len(self.events)
         for row in new.tolist():
             is_current = len(self.events) == events
-            searches[row] = self._seek(
+            searches[row] = self._recognise_place(
                 row, overlaps[row] if is_current else self._fuse_overlap(row)
             )
             self.places.remember(slam_map, row)
-        again, device.again = sorted(set(device.again)), []
-        for row in again:
-            self._seek(row, self._fuse_overlap(row))
+        recheck, device.recheck = sorted(set(device.recheck)), []
+        for row in recheck:
+            self._recognise_place(row, self._fuse_overlap(row))
         for map_id in slam_map.maps_of(device) if final else []:
             self._schedule.settle(map_id, device, final=True)
         changed = np.flatnonzero(slam_map.changed[: slam_map.keyframe_count])
@@ -109,22 +107,22 @@ class Atlas:
     def _fuse_overlap(self, row: int) -> Overlap:
         overlap = fuse_overlap(self.slam_map, row)
         for partner in overlap.partners:
-            self.slam_map.ties.append((partner, row))
+            self.slam_map.loop_edges.append((partner, row))
         return overlap
 
-    def _seek(self, row: int, overlap: Overlap) -> Search:
-        """Look for a keyframe's place, and act on what is found or missed."""
+    def _recognise_place(self, row: int, overlap: Overlap) -> PlaceSearch:
+        """Run place recognition for a keyframe, close any loop, and validate its map's merges."""
         slam_map, seed = self.slam_map, int(self._random.integers(2**31))
         search = detect_loop(slam_map, self.places, row, self._allowed(row), seed)
         agreeing = overlap.partners[:]
         if search.loop is not None:
             self._close(search.loop)
             agreeing.append(search.loop.match)
-        self._judge(row, agreeing, [*search.misplaced, *overlap.strangers])
+        self._judge(row, agreeing, [*search.misplaced, *overlap.conflicts])
         return search
 
     def _allowed(self, row: int) -> Array:
-        """The keyframes of this one's map, and those of maps that it may merge with."""
+        """The keyframes of a keyframe's own map, and of the maps that it may merge with."""
         slam_map, own = self.slam_map, int(self.slam_map.map_ids[row])
         maps = slam_map.map_ids[: slam_map.keyframe_count]
         others = [each for each in slam_map.separate_maps() if each != own]
@@ -140,14 +138,14 @@ class Atlas:
         if apart:
             self._note_merge(loop, merge_maps(slam_map, loop))
         elif drifted:
-            spread_correction(slam_map, loop)
-            device.tally.loops_with_others += other is not device
+            correct_loop(slam_map, loop)
+            device.counters.loops_with_others += other is not device
         if not apart and other is device and np.ptp(slam_map.times_s[pair]) >= _MIN_LOOP_S:
-            device.tally.loops.append(slam_map.times_s[pair].tolist())
+            device.counters.loops.append(slam_map.times_s[pair].tolist())
         slam_map.fuse_all(loop.duplicates)
-        slam_map.ties.append((loop.match, loop.keyframe))
+        slam_map.loop_edges.append((loop.match, loop.keyframe))
         if apart:
-            self._fuse_merged(min(sides, key=lambda rows: (slam_map.held[rows].any(), len(rows))))
+            self._fuse_merged(min(sides, key=lambda rows: (slam_map.frozen[rows].any(), len(rows))))
         if apart or drifted:
             self.reshapings += 1
             self._schedule.settle(int(slam_map.map_ids[loop.keyframe]), device)
@@ -155,24 +153,26 @@ class Atlas:
             adjust_around(slam_map, pair[slam_map.owners[pair] == device.index])
 
     def _fuse_merged(self, rows: Array) -> None:
-        """Tie one side of a merge to the other wherever else they meet."""
+        """Fuse these keyframes, one side of a merge, with the other side wherever they overlap."""
         for row in rows.tolist():
             overlap = self._fuse_overlap(row)
-            if overlap.strangers:  # It has drifted, or the merge is wrong.
-                self.slam_map.device_at(row).again.append(row)
+            if overlap.conflicts:  # It has drifted, or the merge is wrong.
+                self.slam_map.device_at(row).recheck.append(row)
             else:
                 self._judge(row, overlap.partners, [])
 
     def _note_merge(self, loop: Loop, moved: Array) -> None:
         slam_map = self.slam_map
         device, other = slam_map.device_at(loop.keyframe), slam_map.device_at(loop.match)
-        device.tally.merges += 1
+        device.counters.merges += 1
         if other is device:
             return
-        other.tally.merges += 1
+        other.counters.merges += 1
         for each in (device, other):
-            if each.tally.localised_s is None:
-                each.tally.localised_s = float(slam_map.times_s[slam_map.own_keyframes(each)[-1]])
+            if each.counters.localised_s is None:
+                each.counters.localised_s = float(
+                    slam_map.times_s[slam_map.own_keyframes(each)[-1]]
+                )
         self._note("merged", loop.keyframe, other, moved)
 
     def _note(
@@ -186,7 +186,7 @@ class Atlas:
         )
 
     def _judge(self, row: int, agreeing: list[int], disagreeing: list[int]) -> None:
-        """Count a keyframe once for or against each other device of its map that it met."""
+        """Count a keyframe once for or against the merge with each other device that it met."""
         slam_map = self.slam_map
         counted = {slam_map.owners[row]}
         for other in [*agreeing, *disagreeing]:
@@ -202,23 +202,23 @@ class Atlas:
                 self._undo(row, slam_map.device_at(other), against)
 
     def _undo(self, row: int, other: Device, against: list[int]) -> None:
-        """Part a keyframe's device from another. What else it was tied to is sought again."""
+        """Split a keyframe's device from another, and recheck its links to third devices."""
         slam_map, map_id = self.slam_map, int(self.slam_map.map_ids[row])
         device, rows = slam_map.device_at(row), slam_map.keyframes_of(map_id)
-        ties = ties_between_devices(slam_map, map_id)
-        ties = ties[(slam_map.owners[ties] == device.index).any(axis=1)]
-        maps = take_out(slam_map, map_id, device)
+        loop_edges = edges_between_devices(slam_map, map_id)
+        loop_edges = loop_edges[(slam_map.owners[loop_edges] == device.index).any(axis=1)]
+        maps = split_off(slam_map, map_id, device)
         theirs = np.unique(slam_map.map_ids[rows[slam_map.owners[rows] == other.index]]).item()
-        wrong = (slam_map.map_ids[ties] == theirs).any(axis=1)
-        misleading = ties[wrong].ravel().tolist()
-        self.merge_validator.part(
+        wrong = (slam_map.map_ids[loop_edges] == theirs).any(axis=1)
+        misleading = loop_edges[wrong].ravel().tolist()
+        self.merge_validator.note_split(
             device.index, [each.index for each in slam_map.members(theirs)], misleading
         )
-        for each in [*against, *ties[~wrong].ravel().tolist()]:
-            slam_map.device_at(each).again.append(each)
+        for each in [*against, *loop_edges[~wrong].ravel().tolist()]:
+            slam_map.device_at(each).recheck.append(each)
         for each in maps:
             self._schedule.whole(each)
         self.reshapings += 1
-        device.tally.merges_undone += 1
-        other.tally.merges_undone += 1
+        device.counters.merges_undone += 1
+        other.counters.merges_undone += 1
         self._note("undone", row, other, rows[slam_map.map_ids[rows] != map_id])

@@ -14,17 +14,17 @@ from slam_core.protocol.submaps import Request, Submap
 from slam_core.sensors.rig import Rig
 from slam_core.work import count
 from slam_edge.atlas import Atlas
-from slam_edge.loops.advising import advise
-from slam_edge.mapping import naming
-from slam_edge.mapping.global_map import Grade
-from slam_edge.submaps.provider import SubmapProvider
+from slam_edge.loops.advice import advise
+from slam_edge.mapping import device_ids
+from slam_edge.mapping.global_map import Observability
+from slam_edge.submaps import SubmapProvider
 
 
 class EdgeSlam:
     """One device's part of an atlas, which is its own unless one is given.
 
-    Each device of an atlas may have its own thread. For `session`, see `Atlas.join`, and for
-    `renames`, `Device`.
+    Each device of an atlas may have its own thread. A device that returns with the same `name` and
+    `session` carries on. `renames` says whether it accepts new map ids.
     """
 
     def __init__(
@@ -37,8 +37,10 @@ class EdgeSlam:
         session: int = 0,
         renames: bool = False,
     ) -> None:
-        self.rig, self.atlas = rig, atlas or Atlas(seed=seed)
-        self.slam_map, self.device = self.atlas.slam_map, self.atlas.join(name, rig, session)
+        self.rig = rig
+        self.atlas = atlas or Atlas(seed=seed)
+        self.slam_map = self.atlas.slam_map
+        self.device = self.atlas.join(name, rig, session)
         self.device.renames |= renames
         self._is_returning = bool(self.device.rows)  # then it is told of all its keyframes
         self._advice: Advice | None = None
@@ -47,7 +49,7 @@ class EdgeSlam:
     @property
     def has_news(self) -> bool:
         """Whether `optimise` has work or a correction even without a new keyframe."""
-        return self._is_returning or self.device.has_news or bool(self.device.again)
+        return self._is_returning or self.device.has_news or bool(self.device.recheck)
 
     def add_keyframe(self, message: KeyframeMessage) -> None:
         """Store a keyframe, unless it is known already. Raises MessageError if it is bad."""
@@ -58,10 +60,10 @@ class EdgeSlam:
         self.atlas.add(self.device, samples)
 
     def optimise(self, final: bool = False) -> MapCorrection | None:
-        """Work in what has arrived; return the correction, if anything changed."""
+        """Process what has arrived; return the correction, if anything changed."""
         slam_map, device = self.slam_map, self.device
         with self.atlas.lock:
-            searches = self.atlas.work_in(device, final)
+            searches = self.atlas.process(device, final)
             self._advice = advise(slam_map, device, searches) if searches else None
             rows = np.sort(slam_map.own_keyframes(device))
             rows = rows[slam_map.changed[rows] | self._is_returning]
@@ -71,11 +73,11 @@ class EdgeSlam:
             return self._correction(rows, own) if len(rows) else None
 
     def advice(self) -> Advice | None:
-        """About the keyframes that the last optimisation worked in, if there were any."""
+        """Upload advice on the keyframes of the last optimisation, if it had new ones."""
         return self._advice
 
     def take_request(self, request: Request) -> None:
-        """Hear which keyframes the device still holds and, if it is lost, what it sees."""
+        """Note which keyframes are resident on the device and, if it is lost, what it sees."""
         self._submap_provider.take_request(request)
 
     @property
@@ -84,7 +86,7 @@ class EdgeSlam:
         return self._submap_provider.is_asked
 
     def give_submap(self) -> Submap | None:
-        """Landmarks around the device that it has forgotten or that others made, if any."""
+        """Landmarks around the device that it has evicted or that others made, if any."""
         atlas = self.atlas
         with atlas.lock:
             return self._submap_provider.give(
@@ -94,7 +96,7 @@ class EdgeSlam:
     def landmark_ids(self, landmarks: Array) -> Array:
         """The ids under which this device knows these rows, or is to know them."""
         with self.atlas.lock:
-            return naming.ids_for(self.slam_map, self.device, landmarks)
+            return device_ids.ids_for(self.slam_map, self.device, landmarks)
 
     def _correction(self, rows: Array, loops: list[tuple[int, int]]) -> MapCorrection:
         slam_map = self.slam_map
@@ -102,19 +104,22 @@ class EdgeSlam:
         count("corrected_keyframe", len(rows))
         return MapCorrection(
             slam_map.keyframe_ids[rows],
-            slam_map.names[rows],
+            slam_map.device_map_ids[rows],
             np.array([slam_map.is_gravity_aligned(row) for row in reference_depths]),
             slam_map.poses[rows],
             slam_map.motions[rows],
             np.array(
-                [naming.ids_in(slam_map, row, each[0]) for row, each in reference_depths.items()]
+                [
+                    device_ids.ids_in(slam_map, row, each[0])
+                    for row, each in reference_depths.items()
+                ]
             ),
             np.array([distances for _, distances in reference_depths.values()]),
             slam_map.keyframe_ids[np.array(loops, dtype=np.int64).reshape(-1, 2)],
         )
 
     def keyframe_ids(self) -> list[int]:
-        """The ids of the keyframes held, in the order of their arrival."""
+        """The ids of the device's keyframes, in the order of their arrival."""
         return list(self.device.rows)
 
     def map_view(self) -> MapView:
@@ -138,29 +143,31 @@ class EdgeSlam:
             )
 
     def trajectory(self) -> tuple[Array, Array]:
-        """Times and poses of its keyframes in its largest map; of the body if there is an IMU."""
+        """Times and poses of the device's keyframes in its largest map; the body's with an IMU."""
         scored = invert(self.rig.body_from_camera) if self.rig.imu else np.eye(4)
         with self.atlas.lock:
             rows = self.slam_map.own_keyframes(self.device, self.largest_map())
             return self.slam_map.times_s[rows], self.slam_map.poses[rows] @ scored
 
     def statistics(self) -> dict[str, Any]:
-        slam_map, device, tally = self.slam_map, self.device, self.device.tally
+        slam_map, device, counters = self.slam_map, self.device, self.device.counters
         with self.atlas.lock:
             map_id = self.largest_map()
-            grade = Grade.SHAPE if map_id is None else slam_map.grade(map_id)
+            observability = (
+                Observability.UP_TO_SCALE if map_id is None else slam_map.observability(map_id)
+            )
             members = [] if map_id is None else slam_map.members(map_id)
             return {
-                "loops_closed": len(tally.loops),
-                "loops": tally.loops,
-                "maps_merged": tally.merges,
+                "loops_closed": len(counters.loops),
+                "loops": counters.loops,
+                "maps_merged": counters.merges,
                 "maps": len(slam_map.maps_of(device)),
                 "landmarks": len(slam_map.landmarks_of(slam_map.own_keyframes(device))),
                 "world": None if map_id is None else slam_map.label(map_id),
-                "world_in_metres": grade >= Grade.METRES,
-                "world_upright": grade == Grade.GRAVITY_ALIGNED,
+                "world_in_metres": observability >= Observability.METRIC,
+                "world_upright": observability == Observability.GRAVITY_ALIGNED,
                 "shares_with": [each.name for each in members if each is not device],
-                "localised_s": tally.localised_s,
-                "loops_with_others": tally.loops_with_others,
-                "merges_undone": tally.merges_undone,
+                "localised_s": counters.localised_s,
+                "loops_with_others": counters.loops_with_others,
+                "merges_undone": counters.merges_undone,
             }

@@ -109,7 +109,7 @@ class LocalMapper:
         else:
             slam_map.motions[keyframe, :3] = rotate(change[:3, :3], new.motion[:3])
             slam_map.motions[keyframe, 3:] = new.motion[3:]
-        seen = slam_map.slots(keyframe)
+        seen = slam_map.observation_range(keyframe)
         slam_map.descriptors[seen] = describe(new.image, new.pixels)
         slam_map.shapes[seen] = shapes
         slam_map.pixel_steps[seen] = np.rint(new.straight_pixels / pixel_step_px(self.rig.camera))

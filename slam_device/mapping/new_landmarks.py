@@ -49,7 +49,7 @@ def guess_landmarks(
     seen = seen[again & ~slam_map.located[landmarks] & ~np.isin(landmarks, rejected)]
     points = (
         rays_of(slam_map.measurements[seen])
-        / inverse_distances[seen - slam_map.slots(keyframe).start, None]
+        / inverse_distances[seen - slam_map.observation_range(keyframe).start, None]
     )
     _keep_fitting(
         slam_map, slam_map.observed[seen], transform(slam_map.poses[keyframe], points), slack

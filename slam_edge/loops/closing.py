@@ -1,4 +1,4 @@
-"""Bends a map so that a loop closes, or joins two maps."""
+"""Loop correction by pose-graph optimisation, and map merging."""
 
 import numpy as np
 
@@ -12,39 +12,43 @@ from slam_core.optimise.pose_graph import (
     optimise_pose_graph,
 )
 from slam_edge.loops.detection import Loop
-from slam_edge.mapping.global_map import GlobalMap, Grade
+from slam_edge.mapping.global_map import GlobalMap, Observability
 
 _STRONG_SHARED = 30  # landmarks in common that make an edge of the pose graph
 _EDGES_A_KEYFRAME = 3
 _LOOP_WEIGHT = 3.0  # against one ordinary edge
 _SCALE_WEIGHT = 0.3  # monocular scale drifts more readily than direction
-_FREEDOMS = {Grade.SHAPE: SIMILARITY, Grade.METRES: RIGID, Grade.GRAVITY_ALIGNED: GRAVITY_ALIGNED}
+_FREEDOMS = {
+    Observability.UP_TO_SCALE: SIMILARITY,
+    Observability.METRIC: RIGID,
+    Observability.GRAVITY_ALIGNED: GRAVITY_ALIGNED,
+}
 
 
 def can_merge(slam_map: GlobalMap, one: int, other: int) -> bool:
-    """Whether either map could take the other's world."""
+    """Whether one of two maps may be moved into the other's frame."""
     if _awaits_imu(slam_map, one) or _awaits_imu(slam_map, other):
         alike = _awaits_imu(slam_map, one) == _awaits_imu(slam_map, other)
         return alike and slam_map.founder(one) is slam_map.founder(other)
-    return _moving_and_staying(slam_map, one, other)[0] not in slam_map.held_maps
+    return _moving_and_staying(slam_map, one, other)[0] not in slam_map.frozen_maps
 
 
 def _awaits_imu(slam_map: GlobalMap, map_id: int) -> bool:
-    """Its device is yet to turn and scale it, and would take any other's keyframes along."""
+    """Whether IMU initialisation is yet to move a map, and would take others' keyframes along."""
     return (
         slam_map.founder(map_id).rig.imu is not None and map_id not in slam_map.gravity_aligned_maps
     )
 
 
 def _moving_and_staying(slam_map: GlobalMap, one: int, other: int) -> tuple[int, int]:
-    """The world that stays is that of the higher grade, then a saved one, then the older."""
+    """The map that a merge moves, and the one that stays: the more observable, frozen or older."""
     same_founder = slam_map.founder(one) is slam_map.founder(other)
 
-    def rank(map_id: int) -> tuple[Grade, bool, int]:
+    def rank(map_id: int) -> tuple[Observability, bool, int]:
         first = int((slam_map.map_ids[: slam_map.keyframe_count] == map_id).argmax())
         return (
-            slam_map.grade(map_id),
-            map_id in slam_map.held_maps,
+            slam_map.observability(map_id),
+            map_id in slam_map.frozen_maps,
             -(map_id if same_founder else first),
         )
 
@@ -52,36 +56,34 @@ def _moving_and_staying(slam_map: GlobalMap, one: int, other: int) -> tuple[int,
 
 
 def merge_maps(slam_map: GlobalMap, loop: Loop) -> Array:
-    """Move one of the two maps into the world of the other; return the keyframes that moved."""
+    """Move one of a loop's two maps into the other's frame; return the keyframes that moved."""
     own, other = slam_map.map_ids[[loop.keyframe, loop.match]].tolist()
     moving, staying = _moving_and_staying(slam_map, own, other)
     rows = slam_map.keyframes_of(moving)
     slam_map.move(rows, loop.change if moving == own else np.linalg.inv(loop.change))
     for device in slam_map.members(moving):
-        moved, there = (
-            slam_map.own_keyframes(device, moving),
-            slam_map.own_keyframes(device, staying),
-        )
+        moved = slam_map.own_keyframes(device, moving)
+        there = slam_map.own_keyframes(device, staying)
         if len(there):
-            slam_map.names[moved] = slam_map.names[there[0]]
+            slam_map.device_map_ids[moved] = slam_map.device_map_ids[there[0]]
         elif device.renames:
-            slam_map.names[moved] = device.new_name()
+            slam_map.device_map_ids[moved] = device.new_map_id()
     slam_map.map_ids[rows], slam_map.changed[rows] = staying, True
     slam_map.metric_maps.discard(moving)
     slam_map.gravity_aligned_maps.discard(moving)
     return rows
 
 
-def spread_correction(slam_map: GlobalMap, loop: Loop) -> None:
+def correct_loop(slam_map: GlobalMap, loop: Loop) -> None:
     """Share the loop's drift among all keyframes of its map, by pose-graph optimisation."""
     rows = slam_map.keyframes_of(int(slam_map.map_ids[loop.keyframe]))
     place = np.full(slam_map.keyframe_count, -1)
     place[rows] = np.arange(len(rows))
-    moving = rows[~slam_map.held[rows]]
+    moving = rows[~slam_map.frozen[rows]]
     chain = np.column_stack([moving[:-1], moving[1:]])
     pairs = [
         *chain[slam_map.owners[moving[:-1]] == slam_map.owners[moving[1:]]].tolist(),
-        *slam_map.ties,
+        *slam_map.loop_edges,
     ]
     for row in moving.tolist():
         others, shared = slam_map.covisible(row)
@@ -100,17 +102,19 @@ def spread_correction(slam_map: GlobalMap, loop: Loop) -> None:
 
 
 def _freedoms(slam_map: GlobalMap, rows: Array) -> Array:
-    """For each keyframe, what its own sensor does not tell."""
+    """For each keyframe, the degrees of freedom of Sim(3) that its sensor does not observe."""
     free = np.zeros((len(rows), 7), dtype=bool)
     for owner in np.unique(slam_map.owners[rows]):
         own = np.flatnonzero(slam_map.owners[rows] == owner)
-        free[own[:, None], _FREEDOMS[slam_map.own_grade(rows[own[0]])]] = True
-    free[slam_map.held[rows] | (rows == slam_map.root(int(slam_map.map_ids[rows[0]])))] = False
+        free[own[:, None], _FREEDOMS[slam_map.own_observability(rows[own[0]])]] = True
+    free[
+        slam_map.frozen[rows] | (rows == slam_map.origin_keyframe(int(slam_map.map_ids[rows[0]])))
+    ] = False
     return free
 
 
 def _weights(scene_distances: Array) -> Array:
-    """A shift counts by the angle that it makes at the scene, like a rotation."""
+    """Each edge's weights. A translation counts by the angle that it makes at the scene."""
     diagonal = np.ones((len(scene_distances), 7))
     diagonal[:, :3] /= scene_distances[:, None]
     diagonal[:, 6] = _SCALE_WEIGHT

@@ -1,16 +1,15 @@
-"""Decides whether a keyframe shows a place that the edge knows under other landmarks."""
+"""Loop detection: place recognition, then geometric verification of the best candidates."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_edge.loops.drift import believable_change
 from slam_edge.loops.places import PlaceIndex
-from slam_edge.loops.verification import Sighting, verify
+from slam_edge.loops.verification import VerifiedPose, plausible_correction, verify
 from slam_edge.mapping.global_map import GlobalMap
 
-_MIN_SHARED = 10  # with this many landmarks in common, two keyframes are already tied
+_MIN_SHARED = 10  # with this many landmarks in common, two keyframes are already covisible
 _MIN_VOTES = 8
 _HINT_VOTES = 5  # too few to try, but more keyframes of the place might do
 _CANDIDATES = 2
@@ -28,8 +27,8 @@ class Loop:
 
 
 @dataclass
-class Search:
-    """What came of looking for a keyframe's place."""
+class PlaceSearch:
+    """The outcome of loop detection for one keyframe."""
 
     loop: Loop | None = None
     unconfirmed: list[int] = field(default_factory=list)  # keyframes that only had the votes
@@ -38,10 +37,10 @@ class Search:
 
 def detect_loop(
     slam_map: GlobalMap, places: PlaceIndex, keyframe: int, allowed: Array, seed: int
-) -> Search:
+) -> PlaceSearch:
     """Look among the `allowed` keyframes for a loop that passes every check."""
     others, shared = slam_map.covisible(keyframe)
-    eligible, search = allowed.copy(), Search()
+    eligible, search = allowed.copy(), PlaceSearch()
     eligible[keyframe] = eligible[others[shared >= _MIN_SHARED]] = False
     seen = slam_map.described_in(keyframe, located=False)
     votes = places.votes(slam_map.descriptors[seen], eligible)
@@ -50,23 +49,23 @@ def detect_loop(
     pooled = np.convolve(votes[order], np.ones(5), "full")[2:-2] * (votes[order] > 0)
     for _ in range(_CANDIDATES):
         best = int((pooled + 0.5 * votes[order]).argmax())
-        candidate, sighting = int(order[best]), None
+        candidate, verified = int(order[best]), None
         if pooled[best] < _HINT_VOTES:
             break
         if pooled[best] >= _MIN_VOTES:
-            sighting = verify(slam_map, keyframe, candidate, eligible, seed)
-        if sighting is None:
+            verified = verify(slam_map, keyframe, candidate, eligible, seed)
+        if verified is None:
             search.unconfirmed.append(candidate)
-        elif loop := _loop(slam_map, keyframe, candidate, sighting):
-            return Search(loop)
+        elif loop := _loop(slam_map, keyframe, candidate, verified):
+            return PlaceSearch(loop)
         else:
             search.misplaced.append(candidate)
         pooled[max(best - 4, 0) : best + 5] = -np.inf
     return search
 
 
-def _loop(slam_map: GlobalMap, keyframe: int, match: int, sighting: Sighting) -> Loop | None:
-    change = believable_change(slam_map, keyframe, match, sighting.pose, sighting.scale)
+def _loop(slam_map: GlobalMap, keyframe: int, match: int, verified: VerifiedPose) -> Loop | None:
+    change = plausible_correction(slam_map, keyframe, match, verified.pose, verified.scale)
     if change is None:
         return None
-    return Loop(keyframe, match, change, sighting.duplicates, sighting.shift_px)
+    return Loop(keyframe, match, change, verified.duplicates, verified.shift_px)

@@ -50,7 +50,7 @@ class PlaceIndex:
         self._views = np.zeros(0, dtype=np.int32)  # of each landmark, so far
 
     def remember(self, slam_map: GlobalMap, keyframe: int) -> None:
-        """Index every few views of each landmark: the views between look the same."""
+        """Index a keyframe's descriptors, but only every few views of each landmark."""
         seen = slam_map.described_in(keyframe)
         self._views = grown(self._views, slam_map.landmark_count)
         views = self._views[slam_map.observed[seen]]
@@ -61,7 +61,8 @@ class PlaceIndex:
     def add(self, keyframe: int, descriptors: Array) -> None:
         begin, end = self._count, self._count + len(descriptors)
         self._descriptors = grown(self._descriptors, end)
-        self._keyframes, self._earlier = grown(self._keyframes, end), grown(self._earlier, end)
+        self._keyframes = grown(self._keyframes, end)
+        self._earlier = grown(self._earlier, end)
         self._descriptors[begin:end], self._keyframes[begin:end] = descriptors, keyframe
         _link(self._descriptors.view(np.uint16), begin, end, _Tables(self._heads, self._earlier))
         self._count = end

@@ -1,1 +1,1 @@
-"""Keeps the devices of one map tied together, and parts those that should not be."""
+"""Keeps the devices of a shared map fused, and splits those that were merged wrongly."""

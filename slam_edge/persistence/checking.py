@@ -14,7 +14,7 @@ _LARGEST = np.float64(1e15)  # the square of such a number still fits single pre
 
 
 def check_shapes(arrays: Mapping[str, Array], shapes: Shapes) -> dict[str, int]:
-    """Return the named lengths. Raises SlamError."""
+    """Check the arrays' shapes, types and numbers; return the named lengths. Raises SlamError."""
     lengths: dict[str, int] = {}
     for name, (kinds, shape) in shapes.items():
         if name not in arrays:

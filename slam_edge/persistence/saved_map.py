@@ -15,8 +15,7 @@ from slam_core.sensors.camera import Camera
 from slam_core.sensors.lens import MEASUREMENT_SIZE
 from slam_core.sensors.rig import Rig
 from slam_edge.atlas import Atlas
-from slam_edge.mapping.devices import Device
-from slam_edge.mapping.global_map import GlobalMap, map_id_of
+from slam_edge.mapping.global_map import Device, GlobalMap, map_id_of
 from slam_edge.persistence.checking import Shapes, check_range, check_rigid, check_shapes
 
 SAVED = "saved"  # the name of the device that stands for all those of a saved map
@@ -60,7 +59,7 @@ def map_arrays(atlas: Atlas, device: Device | None = None) -> dict[str, Array]:
             "maps_in_metres": numbers[
                 np.isin(maps, [*slam_map.gravity_aligned_maps, *slam_map.metric_maps])
             ],
-            **_makers(slam_map, keyframes),
+            **_authors(slam_map, keyframes),
             "keyframe_ids": slam_map.keyframe_ids[keyframes],
             "keyframe_maps": numbers[np.searchsorted(maps, slam_map.map_ids[keyframes])],
             "keyframe_times_s": slam_map.times_s[keyframes],
@@ -69,7 +68,7 @@ def map_arrays(atlas: Atlas, device: Device | None = None) -> dict[str, Array]:
             "biases": slam_map.motions[keyframes, 3:],
             "landmark_positions": slam_map.positions[landmarks],
             "landmark_maps": numbers[
-                np.searchsorted(maps, slam_map.map_ids[slam_map.homes[landmarks]])
+                np.searchsorted(maps, slam_map.map_ids[slam_map.first_observers[landmarks]])
             ],
             "observation_keyframes": place[slam_map.observers[seen]],
             "observation_landmarks": np.searchsorted(landmarks, slam_map.observed[seen]).astype(
@@ -80,13 +79,13 @@ def map_arrays(atlas: Atlas, device: Device | None = None) -> dict[str, Array]:
         }
 
 
-def _makers(slam_map: GlobalMap, keyframes: Array) -> dict[str, Array]:
+def _authors(slam_map: GlobalMap, keyframes: Array) -> dict[str, Array]:
     earlier = slam_map.saved.get("device_names", np.zeros(0, dtype=str))
     names = np.array([*earlier.tolist(), *(each.name for each in slam_map.devices)], dtype=str)
-    makers, held = slam_map.owners[keyframes] + len(earlier), slam_map.held[keyframes]
-    if held.any():
-        makers[held] = slam_map.saved["keyframe_devices"][keyframes[held]]
-    used, places = np.unique(makers, return_inverse=True)
+    authors, frozen = slam_map.owners[keyframes] + len(earlier), slam_map.frozen[keyframes]
+    if frozen.any():
+        authors[frozen] = slam_map.saved["keyframe_devices"][keyframes[frozen]]
+    used, places = np.unique(authors, return_inverse=True)
     return {"device_names": names[used], "keyframe_devices": places.astype(np.int32)}
 
 
@@ -95,7 +94,7 @@ def _pixels(slam_map: GlobalMap, seen: Array) -> Array:
     owners = slam_map.owners[slam_map.observers[seen]]
     for first in np.unique(owners, return_index=True)[1].tolist():
         own, keyframe = owners == owners[first], int(slam_map.observers[seen[first]])
-        if slam_map.held[keyframe]:
+        if slam_map.frozen[keyframe]:
             pixels[own] = slam_map.saved["observation_pixels"][seen[own]]
         else:
             pixels[own] = slam_map.pixels(keyframe, seen[own])
@@ -103,7 +102,7 @@ def _pixels(slam_map: GlobalMap, seen: Array) -> Array:
 
 
 def atlas_from_map(arrays: Mapping[str, Array], *, seed: int, in_metres: bool = False) -> Atlas:
-    """An atlas that holds a saved map still. Raises SlamError.
+    """An atlas in which a saved map is frozen. Raises SlamError if the arrays are bad.
 
     A map of the first format does not say if it came from a depth sensor, so `in_metres` does.
     """
@@ -122,27 +121,27 @@ def atlas_from_map(arrays: Mapping[str, Array], *, seed: int, in_metres: bool = 
         "poses": saved["world_from_camera"][order],
         "motions": np.hstack([saved["velocities"], saved["biases"]])[order],
         "map_ids": maps,
-        "names": maps,
+        "device_map_ids": maps,
         "keyframe_ids": saved["keyframe_ids"][order],
         "owners": np.full(count, device.index),
-        "held": np.ones(count),
+        "frozen": np.ones(count),
         "changed": np.zeros(count),
         "observed": observed,
-        "origins": observed,
+        "unfused": observed,
         "measurements": np.zeros((len(seen), MEASUREMENT_SIZE)),  # No bundle holds them.
         "descriptors": saved["observation_descriptors"][seen],
         "described": saved["observation_descriptors"][seen].any(axis=1),
         "positions": saved["landmark_positions"][used],
         "located": np.ones(len(used)),
         "landmark_ids": used,
-        "homes": observers[seen[first]],
+        "first_observers": observers[seen[first]],
     }
-    if (maps[observers[seen]] != maps[contents["homes"][observed]]).any():
+    if (maps[observers[seen]] != maps[contents["first_observers"][observed]]).any():
         raise SlamError("a landmark is seen from two separate maps")
     slam_map.restore(contents, np.bincount(observers, minlength=count), len(used))
-    slam_map.held_maps = set(maps.tolist())
-    slam_map.gravity_aligned_maps = slam_map.held_maps & set(saved["metric_maps"].tolist())
-    slam_map.metric_maps = slam_map.held_maps & set(saved["maps_in_metres"].tolist())
+    slam_map.frozen_maps = set(maps.tolist())
+    slam_map.gravity_aligned_maps = slam_map.frozen_maps & set(saved["metric_maps"].tolist())
+    slam_map.metric_maps = slam_map.frozen_maps & set(saved["maps_in_metres"].tolist())
     slam_map.saved = {
         "device_names": saved["device_names"],
         "keyframe_devices": saved["keyframe_devices"][order],
@@ -154,7 +153,7 @@ def atlas_from_map(arrays: Mapping[str, Array], *, seed: int, in_metres: bool = 
 
 
 def _checked(arrays: Mapping[str, Array], in_metres: bool) -> dict[str, Array]:
-    """The arrays, with those that the first format lacks."""
+    """The arrays once checked, with defaults for those that the first format lacks."""
     maps = np.ravel(arrays.get("keyframe_maps", np.zeros(0, dtype=int)))
     saved = {
         "maps_in_metres": np.unique(maps if in_metres else maps[:0]),

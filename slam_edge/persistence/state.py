@@ -13,13 +13,12 @@ from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.protocol.payloads import KeyframeMessage, decode_rig, encode_rig
 from slam_core.sensors.lens import MEASUREMENT_SIZE
 from slam_edge.atlas import Atlas, Event
-from slam_edge.mapping.devices import Device, Tally
-from slam_edge.mapping.global_map import GlobalMap
-from slam_edge.merging.validation import Record
+from slam_edge.mapping.global_map import Device, GlobalMap, MapCounters
+from slam_edge.merging.validation import MergeEvidence
 from slam_edge.persistence.checking import Shapes, check_range, check_rigid, check_shapes
 
-# The world's arrays, under their own names.
-_WORLD: Shapes = {
+# The map's arrays, by their keys.
+_MAP: Shapes = {
     "times_s": ("f", ("keyframes",)),
     "poses": ("f", ("keyframes", 4, 4)),
     "motions": ("f", ("keyframes", 9)),
@@ -51,16 +50,29 @@ _OF_SAVED_MAP: Shapes = {
     "saved_keyframe_devices": ("i", ("keyframes",)),
     "saved_observation_pixels": ("f", ("observations", 2)),
 }
-_MAP_SETS = {  # by their keys in the notes
+_MAP_SETS = ("upright_maps", "metric_maps", "held_maps")
+_OF_DEVICE = ("name", "session", "renames", "new", "again", "next_name")
+# The stored keys whose attributes have other names.
+_ATTRIBUTES = {
+    "names": "device_map_ids",
+    "held": "frozen",
+    "origins": "unfused",
+    "homes": "first_observers",
     "upright_maps": "gravity_aligned_maps",
-    "metric_maps": "metric_maps",
-    "held_maps": "held_maps",
+    "held_maps": "frozen_maps",
+    "new": "pending",
+    "again": "recheck",
+    "next_name": "next_map_id",
 }
 _SAVED = "saved_"  # before the names of `GlobalMap.saved`
 
 
+def _attribute(key: str) -> str:
+    return _ATTRIBUTES.get(key, key)
+
+
 def state_arrays(atlas: Atlas) -> dict[str, Array]:
-    """Copies, so that they can be written while the edge goes on."""
+    """An atlas as arrays. They are copies, so they can be written while the edge goes on."""
     slam_map = atlas.slam_map
     with atlas.lock:
         counts = np.bincount(
@@ -79,41 +91,40 @@ def state_arrays(atlas: Atlas) -> dict[str, Array]:
             ],
             "events": atlas.events,
             "restarts": slam_map.restarts,
-            **{key: getattr(slam_map, name) for key, name in _MAP_SETS.items()},
+            **{key: getattr(slam_map, _attribute(key)) for key in _MAP_SETS},
         }
         return {
             **{
-                name: getattr(slam_map, name)[: lengths[str(shape[0])]].copy()
-                for name, (_, shape) in _WORLD.items()
+                key: getattr(slam_map, _attribute(key))[: lengths[str(shape[0])]].copy()
+                for key, (_, shape) in _MAP.items()
             },
             **{_SAVED + name: values for name, values in slam_map.saved.items()},
             "observation_counts": counts,
             "fusions": np.array(list(slam_map.fused_into.items()), dtype=np.int64).reshape(-1, 2),
-            "ties": np.array(slam_map.ties, dtype=np.int64).reshape(-1, 2),
+            "ties": np.array(slam_map.loop_edges, dtype=np.int64).reshape(-1, 2),
             "imu": np.vstack([np.zeros((0, 7)), *samples.values()]),
             "notes": np.frombuffer(json.dumps(notes, default=sorted).encode(), dtype=np.uint8),
         }
 
 
 def _notes_on(device: Device, samples: int) -> dict[str, Any]:
-    plain = ("name", "session", "renames", "new", "again", "next_name")
-    return {name: getattr(device, name) for name in plain} | {
+    return {key: getattr(device, _attribute(key)) for key in _OF_DEVICE} | {
         "rig": encode_rig(device.rig).hex(),
-        "tally": asdict(device.tally),
+        "tally": asdict(device.counters),
         "samples": samples,
     }
 
 
 def atlas_from_state(arrays: Mapping[str, Array], *, seed: int) -> Atlas:
-    """The atlas as it was. Raises SlamError."""
-    lengths = check_shapes(arrays, {**_WORLD, **_OTHERS})
+    """The atlas that `state_arrays` stored. Raises SlamError if the arrays are bad."""
+    lengths = check_shapes(arrays, {**_MAP, **_OTHERS})
     _check_rows(arrays, lengths)
     atlas = Atlas(seed=seed)
     slam_map = atlas.slam_map
-    contents = {name: arrays[name] for name in _WORLD}
+    contents = {_attribute(key): arrays[key] for key in _MAP}
     slam_map.restore(contents, arrays["observation_counts"], lengths["landmarks"])
     slam_map.fused_into = dict(arrays["fusions"].tolist())
-    slam_map.ties = [(one, other) for one, other in arrays["ties"].tolist()]
+    slam_map.loop_edges = [(one, other) for one, other in arrays["ties"].tolist()]
     if arrays["held"].any():
         _check_saved(arrays)
         slam_map.saved = {name.removeprefix(_SAVED): arrays[name] for name in _OF_SAVED_MAP}
@@ -121,11 +132,11 @@ def atlas_from_state(arrays: Mapping[str, Array], *, seed: int) -> Atlas:
         _take_notes(atlas, json.loads(arrays["notes"].tobytes()), arrays["imu"])
         check_range("owners", arrays["owners"], len(atlas.devices))
         for map_id in slam_map.separate_maps():
-            slam_map.root(map_id)
+            slam_map.origin_keyframe(map_id)
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise SlamError(f"its notes do not fit its maps ({error!r})") from error
     _index_ids(slam_map)
-    waiting = {row for each in atlas.devices for row in each.new}
+    waiting = {row for each in atlas.devices for row in each.pending}
     for row in range(slam_map.keyframe_count):
         if row not in waiting:
             atlas.places.remember(slam_map, row)
@@ -165,37 +176,41 @@ def _check_rows(arrays: Mapping[str, Array], lengths: dict[str, int]) -> None:
 def _check_saved(arrays: Mapping[str, Array]) -> None:
     lengths = check_shapes(arrays, _OF_SAVED_MAP)
     check_range("saved_keyframe_devices", arrays["saved_keyframe_devices"], lengths["devices"])
-    held = np.flatnonzero(arrays["held"])
-    is_whole = arrays["observation_counts"][held].sum() == lengths["observations"]
-    if not (is_whole and np.array_equal(held, np.arange(lengths["keyframes"]))):
+    frozen = np.flatnonzero(arrays["held"])
+    is_whole = arrays["observation_counts"][frozen].sum() == lengths["observations"]
+    if not (is_whole and np.array_equal(frozen, np.arange(lengths["keyframes"]))):
         raise SlamError("the arrays of its saved map do not fit the keyframes that are held")
 
 
 def _take_notes(atlas: Atlas, notes: dict[str, Any], samples: Array) -> None:
     slam_map = atlas.slam_map
     for index, own in enumerate(notes["devices"]):
-        rig, tally = decode_rig(bytes.fromhex(own.pop("rig"))), Tally(**own.pop("tally"))
+        rig, counters = decode_rig(bytes.fromhex(own.pop("rig"))), MapCounters(**own.pop("tally"))
         own_samples, samples = np.split(samples, [own.pop("samples")])
-        device = Device(index, rig=rig, tally=tally, **own)
+        device = Device(
+            index, rig=rig, counters=counters, **{_attribute(key): own[key] for key in own}
+        )
         device.imu.extend(own_samples)
-        check_range("notes", np.array(device.new + device.again), slam_map.keyframe_count)
+        check_range("notes", np.array(device.pending + device.recheck), slam_map.keyframe_count)
         atlas.devices.append(device)
     for (one, other), record in notes["trust"]:
-        atlas.merge_validator.records[one, other] = Record(
+        atlas.merge_validator.records[one, other] = MergeEvidence(
             **record | {"misleading": {*record["misleading"]}}
         )
     atlas.events += [Event(*each) for each in notes["events"]]
-    for key, name in _MAP_SETS.items():
-        setattr(slam_map, name, set(notes[key]))
-    slam_map.restarts, slam_map.restored_landmarks = notes["restarts"] + 1, slam_map.landmark_count
+    for key in _MAP_SETS:
+        setattr(slam_map, _attribute(key), set(notes[key]))
+    slam_map.restarts = notes["restarts"] + 1
+    slam_map.restored_landmarks = slam_map.landmark_count
 
 
 def _index_ids(slam_map: GlobalMap) -> None:
-    """Give each device its tables of ids again."""
-    makers = slam_map.owners[slam_map.homes[: slam_map.landmark_count]]
+    """Rebuild each device's tables of ids."""
+    authors = slam_map.owners[slam_map.first_observers[: slam_map.landmark_count]]
     for device in slam_map.devices:
-        rows, made = np.sort(slam_map.own_keyframes(device)), np.flatnonzero(makers == device.index)
-        if not slam_map.held[rows].any():
+        rows = np.sort(slam_map.own_keyframes(device))
+        made = np.flatnonzero(authors == device.index)
+        if not slam_map.frozen[rows].any():
             device.rows = dict(
                 zip(slam_map.keyframe_ids[rows].tolist(), rows.tolist(), strict=True)
             )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from slam_edge.atlas import Atlas
-from slam_edge.mapping.refinement import CROWD
+from slam_edge.mapping.optimisation import MAX_JOINT_DEVICES
 from tests import scenes
 from tests.slam_edge.players import SCENE, WIDE_RIG, Player, joint_error_m, other_looks
 
@@ -96,7 +96,7 @@ def test_a_merge_at_a_look_alike_is_undone_and_leaves_no_trace(other_came_first)
     slam_map = atlas.slam_map
     seen = slam_map.seen_by(np.arange(slam_map.keyframe_count))
     assert (
-        slam_map.owners[slam_map.homes[slam_map.observed[seen]]]
+        slam_map.owners[slam_map.first_observers[slam_map.observed[seen]]]
         == slam_map.owners[slam_map.observers[seen]]
     ).all()
     assert len(seen) > 0.98 * slam_map.observation_count
@@ -117,7 +117,7 @@ def test_the_devices_that_agree_stay_together_when_one_is_taken_out():
 
 def test_more_than_a_crowd_in_one_place_all_fit():
     atlas = Atlas(seed=0)
-    players = [Player(atlas, f"d{n}").play(range(n, n + 9)) for n in range(CROWD + 3)]
+    players = [Player(atlas, f"d{n}").play(range(n, n + 9)) for n in range(MAX_JOINT_DEVICES + 3)]
     assert len(atlas.slam_map.separate_maps()) == 1
     assert joint_error_m(*players) < 0.015
 
@@ -130,7 +130,9 @@ def test_a_keyframe_may_report_landmarks_that_the_edge_gave():
     assert (ids >= 2**31).all()
     b.edge.add_keyframe(b.keyframe(14, ids=ids))
     newest = atlas.slam_map.keyframe_count - 1
-    assert atlas.slam_map.observed[atlas.slam_map.slots(newest)].tolist() == rows.tolist()
+    assert (
+        atlas.slam_map.observed[atlas.slam_map.observation_range(newest)].tolist() == rows.tolist()
+    )
     assert b.edge.landmark_ids(rows).tolist() == ids.tolist()
 
 

@@ -20,11 +20,11 @@ def error_m(edge, scene):
 
 def send(edge, scene, order, **options):
     for index in order:
-        held = edge.keyframe_ids()
-        anchor = min(held, key=lambda other: abs(other - index), default=-1)
+        frozen = edge.keyframe_ids()
+        anchor = min(frozen, key=lambda other: abs(other - index), default=-1)
         own = {name: value(index) if callable(value) else value for name, value in options.items()}
         edge.add_keyframe(scene.keyframe(index, anchor=anchor, **own))
-        if len(held) % 4 == 3:
+        if len(frozen) % 4 == 3:
             edge.optimise()
     return edge.optimise(final=True)
 

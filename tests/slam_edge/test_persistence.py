@@ -105,7 +105,9 @@ def test_ids_that_were_given_after_the_state_was_saved_name_no_other_landmark():
     made = a.play(range(3, 18)).edge.slam_map.landmark_count
     b.edge.add_keyframe(b.keyframe(4, ids=stale))
     slam_map = restarted.slam_map
-    assert (slam_map.observed[slam_map.slots(slam_map.keyframe_count - 1)] >= made).all()
+    assert (
+        slam_map.observed[slam_map.observation_range(slam_map.keyframe_count - 1)] >= made
+    ).all()
 
 
 def damaged(arrays):

@@ -1,37 +1,39 @@
 """The ids under which a device knows the edge's landmarks.
 
-Its own keep the ids that it gave them. Another's is 2**31 plus its row. Rows made since the last
-saved state are made again after a restart, so such an id also holds the count of restarts.
+Its own keep the ids that it gave them. Another device's has the foreign id 2**31 plus its row. Rows
+made since the last saved state are used again after a restart, so a foreign id also holds a
+generation: the count of restarts.
 """
 
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_edge.mapping.devices import Device
-from slam_edge.mapping.global_map import GlobalMap
+from slam_edge.mapping.global_map import Device, GlobalMap
 
 FIRST_FOREIGN_ID = 1 << 31
 _ROWS = 1 << 27
-_ERAS = FIRST_FOREIGN_ID // _ROWS
+_GENERATIONS = FIRST_FOREIGN_ID // _ROWS
 
 
 def ids_for(slam_map: GlobalMap, device: Device, landmarks: Array) -> Array:
     """The id with which the device last reported each landmark, or else a foreign one."""
-    eras = np.where(landmarks < slam_map.restored_landmarks, 0, slam_map.restarts % _ERAS)
-    ids = FIRST_FOREIGN_ID + _ROWS * eras + landmarks
+    generations = np.where(
+        landmarks < slam_map.restored_landmarks, 0, slam_map.restarts % _GENERATIONS
+    )
+    ids = FIRST_FOREIGN_ID + _ROWS * generations + landmarks
     seen, starts = slam_map.sightings(landmarks)
     own = np.flatnonzero(slam_map.owners[slam_map.observers[seen]] == device.index)
     which, latest = np.unique(np.searchsorted(starts, own, "right") - 1, return_index=True)
-    ids[which] = slam_map.landmark_ids[slam_map.origins[seen[own[latest]]]]
+    ids[which] = slam_map.landmark_ids[slam_map.unfused[seen[own[latest]]]]
     return ids
 
 
 def ids_in(slam_map: GlobalMap, keyframe: int, landmarks: Array) -> Array:
     """The ids with which a keyframe reported landmarks; zero for any that it does not see."""
-    slots = slam_map.slots(keyframe)
-    which, slot = np.nonzero(landmarks[:, None] == slam_map.observed[slots])
+    span = slam_map.observation_range(keyframe)
+    which, index = np.nonzero(landmarks[:, None] == slam_map.observed[span])
     ids = np.zeros(len(landmarks), dtype=np.int64)
-    ids[which] = slam_map.landmark_ids[slam_map.origins[slots][slot]]
+    ids[which] = slam_map.landmark_ids[slam_map.unfused[span][index]]
     return ids
 
 
@@ -42,11 +44,13 @@ def reported_rows(device: Device, ids: Array) -> Array:
 
 def given_rows(slam_map: GlobalMap, ids: Array) -> Array:
     """The rows of foreign ids that this edge can have given; -1 for the others."""
-    eras, rows = np.divmod(ids.astype(np.int64) - FIRST_FOREIGN_ID, _ROWS)
+    generations, rows = np.divmod(ids.astype(np.int64) - FIRST_FOREIGN_ID, _ROWS)
     limits = np.where(
-        eras == slam_map.restarts % _ERAS, slam_map.landmark_count, slam_map.restored_landmarks
+        generations == slam_map.restarts % _GENERATIONS,
+        slam_map.landmark_count,
+        slam_map.restored_landmarks,
     )
-    return np.where((eras >= 0) & (rows < limits), rows, -1)
+    return np.where((generations >= 0) & (rows < limits), rows, -1)
 
 
 def rows_of(slam_map: GlobalMap, device: Device, ids: Array) -> Array:

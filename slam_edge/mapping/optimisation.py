@@ -1,4 +1,4 @@
-"""Bundle adjustment on the edge: around new keyframes, over one device's, or over a whole map."""
+"""Bundle adjustment on the edge, and how much of a map it covers: a window, a device or all."""
 
 from typing import NamedTuple
 
@@ -9,16 +9,17 @@ from slam_core.optimise.bundle import Factors
 from slam_core.optimise.factors import InertialFactors, OdometryFactors, OriginPrior
 from slam_core.optimise.map_bundle import Adjustment
 from slam_core.optimise.ordering import narrow_order
-from slam_edge.mapping.devices import Device
-from slam_edge.mapping.global_map import GlobalMap
+from slam_edge.mapping.global_map import Device, GlobalMap
 
 _WINDOW_KEYFRAMES = 20  # free, besides the new ones
 _WINDOW_FIXED = 25
 _WEAK_SHARED = 40  # neighbours in time with fewer landmarks in common lean on the device's poses
 # The work of a bundle grows with the square of a landmark's views, and what they add shrinks. So
 # only this many devices are optimised together in one place, and further ones against them.
-CROWD = 3
-_CROWDED_LANDMARKS = 15  # that a crowd sees, which put a keyframe in its place
+MAX_JOINT_DEVICES = 3
+_WELL_SEEN_LANDMARKS = 15  # that enough core devices see, which place a keyframe
+
+_GROWTH = 1.3  # a whole map is optimised each time that it has grown by this factor
 
 
 class Effort(NamedTuple):
@@ -31,68 +32,68 @@ _WINDOW, ROUTINE, THOROUGH = Effort(4, 3e-3), Effort(6, 1e-3), Effort(10, 1e-4)
 
 def adjust_whole(slam_map: GlobalMap, map_id: int, effort: Effort) -> None:
     """Optimise every keyframe of a map that may move."""
-    core, guests = _core_and_guests(slam_map, map_id)
+    core, followers = _core_and_followers(slam_map, map_id)
     _adjust_devices(slam_map, map_id, core, effort, lead=True)
-    for guest in guests:
-        _adjust_devices(slam_map, map_id, [guest], effort, lead=False)
+    for follower in followers:
+        _adjust_devices(slam_map, map_id, [follower], effort, lead=False)
 
 
 def adjust_device(slam_map: GlobalMap, map_id: int, device: Device, effort: Effort) -> None:
-    """Optimise one device's keyframes of a map. What the others see stays."""
+    """Optimise one device's keyframes of a map. Landmarks that others see stay fixed."""
     _adjust_devices(slam_map, map_id, [device], effort, lead=False)
 
 
 def adjust_around(slam_map: GlobalMap, new: Array) -> None:
-    """Optimise keyframes of one device and map, and those of its own that are most tied to them."""
+    """Optimise new keyframes of one device and map, and its most covisible ones."""
     map_id, device = int(slam_map.map_ids[new[0]]), slam_map.device_at(new[0])
     rows = slam_map.own_keyframes(device, map_id)
-    owners, held = (
-        slam_map.owners[: slam_map.keyframe_count],
-        slam_map.held[: slam_map.keyframe_count],
+    owners = slam_map.owners[: slam_map.keyframe_count]
+    frozen = slam_map.frozen[: slam_map.keyframe_count]
+    free = np.union1d(
+        new, _most_covisible(slam_map, new, _WINDOW_KEYFRAMES, owners == device.index)
     )
-    free = np.union1d(new, _most_tied(slam_map, new, _WINDOW_KEYFRAMES, owners == device.index))
-    free = free[free != slam_map.root(map_id)]
+    free = free[free != slam_map.origin_keyframe(map_id)]
     is_free = np.isin(rows, free)
     beside = rows[~is_free & (np.convolve(is_free, [1, 1, 1])[1:-1] > 0)]
-    fixed = np.union1d(beside, _most_tied(slam_map, free, _WINDOW_FIXED, ~held))
+    fixed = np.union1d(beside, _most_covisible(slam_map, free, _WINDOW_FIXED, ~frozen))
     inertial = [device] if slam_map.is_gravity_aligned(new[0]) else []
     adjustment = Adjustment(slam_map, free, fixed, bool(inertial))
     _run(slam_map, adjustment, _inertial(slam_map, adjustment, inertial), _WINDOW)
     slam_map.changed[new] = True
 
 
-def _core_and_guests(slam_map: GlobalMap, map_id: int) -> tuple[list[Device], list[Device]]:
-    """The devices to optimise together, and those that are mostly where a crowd of them is."""
+def _core_and_followers(slam_map: GlobalMap, map_id: int) -> tuple[list[Device], list[Device]]:
+    """The devices to optimise jointly, and those that mostly see what enough of them see."""
     founder, members = slam_map.founder(map_id), slam_map.members(map_id)
-    members = [founder] * (map_id not in slam_map.held_maps) + [
+    members = [founder] * (map_id not in slam_map.frozen_maps) + [
         each for each in members if each is not founder
     ]
-    if len(members) <= CROWD:
+    if len(members) <= MAX_JOINT_DEVICES:
         return members, []
     core: list[Device] = []
-    guests: list[Device] = []
+    followers: list[Device] = []
     viewers = np.zeros(slam_map.landmark_count, dtype=np.int32)
     for device in members:
         rows = slam_map.own_keyframes(device, map_id)
         seen = slam_map.seen_by(rows)
-        crowded = slam_map.observers[seen[viewers[slam_map.observed[seen]] >= CROWD]]
-        if (np.bincount(crowded) >= _CROWDED_LANDMARKS).sum() > len(rows) / 2:
-            guests.append(device)
+        well_seen = slam_map.observers[seen[viewers[slam_map.observed[seen]] >= MAX_JOINT_DEVICES]]
+        if (np.bincount(well_seen) >= _WELL_SEEN_LANDMARKS).sum() > len(rows) / 2:
+            followers.append(device)
         else:
             core.append(device)
             viewers[slam_map.observed[seen]] += 1
-    return core, guests
+    return core, followers
 
 
 def _adjust_devices(
     slam_map: GlobalMap, map_id: int, devices: list[Device], effort: Effort, lead: bool
 ) -> None:
-    """Devices that `lead` may move the landmarks that they share with the others."""
+    """Optimise these devices' keyframes. If they `lead`, shared landmarks may move too."""
     if not devices:
         return
     own = {each: slam_map.own_keyframes(each, map_id) for each in devices}
     inertial = [each for each in devices if slam_map.is_gravity_aligned(own[each][0])]
-    rows, root = np.concatenate(list(own.values())), slam_map.root(map_id)
+    rows, root = np.concatenate(list(own.values())), slam_map.origin_keyframe(map_id)
     is_fixed = (rows == root) & (slam_map.founder(map_id) not in inertial)
     adjustment = Adjustment(slam_map, rows[~is_fixed], rows[is_fixed], bool(inertial))
     bundle, factors = adjustment.bundle, _inertial(slam_map, adjustment, inertial)
@@ -116,7 +117,7 @@ def _run(
     reorder: bool = False,
 ) -> None:
     bundle = adjustment.bundle
-    bundle.free_points &= ~slam_map.is_pinned(adjustment.landmarks)
+    bundle.free_points &= ~slam_map.is_frozen_landmark(adjustment.landmarks)
     if reorder:
         bundle.order = narrow_order(bundle)
     adjustment.run(effort.iterations, _odometry(slam_map, adjustment) + factors, effort.tolerance)
@@ -124,7 +125,7 @@ def _run(
     slam_map.changed[adjustment.keyframes[bundle.free_cameras]] = True
 
 
-def _most_tied(slam_map: GlobalMap, keyframes: Array, count: int, eligible: Array) -> Array:
+def _most_covisible(slam_map: GlobalMap, keyframes: Array, count: int, eligible: Array) -> Array:
     """The other keyframes that see the most of these keyframes' landmarks."""
     seen, _ = slam_map.sightings(slam_map.landmarks_of(keyframes))
     shared = np.bincount(slam_map.observers[seen], minlength=slam_map.keyframe_count) * eligible
@@ -156,3 +157,44 @@ def _odometry(slam_map: GlobalMap, adjustment: Adjustment) -> list[Factors]:
         return []
     min_distance = 0.05 * slam_map.scene_distance(int(adjustment.keyframes[-1]))
     return [OdometryFactors(bundle.poses, first, first + 1, min_distance)]
+
+
+class Schedule:
+    """Decides how much of a map to optimise, so that the cost per keyframe stays flat."""
+
+    def __init__(self, slam_map: GlobalMap) -> None:
+        self._slam_map = slam_map
+        self._sizes: dict[tuple[int, bool, Effort], int] = {}  # when last optimised whole
+
+    def grow(self, new: Array) -> None:
+        """Optimise around new keyframes of one device and map, or the whole map if that is due."""
+        map_id = int(self._slam_map.map_ids[new[0]])
+        if self._has_grown(map_id, ROUTINE):
+            self.whole(map_id)
+        else:
+            adjust_around(self._slam_map, new)
+
+    def settle(self, map_id: int, device: Device, final: bool = False) -> None:
+        """After a device's loop, merge or end: optimise the map, or just the device among many."""
+        effort = THOROUGH if final else ROUTINE
+        if len(self._slam_map.members(map_id)) <= MAX_JOINT_DEVICES or self._has_grown(
+            map_id, effort
+        ):
+            self.whole(map_id, effort)
+        else:
+            adjust_device(self._slam_map, map_id, device, effort)
+
+    def whole(self, map_id: int, effort: Effort = ROUTINE) -> None:
+        """Run global bundle adjustment on a map."""
+        adjust_whole(self._slam_map, map_id, effort)
+        for each in (ROUTINE, effort):
+            self._sizes[self._key(map_id, each)] = self._size(map_id)
+
+    def _has_grown(self, map_id: int, effort: Effort) -> bool:
+        return self._size(map_id) >= _GROWTH * self._sizes.get(self._key(map_id, effort), 0)
+
+    def _key(self, map_id: int, effort: Effort) -> tuple[int, bool, Effort]:
+        return map_id, map_id in self._slam_map.gravity_aligned_maps, effort
+
+    def _size(self, map_id: int) -> int:
+        return int((~self._slam_map.frozen[self._slam_map.keyframes_of(map_id)]).sum())

@@ -1,1 +1,0 @@
-"""Gives devices the parts of the global map that they lack."""
