@@ -117,19 +117,19 @@ def transform(poses: Array, points: Array) -> Array:
 
 
 def scale_of(similarities: Array) -> Array:
-    """The factor by which similarities stretch lengths."""
+    """The factor by which similarities scale lengths."""
     return np.linalg.norm(similarities[..., :3, 0], axis=-1)
 
 
 def similarity_between(before: Array, after: Array, scale: Array | float = 1.0) -> Array:
-    """The change of world that takes pose `before` to `after` and stretches by `scale`."""
-    stretched = after.copy()
-    stretched[..., :3, :3] *= np.asarray(scale)[..., None, None]
-    return stretched @ invert(before)
+    """The similarity of this scale that takes the pose `before` to `after`."""
+    scaled = after.copy()
+    scaled[..., :3, :3] *= np.asarray(scale)[..., None, None]
+    return scaled @ invert(before)
 
 
 def move_poses(similarities: Array, poses: Array) -> Array:
-    """Rigid poses after a change of world."""
+    """Rigid poses after a similarity of the world."""
     moved = similarities @ poses
     rotation = moved[..., :3, :3] / scale_of(similarities)[..., None, None]
     # One Newton step towards the nearest rotation, so that rounding never builds up.
@@ -138,8 +138,7 @@ def move_poses(similarities: Array, poses: Array) -> Array:
 
 
 def blend_changes(one: Array, other: Array, shares: Array, poses: Array) -> Array:
-    """Changes of world that take poses a share of the way from where `one` puts them to where
-    `other` does."""
+    """Similarities that take poses a share of the way from where `one` puts them to `other`."""
     blended, rows = one.copy(), np.flatnonzero(shares)
     one, other, shares, poses = one[rows], other[rows], shares[rows], poses[rows]
     start, end = move_poses(one, poses), move_poses(other, poses)

@@ -139,7 +139,7 @@ class Map:
         return MapView(rows, self.poses[rows], self.positions[self.landmarks_of(rows)])
 
     def observation_range(self, keyframe: int) -> slice:
-        """Every observation that the keyframe ever had."""
+        """Every observation that a keyframe came with, removed ones included."""
         return slice(self._starts[keyframe], self._starts[keyframe + 1])
 
     def seen_by(self, keyframes: Array | int, located: bool = True) -> Array:
@@ -194,7 +194,7 @@ class Map:
         return float(np.median(distances)) if len(distances) else 1.0
 
     def remove_observations(self, seen: Array) -> None:
-        """Forget observations. A landmark keeps its position if two are left, or a depth."""
+        """Remove observations. A landmark keeps its position if two are left, or a depth."""
         landmarks = self.observed[seen]
         landmarks = landmarks[landmarks >= 0]
         self.observed[seen] = _NONE
@@ -203,7 +203,7 @@ class Map:
         self.located[landmarks[np.diff(evidence[starts]) < 2]] = False
 
     def remove_keyframe(self, keyframe: int) -> None:
-        """Take away a keyframe's observations; its pose stays, for the frames that refer to it."""
+        """Cull a keyframe. Its pose stays, for the frames that refer to it."""
         self.resident[keyframe] = False
         self.remove_observations(self.seen_by(keyframe, located=False))
 
@@ -220,7 +220,7 @@ class Map:
             self._latest[kept] = chain[-1]
 
     def move(self, keyframes: Array, similarities: Array) -> Array:
-        """Move keyframes, each by its change of world; return the landmarks that went along.
+        """Move keyframes, each by its similarity; return the landmarks that went along.
 
         A landmark goes with its latest observer.
         """

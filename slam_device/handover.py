@@ -28,14 +28,14 @@ class NewKeyframe:
     pixels: Array
     straight_pixels: Array  # where a global shutter would have put them
     inverse_depths: Array  # as measured; zero for none
-    inverse_distances: Array  # inverse distances, if only guessed
+    inverse_distances: Array  # estimated for every feature, if only guessed
     slack: float  # the factor on thresholds in pixels; above one under a rolling shutter
     fresh: Array  # which features got their template from this image
     duplicates: Array  # (n, 2) pairs of landmarks that are one point; the second is kept
 
 
 class RemoteSubmap(NamedTuple):
-    """Landmarks that the edge gave. They have no templates."""
+    """A submap from the edge, in the active map's frame. Its landmarks have no templates."""
 
     landmark_ids: Array  # the edge's
     positions: Array

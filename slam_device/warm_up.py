@@ -8,13 +8,13 @@ from slam_device.tracking.depth import depth_image
 
 
 def warm_up(inertial: bool) -> None:
-    """Call this before any clock starts: the first call on a machine takes many seconds."""
+    """Warm up all of the device's kernels. Call it before any clock starts: it may take long."""
     warm_up_geometry(inertial)
     warm_up_images()
 
 
 def warm_up_geometry(inertial: bool) -> None:
-    """The kernels of `slam_core`, and all that share a callee with those."""
+    """Warm up the kernels of `slam_core`, and all that share a callee with those."""
     core.warm_up(inertial)
     image, pixels = np.zeros((80, 80), dtype=np.uint8), np.full((1, 2), 40.0)
     patches.align(image, patches.cut_templates(image, pixels), pixels, np.eye(2)[None])
@@ -26,7 +26,7 @@ def warm_up_geometry(inertial: bool) -> None:
 
 
 def warm_up_images() -> None:
-    """The others, which can be compiled at the same time."""
+    """Warm up the image kernels, which can be compiled in parallel with the geometry."""
     image, pixels = np.zeros((80, 80), dtype=np.uint8), np.full((1, 2), 40.0)
     pyramid = flow.build_pyramid(image)
     flow.flow(pyramid, pyramid, pixels, pixels)

@@ -1,4 +1,4 @@
-"""What the two sides of the SLAM tell each other, as bytes. The wire carries these whole."""
+"""The SLAM's messages, and their plain encoding: keyframes, corrections, IMU samples and rigs."""
 
 from dataclasses import astuple, dataclass
 from typing import Any
@@ -21,18 +21,20 @@ _MODELS = ("radtan", "equidistant")
 
 @dataclass(frozen=True)
 class KeyframeMessage:
-    """One keyframe. Its anchor is a keyframe that the edge has, as the device sees it now: the
-    edge places the new one relative to that, so corrections still under way do no harm."""
+    """One keyframe, and its anchor: a keyframe that the edge has, as the device sees it now.
+
+    The edge places the new one relative to the anchor, so corrections still under way do no harm.
+    """
 
     keyframe_id: int
     time_s: float
     map_id: int
     gravity_aligned: bool
     pose: Array
-    motion: Array
+    motion: Array  # velocity and IMU biases
     anchor_id: int  # -1 if there is none
     anchor_pose: Array
-    anchor_landmarks: Array
+    anchor_landmarks: Array  # with the next, the anchor's reference depths
     anchor_distances: Array
     landmarks: Array
     pixels: Array  # in steps of `pixel_step_px`
@@ -117,7 +119,7 @@ def pixel_step_px(camera: Camera) -> float:
 
 
 def keyframe_bytes(features: int, with_depths: bool) -> int:
-    """An upper bound of the encoded size."""
+    """An upper bound of a plain keyframe's size."""
     depth_bytes = with_depths * (DEPTH_HEADER_BYTES + DEPTH_BYTES * features)
     return int(KEYFRAME_HEADER_BYTES + (FEATURE_BYTES + DESCRIPTOR_BYTES) * features + depth_bytes)
 

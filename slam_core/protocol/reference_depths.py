@@ -1,4 +1,7 @@
-"""Compares the scale of two copies of a keyframe through the distances of a few landmarks."""
+"""Reference depths: the distances of a few landmarks from a keyframe.
+
+Comparing the device's with the edge's gives the scale between the two maps at that keyframe.
+"""
 
 import numpy as np
 
@@ -10,6 +13,7 @@ _MIN_COMPARED = 4
 
 
 def take_reference_depths(slam_map: Map, keyframe: int) -> tuple[Array, Array]:
+    """The rows of a keyframe's reference landmarks, and their distances."""
     seen = slam_map.seen_by(keyframe)
     return pick_reference_depths(slam_map.observed[seen], slam_map.distances(seen))
 

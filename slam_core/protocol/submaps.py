@@ -14,13 +14,13 @@ MAX_DESCRIPTORS = 2_000  # a lost device sends 250
 
 
 class Request(NamedTuple):
-    """Device to edge: which keyframes it still holds and, if it is lost, what it sees."""
+    """Device to edge: which keyframes are resident and, if it is lost, what it sees."""
 
-    runs: Array  # (n, 2) first and last ids, rising; it has forgotten all others up to the last
+    runs: Array  # (n, 2) first and last ids, rising; it has evicted all others up to the last
     descriptors: Array
 
     def lacks(self, keyframe_ids: Array) -> Array:
-        """Which of the device's keyframes it has forgotten."""
+        """Which of the device's keyframes it has evicted."""
         following = np.searchsorted(self.runs[:, 1], keyframe_ids)
         return keyframe_ids < np.append(self.runs[:, 0], 0)[following]
 

@@ -36,7 +36,7 @@ def with_depths(rig: Rig, measurements: Array, inverse_depths: Array) -> Array:
 
 
 def has_depth(measurements: Array) -> Array:
-    """Which measurements have one."""
+    """Which measurements have a depth."""
     return measurements[:, DEPTH_WEIGHT] > 0
 
 

@@ -1,4 +1,4 @@
-"""Gives positions to the landmarks that have none yet."""
+"""Triangulates the landmarks that have no position yet, or places them by their depth."""
 
 import numpy as np
 
@@ -15,17 +15,15 @@ _FEW_LANDMARKS = 100
 
 
 def locate_new_landmarks(slam_map: Map, keyframe: int, focal_px: float, slack: float) -> Array:
-    """Locate a keyframe's landmarks by its depths, or else between it and their first sighting.
+    """Locate a keyframe's landmarks by its depths, or else by triangulation with their first view.
 
     Return those that fit no point.
     """
     seen = slam_map.seen_by(keyframe, located=False)
     seen = seen[~slam_map.located[slam_map.observed[seen]]]
-    reference_landmarks = seen[has_depth(slam_map.measurements[seen])]
-    points = transform(
-        slam_map.poses[keyframe], points_of(slam_map.measurements[reference_landmarks])
-    )
-    _keep_fitting(slam_map, slam_map.observed[reference_landmarks], points, slack)
+    with_depth = seen[has_depth(slam_map.measurements[seen])]
+    points = transform(slam_map.poses[keyframe], points_of(slam_map.measurements[with_depth]))
+    _keep_fitting(slam_map, slam_map.observed[with_depth], points, slack)
     landmarks = slam_map.observed[seen]
     landmarks = landmarks[~slam_map.located[landmarks]]
     points, parallax = _triangulate(slam_map, landmarks)
@@ -38,7 +36,7 @@ def guess_landmarks(
 ) -> None:
     """If a keyframe has few landmarks, put those without parallax at the tracker's guesses.
 
-    In a turn on the spot any distance fits. The landmarks tie the keyframes together and can be
+    In a turn on the spot any distance fits. The landmarks connect the keyframes and can be
     found again, and bundle adjustment gives them their true distances once the camera moves.
     """
     if len(slam_map.seen_by(keyframe)) >= _FEW_LANDMARKS:
@@ -66,7 +64,7 @@ def _triangulate(slam_map: Map, landmarks: Array) -> tuple[Array, Array]:
 
 
 def _keep_fitting(slam_map: Map, landmarks: Array, points: Array, slack: float) -> Array:
-    """Locate the landmarks whose points fit all their sightings; return which."""
+    """Locate the landmarks whose points fit all their observations; return which."""
     seen, starts = slam_map.sightings(landmarks)
     slam_map.positions[landmarks] = np.nan_to_num(points)
     errors = pixel_errors(slam_map.in_observer(seen), slam_map.measurements[seen])

@@ -1,4 +1,4 @@
-"""Carries the newest pose forward to a frame whose own pose is late, or never comes."""
+"""Pose extrapolation, for a frame whose own pose is late or never comes."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from slam_core.geometry import exp_rotation, log_rotation, make_pose
 from slam_core.sensors.imu import preintegrate
 from slam_core.sensors.rig import ImuNoise
 
-# A velocity seen in two poses says little after this long, and the pose is held from then on.
+# A velocity seen in two poses says little after this long, and the pose stands still from then on.
 STEADY_S = 0.5
 # The IMU's error grows with the square of the time, and passes that of standing still.
 INERTIAL_S = 10.0
@@ -30,8 +30,8 @@ class Fix(NamedTuple):
 def extrapolate_pose(earlier: Fix | None, newest: Fix, time_s: float, imu: Array | None) -> Array:
     """The pose at `time_s`, from the last two fixes and the IMU samples up to then.
 
-    An initialised IMU gives all of it. Otherwise the motion between the two fixes goes on, with
-    the gyroscope's turn if there is one.
+    An initialised IMU gives all of it. Otherwise the velocity between the two fixes is kept, with
+    the gyroscope's rotation if there is one.
     """
     ahead_s = time_s - newest.time_s
     if ahead_s <= 0:
@@ -55,6 +55,6 @@ def extrapolate_pose(earlier: Fix | None, newest: Fix, time_s: float, imu: Array
 
 
 def warm_up(inertial: bool) -> None:
-    """Compile or load the kernels that this needs, which are all that a thin client runs."""
+    """Compile or load the kernels of extrapolation, which are all that a thin client runs."""
     fix = Fix(0.0, np.eye(4), 0, 0.0, None)
     extrapolate_pose(fix, fix._replace(time_s=1.0), 2.0, np.zeros((2, 7)) if inertial else None)

@@ -16,7 +16,7 @@ from slam_device.uplink.records import FrameUpload
 
 
 class ThinDevice(ConnectedDevice):
-    """It holds no map. Its final trajectory is the edge's, which comes last of all."""
+    """A device with no map. Its final trajectory is the edge's, which comes last of all."""
 
     uplink: FrameSender
 
@@ -36,7 +36,7 @@ class ThinDevice(ConnectedDevice):
         return upload
 
     def trajectories(self) -> Trajectories:
-        """If the edge's has not come, the poses of the world with the most stand in for it."""
+        """The edge's final trajectory or, without it, the poses of the largest world frame."""
         times_s = max(self._mapped_times_s.values(), key=len, default=[])
         if self._ending is None or len(self._ending.times_s) < len(times_s):
             return Trajectories(self._live(times_s), self._live(times_s))
@@ -64,16 +64,19 @@ class ThinDevice(ConnectedDevice):
         upload = unanswered.pop(number)
         fields["world"] = self._own_world(fields["world"])
         upload.tracked = tracked = Tracked(**fields)
-        upload.answered_s, upload.edge_work_s, upload.is_settled = now_s, correction.work_s, True
+        upload.answered_s = now_s
+        upload.edge_work_s = correction.work_s
+        upload.is_settled = True
         if tracked.pose is not None:
             self._poses[upload.time_s] = tracked.pose
             if tracked.inliers:
                 self._mapped_times_s[tracked.world].append(upload.time_s)
 
     def _own_world(self, edges_world: int) -> int:
-        """An edge that has restarted counts from 0 again, but its worlds are new ones."""
+        """Renumber the edge's world frames, since a restarted edge counts new ones from 0 again."""
         if self._epoch != self.uplink.epoch:
-            self._epoch, self._first_world = self.uplink.epoch, self._next_world
+            self._epoch = self.uplink.epoch
+            self._first_world = self._next_world
         world = self._first_world + edges_world
         self._next_world = max(self._next_world, world + 1)
         return world

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class TrackingDevice(Device):
-    """`stopwatch` only times work for the records; no decision depends on it."""
+    """A device with its own SLAM. `stopwatch` times work for the records, and decides nothing."""
 
     slam: "DeviceSlam"
 
@@ -67,4 +67,5 @@ class TrackingDevice(Device):
         for keyframe_id in corrected:
             record = self.keyframes.get(keyframe_id)
             if record is not None and record.corrected_s is None:
-                record.corrected_s, record.edge_work_s = now_s, work_s
+                record.corrected_s = now_s
+                record.edge_work_s = work_s

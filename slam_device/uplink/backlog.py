@@ -41,7 +41,7 @@ _EVIDENCE_SHARE, _EVIDENCE_WINDOWS = 0.5, 8
 
 
 class Backlog:
-    """Holds keyframes back until there is budget, so that the selector chooses late."""
+    """Defers keyframes until there is budget, so that the selector chooses late."""
 
     def __init__(
         self,
@@ -56,15 +56,15 @@ class Backlog:
     ) -> None:
         self.records: dict[int, KeyframeRecord] = {}
         self.packer = packer or PlainPacker()
-        self.upload_candidates = UploadCandidates(export, self.records, selector)
-        self.guidance = Guidance(self.upload_candidates, self.records)
+        self.candidates = UploadCandidates(export, self.records, selector)
+        self.guidance = Guidance(self.candidates, self.records)
         self.requested_keyframes = 0
-        self._revisits = Revisits(self.upload_candidates, self.records, export.rig)
+        self._revisits = Revisits(self.candidates, self.records, export.rig)
         self._export = export
         self._selector = selector
         batch = FRACTION_BATCH_KEYFRAMES if upload_fraction < 1 else 1
         self._slots = Slots(
-            self.upload_candidates,
+            self.candidates,
             self.records,
             selector,
             reading=reading,
@@ -104,7 +104,7 @@ class Backlog:
 
     def waiting(self) -> int:
         """How many keyframes could be sent."""
-        return sum(each <= self.guidance.held_from for each in self.upload_candidates.unsent())
+        return sum(each <= self.guidance.deferred_after for each in self.candidates.unsent())
 
     def allowance(self, sequence_ended: bool) -> int:
         """How many more keyframes `upload_fraction` lets go."""
@@ -118,7 +118,7 @@ class Backlog:
 
         The last keyframe may run over, and its tail opens the next window.
         """
-        self.upload_candidates.collect_evicted()
+        self.candidates.collect_evicted()
         imu_bytes = 0
         while (
             stream.waiting_bytes < room_bytes and (samples := self._export.take_imu()) is not None
@@ -135,14 +135,14 @@ class Backlog:
             self._slots.end_slot()  # the last keyframes get their turn while there is time
         sent_before = self._sent
         if self._selector.takes_requests and self.records:
-            self._show_revisit(stream, now_s)
+            self._send_revisit(stream, now_s)
         if stream.waiting_bytes >= room_bytes:
             return self._sent - sent_before
         detail = self._detail(room_bytes)
         self._follow_advice(stream, now_s)
         while (left_bytes := room_bytes - stream.waiting_bytes) > 0:
-            budget, held_from = self._budget(left_bytes), self.guidance.held_from
-            chosen = self._slots.next_keyframes(budget, held_from) if budget > 0 else []
+            budget, deferred_after = self._budget(left_bytes), self.guidance.deferred_after
+            chosen = self._slots.next_keyframes(budget, deferred_after) if budget > 0 else []
             if not chosen:
                 break
             for keyframe_id in chosen:
@@ -151,9 +151,9 @@ class Backlog:
         return self._sent - sent_before
 
     def forget_edge(self) -> None:
-        """Count nothing as sent any more, if it can be sent again."""
+        """The edge has restarted: return the resident keyframes to the backlog."""
         self._awaits_edge = True
-        for keyframe_id in self.upload_candidates.forget_edge():
+        for keyframe_id in self.candidates.forget_edge():
             record = self.records[keyframe_id]
             self._sent_earlier[keyframe_id] = record.sent_s, record.arrived_edge_clock_s
             record.sent_s = record.arrived_edge_clock_s = None
@@ -166,7 +166,7 @@ class Backlog:
         """A restarted edge's first correction names all that it kept, which need not go again."""
         if not self._awaits_edge:
             return
-        for keyframe_id in self.upload_candidates.confirm_edge(keyframe_ids):
+        for keyframe_id in self.candidates.confirm_edge(keyframe_ids):
             if earlier := self._sent_earlier.get(keyframe_id):
                 record = self.records[keyframe_id]
                 record.sent_s, record.arrived_edge_clock_s = earlier
@@ -175,8 +175,9 @@ class Backlog:
         self._sent_earlier.clear()
         self._slots.end_slot()
 
-    def _show_revisit(self, stream: Stream, now_s: float) -> None:
-        is_wanted = self._evidence_credit_bytes > 0 and self.guidance.held_from == math.inf
+    def _send_revisit(self, stream: Stream, now_s: float) -> None:
+        """Send the keyframes that show a revisit, if one is found and there is credit for it."""
+        is_wanted = self._evidence_credit_bytes > 0 and self.guidance.deferred_after == math.inf
         evidence = self._revisits.search(next(reversed(self.records)), is_wanted)
         if len(evidence) <= self.allowance(self._sequence_ended):
             for keyframe_id, loop_landmarks in evidence.items():
@@ -186,12 +187,12 @@ class Backlog:
                 self._evidence_credit_bytes -= self._sizes.pop()
 
     def _follow_advice(self, stream: Stream, now_s: float) -> None:
-        """Send what does not wait for the selector."""
-        scout = self.guidance.scout(self.upload_candidates.unsent(), self._sequence_ended)
+        """Send the scouts and the requested keyframes, which do not wait for the selector."""
+        scout = self.guidance.scout(self.candidates.unsent(), self._sequence_ended)
         if scout is not None and self.allowance(self._sequence_ended) > 0:
             self._append(stream, scout, self.packer.scout_detail, now_s)
         if self._selector.takes_requests and self._request_credit_bytes > 0:
-            for keyframe_id in self.guidance.requested(self.upload_candidates.unsent()):
+            for keyframe_id in self.guidance.requested(self.candidates.unsent()):
                 if self.allowance(self._sequence_ended) > 0:
                     self._append(stream, keyframe_id, self.packer.requested_detail, now_s)
                     self._request_credit_bytes -= self._sizes.pop()
@@ -207,12 +208,12 @@ class Backlog:
         return min(max(fitting, _OVERBOOKING * usual_bytes / max(made_bytes, 1), least), 1.0)
 
     def _mean_load(self) -> tuple[float, float]:
-        """The bytes that a window has lately had room for, and those of the keyframes made."""
+        """The recent means of a window's room for keyframes and of the keyframes made, in bytes."""
         rooms, made = zip(*self._loads, strict=True)
         return sum(rooms) / len(rooms), sum(made) / len(made)
 
     def _budget(self, left_bytes: int) -> int:
-        """The paper's D / d for a slot that starts now; at least what fills this window."""
+        """The keyframes that a slot may select: the paper's D / d, and at least this window's."""
         allowance = self.allowance(self._sequence_ended)
         if allowance <= 0:
             return 0
@@ -229,8 +230,8 @@ class Backlog:
         now_s: float,
         loop_landmarks: Array = NO_IDS,
     ) -> None:
-        message = self._export.anchored(self.upload_candidates.features(keyframe_id))
-        self.upload_candidates.mark_sent(keyframe_id)
+        message = self._export.anchored(self.candidates.features(keyframe_id))
+        self.candidates.mark_sent(keyframe_id)
         kind, payload = self.packer.keyframe(message, detail, loop_landmarks)
         encoded = wire.encode_record(kind, payload, self._keyframe_bytes)
         stream.append(encoded, keyframe_id)
@@ -241,4 +242,6 @@ class Backlog:
         self._slots.note_upload()
         self._sizes.append(len(encoded))
         record = self.records[keyframe_id]
-        record.bytes, record.payload_bytes, record.sent_s = len(encoded), len(payload), now_s
+        record.bytes = len(encoded)
+        record.payload_bytes = len(payload)
+        record.sent_s = now_s

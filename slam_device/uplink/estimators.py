@@ -17,7 +17,7 @@ INITIAL_BPS = 1e6
 
 # A shaper lets the head of a burst through at line rate, so only the rest is timed.
 _UNTIMED_SHARE = 1 / 3
-# Two arrival times give a rate, but one late reading would decide it.
+# Two arrival times give a rate, but one late timestamp would decide it.
 _FEWEST_CHUNKS = 3
 # Short bursts that are joined can be timed from this size on: four packets.
 _LEAST_JOINED_BITS, _MOST_JOINED_CHUNKS = 48_000, 32
@@ -118,7 +118,8 @@ class BurstEstimator:
         else:
             self._earlier_bps.extend(rate_bps)
             self._ends.append(last)
-            self._latest, self._joined_bits = [], 0
+            self._latest = []
+            self._joined_bits = 0
 
     def _joined(self, chunk: Delivery) -> Delivery:
         return chunk._replace(

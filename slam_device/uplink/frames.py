@@ -64,13 +64,14 @@ class FrameSender(Sender):
         super().__init__(record, session, estimator, window_s, window_phase)
         self.captures: deque[Capture] = deque()
         self.unanswered: dict[int, FrameUpload] = {}  # by number, rising
-        self._make_encoder, self._encoder = make_encoder, make_encoder()
+        self._make_encoder = make_encoder
+        self._encoder = make_encoder()
         self._newest: Capture | None = None
         self._imu = np.zeros((0, 7))
         self._times_s: deque[float] = deque(maxlen=9)
         self._rate_bps = 0.0
         self._spendable_bps: deque[float] = deque(maxlen=_WINDOWS_AVERAGED)
-        self._is_guessing = True  # this window opened before the edge had ever answered
+        self._is_unmeasured = True  # this window opened before the edge had ever answered
         self._number = 0
         self._timed_s = -math.inf
 
@@ -102,9 +103,9 @@ class FrameSender(Sender):
 
     def _set_rate(self, now_s: float) -> None:
         _, self._rate_bps = self._open_window(now_s)
-        if self._is_guessing:
+        if self._is_unmeasured:
             self._spendable_bps.clear()
-        self._is_guessing = math.isinf(self.stream.round_trip_s)
+        self._is_unmeasured = math.isinf(self.stream.round_trip_s)
         queued_bps = self._queued_bits(self._rate_bps) / self.window_s
         self._spendable_bps.append(max(0.0, self._rate_bps - queued_bps))
 
@@ -130,7 +131,7 @@ class FrameSender(Sender):
         return queued_bits <= longest_bits and self.stream.stalled_s(now_s) <= _STALL_S
 
     def _target_bytes(self, free_bytes: int) -> int:
-        if self._is_guessing and not self._number:
+        if self._is_unmeasured and not self._number:
             return min(free_bytes, _FIRST_BURST_BYTES)
         rate_bps = min(self._spendable_bps[-1], statistics.fmean(self._spendable_bps))
         return wire.message_bytes_within(BUDGET_SHARE * rate_bps * self._period_s)
@@ -145,14 +146,15 @@ class FrameSender(Sender):
         self.stream.append(record, self._number)
         self.unanswered[self._number] = capture.upload
         capture.upload.bytes = len(record)
-        self._number, self._imu = self._number + 1, self._imu[:0]
+        self._number = self._number + 1
+        self._imu = self._imu[:0]
         self.windows[-1].offered_bits += wire.link_bits(len(record))
         self.windows[-1].limited |= not self._encoder.is_at_best
 
     def _padding_bytes(self, data_bytes: int, room_bytes: int, now_s: float) -> int:
-        """It follows a frame, and so delays none. With no frame it finds a link that is back."""
+        """Probe padding follows the frame, so delays none. Alone, it detects a restored link."""
         least_bytes, padding_bytes = data_bytes_within(LEAST_BURST_BITS), 0
-        if self._is_guessing and self._number == 1 and data_bytes:
+        if self._is_unmeasured and self._number == 1 and data_bytes:
             least_bytes = max(least_bytes, min(room_bytes, _FIRST_BURST_BYTES))
         is_due = now_s >= self._timed_s + _PROBE_INTERVAL_S and self.closed_s is None
         if is_due and room_bytes >= least_bytes and not self._queued_bits(self._rate_bps):

@@ -47,13 +47,13 @@ class KeyframeSender(Sender):
 
     def keyframe_counts(self) -> dict[str, int]:
         return {
-            "dropped": self.backlog.upload_candidates.dropped_keyframes,
+            "dropped": self.backlog.candidates.dropped_keyframes,
             "spared": self.backlog.guidance.spared_keyframes,
             "requested": self.backlog.requested_keyframes,
         }
 
     def _padding_bytes(self, data_bytes: int, room_bytes: int, rate_bps: float) -> int:
-        """None while anything waits or queues: then the data itself fills the bursts."""
+        """The padding that makes a short burst long enough to time; none while data queues."""
         earned_bytes = self._padding_credit_bytes + PADDING_SHARE * data_bytes
         self._padding_credit_bytes = min(earned_bytes, MOST_PROBE_BITS / 8)
         if self.closed_s is not None or self._queued_bits(rate_bps):

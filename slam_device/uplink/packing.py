@@ -18,7 +18,7 @@ from slam_core.sensors.rig import Rig
 
 NO_IDS = np.zeros(0, dtype=np.int64)
 
-_TABLE_SIZE = 2**16  # of the landmarks remembered as sent; a forgotten one is just sent again
+_TABLE_SIZE = 2**16  # of the landmarks remembered as sent; one that drops out is just sent again
 _FIRST_FOREIGN = 2**31
 
 # A landmark gets its descriptor once it has a position and this many views. One that is lost
@@ -26,16 +26,16 @@ _FIRST_FOREIGN = 2**31
 DESCRIBED_VIEWS = 3
 # What a compact keyframe's parts take, near enough to plan by.
 _HEADER_BYTES, _CARRIED_BYTES, _FRESH_BYTES, _DEPTH_BYTES = 110, 2.5, 6.0, 0.8
-LEAST_BYTES = 1000  # a thinner one ties too few landmarks to its neighbours
+LEAST_BYTES = 1000  # a thinner one shares too few landmarks with its neighbours
 GEOMETRY_SHARE = 0.95  # of a thinned one; descriptors get the rest
 _MOST_PARALLAX = 3.0  # a landmark that is nearer still soon leaves the image
 _FIRST_RATIO = 0.2  # of its size to a plain one's, until that is measured
 
 
 class LandmarkSet:
-    """Ids in a table of fixed size, in which a new one may push out an old one.
+    """A set of landmark ids in a table of fixed size, where a new id may replace an old one.
 
-    Those of other devices' landmarks came from the edge, and so are always in it.
+    The ids of other devices' landmarks came from the edge, and so always count as members.
     """
 
     def __init__(self) -> None:
@@ -67,8 +67,8 @@ def with_features(message: KeyframeMessage, rows: Array, described: int) -> Keyf
 def _sent_part(
     message: KeyframeMessage, rows: Array, described: Array, loop_landmarks: Array
 ) -> KeyframeMessage:
-    told = np.flatnonzero(np.isin(message.landmarks, loop_landmarks))
-    described = np.concatenate([described, told[~np.isin(told, described)]])
+    in_loop = np.flatnonzero(np.isin(message.landmarks, loop_landmarks))
+    described = np.concatenate([described, in_loop[~np.isin(in_loop, described)]])
     rows = np.concatenate([described, rows[~np.isin(rows, described)]])
     return with_features(message, rows, len(described))
 
@@ -85,7 +85,7 @@ def _parallaxes(message: KeyframeMessage) -> Array:
 
 
 class Packer(ABC):
-    """Serves one stream. Keyframes come with every descriptor, and their best features first."""
+    """Encodes the keyframes of one stream. They come whole, with their best features first."""
 
     encoding = PlainEncoding()
     scout_detail = 1.0  # of a keyframe in a place that the edge has
@@ -102,8 +102,10 @@ class Packer(ABC):
     def keyframe(
         self, message: KeyframeMessage, detail: float, loop_landmarks: Array = NO_IDS
     ) -> Record:
-        """`detail` is the share of a whole keyframe's size that it may take. The landmarks in
-        `loop_landmarks` go with their descriptors in any case."""
+        """The record of a keyframe, thinned to the share `detail` of its whole size.
+
+        The `loop_landmarks` go with their descriptors in any case.
+        """
 
     def expected_bytes(self, plain_bytes: int) -> int:
         """The size of a whole keyframe that has this size when plain."""
@@ -114,8 +116,7 @@ class PlainPacker(Packer):
     def keyframe(
         self, message: KeyframeMessage, detail: float, loop_landmarks: Array = NO_IDS
     ) -> Record:
-        """Descriptors are most of the bytes, so a thinned keyframe first leaves out those of
-        landmarks that the edge has one of already. Then it leaves out its last features."""
+        """Thin by leaving out the descriptors that the edge has, and then the last features."""
         each_bytes = payloads.FEATURE_BYTES
         each_bytes += payloads.DEPTH_BYTES * (message.inverse_depths is not None)
         room_bytes = int(detail * len(message.landmarks) * (each_bytes + DESCRIPTOR_BYTES))
@@ -129,7 +130,7 @@ class PlainPacker(Packer):
 
 
 class CompactPacker(Packer):
-    """What the compact encoding cannot hold goes as a plain record, for the edge to judge."""
+    """Packs compact records, or a plain one for a keyframe that the encoding cannot hold."""
 
     scout_detail = requested_detail = 0.99
 
@@ -142,7 +143,8 @@ class CompactPacker(Packer):
 
     def restart(self) -> None:
         super().restart()
-        self._encoder, self._located = keyframes.KeyframeEncoder(self._rig), LandmarkSet()
+        self._encoder = keyframes.KeyframeEncoder(self._rig)
+        self._located = LandmarkSet()
 
     def expected_bytes(self, plain_bytes: int) -> int:
         return round(plain_bytes * sum(self._ratios) / len(self._ratios))
@@ -160,8 +162,8 @@ class CompactPacker(Packer):
         if detail < 1:
             room_bytes = max(detail * self.expected_bytes(plain_bytes), LEAST_BYTES)
             rows, described = self._thinned(message, views, lacking, room_bytes)
-        reference_landmarks = self._located.has(message.anchor_landmarks.astype(np.int64))
-        message = replace(message, anchor_distances=message.anchor_distances * reference_landmarks)
+        is_located = self._located.has(message.anchor_landmarks.astype(np.int64))
+        message = replace(message, anchor_distances=message.anchor_distances * is_located)
         sent = _sent_part(message, rows, described, loop_landmarks)
         work.count("compact_encoding")
         payload = self._encoder.encode(sent)

@@ -1,4 +1,4 @@
-"""What a device notes about each keyframe, frame and window. Times are on the run's clock."""
+"""What a device records about each keyframe, frame and window. Times are on the run's clock."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING

@@ -22,16 +22,16 @@ from slam_device.tracking.remote_matching import Described, match_anywhere
 from slam_device.uplink.candidates import UploadCandidates
 from slam_device.uplink.records import KeyframeRecord
 
-_SETTLING = 2  # newer keyframes, after which most of one's landmarks have a position
+_SETTLING_KEYFRAMES = 2  # newer keyframes, after which most of one's landmarks have a position
 _SEARCH_S, _PAUSE_S = 0.4, 2.0  # from one search to the next, if it failed and if it did not
 _AWAY_S = 5.0
 _VIEWS_A_SAMPLE = 4  # each landmark is in the sample of every fourth keyframe that sees it
 _QUERIES = 150
 _MIN_VOTES = 6
-_BESIDE = 3  # waiting keyframes to each side, which pool their votes
+_POOLED = 3  # waiting keyframes to each side, which pool their votes
 _OLD_KEYFRAMES = 3
 _MIN_MATCHED = 40  # landmarks of a new keyframe: a few more than the edge asks of a loop
-_MOST_MATCHED = 80, 45  # of the new keyframe and of its witness; more would only cost bytes
+_MOST_MATCHED = 80, 45  # of the new keyframe and of the one before; more would only cost bytes
 
 Evidence = dict[int, Array]  # for each keyframe to send, the landmarks to describe
 
@@ -49,23 +49,28 @@ class _View(NamedTuple):
 
 
 class Revisits:
-    """Holds a sample of each waiting keyframe, and so nothing on an ample link."""
+    """Keeps a sample of each waiting keyframe's descriptors, and so none on an ample link."""
 
     def __init__(
-        self, upload_candidates: UploadCandidates, records: Mapping[int, KeyframeRecord], rig: Rig
+        self, candidates: UploadCandidates, records: Mapping[int, KeyframeRecord], rig: Rig
     ) -> None:
-        self._upload_candidates, self._records = upload_candidates, records
-        self._lens, self._step_px = lens_of(rig.camera), pixel_step_px(rig.camera)
+        self._candidates = candidates
+        self._records = records
+        self._lens = lens_of(rig.camera)
+        self._step_px = pixel_step_px(rig.camera)
         self._samples: dict[int, _Sample] = {}
-        self._sampled, self._next_search_s = -1, -math.inf
+        self._sampled = -1
+        self._next_search_s = -math.inf
 
     def search(self, newest: int, is_wanted: bool) -> Evidence:
-        """Take in the keyframes that have settled. If wanted, look for the place of the last."""
-        waiting = [each for each in self._upload_candidates.unsent() if each <= newest - _SETTLING]
+        """Sample the newly settled keyframes and, if wanted, seek an earlier visit for the last."""
+        waiting = [
+            each for each in self._candidates.unsent() if each <= newest - _SETTLING_KEYFRAMES
+        ]
         self._samples = {each: self._samples[each] for each in waiting if each in self._samples}
         message = None
         for keyframe_id in (each for each in waiting if each > self._sampled):
-            message, self._sampled = self._upload_candidates.features(keyframe_id), keyframe_id
+            message, self._sampled = self._candidates.features(keyframe_id), keyframe_id
             chosen = (message.landmarks + keyframe_id) % _VIEWS_A_SAMPLE == 0
             chosen &= message.distances > 0
             sample = _Sample(message.landmarks[chosen], message.descriptors[chosen])
@@ -73,16 +78,16 @@ class Revisits:
         time_s = self._records[self._sampled].time_s if message else -math.inf
         if not (message and is_wanted and len(waiting) > 1 and time_s >= self._next_search_s):
             return {}
-        old = self._resembling(message, time_s)
+        old = self._loop_candidates(message, time_s)
         evidence = self._evidence(old, waiting[:-3:-1]) if old else {}
         self._next_search_s = time_s + (_PAUSE_S if evidence else _SEARCH_S)
         return evidence
 
-    def _resembling(self, message: KeyframeMessage, time_s: float) -> list[int]:
+    def _loop_candidates(self, message: KeyframeMessage, time_s: float) -> list[int]:
         """Waiting keyframes of an earlier visit to this place, the likeliest first."""
-        tied = self._upload_candidates.graph.neighbours(message.keyframe_id)
+        covisible = self._candidates.graph.neighbours(message.keyframe_id)
         old = [each for each in self._samples if self._records[each].time_s < time_s - _AWAY_S]
-        if not (old := [each for each in old if each not in tied]):
+        if not (old := [each for each in old if each not in covisible]):
             return []
         samples = [self._samples[each] for each in old]
         landmarks, descriptors = map(np.concatenate, zip(*samples, strict=True))
@@ -90,14 +95,14 @@ class Revisits:
         _, rows = match(message.descriptors[:_QUERIES].copy(), descriptors, landmarks)
         rows = rows[~np.isin(landmarks[rows], message.landmarks)]
         votes = np.bincount(owners[rows], minlength=len(old))
-        pooled = np.convolve(votes, np.ones(2 * _BESIDE + 1))[_BESIDE:-_BESIDE]
+        pooled = np.convolve(votes, np.ones(2 * _POOLED + 1))[_POOLED:-_POOLED]
         best = int((pooled + votes).argmax())
-        near = np.arange(max(best - _BESIDE, 0), min(best + _BESIDE + 1, len(old)))
+        near = np.arange(max(best - _POOLED, 0), min(best + _POOLED + 1, len(old)))
         likeliest = near[np.argsort(-votes[near], kind="stable")][:_OLD_KEYFRAMES]
         return [old[each] for each in likeliest] if pooled[best] >= _MIN_VOTES else []
 
     def _evidence(self, old: list[int], new: list[int]) -> Evidence:
-        """The matches that agree on a pose. The second new keyframe is the edge's witness."""
+        """The matches that agree on a pose. The second new keyframe lets the edge verify them."""
         views = {each: self._view(each) for each in (*old, *new)}
         matched: dict[int, set[int]] = defaultdict(set)
         for later, most in zip(new, _MOST_MATCHED, strict=True):
@@ -120,7 +125,7 @@ class Revisits:
         return {each: np.array(sorted(matched[each])) for each in sorted(matched)}
 
     def _view(self, keyframe_id: int) -> _View:
-        message = self._upload_candidates.features(keyframe_id)
+        message = self._candidates.features(keyframe_id)
         measurements = self._lens.measure(message.pixels * self._step_px, message.shapes)
         usable = np.isfinite(measurements[:, 0]) & (message.distances > 0)
         measurements, descriptors = measurements[usable], message.descriptors[usable]

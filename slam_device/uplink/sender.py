@@ -11,7 +11,7 @@ from slam_core.work import count
 from slam_device.uplink.chunks import HEARTBEAT_BITS, chunk_bytes_for
 from slam_device.uplink.estimators import Delivery, Estimator
 from slam_device.uplink.records import WindowRecord
-from slam_device.uplink.stream import Flight, Stream
+from slam_device.uplink.stream import InFlight, Stream
 
 # After its sequence ends a device may upload for this long. Draining the backlog would make
 # every selector look the same.
@@ -71,7 +71,7 @@ class Sender(ABC):
         """Take in an acknowledgement; raises MessageError if it cannot be true."""
         self.stream.check(message)
         if message.epoch != self.epoch:
-            self._meet_edge(message.epoch, now_s)
+            self._note_epoch(message.epoch, now_s)
         deliveries, arrivals_s = self.stream.acknowledge(message, now_s)
         for estimator in (self._estimator, *self.compared.values()):
             estimator.observe(deliveries)
@@ -112,9 +112,9 @@ class Sender(ABC):
 
     @abstractmethod
     def _forget_edge(self) -> None:
-        """The edge started again with nothing."""
+        """Drop what rested on the old stream, since the edge has restarted."""
 
-    def _meet_edge(self, epoch: int, now_s: float) -> None:
+    def _note_epoch(self, epoch: int, now_s: float) -> None:
         self.edge_restarts += self.epoch != 0
         self.epoch = epoch
         self.corrections = self.repeat_request = 0
@@ -180,7 +180,7 @@ class Sender(ABC):
         self._bursts += 1
         for chunk, bits, so_far in zip(chunks, sizes_bits, accumulate(sizes_bits), strict=True):
             delivery = Delivery(self._bursts, bits, so_far, burst_bits, now_s, 0.0)
-            self.stream.note_sent(Flight(chunk.serial, chunk.offset + len(chunk.data), delivery))
+            self.stream.note_sent(InFlight(chunk.serial, chunk.offset + len(chunk.data), delivery))
         window.sent_bits += burst_bits
         window.probe_bits += burst_bits * padding_bytes // max(total_bytes, 1)
         self._last_sent_s = now_s

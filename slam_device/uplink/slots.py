@@ -28,7 +28,7 @@ class Slots:
 
     def __init__(
         self,
-        upload_candidates: UploadCandidates,
+        candidates: UploadCandidates,
         records: Mapping[int, KeyframeRecord],
         selector: "Selector",
         *,
@@ -39,18 +39,18 @@ class Slots:
         if selector.whole_backlog:
             reading, slot_s = "backlog", 0.0
         self.narrowed_selections = 0
-        self._upload_candidates, self._records, self._selector = (
-            upload_candidates,
-            records,
-            selector,
-        )
-        self._reading, self._slot_s = READINGS[reading], slot_s
+        self._candidates = candidates
+        self._records = records
+        self._selector = selector
+        self._reading = READINGS[reading]
+        self._slot_s = slot_s
         self._least_keyframes = least_keyframes
         self._rooms: deque[tuple[float, int]] = deque()  # time and bytes of the latest windows
         self._uploads_s: deque[float] = deque(maxlen=_PACE_UPLOADS)
         self._chosen: list[int] = []
         self._passed_over: set[int] = set()
-        self._now_s, self._ends_s = 0.0, -math.inf
+        self._now_s = 0.0
+        self._ends_s = -math.inf
 
     def open_window(self, now_s: float, room_bytes: int) -> None:
         """Note how much of a new window's budget is for keyframes."""
@@ -60,7 +60,7 @@ class Slots:
             self._rooms.popleft()
 
     def note_upload(self) -> None:
-        """Call for each keyframe that goes."""
+        """Note that a keyframe was sent."""
         self._uploads_s.append(self._now_s)
 
     @property
@@ -69,12 +69,12 @@ class Slots:
         return sum(room_bytes for _, room_bytes in self._rooms)
 
     def end_slot(self) -> None:
-        """Have the next call choose afresh."""
+        """End the slot, so that `next_keyframes` selects afresh."""
         self._ends_s = -math.inf
 
     def next_keyframes(self, budget: int, most_id: float = math.inf) -> list[int]:
         """What is left of this slot's choice or else, rising, up to `budget` for a new slot."""
-        waiting = {keyframe for keyframe in self._upload_candidates.unsent() if keyframe <= most_id}
+        waiting = {keyframe for keyframe in self._candidates.unsent() if keyframe <= most_id}
         self._passed_over &= waiting
         self._chosen = [keyframe for keyframe in self._chosen if keyframe in waiting]
         if not self._chosen or self._now_s >= self._ends_s:
@@ -84,9 +84,9 @@ class Slots:
 
     def _choose(self, waiting: set[int], budget: int) -> list[int]:
         """Keyframes of one map: that of which the edge has the smallest share."""
-        problems, eligible = [], waiting | self._upload_candidates.sent()
-        for stocked in self._upload_candidates.by_map().values():
-            keyframes = [each for each in stocked if each in eligible]
+        problems, eligible = [], waiting | self._candidates.sent()
+        for in_map in self._candidates.by_map().values():
+            keyframes = [each for each in in_map if each in eligible]
             if unsent := [each for each in keyframes if each in waiting]:
                 fresh = [each for each in unsent if each not in self._passed_over]
                 problems.append((bool(fresh), len(unsent) / len(keyframes), keyframes, unsent))
@@ -121,8 +121,9 @@ class Slots:
     def _slots_in(self, fresh: list[int]) -> int:
         """How many slots these keyframes span: after an outage, several.
 
-        They take turns and share one budget, since a single choice would leave one wide gap. A
-        slot counts as no shorter than two uploads, so one keyframe from each still catches up.
+        Those slots take turns and share one budget, since a single selection would leave one wide
+        gap. A slot counts as no shorter than two uploads, so one keyframe from each still catches
+        up.
         """
         intervals_s = [later - earlier for earlier, later in pairwise(self._uploads_s)]
         length_s = max(self._slot_s, 2 * statistics.median(intervals_s or [0.0]))
@@ -135,7 +136,7 @@ class Slots:
     ) -> list[int]:
         selection = self._reading.select(
             self._selector,
-            self._upload_candidates.graph,
+            self._candidates.graph,
             on_edge=on_edge,
             candidates=candidates,
             newest=newest,

@@ -9,7 +9,7 @@ from slam_core.protocol.wire import Acknowledgement
 from slam_device.uplink.estimators import Delivery
 
 
-class Flight(NamedTuple):
+class InFlight(NamedTuple):
     """A chunk that was sent and is not yet acknowledged."""
 
     serial: int
@@ -29,7 +29,7 @@ class Stream:
         self.edge_clock_offset_s = 0.0  # the edge's clock less ours, from that round trip
         self._kept = bytearray()  # from `acknowledged` on
         self._furthest_sent = 0
-        self._flights: deque[Flight] = deque()
+        self._in_flight: deque[InFlight] = deque()
         self._numbered_ends: deque[tuple[int, int]] = deque()
         self._first_serial_since_rewind = 0
         self._heard_s = -math.inf
@@ -58,16 +58,16 @@ class Stream:
         self._furthest_sent = max(self._furthest_sent, self.sent)
         return offset, data
 
-    def note_sent(self, flight: Flight) -> None:
+    def note_sent(self, flight: InFlight) -> None:
         """Count a chunk as in flight."""
-        self._flights.append(flight)
+        self._in_flight.append(flight)
         self.unacknowledged_bits += flight.delivery.bits
 
     def stalled_s(self, now_s: float) -> float:
         """How long an acknowledgement has been overdue."""
-        if not self._flights:
+        if not self._in_flight:
             return 0.0
-        due_s = max(self._heard_s, self._flights[0].delivery.sent_s + self.round_trip_s)
+        due_s = max(self._heard_s, self._in_flight[0].delivery.sent_s + self.round_trip_s)
         return max(0.0, now_s - due_s)
 
     def check(self, message: Acknowledgement) -> None:
@@ -91,8 +91,8 @@ class Stream:
         arrivals_s = dict(zip(message.serials, message.arrivals_s, strict=True))
         deliveries, completed = [], {}
         # The connection keeps order, so an earlier chunk has arrived or never will.
-        while self._flights and self._flights[0].serial <= message.serials[-1]:
-            flight = self._flights.popleft()
+        while self._in_flight and self._in_flight[0].serial <= message.serials[-1]:
+            flight = self._in_flight.popleft()
             self.unacknowledged_bits -= flight.delivery.bits
             if (arrived_s := arrivals_s.get(flight.serial)) is None:
                 continue

@@ -179,7 +179,7 @@ def _check_saved(arrays: Mapping[str, Array]) -> None:
     frozen = np.flatnonzero(arrays["held"])
     is_whole = arrays["observation_counts"][frozen].sum() == lengths["observations"]
     if not (is_whole and np.array_equal(frozen, np.arange(lengths["keyframes"]))):
-        raise SlamError("the arrays of its saved map do not fit the keyframes that are held")
+        raise SlamError("the arrays of its saved map do not fit the keyframes that are frozen")
 
 
 def _take_notes(atlas: Atlas, notes: dict[str, Any], samples: Array) -> None:

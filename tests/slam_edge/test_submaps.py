@@ -63,7 +63,7 @@ def test_a_lost_device_is_answered_with_the_place_that_it_sees_or_with_nothing()
 def test_a_device_gets_what_another_mapped_under_ids_that_it_cannot_make():
     atlas = Atlas(seed=0)
     edge_with(range(28), atlas=atlas, name="first")
-    second = edge_with(range(4, 12), atlas=atlas, name="second", relandmark_ids=True)
+    second = edge_with(range(4, 12), atlas=atlas, name="second", renames=True)
     submap = second.give_submap()
     points = [(SCENE.descriptors == each).all(axis=1).argmax() for each in submap.descriptors]
     own = np.isin(points, np.concatenate(SCENE.seen[4:12]))

@@ -34,12 +34,12 @@ class BitWriter:
         self.fixed(flags, 1)
 
     def fixed(self, values: Array, widths: Array | int) -> None:
-        """The lowest so many bits of each."""
+        """Write the lowest `widths` bits of each value."""
         self._values.append(np.asarray(values, dtype=np.int64).ravel())
         self._widths.append(np.full(len(self._values[-1]), widths))
 
     def counts(self, values: Array | list[int]) -> None:
-        """Numbers from zero up."""
+        """Write non-negative integers in an exponential Golomb code."""
         numbers = np.asarray(values, dtype=np.int64).ravel()
         if not len(numbers):
             return
@@ -56,7 +56,7 @@ class BitWriter:
         self.counts(np.where(numbers < 0, -2 * numbers - 1, 2 * numbers))
 
     def rising(self, values: Array) -> None:
-        """Different numbers from zero up, in order."""
+        """Write strictly rising non-negative integers as their differences."""
         self.counts(values[:1])
         self.counts(np.diff(values) - 1)
 
@@ -69,10 +69,11 @@ class BitWriter:
 
 
 class BitReader:
-    """No request makes it allocate more than a multiple of the payload's size."""
+    """Reads what a `BitWriter` wrote. It allocates at most a multiple of the payload's size."""
 
     def __init__(self, what: str, payload: bytes, most_bytes: int) -> None:
-        self._what, self._at = what, 0
+        self._what = what
+        self._at = 0
         self.require(len(payload) <= most_bytes, f"it is over {most_bytes} bytes long")
         self._bits = np.unpackbits(np.frombuffer(payload, np.uint8))
         self._ones = np.flatnonzero(self._bits)

@@ -30,21 +30,21 @@ class Features(NamedTuple):
     landmarks: Array
     pixels: Array  # in steps of about `PIXEL_STEP_PX`
     shapes: Array  # (n, 2) direction and weakness
-    grades: Array  # of the distances; zero for none
+    levels: Array  # the distances, quantised on a log scale; zero for none
 
     def take(self, rows: Array) -> "Features":
         return Features(*(column[rows] for column in self))
 
     @property
     def distances(self) -> Array:
-        return fields.distances_of(self.grades, DISTANCE_STEPS)
+        return fields.distances_of(self.levels, DISTANCE_STEPS)
 
 
 NO_FEATURES = Features(*(np.zeros(shape, dtype=np.int64) for shape in (0, (0, 2), (0, 2), 0)))
 
 
 class FeatureCoder:
-    """Both directions for one rig. `motion` is the keyframe's camera from the reference's."""
+    """Encodes and decodes the features of one rig's keyframes."""
 
     def __init__(self, rig: Rig) -> None:
         camera = rig.camera
@@ -64,7 +64,7 @@ class FeatureCoder:
             message.landmarks.astype(np.int64),
             pixels.astype(np.int64),
             np.column_stack(np.divmod(message.shapes.astype(np.int64), 16)),
-            fields.grades_of(message.distances, DISTANCE_STEPS),
+            fields.levels_of(message.distances, DISTANCE_STEPS),
         )
 
     def plain_columns(self, features: Features) -> dict[str, Array]:
@@ -77,95 +77,103 @@ class FeatureCoder:
         }
 
     def rays(self, features: Features) -> Array:
-        """Straight ahead for a pixel outside the usable image."""
+        """The features' unit rays; straight ahead for a pixel outside the usable image."""
         return rays_of(np.nan_to_num(self._lens.measure(features.pixels * self._step_px)))
 
     def write(
-        self, out: BitWriter, features: Features, reference: Features, motion: Array
+        self, out: BitWriter, features: Features, reference: Features, camera_from_reference: Array
     ) -> tuple[Array, Features]:
-        """Returns the order in which they went, and what the reader gets, in that order."""
+        """Write features; return the order in which they went, and what the reader will decode."""
         _, here, there = np.intersect1d(features.landmarks, reference.landmarks, True, True)
         here, there = here[np.argsort(there)], np.sort(there)
         by_id = np.argsort(features.landmarks)
         fresh = by_id[~np.isin(by_id, here)]
         out.flags(np.isin(np.arange(len(reference.landmarks)), there))
-        carried = self._write_carried(out, features.take(here), reference.take(there), motion)
+        carried = self._write_carried(
+            out, features.take(here), reference.take(there), camera_from_reference
+        )
         self._write_fresh(out, features.take(fresh))
         return np.concatenate([here, fresh]), _joined(carried, features.take(fresh))
 
-    def read(self, bits: BitReader, reference: Features, motion: Array) -> Features:
+    def read(self, bits: BitReader, reference: Features, camera_from_reference: Array) -> Features:
         before = reference.take(bits.flags(len(reference.landmarks)))
-        features = _joined(self._read_carried(bits, before, motion), self._read_fresh(bits))
+        features = _joined(
+            self._read_carried(bits, before, camera_from_reference), self._read_fresh(bits)
+        )
         count = len(features.landmarks)
         bits.require(count <= MAX_FEATURES, f"it has over {MAX_FEATURES} features")
         bits.require(len(np.unique(features.landmarks)) == count, "it sees a landmark twice")
         return features._replace(pixels=np.clip(features.pixels, 0, self._most))
 
     def _write_carried(
-        self, out: BitWriter, now: Features, before: Features, motion: Array
+        self, out: BitWriter, now: Features, before: Features, camera_from_reference: Array
     ) -> Features:
         if not len(now.landmarks):
             return now
-        was, located = before.grades > 0, now.grades > 0
+        was, located = before.levels > 0, now.levels > 0
         growth = 0
         if (both := was & located).any():  # a correction may have scaled the map since
-            points = self.rays(now)[both] * now.distances[both, None] - motion[:3, 3]
-            grades = fields.grades_of(np.linalg.norm(points, axis=1), DISTANCE_STEPS)
-            growth = int(np.median(grades - before.grades[both]))
-        pixels, grades = self._predicted(before, motion, growth)
+            points = self.rays(now)[both] * now.distances[both, None] - camera_from_reference[:3, 3]
+            levels = fields.levels_of(np.linalg.norm(points, axis=1), DISTANCE_STEPS)
+            growth = int(np.median(levels - before.levels[both]))
+        pixels, levels = self._predicted(before, camera_from_reference, growth)
         out.signed([growth])
         out.flags(located)
         for group in (was, ~was):
             out.signed((now.pixels - pixels)[group])
-            out.signed((now.grades - grades)[group & located])
+            out.signed((now.levels - levels)[group & located])
         turns = now.shapes - before.shapes
         turns[:, 0] = (turns[:, 0] + 8) % 16 - 8
         turns = np.rint(turns / _SHAPE_STEP).astype(np.int64)
         out.signed(turns)
         return now._replace(shapes=_turned(before.shapes, turns))
 
-    def _read_carried(self, bits: BitReader, before: Features, motion: Array) -> Features:
+    def _read_carried(
+        self, bits: BitReader, before: Features, camera_from_reference: Array
+    ) -> Features:
         if not (count := len(before.landmarks)):
             return before
-        pixels, grades = self._predicted(before, motion, int(bits.signed(1)[0]))
-        was, located = before.grades > 0, bits.flags(count)
+        pixels, levels = self._predicted(before, camera_from_reference, int(bits.signed(1)[0]))
+        was, located = before.levels > 0, bits.flags(count)
         for group in (was, ~was):
             pixels[group] += bits.signed(2 * int(group.sum())).reshape(-1, 2)
-            grades[group & located] += bits.signed(int((group & located).sum()))
+            levels[group & located] += bits.signed(int((group & located).sum()))
         shapes = _turned(before.shapes, bits.signed(2 * count).reshape(-1, 2))
-        grades = fields.bounded_grades(grades, DISTANCE_STEPS) * located
-        return Features(before.landmarks, pixels, shapes, grades)
+        levels = fields.bounded_levels(levels, DISTANCE_STEPS) * located
+        return Features(before.landmarks, pixels, shapes, levels)
 
-    def _predicted(self, before: Features, motion: Array, growth: int) -> tuple[Array, Array]:
-        """Pixels and grades. A landmark without a distance is taken to have the median one."""
-        grades = np.where(before.grades > 0, before.grades, _middle(before.grades)) + growth
-        grades = fields.bounded_grades(grades, DISTANCE_STEPS)
-        distances = fields.distances_of(grades, DISTANCE_STEPS)
-        points = transform(motion, self.rays(before) * distances[:, None])
+    def _predicted(
+        self, before: Features, camera_from_reference: Array, growth: int
+    ) -> tuple[Array, Array]:
+        """Pixels and levels. A landmark without a distance is taken to have the median one."""
+        levels = np.where(before.levels > 0, before.levels, _middle(before.levels)) + growth
+        levels = fields.bounded_levels(levels, DISTANCE_STEPS)
+        distances = fields.distances_of(levels, DISTANCE_STEPS)
+        points = transform(camera_from_reference, self.rays(before) * distances[:, None])
         pixels = np.nan_to_num(self._lens.project(points)[0] / self._step_px)
         return (
             np.rint(np.clip(pixels, 0, self._most)).astype(np.int64),
-            fields.grades_of(np.linalg.norm(points, axis=1), DISTANCE_STEPS),
+            fields.levels_of(np.linalg.norm(points, axis=1), DISTANCE_STEPS),
         )
 
     def _write_fresh(self, out: BitWriter, features: Features) -> None:
-        located, middle = features.grades > 0, _middle(features.grades)
+        located, middle = features.levels > 0, _middle(features.levels)
         out.counts([len(located), middle])
         out.rising(features.landmarks)
         out.fixed(features.pixels, self._most.bit_length())
         out.fixed(features.shapes, 4)
         out.flags(located)
-        out.signed(features.grades[located] - middle)
+        out.signed(features.levels[located] - middle)
 
     def _read_fresh(self, bits: BitReader) -> Features:
         count, middle = bits.counts(2).tolist()
         landmarks = bits.rising(count, fields.ID_LIMIT)
         pixels = bits.fixed(2 * count, self._most.bit_length()).reshape(-1, 2)
         shapes = bits.fixed(2 * count, 4).reshape(-1, 2)
-        located, grades = bits.flags(count), np.zeros(count, dtype=np.int64)
+        located, levels = bits.flags(count), np.zeros(count, dtype=np.int64)
         offsets = bits.signed(int(located.sum()))
-        grades[located] = fields.bounded_grades(middle + offsets, DISTANCE_STEPS)
-        return Features(landmarks, pixels, shapes, grades)
+        levels[located] = fields.bounded_levels(middle + offsets, DISTANCE_STEPS)
+        return Features(landmarks, pixels, shapes, levels)
 
     def write_depths(self, out: BitWriter, features: Features, inverse_depths: Array) -> None:
         """Measured depths, as differences from those that the distances give."""
@@ -182,12 +190,12 @@ class FeatureCoder:
         return np.clip(inverse_depths, -_MOST_INVERSE_DEPTH, _MOST_INVERSE_DEPTH)
 
     def _expected(self, features: Features) -> Array:
-        depths = np.where(features.grades > 0, features.distances, np.inf)
+        depths = np.where(features.levels > 0, features.distances, np.inf)
         return np.floor(1 / (depths * self.rays(features)[:, 2] * self._depth_step))
 
 
-def _middle(grades: Array) -> int:
-    located = grades[grades > 0]
+def _middle(levels: Array) -> int:
+    located = levels[levels > 0]
     return int(np.median(located)) if len(located) else 0
 
 

@@ -12,18 +12,18 @@ _OCTAVES = 16  # distances run from 2^-16 to just under 2^16, as those of plain 
 _REFERENCE_DEPTH_STEPS = 512  # to a doubling
 
 
-def grades_of(distances: Array, steps: int) -> Array:
+def levels_of(distances: Array, steps: int) -> Array:
     """Distances on a logarithmic scale of so many steps to a doubling; zero stays zero."""
-    grades = np.rint(steps * (np.log2(np.maximum(distances, 2.0**-_OCTAVES)) + _OCTAVES))
-    return np.where(distances > 0, bounded_grades(grades, steps), 0).astype(np.int64)
+    levels = np.rint(steps * (np.log2(np.maximum(distances, 2.0**-_OCTAVES)) + _OCTAVES))
+    return np.where(distances > 0, bounded_levels(levels, steps), 0).astype(np.int64)
 
 
-def bounded_grades(grades: Array, steps: int) -> Array:
-    return np.clip(grades, 1, 2 * _OCTAVES * steps - 1)
+def bounded_levels(levels: Array, steps: int) -> Array:
+    return np.clip(levels, 1, 2 * _OCTAVES * steps - 1)
 
 
-def distances_of(grades: Array, steps: int) -> Array:
-    return np.where(grades > 0, np.exp2(grades / steps - _OCTAVES), 0.0)
+def distances_of(levels: Array, steps: int) -> Array:
+    return np.where(levels > 0, np.exp2(levels / steps - _OCTAVES), 0.0)
 
 
 def pose_vectors(poses: Array) -> Array:
@@ -37,7 +37,7 @@ def poses_of(vectors: Array) -> Array:
 
 
 def write_motions(out: BitWriter, motions: Array) -> None:
-    """Without an IMU they are zero, and take a bit each."""
+    """Write velocities and biases. Without an IMU they are zero, and take a bit a row."""
     moving = np.asarray(motions.any(axis=1))
     out.flags(moving)
     out.raw(motions[moving], "<f4")
@@ -51,13 +51,13 @@ def read_motions(bits: BitReader, count: int) -> Array:
 
 
 def write_reference_depths(out: BitWriter, landmarks: Array, distances: Array) -> None:
-    """Rows of reference depths. Those without a distance are left out, and the rest go by id."""
+    """Write rows of reference depths, by id. Those without a distance are left out."""
     order = np.lexsort((landmarks, distances <= 0), axis=1)
     ids = np.take_along_axis(landmarks.astype(np.int64), order, axis=1)
-    grades = grades_of(np.take_along_axis(distances, order, axis=1), _REFERENCE_DEPTH_STEPS)
-    used = grades > 0
+    levels = levels_of(np.take_along_axis(distances, order, axis=1), _REFERENCE_DEPTH_STEPS)
+    used = levels > 0
     out.counts(REFERENCE_DEPTHS - used.sum(axis=1))
-    for values in (ids, grades):
+    for values in (ids, levels):
         out.signed(np.diff(values[used[:, 0], 0], prepend=0))
         out.signed(np.diff(values, axis=1)[used[:, 1:]])
 
@@ -70,7 +70,7 @@ def read_reference_depths(bits: BitReader, count: int) -> tuple[Array, Array]:
         steps[used[:, 0], 0] = np.cumsum(bits.signed(int(used[:, 0].sum())), dtype=float)
         steps[:, 1:][used[:, 1:]] = bits.signed(int(used[:, 1:].sum()))
         columns.append(np.cumsum(steps, axis=1) * used)
-    ids, grades = columns
+    ids, levels = columns
     bits.require(((ids >= 0) & (ids < ID_LIMIT)).all(), "a landmark's id is out of range")
-    grades = bounded_grades(grades, _REFERENCE_DEPTH_STEPS) * used
-    return ids.astype(np.int64), distances_of(grades, _REFERENCE_DEPTH_STEPS)
+    levels = bounded_levels(levels, _REFERENCE_DEPTH_STEPS) * used
+    return ids.astype(np.int64), distances_of(levels, _REFERENCE_DEPTH_STEPS)

@@ -1,6 +1,6 @@
 """Compact IMU samples. Each payload stands alone.
 
-What is rounded is the running sum of each reading, so the rounding errors do not add up when the
+What is rounded is the running sum of each axis, so the rounding errors do not add up when the
 samples are integrated.
 """
 
@@ -9,7 +9,7 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.protocol.compact.bits import LIMIT, BitReader, BitWriter
 
-# Seconds; rad/s; m/s^2. Both readings' steps are a tenth or so of a good sensor's noise a sample.
+# Seconds; rad/s; m/s^2. The last two are a tenth or so of a good sensor's noise a sample.
 STEPS = np.array([1e-6, *[2.0**-12] * 3, *[2.0**-8] * 3])
 _MOST_SAMPLES = 2**16
 _MOST_BYTES = 2**22

@@ -36,12 +36,12 @@ class _Side:
 
 def _shared(features: Features, reference: Features) -> Array:
     """The features that both keyframes locate. If enough, they serve as reference depths."""
-    located = reference.landmarks[reference.grades > 0]
-    return np.flatnonzero((features.grades > 0) & np.isin(features.landmarks, located))
+    located = reference.landmarks[reference.levels > 0]
+    return np.flatnonzero((features.levels > 0) & np.isin(features.landmarks, located))
 
 
 def can_encode(message: KeyframeMessage) -> bool:
-    """Whether the decoder would take it. Those that build on a refused keyframe are refused too."""
+    """Whether the decoder would accept a keyframe. A refusal would spoil those that build on it."""
     numbers = (np.array(message.time_s), message.pose, message.anchor_pose, message.motion)
     depths = () if message.inverse_depths is None else (message.inverse_depths,)
     fits = all((np.abs(each) < MAX_MAGNITUDE / 4).all() for each in (*numbers, *depths))
@@ -84,7 +84,7 @@ class KeyframeEncoder(_Side):
 
 class KeyframeDecoder(_Side):
     def decode(self, payload: bytes) -> KeyframeMessage:
-        """A refused keyframe changes nothing here."""
+        """The keyframe in a payload. Raises MessageError, and changes nothing, if it is bad."""
         bits = BitReader("keyframe", payload, _MOST_BYTES)
         keyframe_id, map_id = bits.counts(2).tolist()
         gravity_aligned, anchored, referring = bits.flags(3).tolist()
@@ -100,10 +100,8 @@ class KeyframeDecoder(_Side):
         bits.require(not referring or anchor_id in self._recent, "it builds on an unknown keyframe")
         reference = self._recent[anchor_id] if referring else NO_FEATURES
         features = self._coder.read(bits, reference, step)
-        reference_landmarks, distances = (
-            np.zeros(REFERENCE_DEPTHS, dtype=np.int64),
-            np.zeros(REFERENCE_DEPTHS),
-        )
+        reference_landmarks = np.zeros(REFERENCE_DEPTHS, dtype=np.int64)
+        distances = np.zeros(REFERENCE_DEPTHS)
         if len(shared := _shared(features, reference)) >= REFERENCE_DEPTHS:
             reference_landmarks, distances = self._reference_depths(features.take(shared), step)
         elif anchored:

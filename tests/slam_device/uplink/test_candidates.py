@@ -39,7 +39,7 @@ def test_keyframes_that_left_the_map_in_an_outage_still_go(encoding):
     assert sorted(edge.keyframes) == list(range(64)) and edge.described == edge.seen
     assert device.uplink.keyframe_counts()["dropped"] == 0
     assert len(
-        device.uplink.backlog.upload_candidates.sent()
+        device.uplink.backlog.candidates.sent()
     ) <= 9 and not device.slam.export.graph.neighbours(30)
 
 
@@ -47,7 +47,7 @@ def test_keyframes_that_left_the_map_in_an_outage_still_go(encoding):
 def test_a_full_store_drops_keyframes_all_along_the_outage_and_counts_them(selector, monkeypatch):
     monkeypatch.setattr(candidates, "EVICTED_BYTES", 25 * KEYFRAME_BYTES)
     simulation = fake_simulation(OUTAGE, 16, bound=8, selector=selector)
-    evicted, sizes = simulation.devices[0].device.uplink.backlog.upload_candidates.evicted, []
+    evicted, sizes = simulation.devices[0].device.uplink.backlog.candidates.evicted, []
     simulation.run(lambda: sizes.append(evicted.bytes) is None)
     assert_agreement(simulation)
     device, edge = parts(simulation)
