@@ -64,7 +64,7 @@ def main() -> None:
         description="Measure the spread of trials, and false verdicts."
     )
     parser.add_argument("out", type=Path, metavar="DIR")
-    parser.add_argument("--trials", type=int, default=16, help="of each cell; at least 10")
+    parser.add_argument("--trials", type=int, default=14, help="of each cell; at least 10")
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     trials = result_of("trials", given.trials, given.out)

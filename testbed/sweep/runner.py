@@ -41,7 +41,7 @@ class Execution:
 
 
 def check_runs(runs: Mapping[str, Mapping[str, Any]]) -> None:
-    """Refuse unknown traces, profiles, selectors and estimators now, and not hours into the sweep."""
+    """Refuse unknown traces, profiles, selectors and estimators now, not hours into the sweep."""
     checked = set()
     for options in runs.values():
         check_profiles(settings := make_settings(options))
