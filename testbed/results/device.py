@@ -26,7 +26,7 @@ from testbed.system.progress import say
 
 FRAME_COLUMNS = (
     "frame time_s state inliers keyframe_id read_ms tracking_ms latency_ms "
-    "world in_metres jump pose_age_ms shown_frame sent_bytes"
+    "world in_metres jump pose_age_ms shown_frame sent_bytes waiting_ms computing_ms"
 )
 KEYFRAME_COLUMNS = (
     "keyframe_id time_s created_s inserted_s local_mapping_ms local_keyframes fixed_keyframes "
@@ -101,7 +101,7 @@ class DeviceResults:
     def _frames(self) -> Iterator[Row]:
         for row in self._journal.rows("frames"):
             due_s = self._offset_s + (row["time_s"] - self._first_s)  # on the edge's clock
-            names = ("read", "tracking", "latency", "pose_age")
+            names = ("read", "tracking", "latency", "pose_age", "waiting", "computing")
             durations_ms = {f"{name}_ms": _ms(row[f"{name}_s"]) for name in names}
             yield row | durations_ms | {"upload_ms": _ms(row["arrived_edge_clock_s"], due_s)}
 

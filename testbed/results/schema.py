@@ -225,6 +225,8 @@ class DeviceSummary(_Model):
     peak_rss_mb: float | None = None
     memory_peak_mb: float | None = None
     cpu_limit: float | None = None
+    device_profile: str | None = None
+    host_quota: float | None = None
     memory_limit_mb: float | None = None
     throttled_s: float | None = None
     run_queue_wait_s: float | None = None
@@ -336,6 +338,7 @@ class EdgeSummary(_Model):
     peak_rss_mb: float | None = None
     refused_messages: dict[str, int] | None = None
     restarts: int | None = None
+    edge_profile: str | None = None
     downtime_s: float | None = None
     cpu_limit: float | None = None
     throttled_s: float | None = None

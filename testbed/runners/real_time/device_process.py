@@ -19,6 +19,7 @@ from testbed.runners.inputs import (
     open_uplink_trace,
 )
 from testbed.runners.keeping.device import DeviceKeeper
+from testbed.runners.real_time.camera import CameraClient
 from testbed.runners.real_time.control import Supervisor
 from testbed.runners.real_time.crew import JOIN_S
 from testbed.runners.real_time.device_loop import RealTimeDevice
@@ -55,6 +56,7 @@ class DeviceProcess:
         session = secrets.randbits(62)
         self._device = make_device(name, settings, number, sequence.rig, estimator, session)
         self._feed = Feed(sequence, self._device, own.frames, virtual_clock=False)
+        self._feed.camera = CameraClient.inherited(self._feed.count) or self._feed.camera
         self._trace = trace
         prepare_for_real_time(_SWITCH_INTERVAL_S)
 
@@ -87,7 +89,7 @@ class DeviceProcess:
         except Exception as failure:  # What was tracked so far is still worth saving.
             error = describe_failure(failure)
         used = usage.so_far()
-        used["cpu_s"] -= keeper.cpu_s
+        used["cpu_s"] -= keeper.cpu_s + feed.reading_cpu_s
         show(progress_of(device, feed))
         finished = device.is_finished(time.monotonic() - start_s)
         before_saving()

@@ -23,6 +23,7 @@ from tests.processes import ADAPTSLAM, DEADLINE_S, adaptslam, read_rows, wait_un
 RELEASED = Path(__file__).parents[2] / "promises/stored/run-format-1"
 FRAMES = 40
 RUN = ("run", "--network", "sim", "--frames", FRAMES, "--trace", "250kbit")
+TWO_DEVICES = ("--devices", 2, "--device", "2.offload=frames", "--device", "2.trace=40mbit")
 KEEPER = """#!/bin/sh
 here=$(dirname "$0")
 echo "$(id -u) $*" > "$here/started"
@@ -37,9 +38,9 @@ def with_window(folder, script):
     return os.environ | {"DISPLAY": ":none", "RERUN_CLI_PATH": str(program)}
 
 
-def run_watched(folder, script, *options):
+def run_watched(folder, script):
     """What the run said, once the viewer has ended too."""
-    command = [*ADAPTSLAM, *map(str, (*RUN, *options, "--view", "--out", folder / "run"))]
+    command = [*ADAPTSLAM, *map(str, (*RUN, *TWO_DEVICES, "--view", "--out", folder / "run"))]
     with psutil.Popen(
         command, env=with_window(folder, script), stderr=subprocess.PIPE, text=True
     ) as run:
@@ -97,8 +98,7 @@ def last(values):
 def watched(demo, tmp_path_factory):
     """A run of two devices with --view."""
     folder = tmp_path_factory.mktemp("watched")
-    options = ("--devices", 2, "--device", "2.offload=frames", "--device", "2.trace=40mbit")
-    run_watched(folder, KEEPER, *options)
+    run_watched(folder, KEEPER)
     wait_until((folder / "sent.rrd").exists, 60)
     return folder
 
