@@ -269,10 +269,10 @@ class Simulation:
     def server(self, server: EdgeServer) -> None:
         self.edge.restart(server)
 
-    def run(self, goes_on: Callable[[], bool], until_s: float = math.inf) -> None:
+    def run(self, goes_on: Callable[[], bool], until_s: float = math.inf) -> bool:
         """Step from event to event until all devices have finished, or `goes_on` says no.
 
-        Events after `until_s` are left for the next call.
+        Returns True if it paused at `until_s` instead, and left later events for the next call.
         """
         devices = self.devices
         # These change only when their owner acts or is sent something.
@@ -280,7 +280,8 @@ class Simulation:
         arrivals_s = [each.connection.up.next_arrival_s() for each in devices]
         while not all(each.finished for each in devices) and goes_on():
             if (next_s := min(edge_s, min(due_s), min(arrivals_s))) > until_s:
-                break
+                self.now_s = until_s
+                return True
             self.now_s = now_s = max(self.now_s, next_s)
             senders = [index for index, time_s in enumerate(arrivals_s) if time_s <= now_s]
             if senders or edge_s <= now_s:
@@ -293,6 +294,7 @@ class Simulation:
                 due_s[index] = devices[index].due_s
             for index in acting + senders:
                 arrivals_s[index] = devices[index].connection.up.next_arrival_s()
+        return False
 
     def _send(self, bursts: dict[int, list[bytes]]) -> None:
         """Bursts that start together mingle byte for byte, as they would at a shared bottleneck."""

@@ -5,7 +5,6 @@ import time
 from pathlib import Path
 
 from netem.sim import SimLink
-from slam_edge.serving.server import EdgeServer
 from testbed.results.device import save_link_record
 from testbed.results.summary import Outcome
 from testbed.runners.assembly import make_device, make_estimator
@@ -13,7 +12,7 @@ from testbed.runners.compiling import warm_up_all
 from testbed.runners.feed import Feed, progress_of
 from testbed.runners.inputs import DeviceInputs
 from testbed.runners.keeping.device import DeviceKeeper
-from testbed.runners.keeping.edge import EdgeKeeper
+from testbed.runners.sim.edge_lifecycle import EdgeLifecycle
 from testbed.runners.sim.event_loop import SimulatedDevice, SimulatedEdge, Simulation
 from testbed.runners.sim.machine import Machine
 from testbed.settings.model import RunSettings
@@ -41,16 +40,16 @@ def run(
     devices, keepers = [], []
     for index, (own, link) in enumerate(zip(inputs, links, strict=True)):
         estimator = make_estimator(own.settings.estimator, own.trace, settings.link_sharers)
-        device = make_device(own.name, settings, index + 1, own.sequence.rig, estimator, index)
+        device = make_device(own.name, settings, index + 1, own.sequence.rig, estimator, index + 1)
         machine = machines[index]
         feed = Feed(own.sequence, device, own.settings.frames, not machine.is_metered)
         start_s = own.settings.start_delay
         keepers.append(DeviceKeeper(folder / own.name, device, feed, own.trace, start_s))
         devices.append(SimulatedDevice(device, feed, link.connect(), keepers[-1], start_s, machine))
-    edge = EdgeKeeper(folder, settings, None, in_a_run=True)
-    server = EdgeServer(1, edge.make)
+    edge = EdgeLifecycle(folder, settings)
     simulation = Simulation(
-        devices, SimulatedEdge(server, edge.keep_up, edge_machine, settings.has_common_map)
+        devices,
+        SimulatedEdge(edge.server, edge.keeper.keep_up, edge_machine, settings.has_common_map),
     )
     shown_s = -math.inf
 
@@ -69,12 +68,13 @@ def run(
         [], mechanisms={"delay": "model"}, first_frame_s=time.monotonic(), edge_start_s=0.0
     )
     usage = Usage()
-    simulation.run(goes_on)
+    edge.run(simulation, goes_on)
     peak = {"peak_rss_mb": usage.so_far()["peak_rss_mb"]}
     show_progress()
 
     outcome.error = edge.close()
-    failures = {worker.name: worker.failure for worker in server.workers}
+    failures = {worker.name: worker.failure for worker in edge.server.workers}
+    outcome.warnings += edge.warnings
     for own, each, keeper, link in zip(inputs, devices, keepers, links, strict=True):
         known = keeper.finish(each.error or failures.get(own.name), each.finished)
         save_link_record(folder / own.name, own.on_own_clock(link.record(simulation.now_s)), known)
@@ -85,8 +85,7 @@ def run(
         "cpu_s": simulation.edge.cpu_s,
         "edge_profile": settings.edge_profile or "reference",
         **edge_machine.figures(),
-        "refused_messages": dict(server.refused_messages),
-        "restarts": 0,
+        **edge.figures(),
     }
     return outcome
 
