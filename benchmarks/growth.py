@@ -27,7 +27,7 @@ from testbed.runners import assembly
 from testbed.runners.compiling import warm_up_device
 from testbed.runners.feed import Feed
 from testbed.runners.inputs import open_inputs
-from testbed.runners.keeping.device import DeviceKeeper
+from testbed.runners.recording.device import DeviceRecorder
 from testbed.runners.sim.event_loop import SimulatedDevice, Simulation
 from testbed.scoring.ate import ate
 from testbed.scoring.trajectory import read_tum
@@ -102,14 +102,14 @@ def measure(options: dict[str, Any], part_frames: int, folder: Path) -> None:
     device = assembly.make_device(own.name, settings, 1, own.sequence.rig, estimator, 0)
     assert isinstance(device, KeyframeDevice)
     feed = Feed(own.sequence, device, None, virtual_clock=True)
-    keeper = DeviceKeeper(folder, device, feed, own.trace, 0.0)
-    played = SimulatedDevice(device, feed, SimLink(own.link, seed=0).connect(), keeper)
+    recorder = DeviceRecorder(folder, device, feed, own.trace, 0.0)
+    played = SimulatedDevice(device, feed, SimLink(own.link, seed=0).connect(), recorder)
     simulation = Simulation([played], cast(EdgeServer, DistantEdge()))
     orb, image = cv2.ORB.create(1000), own.sequence.image(300)
     assert image is not None
     print_header("Frames", "Peak, MiB", "Yardsticks a frame", "Keyframes made", "Waiting")
     while not feed.is_over and not played.finished:
-        first, before_s, usage = len(feed.records), played.cpu_s - keeper.cpu_s, Usage()
+        first, before_s, usage = len(feed.records), played.cpu_s - recorder.cpu_s, Usage()
         units_s, last = [], min(first + part_frames, feed.count)
         while len(feed.records) < last and not played.finished:
             until = min(len(feed.records) + YARDSTICK_EVERY, last)
@@ -117,12 +117,12 @@ def measure(options: dict[str, Any], part_frames: int, folder: Path) -> None:
             started_s = time.process_time()
             orb.detectAndCompute(image, None)
             units_s.append(time.process_time() - started_s)
-        spent = (played.cpu_s - keeper.cpu_s - before_s) / (last - first) / np.mean(units_s)
+        spent = (played.cpu_s - recorder.cpu_s - before_s) / (last - first) / np.mean(units_s)
         peak_mib, waiting = usage.so_far()["peak_rss_mb"], device.uplink.backlog.waiting()
         print_row(last, round(peak_mib, 1), round(spent, 2), len(device.keyframes), waiting)
     usage = Usage()
     simulation.run(lambda: True)
-    figures = keeper.finish(played.error, played.finished)
+    figures = recorder.finish(played.error, played.finished)
     print_row("The end", round(usage.so_far()["peak_rss_mb"], 1), "", len(device.keyframes), "")
     if figures["error"]:
         raise SystemExit(figures["error"])

@@ -156,7 +156,7 @@ class Map:
         landmarks = np.sort(self.observed[self.seen_by(keyframes)]).astype(np.int64)
         return landmarks[np.diff(landmarks, prepend=-1) > 0]
 
-    def sightings(self, landmarks: Array) -> tuple[Array, Array]:
+    def observations_of(self, landmarks: Array) -> tuple[Array, Array]:
         """The observations of landmarks, latest first, and where each landmark's begin."""
         heads = self._latest[landmarks]
         starts = np.zeros(len(landmarks) + 1, dtype=np.int64)
@@ -170,7 +170,7 @@ class Map:
 
     def covisible(self, keyframe: int) -> tuple[Array, Array]:
         """Keyframes that share landmarks with one and how many, the most shared first."""
-        seen, _ = self.sightings(self.observed[self.seen_by(keyframe)])
+        seen, _ = self.observations_of(self.observed[self.seen_by(keyframe)])
         counts = np.bincount(self.observers[seen], minlength=keyframe + 1)
         counts[keyframe] = 0
         others = np.flatnonzero(counts)
@@ -198,7 +198,7 @@ class Map:
         landmarks = self.observed[seen]
         landmarks = landmarks[landmarks >= 0]
         self.observed[seen] = _NONE
-        left, starts = self.sightings(landmarks)
+        left, starts = self.observations_of(landmarks)
         evidence = np.concatenate([[0], np.cumsum(1 + has_depth(self.measurements[left]))])
         self.located[landmarks[np.diff(evidence[starts]) < 2]] = False
 
@@ -209,7 +209,7 @@ class Map:
 
     def fuse(self, duplicate: int, kept: int) -> None:
         """Give the observations of one landmark to another that is the same point."""
-        seen, starts = self.sightings(np.array([duplicate, kept]))
+        seen, starts = self.observations_of(np.array([duplicate, kept]))
         moving, staying = seen[: starts[1]], seen[starts[1] :]
         twice = (self.observers[moving, None] == self.observers[staying]).any(axis=1)
         self.observed[moving] = np.where(twice, _NONE, kept)
@@ -226,7 +226,7 @@ class Map:
         """
         similarities = np.broadcast_to(similarities, (len(keyframes), 4, 4))
         landmarks = self.landmarks_of(keyframes)
-        seen, starts = self.sightings(landmarks)
+        seen, starts = self.observations_of(landmarks)
         place = np.full(self.keyframe_count, _NONE)
         place[keyframes] = np.arange(len(keyframes))
         leaders = place[self.observers[seen[starts[:-1]]]]

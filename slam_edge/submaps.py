@@ -135,7 +135,7 @@ def _observations_around(slam_map: GlobalMap, seeds: Array, eligible: Array, pos
     differences += _VIEW_WEIGHT * np.linalg.norm(poses[:, :3, 2] - pose[:3, 2], axis=1)
     seen = slam_map.described_in(np.append(near[np.argsort(differences)[:_MAX_KEYFRAMES]], seeds))
     seen = seen[np.sort(np.unique(slam_map.observed[seen], return_index=True)[1])]
-    counts = np.diff(slam_map.sightings(slam_map.observed[seen])[1])
+    counts = np.diff(slam_map.observations_of(slam_map.observed[seen])[1])
     # Where few keyframes were uploaded, few landmarks have more than two.
     enough = min(_MIN_OBSERVATIONS, np.median(counts)) if len(seen) else 0
     return seen[counts >= enough][:_MAX_LANDMARKS]
@@ -143,7 +143,7 @@ def _observations_around(slam_map: GlobalMap, seeds: Array, eligible: Array, pos
 
 def _shared_with(slam_map: GlobalMap, keyframes: Array | list[int]) -> Array:
     """For each row, how many of these keyframes' landmarks it sees."""
-    seen, _ = slam_map.sightings(slam_map.landmarks_of(np.array(keyframes)))
+    seen, _ = slam_map.observations_of(slam_map.landmarks_of(np.array(keyframes)))
     return np.bincount(slam_map.observers[seen], minlength=slam_map.keyframe_count)
 
 

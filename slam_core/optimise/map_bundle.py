@@ -34,7 +34,7 @@ class Adjustment:
         place[self.keyframes] = np.arange(len(self.keyframes))
         if landmarks is None:
             landmarks = slam_map.landmarks_of(free)
-        seen, starts = slam_map.sightings(landmarks)
+        seen, starts = slam_map.observations_of(landmarks)
         observers = slam_map.observers[seen]
         counts, shares = _survey(starts, observers, place, slam_map.poses)
         # A landmark with one observation in all says nothing; it just goes with its keyframe.
@@ -84,7 +84,9 @@ class Adjustment:
 
 def refine_landmarks(slam_map: Map, landmarks: Array, iterations: int = 2) -> None:
     """Fit landmarks to all their observers, which stay where they are."""
-    observers = np.flatnonzero(np.bincount(slam_map.observers[slam_map.sightings(landmarks)[0]]))
+    observers = np.flatnonzero(
+        np.bincount(slam_map.observers[slam_map.observations_of(landmarks)[0]])
+    )
     Adjustment(slam_map, observers[:0], observers, landmarks=landmarks).run(iterations)
 
 

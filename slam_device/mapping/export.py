@@ -79,7 +79,7 @@ class MapExport:
             distances=np.minimum(distances, _MAX_HALF_FLOAT),
             descriptors=slam_map.descriptors[seen],
             inverse_depths=depths if self.rig.measures_depth else None,
-            views=np.diff(slam_map.sightings(landmarks)[1]),
+            views=np.diff(slam_map.observations_of(landmarks)[1]),
         )
 
     def anchored(self, features: KeyframeMessage) -> KeyframeMessage:
@@ -151,7 +151,7 @@ class MapExport:
         slam_map = self._slam_map
         seen = slam_map.seen_by(keyframe, located=False)
         landmarks = slam_map.observed[seen]
-        views = np.diff(slam_map.sightings(landmarks)[1])
+        views = np.diff(slam_map.observations_of(landmarks)[1])
         order = np.argsort(-views * (1 + slam_map.located[landmarks]), kind="stable")
         order = order[np.argsort(~slam_map.remote[landmarks[order]], kind="stable")]
         _, first = np.unique(slam_map.edge_ids[landmarks[order]], return_index=True)

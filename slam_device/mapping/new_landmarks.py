@@ -43,7 +43,7 @@ def guess_landmarks(
         return
     seen = slam_map.seen_by(keyframe, located=False)
     landmarks = slam_map.observed[seen]
-    again = np.diff(slam_map.sightings(landmarks)[1]) > 1
+    again = np.diff(slam_map.observations_of(landmarks)[1]) > 1
     seen = seen[again & ~slam_map.located[landmarks] & ~np.isin(landmarks, rejected)]
     points = (
         rays_of(slam_map.measurements[seen])
@@ -55,7 +55,7 @@ def guess_landmarks(
 
 
 def _triangulate(slam_map: Map, landmarks: Array) -> tuple[Array, Array]:
-    seen, starts = slam_map.sightings(landmarks)
+    seen, starts = slam_map.observations_of(landmarks)
     ends = []
     for chosen in (seen[starts[:-1]], seen[starts[1:] - 1]):
         poses = slam_map.poses[slam_map.observers[chosen]]
@@ -65,7 +65,7 @@ def _triangulate(slam_map: Map, landmarks: Array) -> tuple[Array, Array]:
 
 def _keep_fitting(slam_map: Map, landmarks: Array, points: Array, slack: float) -> Array:
     """Locate the landmarks whose points fit all their observations; return which."""
-    seen, starts = slam_map.sightings(landmarks)
+    seen, starts = slam_map.observations_of(landmarks)
     slam_map.positions[landmarks] = np.nan_to_num(points)
     errors = pixel_errors(slam_map.in_observer(seen), slam_map.measurements[seen])
     worst = np.maximum.reduceat(errors, starts[:-1]) if len(seen) else errors

@@ -21,7 +21,7 @@ def ids_for(slam_map: GlobalMap, device: Device, landmarks: Array) -> Array:
         landmarks < slam_map.restored_landmarks, 0, slam_map.restarts % _GENERATIONS
     )
     ids = FIRST_FOREIGN_ID + _ROWS * generations + landmarks
-    seen, starts = slam_map.sightings(landmarks)
+    seen, starts = slam_map.observations_of(landmarks)
     own = np.flatnonzero(slam_map.owners[slam_map.observers[seen]] == device.index)
     which, latest = np.unique(np.searchsorted(starts, own, "right") - 1, return_index=True)
     ids[which] = slam_map.landmark_ids[slam_map.unfused[seen[own[latest]]]]

@@ -228,7 +228,7 @@ class GlobalMap(Map):
         duplicates = np.array(gone, dtype=np.int64)
         heirs = self.survivors(duplicates)
         landmarks = np.concatenate([np.unique(heirs), duplicates])
-        seen, starts = self.sightings(landmarks)
+        seen, starts = self.observations_of(landmarks)
         fused = np.repeat(np.concatenate([np.unique(heirs), heirs]), np.diff(starts))
         # A keyframe that saw both keeps one observation.
         once = np.unique(fused * self.keyframe_count + self.observers[seen], return_index=True)[1]

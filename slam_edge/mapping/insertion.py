@@ -162,7 +162,7 @@ def _unfused_rows(slam_map: GlobalMap, device: Device, ids: Array, map_id: int) 
 
 def _inherit_descriptors(slam_map: GlobalMap, seen: Array) -> None:
     """Give observations that came without a descriptor that of their landmark's last one."""
-    observations, starts = slam_map.sightings(slam_map.observed[seen])
+    observations, starts = slam_map.observations_of(slam_map.observed[seen])
     again = np.diff(starts) > 1
     heirs, previous = seen[again], observations[starts[:-1][again] + 1]
     slam_map.descriptors[heirs] = slam_map.descriptors[previous]
@@ -174,7 +174,7 @@ def _locate(
 ) -> None:
     """Put the landmarks that have no good position yet at the device's distances."""
     landmarks = slam_map.observed[seen]
-    young = np.diff(slam_map.sightings(landmarks)[1]) <= _YOUNG_OBSERVATIONS
+    young = np.diff(slam_map.observations_of(landmarks)[1]) <= _YOUNG_OBSERVATIONS
     young &= slam_map.owners[slam_map.first_observers[landmarks]] == slam_map.owners[row]
     stale = young & (pixel_errors(slam_map.in_observer(seen), measurements) > _STALE_PX)
     placed = (distances > 0) & (stale | ~slam_map.located[landmarks])

@@ -104,7 +104,7 @@ def _adjust_devices(
     if lead:
         bundle.free_points = views > 1
     else:
-        bundle.free_points &= views == np.diff(slam_map.sightings(adjustment.landmarks)[1])
+        bundle.free_points &= views == np.diff(slam_map.observations_of(adjustment.landmarks)[1])
     _run(slam_map, adjustment, factors, effort, reorder=len(devices) > 1)
     slam_map.changed[rows] = True
 
@@ -127,7 +127,7 @@ def _run(
 
 def _most_covisible(slam_map: GlobalMap, keyframes: Array, count: int, eligible: Array) -> Array:
     """The other keyframes that see the most of these keyframes' landmarks."""
-    seen, _ = slam_map.sightings(slam_map.landmarks_of(keyframes))
+    seen, _ = slam_map.observations_of(slam_map.landmarks_of(keyframes))
     shared = np.bincount(slam_map.observers[seen], minlength=slam_map.keyframe_count) * eligible
     shared[keyframes] = 0
     best = np.argsort(-shared, kind="stable")[:count]

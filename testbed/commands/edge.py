@@ -94,7 +94,7 @@ def command(
         )
     check_folder_is_writable(out)
     if settings.map is not None:
-        from testbed.runners.keeping.saved import checked_map
+        from testbed.runners.recording.saved import checked_map
 
         checked_map(Path(settings.map))
     from testbed.runners.real_time.edge_process import run_edge

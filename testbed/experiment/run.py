@@ -13,8 +13,8 @@ from testbed.results.summary import build_summary, summarise_devices
 from testbed.results.summary_text import format_summary
 from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import DeviceInputs, open_inputs
-from testbed.runners.keeping.saved import atlas_of_map, checked_map, unfit_for
 from testbed.runners.profiling import host_quotas
+from testbed.runners.recording.saved import atlas_of_map, checked_map, unfit_for
 from testbed.settings.file import write_settings
 from testbed.settings.model import DeviceSettings, RunSettings, default_network
 from testbed.settings.profile import check_profiles

@@ -11,8 +11,8 @@ import pytest
 
 from slam_core.protocol import wire
 from testbed.results.map_file import load_map
-from testbed.runners.keeping.edge import EdgeKeeper
-from testbed.runners.keeping.maps import Checkpoints
+from testbed.runners.recording.edge import EdgeRecorder
+from testbed.runners.recording.maps import Checkpoints
 from testbed.scoring.ate import ate
 from testbed.scoring.trajectory import Trajectory, read_tum
 from testbed.settings.model import RunSettings
@@ -48,7 +48,7 @@ def test_its_devices_get_their_maps_back(tmp_path, kind):
     out = tmp_path / kind
     before = {each.name: read_tum(each / "edge.tum") for each in out.glob("device-*")}
     settings = RunSettings(shared_map=kind == "shared")
-    edge = EdgeKeeper(out, settings, Checkpoints(10.0), in_a_run=False)
+    edge = EdgeRecorder(out, settings, Checkpoints(10.0), in_a_run=False)
     for session, (_, sensor) in SESSIONS.items():
         send_the_rest(edge, session, sensor)
     assert edge.close() is None and not edge.failures

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from testbed.results.map_file import load_map, save_common_map
-from testbed.runners.keeping.saved import atlas_of_map
+from testbed.runners.recording.saved import atlas_of_map
 from testbed.settings.file import load_settings
 from tests.processes import adaptslam, read_rows
 

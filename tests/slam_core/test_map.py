@@ -39,7 +39,7 @@ def test_covisibility_counts_shared_landmarks():
 def test_fusion_joins_sightings_and_no_keyframe_sees_a_landmark_twice():
     slam_map = small_map([0], [0, 1], [1])
     slam_map.fuse(1, 0)
-    seen, starts = slam_map.sightings(np.array([0, 1]))
+    seen, starts = slam_map.observations_of(np.array([0, 1]))
     assert slam_map.observers[seen].tolist() == [2, 1, 0]
     assert starts.tolist() == [0, 3, 3]
 
@@ -73,7 +73,7 @@ def test_an_adjustment_uses_and_moves_exactly_the_keyframes_given():
 def test_a_wrong_observation_is_removed():
     slam_map = map_of(scenes.make_scene(8))
     seen = slam_map.seen_by(4)
-    wrong = seen[np.diff(slam_map.sightings(slam_map.observed[seen])[1]).argmax()]
+    wrong = seen[np.diff(slam_map.observations_of(slam_map.observed[seen])[1]).argmax()]
     slam_map.measurements[wrong, 1] += 0.05
     adjustment = Adjustment(slam_map, np.arange(2, 8), np.arange(2))
     adjustment.run(10)
@@ -107,5 +107,5 @@ def test_compacting_keeps_every_pose_and_only_the_observations_of_resident_keyfr
     views = [[labels.index(each) for each in view if row in kept] for row, view in enumerate(views)]
     views.append(later)
     for landmark in range(slam_map.landmark_count):
-        observers = slam_map.observers[slam_map.sightings(np.array([landmark]))[0]].tolist()
+        observers = slam_map.observers[slam_map.observations_of(np.array([landmark]))[0]].tolist()
         assert observers[::-1] == [row for row, view in enumerate(views) if landmark in view]

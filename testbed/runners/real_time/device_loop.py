@@ -11,8 +11,8 @@ import zmq
 from slam_core.jobs import Job
 from slam_device.device import Device
 from testbed.runners.feed import Feed
-from testbed.runners.real_time.crew import JOIN_S, Crew
 from testbed.runners.real_time.sockets import Inbox
+from testbed.runners.real_time.worker_threads import JOIN_S, WorkerThreads
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 
 _GIVING_WAY_S = 0.02  # at most, to a frame that is being tracked
@@ -50,7 +50,7 @@ class RealTimeDevice:
                 self._inbox.wake()
             after_work(job, self._now_s())
 
-        crew = Crew(self._device.jobs, self._now_s, after, self._note_job_error)
+        crew = WorkerThreads(self._device.jobs, self._now_s, after, self._note_job_error)
         try:
             with ThreadPoolExecutor(1, "mapping") as executor:
                 mapping = executor.submit(self._unless_failed, self._map_and_talk, crew, keep_up)
@@ -97,7 +97,7 @@ class RealTimeDevice:
         self._tracking_is_over = True
         self._inbox.wake()
 
-    def _map_and_talk(self, crew: Crew, keep_up: Callable[[float], None]) -> None:
+    def _map_and_talk(self, crew: WorkerThreads, keep_up: Callable[[float], None]) -> None:
         device = self._device
         while self._is_running and not device.is_finished(self._now_s()):
             wait_s = min(device.next_send_s - self._now_s(), STOP_CHECK_S)

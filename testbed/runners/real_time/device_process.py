@@ -18,12 +18,12 @@ from testbed.runners.inputs import (
     open_device_sequence,
     open_uplink_trace,
 )
-from testbed.runners.keeping.device import DeviceKeeper
 from testbed.runners.real_time.camera import CameraClient
 from testbed.runners.real_time.control import Supervisor
-from testbed.runners.real_time.crew import JOIN_S
 from testbed.runners.real_time.device_loop import RealTimeDevice
 from testbed.runners.real_time.sockets import device_socket
+from testbed.runners.real_time.worker_threads import JOIN_S
+from testbed.runners.recording.device import DeviceRecorder
 from testbed.settings.model import DeviceSettings, RunSettings
 from testbed.system.failures import describe_failure
 from testbed.system.interrupts import Stop, stop_on_signals
@@ -74,28 +74,28 @@ class DeviceProcess:
         """Play the sequence and write its files; returns the device's part of its summary."""
         device, feed, error, shown_s = self._device, self._feed, None, 0.0
         offset_s = start_s if shares_edges_clock else None
-        keeper = DeviceKeeper(folder, device, feed, self._trace, offset_s)
+        recorder = DeviceRecorder(folder, device, feed, self._trace, offset_s)
 
         def keep_up(now_s: float) -> None:
             nonlocal shown_s
-            keeper.keep_up(now_s)
+            recorder.keep_up(now_s)
             if now_s >= shown_s + _PROGRESS_INTERVAL_S:
                 shown_s = now_s
                 show(progress_of(device, feed))
 
         usage, loop = Usage(), RealTimeDevice(device, feed, socket, start_s, stop)
         try:
-            loop.run(keep_up, keeper.after_work)
+            loop.run(keep_up, recorder.after_work)
         except Exception as failure:  # What was tracked so far is still worth saving.
             error = describe_failure(failure)
         used = usage.so_far()
-        used["cpu_s"] -= keeper.cpu_s + feed.reading_cpu_s
+        used["cpu_s"] -= recorder.cpu_s + feed.reading_cpu_s
         show(progress_of(device, feed))
         finished = device.is_finished(time.monotonic() - start_s)
         before_saving()
-        for each in keeper.maps if loop.is_still_optimising else ():
+        for each in recorder.maps if loop.is_still_optimising else ():
             each.worker.failure = f"still optimising {JOIN_S:.0f} s after it was stopped"
-        return used | keeper.finish(error, finished)
+        return used | recorder.finish(error, finished)
 
 
 def _warm_up(settings: DeviceSettings, announce: Callable[[str], None]) -> None:

@@ -24,11 +24,11 @@ from slam_edge.serving.server import Caller, EdgeServer, Session
 from slam_edge.serving.worker import Worker
 from testbed.errors import RunError
 from testbed.results.folder import write_json
-from testbed.runners.keeping.edge import EdgeKeeper
-from testbed.runners.real_time.crew import JOIN_S, Crew
 from testbed.runners.real_time.edge_status import RefusalLog
 from testbed.runners.real_time.keys import KeyRing
 from testbed.runners.real_time.sockets import Inbox
+from testbed.runners.real_time.worker_threads import JOIN_S, WorkerThreads
+from testbed.runners.recording.edge import EdgeRecorder
 from testbed.system.failures import describe_failure
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 from testbed.system.progress import say
@@ -43,7 +43,7 @@ class RealTimeEdge:
     def __init__(
         self,
         socket: zmq.Socket,
-        keeper: EdgeKeeper,
+        recorder: EdgeRecorder,
         stop: Stop,
         *,
         idle_timeout_s: float,
@@ -53,21 +53,21 @@ class RealTimeEdge:
     ) -> None:
         self.server = EdgeServer(
             secrets.randbelow(2**62) + 1,
-            keeper.make,
+            recorder.make,
             idle_timeout_s=idle_timeout_s,
             admits=keys.admits if keys else lambda key: True,
             on_refusal=lambda who, reason: refusals.note(self._key_name(who), who.address, reason),
         )
         self.usage: Usage | None = None  # since the first device came
         self._socket = socket
-        self._keeper = keeper
+        self._recorder = recorder
         self._stop = stop
         self._refusals = refusals
         self._keys = keys
         self._status_file = status_file
         self._inbox = Inbox(socket)
-        self._crews: dict[Worker, Crew] = {}
-        self._stopping: deque[tuple[Worker, Crew]] = deque()  # for the housekeeping thread
+        self._crews: dict[Worker, WorkerThreads] = {}
+        self._stopping: deque[tuple[Worker, WorkerThreads]] = deque()  # for the housekeeping thread
         self._released: deque[Worker] = deque()  # and back from it
         self._statuses: deque[dict[str, Any]] = deque(maxlen=1)  # for it to write
         self._released_count = 0
@@ -126,20 +126,20 @@ class RealTimeEdge:
     def _key_name(self, caller: Caller) -> str:
         return self._keys.name_of(caller.key) if self._keys else ""
 
-    def _crew_of(self, worker: Worker) -> Crew:
+    def _crew_of(self, worker: Worker) -> WorkerThreads:
         return self._crews.get(worker) or self._start_crew(worker)
 
-    def _start_crew(self, worker: Worker) -> Crew:
+    def _start_crew(self, worker: Worker) -> WorkerThreads:
         def after(job: Job, has_worked: bool) -> None:
             if has_worked and worker.outbox:
                 self._inbox.wake()
-            self._keeper.keep_up(worker, job, time.monotonic())
+            self._recorder.keep_up(worker, job, time.monotonic())
 
         def fail(error: Exception) -> None:
             worker.failure = f"the edge's map failed: {describe_failure(error)}"
 
         self.usage = self.usage or Usage()
-        self._crews[worker] = Crew(worker.jobs, time.monotonic, after, fail)
+        self._crews[worker] = WorkerThreads(worker.jobs, time.monotonic, after, fail)
         return self._crews[worker]
 
     def _expire(self, now_s: float) -> None:
@@ -165,7 +165,7 @@ class RealTimeEdge:
                 for _ in range(len(self._stopping)):
                     self._release_if_stopped(*self._stopping.popleft())
                     self._write_status()
-                self._keeper.retry(time.monotonic())
+                self._recorder.retry(time.monotonic())
                 if self._has_garbage:
                     self._has_garbage = False
                     _return_memory()
@@ -173,12 +173,12 @@ class RealTimeEdge:
             except Exception as error:  # The other devices must still be released.
                 say(f"warning: {describe_failure(error)}")
 
-    def _release_if_stopped(self, worker: Worker, crew: Crew) -> None:
+    def _release_if_stopped(self, worker: Worker, crew: WorkerThreads) -> None:
         if not crew.join(0.0):
             self._stopping.append((worker, crew))
             return
         try:
-            self._keeper.release(worker, time.monotonic())
+            self._recorder.release(worker, time.monotonic())
         finally:
             self._released.append(worker)
 
@@ -199,7 +199,7 @@ class RealTimeEdge:
             "rss_mb": psutil.Process().memory_info().rss / 2**20,
             "released": self._released_count,
             "turned_away": self._refusals.count,
-            "unsaved": self._keeper.unsaved,
+            "unsaved": self._recorder.unsaved,
             "devices": [
                 self._describe(each, each.worker, now_s) for each in sessions if each.worker
             ],

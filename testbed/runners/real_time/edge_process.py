@@ -12,13 +12,13 @@ from testbed.errors import InputError
 from testbed.results.folder import locked
 from testbed.runners.assembly import check_codec
 from testbed.runners.compiling import warm_up_all, warm_up_edge
-from testbed.runners.keeping.edge import CHECKPOINT_INTERVAL_S, EdgeKeeper
-from testbed.runners.keeping.maps import Checkpoints
 from testbed.runners.real_time.control import Supervisor
 from testbed.runners.real_time.edge_loop import RealTimeEdge
 from testbed.runners.real_time.edge_status import STATUS, RefusalLog
 from testbed.runners.real_time.keys import KeyRing
 from testbed.runners.real_time.sockets import edge_socket
+from testbed.runners.recording.edge import CHECKPOINT_INTERVAL_S, EdgeRecorder
+from testbed.runners.recording.maps import Checkpoints
 from testbed.settings.model import DeviceSettings, RunSettings
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.paths import make_folder
@@ -55,7 +55,7 @@ def run_edge(
             stack.enter_context(_claimed(out))
         _warm_up(expected, supervisor.say if supervisor else say)
         checkpoints = Checkpoints(CHECKPOINT_INTERVAL_S, time.monotonic)
-        maps = EdgeKeeper(out, settings, checkpoints, in_a_run=supervised, log=say)
+        maps = EdgeRecorder(out, settings, checkpoints, in_a_run=supervised, log=say)
         prepare_for_real_time(_SWITCH_INTERVAL_S)
         stop = stack.enter_context(stop_on_signals())
         socket = stack.enter_context(edge_socket(listen, ring))

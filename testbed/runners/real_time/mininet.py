@@ -18,11 +18,11 @@ from testbed.errors import RunError
 from testbed.results.device import recover_figures, save_link_record
 from testbed.results.summary import Outcome, device_status
 from testbed.runners.inputs import DeviceInputs
-from testbed.runners.keeping.saved import remove_states
 from testbed.runners.profiling import host_quotas
 from testbed.runners.real_time.camera import started_camera
 from testbed.runners.real_time.control import Child
 from testbed.runners.real_time.edge_supervisor import EdgeSupervisor
+from testbed.runners.recording.saved import remove_states
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 from testbed.system.progress import Progress, say

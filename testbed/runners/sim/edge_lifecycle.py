@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from slam_edge.serving.server import EdgeServer
-from testbed.runners.keeping.edge import CHECKPOINT_INTERVAL_S, EdgeKeeper
-from testbed.runners.keeping.maps import Checkpoints
-from testbed.runners.keeping.saved import remove_states
+from testbed.runners.recording.edge import CHECKPOINT_INTERVAL_S, EdgeRecorder
+from testbed.runners.recording.maps import Checkpoints
+from testbed.runners.recording.saved import remove_states
 from testbed.runners.sim.event_loop import Simulation
 from testbed.settings.model import RunSettings
 
@@ -35,14 +35,14 @@ class EdgeLifecycle:
             crash_s, restart_s = self._settings.edge_downtime_s
             if simulation.run(goes_on, crash_s):
                 self._refused_earlier = self.server.refused_messages
-                simulation.edge.restart(_DeadServer(1, self.keeper.make))
+                simulation.edge.restart(_DeadServer(1, self.recorder.make))
                 if not simulation.run(goes_on, restart_s):
                     self.warnings.append(
                         "the run ended before --edge-crash had restarted the edge."
                     )
                 self._restarts, self._downtime_s = 1, max(simulation.now_s - crash_s, 0.0)
                 self._start()
-                simulation.edge.restart(self.server, self.keeper.keep_up)
+                simulation.edge.restart(self.server, self.recorder.keep_up)
             else:
                 self.warnings.append(
                     "the run ended before the time of --edge-crash; nothing crashed."
@@ -51,7 +51,7 @@ class EdgeLifecycle:
 
     def close(self) -> str | None:
         """Write the maps. Returns why the common map could not be saved, if so."""
-        error = self.keeper.close()
+        error = self.recorder.close()
         if error is None:
             remove_states(self._folder)
         return error
@@ -66,5 +66,5 @@ class EdgeLifecycle:
 
     def _start(self) -> None:
         checkpoints = Checkpoints(CHECKPOINT_INTERVAL_S) if self._settings.edge_crash else None
-        self.keeper = EdgeKeeper(self._folder, self._settings, checkpoints, in_a_run=True)
-        self.server = EdgeServer(1 + self._restarts, self.keeper.make)
+        self.recorder = EdgeRecorder(self._folder, self._settings, checkpoints, in_a_run=True)
+        self.server = EdgeServer(1 + self._restarts, self.recorder.make)

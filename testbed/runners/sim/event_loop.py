@@ -23,7 +23,7 @@ from testbed.system.failures import describe_failure
 
 if TYPE_CHECKING:
     from netem.sim import Arrival, Connection
-    from testbed.runners.keeping.device import DeviceKeeper
+    from testbed.runners.recording.device import DeviceRecorder
 
 # The threads of `RealTimeDevice` and `RealTimeEdge`. Each job has one more.
 _TRACKING, _MAPPING, _SOCKET = "tracking", "mapping", "socket"
@@ -40,7 +40,7 @@ class SimulatedDevice:
     device: Device
     feed: Feed
     connection: "Connection"
-    keeper: "DeviceKeeper | None" = None
+    recorder: "DeviceRecorder | None" = None
     start_s: float = 0.0
     machine: Machine = field(default_factory=Machine)
     own_s: float = 0.0
@@ -143,8 +143,8 @@ class SimulatedDevice:
 
     def _after_job(self, job: Job, _: None) -> None:
         self._may_map = True
-        if self.keeper is not None:
-            self.keeper.after_work(job, self.own_s)
+        if self.recorder is not None:
+            self.recorder.after_work(job, self.own_s)
 
     def _send(self) -> None:
         if self.machine.is_free(_MAPPING):
@@ -324,8 +324,8 @@ class Simulation:
         started_s, messages = time.process_time(), []
         try:
             messages = each.act(self.now_s)
-            if each.keeper is not None:
-                each.keeper.keep_up(each.own_s)
+            if each.recorder is not None:
+                each.recorder.keep_up(each.own_s)
         except Exception as error:
             each.finished, each.error = True, describe_failure(error)
         each.cpu_s += time.process_time() - started_s

@@ -11,7 +11,7 @@ from testbed.runners.assembly import make_device, make_estimator
 from testbed.runners.compiling import warm_up_all
 from testbed.runners.feed import Feed, progress_of
 from testbed.runners.inputs import DeviceInputs
-from testbed.runners.keeping.device import DeviceKeeper
+from testbed.runners.recording.device import DeviceRecorder
 from testbed.runners.sim.edge_lifecycle import EdgeLifecycle
 from testbed.runners.sim.event_loop import SimulatedDevice, SimulatedEdge, Simulation
 from testbed.runners.sim.machine import Machine
@@ -37,19 +37,21 @@ def run(
     if settings.shared_link:
         links = links[:1] * len(inputs)
     *machines, edge_machine = _machines(settings)
-    devices, keepers = [], []
+    devices, recorders = [], []
     for index, (own, link) in enumerate(zip(inputs, links, strict=True)):
         estimator = make_estimator(own.settings.estimator, own.trace, settings.link_sharers)
         device = make_device(own.name, settings, index + 1, own.sequence.rig, estimator, index + 1)
         machine = machines[index]
         feed = Feed(own.sequence, device, own.settings.frames, not machine.is_metered)
         start_s = own.settings.start_delay
-        keepers.append(DeviceKeeper(folder / own.name, device, feed, own.trace, start_s))
-        devices.append(SimulatedDevice(device, feed, link.connect(), keepers[-1], start_s, machine))
+        recorders.append(DeviceRecorder(folder / own.name, device, feed, own.trace, start_s))
+        devices.append(
+            SimulatedDevice(device, feed, link.connect(), recorders[-1], start_s, machine)
+        )
     edge = EdgeLifecycle(folder, settings)
     simulation = Simulation(
         devices,
-        SimulatedEdge(edge.server, edge.keeper.keep_up, edge_machine, settings.has_common_map),
+        SimulatedEdge(edge.server, edge.recorder.keep_up, edge_machine, settings.has_common_map),
     )
     shown_s = -math.inf
 
@@ -75,10 +77,10 @@ def run(
     outcome.error = edge.close()
     failures = {worker.name: worker.failure for worker in edge.server.workers}
     outcome.warnings += edge.warnings
-    for own, each, keeper, link in zip(inputs, devices, keepers, links, strict=True):
-        known = keeper.finish(each.error or failures.get(own.name), each.finished)
+    for own, each, recorder, link in zip(inputs, devices, recorders, links, strict=True):
+        known = recorder.finish(each.error or failures.get(own.name), each.finished)
         save_link_record(folder / own.name, own.on_own_clock(link.record(simulation.now_s)), known)
-        host_cpu = {"cpu_s": each.cpu_s - keeper.cpu_s - each.feed.reading_cpu_s}
+        host_cpu = {"cpu_s": each.cpu_s - recorder.cpu_s - each.feed.reading_cpu_s}
         known["device_profile"] = own.settings.device_profile or "reference"
         outcome.devices.append(known | host_cpu | each.machine.figures() | peak)
     outcome.edge = peak | {

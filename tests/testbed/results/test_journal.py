@@ -14,7 +14,7 @@ from testbed.experiment.recovery import score_unfinished
 from testbed.results.device import make_files, recover_figures
 from testbed.results.journal import FORMAT, Journal, RecordWriter
 from testbed.results.run_files import JOURNAL, UNFINISHED, is_unfinished, load_run
-from testbed.runners.keeping import device as keeping
+from testbed.runners.recording import device as keeping
 from testbed.scoring.trajectory import make_poses, read_tum
 from testbed.settings.file import load_settings
 from testbed.view.source import DeviceSource, Frame

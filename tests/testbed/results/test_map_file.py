@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from slam_core.sensors.rig import Rig
 from testbed.errors import InputError
 from testbed.results import array_file
-from testbed.runners.keeping.saved import atlas_of_map, checked_map
+from testbed.runners.recording.saved import atlas_of_map, checked_map
 from tests import scenes
 
 RELEASED = Path(__file__).parents[2] / "promises/stored/run-format-1/device-1/map.npz"

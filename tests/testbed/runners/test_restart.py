@@ -13,10 +13,10 @@ from slam_core.protocol.payloads import decode_correction, encode_rig
 from slam_core.protocol.wire import RecordKind
 from testbed.errors import InputError
 from testbed.results.map_file import load_map
-from testbed.runners.keeping.edge import EdgeKeeper
-from testbed.runners.keeping.maps import Checkpoints
-from testbed.runners.keeping.saved import STATE
-from testbed.runners.keeping.write_ahead import WRITE_AHEAD_LOG
+from testbed.runners.recording.edge import EdgeRecorder
+from testbed.runners.recording.maps import Checkpoints
+from testbed.runners.recording.saved import STATE
+from testbed.runners.recording.write_ahead import WRITE_AHEAD_LOG
 from testbed.settings.model import RunSettings
 from tests import scenes
 
@@ -26,7 +26,7 @@ SESSION = 2**61 + 7
 
 def edge_in(out, interval_s=0.0, in_a_run=False, **settings):
     """By default, one that saves after all its work."""
-    return EdgeKeeper(out, RunSettings(**settings), Checkpoints(interval_s), in_a_run=in_a_run)
+    return EdgeRecorder(out, RunSettings(**settings), Checkpoints(interval_s), in_a_run=in_a_run)
 
 
 def serve(edge, keyframes, session=SESSION, ended=False, key=""):
@@ -135,7 +135,9 @@ def test_keyframes_since_the_last_checkpoint_outlive_two_kills(tmp_path, shared_
 
 def test_a_map_that_is_slow_to_save_is_saved_less_often(tmp_path):
     checkpoints = Checkpoints(0.0, iter([0.0, 1.0, 1.0, 2.0]).__next__)
-    worker = serve(edge := EdgeKeeper(tmp_path, RunSettings(), checkpoints, in_a_run=False), [0, 1])
+    worker = serve(
+        edge := EdgeRecorder(tmp_path, RunSettings(), checkpoints, in_a_run=False), [0, 1]
+    )
     worker.put(RecordKind.KEYFRAME, SCENE.message(2, anchor=1))
     worker.work(2.0)
     for now_s, count in ((49.0, 2), (50.0, 3)):

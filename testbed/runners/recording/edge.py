@@ -15,9 +15,9 @@ from slam_edge.serving.worker import Worker
 from testbed.errors import InputError, RunError
 from testbed.results.map_file import CLOUD, MAP
 from testbed.runners.assembly import worker_maker
-from testbed.runners.keeping.maps import Checkpoints, MapKeeper, MapStore, free_subfolder
-from testbed.runners.keeping.saved import STATE, atlas_of_map, notes_of_state, unfit_for
-from testbed.runners.keeping.write_ahead import WRITE_AHEAD_LOG
+from testbed.runners.recording.maps import Checkpoints, MapRecorder, MapStore, free_subfolder
+from testbed.runners.recording.saved import STATE, atlas_of_map, notes_of_state, unfit_for
+from testbed.runners.recording.write_ahead import WRITE_AHEAD_LOG
 from testbed.settings.model import RunSettings
 from testbed.system.progress import say
 
@@ -28,7 +28,7 @@ _ITSELF = "itself"  # the origin of a common map that replaces the file that it 
 _MAP_FILES = (STATE, WRITE_AHEAD_LOG, MAP, CLOUD, "edge.tum", "edge.json")
 
 
-class EdgeKeeper:
+class EdgeRecorder:
     """With `checkpoints`, it carries on from what an earlier edge left in `out`.
 
     It reads no clock and holds no open file, so dropping it is the same as killing the edge.
@@ -45,7 +45,7 @@ class EdgeKeeper:
         in_a_run: bool,
         log: Callable[[str], None] = lambda message: None,
     ) -> None:
-        self.keepers: dict[Worker, MapKeeper] = {}  # of the devices that are being served
+        self.recorders: dict[Worker, MapRecorder] = {}  # of the devices that are being served
         self.private: dict[str, MapStore] = {}  # in use or not yet saved, by their folder's name
         self.saved: dict[str, None] = {}  # the folders of the maps that were saved and released
         self.failures: dict[str, str] = {}  # by device
@@ -85,7 +85,7 @@ class EdgeKeeper:
                 store.retire_tracker(name)
             worker = self._make_worker(name, setup, kind, session, abilities, store.atlas)
             folder = self._out / name if store.is_common else store.folder
-            self.keepers[worker] = MapKeeper(folder, worker, store, key)
+            self.recorders[worker] = MapRecorder(folder, worker, store, key)
             if not store.is_common:
                 self.private[folder.name] = store
                 self._resumable[session, key] = folder.name
@@ -97,7 +97,7 @@ class EdgeKeeper:
 
     def keep_up(self, worker: Worker, job: Job, now_s: float) -> None:
         """Call in a job's thread: after its work, and now and then while it has none."""
-        self.keepers[worker].keep_up(job, now_s)
+        self.recorders[worker].keep_up(job, now_s)
 
     def release(self, worker: Worker, now_s: float) -> None:
         """Save a device whose jobs have stopped, and free its memory unless the save fails."""
@@ -117,8 +117,8 @@ class EdgeKeeper:
 
         The failure of a private map is noted in `failures`, and in its worker if it has one.
         """
-        workers = {worker.name: worker for worker in self.keepers}
-        for worker in list(self.keepers):
+        workers = {worker.name: worker for worker in self.recorders}
+        for worker in list(self.recorders):
             self._detach(worker)
         for name, store in list(self.private.items()):
             if failure := _save_last(store):
@@ -138,24 +138,24 @@ class EdgeKeeper:
         return [self.common] if self.common else list(self.private.values())
 
     def _detach(self, worker: Worker) -> MapStore:
-        keeper = self.keepers[worker]
-        keeper.detach()
+        recorder = self.recorders[worker]
+        recorder.detach()
         with self._lock:
-            del self.keepers[worker]
+            del self.recorders[worker]
             if worker.failure is not None:  # Its map may be inconsistent; the last save stands.
                 self.failures[worker.name] = worker.failure
-                self.private.pop(keeper.store.folder.name, None)
+                self.private.pop(recorder.store.folder.name, None)
         if worker.failure is not None:
             self._log(f"{worker.name}: {worker.failure}")
         elif self.common:
             count = len(worker.map.slam.keyframe_ids())
             self._log(f"{worker.name}: {count} keyframes in the common map")
-        return keeper.store
+        return recorder.store
 
     def _drop_if_saved(self, store: MapStore) -> None:
         name = store.folder.name
         with self._lock:
-            in_use = any(each.store is store for each in self.keepers.values())
+            in_use = any(each.store is store for each in self.recorders.values())
             if in_use or not store.is_saved or self.private.get(name) is not store:
                 return
             del self.private[name]

@@ -11,7 +11,7 @@ from testbed.errors import InputError
 from testbed.results.array_file import read_arrays, write_arrays
 from testbed.results.map_file import CLOUD, MAP, load_map
 from testbed.results.schema import load_summary
-from testbed.runners.keeping.write_ahead import WRITE_AHEAD_LOG
+from testbed.runners.recording.write_ahead import WRITE_AHEAD_LOG
 
 if TYPE_CHECKING:
     from slam_core.arrays import Array

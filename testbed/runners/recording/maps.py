@@ -13,8 +13,8 @@ from testbed.errors import RunError
 from testbed.results.edge import write_common_results, write_view
 from testbed.results.map_file import CLOUD, MAP, save_common_map, save_map
 from testbed.results.scene import EDGE_SCENE, SceneWriter
-from testbed.runners.keeping.saved import atlas_of_state, notes_of_state, save_state
-from testbed.runners.keeping.write_ahead import WriteAheadLog
+from testbed.runners.recording.saved import atlas_of_state, notes_of_state, save_state
+from testbed.runners.recording.write_ahead import WriteAheadLog
 from testbed.system.failures import describe_failure
 from testbed.system.paths import give_to_user
 from testbed.system.progress import say
@@ -221,7 +221,7 @@ class MapStore:
         self._events_noted = len(self.atlas.events)
 
 
-class MapKeeper:
+class MapRecorder:
     """Records one worker: writes its scene in `folder`, and tells its `store` of its progress.
 
     Without a `store`, the worker's atlas is saved in `folder` by `finish`.

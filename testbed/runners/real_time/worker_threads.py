@@ -11,7 +11,7 @@ from testbed.system.interrupts import STOP_CHECK_S
 JOIN_S = 30.0
 
 
-class Crew:
+class WorkerThreads:
     """A thread for each job of one device. An error in one stops all, and is passed to `fail`.
 
     `after` is called in a job's thread each time it has woken, and told whether it had work.

@@ -16,7 +16,7 @@ from slam_core.protocol import payloads
 
 if TYPE_CHECKING:
     from slam_edge.atlas import Atlas
-    from slam_edge.mapping.devices import Device
+    from slam_edge.mapping.global_map import Device
 
 WRITE_AHEAD_LOG = "state.log"
 

@@ -17,7 +17,7 @@ from testbed.results.run_files import JOURNAL
 from testbed.results.scene import DEVICE_SCENE, SceneWriter
 from testbed.results.summary import device_status
 from testbed.runners.feed import Feed
-from testbed.runners.keeping.maps import MapKeeper
+from testbed.runners.recording.maps import MapRecorder
 from testbed.system.failures import describe_failure
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _CHECKPOINT_KEYFRAMES_PER_S = 250
 _OPEN_WINDOWS = 2  # the latest, in which bits are still counted
 
 
-class DeviceKeeper:
+class DeviceRecorder:
     """Twice a second it appends what is new to the journal, and releases that from memory.
 
     It belongs to the mapping thread. Unless `edge_clock_offset_s` is given, that offset is
@@ -46,7 +46,7 @@ class DeviceKeeper:
         edge_clock_offset_s: float | None,
     ) -> None:
         self.cpu_s = 0.0  # spent here, and so not on the SLAM
-        self.maps = [MapKeeper(folder, job) for job in device.jobs if isinstance(job, MapWorker)]
+        self.maps = [MapRecorder(folder, job) for job in device.jobs if isinstance(job, MapWorker)]
         self._folder, self._device, self._feed, self._trace = folder, device, feed, trace
         self._known_offset_s = edge_clock_offset_s
         self._journal = RecordWriter(folder / JOURNAL, FORMAT)
@@ -76,8 +76,8 @@ class DeviceKeeper:
 
     def after_work(self, job: Job, now_s: float) -> None:
         """Call in the thread of one of the device's own jobs."""
-        for keeper in self.maps:
-            keeper.keep_up(job, now_s)
+        for recorder in self.maps:
+            recorder.keep_up(job, now_s)
 
     def finish(self, error: str | None, finished: bool) -> dict[str, Any]:
         """Make the files. Returns the device's keys of the summary, with its status."""
@@ -99,9 +99,9 @@ class DeviceKeeper:
                 path.unlink()
         except (InputError, RunError) as failure:
             error = error or str(failure)
-        for keeper in self.maps:
-            keeper.finish()
-            error = error or keeper.worker.failure
+        for recorder in self.maps:
+            recorder.finish()
+            error = error or recorder.worker.failure
         return figures | device_status(error or self._device.refusal, finished)
 
     def _note_scene(self, last: bool = False) -> None:
