@@ -31,5 +31,5 @@ def code_versions(summaries: Iterable[RunSummary]) -> list[str]:
 
 def computes_instantly(run: RunSummary) -> bool:
     """Whether it is a `sim` run in which a device's computing took no simulated time."""
-    profiles = (getattr(device, "device_profile", None) for device in run.devices)
+    profiles = (device.device_profile for device in run.devices)
     return run.network == "sim" and any(each in (None, "instant") for each in profiles)

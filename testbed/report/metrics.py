@@ -126,7 +126,8 @@ def measure(device: DeviceSummary, run: RunSummary) -> Measurements:
     return measurements
 
 
-def _follow(value: Any, path: str) -> float | str | None:
+def _follow(value: Any, path: str) -> Any:
+    """The number or the words at a dotted key, or None."""
     for key in path.split("."):
         if not value:  # an empty section, whose defaults are no measurements
             return None

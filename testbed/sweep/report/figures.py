@@ -78,7 +78,7 @@ def experiment_figure(options: ReportOptions, result: ExperimentResult, metric: 
     ticks = plan.axes[plan.x] if plan.x else [""]
     positions, most_trials = _positions(ticks), 0
     for axes, cells in zip(panels, groups.values(), strict=False):
-        shown = []
+        shown: list[list[float]] = []
         for order, label in enumerate(series):
             own = [cell for cell in cells if not plan.compare or cell.labels[plan.compare] == label]
             samples = [list(map(METRICS[metric].scaled, cell.values(metric))) for cell in own]
