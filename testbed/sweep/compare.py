@@ -282,6 +282,8 @@ def _draw_bars(axes: Any, values: list[float | None], metric: str) -> None:
             axes.bar_label(bar, [METRICS[metric].text(value)], padding=2)
     if logarithmic:
         make_logarithmic(axes, "x")
+    else:
+        axes.locator_params("x", nbins=3)
     narrow = is_narrow(axes.figure.figure.get_figwidth())
     axes.margins(x=1.5 if narrow else 0.4)
     axes.grid(False)
