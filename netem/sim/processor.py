@@ -16,11 +16,16 @@ class Processor:
 
     A `quota`, in cores, limits them together as CFS bandwidth control does. It is a token bucket,
     which gives the mean over the phases of the period, so a short task runs at full speed.
-    A thread holds a common lock (Python's GIL) for `locked_share` of its time.
+    A thread holds a common lock (Python's GIL) for `locked_share` of its time. While the group
+    is being throttled, its work takes 1 + `cold_start` * (1 - `quota`) times the CPU time.
     """
 
     def __init__(
-        self, cores: float = math.inf, quota: float | None = None, locked_share: float = 0.0
+        self,
+        cores: float = math.inf,
+        quota: float | None = None,
+        locked_share: float = 0.0,
+        cold_start: float = 0.0,
     ) -> None:
         self.busy_s = 0.0  # CPU time, summed over the threads
         self.waited_s = 0.0  # runnable but not running, summed over the threads
@@ -30,6 +35,7 @@ class Processor:
         self._quota = math.inf if quota is None else quota
         self._depth_s = 0.0 if quota is None else _bucket_depth_s(quota)
         self._tokens_s = self._depth_s
+        self._slowdown = 1 + cold_start * max(1 - self._quota, 0.0)
         self._now_s = 0.0
         self._service_s = 0.0  # the CPU time of a thread that had been runnable all along
         self._tasks: list[tuple[float, int, Callable[[], None]]] = []  # a heap
@@ -68,16 +74,19 @@ class Processor:
         free, limited, burst_s = self._rates()
         needed_s = max(self._tasks[0][0] - self._service_s, 0.0) * len(self._tasks)
         burst_s = min(burst_s, needed_s / free)
-        self.next_done_s = self._now_s + burst_s + max(needed_s - burst_s * free, 0.0) / limited
+        rest_s = max(needed_s - burst_s * free, 0.0) * self._slowdown / limited
+        self.next_done_s = self._now_s + burst_s + rest_s
 
     def _run_until(self, now_s: float) -> None:
         if (span_s := now_s - self._now_s) <= 0:
             return
         free, limited, burst_s = self._rates()
-        throttled_s = (free - limited) * max(span_s - burst_s, 0.0)
+        limited_s = max(span_s - burst_s, 0.0)
+        throttled_s = (free - limited) * limited_s
         used_s = free * span_s - throttled_s
         self._tokens_s = min(max(self._tokens_s + self._quota * span_s - used_s, 0), self._depth_s)
-        self._service_s += used_s / max(len(self._tasks), 1)
+        wasted_s = limited * limited_s * (1 - 1 / self._slowdown)
+        self._service_s += (used_s - wasted_s) / max(len(self._tasks), 1)
         self.busy_s += used_s
         self.waited_s += len(self._tasks) * span_s - used_s
         self.throttled_s += throttled_s

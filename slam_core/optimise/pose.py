@@ -27,6 +27,7 @@ def refine_pose(
     """The refined pose and each point's error in pixels. `prior` is a pose and its information."""
     points, measurements = np.ascontiguousarray(points), np.ascontiguousarray(measurements)
     pose = np.array(pose, order="C")
+    work.count("pose_step", len(widths_px))
     work.count("pose_point", len(widths_px) * len(points))
     for width in widths_px:
         hessian, gradient = _normal_equations(pose[None], points, measurements, width)

@@ -46,7 +46,6 @@ class Edges:
 
 def linearise(nodes: Array, edges: Edges) -> tuple[Array, Array]:
     """Weighted residuals (n, 7) and their derivatives (n, 7, 2, 7) by the two nodes' steps."""
-    work.count("pose_graph_step")
     work.count("pose_graph_edge", len(edges.first))
     scales, measured_scales = scale_of(nodes), scale_of(edges.relative)
     rotations = nodes[:, :3, :3] / scales[:, None, None]

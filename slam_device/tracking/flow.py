@@ -30,6 +30,7 @@ _LOWEST_START = 2  # a level that still reaches a point whose own guess is 10 px
 
 def build_pyramid(image: Array) -> list[Array]:
     """The image and its halvings."""
+    work.count("pyramid_pixel", image.size)
     levels = [np.ascontiguousarray(image)]
     while min(levels[-1].shape) >= 2 * _COARSEST_PX:
         levels.append(cv2.pyrDown(levels[-1]))

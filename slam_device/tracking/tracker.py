@@ -105,7 +105,6 @@ class Tracker:
     def track(self, time_s: float, image: Array, second: Array | None = None) -> Array | None:
         """The camera's pose in the world of the current map, if it can be told."""
         work.count("frame")
-        work.count("pyramid_pixel", image.size)
         frame = Frame(time_s, build_pyramid(image), second)
         before, self.jump, self.motion = self._previous or frame, 0.0, None
         if self.in_map:

@@ -10,7 +10,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.logs import Log
-from slam_core.work import when_done
+from slam_core.work import count, when_done
 from slam_device.offloading.extrapolation import Fix
 from slam_device.uplink.records import FrameUpload
 from testbed.results.frames import DROPPED, SKIPPED, UNREADABLE, FrameRecord
@@ -84,6 +84,7 @@ class Feed:
             self.records.append(FrameRecord(index, self._times_s[index], DROPPED))
         started_s, started_cpu_s = time.perf_counter(), time.thread_time()
         images = self.camera(len(self.records))
+        count("camera_byte", sum(getattr(each, "nbytes", 0) for each in images))
         self._read_s = time.perf_counter() - started_s
         self.reading_cpu_s += time.thread_time() - started_cpu_s
         if (slam := self._device.slam) is not None:

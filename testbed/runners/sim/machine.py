@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from netem.sim.processor import Processor
 from slam_core.work import metering
-from testbed.settings.costs import COSTS_US, GIL_SHARE
+from testbed.settings.costs import COLD_START, COSTS_US, GIL_SHARE
 from testbed.settings.profile import Profile
 
 _Result = TypeVar("_Result")
@@ -28,7 +28,7 @@ class Machine:
         self._prices_s = {kind: cost_us * 1e-6 / speed for kind, cost_us in COSTS_US.items()}
         self._busy: set[Hashable] = set()
         cores = max(profile.cores if profile else 1, math.ceil(cpu or 1))
-        self.processor = Processor(cores, self.cpu, GIL_SHARE)
+        self.processor = Processor(cores, self.cpu, GIL_SHARE, COLD_START)
 
     def is_free(self, thread: Hashable) -> bool:
         """Whether the thread has no step under way."""
