@@ -25,7 +25,6 @@ _PRELOADED = (
     "slam_device.slam",
     "slam_edge.slam",
     "testbed.cli",
-    "testbed.commands.options",
     "testbed.diagnosis.run",
     "testbed.experiment.run",
     "testbed.render.built_in",
@@ -105,8 +104,7 @@ def _preload(request: Request) -> None:
 
 
 def _run(request: Request) -> None:
-    from testbed.cli import as_program
-    from testbed.commands.options import EXIT_STATUS
+    from testbed.cli import EXIT_FAILED, EXIT_INTERRUPTED, as_program
     from testbed.experiment.run import run_experiment
     from testbed.settings.model import make_settings
 
@@ -116,7 +114,7 @@ def _run(request: Request) -> None:
             report=request["report"],
             check_footage=request["check_footage"],
         )
-    sys.exit(EXIT_STATUS[summary["status"]])
+    sys.exit({"complete": 0, "interrupted": EXIT_INTERRUPTED}.get(summary["status"], EXIT_FAILED))
 
 
 if __name__ == "__main__":
