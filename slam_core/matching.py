@@ -8,7 +8,7 @@ from slam_core import work
 from slam_core.arrays import Array, Whole, kernel
 
 MAX_DISTANCE_BITS = 64  # of 256; unrelated ORB descriptors differ in about 128
-_RATIO = 0.85  # the best match must be this much nearer than the best of any other landmark
+_RATIO = 0.85  # Lowe's ratio test, against the nearest descriptor of any other landmark
 MATCH_PX = 3.0  # two detections of one corner agree to about this
 
 
@@ -48,10 +48,10 @@ def match(
     a radius that a match must lie within.
     """
     work.count("guided_pair" if near else "descriptor_pair", len(queries) * len(descriptors))
-    here, there, radius = near or (np.zeros((0, 2)), np.zeros((0, 2)), 0.0)
+    query_pixels, train_pixels, radius = near or (np.zeros((0, 2)), np.zeros((0, 2)), 0.0)
     best, distances = _nearest(
-        _Features(as_words(queries), np.ascontiguousarray(here)),
-        _Features(as_words(descriptors), np.ascontiguousarray(there)),
+        _Features(as_words(queries), np.ascontiguousarray(query_pixels)),
+        _Features(as_words(descriptors), np.ascontiguousarray(train_pixels)),
         labels.astype(np.int64),
         float(radius),
     )
@@ -63,16 +63,17 @@ def match(
 
 @kernel
 def _nearest(
-    sought: _Features, known: _Features, labels: Array, radius: float
+    query: _Features, train: _Features, labels: Array, radius: float
 ) -> tuple[Array, Array]:
-    """For each sought feature the nearest known one (-1 unless distinct), and its distance."""
-    (queries, here), (words, there) = sought, known
+    """Each query's nearest descriptor (-1 if it fails the ratio test) and Hamming distance."""
+    (queries, query_pixels), (words, train_pixels) = query, train
     best, distances = np.empty(len(queries), np.int64), np.empty(len(queries), np.int64)
     for i in range(len(queries)):
         first, second, found = 256, 256, -1
         for j in range(len(words)):
             if radius > 0 and (
-                abs(here[i, 0] - there[j, 0]) > radius or abs(here[i, 1] - there[j, 1]) > radius
+                abs(query_pixels[i, 0] - train_pixels[j, 0]) > radius
+                or abs(query_pixels[i, 1] - train_pixels[j, 1]) > radius
             ):
                 continue
             distance = hamming(queries, i, words, j)

@@ -13,9 +13,9 @@ from slam_core.optimise import schur
 from slam_core.optimise.skyline import Skyline
 
 HUBER_PX = 1.2  # about four times the error of an aligned patch on real images
-_FIRST_DAMPING = 1e-7
+_INITIAL_DAMPING = 1e-7
 _MAX_REJECTED = 4
-_FLOOR = 1e-6  # on the diagonal, so that a state that nothing measures stays where it is
+_MIN_DIAGONAL = 1e-6  # on the diagonal, so that a state that nothing measures stays where it is
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Bundle:
     cameras: Array  # (observations,)
     measurements: Array  # (observations, 7) as `sensors.lens` describes them
     motions: Array | None = None  # (cameras, 9) velocity, gyroscope and accelerometer bias
-    order: Array | None = None  # of the free cameras in the solver, if not as they stand here
+    order: Array | None = None  # elimination order of the free cameras; None for time order
 
     @property
     def estimate(self) -> schur.Estimate:
@@ -45,7 +45,7 @@ class Bundle:
         return self.all_errors_px()[0]
 
     def all_errors_px(self) -> Array:
-        """The reprojection errors, and in a second row those of the measured depths."""
+        """Errors (2, observations): reprojection in the first row, depth in the second."""
         out = np.empty((2, len(self.cameras)))
         schur.write_errors(self.estimate, self.observations, out)
         return out
@@ -60,7 +60,7 @@ class Linearised(NamedTuple):
 
 
 class Factors(Protocol):
-    """Terms that tie pairs of cameras together."""
+    """A batch of binary factors, each between the cameras `first[i]` and `second[i]`."""
 
     first: Array
     second: Array
@@ -76,15 +76,17 @@ def adjust(
     huber_px: float = HUBER_PX,
 ) -> float:
     """Optimise in place until a step gains less than `tolerance` of the cost; return the cost."""
-    system = _System(bundle, factors, huber_px)
-    cost, terms = system.evaluate()
-    damping, rejected = _FIRST_DAMPING, 0
+    system = _ReducedCameraSystem(bundle, factors, huber_px)
+    cost, linearised = system.evaluate()
+    damping, rejected = _INITIAL_DAMPING, 0
     while iterations > 0 and rejected < _MAX_REJECTED:
         before = bundle.poses, bundle.points, bundle.motions
-        new_cost, new_terms = system.evaluate() if system.step(terms, damping) else (np.inf, terms)
+        new_cost, new_linearised = (
+            system.evaluate() if system.step(linearised, damping) else (np.inf, linearised)
+        )
         converged = abs(cost - new_cost) <= tolerance * cost
         if new_cost <= cost:
-            cost, terms, iterations = new_cost, new_terms, iterations - 1
+            cost, linearised, iterations = new_cost, new_linearised, iterations - 1
             damping = max(damping / 30, 1e-10)
         else:
             bundle.poses, bundle.points, bundle.motions = before
@@ -94,35 +96,36 @@ def adjust(
     return cost
 
 
-class _System:
+class _ReducedCameraSystem:
     """The normal equations of one bundle, with the landmarks eliminated."""
 
     def __init__(self, bundle: Bundle, factors: Sequence[Factors], huber_px: float) -> None:
         self._bundle, self._factors, self._huber_px = bundle, factors, huber_px
-        self._size = 6 if bundle.motions is None else 15
+        self._state_size = 6 if bundle.motions is None else 15
         self._order = np.flatnonzero(bundle.free_cameras) if bundle.order is None else bundle.order
         self._columns = np.full(len(bundle.poses), -1)
-        self._columns[self._order] = np.arange(len(self._order)) * self._size
+        self._columns[self._order] = np.arange(len(self._order)) * self._state_size
         work.count("bundle")
         work.count("bundle_observation", len(bundle.cameras))
-        self._matrix = Skyline(self._outline())
+        self._matrix = Skyline(self._envelope())
         self._eliminated = schur.Eliminated(
-            seen_columns=self._columns[bundle.cameras],
+            camera_columns=self._columns[bundle.cameras],
             couplings=np.empty((len(bundle.cameras) if len(self._order) else 0, 3, 6)),
-            factors=np.empty((len(bundle.points), 3, 3)),
+            cholesky=np.empty((len(bundle.points), 3, 3)),
             whitened=np.empty((len(bundle.points), 3)),
         )
 
-    def _outline(self) -> Array:
+    def _envelope(self) -> Array:
+        """The column of the first non-zero in each row of the reduced matrix."""
         bundle, columns = self._bundle, self._columns
         linked = columns.copy()
         for factor in self._factors:
             for one, other in ((factor.first, factor.second), (factor.second, factor.first)):
                 free = columns[other] >= 0
                 np.minimum.at(linked, one[free], columns[other[free]])
-        seeing = linked.copy()
-        schur.write_outline(bundle.observations, columns, bundle.free_points, seeing)
-        first = np.where(np.arange(self._size) < 6, seeing[:, None], linked[:, None])
+        covisible = linked.copy()
+        schur.write_envelope(bundle.observations, columns, bundle.free_points, covisible)
+        first = np.where(np.arange(self._state_size) < 6, covisible[:, None], linked[:, None])
         return first[self._order].ravel()
 
     def _count_step(self) -> None:
@@ -136,36 +139,42 @@ class _System:
     def evaluate(self) -> tuple[float, list[Linearised]]:
         errors = self._bundle.all_errors_px().ravel()
         clipped = np.minimum(errors, self._huber_px)
-        terms = [factor.linearise(self._bundle) for factor in self._factors]
+        linearised = [factor.linearise(self._bundle) for factor in self._factors]
         cost = clipped @ (errors - 0.5 * clipped)
-        return float(cost + sum(0.5 * np.square(term.residuals).sum() for term in terms)), terms
+        return float(
+            cost + sum(0.5 * np.square(linear.residuals).sum() for linear in linearised)
+        ), linearised
 
-    def step(self, terms: list[Linearised], damping: float) -> bool:
-        """Give the bundle new state arrays one step on; False if there is no such step."""
+    def step(self, linearised: list[Linearised], damping: float) -> bool:
+        """Take one damped step, replacing the state arrays; False if Cholesky fails."""
         bundle, matrix = self._bundle, self._matrix
         self._count_step()
         matrix.values.fill(0.0)
         system = schur.CameraSystem(matrix.values, matrix.offsets, np.zeros(len(matrix.first)))
-        tuning = schur.Tuning(self._huber_px, damping)
+        options = schur.Options(self._huber_px, damping)
         schur.eliminate_landmarks(
-            bundle.estimate, bundle.observations, tuning, system, self._eliminated
+            bundle.estimate, bundle.observations, options, system, self._eliminated
         )
-        for factor, term in zip(self._factors, terms, strict=True):
+        for factor, linear in zip(self._factors, linearised, strict=True):
             pairs = np.column_stack([self._columns[factor.first], self._columns[factor.second]])
-            jacobian = np.concatenate([term.by_first, term.by_second], axis=2)
-            across = jacobian.transpose(0, 2, 1)
-            _add_factors(pairs, across @ jacobian, across @ term.residuals[:, :, None], system)
-        matrix.values[matrix.diagonal] = matrix.values[matrix.diagonal] * (1 + damping) + _FLOOR
+            jacobian = np.concatenate([linear.by_first, linear.by_second], axis=2)
+            jacobian_t = jacobian.transpose(0, 2, 1)
+            _add_factors(
+                pairs, jacobian_t @ jacobian, jacobian_t @ linear.residuals[:, :, None], system
+            )
+        matrix.values[matrix.diagonal] = (
+            matrix.values[matrix.diagonal] * (1 + damping) + _MIN_DIAGONAL
+        )
         steps = matrix.solve(-system.gradient)
         if steps is None:
             return False
         bundle.points = bundle.points.copy()
         schur.step_landmarks(bundle.estimate, bundle.observations, self._eliminated, steps)
-        every = np.zeros((len(bundle.poses), self._size))
-        every[self._order] = steps.reshape(-1, self._size)
-        bundle.poses = retract(bundle.poses, every)
+        all_steps = np.zeros((len(bundle.poses), self._state_size))
+        all_steps[self._order] = steps.reshape(-1, self._state_size)
+        bundle.poses = retract(bundle.poses, all_steps)
         if bundle.motions is not None:
-            bundle.motions = bundle.motions + every[:, 6:]
+            bundle.motions = bundle.motions + all_steps[:, 6:]
         return True
 
 

@@ -1,4 +1,4 @@
-"""Terms of a bundle that tie two cameras together: the IMU, and weak priors."""
+"""Bundle adjustment's other factors: IMU preintegration, the gauge prior, and odometry."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _ACCEL_INFLATION = 25.0
 
 
 def working_noise(noise: ImuNoise) -> ImuNoise:
-    """The noise that the optimisers assume, relative to an image error of one pixel."""
+    """The IMU noise that the optimisers assume, relative to an image error of one pixel."""
     return ImuNoise(
         _GYRO_INFLATION * noise.gyro_noise,
         _GYRO_INFLATION * noise.gyro_walk,
@@ -34,7 +34,7 @@ def working_noise(noise: ImuNoise) -> ImuNoise:
 
 
 def body_step_from_camera_step(rig: Rig) -> Array:
-    """The 6x6 matrix that turns a step of the camera into the same step of the body."""
+    """The 6x6 adjoint that maps a perturbation of the camera's pose to one of the body's."""
     camera_from_body = invert(rig.body_from_camera)
     rotation = rig.body_from_camera[:3, :3]
     out = np.zeros((6, 6))
@@ -44,7 +44,7 @@ def body_step_from_camera_step(rig: Rig) -> Array:
 
 
 class InertialFactors:
-    """Preintegrated motion and bias drift between cameras that follow each other in time.
+    """IMU preintegration and bias random walk between cameras that follow each other in time.
 
     The cameras need not be consecutive keyframes. Where the samples do not cover an interval,
     only the bias drift is kept. For bodies (R, p, v) at the two ends of t seconds, and the
@@ -53,29 +53,36 @@ class InertialFactors:
         R1' (p2 - p1 - t v1 - t^2 g / 2) - dp     log(dR' R1' R2)
         R1' (v2 - v1 - t g) - dv                  b2 - b1
 
-    In a bundle of several devices, `among` marks the cameras of the one that has this IMU.
+    In a bundle of several devices, `camera_mask` marks the cameras of the one that has this IMU.
     """
 
     def __init__(
-        self, bundle: Bundle, times_s: Array, samples: Array, rig: Rig, among: Array | None = None
+        self,
+        bundle: Bundle,
+        times_s: Array,
+        samples: Array,
+        rig: Rig,
+        camera_mask: Array | None = None,
     ) -> None:
         assert bundle.motions is not None and rig.imu is not None
         noise = working_noise(rig.imu)
         linked = bundle.free_cameras[:-1] | bundle.free_cameras[1:]
-        self.first = np.flatnonzero(linked if among is None else linked & among[:-1] & among[1:])
+        self.first = np.flatnonzero(
+            linked if camera_mask is None else linked & camera_mask[:-1] & camera_mask[1:]
+        )
         self.second = self.first + 1
         begins, ends = times_s[self.first], times_s[self.second]
         work.count("preintegration", len(begins))
         short = ends - begins <= MAX_LINK_S
-        self._motion = preintegrate(
+        self._preintegrated = preintegrate(
             samples, begins, np.where(short, ends, begins), bundle.motions[self.first, 3:], noise
         )
         self._camera_from_body = invert(rig.body_from_camera)
         self._body_step = body_step_from_camera_step(rig)
-        covariances = self._motion.covariances + 1e-12 * np.eye(9)
+        covariances = self._preintegrated.covariances + 1e-12 * np.eye(9)
         self._weights = np.zeros((len(begins), 15, 15))
         self._weights[:, :9, :9] = np.linalg.inv(np.linalg.cholesky(covariances))
-        self._weights[~(short & self._motion.covered)] = 0.0
+        self._weights[~(short & self._preintegrated.covered)] = 0.0
         walk = np.repeat([noise.gyro_walk, noise.accel_walk], 3)
         drift = np.sqrt(np.maximum(ends - begins, 1e-3))[:, None] * np.maximum(walk, 1e-7)
         self._weights[:, range(9, 15), range(9, 15)] = 1 / drift
@@ -86,27 +93,46 @@ class InertialFactors:
         bodies = bundle.poses @ self._camera_from_body
         begin, end = bodies[self.first], bodies[self.second]
         motion_begin, motion_end = bundle.motions[self.first], bundle.motions[self.second]
-        back, duration = transposed(begin[:, :3, :3]), self._motion.durations_s[:, None]
-        coasted = duration * (motion_begin[:, :3] + 0.5 * duration * GRAVITY)
-        moved = rotate(back, end[:, :3, 3] - begin[:, :3, 3] - coasted)
-        sped = rotate(back, motion_end[:, :3] - motion_begin[:, :3] - duration * GRAVITY)
-        turned = back @ end[:, :3, :3]
-        position, rotation, velocity = self._motion.corrected(motion_begin[:, 3:])
-        mismatch = transposed(rotation) @ turned
-        angle = log_rotation(mismatch)
+        rotation_t, duration = (
+            transposed(begin[:, :3, :3]),
+            self._preintegrated.durations_s[:, None],
+        )
+        free_fall = duration * (motion_begin[:, :3] + 0.5 * duration * GRAVITY)
+        delta_position = rotate(rotation_t, end[:, :3, 3] - begin[:, :3, 3] - free_fall)
+        delta_velocity = rotate(
+            rotation_t, motion_end[:, :3] - motion_begin[:, :3] - duration * GRAVITY
+        )
+        delta_rotation = rotation_t @ end[:, :3, :3]
+        position, rotation, velocity = self._preintegrated.corrected(motion_begin[:, 3:])
+        rotation_error = transposed(rotation) @ delta_rotation
+        angle = log_rotation(rotation_error)
         drift = motion_end[:, 3:] - motion_begin[:, 3:]
-        residuals = np.hstack([moved - position, angle, sped - velocity, drift])
+        residuals = np.hstack([delta_position - position, angle, delta_velocity - velocity, drift])
 
-        unwind = inverse_right_jacobian(angle)
+        log_jacobian = inverse_right_jacobian(angle)
         first, second = np.zeros((2, len(angle), 15, 15))
-        first[:, :3, :3], second[:, :3, :3] = -np.eye(3), turned
-        first[:, :3, 3:6], first[:, :3, 6:9] = skew(moved), -back * duration[:, :, None]
-        first[:, 3:6, 3:6], second[:, 3:6, 3:6] = -unwind @ transposed(turned), unwind
-        first[:, 6:9, 3:6], first[:, 6:9, 6:9], second[:, 6:9, 6:9] = skew(sped), -back, back
-        first[:, :9, 9:] = -self._motion.by_bias
-        bent = rotate(self._motion.by_bias[:, 3:6], motion_begin[:, 3:] - self._motion.biases)
-        by_bent = unwind @ transposed(mismatch) @ (np.eye(3) - 0.5 * skew(bent))
-        first[:, 3:6, 9:] = by_bent @ first[:, 3:6, 9:]
+        first[:, :3, :3], second[:, :3, :3] = -np.eye(3), delta_rotation
+        first[:, :3, 3:6], first[:, :3, 6:9] = (
+            skew(delta_position),
+            -rotation_t * duration[:, :, None],
+        )
+        first[:, 3:6, 3:6], second[:, 3:6, 3:6] = (
+            -log_jacobian @ transposed(delta_rotation),
+            log_jacobian,
+        )
+        first[:, 6:9, 3:6], first[:, 6:9, 6:9], second[:, 6:9, 6:9] = (
+            skew(delta_velocity),
+            -rotation_t,
+            rotation_t,
+        )
+        first[:, :9, 9:] = -self._preintegrated.by_bias
+        bias_rotation = rotate(
+            self._preintegrated.by_bias[:, 3:6], motion_begin[:, 3:] - self._preintegrated.biases
+        )
+        by_bias_rotation = (
+            log_jacobian @ transposed(rotation_error) @ (np.eye(3) - 0.5 * skew(bias_rotation))
+        )
+        first[:, 3:6, 9:] = by_bias_rotation @ first[:, 3:6, 9:]
         first[:, 9:, 9:], second[:, 9:, 9:] = -np.eye(6), np.eye(6)
         first[:, :, :6] = first[:, :, :6] @ self._body_step
         second[:, :, :6] = second[:, :, :6] @ self._body_step
@@ -115,10 +141,10 @@ class InertialFactors:
 
 
 class OriginPrior:
-    """Holds the position and heading of the first camera, which nothing measures, and keeps its
-    biases plausible. Its tilt and velocity stay free.
+    """Fixes the unobservable position and yaw of the first camera, with a weak prior on its biases.
+    Roll, pitch and velocity stay free.
 
-    The first `camera` of a further device has no pose to hold, and only its biases count.
+    With no `pose`, as for the first `camera` of a further device, only the bias prior applies.
     """
 
     _SIGMAS = np.array([1e-3] * 4 + [0.1] * 3 + [0.15] * 3)  # metres, radians, rad/s, m/s2
@@ -134,23 +160,23 @@ class OriginPrior:
         assert bundle.motions is not None
         pose, biases = bundle.poses[self.first[0]], bundle.motions[self.first[0], 3:]
         rotation, position = pose[:3, :3], pose[:3, 3]
-        turn = log_rotation(self._pose[:3, :3].T @ rotation)
-        heading = self._pose[2, :3] @ turn
+        angle = log_rotation(self._pose[:3, :3].T @ rotation)
+        heading = self._pose[2, :3] @ angle
         residuals = np.concatenate([position - self._pose[:3, 3], [heading], biases])
         jacobian = np.zeros((1, 10, 15))
         jacobian[0, :3, :3], jacobian[0, 4:, 9:] = rotation, np.eye(6)
-        jacobian[0, 3, 3:6] = self._pose[2, :3] @ inverse_right_jacobian(turn)
+        jacobian[0, 3, 3:6] = self._pose[2, :3] @ inverse_right_jacobian(angle)
         jacobian /= self._sigmas[:, None]
         return Linearised((residuals / self._sigmas)[None], jacobian, np.zeros_like(jacobian))
 
 
 def whole_map_factors(bundle: Bundle, times_s: Array, samples: Array, rig: Rig) -> list[Factors]:
-    """The terms of an inertial bundle in which every camera is free."""
+    """The factors of a full inertial bundle adjustment, in which every camera is free."""
     return [InertialFactors(bundle, times_s, samples, rig), OriginPrior(bundle.poses[0])]
 
 
 class OdometryFactors:
-    """Keeps pairs of cameras near the relative poses that they have now.
+    """Between factors that keep pairs of cameras near their current relative poses.
 
     It holds a map together, scale included, where keyframes share few landmarks.
     """
@@ -167,12 +193,19 @@ class OdometryFactors:
 
     def linearise(self, bundle: Bundle) -> Linearised:
         relative = invert(bundle.poses[self.first]) @ bundle.poses[self.second]
-        turned, moved = relative[:, :3, :3], relative[:, :3, 3]
-        angle = log_rotation(transposed(self._relative[:, :3, :3]) @ turned)
-        residuals = np.hstack([moved - self._relative[:, :3, 3], angle])
-        unwind = inverse_right_jacobian(angle)
+        delta_rotation, delta_position = relative[:, :3, :3], relative[:, :3, 3]
+        angle = log_rotation(transposed(self._relative[:, :3, :3]) @ delta_rotation)
+        residuals = np.hstack([delta_position - self._relative[:, :3, 3], angle])
+        log_jacobian = inverse_right_jacobian(angle)
         first, second = np.zeros((2, len(angle), 6, 6))
-        first[:, :3, :3], first[:, :3, 3:], second[:, :3, :3] = -np.eye(3), skew(moved), turned
-        first[:, 3:, 3:], second[:, 3:, 3:] = -unwind @ transposed(turned), unwind
+        first[:, :3, :3], first[:, :3, 3:], second[:, :3, :3] = (
+            -np.eye(3),
+            skew(delta_position),
+            delta_rotation,
+        )
+        first[:, 3:, 3:], second[:, 3:, 3:] = (
+            -log_jacobian @ transposed(delta_rotation),
+            log_jacobian,
+        )
         weights = self._weights
         return Linearised(weights[:, :, 0] * residuals, weights * first, weights * second)

@@ -1,4 +1,4 @@
-"""Cuts a bundle out of a map, optimises it and writes it back."""
+"""Bundle adjustment of part of a map: builds the problem, solves it and writes it back."""
 
 from collections.abc import Sequence
 
@@ -30,29 +30,30 @@ class Adjustment:
         self._slam_map = slam_map
         self.keyframes = slam_map.in_time_order(np.concatenate([free, fixed]).astype(np.int64))
         self.times_s = slam_map.times_s[self.keyframes]
-        place = np.full(slam_map.keyframe_count, -1)
-        place[self.keyframes] = np.arange(len(self.keyframes))
+        camera_of = np.full(slam_map.keyframe_count, -1)
+        camera_of[self.keyframes] = np.arange(len(self.keyframes))
         if landmarks is None:
             landmarks = slam_map.landmarks_of(free)
-        seen, starts = slam_map.observations_of(landmarks)
-        observers = slam_map.observers[seen]
-        counts, shares = _survey(starts, observers, place, slam_map.poses)
-        # A landmark with one observation in all says nothing; it just goes with its keyframe.
-        lone = np.diff(starts) == 1
-        self._lone = seen[starts[:-1][lone]]
-        used = ~lone & (counts > 0)
-        taken = (place[observers] >= 0) & np.repeat(used, np.diff(starts))
-        self.landmarks, self._seen = landmarks[used], seen[taken]
+        observations, starts = slam_map.observations_of(landmarks)
+        observers = slam_map.observers[observations]
+        counts, shares = _baseline_shares(starts, observers, camera_of, slam_map.poses)
+        # A landmark with a single observation constrains nothing; it moves with its keyframe.
+        single = np.diff(starts) == 1
+        self._single = observations[starts[:-1][single]]
+        used = ~single & (counts > 0)
+        included = (camera_of[observers] >= 0) & np.repeat(used, np.diff(starts))
+        self.landmarks = landmarks[used]
+        self._observations = observations[included]
         is_free = np.zeros(len(self.keyframes), dtype=bool)
-        is_free[place[free]] = True
+        is_free[camera_of[free]] = True
         self.bundle = Bundle(
             poses=slam_map.poses[self.keyframes],
             free_cameras=is_free,
             points=slam_map.positions[self.landmarks],
             free_points=((counts > 1) & (shares >= _MIN_BASELINE_SHARE))[used],
             starts=np.concatenate([[0], np.cumsum(counts[used])]),
-            cameras=place[observers[taken]],
-            measurements=slam_map.measurements[self._seen].astype(float),
+            cameras=camera_of[observers[included]],
+            measurements=slam_map.measurements[self._observations].astype(float),
             motions=slam_map.motions[self.keyframes] if inertial else None,
         )
 
@@ -62,28 +63,28 @@ class Adjustment:
         """Optimise and store the result in the map."""
         slam_map, bundle = self._slam_map, self.bundle
         adjust(bundle, iterations, factors, tolerance)
-        carriers, carried = slam_map.observers[self._lone], slam_map.observed[self._lone]
-        local = transform(invert(slam_map.poses[carriers]), slam_map.positions[carried])
+        hosts, hosted = slam_map.observers[self._single], slam_map.observed[self._single]
+        local = transform(invert(slam_map.poses[hosts]), slam_map.positions[hosted])
         slam_map.poses[self.keyframes] = bundle.poses
         slam_map.positions[self.landmarks] = bundle.points
-        slam_map.positions[carried] = transform(slam_map.poses[carriers], local)
+        slam_map.positions[hosted] = transform(slam_map.poses[hosts], local)
         if bundle.motions is not None:
             slam_map.motions[self.keyframes] = bundle.motions
 
     def remove_outliers(self, slack: float = 1.0) -> int:
-        """Take the observations and depths that do not fit out of the map; count the former."""
+        """Remove outlying observations and depths from the map; return the number of the former."""
         bundle = self.bundle
-        # Against a landmark that was held, the fault may as well be the keyframe's.
-        judged = np.repeat(bundle.free_points, np.diff(bundle.starts))
-        in_image, in_depth = judged & (bundle.all_errors_px() > slack * OUTLIER_PX)
-        self._slam_map.measurements[self._seen[in_depth], INVERSE_DEPTH:] = 0.0
-        outliers = self._seen[in_image]
+        # Against a landmark that was fixed, the fault may as well be the keyframe's.
+        checked = np.repeat(bundle.free_points, np.diff(bundle.starts))
+        in_image, in_depth = checked & (bundle.all_errors_px() > slack * OUTLIER_PX)
+        self._slam_map.measurements[self._observations[in_depth], INVERSE_DEPTH:] = 0.0
+        outliers = self._observations[in_image]
         self._slam_map.remove_observations(outliers)
         return len(outliers)
 
 
 def refine_landmarks(slam_map: Map, landmarks: Array, iterations: int = 2) -> None:
-    """Fit landmarks to all their observers, which stay where they are."""
+    """Structure-only bundle adjustment: optimise landmarks with all their observers fixed."""
     observers = np.flatnonzero(
         np.bincount(slam_map.observers[slam_map.observations_of(landmarks)[0]])
     )
@@ -91,7 +92,9 @@ def refine_landmarks(slam_map: Map, landmarks: Array, iterations: int = 2) -> No
 
 
 @kernel
-def _survey(starts: Array, observers: Array, place: Array, poses: Array) -> tuple[Array, Array]:
+def _baseline_shares(
+    starts: Array, observers: Array, camera_of: Array, poses: Array
+) -> tuple[Array, Array]:
     """For each landmark, how many of its observers are in the bundle, and what share of the
     extent of all its observers they span."""
     counts, shares = np.empty(len(starts) - 1, np.int64), np.empty(len(starts) - 1)
@@ -99,10 +102,10 @@ def _survey(starts: Array, observers: Array, place: Array, poses: Array) -> tupl
         whole, part, count = 1e-18, 1e-18, 0
         for axis in range(3):
             low, high, part_low, part_high, count = np.inf, -np.inf, np.inf, -np.inf, 0
-            for seen in range(starts[landmark], starts[landmark + 1]):
-                value = poses[observers[seen], axis, 3]
+            for index in range(starts[landmark], starts[landmark + 1]):
+                value = poses[observers[index], axis, 3]
                 low, high = min(low, value), max(high, value)
-                if place[observers[seen]] >= 0:
+                if camera_of[observers[index]] >= 0:
                     part_low, part_high = min(part_low, value), max(part_high, value)
                     count += 1
             if count:

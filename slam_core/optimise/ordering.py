@@ -1,7 +1,7 @@
-"""An order of a bundle's cameras in which the skyline solver has little to fill in.
+"""The elimination order of a bundle's cameras, chosen to reduce fill-in.
 
-Time order serves one camera. Two that went the same way, one after the other in the matrix, would
-tie every row of the second to the first. Reverse Cuthill-McKee takes them side by side instead.
+Time order suits one device. With two on the same route, every row of the second reaches back to the
+first; reverse Cuthill-McKee interleaves them instead.
 """
 
 import numpy as np
@@ -13,27 +13,27 @@ from slam_core.optimise.bundle import Bundle
 
 
 def narrow_order(bundle: Bundle) -> Array:
-    """The free cameras, as they stand or reordered, whichever is less work to factorise."""
+    """The free cameras in time order or in reverse Cuthill-McKee order, whichever is cheaper."""
     free = np.flatnonzero(bundle.free_cameras)
     if len(free) < 3:
         return free
-    ties = _ties(bundle, free)
-    orders = np.arange(len(free)), reverse_cuthill_mckee(ties, symmetric_mode=True)
-    return free[min(orders, key=lambda order: _work(ties, order))]
+    adjacency = _adjacency(bundle, free)
+    orders = np.arange(len(free)), reverse_cuthill_mckee(adjacency, symmetric_mode=True)
+    return free[min(orders, key=lambda order: _cholesky_cost(adjacency, order))]
 
 
-def _ties(bundle: Bundle, free: Array) -> sparse.csr_array:
+def _adjacency(bundle: Bundle, free: Array) -> sparse.csr_array:
     """Which free cameras share a free landmark, or follow each other."""
     ones = np.ones(len(bundle.cameras), dtype=np.float32)
     shape = len(bundle.points), len(bundle.poses)
-    seen = sparse.csr_array((ones, bundle.cameras, bundle.starts), shape=shape)
-    seen = seen[np.flatnonzero(bundle.free_points)][:, free]
+    visibility = sparse.csr_array((ones, bundle.cameras, bundle.starts), shape=shape)
+    visibility = visibility[np.flatnonzero(bundle.free_points)][:, free]
     chain = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(len(free), len(free)))
-    return sparse.csr_array(seen.T @ seen + chain)
+    return sparse.csr_array(visibility.T @ visibility + chain)
 
 
-def _work(ties: sparse.csr_array, order: Array) -> float:
+def _cholesky_cost(adjacency: sparse.csr_array, order: Array) -> float:
     """The sum of the rows' squared lengths."""
-    place = np.argsort(order)
-    first = np.minimum.reduceat(place[ties.indices], ties.indptr[:-1])
-    return float(np.square(place - first).sum())
+    rank = np.argsort(order)
+    first = np.minimum.reduceat(rank[adjacency.indices], adjacency.indptr[:-1])
+    return float(np.square(rank - first).sum())

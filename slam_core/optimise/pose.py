@@ -1,4 +1,4 @@
-"""The pose of one camera from known points, with an optional prior."""
+"""Motion-only bundle adjustment: one camera's pose from fixed points, with an optional prior."""
 
 import math
 
@@ -13,15 +13,15 @@ from slam_core.sensors.lens import pixel_errors
 
 # Widths of the Cauchy loss, one a step: wide first to reach the basin, then narrow to shed
 # outliers.
-FROM_AFAR_PX = (20.0, 8.0, 3.0, 1.5, 1.0)
-FROM_NEARBY_PX = (1.0, 1.0)
+COARSE_WIDTHS_PX = (20.0, 8.0, 3.0, 1.5, 1.0)
+FINE_WIDTHS_PX = (1.0, 1.0)
 
 
 def refine_pose(
     pose: Array,
     points: Array,
     measurements: Array,
-    widths_px: tuple[float, ...] = FROM_AFAR_PX,
+    widths_px: tuple[float, ...] = COARSE_WIDTHS_PX,
     prior: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array]:
     """The refined pose and each point's error in pixels. `prior` is a pose and its information."""
@@ -47,13 +47,13 @@ def _step(pose: Array, hessian: Array, gradient: Array) -> None:
     if not factor_in_place(hessian):
         return
     solve_in_place(hessian, gradient)
-    turn = np.zeros((3, 3))
-    write_rotation(gradient[3], gradient[4], gradient[5], turn)
+    rotation = np.zeros((3, 3))
+    write_rotation(gradient[3], gradient[4], gradient[5], rotation)
     for i in range(3):
         x, y, z = pose[i, 0], pose[i, 1], pose[i, 2]
         pose[i, 3] += x * gradient[0] + y * gradient[1] + z * gradient[2]
         for j in range(3):
-            pose[i, j] = x * turn[0, j] + y * turn[1, j] + z * turn[2, j]
+            pose[i, j] = x * rotation[0, j] + y * rotation[1, j] + z * rotation[2, j]
 
 
 @kernel

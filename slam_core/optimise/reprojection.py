@@ -34,7 +34,7 @@ def rotate_back(poses: Array, camera: int, x: float, y: float, z: float) -> Vect
 
 @kernel
 def offset_from(poses: Array, camera: int, points: Array, point: int) -> Vector:
-    """A point less the centre of a camera."""
+    """The vector from a camera's centre to a point, in the world's frame."""
     return (
         points[point, 0] - poses[camera, 0, 3],
         points[point, 1] - poses[camera, 1, 3],
@@ -51,16 +51,16 @@ def in_camera(poses: Array, camera: int, points: Array, point: int) -> Vector:
 
 @kernel
 def parts_of(measurements: Array, index: int) -> int:
-    """Two if the measurement has a depth, else one."""
+    """The number of residual blocks: two if the measurement has a depth, else one."""
     return 2 if measurements[index, DEPTH_WEIGHT] > 0 else 1
 
 
 @kernel
 def residual(point: Vector, measurements: Array, index: int, part: int) -> tuple[float, float]:
-    """Projection less measurement, in pixels."""
+    """Projection minus measurement, in pixels."""
     if part:
-        miss = 1 / point[2] - measurements[index, INVERSE_DEPTH]
-        return measurements[index, DEPTH_WEIGHT] * miss, 0.0
+        error = 1 / point[2] - measurements[index, INVERSE_DEPTH]
+        return measurements[index, DEPTH_WEIGHT] * error, 0.0
     x = point[0] / point[2] - measurements[index, 0]
     y = point[1] / point[2] - measurements[index, 1]
     return measurements[index, 2] * x + measurements[index, 3] * y, measurements[index, 4] * y

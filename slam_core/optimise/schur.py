@@ -1,4 +1,4 @@
-"""Kernels of bundle adjustment: eliminate the landmarks, then recover their steps.
+"""The Schur complement for bundle adjustment: eliminate the landmarks, then back-substitute.
 
 With J_c and J_l the derivatives of the weighted residuals r by the cameras and by one landmark,
 
@@ -37,7 +37,7 @@ _MAX_GROWTH = 5.0  # a landmark's distance grows by at most this factor in one s
 
 
 class Estimate(NamedTuple):
-    """What is optimised."""
+    """The variables: camera poses and landmark positions."""
 
     poses: Array
     points: Array
@@ -45,9 +45,9 @@ class Estimate(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """Grouped by landmark."""
+    """The observations of a bundle, grouped by landmark."""
 
-    starts: Array  # where each landmark's begin
+    starts: Array  # the index of each landmark's first observation
     cameras: Array
     measurements: Array
 
@@ -61,15 +61,15 @@ class CameraSystem(NamedTuple):
 
 
 class Eliminated(NamedTuple):
-    """What elimination leaves of the landmarks, from which their steps follow."""
+    """The per-landmark blocks that back-substitution needs."""
 
-    seen_columns: Array  # (observations,) the camera's first column; -1 if it is fixed
+    camera_columns: Array  # (observations,) the camera's first column; -1 if it is fixed
     couplings: Array  # (observations, 3, 6) W
-    factors: Array  # (landmarks, 3, 3) L
+    cholesky: Array  # (landmarks, 3, 3) L
     whitened: Array  # (landmarks, 3) w
 
 
-class Tuning(NamedTuple):
+class Options(NamedTuple):
     huber_px: float
     damping: float  # Levenberg-Marquardt's, as a share of the diagonal
 
@@ -80,29 +80,29 @@ def write_errors(estimate: Estimate, observations: Observations, out: Array) -> 
     poses, points, _ = estimate
     starts, cameras, measurements = observations
     for point in range(len(points)):
-        for seen in range(starts[point], starts[point + 1]):
-            local = in_camera(poses, cameras[seen], points, point)
-            out[0, seen], out[1, seen] = BEHIND_PX, 0.0
-            for part in range(parts_of(measurements, seen) if local[2] > 1e-9 else 0):
-                u, v = residual(local, measurements, seen, part)
-                out[part, seen] = min(math.sqrt(u * u + v * v), BEHIND_PX)
+        for index in range(starts[point], starts[point + 1]):
+            local = in_camera(poses, cameras[index], points, point)
+            out[0, index], out[1, index] = BEHIND_PX, 0.0
+            for part in range(parts_of(measurements, index) if local[2] > 1e-9 else 0):
+                u, v = residual(local, measurements, index, part)
+                out[part, index] = min(math.sqrt(u * u + v * v), BEHIND_PX)
 
 
 @kernel
-def write_outline(observations: Observations, columns: Array, free: Array, out: Array) -> None:
-    """Lower each camera's entry to the first column that it shares a free landmark with."""
+def write_envelope(observations: Observations, columns: Array, free: Array, out: Array) -> None:
+    """Lower each camera's entry to the first column of any camera that shares a free landmark."""
     starts, cameras, _ = observations
     for point in range(len(free)):
         lowest = 1 << 60
-        for seen in range(starts[point], starts[point + 1]):
-            if free[point] and columns[cameras[seen]] >= 0:
-                lowest = min(lowest, columns[cameras[seen]])
-        for seen in range(starts[point], starts[point + 1]):
-            out[cameras[seen]] = min(out[cameras[seen]], lowest)
+        for index in range(starts[point], starts[point + 1]):
+            if free[point] and columns[cameras[index]] >= 0:
+                lowest = min(lowest, columns[cameras[index]])
+        for index in range(starts[point], starts[point + 1]):
+            out[cameras[index]] = min(out[cameras[index]], lowest)
 
 
 @kernel
-def _step_directions(offset: Vector) -> tuple[Vector, Vector, Vector]:
+def _tangent_basis(offset: Vector) -> tuple[Vector, Vector, Vector]:
     """How a landmark moves for a unit step in its two bearings and its inverse distance."""
     x, y, z = offset
     length = math.sqrt(x * x + y * y + z * z) + 1e-12
@@ -114,8 +114,8 @@ def _step_directions(offset: Vector) -> tuple[Vector, Vector, Vector]:
 
 
 @kernel
-def _along(row: Row, direction: Vector) -> float:
-    """A residual's change when the point moves; the camera's translation does the opposite."""
+def _point_derivative(row: Row, direction: Vector) -> float:
+    """A residual's derivative as the point moves along a direction, from its camera Jacobian."""
     return -(row[0] * direction[0] + row[1] * direction[1] + row[2] * direction[2])
 
 
@@ -127,29 +127,29 @@ def _whiten(factor: Array, x: float, y: float, z: float) -> Vector:
 
 
 @kernel
-def _load(couplings: Array, seen: int, k: int) -> Row:
+def _load(couplings: Array, index: int, k: int) -> Row:
     return (
-        couplings[seen, k, 0],
-        couplings[seen, k, 1],
-        couplings[seen, k, 2],
-        couplings[seen, k, 3],
-        couplings[seen, k, 4],
-        couplings[seen, k, 5],
+        couplings[index, k, 0],
+        couplings[index, k, 1],
+        couplings[index, k, 2],
+        couplings[index, k, 3],
+        couplings[index, k, 4],
+        couplings[index, k, 5],
     )
 
 
 @kernel
 def _subtract_pairs(begin: int, end: int, eliminated: Eliminated, system: CameraSystem) -> None:
     """Take one landmark's W'W from the blocks of the cameras that see it."""
-    seen_columns, couplings = eliminated.seen_columns, eliminated.couplings
+    camera_columns, couplings = eliminated.camera_columns, eliminated.couplings
     values, offsets = system.values, system.offsets
     for right in range(begin, end):
-        column = seen_columns[right]
+        column = camera_columns[right]
         if column < 0:
             continue
         x, y, z = _load(couplings, right, 0), _load(couplings, right, 1), _load(couplings, right, 2)
         for left in range(begin, end):
-            row = seen_columns[left]
+            row = camera_columns[left]
             if row < column:
                 continue
             for i in range(6):
@@ -163,38 +163,46 @@ def _subtract_pairs(begin: int, end: int, eliminated: Eliminated, system: Camera
 def eliminate_landmarks(
     estimate: Estimate,
     observations: Observations,
-    tuning: Tuning,
+    options: Options,
     system: CameraSystem,
     eliminated: Eliminated,
 ) -> None:
     """Add B - sum W'W and J_c' r - sum W'w to `system`, and fill `eliminated`."""
     poses, points, free = estimate
     starts, cameras, measurements = observations
-    huber_px, damping = tuning
+    huber_px, damping = options
     values, offsets, gradient = system
-    seen_columns, couplings, factors, whitened = eliminated
+    camera_columns, couplings, cholesky, whitened = eliminated
     for point in range(len(points)):
         begin, end = starts[point], starts[point + 1]
-        directions = _step_directions(offset_from(poses, cameras[begin], points, point))
-        hessian = factors[point]
+        basis = _tangent_basis(offset_from(poses, cameras[begin], points, point))
+        hessian = cholesky[point]
         for i in range(3):
             whitened[point, i] = hessian[i, 0] = hessian[i, 1] = hessian[i, 2] = 0.0
-        for seen in range(begin, end):
-            camera, column = cameras[seen], seen_columns[seen]
+        for index in range(begin, end):
+            camera, column = cameras[index], camera_columns[index]
             local = in_camera(poses, camera, points, point)
-            first = rotate_back(poses, camera, *directions[0])
-            second = rotate_back(poses, camera, *directions[1])
-            third = rotate_back(poses, camera, *directions[2])
-            ahead = local[2] > 1e-9
-            local = local if ahead else (0.0, 0.0, 1.0)
-            for part in range(parts_of(measurements, seen)):
-                u, v = residual(local, measurements, seen, part)
-                counts = ahead and u * u + v * v < BEHIND_PX * BEHIND_PX
-                weight = huber_root_weight(u, v, huber_px) if counts else 0.0
-                top, bottom = camera_jacobian(local, measurements, seen, part, weight)
+            first = rotate_back(poses, camera, *basis[0])
+            second = rotate_back(poses, camera, *basis[1])
+            third = rotate_back(poses, camera, *basis[2])
+            in_front = local[2] > 1e-9
+            local = local if in_front else (0.0, 0.0, 1.0)
+            for part in range(parts_of(measurements, index)):
+                u, v = residual(local, measurements, index, part)
+                is_valid = in_front and u * u + v * v < BEHIND_PX * BEHIND_PX
+                weight = huber_root_weight(u, v, huber_px) if is_valid else 0.0
+                top, bottom = camera_jacobian(local, measurements, index, part, weight)
                 u, v = u * weight, v * weight
-                upper = (_along(top, first), _along(top, second), _along(top, third))
-                lower = (_along(bottom, first), _along(bottom, second), _along(bottom, third))
+                upper = (
+                    _point_derivative(top, first),
+                    _point_derivative(top, second),
+                    _point_derivative(top, third),
+                )
+                lower = (
+                    _point_derivative(bottom, first),
+                    _point_derivative(bottom, second),
+                    _point_derivative(bottom, third),
+                )
                 for i in range(3):
                     whitened[point, i] += upper[i] * u + lower[i] * v
                     for j in range(3):
@@ -207,8 +215,8 @@ def eliminate_landmarks(
                     for j in range(i + 1):
                         values[at + np.uint64(j)] += top[i] * top[j] + bottom[i] * bottom[j]
                     for k in range(3):
-                        so_far = couplings[seen, k, i] if part else 0.0
-                        couplings[seen, k, i] = so_far + top[i] * upper[k] + bottom[i] * lower[k]
+                        so_far = couplings[index, k, i] if part else 0.0
+                        couplings[index, k, i] = so_far + top[i] * upper[k] + bottom[i] * lower[k]
         if not free[point]:
             continue
         for i in range(3):
@@ -216,15 +224,15 @@ def eliminate_landmarks(
         factor_in_place(hessian)
         x, y, z = _whiten(hessian, whitened[point, 0], whitened[point, 1], whitened[point, 2])
         whitened[point, 0], whitened[point, 1], whitened[point, 2] = x, y, z
-        for seen in range(begin, end):
-            if seen_columns[seen] < 0:
+        for index in range(begin, end):
+            if camera_columns[index] < 0:
                 continue
             for i in range(6):
                 a, b, c = _whiten(
-                    hessian, couplings[seen, 0, i], couplings[seen, 1, i], couplings[seen, 2, i]
+                    hessian, couplings[index, 0, i], couplings[index, 1, i], couplings[index, 2, i]
                 )
-                couplings[seen, 0, i], couplings[seen, 1, i], couplings[seen, 2, i] = a, b, c
-                gradient[seen_columns[seen] + i] -= a * x + b * y + c * z
+                couplings[index, 0, i], couplings[index, 1, i], couplings[index, 2, i] = a, b, c
+                gradient[camera_columns[index] + i] -= a * x + b * y + c * z
         _subtract_pairs(begin, end, eliminated, system)
 
 
@@ -235,24 +243,24 @@ def step_landmarks(
     """Move each free landmark by -L'^-1 (w + W x), for the cameras' steps x."""
     poses, points, free = estimate
     starts, cameras, _ = observations
-    seen_columns, couplings, factors, whitened = eliminated
+    camera_columns, couplings, cholesky, whitened = eliminated
     for point in range(len(points)):
         if not free[point]:
             continue
         x, y, z = -whitened[point, 0], -whitened[point, 1], -whitened[point, 2]
-        for seen in range(starts[point], starts[point + 1]):
-            if seen_columns[seen] >= 0:
+        for index in range(starts[point], starts[point + 1]):
+            if camera_columns[index] >= 0:
                 for i in range(6):
-                    step = camera_steps[seen_columns[seen] + i]
-                    x -= couplings[seen, 0, i] * step
-                    y -= couplings[seen, 1, i] * step
-                    z -= couplings[seen, 2, i] * step
-        z = z / factors[point, 2, 2]
-        y = (y - factors[point, 2, 1] * z) / factors[point, 1, 1]
-        x = (x - factors[point, 1, 0] * y - factors[point, 2, 0] * z) / factors[point, 0, 0]
+                    step = camera_steps[camera_columns[index] + i]
+                    x -= couplings[index, 0, i] * step
+                    y -= couplings[index, 1, i] * step
+                    z -= couplings[index, 2, i] * step
+        z = z / cholesky[point, 2, 2]
+        y = (y - cholesky[point, 2, 1] * z) / cholesky[point, 1, 1]
+        x = (x - cholesky[point, 1, 0] * y - cholesky[point, 2, 0] * z) / cholesky[point, 0, 0]
         host = cameras[starts[point]]
         offset = offset_from(poses, host, points, point)
-        first, second, _ = _step_directions(offset)
+        first, second, _ = _tangent_basis(offset)
         growth = 1.0 / max(1.0 + z, 1.0 / _MAX_GROWTH)
         for i in range(3):
             points[point, i] = poses[host, i, 3] + growth * (

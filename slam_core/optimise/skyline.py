@@ -1,7 +1,7 @@
 """A symmetric matrix stored row by row from each row's first non-zero, and its Cholesky solver.
 
 With keyframes in time order, a row reaches back only to the oldest keyframe that shares a
-landmark with it, and the factor fills nothing outside that outline. Rows come in groups of three
+landmark with it, and the factor fills nothing outside that envelope. Rows come in groups of three
 that start in the same column, which lets the factorisation work on 3x3 tiles. Each row has room
 for five entries past the diagonal, so that 6x6 blocks can be written whole; these are ignored.
 """

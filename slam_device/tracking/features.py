@@ -1,4 +1,4 @@
-"""Finds corners to follow, and describes them for place recognition."""
+"""Shi-Tomasi corner detection, and ORB descriptors for place recognition."""
 
 import math
 
@@ -13,7 +13,7 @@ from slam_device.tracking.patches import RADIUS_PX, cut_templates
 
 BORDER_PX = RADIUS_PX + 4
 _MIN_RESPONSE = 2000.0  # about that of a corner five grey levels deep
-_PIXELS_A_PEAK = 12  # even pure noise has fewer peaks
+_PIXELS_PER_PEAK = 12  # even pure noise has fewer peaks
 _ORB_RADIUS_PX = 15
 # Image noise alone would weigh a direction by the square root of its gradient energy; errors that
 # are alike in all directions, such as the calibration's, soften that.
@@ -23,7 +23,7 @@ _SHAPE_EXPONENT = 0.35
 def detect_corners(image: Array, taken: Array, spacing_px: float, count: int) -> Array:
     """Up to `count` corners, the strongest first, apart from each other and from `taken`."""
     work.count("detection_pixel", image.size)
-    peaks = np.empty((image.size // _PIXELS_A_PEAK, 3), dtype=np.float32)
+    peaks = np.empty((image.size // _PIXELS_PER_PEAK, 3), dtype=np.float32)
     peaks = peaks[: _find_peaks(image, peaks)].astype(float)
     pixels = peaks.take(np.argsort(-peaks[:, 2]), axis=0)[:, :2]
     return pixels[spread_out(pixels, taken, image.shape, spacing_px, count)]
@@ -37,16 +37,14 @@ def spread_out(
     blocked = np.zeros((int(shape[0] / cell_px) + 11, int(shape[1] / cell_px) + 11), dtype=bool)
     cells = (np.concatenate([taken, pixels]) / cell_px).astype(np.int64) + 5
     chosen = np.empty(max(count, 0), dtype=np.int64)
-    return chosen[: _claim(cells, len(taken), blocked, chosen)]
+    return chosen[: _suppress_neighbours(cells, len(taken), blocked, chosen)]
 
 
 def shapes_of(image: Array, pixels: Array) -> Array:
     """How edge-like the patch around each pixel is, as `slam_core.sensors.lens` encodes it."""
     squares = cut_templates(image, pixels).astype(np.float32)
-    dx, dy = (
-        squares[:, 1:-1, 2:] - squares[:, 1:-1, :-2],
-        squares[:, 2:, 1:-1] - squares[:, :-2, 1:-1],
-    )
+    dx = squares[:, 1:-1, 2:] - squares[:, 1:-1, :-2]
+    dy = squares[:, 2:, 1:-1] - squares[:, :-2, 1:-1]
     xx, xy, yy = (np.einsum("nij,nij->n", *pair) for pair in ((dx, dx), (dx, dy), (dy, dy)))
     mean, spread = (xx + yy) / 2 + 1, np.hypot((xx - yy) / 2, xy)
     ratio = np.maximum(mean - spread, 0) / (mean + spread)
@@ -73,8 +71,8 @@ def describe(image: Array, pixels: Array) -> Array:
 def describe_at_many_scales(image: Array) -> tuple[Array, Array]:
     """Pixels and descriptors of many corners, for finding a place seen from another distance."""
     work.count("orb_pixel", image.size)
-    finder = cv2.ORB.create(1500, nlevels=4, edgeThreshold=19, fastThreshold=10)
-    points, descriptors = finder.detectAndCompute(image, None)
+    orb = cv2.ORB.create(1500, nlevels=4, edgeThreshold=19, fastThreshold=10)
+    points, descriptors = orb.detectAndCompute(image, None)
     if not points:
         return np.zeros((0, 2)), np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
     return np.array([point.pt for point in points]), descriptors
@@ -136,7 +134,7 @@ def _find_peaks(image: Array, out: Array) -> int:
 
 
 @kernel
-def _claim(cells: Array, taken: int, blocked: Array, chosen: Array) -> int:
+def _suppress_neighbours(cells: Array, taken: int, blocked: Array, chosen: Array) -> int:
     count = 0
     for i in range(len(cells)):
         x, y = cells[i, 0], cells[i, 1]
@@ -156,7 +154,7 @@ def _claim(cells: Array, taken: int, blocked: Array, chosen: Array) -> int:
 
 @kernel
 def _write_angles(image: Array, pixels: Array, out: Array) -> None:
-    """The direction from each pixel to the centre of brightness of its disc, in degrees."""
+    """ORB's orientation of each pixel, by the intensity centroid, in degrees."""
     height, width = image.shape
     for point in range(len(pixels)):
         x, y, along, down = int(pixels[point, 0] + 0.5), int(pixels[point, 1] + 0.5), 0, 0

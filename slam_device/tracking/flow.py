@@ -1,4 +1,4 @@
-"""Optical flow: where small patches of one frame went in the next, coarse to fine.
+"""Pyramidal Lucas-Kanade optical flow, invariant to gain and offset.
 
 For a patch T of the first image and I of the second, each less its mean, it seeks the shift that
 minimises the sum of (g I - T)^2 with g = |T| / |I|, by inverse compositional Gauss-Newton steps.
@@ -22,10 +22,11 @@ _STRIDE = _SIDE + 3  # one more pixel all round for the gradient, and one to int
 _LENGTH, _FRAMED = _SIDE * _STRIDE, 112
 _MASK = (np.arange(_LENGTH) % _STRIDE < _SIDE).astype(np.float32)
 _GRADIENT_X, _GRADIENT_Y, _TEMPLATE = (_FRAMED + row * _LENGTH for row in range(3))
-_LEAST_ENERGY = 4.0  # of a patch; less is lost in the rounding of its sums
-_LEAST_SCORE = 0.6  # a level that stays below this leaves the guess alone
-_SCOUTS, _SCOUTS_SERVED = 30, 0.85  # the share whose miss counts: some are lost on any level
-_LOWEST_START = 2  # a level that still reaches a point whose own guess is 10 px off
+_MIN_ENERGY = 4.0  # of a patch; less is lost in the rounding of its sums
+_MIN_SCORE = 0.6  # a level that stays below this leaves the guess alone
+_SAMPLES = 30
+_SAMPLE_QUANTILE = 0.85  # of their prediction errors; some are lost on any level
+_MIN_START_LEVEL = 2  # a level that still reaches a point whose own guess is 10 px off
 
 
 def build_pyramid(image: Array) -> list[Array]:
@@ -38,22 +39,24 @@ def build_pyramid(image: Array) -> list[Array]:
 
 
 def flow(before: list[Array], after: list[Array], pixels: Array, guesses: Array) -> Array:
-    """Where pixels went, coarse to fine from the guesses, to about half a pixel.
+    """Track pixels from their predicted positions `guesses`, to about half a pixel.
 
-    A few scouts go through all levels. The others start where the scouts show their guesses to
-    be off by a pixel at most.
+    A sample goes through all levels and measures the prediction error. All points then start at the
+    level where that error is at most a pixel.
     """
     levels = len(before)
-    if len(pixels) >= 2 * _SCOUTS:
-        scouts = slice(None, None, len(pixels) // _SCOUTS)
-        found = _descend(before, after, pixels[scouts].copy(), guesses[scouts])
-        misses = np.sort(np.abs(found - guesses[scouts]).max(axis=1))
-        miss_px = misses[int(_SCOUTS_SERVED * len(misses))]
-        levels = 1 + max(int(np.searchsorted(2 ** np.arange(levels), miss_px)), _LOWEST_START)
-    return _descend(before[:levels], after[:levels], pixels, guesses)
+    if len(pixels) >= 2 * _SAMPLES:
+        sample = slice(None, None, len(pixels) // _SAMPLES)
+        found = _coarse_to_fine(before, after, pixels[sample].copy(), guesses[sample])
+        errors_px = np.sort(np.abs(found - guesses[sample]).max(axis=1))
+        error_px = errors_px[int(_SAMPLE_QUANTILE * len(errors_px))]
+        levels = 1 + max(int(np.searchsorted(2 ** np.arange(levels), error_px)), _MIN_START_LEVEL)
+    return _coarse_to_fine(before[:levels], after[:levels], pixels, guesses)
 
 
-def _descend(before: list[Array], after: list[Array], pixels: Array, guesses: Array) -> Array:
+def _coarse_to_fine(
+    before: list[Array], after: list[Array], pixels: Array, guesses: Array
+) -> Array:
     found = np.array(guesses, dtype=float, order="C")
     work.count("flow_point", len(pixels) * (len(before) - 1))
     for level in range(len(before) - 1, 0, -1):
@@ -68,8 +71,8 @@ def refine_flow(before: Array, after: Array, pixels: Array, guesses: Array) -> t
     return found, _flow_level(before, after, pixels, found, 1.0)
 
 
-def whole_image_shift(before: list[Array], after: list[Array]) -> Array:
-    """How far the image went, up to a third of its size, to some tens of pixels."""
+def global_shift(before: list[Array], after: list[Array]) -> Array:
+    """The whole image's translation, up to a third of its size, to some tens of pixels."""
     height, width = before[-1].shape
     top, left = height // 3, width // 3
     small = [each[-1].astype(np.float32) for each in (before, after)]
@@ -108,40 +111,42 @@ def _blend(block: Array, k: int, u: np.float32, v: np.float32) -> np.float32:
 
 
 @kernel
-def _prepare(work: Array) -> tuple[float, float]:
+def _prepare(scratch: Array) -> tuple[float, float]:
     """From the framed patch, write its gradients and itself, less their means, and make the
     gradients blind to gain. Returns the patch's mean and its length."""
     half, middle = np.float32(0.5), _STRIDE + 1
     sum_x = sum_y = total = np.float32(0.0)
     for k in range(_LENGTH):
-        x = half * (work[k + middle + 1] - work[k + middle - 1])
-        y = half * (work[k + middle + _STRIDE] - work[k + 1])
-        work[_GRADIENT_X + k], work[_GRADIENT_Y + k] = x, y
+        x = half * (scratch[k + middle + 1] - scratch[k + middle - 1])
+        y = half * (scratch[k + middle + _STRIDE] - scratch[k + 1])
+        scratch[_GRADIENT_X + k], scratch[_GRADIENT_Y + k] = x, y
         sum_x, sum_y = sum_x + _MASK[k] * x, sum_y + _MASK[k] * y
-        total += _MASK[k] * work[k + middle]
+        total += _MASK[k] * scratch[k + middle]
     share = np.float32(1 / _SIDE**2)
     along_x = along_y = energy = np.float32(0.0)
     for k in range(_LENGTH):
-        value = work[_TEMPLATE + k] = _MASK[k] * (work[k + middle] - share * total)
-        along_x, along_y = (
-            along_x + value * work[_GRADIENT_X + k],
-            along_y + value * work[_GRADIENT_Y + k],
-        )
+        value = scratch[_TEMPLATE + k] = _MASK[k] * (scratch[k + middle] - share * total)
+        along_x = along_x + value * scratch[_GRADIENT_X + k]
+        along_y = along_y + value * scratch[_GRADIENT_Y + k]
         energy += value * value
-    energy = max(energy, np.float32(_LEAST_ENERGY))
+    energy = max(energy, np.float32(_MIN_ENERGY))
     along_x, along_y = along_x / energy, along_y / energy
     for k in range(_LENGTH):
-        value = work[_TEMPLATE + k]
-        work[_GRADIENT_X + k] = _MASK[k] * (work[_GRADIENT_X + k] - share * sum_x - along_x * value)
-        work[_GRADIENT_Y + k] = _MASK[k] * (work[_GRADIENT_Y + k] - share * sum_y - along_y * value)
+        value = scratch[_TEMPLATE + k]
+        scratch[_GRADIENT_X + k] = _MASK[k] * (
+            scratch[_GRADIENT_X + k] - share * sum_x - along_x * value
+        )
+        scratch[_GRADIENT_Y + k] = _MASK[k] * (
+            scratch[_GRADIENT_Y + k] - share * sum_y - along_y * value
+        )
     return float(share * total), math.sqrt(energy)
 
 
 @kernel
-def _hessian(work: Array) -> tuple[float, float, float]:
+def _hessian(scratch: Array) -> tuple[float, float, float]:
     a = b = c = np.float32(0.0)
     for k in range(_LENGTH):
-        x, y = work[_GRADIENT_X + k], work[_GRADIENT_Y + k]
+        x, y = scratch[_GRADIENT_X + k], scratch[_GRADIENT_Y + k]
         a, b, c = a + x * x, b + x * y, c + y * y
     ridge = 0.01 * float(a + c) + 1.0  # on an edge, do not slide along it
     return float(a) + ridge, float(b), float(c) + ridge
@@ -149,40 +154,40 @@ def _hessian(work: Array) -> tuple[float, float, float]:
 
 @kernel
 def _compare(
-    block: Array, u: np.float32, v: np.float32, work: Array, mean: float
+    block: Array, u: np.float32, v: np.float32, scratch: Array, mean: float
 ) -> tuple[float, float, float]:
     """The products of the fetched patch, at unit length, with the template and its gradients."""
-    total = energy = likeness = along_x = along_y = np.float32(0.0)
+    total = energy = correlation = along_x = along_y = np.float32(0.0)
     for k in range(_LENGTH):
         value = _MASK[k] * (_blend(block, k, u, v) - np.float32(mean))
         total, energy = total + value, energy + value * value
-        likeness += value * work[_TEMPLATE + k]
-        along_x += value * work[_GRADIENT_X + k]
-        along_y += value * work[_GRADIENT_Y + k]
-    length = math.sqrt(max(float(energy) - float(total) ** 2 / _SIDE**2, _LEAST_ENERGY))
-    return float(likeness) / length, float(along_x) / length, float(along_y) / length
+        correlation += value * scratch[_TEMPLATE + k]
+        along_x += value * scratch[_GRADIENT_X + k]
+        along_y += value * scratch[_GRADIENT_Y + k]
+    length = math.sqrt(max(float(energy) - float(total) ** 2 / _SIDE**2, _MIN_ENERGY))
+    return float(correlation) / length, float(along_x) / length, float(along_y) / length
 
 
 @kernel
 def _flow_level(before: Array, after: Array, pixels: Array, found: Array, scale: float) -> Array:
     block = np.zeros(_FRAMED + _STRIDE + 1, dtype=np.uint8)
-    work, scores = np.zeros(_TEMPLATE + _LENGTH, dtype=np.float32), np.zeros(len(pixels))
-    reach = 0.5 * (_SIDE - 1)
+    scratch, scores = np.zeros(_TEMPLATE + _LENGTH, dtype=np.float32), np.zeros(len(pixels))
+    radius = 0.5 * (_SIDE - 1)
     for point in range(len(pixels)):
         x, y = pixels[point, 0] * scale, pixels[point, 1] * scale
-        u, v = _fetch(before, x - reach - 1, y - reach - 1, block)
+        u, v = _fetch(before, x - radius - 1, y - radius - 1, block)
         for k in range(_FRAMED):
-            work[k] = _blend(block, k, u, v)
-        mean, length = _prepare(work)
-        a, b, c = _hessian(work)
+            scratch[k] = _blend(block, k, u, v)
+        mean, length = _prepare(scratch)
+        a, b, c = _hessian(scratch)
         gain = length / (a * c - b * b)
         x, y = found[point, 0] * scale, found[point, 1] * scale
         for _ in range(_MAX_STEPS):
-            u, v = _fetch(after, x - reach, y - reach, block)
-            likeness, along_x, along_y = _compare(block, u, v, work, mean)
+            u, v = _fetch(after, x - radius, y - radius, block)
+            correlation, along_x, along_y = _compare(block, u, v, scratch, mean)
             dx, dy = gain * (c * along_x - b * along_y), gain * (a * along_y - b * along_x)
-            x, y, score = x - dx, y - dy, likeness / length
-            if score > max(scores[point], _LEAST_SCORE):
+            x, y, score = x - dx, y - dy, correlation / length
+            if score > max(scores[point], _MIN_SCORE):
                 scores[point], found[point, 0], found[point, 1] = score, x / scale, y / scale
             if dx * dx + dy * dy < (0.01 if scale < 1 else 0.001):
                 break

@@ -1,4 +1,4 @@
-"""One frame as the tracker holds it."""
+"""A camera frame with its image pyramid."""
 
 from dataclasses import dataclass
 

@@ -129,7 +129,8 @@ class FrameLog:
         Entries that can no longer change are then released from memory.
         """
         with self._lock:
-            first, self._first_changed = self._first_changed, self._count
+            first = self._first_changed
+            self._first_changed = self._count
             entries = self._latest(self._count - first)
             del self._entries[: len(self._entries) - len(self._recent) * ENTRY.itemsize]
         return first, entries

@@ -1,4 +1,4 @@
-"""Starts a map from the first two views that are far enough apart.
+"""Two-view reconstruction for monocular initialisation.
 
 A flat scene fits two motions equally well, so the essential matrix and the homography both
 propose motions, and a third view between the two decides.
@@ -21,13 +21,13 @@ from slam_device.tracking.tracks import Tracks
 
 MIN_TRACKS = 60
 _MIN_SURVIVING_SHARE = 0.25
-_MIN_UNEXPLAINED_PX = 1.5  # flow that no rotation explains; below it no attempt is made
+_MIN_RESIDUAL_FLOW_PX = 1.5  # flow that no rotation explains; below it no attempt is made
 _MIN_PARALLAX_PX = 8.0  # median, under the chosen motion
 _POINT_PARALLAX_PX = 3.0
 _DECISIVE_PARALLAX_PX = 40.0  # from here on, waiting will not tell two motions apart any better
 _MAX_ERROR_PX = 1.5
 _MIN_INLIER_SHARE = 0.7
-_RIVAL_COST_RATIO = 1.3  # another motion must fit this much worse
+_AMBIGUITY_RATIO = 1.3  # another motion must fit this much worse
 _SAME_DIRECTION_COSINE = 0.97
 _KEPT_VIEWS = 200
 
@@ -46,10 +46,9 @@ class View:
 
 
 @dataclass(frozen=True)
-class Start:
-    """The second view's pose, and the tracks' points (NaN if too far) at a median distance of one.
-
-    The first view is at the origin."""
+class Reconstruction:
+    """The second view's pose relative to the first, and the tracks' points (NaN if too far), scaled
+    to a median distance of one."""
 
     pose: Array
     points: Array
@@ -59,74 +58,75 @@ class Start:
 
 
 class Initialiser:
-    """Watches the tracks that began in one reference frame."""
+    """Collects views of the tracks of one reference frame, and reconstructs from them."""
 
     def __init__(self, time_s: float, tracks: Tracks, focal_px: float, seed: int) -> None:
         self._reference = View(time_s, tracks.ids, tracks.measurements)
         self._views: deque[View] = deque(maxlen=_KEPT_VIEWS)
-        self._unexplained_px: deque[float] = deque(maxlen=_KEPT_VIEWS)
-        self._focal_px, self._seed = focal_px, seed % 2**31
+        self._residual_flow_px: deque[float] = deque(maxlen=_KEPT_VIEWS)
+        self._focal_px = focal_px
+        self._seed = seed % 2**31
 
     def can_use(self, tracks: Tracks) -> bool:
         """Whether enough of the reference frame is still in view."""
         return len(tracks) >= max(MIN_TRACKS, _MIN_SURVIVING_SHARE * len(self._reference.ids))
 
     def add(self, time_s: float, tracks: Tracks) -> Array:
-        """Note a frame; return its pose as a pure rotation, which is all that can be told yet."""
+        """Add a frame; return its pose as a pure rotation, since translation is not known yet."""
         first, rays = rays_of(self._reference.of(tracks.ids)), rays_of(tracks.measurements)
         work.count("initialiser_view")
         weights = np.ones(len(rays))
         for _ in range(3):
             left, _, right = np.linalg.svd((first * weights[:, None]).T @ rays)
             rotation = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
-            misses_px = self._focal_px * np.linalg.norm(first - rays @ rotation.T, axis=1)
-            weights = 1 / np.maximum(misses_px, 1.0)
+            residuals_px = self._focal_px * np.linalg.norm(first - rays @ rotation.T, axis=1)
+            weights = 1 / np.maximum(residuals_px, 1.0)
         self._views.append(View(time_s, tracks.ids, tracks.measurements))
-        self._unexplained_px.append(float(np.percentile(misses_px, 70)))
+        self._residual_flow_px.append(float(np.percentile(residuals_px, 70)))
         return make_pose(rotation, np.zeros(3))
 
-    def attempt(self) -> Start | None:
-        """A start from the reference frame and the latest one, if it is beyond doubt."""
-        if len(self._views) < 2 or self._unexplained_px[-1] < _MIN_UNEXPLAINED_PX:
+    def attempt(self) -> Reconstruction | None:
+        """Reconstruct from the reference frame and the latest; None if poor or ambiguous."""
+        if len(self._views) < 2 or self._residual_flow_px[-1] < _MIN_RESIDUAL_FLOW_PX:
             return None
         last = self._views[-1]
-        halfway = np.abs(np.array(self._unexplained_px)[:-1] - self._unexplained_px[-1] / 2)
+        halfway = np.abs(np.array(self._residual_flow_px)[:-1] - self._residual_flow_px[-1] / 2)
         middle = self._views[int(halfway.argmin())]
         views = [self._reference.of(last.ids), middle.of(last.ids), last.measurements]
-        motions = propose_motions(views[0], views[2], self._focal_px, self._seed)
-        starts = [self._judge(pose, views) for pose in motions]
-        ranked = sorted((start for start in starts if start), key=lambda start: start.cost)
+        hypotheses = propose_motions(views[0], views[2], self._focal_px, self._seed)
+        results = [self._evaluate(pose, views) for pose in hypotheses]
+        ranked = sorted((result for result in results if result), key=lambda result: result.cost)
         if not ranked:
             return None
         best = ranked[0]
         if best.parallax_px < _MIN_PARALLAX_PX or best.inliers.mean() < _MIN_INLIER_SHARE:
             return None
-        rivalled = any(
-            other.cost < _RIVAL_COST_RATIO * best.cost
+        ambiguous = any(
+            other.cost < _AMBIGUITY_RATIO * best.cost
             and unit(other.pose[:3, 3]) @ unit(best.pose[:3, 3]) < _SAME_DIRECTION_COSINE
             for other in ranked[1:]
         )
-        return None if rivalled and best.parallax_px < _DECISIVE_PARALLAX_PX else best
+        return None if ambiguous and best.parallax_px < _DECISIVE_PARALLAX_PX else best
 
-    def poses_between(self, ids: Array, start: Start) -> dict[float, Array]:
+    def poses_between(self, ids: Array, result: Reconstruction) -> dict[float, Array]:
         """The full poses of the frames before the second view, by time."""
-        known = np.isfinite(start.points[:, 0])
-        poses, pose = {}, start.pose
+        known = np.isfinite(result.points[:, 0])
+        poses, pose = {}, result.pose
         for view in reversed(self._views):
-            pose, _ = refine_pose(pose, start.points[known], view.of(ids[known]))
+            pose, _ = refine_pose(pose, result.points[known], view.of(ids[known]))
             poses[view.time_s] = pose
         return poses
 
-    def _judge(self, pose: Array, views: list[Array]) -> Start | None:
-        """Refine one proposed motion over the three views."""
+    def _evaluate(self, pose: Array, views: list[Array]) -> Reconstruction | None:
+        """Triangulate under one pose hypothesis, and bundle-adjust the three views."""
         first = rays_of(views[0])
         last = rotate(pose[:3, :3], rays_of(views[2]))
         points, _ = triangulate(np.zeros(3), first, pose[:3, 3], last)
-        ahead = np.isfinite(points[:, 0])
-        if ahead.mean() < _MIN_INLIER_SHARE:
+        in_front = np.isfinite(points[:, 0])
+        if in_front.mean() < _MIN_INLIER_SHARE:
             return None
-        far = 20 * np.median(np.linalg.norm(points[ahead], axis=1))
-        points[~ahead] = far * first[~ahead]
+        far = 20 * np.median(np.linalg.norm(points[in_front], axis=1))
+        points[~in_front] = far * first[~in_front]
         between, _ = refine_pose(pose, points, views[1])
         count = len(points)
         bundle = Bundle(
@@ -144,9 +144,9 @@ class Initialiser:
         usable = inliers & (parallax_px > _POINT_PARALLAX_PX)
         cost = float(np.square(np.minimum(errors, _MAX_ERROR_PX)).mean())
         if usable.sum() < MIN_TRACKS // 2:
-            return Start(pose, points, inliers, cost, 0.0)
+            return Reconstruction(pose, points, inliers, cost, 0.0)
         distance = np.median(np.linalg.norm(points[usable], axis=1))
-        return Start(
+        return Reconstruction(
             make_pose(pose[:3, :3], pose[:3, 3] / distance),
             np.where(usable[:, None], points / distance, np.nan),
             inliers,

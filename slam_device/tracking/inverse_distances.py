@@ -9,7 +9,7 @@ from slam_core.arrays import Array, kernel
 
 @kernel
 def write_from_landmarks(positions: Array, centre: Array, inverse_distances: Array) -> None:
-    """Tracks without a position keep what they have."""
+    """Write each position's inverse distance from `centre`, skipping those that are NaN."""
     for i in range(len(positions)):
         x, y = positions[i, 0] - centre[0], positions[i, 1] - centre[1]
         z = positions[i, 2] - centre[2]
@@ -18,18 +18,20 @@ def write_from_landmarks(positions: Array, centre: Array, inverse_distances: Arr
 
 
 @kernel
-def from_parallax(old: Array, inertia: float, rays: Array, turned: Array, shift: Array) -> Array:
-    """The n >= 0 that minimises |ray x (turned + n shift)|^2 + inertia (n - old)^2, for each point.
+def from_parallax(
+    old: Array, prior_weight: float, rays: Array, rotated: Array, translation: Array
+) -> Array:
+    """Each n >= 0 that minimises |ray x (rotated + n translation)|^2 + prior_weight (n - old)^2.
 
-    `turned` holds the last frame's rays and `shift` its centre, both in this frame's camera.
+    `rotated` holds the previous frame's rays and `translation` its centre, in this camera's frame.
     """
     new = np.empty(len(old))
     for i in range(len(old)):
-        pull, stiffness = inertia * old[i], inertia
+        numerator, denominator = prior_weight * old[i], prior_weight
         for j in range(3):
             k = (j + 1) % 3
-            lever = rays[i, j] * shift[k] - rays[i, k] * shift[j]
-            pull -= lever * (rays[i, j] * turned[i, k] - rays[i, k] * turned[i, j])
-            stiffness += lever * lever
-        new[i] = max(pull / stiffness, 0.0)
+            lever = rays[i, j] * translation[k] - rays[i, k] * translation[j]
+            numerator -= lever * (rays[i, j] * rotated[i, k] - rays[i, k] * rotated[i, j])
+            denominator += lever * lever
+        new[i] = max(numerator / denominator, 0.0)
     return new

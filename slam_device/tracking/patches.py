@@ -1,4 +1,4 @@
-"""Finds a point exactly, by the template that it was first seen with.
+"""Affine template alignment, which locates a tracked corner to a fraction of a pixel.
 
 Flow alone drifts. So each point keeps its first patch, and every frame is aligned to that with an
 affine warp and a free gain and offset.
@@ -9,7 +9,7 @@ the 2x2 warp A that minimise
     sum over x of (g I(p + A x) - T(x))^2 + s |change of A|^2,     g = |T| / |I|
 
 by inverse compositional Gauss-Newton steps, so that the Hessian is the template's and is factored
-once. The stiffness s holds the warp where the patch says little. With D the template's six
+once. The prior weight s holds the warp where the patch says little. With D the template's six
 derivatives by p and A, taking out offset and gain turns any product D'V into
 
     D'V - (D'1) (1'V) / n - (D'T) (T'V) / |T|^2
@@ -40,13 +40,13 @@ _GRADIENT_X, _GRADIENT_Y, _TEMPLATE, _IMAGE, _RIGHTWARDS, _DOWNWARDS = range(
 _GRADIENT_OF, _FACTOR_OF = (0, 1, 0, 0, 1, 1), (0, 0, 1, 2, 1, 2)
 _PRODUCT_OF = ((0, 1, 2), (1, 3, 4), (2, 4, 5))  # of two factors, among `_moments`
 TEMPLATE_SIDE = _SIDE + 2  # one more pixel all round, for the gradient
-_LEAST_ENERGY = 16.0  # of a patch; less is lost in the rounding of its sums
+_MIN_ENERGY = 16.0  # of a patch; less is lost in the rounding of its sums
 _MAX_STEPS = 8
-_SETTLED_PX = 0.05  # after a step this small, the next would be lost in the noise
-_PATIENCE, _HOPELESS = 2, 0.55  # an alignment still below this correlation by then is given up
+_CONVERGED_PX = 0.05  # after a step this small, the next would be lost in the noise
+_ABORT_ITERATION, _ABORT_CORRELATION = 2, 0.55  # give up if still below this by then
 # Holds the warp near its last value where the patch says little about it, as a share of the
 # patch's own gradient energy.
-_WARP_STIFFNESS = 0.5
+_WARP_PRIOR = 0.5
 
 
 def cut_templates(image: Array, pixels: Array) -> Array:
@@ -115,11 +115,11 @@ def _cut(image: Array, pixels: Array, templates: Array) -> None:
 
 
 @kernel
-def _moments(work: Array, first: Whole, second: Whole) -> tuple[np.float32, ...]:
+def _moments(scratch: Array, first: Whole, second: Whole) -> tuple[np.float32, ...]:
     """The sums of two rows' product times 1, x, y, xx, xy and yy."""
     one = x = y = xx = xy = yy = np.float32(0.0)
     for k in range(_PADDED):
-        value = work[np.uint64(first + k)] * work[np.uint64(second + k)]
+        value = scratch[np.uint64(first + k)] * scratch[np.uint64(second + k)]
         across, down = value * _ACROSS[k], value * _DOWN[k]
         one, x, y = one + value, x + across, y + down
         xx, xy, yy = xx + across * _ACROSS[k], xy + across * _DOWN[k], yy + down * _DOWN[k]
@@ -127,67 +127,67 @@ def _moments(work: Array, first: Whole, second: Whole) -> tuple[np.float32, ...]
 
 
 @kernel
-def _products(work: Array, row: Whole) -> tuple[np.float32, ...]:
+def _products(scratch: Array, row: Whole) -> tuple[np.float32, ...]:
     """A row V against the six derivatives, then 1'V, V'V and T'V."""
-    a = b = c = d = e = f = total = energy = likeness = np.float32(0.0)
+    a = b = c = d = e = f = total = energy = correlation = np.float32(0.0)
     for k in range(_PADDED):
-        value = work[np.uint64(row + k)]
-        x, y = value * work[_GRADIENT_X + k], value * work[_GRADIENT_Y + k]
+        value = scratch[np.uint64(row + k)]
+        x, y = value * scratch[_GRADIENT_X + k], value * scratch[_GRADIENT_Y + k]
         a, c, d = a + x, c + x * _ACROSS[k], d + x * _DOWN[k]
         b, e, f = b + y, e + y * _ACROSS[k], f + y * _DOWN[k]
         total, energy = total + value, energy + value * value
-        likeness += value * work[_TEMPLATE + k]
-    return a, b, c, d, e, f, total, energy, likeness
+        correlation += value * scratch[_TEMPLATE + k]
+    return a, b, c, d, e, f, total, energy, correlation
 
 
 @kernel
-def _unpack(templates: Array, point: int, work: Array) -> np.float32:
+def _unpack(templates: Array, point: int, scratch: Array) -> np.float32:
     """Write the template less its mean, and its gradients; return the mean."""
     for i in range(TEMPLATE_SIDE):
         for j in range(TEMPLATE_SIDE):
-            work[_IMAGE + i * TEMPLATE_SIDE + j] = templates[point, i, j]
+            scratch[_IMAGE + i * TEMPLATE_SIDE + j] = templates[point, i, j]
     half, total = np.float32(0.5), np.float32(0.0)
     for i in range(_SIDE):
         for j in range(_SIDE):
             k, at = i * _SIDE + j, _IMAGE + (i + 1) * TEMPLATE_SIDE + j + 1
-            work[_GRADIENT_X + k] = half * (work[at + 1] - work[at - 1])
-            work[_GRADIENT_Y + k] = half * (work[at + TEMPLATE_SIDE] - work[at - TEMPLATE_SIDE])
-            work[_TEMPLATE + k] = work[at]
+            scratch[_GRADIENT_X + k] = half * (scratch[at + 1] - scratch[at - 1])
+            scratch[_GRADIENT_Y + k] = half * (
+                scratch[at + TEMPLATE_SIDE] - scratch[at - TEMPLATE_SIDE]
+            )
+            scratch[_TEMPLATE + k] = scratch[at]
     for k in range(_PADDED):
-        total += work[_TEMPLATE + k]
+        total += scratch[_TEMPLATE + k]
     mean = total / np.float32(_AREA)
     for k in range(_PADDED):
-        work[_TEMPLATE + k] -= _MASK[k] * mean
+        scratch[_TEMPLATE + k] -= _MASK[k] * mean
     return mean
 
 
 @kernel
-def _prepare(work: Array, lighting: Array, hessian: Array) -> tuple[float, float]:
-    """Write D'1 / n and D'T / |T|^2, and the Hessian; return |T| and the warp's stiffness."""
+def _prepare(scratch: Array, photometric: Array, hessian: Array) -> tuple[float, float]:
+    """Write D'1 / n and D'T / |T|^2, and the Hessian; return |T| and the warp prior's weight."""
     for k in range(_PADDED):
-        work[_IMAGE + k] = _MASK[k]
-    with_one, with_template = (
-        _products(work, np.int64(_IMAGE)),
-        _products(work, np.int64(_TEMPLATE)),
-    )
-    energy = max(float(with_template[7]), _LEAST_ENERGY)
+        scratch[_IMAGE + k] = _MASK[k]
+    with_one = _products(scratch, np.int64(_IMAGE))
+    with_template = _products(scratch, np.int64(_TEMPLATE))
+    energy = max(float(with_template[7]), _MIN_ENERGY)
     x, y = np.int64(_GRADIENT_X), np.int64(_GRADIENT_Y)
-    moments = _moments(work, x, x), _moments(work, x, y), _moments(work, y, y)
+    moments = _moments(scratch, x, x), _moments(scratch, x, y), _moments(scratch, y, y)
     for i in range(6):
-        lighting[0, i], lighting[1, i] = with_one[i] / _AREA, with_template[i] / energy
+        photometric[0, i], photometric[1, i] = with_one[i] / _AREA, with_template[i] / energy
         for j in range(i + 1):
             whole = moments[_GRADIENT_OF[i] + _GRADIENT_OF[j]]
             hessian[i, j] = whole[_PRODUCT_OF[_FACTOR_OF[i]][_FACTOR_OF[j]]]
-            hessian[i, j] -= lighting[0, i] * with_one[j] + lighting[1, i] * with_template[j]
-    stiffness = _WARP_STIFFNESS * (hessian[0, 0] + hessian[1, 1])
+            hessian[i, j] -= photometric[0, i] * with_one[j] + photometric[1, i] * with_template[j]
+    prior_weight = _WARP_PRIOR * (hessian[0, 0] + hessian[1, 1])
     for i in range(2, 6):
-        hessian[i, i] += stiffness
-    return math.sqrt(energy), stiffness
+        hessian[i, i] += prior_weight
+    return math.sqrt(energy), prior_weight
 
 
 @kernel
 def _sample_warped(
-    image: Array, warp: tuple[float, ...], mean: np.float32, packed: Array, work: Array
+    image: Array, warp: tuple[float, ...], mean: np.float32, packed: Array, scratch: Array
 ) -> bool:
     """Write the image under a template at (x, y) with the warp (a, b, c, d), less `mean`. False
     if that reaches outside the image."""
@@ -203,7 +203,10 @@ def _sample_warped(
     for k in range(_PADDED):
         u, v = x32 + a32 * _ACROSS[k] + b32 * _DOWN[k], y32 + c32 * _ACROSS[k] + d32 * _DOWN[k]
         column, row = np.int32(u), np.int32(v)
-        work[_RIGHTWARDS + k], work[_DOWNWARDS + k] = u - np.float32(column), v - np.float32(row)
+        scratch[_RIGHTWARDS + k], scratch[_DOWNWARDS + k] = (
+            u - np.float32(column),
+            v - np.float32(row),
+        )
         packed[k] = row * width + column
     one, below, start = np.uint64(1), np.uint64(width), np.uint64(top * width + left)
     for k in range(_AREA):  # the four neighbours become the bytes of one number
@@ -212,16 +215,16 @@ def _sample_warped(
         lower = np.uint16(image.flat[at + below] | image.flat[at + below + one] << 8)
         packed[k] = upper | lower << 16
     for k in range(_PADDED):
-        four, u, v = packed[k], work[_RIGHTWARDS + k], work[_DOWNWARDS + k]
+        four, u, v = packed[k], scratch[_RIGHTWARDS + k], scratch[_DOWNWARDS + k]
         first, second = np.float32(np.uint8(four)), np.float32(np.uint8(four >> 8))
         third, fourth = np.float32(np.uint8(four >> 16)), np.float32(np.uint8(four >> 24))
         first, third = first + u * (second - first), third + u * (fourth - third)
-        work[_IMAGE + k] = _MASK[k] * (first + v * (third - first) - mean)
+        scratch[_IMAGE + k] = _MASK[k] * (first + v * (third - first) - mean)
     return True
 
 
 @kernel
-def _undo_step(pixels: Array, warps: Array, point: int, step: Array) -> None:
+def _compose_inverse(pixels: Array, warps: Array, point: int, step: Array) -> None:
     """Compose the warp with the inverse of a small warp of the template."""
     a, b, c, d = 1.0 + step[2], step[3], step[4], 1.0 + step[5]
     determinant = a * d - b * c
@@ -234,34 +237,34 @@ def _undo_step(pixels: Array, warps: Array, point: int, step: Array) -> None:
 
 @kernel
 def _align(image: Array, templates: Array, pixels: Array, warps: Array, scores: Array) -> None:
-    work, packed = np.zeros(6 * _PADDED, dtype=np.float32), np.zeros(_PADDED, dtype=np.uint32)
-    hessian, lighting, step, moved = np.zeros((6, 6)), np.zeros((2, 6)), np.zeros(6), np.zeros(6)
+    scratch, packed = np.zeros(6 * _PADDED, dtype=np.float32), np.zeros(_PADDED, dtype=np.uint32)
+    hessian, photometric, step, moved = np.zeros((6, 6)), np.zeros((2, 6)), np.zeros(6), np.zeros(6)
     for point in range(len(pixels)):
         scores[point] = 0.0
-        mean = _unpack(templates, point, work)
-        length, stiffness = _prepare(work, lighting, hessian)
+        mean = _unpack(templates, point, scratch)
+        length, prior_weight = _prepare(scratch, photometric, hessian)
         if not factor_in_place(hessian):
             continue
         for iteration in range(_MAX_STEPS):
             x, y, scores[point] = pixels[point, 0], pixels[point, 1], 0.0
             a, b = warps[point, 0, 0], warps[point, 0, 1]
             c, d = warps[point, 1, 0], warps[point, 1, 1]
-            if not _sample_warped(image, (x, y, a, b, c, d), mean, packed, work):
+            if not _sample_warped(image, (x, y, a, b, c, d), mean, packed, scratch):
                 break
-            products = _products(work, np.int64(_IMAGE))
-            total, likeness = float(products[6]), float(products[8])
+            products = _products(scratch, np.int64(_IMAGE))
+            total, correlation = float(products[6]), float(products[8])
             energy = float(products[7]) - total * total / _AREA
-            if energy < _LEAST_ENERGY:
+            if energy < _MIN_ENERGY:
                 break
             gain = length / math.sqrt(energy)
-            scores[point] = gain * likeness / (length * length)
-            if iteration >= _PATIENCE and scores[point] < _HOPELESS:
+            scores[point] = gain * correlation / (length * length)
+            if iteration >= _ABORT_ITERATION and scores[point] < _ABORT_CORRELATION:
                 break
             for i in range(6):
                 moved[i] = moved[i] + step[i] if iteration else 0.0
-                pull = products[i] - lighting[0, i] * total - lighting[1, i] * likeness
-                step[i] = gain * pull - (stiffness * moved[i] if i > 1 else 0.0)
+                gradient = products[i] - photometric[0, i] * total - photometric[1, i] * correlation
+                step[i] = gain * gradient - (prior_weight * moved[i] if i > 1 else 0.0)
             solve_in_place(hessian, step)
-            _undo_step(pixels, warps, point, step)
-            if step[0] * step[0] + step[1] * step[1] < _SETTLED_PX**2:
+            _compose_inverse(pixels, warps, point, step)
+            if step[0] * step[0] + step[1] * step[1] < _CONVERGED_PX**2:
                 break

@@ -1,9 +1,9 @@
-"""Fits a frame's pose to its tracks, with or without landmarks.
+"""Pose optimisation for a frame, from landmarks and from epipolar constraints.
 
-In a turn the landmarks crowd at one side of the image, where turning and stepping look alike, and
-at last they leave it. So a track without a landmark *guides* the pose too. It began on a ray of
-the last keyframe and can be anywhere along that: it counts in full across its epipolar line, and
-along it only as far as its distance can be guessed.
+In a fast rotation the landmarks crowd at one side of the image, where rotation and translation are
+ambiguous, and then leave it. So untriangulated tracks constrain the pose too. Each lies on a ray of
+the last keyframe: it has full weight across its epipolar line, and along it only that of a weak
+prior on its inverse distance.
 """
 
 from dataclasses import dataclass
@@ -12,99 +12,115 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import invert, rotate, skew, transform, unit
-from slam_core.optimise.pose import FROM_AFAR_PX, FROM_NEARBY_PX, refine_pose
+from slam_core.optimise.pose import COARSE_WIDTHS_PX, FINE_WIDTHS_PX, refine_pose
 from slam_core.sensors.lens import INVERSE_DEPTH, rays_of
-from slam_device.tracking.shutter import SweptLens, fit_beside_pose
+from slam_device.tracking.shutter import RollingShutterLens, fit_beside_pose
 from slam_device.tracking.tracks import Tracks
 
 INLIER_PX = 2.5
 MIN_POINTS = 6
-_ENOUGH_LANDMARKS = 30  # these give a better pose alone than with guides
-_GUESS_ERROR = 0.5  # of a guessed inverse distance, as a share of the scene's
+_ENOUGH_LANDMARKS = 30  # these give a better pose alone than with epipolar constraints
+_PRIOR_SIGMA = 0.5  # of a guessed inverse distance, as a share of the scene's
 _FARTHEST, _NEAREST = 0.02, 3.0  # the range of an inverse distance, likewise
-_GUIDE_ERROR_PX = 0.7
-# A sweep takes only this share of what the landmarks ask for. They were placed under earlier
-# sweeps, whose errors would otherwise add up.
-_SWEEP_GAIN = 0.8
-_SWEEP_ERROR = 0.3  # of a sweep that was worked out from the poses, as a share
+_EPIPOLAR_ERROR_PX = 0.7
+# Only this share of the readout twist's update is applied. The landmarks were triangulated under
+# earlier twists, whose errors would otherwise add up.
+_TWIST_GAIN = 0.8
+_TWIST_SIGMA = 0.3  # relative, of a twist that was derived from the poses
 
 
 @dataclass
-class PoseFit:
-    """One frame's pose in the making."""
+class PoseOptimiser:
+    """One frame's pose estimate, which each call of `optimise` refines."""
 
     pose: Array
-    anchor: Array  # the pose of the last keyframe
+    keyframe_pose: Array
     prior: tuple[Array, Array] | None = None  # the IMU's pose and its information
-    guides: int = 0  # how many agreed with the last fit
+    epipolar_inliers: int = 0  # untriangulated tracks that agreed with the last result
 
-    def improve(self, tracks: Tracks, slack: float, from_afar: bool = False) -> Array:
-        """Fit the pose; return which tracks are not at odds with it."""
+    def optimise(self, tracks: Tracks, slack: float, coarse: bool = False) -> Array:
+        """Optimise the pose, from wide robust kernels if `coarse`; return the inlier mask."""
         located = tracks.located
         points, measurements = tracks.positions[located], tracks.measurements[located]
-        guiding = np.flatnonzero(~located & np.isfinite(tracks.anchor_rays[:, 0]))
-        widths_px = FROM_AFAR_PX if from_afar else FROM_NEARBY_PX
-        errors, self.guides = np.zeros(len(points)), 0
-        guided = len(points) < _ENOUGH_LANDMARKS and len(guiding) >= MIN_POINTS
-        if self.prior or (len(points) >= MIN_POINTS and not guided):
+        epipolar_rows = np.flatnonzero(~located & np.isfinite(tracks.keyframe_rays[:, 0]))
+        widths_px = COARSE_WIDTHS_PX if coarse else FINE_WIDTHS_PX
+        errors = np.zeros(len(points))
+        self.epipolar_inliers = 0
+        use_epipolar = len(points) < _ENOUGH_LANDMARKS and len(epipolar_rows) >= MIN_POINTS
+        if self.prior or (len(points) >= MIN_POINTS and not use_epipolar):
             self.pose, errors = refine_pose(self.pose, points, measurements, widths_px, self.prior)
-        elif guided and from_afar:
-            guides = tracks[guiding]
-            guessed = transform(self.anchor, guides.anchor_rays / guides.guesses[:, None])
+        elif use_epipolar and coarse:
+            untriangulated = tracks[epipolar_rows]
+            guessed = transform(
+                self.keyframe_pose,
+                untriangulated.keyframe_rays / untriangulated.keyframe_inverse_distances[:, None],
+            )
             self.pose, _ = refine_pose(
                 self.pose,
                 np.vstack([points, guessed]),
-                np.vstack([measurements, guides.measurements]),
+                np.vstack([measurements, untriangulated.measurements]),
             )
-        if guided:
-            placed, weighed = _place_guides(tracks[guiding], invert(self.pose) @ self.anchor)
+        if use_epipolar:
+            placed, weighted = _epipolar_constraints(
+                tracks[epipolar_rows], invert(self.pose) @ self.keyframe_pose
+            )
             self.pose, errors = refine_pose(
                 self.pose,
-                np.vstack([points, transform(self.anchor, placed)]),
-                np.vstack([measurements, weighed]),
+                np.vstack([points, transform(self.keyframe_pose, placed)]),
+                np.vstack([measurements, weighted]),
                 widths_px[-3:],
                 self.prior,
             )
-            self.guides = int((errors[len(points) :] < _GUIDE_ERROR_PX).sum())
-        kept = np.ones(len(tracks), dtype=bool)
-        kept[located] = errors[: len(points)] < slack * INLIER_PX
-        return kept
+            self.epipolar_inliers = int((errors[len(points) :] < _EPIPOLAR_ERROR_PX).sum())
+        inliers = np.ones(len(tracks), dtype=bool)
+        inliers[located] = errors[: len(points)] < slack * INLIER_PX
+        return inliers
 
-    def refine_sweep(self, tracks: Tracks, lens: SweptLens) -> SweptLens:
-        """The lens with the turn during readout that fits the landmarks best."""
+    def refine_readout_twist(self, tracks: Tracks, lens: RollingShutterLens) -> RollingShutterLens:
+        """The lens with the rotation during readout that fits the landmarks best."""
         tracks = tracks[tracks.located]
-        if lens.sweep is None or len(tracks) < 5 * MIN_POINTS:
+        if lens.readout_twist is None or len(tracks) < 5 * MIN_POINTS:
             return lens
         rays = rays_of(tracks.measurements)
-        misses = unit(transform(invert(self.pose), tracks.positions)) - rays
-        causes = -lens.heights(tracks.pixels)[:, :, None] * skew(rays)
-        sigma = _SWEEP_ERROR * float(np.linalg.norm(lens.sweep[3:])) + 1e-4
-        turn, _ = fit_beside_pose(
-            rays, tracks.inverse_distances, misses, causes, lens.lens.focal_px, sigma
+        residuals = unit(transform(invert(self.pose), tracks.positions)) - rays
+        jacobians = -lens.row_times(tracks.pixels)[:, :, None] * skew(rays)
+        sigma = _TWIST_SIGMA * float(np.linalg.norm(lens.readout_twist[3:])) + 1e-4
+        rotation, _ = fit_beside_pose(
+            rays, tracks.inverse_distances, residuals, jacobians, lens.lens.focal_px, sigma
         )
-        return SweptLens(lens.lens, lens.sweep + np.concatenate([np.zeros(3), _SWEEP_GAIN * turn]))
+        return RollingShutterLens(
+            lens.lens, lens.readout_twist + np.concatenate([np.zeros(3), _TWIST_GAIN * rotation])
+        )
 
 
-def _place_guides(guides: Tracks, camera_from_anchor: Array) -> tuple[Array, Array]:
-    """Each guide's likeliest point in the anchor's frame, and a measurement that lets it slide.
+def _epipolar_constraints(tracks: Tracks, camera_from_keyframe: Array) -> tuple[Array, Array]:
+    """Each track's likeliest point in the keyframe, and a measurement that is loose along the
+    epipolar line.
 
     With A the measurement's weight, j the pixels that a point moves for a unit of inverse distance
     and s the error of the guess, the weight becomes the root of A' (I - j j' / (j'j + 1 / s^2)) A.
     """
-    shift, scene = camera_from_anchor[:3, 3], max(float(np.median(guides.guesses)), 1e-9)
-    seen = rotate(camera_from_anchor[:3, :3], guides.anchor_rays) + guides.guesses[:, None] * shift
-    depths, (x, y, a, b, c) = np.maximum(seen[:, 2], 0.05), guides.measurements[:, :5].T
-    slope_x, slope_y = ((shift[:2] - shift[2] * guides.measurements[:, :2]) / depths[:, None]).T
-    miss_x, miss_y = x - seen[:, 0] / depths, y - seen[:, 1] / depths
+    priors, translation = tracks.keyframe_inverse_distances, camera_from_keyframe[:3, 3]
+    typical = max(float(np.median(priors)), 1e-9)
+    predicted = (
+        rotate(camera_from_keyframe[:3, :3], tracks.keyframe_rays) + priors[:, None] * translation
+    )
+    depths, (x, y, a, b, c) = np.maximum(predicted[:, 2], 0.05), tracks.measurements[:, :5].T
+    slope_x, slope_y = (
+        (translation[:2] - translation[2] * tracks.measurements[:, :2]) / depths[:, None]
+    ).T
+    error_x, error_y = x - predicted[:, 0] / depths, y - predicted[:, 1] / depths
     j0, j1 = a * slope_x + b * slope_y, c * slope_y
-    stiffness = (_GUIDE_ERROR_PX / (_GUESS_ERROR * scene)) ** 2
-    total = j0 * j0 + j1 * j1 + stiffness
-    change = (j0 * (a * miss_x + b * miss_y) + j1 * c * miss_y) / total
-    inverse_distances = np.clip(guides.guesses + change, _FARTHEST * scene, _NEAREST * scene)
+    prior_weight = (_EPIPOLAR_ERROR_PX / (_PRIOR_SIGMA * typical)) ** 2
+    total = j0 * j0 + j1 * j1 + prior_weight
+    change = (j0 * (a * error_x + b * error_y) + j1 * c * error_y) / total
+    inverse_distances = np.clip(priors + change, _FARTHEST * typical, _NEAREST * typical)
     along_x, along_y = a * j0, b * j0 + c * j1
     first = np.sqrt(np.maximum(a * a - along_x * along_x / total, 1e-12))
     second = (a * b - along_x * along_y / total) / first
-    weighed = guides.measurements.copy()
-    weighed[:, 2:5] = np.column_stack([first, second, a * c * np.sqrt(stiffness / total) / first])
-    weighed[:, INVERSE_DEPTH:] = 0.0
-    return guides.anchor_rays / inverse_distances[:, None], weighed
+    weighted = tracks.measurements.copy()
+    weighted[:, 2:5] = np.column_stack(
+        [first, second, a * c * np.sqrt(prior_weight / total) / first]
+    )
+    weighted[:, INVERSE_DEPTH:] = 0.0
+    return tracks.keyframe_rays / inverse_distances[:, None], weighted

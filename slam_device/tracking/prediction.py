@@ -1,4 +1,4 @@
-"""Guesses where the camera is before the image is looked at."""
+"""The motion model, which predicts a frame's pose before its image is used."""
 
 from dataclasses import dataclass
 
@@ -23,8 +23,8 @@ _MAX_EXTRAPOLATION = 5.0  # frame steps; after a longer gap the last motion says
 
 @dataclass(frozen=True)
 class Prediction:
-    """The motion since the previous frame. In a aligned map, also what the IMU says of the pose
-    (with its information), the velocity and the biases."""
+    """The motion since the previous frame. Once the IMU is initialised, also a pose prior (pose and
+    information matrix), and the velocity and biases."""
 
     before_from_after: Array
     prior: tuple[Array, Array] | None = None
@@ -36,59 +36,65 @@ def twist_of(step: Array) -> Array:
     return np.concatenate([step[:3, 3], log_rotation(step[:3, :3])])
 
 
-class Predictor:
-    """Constant velocity, with the gyroscope if there is one; the whole IMU in a aligned map."""
+class MotionModel:
+    """Constant velocity, with the gyroscope's rotation if any, until the IMU is initialised."""
 
     def __init__(self, rig: Rig, imu: ImuLog) -> None:
         self._rig, self._imu = rig, imu
         self._camera_from_body = invert(rig.body_from_camera)
         self._body_step = body_step_from_camera_step(rig)
-        self._step, self._step_s = np.zeros(6), 1.0
+        self._step = np.zeros(6)
+        self._step_s = 1.0
 
     def observe(self, before_from_after: Array, duration_s: float) -> None:
         """Note the motion between the last two frames."""
-        self._step, self._step_s = twist_of(before_from_after), max(duration_s, SHORTEST_STEP_S)
+        self._step = twist_of(before_from_after)
+        self._step_s = max(duration_s, SHORTEST_STEP_S)
 
     def rescale(self, scale: float) -> None:
         self._step[:3] *= scale
 
     def predict(self, before_s: float, after_s: float, local: LocalMap | None) -> Prediction:
         step = self._step * min((after_s - before_s) / self._step_s, _MAX_EXTRAPOLATION)
-        steady = make_pose(exp_rotation(step[3:]), step[:3])
+        extrapolated = make_pose(exp_rotation(step[3:]), step[:3])
         if self._rig.imu is None:
-            return Prediction(steady)
+            return Prediction(extrapolated)
         work.count("imu_prediction")
         if local is not None and local.motion is not None:
             inertial = self._from_keyframe(before_s, after_s, local, local.motion)
             if inertial is not None:
                 return inertial
-        turned = preintegrate(
+        gyro = preintegrate(
             self._imu.samples, np.array([before_s]), np.array([after_s]), np.zeros((1, 6)),
             self._rig.imu,
         )  # fmt: skip
-        if turned.covered[0]:
+        if gyro.covered[0]:
             mounting = self._rig.body_from_camera[:3, :3]
-            steady[:3, :3] = mounting.T @ turned.rotations[0] @ mounting
-        return Prediction(steady)
+            extrapolated[:3, :3] = mounting.T @ gyro.rotations[0] @ mounting
+        return Prediction(extrapolated)
 
     def _from_keyframe(
         self, before_s: float, after_s: float, local: LocalMap, motion: Array
     ) -> Prediction | None:
         assert self._rig.imu is not None
-        moved = preintegrate(
+        preintegrated = preintegrate(
             self._imu.samples, np.full(2, local.time_s), np.array([before_s, after_s]),
             np.tile(motion[3:], (2, 1)), working_noise(self._rig.imu),
         )  # fmt: skip
-        if not moved.covered[1]:
+        if not preintegrated.covered[1]:
             return None
-        bodies, velocities = moved.predict(local.pose @ self._camera_from_body, motion[:3])
+        bodies, velocities = preintegrated.predict(local.pose @ self._camera_from_body, motion[:3])
         before, after = bodies @ self._rig.body_from_camera
         elapsed_s = after_s - local.time_s
         position = _POSITION_SIGMA_M**2 + (_VELOCITY_SIGMA_MPS * elapsed_s) ** 2
         rotation = _ROTATION_SIGMA**2 + (_GYRO_BIAS_SIGMA * elapsed_s) ** 2
-        covariance = moved.covariances[1, :6, :6] + np.diag(np.repeat([position, rotation], 3))
+        covariance = preintegrated.covariances[1, :6, :6] + np.diag(
+            np.repeat([position, rotation], 3)
+        )
         step = self._body_step.copy()
-        step[:3] = moved.rotations[1] @ step[:3]  # position errors are in the keyframe's frame
+        step[:3] = (
+            preintegrated.rotations[1] @ step[:3]
+        )  # position errors are in the keyframe's frame
         information = step.T @ np.linalg.solve(covariance, step)
         state = np.concatenate([velocities[1], motion[3:]])
         return Prediction(invert(before) @ after, (after, information), state)

@@ -1,7 +1,7 @@
-"""Finds the edge's landmarks among a frame's corners.
+"""Matches a frame's corners to the landmarks of a submap from the edge.
 
-Templates never travel, so it goes by descriptors. A corner that matches keeps its own template,
-and takes the landmark's position.
+Submaps have no templates, so matching is by descriptor. A matched corner keeps its own template and
+takes the landmark's position.
 """
 
 from typing import NamedTuple
@@ -42,23 +42,25 @@ def match_near(remote: RemoteSubmap, corners: Described, pose: Array, lens: Lens
     projected, inside = lens.project(transform(invert(pose), remote.positions))
     rows = np.flatnonzero(inside)
     near = lens.camera.project(rays_of(corners.measurements)), projected[rows], _SEARCH_PX
-    here, there = match(corners.descriptors, remote.descriptors[rows], rows, near)
-    there = rows[there]
-    if len(here) >= _MIN_INLIERS:
-        measurements = corners.measurements[here].astype(float)
-        fitted, errors = refine_pose(pose, remote.positions[there], measurements, (3.0, 2.0, 1.5))
+    corner_rows, landmark_rows = match(corners.descriptors, remote.descriptors[rows], rows, near)
+    landmark_rows = rows[landmark_rows]
+    if len(corner_rows) >= _MIN_INLIERS:
+        measurements = corners.measurements[corner_rows].astype(float)
+        fitted, errors = refine_pose(
+            pose, remote.positions[landmark_rows], measurements, (3.0, 2.0, 1.5)
+        )
         inliers = errors < _INLIER_PX
-        if inliers.sum() >= max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(here)):
-            return Matches(fitted, here[inliers], there[inliers])
-    return Matches(pose, here[:0], there[:0])
+        if inliers.sum() >= max(_MIN_INLIERS, _MIN_INLIER_SHARE * len(corner_rows)):
+            return Matches(fitted, corner_rows[inliers], landmark_rows[inliers])
+    return Matches(pose, corner_rows[:0], landmark_rows[:0])
 
 
 def match_anywhere(remote: RemoteSubmap, corners: Described, lens: Lens, seed: int) -> Matches:
-    """The same for a frame whose pose is not known at all."""
-    here, there = match(corners.descriptors, remote.descriptors, remote.landmark_ids)
+    """Match without a pose: by descriptor and PnP RANSAC, and then by projection."""
+    corner_rows, landmark_rows = match(corners.descriptors, remote.descriptors, remote.landmark_ids)
     pose, inliers = locate_camera(
-        remote.positions[there], corners.measurements[here], lens.focal_px, seed
+        remote.positions[landmark_rows], corners.measurements[corner_rows], lens.focal_px, seed
     )
     if inliers.sum() < _MIN_INLIERS:
-        return Matches(pose, here[:0], there[:0])
+        return Matches(pose, corner_rows[:0], landmark_rows[:0])
     return match_near(remote, corners, pose, lens)

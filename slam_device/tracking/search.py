@@ -1,4 +1,4 @@
-"""Finds landmarks of the local map that are not being followed."""
+"""Matches a frame to the local map: by projection when tracking, by descriptor when lost."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,11 @@ from slam_core.sensors.lens import Lens
 from slam_device.handover import LocalMap
 from slam_device.tracking import patches
 from slam_device.tracking.features import BORDER_PX, describe_at_many_scales, spread_out
-from slam_device.tracking.shutter import SweptLens
-from slam_device.tracking.tracks import Tracks, fits, stretched_under
+from slam_device.tracking.shutter import RollingShutterLens
+from slam_device.tracking.tracks import Tracks, accepted_alignments, stretched_under
 
 _MIN_CORRELATION = 0.85  # stricter than for a point that flow vouches for
-_MAX_STRETCH = 1.8
+_MAX_WARP_SCALE = 1.8
 _MIN_RELOCALISATION_MATCHES = 15
 _SAME_POINT_PX = 0.7
 
@@ -27,18 +27,18 @@ class View(NamedTuple):
 
     pose: Array
     image: Array
-    lens: SweptLens
+    lens: RollingShutterLens
 
 
 def update_tracks(local: LocalMap, tracks: Tracks, change: Array) -> Tracks:
-    """The tracks with a new local map's positions, after that change of gauge."""
+    """Give the tracks a new local map's positions; `change` is the similarity from the old map."""
     tracks = tracks[~np.isin(tracks.ids, local.rejected, kind="sort")]
     rows, known = look_up(local, tracks.ids)
-    unheard = tracks.ids >= local.landmark_count  # located by a depth, and not yet mapped
-    tracks.positions = np.where(unheard[:, None], transform(change, tracks.positions), np.nan)
+    unmapped = tracks.ids >= local.landmark_count  # located by a depth, and not yet mapped
+    tracks.positions = np.where(unmapped[:, None], transform(change, tracks.positions), np.nan)
     tracks.positions[known] = local.positions[rows[known]]
     tracks.inverse_distances /= scale_of(change)
-    tracks.guesses /= scale_of(change)
+    tracks.keyframe_inverse_distances /= scale_of(change)
     return tracks
 
 
@@ -61,14 +61,14 @@ def look_up(local: LocalMap, ids: Array) -> tuple[Array, Array]:
     return rows, local.landmarks[rows] == ids
 
 
-def find_again(local: LocalMap, rows: Array, pixels: Array, view: View) -> Tracks:
+def align_landmarks(local: LocalMap, rows: Array, pixels: Array, view: View) -> Tracks:
     """Tracks for the landmarks whose templates, warped to this view, fit near `pixels`."""
     pose, image, lens = view
     points = (local.positions[rows] - pose[:3, 3]) @ pose[:3, :3]
     tips = points[:, None] + local.template_axes[rows] @ pose[:3, :3]
     warps = lens.project(tips.reshape(-1, 3))[0].reshape(-1, 2, 2) - pixels[:, None]
     warps = warps.transpose(0, 2, 1)
-    similar = stretched_under(warps, _MAX_STRETCH)
+    similar = stretched_under(warps, _MAX_WARP_SCALE)
     rows, starts, templates = rows[similar], pixels[similar], local.templates[rows[similar]]
     pixels, warps, scores = patches.align(image, templates, starts, warps[similar])
     inverse_distances = 1 / np.linalg.norm(points[similar], axis=1)
@@ -82,13 +82,16 @@ def find_again(local: LocalMap, rows: Array, pixels: Array, view: View) -> Track
         scores=scores,
         positions=local.positions[rows],
         inverse_distances=inverse_distances,
-        anchor_rays=np.full((len(rows), 3), np.nan),
-        guesses=inverse_distances.copy(),
+        keyframe_rays=np.full((len(rows), 3), np.nan),
+        keyframe_inverse_distances=inverse_distances.copy(),
     )
-    return found[fits(starts, pixels, warps, scores, _MIN_CORRELATION) & (measurements[:, 2] > 0)]
+    return found[
+        accepted_alignments(starts, pixels, warps, scores, _MIN_CORRELATION)
+        & (measurements[:, 2] > 0)
+    ]
 
 
-def fill_gaps(
+def search_by_projection(
     local: LocalMap,
     tracks: Tracks,
     view: View,
@@ -96,7 +99,7 @@ def fill_gaps(
     attempts: int,
     random: np.random.Generator,
 ) -> Tracks:
-    """Landmarks found again where the image has no track. Each call tries other ones."""
+    """New tracks for a random choice of landmarks that project where the image has no track."""
     rows, pixels = untracked_in_view(local, tracks, view)
     order = random.permutation(len(rows))
     order = order[
@@ -104,7 +107,7 @@ def fill_gaps(
             pixels.take(order, axis=0), tracks.pixels, view.image.shape, spacing_px, attempts
         )
     ]
-    return find_again(local, rows[order], pixels[order], view)
+    return align_landmarks(local, rows[order], pixels[order], view)
 
 
 def find_duplicates(local: LocalMap, tracks: Tracks, view: View) -> tuple[Array, Tracks]:
@@ -121,7 +124,7 @@ def find_duplicates(local: LocalMap, tracks: Tracks, view: View) -> tuple[Array,
     older = np.flatnonzero(under >= 0)
     older = older[local.landmarks[rows[older]] < tracks.ids[under[older]]]
     older = older[np.unique(under[older], return_index=True)[1]]
-    found = find_again(local, rows[older], pixels[older], view)
+    found = align_landmarks(local, rows[older], pixels[older], view)
     owner_of = dict(zip(local.landmarks[rows[older]].tolist(), under[older].tolist(), strict=True))
     duplicates = np.array([owner_of[landmark] for landmark in found.ids.tolist()], dtype=np.int64)
     same = np.hypot(*(found.pixels - tracks.pixels[duplicates]).T) < _SAME_POINT_PX
@@ -142,7 +145,7 @@ class Query(NamedTuple):
         return cls(measurements[usable], descriptors[usable])
 
     def locate(self, local: LocalMap, focal_px: float, seed: int) -> Array | None:
-        """A pose, if enough of the descriptors agree on one."""
+        """The pose from descriptor matching and PnP RANSAC; None with too few inliers."""
         features, rows = match(self.descriptors, local.descriptors, local.landmarks)
         points, measurements = local.positions[rows], self.measurements[features]
         pose, inliers = locate_camera(points, measurements, focal_px, seed)

@@ -1,4 +1,4 @@
-"""The points that are followed from frame to frame."""
+"""Feature tracks: corners that are followed from frame to frame."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,12 +19,12 @@ _PACKING = 0.7  # corners are this share of an even grid's step apart, at least
 MIN_CORRELATION = 0.8  # with the template, for an alignment to count
 _MIN_FLOW_CORRELATION = 0.85  # with the previous frame, for a point that its template lost
 _RETRY_SHARE = 0.7  # with fewer tracks found, the others get a second try
-_POOR_SHARE = 0.3  # with fewer, so they do from where the whole image went
-_OTHER_GUESS_PX = 12.0
-_MIN_GUIDES = 10
+_GLOBAL_SHIFT_SHARE = 0.3  # with fewer, the retry starts from the whole image's shift
+_MIN_GLOBAL_SHIFT_PX = 12.0
+_MIN_FOR_MEDIAN = 10
 _MAX_JUMP_PX = 2.5  # between where flow and template put a point
-_MAX_STRETCH = 2.5  # of a template, in any direction
-_RENEW_STRETCH = 1.3
+_MAX_WARP_SCALE = 2.5  # of a template, in any direction
+_RENEW_WARP_SCALE = 1.3
 _RENEW_CORRELATION = 0.88
 
 
@@ -39,9 +39,9 @@ class Tracks:
     warps: Array  # (n, 2, 2) from the template to the current image
     scores: Array  # correlation with the template; zero if only flow found the point
     positions: Array  # NaN until triangulated
-    inverse_distances: Array  # inverse distance, however rough; only for guessing the next pixel
-    anchor_rays: Array  # in the last keyframe; NaN if the track began later
-    guesses: Array  # the inverse distance that it was given there
+    inverse_distances: Array  # rough; used to predict the next pixel
+    keyframe_rays: Array  # in the last keyframe; NaN if the track began later
+    keyframe_inverse_distances: Array  # in the last keyframe; the median if it was not known
 
     @classmethod
     def start(cls, first_id: int, image: Array, pixels: Array, lens: Lens) -> "Tracks":
@@ -80,12 +80,12 @@ class Tracks:
     def follow(
         self, before: list[Array], after: list[Array], lens: Lens, after_from_before: Array
     ) -> tuple["Tracks", Array]:
-        """The tracks that are found in the next frame, given a guess of the camera's motion,
-        and the rays that they had."""
+        """Track into the next frame from a predicted motion; return the survivors and their
+        previous rays."""
         rays = rays_of(self.measurements)
-        ahead = rotate(after_from_before[:3, :3], rays_of(lens.measure(self.pixels)))
-        ahead += self.inverse_distances[:, None] * after_from_before[:3, 3]
-        guesses, inside = lens.project(ahead)
+        predicted = rotate(after_from_before[:3, :3], rays_of(lens.measure(self.pixels)))
+        predicted += self.inverse_distances[:, None] * after_from_before[:3, 3]
+        guesses, inside = lens.project(predicted)
         guesses[~inside] = self.pixels[~inside]
         flowed, pixels, warps, scores, found = self._align(before, after, guesses)
 
@@ -94,61 +94,63 @@ class Tracks:
             again = self[rows]._align(before, after, guesses[rows])
             flowed[rows], pixels[rows], warps[rows], scores[rows], found[rows] = again
 
-        if found.sum() < _POOR_SHARE * inside.sum():  # the guess may have been far off
-            shifted = self.pixels + flow.whole_image_shift(before, after)
-            if np.linalg.norm(np.median(shifted - guesses, axis=0)) > _OTHER_GUESS_PX:
+        if found.sum() < _GLOBAL_SHIFT_SHARE * inside.sum():  # the guess may have been far off
+            shifted = self.pixels + flow.global_shift(before, after)
+            if np.linalg.norm(np.median(shifted - guesses, axis=0)) > _MIN_GLOBAL_SHIFT_PX:
                 known = found.sum()
                 try_again(shifted)
                 guesses = shifted if found.sum() > 2 * known else guesses
-        if _MIN_GUIDES <= found.sum() < _RETRY_SHARE * len(self):
+        if _MIN_FOR_MEDIAN <= found.sum() < _RETRY_SHARE * len(self):
             # The guess was poor. The points that were found show by how much.
             try_again(guesses + np.median((pixels - guesses)[found], axis=0))
         missed = np.flatnonzero(~found)
-        pixels[missed], likeness = flow.refine_flow(
+        pixels[missed], correlation = flow.refine_flow(
             before[0], after[0], self.pixels[missed], flowed[missed]
         )
         warps[missed], scores[missed] = self.warps[missed], 0.0
-        found[missed] = likeness > _MIN_FLOW_CORRELATION
+        found[missed] = correlation > _MIN_FLOW_CORRELATION
         measurements = lens.measure(pixels)
-        found &= np.isfinite(measurements[:, 0]) & clear_of_edge(pixels, after[0].shape)
+        found &= np.isfinite(measurements[:, 0]) & inside_border(pixels, after[0].shape)
         moved = replace(self, pixels=pixels, measurements=measurements, warps=warps, scores=scores)
         return moved[found], rays[found]
 
     def _align(
         self, before: list[Array], after: list[Array], guesses: Array
     ) -> tuple[Array, Array, Array, Array, Array]:
-        """Where flow puts each point; the template's pixel, warp and score; whether they hold."""
+        """Run flow, then template alignment: flow's pixels, the aligned pixels, warps, scores, and
+        the success mask."""
         flowed = flow.flow(before, after, self.pixels, guesses)
         aligned = patches.align(after[0], self.templates, flowed, self.warps)
-        return flowed, *aligned, fits(flowed, *aligned, MIN_CORRELATION)
+        return flowed, *aligned, accepted_alignments(flowed, *aligned, MIN_CORRELATION)
 
     def update_inverse_distances(self, old_rays: Array, after_from_before: Array) -> None:
         """Improve the rough distances by the parallax since the previous frame."""
-        turned = rotate(after_from_before[:3, :3], old_rays)
+        rotated = rotate(after_from_before[:3, :3], old_rays)
         # The old value counts as much as a step that gives the typical point 0.1 degrees.
-        inertia = (
+        prior_weight = (
             (0.002 / max(float(self.inverse_distances.mean()), 1e-9)) ** 2 if len(self) else 1.0
         )
-        rays, shift = rays_of(self.measurements), after_from_before[:3, 3].copy()
+        rays, translation = rays_of(self.measurements), after_from_before[:3, 3].copy()
         self.inverse_distances = inverse_distances.from_parallax(
-            self.inverse_distances, inertia, rays, turned, shift
+            self.inverse_distances, prior_weight, rays, rotated, translation
         )
 
-    def note_distances(self, pose: Array) -> None:
-        """Take the located tracks' inverse distance from their landmarks."""
+    def set_inverse_distances(self, pose: Array) -> None:
+        """Set the inverse distance of each triangulated track, as seen from `pose`."""
         inverse_distances.write_from_landmarks(
             self.positions, pose[:3, 3].copy(), self.inverse_distances
         )
 
-    def anchor(self) -> None:
-        """This frame is a keyframe: remember the rays, and guess how far the points are."""
-        self.anchor_rays, located = rays_of(self.measurements), self.located
-        if located.sum() >= _MIN_GUIDES:
-            scene = np.median(self.inverse_distances[located])
+    def mark_keyframe(self) -> None:
+        """Record the current rays and inverse distances as those of the last keyframe."""
+        self.keyframe_rays = rays_of(self.measurements)
+        located = self.located
+        if located.sum() >= _MIN_FOR_MEDIAN:
+            typical = np.median(self.inverse_distances[located])
         else:
-            known = self.guesses[self.guesses > 0]
-            scene = np.median(known) if len(known) else 1.0
-        self.guesses = np.where(located, self.inverse_distances, scene)
+            known = self.keyframe_inverse_distances[self.keyframe_inverse_distances > 0]
+            typical = np.median(known) if len(known) else 1.0
+        self.keyframe_inverse_distances = np.where(located, self.inverse_distances, typical)
 
     def locate_by_depth(self, pose: Array) -> None:
         """Give a position to the tracks that have none but were measured with a depth."""
@@ -158,18 +160,19 @@ class Tracks:
         self.inverse_distances[rows] = 1 / np.linalg.norm(points, axis=1)
 
     def renew_templates(self, image: Array) -> Array:
-        """Cut new templates for the points whose look has changed too much; return which."""
-        stale = ~stretched_under(self.warps, _RENEW_STRETCH) | (self.scores < _RENEW_CORRELATION)
+        """Cut new templates where the appearance has changed too much; return their mask."""
+        stale = ~stretched_under(self.warps, _RENEW_WARP_SCALE) | (self.scores < _RENEW_CORRELATION)
         self.templates[stale] = patches.cut_templates(image, self.pixels[stale])
         self.warps[stale] = np.eye(2)
         return stale
 
 
-class TrackSource:
+class TrackDetector:
     """Starts tracks at new corners, and gives out their ids."""
 
     def __init__(self, lens: Lens) -> None:
-        self.lens, self._next_id = lens, 0
+        self.lens = lens
+        self._next_id = 0
         self.effort = Effort()
 
     @property
@@ -177,8 +180,9 @@ class TrackSource:
         area_px = self.lens.camera.width * self.lens.camera.height
         return _PACKING * math.sqrt(area_px / self.effort.of(TARGET_TRACKS))
 
-    def affordable(self, tracks: Tracks, shape: tuple[int, ...]) -> Tracks:
-        """Fewer tracks, spread evenly, if the effort has fallen. Located and old ones stay."""
+    def within_budget(self, tracks: Tracks, shape: tuple[int, ...]) -> Tracks:
+        """Thin the tracks evenly if the feature budget has fallen, keeping triangulated and old
+        ones first."""
         count = self.effort.of(TARGET_TRACKS)
         if self.effort.share == 1 or len(tracks) <= self.effort.of(MAX_TRACKS):
             return tracks
@@ -186,10 +190,10 @@ class TrackSource:
         apart = spread_out(pixels[order], pixels[:0], shape, 0.7 * self.spacing_px, count)
         return tracks[np.sort(order[apart])]
 
-    def none(self) -> Tracks:
+    def empty(self) -> Tracks:
         return Tracks.start(0, np.zeros((2, 2), np.uint8), np.zeros((0, 2)), self.lens)
 
-    def beside(self, image: Array, others: Tracks | None = None) -> Tracks:
+    def detect(self, image: Array, others: Tracks | None = None) -> Tracks:
         """New tracks where the image has none of the others."""
         taken = others.pixels if others else np.zeros((0, 2))
         count = self.effort.of(TARGET_TRACKS) - len(taken)
@@ -202,31 +206,35 @@ class TrackSource:
         return new
 
 
-def stretched_under(warps: Array, most: float) -> Array:
+def stretched_under(warps: Array, max_scale: float) -> Array:
     """Which warps neither mirror, nor stretch or shrink any direction by this factor."""
-    return _stretched_under(np.ascontiguousarray(warps), most)
+    return _warp_scale_below(np.ascontiguousarray(warps), max_scale)
 
 
 @kernel
-def _stretched_under(warps: Array, most: float) -> Array:
+def _warp_scale_below(warps: Array, max_scale: float) -> Array:
     under = np.empty(len(warps), dtype=np.bool_)
     for i in range(len(warps)):
         a, b, c, d = warps[i, 0, 0], warps[i, 0, 1], warps[i, 1, 0], warps[i, 1, 1]
         # The singular values are the sum and the difference of these two.
-        keeping = math.sqrt((a + d) * (a + d) + (c - b) * (c - b)) / 2
-        mirroring = math.sqrt((a - d) * (a - d) + (c + b) * (c + b)) / 2
-        under[i] = keeping + mirroring < most and keeping - mirroring > 1 / most
+        conformal = math.sqrt((a + d) * (a + d) + (c - b) * (c - b)) / 2
+        anticonformal = math.sqrt((a - d) * (a - d) + (c + b) * (c + b)) / 2
+        under[i] = (
+            conformal + anticonformal < max_scale and conformal - anticonformal > 1 / max_scale
+        )
     return under
 
 
-def fits(starts: Array, pixels: Array, warps: Array, scores: Array, min_score: float) -> Array:
-    """Which alignments are to be believed."""
+def accepted_alignments(
+    starts: Array, pixels: Array, warps: Array, scores: Array, min_score: float
+) -> Array:
+    """Which alignments correlate well, stayed near their start and have a plausible warp."""
     x, y = (pixels - starts).T
     near = x * x + y * y < _MAX_JUMP_PX**2
-    return (scores > min_score) & near & stretched_under(warps, _MAX_STRETCH)
+    return (scores > min_score) & near & stretched_under(warps, _MAX_WARP_SCALE)
 
 
-def clear_of_edge(pixels: Array, shape: tuple[int, ...]) -> Array:
+def inside_border(pixels: Array, shape: tuple[int, ...]) -> Array:
     """Which pixels have room for a template around them."""
     margin, (x, y) = patches.RADIUS_PX + 1, pixels.T
     return (x > margin) & (y > margin) & (x < shape[1] - 1 - margin) & (y < shape[0] - 1 - margin)

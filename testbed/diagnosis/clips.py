@@ -14,7 +14,7 @@ from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from slam_device.tracking import patches
 from slam_device.tracking.features import detect_corners
-from slam_device.tracking.tracks import clear_of_edge, fits
+from slam_device.tracking.tracks import accepted_alignments, inside_border
 from testbed.scoring.trajectory import Trajectory
 
 VIEWS, CORNERS = 5, 160
@@ -102,8 +102,8 @@ class _Tracks(NamedTuple):
         pixels, warps, scores = patches.align(
             after, self.templates, flowed.astype(float), self.warps
         )
-        kept = fits(flowed, pixels, warps, scores, _MIN_CORRELATION)
-        kept &= clear_of_edge(pixels, after.shape)
+        kept = accepted_alignments(flowed, pixels, warps, scores, _MIN_CORRELATION)
+        kept &= inside_border(pixels, after.shape)
         return _Tracks(self.rows[kept], pixels[kept], self.templates[kept], warps[kept])
 
 

@@ -9,7 +9,7 @@ from slam_device.tracking.depth import depth_image, stereo
 from slam_device.tracking.frame import Frame
 from slam_device.tracking.tracks import Tracks
 
-_MOST_PAIRS = 100  # matched in a frame that is no keyframe, where they only steady its pose
+_MAX_STEREO_MATCHES = 100  # matched in a frame that is no keyframe, where they only steady its pose
 
 
 def measure_depths(rig: Rig, frame: Frame, tracks: Tracks, thorough: bool) -> Array:
@@ -24,17 +24,17 @@ def measure_depths(rig: Rig, frame: Frame, tracks: Tracks, thorough: bool) -> Ar
         inverse_depths = depth_image.inverse_depths(frame.second, tracks.pixels)
         return with_depths(rig, tracks.measurements, inverse_depths)
     inverse_depths = np.zeros(len(tracks))
-    pair = stereo.Pair(rig.camera, rig.right, frame.image, frame.second)
-    guessed = np.flatnonzero(tracks.located)
+    matcher = stereo.StereoMatcher(rig.camera, rig.right, frame.image, frame.second)
+    located = np.flatnonzero(tracks.located)
     if not thorough:
-        guessed = guessed[:: len(guessed) // _MOST_PAIRS + 1]
-    inverse_depths[guessed] = pair.refine(tracks.pixels[guessed], tracks.inverse_distances[guessed])
+        located = located[:: len(located) // _MAX_STEREO_MATCHES + 1]
+    inverse_depths[located] = matcher.refine(
+        tracks.pixels[located], tracks.inverse_distances[located]
+    )
     if thorough:
         missing = np.flatnonzero(inverse_depths == 0)
-        inverse_distances = pair.scan(tracks.pixels[missing])
-        missing, inverse_distances = (
-            missing[np.isfinite(inverse_distances)],
-            inverse_distances[np.isfinite(inverse_distances)],
-        )
-        inverse_depths[missing] = pair.refine(tracks.pixels[missing], inverse_distances)
+        inverse_distances = matcher.scan(tracks.pixels[missing])
+        found = np.isfinite(inverse_distances)
+        missing = missing[found]
+        inverse_depths[missing] = matcher.refine(tracks.pixels[missing], inverse_distances[found])
     return with_depths(rig, tracks.measurements, inverse_depths)

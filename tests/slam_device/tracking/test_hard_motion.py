@@ -9,10 +9,10 @@ import pytest
 from slam_core.geometry import exp_rotation, invert, make_pose, rotation_angle, transform
 from slam_core.sensors.lens import pixel_errors
 from slam_device.tracking import flow
-from slam_device.tracking.pose_optimisation import PoseFit
+from slam_device.tracking.pose_optimisation import PoseOptimiser
 from slam_device.tracking.prediction import twist_of
-from slam_device.tracking.shutter import Shutter, SweptLens
-from slam_device.tracking.tracks import Tracks, TrackSource
+from slam_device.tracking.shutter import ReadoutEstimator, RollingShutterLens
+from slam_device.tracking.tracks import TrackDetector, Tracks
 from tests.scenes import CAMERA, LENS
 
 CLOUD = np.random.default_rng(0).uniform((-2, -1.5, 3), (2, 1.5, 6), (200, 3))
@@ -41,19 +41,19 @@ def tracks_at(pixels):
 
 @pytest.mark.parametrize("readout_s", [0.0, 0.012, 0.03, -0.02])
 def test_the_readout_time_is_learnt(readout_s):
-    shutter, random, times_s = Shutter(LENS), np.random.default_rng(1), np.arange(40) / 30
+    shutter, random, times_s = ReadoutEstimator(LENS), np.random.default_rng(1), np.arange(40) / 30
     poses = shaken(times_s)
     for time_s, before, pose in zip(times_s[1:], poses[:-1], poses[1:], strict=True):
         tracks = tracks_at(exposed(time_s, readout_s) + random.normal(0, 0.3, (len(CLOUD), 2)))
-        tracks.note_distances(pose)
+        tracks.set_inverse_distances(pose)
         shutter.observe(time_s, invert(before) @ pose, tracks)
     assert shutter.readout_s == pytest.approx(readout_s, rel=0.1)
 
 
-def test_a_swept_lens_measures_and_projects_as_the_rows_saw_it():
+def test_a_rolling_shutter_lens_measures_and_projects_as_the_rows_saw_it():
     pose, tracks = shaken(0.0), tracks_at(exposed(0.0, 0.03))
-    tracks.note_distances(pose)
-    lens = SweptLens(LENS, 0.03 * twist_of(invert(shaken(-1e-3)) @ shaken(1e-3)) / 2e-3)
+    tracks.set_inverse_distances(pose)
+    lens = RollingShutterLens(LENS, 0.03 * twist_of(invert(shaken(-1e-3)) @ shaken(1e-3)) / 2e-3)
     points = transform(invert(pose), tracks.positions)
     assert pixel_errors(points, tracks.measurements).max() > 5
     assert pixel_errors(points, lens.measure(tracks.pixels, tracks.inverse_distances)).max() < 0.3
@@ -66,15 +66,17 @@ def test_tracks_without_landmarks_follow_a_turn(step_m):
     first, later = (
         tracks_at(CAMERA.project(transform(invert(p), CLOUD))) for p in (np.eye(4), pose)
     )
-    first.note_distances(np.eye(4))
-    first.anchor()
+    first.set_inverse_distances(np.eye(4))
+    first.mark_keyframe()
     rows = np.searchsorted(first.ids, later.ids)
-    guesses = np.full(len(rows), np.median(first.guesses))
-    later = replace(later, anchor_rays=first.anchor_rays[rows], guesses=guesses)
+    guesses = np.full(len(rows), np.median(first.keyframe_inverse_distances))
+    later = replace(
+        later, keyframe_rays=first.keyframe_rays[rows], keyframe_inverse_distances=guesses
+    )
     later.positions[:] = np.nan
-    fit = PoseFit(np.eye(4), np.eye(4))
-    fit.improve(later, 1.0, from_afar=True)
-    assert fit.guides > 0.9 * len(later)
+    fit = PoseOptimiser(np.eye(4), np.eye(4))
+    fit.optimise(later, 1.0, coarse=True)
+    assert fit.epipolar_inliers > 0.9 * len(later)
     assert rotation_angle(fit.pose[:3, :3].T @ pose[:3, :3]) < 0.005
     assert np.linalg.norm(fit.pose[:3, 3] - pose[:3, 3]) < 0.02
 
@@ -84,7 +86,7 @@ def test_corners_are_followed_through_a_sudden_move():
     wall = sum(cv2.GaussianBlur(noise, (0, 0), sigma) * sigma for sigma in (1.5, 4, 10))
     wall = np.clip(128 + 40 * wall / wall.std(), 0, 255).astype(np.uint8)
     before, after = (flow.build_pyramid(each) for each in (wall[:480, :640], wall[70:550, 170:810]))
-    tracks = TrackSource(LENS).beside(before[0])
+    tracks = TrackDetector(LENS).detect(before[0])
     moved, _ = tracks.follow(before, after, LENS, np.eye(4))
     right = np.abs(moved.pixels + np.array([170, 70]) - tracks.pixels[moved.ids]).max(axis=1) < 0.2
     assert right.sum() > 0.45 * len(tracks)
