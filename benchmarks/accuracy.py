@@ -1,13 +1,13 @@
 """`final` ATE under `sim` at 100 Mbit/s, over several seeds.
 
-python -m benchmarks.accuracy SEQUENCE... [--sensor mono-inertial] [--seeds 5]
+python -m benchmarks.accuracy SEQUENCE... [--sensor mono-inertial] [--seeds 5] [--instant]
 """
 
 import argparse
 from pathlib import Path
 from statistics import median
 
-from benchmarks.runs import print_header, print_row, run
+from benchmarks.runs import INSTANT_SIM, print_header, print_row, run
 
 
 def main() -> None:
@@ -15,7 +15,9 @@ def main() -> None:
     parser.add_argument("sequences", nargs="+", type=Path)
     parser.add_argument("--sensor", default="mono")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--instant", action="store_true", help="computing takes no time")
     arguments = parser.parse_args()
+    network = INSTANT_SIM if arguments.instant else ("--network", "sim")
     print_header(
         "Sequence",
         "Sensor",
@@ -27,7 +29,7 @@ def main() -> None:
         "Loops",
     )
     for sequence in arguments.sequences:
-        options = ("--network", "sim", "--trace", "100mbit", "--sensor", arguments.sensor)
+        options = (*network, "--trace", "100mbit", "--sensor", arguments.sensor)
         runs = [run(sequence, *options, "--seed", seed) for seed in range(arguments.seeds)]
         devices = [each["devices"][0] for each in runs]
         errors = [device["ate_m"]["final"] for device in devices]

@@ -1,44 +1,41 @@
-"""What a run on MH_05 costs under `mininet`, in yardsticks, and what CPU limits do to it.
+"""What a run on MH_05 costs under `mininet`, and what CPU limits do to it.
 
-sudo python -m benchmarks.device DATA
+sudo python -m benchmarks.device DATA [SENSOR:CORES ...] [--runs 1] [--compile]
+
+Each run takes about 35 s, and gives one row. `--compile` also times the first compilation.
 """
 
+import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
-from statistics import median
 from typing import Any
 from unittest import mock
 
-from benchmarks.runs import MH_05, print_header, print_row, run
-from benchmarks.yardstick import yardstick_ms
+from benchmarks.runs import INSTANT_SIM, MH_05, print_header, print_processor, print_row, run
 
-OPTIONS = ("--network", "mininet", "--trace", "100mbit")
-LIMITS = (("mono", 0.25, 3), ("mono-inertial", 0.5, 1), ("mono-inertial", 0.25, 1))  # and runs
+CASES = ["mono:1", "mono:0.25", "mono-inertial:0.5"]
+COLUMNS = (
+    "Sensor", "Cores", "ATE, m", "Dropped", "With a pose", "Pose latency, mean / p95, ms",
+    "Local mapping, ms", "Device / edge CPU, ms a frame", "Device memory, MiB",
+)  # fmt: skip
 
 
-def costs(sequence: Path, seed: int) -> dict[str, float]:
-    before_ms = yardstick_ms(sequence, 4)
-    summary = run(sequence, *OPTIONS, "--cpu", 1, "--seed", seed)
-    unit_ms, device = (before_ms + yardstick_ms(sequence, 4)) / 2, summary["devices"][0]
-    a_frame = 1000 / device["frames"] / unit_ms
-    latency_ms = device["latency_ms"]
-    return {
-        "Yardstick, ms": unit_ms,
-        "Tracking, yardsticks a frame": latency_ms["tracking"]["mean"] / unit_ms,
-        "Local mapping, yardsticks a keyframe": latency_ms["local_mapping"]["mean"] / unit_ms,
-        "Device CPU, yardsticks a frame": device["cpu_s"] * a_frame,
-        "Device and edge, yardsticks a frame": (device["cpu_s"] + summary["edge"]["cpu_s"])
-        * a_frame,
-        "Device peak memory, MiB": device["peak_rss_mb"],
-        "kB a keyframe": device["keyframes"]["mean_bytes"] / 1000,
-        "Start to first frame, s": summary["startup_s"],
-        "`adaptslam --help`, s": help_s(),
-        "First compile, s": first_compile_s(sequence),
-    }
+def cells(summary: dict[str, Any]) -> list[str]:
+    (device,) = summary["devices"]
+    frames, latency_ms, ate_m = device["frames"], device["latency_ms"], device["ate_m"]["final"]
+    return [
+        "none" if ate_m is None else f"{ate_m:.3f}",
+        f"{100 * device['dropped_frames'] / frames:.1f} %",
+        f"{100 * device['tracked_frames'] / frames:.1f} %",
+        f"{latency_ms['tracking']['mean']:.1f} / {latency_ms['tracking']['p95']:.1f}",
+        f"{latency_ms['local_mapping']['mean']:.1f}",
+        " / ".join(f"{1000 * side['cpu_s'] / frames:.1f}" for side in (device, summary["edge"])),
+        f"{device['peak_rss_mb']:.0f}",
+    ]
 
 
 def help_s() -> float:
@@ -53,40 +50,33 @@ def first_compile_s(sequence: Path) -> float:
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
         for _ in range(2):
             started_s = time.perf_counter()
-            run(sequence, "--network", "sim", "--trace", "100mbit", "--frames", 60)
+            run(sequence, *INSTANT_SIM, "--trace", "100mbit", "--frames", 60)
             durations_s.append(time.perf_counter() - started_s)
     return durations_s[0] - durations_s[1]
 
 
-def limited(sequence: Path, sensor: str, cores: float, seed: int) -> list[Any]:
-    options = "--sensor", sensor, "--cpu", cores, "--seed", seed
-    device = run(sequence, *OPTIONS, *options)["devices"][0]
-    tracking_ms = device["latency_ms"]["tracking"]
-    return [
-        f"{device['ate_m']['final']:.3f}",
-        f"{device['dropped_frames'] / device['frames']:.1%}",
-        f"{device['tracked_frames'] / device['frames']:.1%}",
-        device["slam"]["maps"],
-        f"{tracking_ms['mean']:.1f} / {tracking_ms['p95']:.1f}",
-        f"{device['latency_ms']['local_mapping']['mean']:.1f}",
-    ]
-
-
-def main(sequence: Path) -> None:
-    trials = [costs(sequence, seed) for seed in range(3)]
-    print_header("Figure", "Median of three runs")
-    for name in trials[0]:
-        print_row(name, f"{median(trial[name] for trial in trials):.2f}")
-    print_header(
-        "Sensor", "Cores", "ATE, m", "Dropped", "Tracked", "Maps", "Tracking mean / p95, ms",
-        "Local mapping, ms",
-    )  # fmt: skip
-    for sensor, cores, runs in LIMITS:
-        for seed in range(runs):
-            print_row(sensor, cores, *limited(sequence, sensor, cores, seed))
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--runs", type=int, default=1, help="of each case")
+    parser.add_argument("--compile", action="store_true")
+    given = parser.parse_args()
+    sequence, starts_s = given.data / MH_05, []
+    print_processor()
+    print_header(*COLUMNS)
+    for case in given.cases:
+        sensor, _, cores = case.partition(":")
+        for seed in range(given.runs):
+            options = "--sensor", sensor, "--cpu", cores, "--seed", seed
+            summary = run(sequence, "--network", "mininet", "--trace", "100mbit", *options)
+            print_row(sensor, cores, *cells(summary))
+            starts_s.append(f"{summary['startup_s']:.1f}")
+    print(f"\nFrom the start to the first frame: {', '.join(starts_s)} s")
+    print(f"adaptslam --help: {help_s():.2f} s")
+    if given.compile:
+        print(f"First compilation: {first_compile_s(sequence):.0f} s")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        raise SystemExit(__doc__)
-    main(Path(sys.argv[1]) / MH_05)
+    main()

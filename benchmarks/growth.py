@@ -4,22 +4,20 @@ python -m benchmarks.growth DATA long|kitti [--rate-hz 5] [--device-keyframes N]
 
 `long` plays MH_05 forth and back for 30 minutes, with a link that is dead from minute 12 to 17.
 `kitti` plays KITTI 00, where nearly every place is new. The edge has a process of its own, so the
-memory is the device's, with the writing of its results. The machine's speed wanders, so each
-part's time is divided by a yardstick taken inside that part.
+memory is the device's, with the writing of its results. Computing takes no simulated time, and
+the CPU time is the host's.
 """
 
 import argparse
 import multiprocessing
 import tempfile
-import time
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, cast
 
-import cv2
 import numpy as np
 
-from benchmarks.runs import MH_05, print_header, print_row
+from benchmarks.runs import MH_05, print_header, print_processor, print_row
 from netem.sim import SimLink
 from slam_device.offloading.keyframes import KeyframeDevice
 from slam_edge.serving.server import EdgeServer
@@ -36,7 +34,6 @@ from testbed.system.usage import Usage
 
 LONG_S, OUTAGE_S, PART_S = 1800, (720, 1020), 60
 KITTI_PART_FRAMES = 100
-YARDSTICK_EVERY = 25  # frames
 
 
 def serve(pipe: Connection) -> None:
@@ -105,21 +102,19 @@ def measure(options: dict[str, Any], part_frames: int, folder: Path) -> None:
     recorder = DeviceRecorder(folder, device, feed, own.trace, 0.0)
     played = SimulatedDevice(device, feed, SimLink(own.link, seed=0).connect(), recorder)
     simulation = Simulation([played], cast(EdgeServer, DistantEdge()))
-    orb, image = cv2.ORB.create(1000), own.sequence.image(300)
-    assert image is not None
-    print_header("Frames", "Peak, MiB", "Yardsticks a frame", "Keyframes made", "Waiting")
+
+    def used_s() -> float:
+        return played.cpu_s - recorder.cpu_s - feed.reading_cpu_s
+
+    print_processor()
+    print_header("Frames", "Peak, MiB", "CPU, ms a frame", "Keyframes made", "Waiting")
     while not feed.is_over and not played.finished:
-        first, before_s, usage = len(feed.records), played.cpu_s - recorder.cpu_s, Usage()
-        units_s, last = [], min(first + part_frames, feed.count)
-        while len(feed.records) < last and not played.finished:
-            until = min(len(feed.records) + YARDSTICK_EVERY, last)
-            simulation.run(lambda until=until: len(feed.records) < until)  # type: ignore[misc]
-            started_s = time.process_time()
-            orb.detectAndCompute(image, None)
-            units_s.append(time.process_time() - started_s)
-        spent = (played.cpu_s - recorder.cpu_s - before_s) / (last - first) / np.mean(units_s)
+        first, before_s, usage = len(feed.records), used_s(), Usage()
+        last = min(first + part_frames, feed.count)
+        simulation.run(lambda last=last: len(feed.records) < last)  # type: ignore[misc]
+        spent_ms = 1000 * (used_s() - before_s) / (last - first)
         peak_mib, waiting = usage.so_far()["peak_rss_mb"], device.uplink.backlog.waiting()
-        print_row(last, round(peak_mib, 1), round(spent, 2), len(device.keyframes), waiting)
+        print_row(last, round(peak_mib, 1), round(spent_ms, 1), len(device.keyframes), waiting)
     usage = Usage()
     simulation.run(lambda: True)
     figures = recorder.finish(played.error, played.finished)

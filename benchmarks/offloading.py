@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from benchmarks.runs import MH_05, print_header, print_row, run
+from benchmarks.runs import INSTANT_SIM, MH_05, print_header, print_processor, print_row, run
 
 OUTAGE_OFFSET_S = 435  # into foot3, whose outage then falls within the clip
 WAYS = {
@@ -36,12 +36,13 @@ def steady(sequence: Path) -> None:
     )  # fmt: skip
     for way, rates in STEADY_MBPS.items():
         for rate in rates:
-            link = ("--network", "sim", "--trace", f"{rate}mbit", "--rtt-ms", 20)
+            link = (*INSTANT_SIM, "--trace", f"{rate}mbit", "--rtt-ms", 20)
             (device,) = run(sequence, *WAYS[way], *link)["devices"]
             print_row(way, rate, *accuracy(device), f"{device['link']['sent_bps'] / 1e6:.1f}")
 
 
 def outage(sequence: Path, trace: str) -> None:
+    print_processor()
     print_header(
         "Offload", "ATE, m", "Frames with a pose", "All-frames score", "Pose age at p50, ms",
         "Pose age at p99, ms", "Device CPU, s",

@@ -1,6 +1,7 @@
-"""Starts `adaptslam run` for the benchmarks."""
+"""Starts `adaptslam run` for the benchmarks, and prints their tables."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,8 @@ class Clip(NamedTuple):
     sensors: tuple[str, ...]
 
 
+# Without profiles, the times in a `sim` summary are the host's and not the model's.
+INSTANT_SIM = ("--network", "sim", "--device-profile", "instant", "--edge-profile", "instant")
 MH_05 = "euroc/MH_05_clip"
 CLIPS = {
     "MH_05": Clip(MH_05, ("mono", "mono-inertial")),
@@ -34,6 +37,13 @@ def run(sequence: Path | str, *options: object) -> dict[str, Any]:
     if done.returncode:
         raise SystemExit(done.stderr)
     return dict(json.loads(done.stdout))
+
+
+def print_processor() -> None:
+    """Name the machine whose times follow."""
+    from testbed.runners.profiling import _processor_name
+
+    print(f"Processor: {_processor_name()}, {os.cpu_count()} CPUs")
 
 
 def print_row(*cells: object) -> None:

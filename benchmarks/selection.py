@@ -1,27 +1,24 @@
 """Speed and quality of keyframe selection, on generated covisibility graphs.
 
-    python -m benchmarks.selection DATA/euroc/MH_05_clip
+    python -m benchmarks.selection
 
-The clip only serves to measure the yardstick. Every time includes the upkeep that precedes a
-selection in a run: new and changed weights reach the arrays and the kept inverse inside it.
+Every time includes the upkeep that precedes a selection in a run: new and changed weights reach
+the arrays and the cached inverse inside it.
 """
 
-import argparse
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations, islice
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.yardstick import yardstick_ms
+from benchmarks.runs import print_header, print_processor, print_row
 from slam_core.selection import Graph, Selection, make_selector, warm_up
 from slam_core.selection.graph import weight_block
 from slam_core.selection.search.laplacian import log_det
 from slam_core.selection.search.top_h import THRESHOLD, WIDTH
 
-REFERENCE_YARDSTICK_MS = 7.0
 BUDGET, FIXED_BUDGET, CANDIDATES = 10, 9, 200
 REPEATS = 20
 
@@ -113,25 +110,21 @@ def recomputing(graph: Graph, base: list[int], candidates: list[int], budget: in
     return sorted(keyframes[place] for place in kept[0])
 
 
-def report_speed(yardstick: float) -> None:
-    print("\n| Selection | Mean, ms | Slowest, ms | Mean, yardsticks | Target, yardsticks |")
-    print("|---|---|---|---|---|")
-    cases = [
-        ("Local, 10 of 200", local_times_ms(400, CANDIDATES), 3.0),
-        ("Local, 10 of 2,000", local_times_ms(2200, 2000), None),
-        ("Global, 10 of the newest 200, edge map of 2,000", global_times_ms(2000), 50.0),
-        ("The same on a revisit, edge map of 2,400", global_times_ms(2400), 50.0),
-        ("Global, 10 of 200 scattered among 2,000", global_times_ms(2000, scattered=True), 50.0),
-        ("Global, 2 of 1,500 scattered among 500", global_times_ms(500, 1500, 2, True), None),
-        ("Global, 10 of 1,200 after an outage", global_times_ms(2000, backlog=1200), None),
-        ("Global, the whole backlog of 10", global_times_ms(2000, backlog=10), None),
-    ]
-    for name, times_ms, target_ms in cases:
+def report_speed() -> None:
+    print_header("Selection", "Mean, ms", "Slowest, ms")
+    cases = {
+        "Local, 10 of 200": local_times_ms(400, CANDIDATES),
+        "Local, 10 of 2,000": local_times_ms(2200, 2000),
+        "Global, 10 of the newest 200, edge map of 2,000": global_times_ms(2000),
+        "The same on a revisit, edge map of 2,400": global_times_ms(2400),
+        "Global, 10 of 1,200 after an outage": global_times_ms(2000, backlog=1200),
+        "Global, 10 of 200 scattered among 2,000": global_times_ms(2000, scattered=True),
+        "Global, 2 of 1,500 scattered among 500": global_times_ms(500, 1500, 2, True),
+    }
+    for name, times_ms in cases.items():
         # The first window, which factorises the whole map, counts like any other.
         sample = np.array(list(islice(times_ms, REPEATS)))
-        target = f"{target_ms / REFERENCE_YARDSTICK_MS:.2f}" if target_ms else ""
-        figures = f"{sample.mean():.2f} | {sample.max():.1f} | {sample.mean() / yardstick:.2f}"
-        print(f"| {name} | {figures} | {target} |", flush=True)
+        print_row(name, f"{sample.mean():.1f}", f"{sample.max():.1f}")
 
 
 def report_reuse() -> None:
@@ -184,13 +177,9 @@ def report_gap(graphs: int = 40) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("clip", type=Path, help="the MH_05 clip")
-    clip = parser.parse_args().clip
     warm_up()
-    yardstick = yardstick_ms(clip, step=5)
-    print(f"Yardstick: {yardstick:.2f} ms")
-    report_speed(yardstick)
+    print_processor()
+    report_speed()
     report_reuse()
     report_gap()
 

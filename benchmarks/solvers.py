@@ -22,7 +22,7 @@ import numpy as np
 import pyceres
 import pycolmap
 
-from benchmarks.runs import MH_05, print_header, print_row
+from benchmarks.runs import MH_05, print_header, print_processor, print_row
 from slam_core.geometry import invert
 from slam_core.optimise import pose_graph
 from slam_core.optimise.bundle import HUBER_PX, Bundle, adjust
@@ -140,6 +140,7 @@ def show(problem: str, peer: str, theirs: Any, own: Any) -> None:
 def main(data: Path) -> None:
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # GTSAM would use every core
     local, whole, focal_px = bundles_of_a_run(data / MH_05)
+    print_processor()
     print_header("Problem", "Peer", "Peer, ms", "Ours, ms", "Times as fast", "Our cost / theirs")
     local = local[10::4]
     theirs = [fastest(lambda each=each: ceres(each, focal_px)) for each in local]  # type: ignore[misc]

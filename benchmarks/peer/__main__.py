@@ -17,8 +17,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.runs import CLIPS, MH_05, print_header, print_row, run
-from benchmarks.yardstick import yardstick_ms
+from benchmarks.runs import CLIPS, print_header, print_processor, print_row, run
 
 _LONGEST_S = 1800
 Figures = dict[str, Any]
@@ -51,7 +50,7 @@ def theirs(sequence: Path, sensor: str, vocabulary: Path) -> Figures | None:
         return dict(json.loads(Path(folder, "figures.json").read_text()))
 
 
-def cells(trials: list[Figures | None], unit_ms: float) -> list[str]:
+def cells(trials: list[Figures | None]) -> list[str]:
     """Medians over the runs that gave a trajectory."""
     done = [each for each in trials if each and each["ate_m"] is not None]
     count = f"{len(done)} of {len(trials)}"
@@ -63,8 +62,8 @@ def cells(trials: list[Figures | None], unit_ms: float) -> list[str]:
         f"{middle['ate_m']:.3g}",
         f"{middle['tracked_frames'] / middle['frames']:.1%}",
         f"{middle['all_frames_score']:.2f}",
-        f"{middle['tracking_ms'] / unit_ms:.2f}",
-        f"{1000 * middle['cpu_s'] / middle['frames'] / unit_ms:.1f}",
+        f"{middle['tracking_ms']:.1f}",
+        f"{1000 * middle['cpu_s'] / middle['frames']:.1f}",
         f"{middle['peak_rss_mb']:.0f}",
     ]
 
@@ -79,14 +78,12 @@ def unpacked(vocabulary: Path, folder: Path) -> Path:
 
 def compare(data: Path, name: str, sensor: str, vocabulary: Path, trials: int) -> None:
     sequence = data / CLIPS[name].folder
-    before_ms = yardstick_ms(data / MH_05, 4)
     pairs = [
         (ours(sequence, sensor, trial), theirs(sequence, sensor, vocabulary))
         for trial in range(trials)
     ]
-    unit_ms = (before_ms + yardstick_ms(data / MH_05, 4)) / 2
     for system, runs in zip(("AdaptSLAM", "ORB-SLAM3"), zip(*pairs, strict=True), strict=True):
-        print_row(name, sensor, system, *cells(list(runs), unit_ms))
+        print_row(name, sensor, system, *cells(list(runs)))
 
 
 def main() -> None:
@@ -100,9 +97,10 @@ def main() -> None:
         parser.error("pyorbslam3 is missing: pip install -e '.[benchmarks]'")
     if not arguments.vocabulary.is_file():
         parser.error(f"{arguments.vocabulary}: no such file")
+    print_processor()
     print_header(
         "Clip", "Sensor", "System", "Runs with a result", "ATE, m", "Frames with a pose",
-        "All-frames score", "Tracking, yardsticks", "CPU, yardsticks", "Memory, MiB",
+        "All-frames score", "Tracking, ms", "CPU, ms a frame", "Memory, MiB",
     )  # fmt: skip
     with tempfile.TemporaryDirectory() as folder:
         vocabulary = unpacked(arguments.vocabulary, Path(folder))
