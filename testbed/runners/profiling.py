@@ -15,7 +15,7 @@ from testbed.settings.model import RunSettings, make_settings
 from testbed.settings.profile import Profile, check_profiles, load_profile, write_profile
 from testbed.system.paths import cache_dir, give_to_user
 
-_FRAMES, _REPEATS = 80, 3
+_FRAMES, _REPEATS = 80, 7
 # Two measurements of one machine can differ this much, so a smaller shortfall is not refused.
 _TOLERANCE = 1.25
 

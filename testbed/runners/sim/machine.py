@@ -1,7 +1,7 @@
 """A simulated computer, on which a step of a job takes the time that its counts of work cost."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from netem.sim.processor import Processor
@@ -26,17 +26,18 @@ class Machine:
         self.is_metered = is_metered or profile is not None
         speed = profile.speed if profile else math.inf
         self._prices_s = {kind: cost_us * 1e-6 / speed for kind, cost_us in COSTS_US.items()}
-        self._busy: set[Hashable] = set()
+        self.was_charged = False  # by a plug-in
+        self._busy: set[object] = set()
         cores = max(profile.cores if profile else 1, math.ceil(cpu or 1))
         self.processor = Processor(cores, self.cpu, GIL_SHARE, COLD_START)
 
-    def is_free(self, thread: Hashable) -> bool:
+    def is_free(self, thread: object) -> bool:
         """Whether the thread has no step under way."""
         return thread not in self._busy
 
     def run(
         self,
-        thread: Hashable,
+        thread: object,
         step: Callable[[], _Result],
         then: Callable[[_Result], None] = lambda _: None,
     ) -> None:
@@ -46,6 +47,7 @@ class Machine:
             return
         with metering(self._prices_s) as work:
             result = step()
+        self.was_charged |= "declared_s" in work.counts
 
         def finish() -> None:
             self._busy.discard(thread)

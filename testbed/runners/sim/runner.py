@@ -76,7 +76,7 @@ def run(
 
     outcome.error = edge.close()
     failures = {worker.name: worker.failure for worker in edge.server.workers}
-    outcome.warnings += edge.warnings
+    outcome.warnings += edge.warnings + _uncharged_selectors(inputs, machines, edge_machine)
     for own, each, recorder, link in zip(inputs, devices, recorders, links, strict=True):
         known = recorder.finish(each.error or failures.get(own.name), each.finished)
         save_link_record(folder / own.name, own.on_own_clock(link.record(simulation.now_s)), known)
@@ -98,3 +98,20 @@ def _machines(settings: RunSettings) -> list[Machine]:
     asked.append((load_profile(settings.edge_profile), settings.edge_cpu))
     is_metered = any(profile for profile, _ in asked)
     return [Machine(profile, cpu, is_metered) for profile, cpu in asked]
+
+
+def _uncharged_selectors(
+    inputs: list[DeviceInputs], machines: list[Machine], edge: Machine
+) -> list[str]:
+    """Warnings of selectors that may be slow, but count no work."""
+    from slam_core.selection.registry import BUILT_IN
+
+    names = set()
+    for own, device in zip(inputs, machines, strict=True):
+        machine = edge if own.settings.offload == "frames" else device
+        if machine.profile is not None and not machine.was_charged:
+            names.update(own.settings.selectors)
+    return [
+        f"the selector {name} took NO simulated time, as it never called slam_core.work.charge."
+        for name in sorted(names - (BUILT_IN.keys() - {"brute-force"}))
+    ]
