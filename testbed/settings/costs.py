@@ -6,7 +6,7 @@ GIL_SHARE = 0.4
 # 1 + COLD_START * (1 - q) times the CPU time.
 COLD_START = 0.30
 # Run back to back, the workload of `adaptslam profile` takes this share of what the table says.
-BACK_TO_BACK = 0.550
+BACK_TO_BACK = 0.565
 
 # Microseconds of CPU time for one unit.
 COSTS_US: dict[str, float] = {
