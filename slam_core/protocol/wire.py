@@ -98,7 +98,21 @@ class Notice(NamedTuple):
     payload: bytes
 
 
-Message = Chunk | Acknowledgement | Correction | Refusal | Notice
+class TimedCorrection(NamedTuple):
+    """A correction for a device whose hello declared `TIMING`. Moments are on the edge's clock."""
+
+    epoch: int
+    number: int
+    payload: bytes
+    final: bool
+    work_s: float
+    allowed_s: float  # from when the edge's schedule allowed the work
+    started_s: float
+    sent_s: float
+
+
+TIMING = "timing"
+Message = Chunk | Acknowledgement | Correction | Refusal | Notice | TimedCorrection
 _KINDS: tuple[type[Message], ...] = typing.get_args(Message)
 
 
