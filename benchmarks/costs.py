@@ -130,7 +130,7 @@ def sample(path: str, side: str, *arguments: str) -> None:
     from slam_core.selection.methods import adaptslam
     from slam_device.offloading import connected, keyframes, none, tracking
     from slam_device.tracking import features, flow, patches, tracker  # noqa: F401
-    from slam_device.tracking.effort import LEAST_SHARE, Effort
+    from slam_device.tracking.feature_budget import MIN_SHARE, FeatureBudget
     from slam_edge import slam  # noqa: F401
     from slam_edge.serving import frame_worker, server, worker
     from testbed import cli
@@ -174,7 +174,7 @@ def sample(path: str, side: str, *arguments: str) -> None:
 
         Feed.take = take_some_upside_down  # type: ignore
     if Path(path).name.startswith("low-effort"):
-        Effort.note = lambda self, _: setattr(self, "share", LEAST_SHARE)  # type: ignore
+        FeatureBudget.update = lambda self, _: setattr(self, "share", MIN_SHARE)  # type: ignore
     sys.argv[1:] = [side, *arguments]
     run = RealTimeDevice.run
 

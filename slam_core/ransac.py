@@ -17,7 +17,7 @@ _CONFIDENCE = 0.9999
 _EPIPOLAR_PX, _HOMOGRAPHY_PX = 1.0, 2.0
 
 
-def locate_camera(
+def solve_pnp_ransac(
     points: Array, measurements: Array, focal_px: float, seed: int
 ) -> tuple[Array, Array]:
     """`world_from_camera` from 3D-2D matches, and the inlier mask."""
@@ -41,7 +41,7 @@ def locate_camera(
     return pose, errors < MATCH_PX
 
 
-def propose_motions(first: Array, last: Array, focal_px: float, seed: int) -> list[Array]:
+def two_view_hypotheses(first: Array, last: Array, focal_px: float, seed: int) -> list[Array]:
     """Candidate poses of the last view relative to the first, with a baseline of one.
 
     These are all decompositions of the essential matrix and the homography; the caller checks

@@ -6,7 +6,7 @@ from slam_core.geometry import log_rotation
 from slam_core.map import Map
 from slam_core.matching import match
 from slam_core.optimise.factors import OdometryFactors
-from slam_core.optimise.map_bundle import Adjustment
+from slam_core.optimise.map_bundle import BundleAdjustment
 from slam_core.optimise.pose import refine_pose
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.imu import preintegrate
@@ -24,7 +24,7 @@ def warm_up(inertial: bool) -> None:
     for time_s in (0.0, 1.0):
         slam_map.add_keyframe(time_s, np.eye(4), 0, one, measurements)
     slam_map.positions[0], slam_map.located[0] = (0.0, 0.0, 1.0), True
-    adjustment = Adjustment(slam_map, one + 1, one)
+    adjustment = BundleAdjustment(slam_map, one + 1, one)
     adjustment.run(1, [OdometryFactors(adjustment.bundle.poses, one, one + 1, 1.0)])
     refine_pose(np.eye(4), slam_map.positions[:1], measurements)
     match(slam_map.descriptors[:1], slam_map.descriptors[:1], one)

@@ -26,10 +26,10 @@ class NewKeyframe:
     image: Array
     landmarks: Array
     pixels: Array
-    straight_pixels: Array  # where a global shutter would have put them
+    global_shutter_pixels: Array  # where a global shutter would have put them
     inverse_depths: Array  # as measured; zero for none
     inverse_distances: Array  # estimated for every feature, if only guessed
-    slack: float  # the factor on thresholds in pixels; above one under a rolling shutter
+    threshold_scale: float  # the factor on thresholds in pixels; above one under a rolling shutter
     fresh: Array  # which features got their template from this image
     duplicates: Array  # (n, 2) pairs of landmarks that are one point; the second is kept
 

@@ -112,7 +112,7 @@ class DeviceSlam:
 
     def note_lateness(self, late_frames: float) -> None:
         """By how many frame periods the next frame is overdue. For the tracking thread."""
-        self._tracker.effort.note(late_frames)
+        self._tracker.budget.update(late_frames)
 
     def _relocalisation_map(self, descriptors: Array) -> LocalMap | None:
         """Search the whole active map for a lost tracker, unless mapping has it locked."""
@@ -213,7 +213,7 @@ class DeviceSlam:
             "regions": mapper.remote_landmarks.submap_count,
             "borrowed_landmarks": mapper.remote_landmarks.matched,
             "rolling_shutter_ms": 1e3 * self._tracker.shutter.readout_s,
-            "effort": self._tracker.effort.mean_share,
+            "effort": self._tracker.budget.mean_share,
             "landmarks": int(slam_map.located.sum()),
             "imu_initialised_s": initialised_s,
         }

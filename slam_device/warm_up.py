@@ -3,8 +3,7 @@
 import numpy as np
 
 from slam_core import warm_up as core
-from slam_device.tracking import features, flow, inverse_distances, patches, shutter, tracks
-from slam_device.tracking.depth import depth_image
+from slam_device.tracking import depth, features, flow, patches, shutter, tracks
 
 
 def warm_up(inertial: bool) -> None:
@@ -19,10 +18,10 @@ def warm_up_geometry(inertial: bool) -> None:
     image, pixels = np.zeros((80, 80), dtype=np.uint8), np.full((1, 2), 40.0)
     patches.align(image, patches.cut_templates(image, pixels), pixels, np.eye(2)[None])
     features.describe(image, pixels)
-    tracks.stretched_under(np.eye(2)[None], 2.0)
-    inverse_distances.write_from_landmarks(np.eye(3), np.zeros(3), np.zeros(3))
-    inverse_distances.from_parallax(np.zeros(3), 1.0, np.eye(3), np.eye(3), np.ones(3))
-    shutter.fit_beside_pose(np.eye(3), np.ones(3), np.eye(3), np.ones((3, 3, 1)), 1.0)
+    tracks.warp_scale_below(np.eye(2)[None], 2.0)
+    tracks.write_inverse_distances(np.eye(3), np.zeros(3), np.zeros(3))
+    tracks.inverse_distances_from_parallax(np.zeros(3), 1.0, np.eye(3), np.eye(3), np.ones(3))
+    shutter.fit_marginalising_pose(np.eye(3), np.ones(3), np.eye(3), np.ones((3, 3, 1)), 1.0)
 
 
 def warm_up_images() -> None:
@@ -31,4 +30,4 @@ def warm_up_images() -> None:
     pyramid = flow.build_pyramid(image)
     flow.flow(pyramid, pyramid, pixels, pixels)
     features.detect_corners(image, pixels, 8.0, 1)
-    depth_image.inverse_depths(image, pixels)
+    depth.read_inverse_depths(image, pixels)

@@ -23,7 +23,7 @@ _GYRO_INFLATION = 3.0
 _ACCEL_INFLATION = 25.0
 
 
-def working_noise(noise: ImuNoise) -> ImuNoise:
+def inflated_noise(noise: ImuNoise) -> ImuNoise:
     """The IMU noise that the optimisers assume, relative to an image error of one pixel."""
     return ImuNoise(
         _GYRO_INFLATION * noise.gyro_noise,
@@ -65,7 +65,7 @@ class InertialFactors:
         camera_mask: Array | None = None,
     ) -> None:
         assert bundle.motions is not None and rig.imu is not None
-        noise = working_noise(rig.imu)
+        noise = inflated_noise(rig.imu)
         linked = bundle.free_cameras[:-1] | bundle.free_cameras[1:]
         self.first = np.flatnonzero(
             linked if camera_mask is None else linked & camera_mask[:-1] & camera_mask[1:]
@@ -170,7 +170,9 @@ class OriginPrior:
         return Linearised((residuals / self._sigmas)[None], jacobian, np.zeros_like(jacobian))
 
 
-def whole_map_factors(bundle: Bundle, times_s: Array, samples: Array, rig: Rig) -> list[Factors]:
+def full_inertial_factors(
+    bundle: Bundle, times_s: Array, samples: Array, rig: Rig
+) -> list[Factors]:
     """The factors of a full inertial bundle adjustment, in which every camera is free."""
     return [InertialFactors(bundle, times_s, samples, rig), OriginPrior(bundle.poses[0])]
 

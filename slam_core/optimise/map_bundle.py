@@ -16,7 +16,7 @@ OUTLIER_PX = 2.5
 _MIN_BASELINE_SHARE = 0.5
 
 
-class Adjustment:
+class BundleAdjustment:
     """The bundle of exactly the `free` and `fixed` keyframes and the landmarks of the free ones."""
 
     def __init__(
@@ -71,12 +71,12 @@ class Adjustment:
         if bundle.motions is not None:
             slam_map.motions[self.keyframes] = bundle.motions
 
-    def remove_outliers(self, slack: float = 1.0) -> int:
+    def remove_outliers(self, threshold_scale: float = 1.0) -> int:
         """Remove outlying observations and depths from the map; return the number of the former."""
         bundle = self.bundle
         # Against a landmark that was fixed, the fault may as well be the keyframe's.
         checked = np.repeat(bundle.free_points, np.diff(bundle.starts))
-        in_image, in_depth = checked & (bundle.all_errors_px() > slack * OUTLIER_PX)
+        in_image, in_depth = checked & (bundle.all_errors_px() > threshold_scale * OUTLIER_PX)
         self._slam_map.measurements[self._observations[in_depth], INVERSE_DEPTH:] = 0.0
         outliers = self._observations[in_image]
         self._slam_map.remove_observations(outliers)
@@ -88,7 +88,7 @@ def refine_landmarks(slam_map: Map, landmarks: Array, iterations: int = 2) -> No
     observers = np.flatnonzero(
         np.bincount(slam_map.observers[slam_map.observations_of(landmarks)[0]])
     )
-    Adjustment(slam_map, observers[:0], observers, landmarks=landmarks).run(iterations)
+    BundleAdjustment(slam_map, observers[:0], observers, landmarks=landmarks).run(iterations)
 
 
 @kernel

@@ -12,7 +12,7 @@ from slam_core.arrays import Array
 from slam_core.optimise.bundle import Bundle
 
 
-def narrow_order(bundle: Bundle) -> Array:
+def elimination_order(bundle: Bundle) -> Array:
     """The free cameras in time order or in reverse Cuthill-McKee order, whichever is cheaper."""
     free = np.flatnonzero(bundle.free_cameras)
     if len(free) < 3:

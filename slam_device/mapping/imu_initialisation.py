@@ -17,8 +17,8 @@ from slam_core.geometry import (
     transposed,
     unit,
 )
-from slam_core.optimise.factors import whole_map_factors
-from slam_core.optimise.map_bundle import Adjustment
+from slam_core.optimise.factors import full_inertial_factors
+from slam_core.optimise.map_bundle import BundleAdjustment
 from slam_core.sensors.imu import Preintegrated, preintegrate
 from slam_core.sensors.rig import GRAVITY_MPS2, Rig
 from slam_device.mapping.local_mapper import LocalMapper
@@ -92,9 +92,9 @@ def _align_with_gravity(mapper: LocalMapper, found: ImuInitialisation, times_s: 
 def _adjust_inertially(mapper: LocalMapper, keyframes: Array) -> None:
     """Run visual-inertial bundle adjustment over these keyframes, with none fixed."""
     slam_map = mapper.slam_map
-    adjustment = Adjustment(slam_map, keyframes, keyframes[:0], inertial=True)
+    adjustment = BundleAdjustment(slam_map, keyframes, keyframes[:0], inertial=True)
     samples = mapper.imu.samples
-    factors = whole_map_factors(adjustment.bundle, adjustment.times_s, samples, mapper.rig)
+    factors = full_inertial_factors(adjustment.bundle, adjustment.times_s, samples, mapper.rig)
     distance = slam_map.scene_distance(slam_map.newest)
     with mapper.moving(keyframes.tolist()):
         adjustment.run(8, factors)

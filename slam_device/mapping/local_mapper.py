@@ -9,7 +9,7 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.geometry import move_poses, rotate, rotation_angle, scale_of, similarity_between
 from slam_core.optimise.factors import InertialFactors
-from slam_core.optimise.map_bundle import Adjustment
+from slam_core.optimise.map_bundle import BundleAdjustment
 from slam_core.protocol.payloads import pixel_step_px
 from slam_core.selection import Graph, Selection, Selector
 from slam_core.sensors.depth import with_depths
@@ -84,11 +84,13 @@ class LocalMapper:
                 slam_map.fuse(duplicate, kept)
         self.graph.set_time(keyframe, new.time_s)
         self.remote_landmarks.match_keyframe(keyframe)
-        rejected = locate_new_landmarks(slam_map, keyframe, slam_map.lens.focal_px, new.slack)
+        rejected = locate_new_landmarks(
+            slam_map, keyframe, slam_map.lens.focal_px, new.threshold_scale
+        )
         guesses = new.inverse_distances / scale_of(change)
-        guess_landmarks(slam_map, keyframe, guesses, rejected, new.slack)
+        guess_landmarks(slam_map, keyframe, guesses, rejected, new.threshold_scale)
         self._rejected = slam_map.landmark_ids[rejected]
-        self._slack = new.slack
+        self._slack = new.threshold_scale
         self._cull_before(keyframe)
         for _ in range(_REWEIGHED):
             self._reweigh(keyframe)
@@ -99,7 +101,7 @@ class LocalMapper:
     def _add(self, new: NewKeyframe, map_id: int, change: Array) -> None:
         slam_map, keyframe = self.slam_map, new.keyframe_id
         shapes = shapes_of(new.image, new.pixels)
-        measurements = slam_map.lens.measure(new.straight_pixels, shapes)
+        measurements = slam_map.lens.measure(new.global_shutter_pixels, shapes)
         measurements = with_depths(self.rig, measurements, new.inverse_depths)
         pose = move_poses(change, new.pose)
         fresh = slam_map.add(new.time_s, pose, map_id, new.landmarks, measurements) | new.fresh
@@ -112,7 +114,9 @@ class LocalMapper:
         seen = slam_map.observation_range(keyframe)
         slam_map.descriptors[seen] = describe(new.image, new.pixels)
         slam_map.shapes[seen] = shapes
-        slam_map.pixel_steps[seen] = np.rint(new.straight_pixels / pixel_step_px(self.rig.camera))
+        slam_map.pixel_steps[seen] = np.rint(
+            new.global_shutter_pixels / pixel_step_px(self.rig.camera)
+        )
         landmarks = slam_map.observed[seen][fresh]
         slam_map.record_templates(keyframe, new.image, landmarks, new.pixels[fresh])
 
@@ -171,7 +175,7 @@ class LocalMapper:
         free, fixed = sorted([*chosen.selected, current]), list(chosen.fixed)
         if not fixed and len(free) > 1:  # the oldest fixes the gauge
             fixed.append(free.pop(0))
-        adjustment = Adjustment(
+        adjustment = BundleAdjustment(
             slam_map, np.array(free), np.array(fixed, dtype=np.int64), self.gravity_aligned
         )
         adjustment.bundle.free_points &= ~slam_map.remote[adjustment.landmarks]

@@ -14,7 +14,9 @@ _MIN_PARALLAX_PX = 4.0  # to triangulate
 _FEW_LANDMARKS = 100
 
 
-def locate_new_landmarks(slam_map: Map, keyframe: int, focal_px: float, slack: float) -> Array:
+def locate_new_landmarks(
+    slam_map: Map, keyframe: int, focal_px: float, threshold_scale: float
+) -> Array:
     """Locate a keyframe's landmarks by its depths, or else by triangulation with their first view.
 
     Return those that fit no point.
@@ -23,16 +25,16 @@ def locate_new_landmarks(slam_map: Map, keyframe: int, focal_px: float, slack: f
     seen = seen[~slam_map.located[slam_map.observed[seen]]]
     with_depth = seen[has_depth(slam_map.measurements[seen])]
     points = transform(slam_map.poses[keyframe], points_of(slam_map.measurements[with_depth]))
-    _keep_fitting(slam_map, slam_map.observed[with_depth], points, slack)
+    _keep_fitting(slam_map, slam_map.observed[with_depth], points, threshold_scale)
     landmarks = slam_map.observed[seen]
     landmarks = landmarks[~slam_map.located[landmarks]]
     points, parallax = _triangulate(slam_map, landmarks)
-    wide = parallax * focal_px > slack * _MIN_PARALLAX_PX
-    return landmarks[wide][~_keep_fitting(slam_map, landmarks[wide], points[wide], slack)]
+    wide = parallax * focal_px > threshold_scale * _MIN_PARALLAX_PX
+    return landmarks[wide][~_keep_fitting(slam_map, landmarks[wide], points[wide], threshold_scale)]
 
 
 def guess_landmarks(
-    slam_map: Map, keyframe: int, inverse_distances: Array, rejected: Array, slack: float
+    slam_map: Map, keyframe: int, inverse_distances: Array, rejected: Array, threshold_scale: float
 ) -> None:
     """If a keyframe has few landmarks, put those without parallax at the tracker's guesses.
 
@@ -50,7 +52,10 @@ def guess_landmarks(
         / inverse_distances[seen - slam_map.observation_range(keyframe).start, None]
     )
     _keep_fitting(
-        slam_map, slam_map.observed[seen], transform(slam_map.poses[keyframe], points), slack
+        slam_map,
+        slam_map.observed[seen],
+        transform(slam_map.poses[keyframe], points),
+        threshold_scale,
     )
 
 
@@ -63,11 +68,11 @@ def _triangulate(slam_map: Map, landmarks: Array) -> tuple[Array, Array]:
     return triangulate(*ends)
 
 
-def _keep_fitting(slam_map: Map, landmarks: Array, points: Array, slack: float) -> Array:
+def _keep_fitting(slam_map: Map, landmarks: Array, points: Array, threshold_scale: float) -> Array:
     """Locate the landmarks whose points fit all their observations; return which."""
     seen, starts = slam_map.observations_of(landmarks)
     slam_map.positions[landmarks] = np.nan_to_num(points)
     errors = pixel_errors(slam_map.in_observer(seen), slam_map.measurements[seen])
     worst = np.maximum.reduceat(errors, starts[:-1]) if len(seen) else errors
-    slam_map.located[landmarks] = np.isfinite(points[:, 0]) & (worst < slack * OUTLIER_PX)
+    slam_map.located[landmarks] = np.isfinite(points[:, 0]) & (worst < threshold_scale * OUTLIER_PX)
     return slam_map.located[landmarks]

@@ -11,7 +11,7 @@ from slam_core.protocol.submaps import EMPTY_SUBMAP, NO_DESCRIPTORS, Request, Su
 from slam_device.handover import RemoteSubmap
 from slam_device.mapping.device_map import DeviceMap, indices_in
 from slam_device.tracking.features import describe, detect_corners
-from slam_device.tracking.remote_matching import Described, match_near
+from slam_device.tracking.remote_matching import DescribedCorners, match_by_projection
 
 _CORNERS, _FEWEST_CORNERS = 250, 50  # that a lost device describes: 8 kB
 _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.25, 8.0  # between queries, while it stays lost
@@ -134,8 +134,10 @@ class RemoteLandmarks:
             return
         slam_map = self._slam_map
         seen = slam_map.seen_by(keyframe, located=False)
-        corners = Described(slam_map.measurements[seen], slam_map.descriptors[seen])
-        _, here, there = match_near(remote, corners, slam_map.poses[keyframe], slam_map.lens)
+        corners = DescribedCorners(slam_map.measurements[seen], slam_map.descriptors[seen])
+        _, here, there = match_by_projection(
+            remote, corners, slam_map.poses[keyframe], slam_map.lens
+        )
         landmarks = slam_map.observed[seen]
         new = ~slam_map.remote[landmarks[here]]
         new &= indices_in(slam_map.edge_ids[landmarks], remote.landmark_ids[there]) < 0

@@ -16,10 +16,10 @@ from slam_core.sensors.lens import Lens
 from slam_core.sensors.rig import Rig
 from slam_device.tracking.depth import measure_depths
 from slam_device.tracking.frame import Frame
-from slam_device.tracking.initialiser import MIN_TRACKS, Initialiser, Reconstruction
 from slam_device.tracking.pose_optimisation import INLIER_PX
 from slam_device.tracking.prediction import MotionModel
 from slam_device.tracking.tracks import TrackDetector, Tracks
+from slam_device.tracking.two_view import MIN_TRACKS, Reconstruction, TwoViewInitialiser
 
 _MIN_POINTS = 30  # whose distance is known
 _NEAR_PX = 2.0  # of disparity
@@ -49,7 +49,7 @@ class InitialMap:
 
 @dataclass
 class _Attempt:
-    initialiser: Initialiser
+    initialiser: TwoViewInitialiser
     first: Frame
     first_tracks: Tracks
     poses: dict[float, Array] = field(default_factory=dict)  # live poses, by time
@@ -123,7 +123,7 @@ class MapInitialiser:
         self._motion_model.observe(np.eye(4), 1.0)
         if len(self.tracks) >= MIN_TRACKS:
             seed = int(self._random.integers(2**31))
-            initialiser = Initialiser(frame.time_s, self.tracks, lens.focal_px, seed)
+            initialiser = TwoViewInitialiser(frame.time_s, self.tracks, lens.focal_px, seed)
             self.pose = np.eye(4)
             self.reference_frames = self.reference_frames + 1
             self._attempt = _Attempt(initialiser, frame, self.tracks, {frame.time_s: self.pose})
@@ -150,7 +150,7 @@ class MapInitialiser:
         )
 
     def _has_time(self, attempt: _Attempt) -> bool:
-        waits = self._detector.effort.is_behind and attempt.deferred < _MAX_DEFERRED
+        waits = self._detector.budget.is_behind and attempt.deferred < _MAX_DEFERRED
         attempt.deferred = attempt.deferred + 1 if waits else 0
         return not waits
 

@@ -14,7 +14,7 @@ from slam_core.arrays import Array
 from slam_core.geometry import invert, rotate, skew, transform, unit
 from slam_core.optimise.pose import COARSE_WIDTHS_PX, FINE_WIDTHS_PX, refine_pose
 from slam_core.sensors.lens import INVERSE_DEPTH, rays_of
-from slam_device.tracking.shutter import RollingShutterLens, fit_beside_pose
+from slam_device.tracking.shutter import RollingShutterLens, fit_marginalising_pose
 from slam_device.tracking.tracks import Tracks
 
 INLIER_PX = 2.5
@@ -38,7 +38,7 @@ class PoseOptimiser:
     prior: tuple[Array, Array] | None = None  # the IMU's pose and its information
     epipolar_inliers: int = 0  # untriangulated tracks that agreed with the last result
 
-    def optimise(self, tracks: Tracks, slack: float, coarse: bool = False) -> Array:
+    def optimise(self, tracks: Tracks, threshold_scale: float, coarse: bool = False) -> Array:
         """Optimise the pose, from wide robust kernels if `coarse`; return the inlier mask."""
         located = tracks.located
         points, measurements = tracks.positions[located], tracks.measurements[located]
@@ -73,7 +73,7 @@ class PoseOptimiser:
             )
             self.epipolar_inliers = int((errors[len(points) :] < _EPIPOLAR_ERROR_PX).sum())
         inliers = np.ones(len(tracks), dtype=bool)
-        inliers[located] = errors[: len(points)] < slack * INLIER_PX
+        inliers[located] = errors[: len(points)] < threshold_scale * INLIER_PX
         return inliers
 
     def refine_readout_twist(self, tracks: Tracks, lens: RollingShutterLens) -> RollingShutterLens:
@@ -85,7 +85,7 @@ class PoseOptimiser:
         residuals = unit(transform(invert(self.pose), tracks.positions)) - rays
         jacobians = -lens.row_times(tracks.pixels)[:, :, None] * skew(rays)
         sigma = _TWIST_SIGMA * float(np.linalg.norm(lens.readout_twist[3:])) + 1e-4
-        rotation, _ = fit_beside_pose(
+        rotation, _ = fit_marginalising_pose(
             rays, tracks.inverse_distances, residuals, jacobians, lens.lens.focal_px, sigma
         )
         return RollingShutterLens(

@@ -7,7 +7,7 @@ import numpy as np
 from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import exp_rotation, invert, log_rotation, make_pose
-from slam_core.optimise.factors import body_step_from_camera_step, working_noise
+from slam_core.optimise.factors import body_step_from_camera_step, inflated_noise
 from slam_core.sensors.imu import ImuLog, preintegrate
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap
@@ -79,7 +79,7 @@ class MotionModel:
         assert self._rig.imu is not None
         preintegrated = preintegrate(
             self._imu.samples, np.full(2, local.time_s), np.array([before_s, after_s]),
-            np.tile(motion[3:], (2, 1)), working_noise(self._rig.imu),
+            np.tile(motion[3:], (2, 1)), inflated_noise(self._rig.imu),
         )  # fmt: skip
         if not preintegrated.covered[1]:
             return None

@@ -12,7 +12,7 @@ from slam_core.arrays import Array
 from slam_core.geometry import invert, transform
 from slam_core.matching import match
 from slam_core.optimise.pose import refine_pose
-from slam_core.ransac import locate_camera
+from slam_core.ransac import solve_pnp_ransac
 from slam_core.sensors.lens import Lens, rays_of
 from slam_device.handover import RemoteSubmap
 
@@ -22,7 +22,7 @@ _MIN_INLIERS = 15
 _MIN_INLIER_SHARE = 0.5  # of the matches found near their projections
 
 
-class Described(NamedTuple):
+class DescribedCorners(NamedTuple):
     """The corners of one image."""
 
     measurements: Array
@@ -37,7 +37,9 @@ class Matches(NamedTuple):
     landmarks: Array
 
 
-def match_near(remote: RemoteSubmap, corners: Described, pose: Array, lens: Lens) -> Matches:
+def match_by_projection(
+    remote: RemoteSubmap, corners: DescribedCorners, pose: Array, lens: Lens
+) -> Matches:
     """Match the landmarks to the corners around where they would appear from a pose."""
     projected, inside = lens.project(transform(invert(pose), remote.positions))
     rows = np.flatnonzero(inside)
@@ -55,12 +57,14 @@ def match_near(remote: RemoteSubmap, corners: Described, pose: Array, lens: Lens
     return Matches(pose, corner_rows[:0], landmark_rows[:0])
 
 
-def match_anywhere(remote: RemoteSubmap, corners: Described, lens: Lens, seed: int) -> Matches:
+def match_by_descriptor(
+    remote: RemoteSubmap, corners: DescribedCorners, lens: Lens, seed: int
+) -> Matches:
     """Match without a pose: by descriptor and PnP RANSAC, and then by projection."""
     corner_rows, landmark_rows = match(corners.descriptors, remote.descriptors, remote.landmark_ids)
-    pose, inliers = locate_camera(
+    pose, inliers = solve_pnp_ransac(
         remote.positions[landmark_rows], corners.measurements[corner_rows], lens.focal_px, seed
     )
     if inliers.sum() < _MIN_INLIERS:
         return Matches(pose, corner_rows[:0], landmark_rows[:0])
-    return match_near(remote, corners, pose, lens)
+    return match_by_projection(remote, corners, pose, lens)

@@ -8,13 +8,13 @@ from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import scale_of, transform
 from slam_core.matching import match
-from slam_core.ransac import locate_camera
+from slam_core.ransac import solve_pnp_ransac
 from slam_core.sensors.lens import Lens
 from slam_device.handover import LocalMap
 from slam_device.tracking import patches
 from slam_device.tracking.features import BORDER_PX, describe_at_many_scales, spread_out
 from slam_device.tracking.shutter import RollingShutterLens
-from slam_device.tracking.tracks import Tracks, accepted_alignments, stretched_under
+from slam_device.tracking.tracks import Tracks, accepted_alignments, warp_scale_below
 
 _MIN_CORRELATION = 0.85  # stricter than for a point that flow vouches for
 _MAX_WARP_SCALE = 1.8
@@ -68,7 +68,7 @@ def align_landmarks(local: LocalMap, rows: Array, pixels: Array, view: View) -> 
     tips = points[:, None] + local.template_axes[rows] @ pose[:3, :3]
     warps = lens.project(tips.reshape(-1, 3))[0].reshape(-1, 2, 2) - pixels[:, None]
     warps = warps.transpose(0, 2, 1)
-    similar = stretched_under(warps, _MAX_WARP_SCALE)
+    similar = warp_scale_below(warps, _MAX_WARP_SCALE)
     rows, starts, templates = rows[similar], pixels[similar], local.templates[rows[similar]]
     pixels, warps, scores = patches.align(image, templates, starts, warps[similar])
     inverse_distances = 1 / np.linalg.norm(points[similar], axis=1)
@@ -148,5 +148,5 @@ class Query(NamedTuple):
         """The pose from descriptor matching and PnP RANSAC; None with too few inliers."""
         features, rows = match(self.descriptors, local.descriptors, local.landmarks)
         points, measurements = local.positions[rows], self.measurements[features]
-        pose, inliers = locate_camera(points, measurements, focal_px, seed)
+        pose, inliers = solve_pnp_ransac(points, measurements, focal_px, seed)
         return pose if inliers.sum() >= _MIN_RELOCALISATION_MATCHES else None

@@ -42,7 +42,7 @@ class RollingShutterLens:
     readout_twist: Array | None = None
 
     @property
-    def slack(self) -> float:
+    def threshold_scale(self) -> float:
         """The factor on thresholds in pixels."""
         return 1.0 if self.readout_twist is None else _THRESHOLD_SCALE
 
@@ -169,7 +169,7 @@ class ReadoutEstimator:
             + first.inverse_distances[first_rows, None] * second_from_first[:3, 3]
         )
         change = rotate(second_from_first[:3, :3], drifts[0]) - drifts[1]
-        fit = fit_beside_pose(
+        fit = fit_marginalising_pose(
             rays[1],
             second.inverse_distances[second_rows],
             rays[1] - predicted,
@@ -181,7 +181,7 @@ class ReadoutEstimator:
         return float(readout_s) if known else None
 
 
-def fit_beside_pose(
+def fit_marginalising_pose(
     rays: Array,
     inverse_distances: Array,
     residuals: Array,

@@ -24,7 +24,7 @@ from slam_device.tracking.initialisation import InitialMap, MapInitialiser
 from slam_device.tracking.keyframe_policy import KeyframePolicy
 from slam_device.tracking.pose_optimisation import MIN_POINTS, PoseOptimiser
 from slam_device.tracking.prediction import MotionModel
-from slam_device.tracking.remote_matching import Described, match_anywhere
+from slam_device.tracking.remote_matching import DescribedCorners, match_by_descriptor
 from slam_device.tracking.shutter import ReadoutEstimator, RollingShutterLens
 from slam_device.tracking.tracks import MAX_TRACKS, TARGET_TRACKS, TrackDetector, Tracks
 
@@ -65,7 +65,7 @@ class Tracker:
         self._random = np.random.default_rng(seed)
         self._lens = RollingShutterLens(lens)
         self._detector = TrackDetector(lens)
-        self.effort = self._detector.effort
+        self.budget = self._detector.budget
         self._motion_model = MotionModel(rig, imu)
         self._policy = KeyframePolicy(rig.imu is not None, lens.wideness)
         self._initialiser = MapInitialiser(rig, self._detector, self._motion_model, self._random)
@@ -199,7 +199,7 @@ class Tracker:
         )
         if self._lens.readout_twist is not None:  # the previous frame's, as a first estimate
             tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
-        kept = optimiser.optimise(tracks, self._lens.slack, coarse=True)
+        kept = optimiser.optimise(tracks, self._lens.threshold_scale, coarse=True)
         step, was_rolling = (
             invert(self._pose) @ optimiser.pose,
             self._lens.readout_twist is not None,
@@ -209,29 +209,29 @@ class Tracker:
             tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
             self._lens = optimiser.refine_readout_twist(tracks, self._lens)
             tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
-            kept = optimiser.optimise(tracks, self._lens.slack, coarse=True)
+            kept = optimiser.optimise(tracks, self._lens.threshold_scale, coarse=True)
         tracks = tracks[kept]
         tracks.update_inverse_distances(old_rays[kept], invert(optimiser.pose) @ self._pose)
         return tracks
 
     def _search_attempts(self, frame: Frame, tracks: Tracks) -> int:
-        is_plenty = tracks.located.sum() >= self.effort.of(_PLENTY_INLIERS)
+        is_plenty = tracks.located.sum() >= self.budget.scaled(_PLENTY_INLIERS)
         if is_plenty and frame.time_s < self._searched_s + _SEARCH_INTERVAL_S:
             return 0
         self._searched_s = frame.time_s
-        return self.effort.of(_SEARCH_ATTEMPTS)
+        return self.budget.scaled(_SEARCH_ATTEMPTS)
 
     def _track_local_map(
         self, optimiser: PoseOptimiser, tracks: Tracks, frame: Frame, attempts: int
     ) -> Tracks:
         """Add matches with the local map and optimise the pose again; return the inliers."""
-        attempts = min(attempts, self.effort.of(MAX_TRACKS) - len(tracks))
+        attempts = min(attempts, self.budget.scaled(MAX_TRACKS) - len(tracks))
         if self._local is not None and attempts > 0:
             view = search.View(optimiser.pose, frame.image, self._lens)
             tracks += search.search_by_projection(
                 self._local, tracks, view, 0.7 * self._detector.spacing_px, attempts, self._random
             )
-        return tracks[optimiser.optimise(tracks, self._lens.slack)]
+        return tracks[optimiser.optimise(tracks, self._lens.threshold_scale)]
 
     def _make_keyframe(self, frame: Frame, motion: Array | None) -> None:
         work.count("new_keyframe")
@@ -275,10 +275,12 @@ class Tracker:
             image=frame.image,
             landmarks=tracks.ids,
             pixels=tracks.pixels,
-            straight_pixels=self._lens.global_shutter_positions(tracks.pixels, tracks.measurements),
+            global_shutter_pixels=self._lens.global_shutter_positions(
+                tracks.pixels, tracks.measurements
+            ),
             inverse_depths=tracks.measurements[:, INVERSE_DEPTH],
             inverse_distances=tracks.keyframe_inverse_distances,
-            slack=self._lens.slack,
+            threshold_scale=self._lens.threshold_scale,
             fresh=fresh,
             duplicates=duplicates,
         )
@@ -362,8 +364,10 @@ class Tracker:
         if self._local is None or (remote := self._local.remote) is None:
             return False
         tracks, seed = self._detector.detect(frame.image), int(self._random.integers(2**31))
-        corners = Described(tracks.measurements, describe(frame.image, tracks.pixels))
-        pose, corner_rows, landmark_rows = match_anywhere(remote, corners, self._lens.lens, seed)
+        corners = DescribedCorners(tracks.measurements, describe(frame.image, tracks.pixels))
+        pose, corner_rows, landmark_rows = match_by_descriptor(
+            remote, corners, self._lens.lens, seed
+        )
         if len(corner_rows) >= _MIN_RELOCALISED:
             tracks.positions[corner_rows] = remote.positions[landmark_rows]
             self._resume(frame, pose, tracks[corner_rows])

@@ -9,8 +9,8 @@ from slam_core.arrays import Array, kernel
 from slam_core.geometry import rotate, transform
 from slam_core.sensors.depth import has_depth, points_of
 from slam_core.sensors.lens import Lens, rays_of
-from slam_device.tracking import flow, inverse_distances, patches
-from slam_device.tracking.effort import Effort
+from slam_device.tracking import flow, patches
+from slam_device.tracking.feature_budget import FeatureBudget
 from slam_device.tracking.features import detect_corners, spread_out
 
 TARGET_TRACKS = 500
@@ -131,15 +131,13 @@ class Tracks:
             (0.002 / max(float(self.inverse_distances.mean()), 1e-9)) ** 2 if len(self) else 1.0
         )
         rays, translation = rays_of(self.measurements), after_from_before[:3, 3].copy()
-        self.inverse_distances = inverse_distances.from_parallax(
+        self.inverse_distances = inverse_distances_from_parallax(
             self.inverse_distances, prior_weight, rays, rotated, translation
         )
 
     def set_inverse_distances(self, pose: Array) -> None:
         """Set the inverse distance of each triangulated track, as seen from `pose`."""
-        inverse_distances.write_from_landmarks(
-            self.positions, pose[:3, 3].copy(), self.inverse_distances
-        )
+        write_inverse_distances(self.positions, pose[:3, 3].copy(), self.inverse_distances)
 
     def mark_keyframe(self) -> None:
         """Record the current rays and inverse distances as those of the last keyframe."""
@@ -161,7 +159,9 @@ class Tracks:
 
     def renew_templates(self, image: Array) -> Array:
         """Cut new templates where the appearance has changed too much; return their mask."""
-        stale = ~stretched_under(self.warps, _RENEW_WARP_SCALE) | (self.scores < _RENEW_CORRELATION)
+        stale = ~warp_scale_below(self.warps, _RENEW_WARP_SCALE) | (
+            self.scores < _RENEW_CORRELATION
+        )
         self.templates[stale] = patches.cut_templates(image, self.pixels[stale])
         self.warps[stale] = np.eye(2)
         return stale
@@ -173,18 +173,18 @@ class TrackDetector:
     def __init__(self, lens: Lens) -> None:
         self.lens = lens
         self._next_id = 0
-        self.effort = Effort()
+        self.budget = FeatureBudget()
 
     @property
     def spacing_px(self) -> float:
         area_px = self.lens.camera.width * self.lens.camera.height
-        return _PACKING * math.sqrt(area_px / self.effort.of(TARGET_TRACKS))
+        return _PACKING * math.sqrt(area_px / self.budget.scaled(TARGET_TRACKS))
 
     def within_budget(self, tracks: Tracks, shape: tuple[int, ...]) -> Tracks:
         """Thin the tracks evenly if the feature budget has fallen, keeping triangulated and old
         ones first."""
-        count = self.effort.of(TARGET_TRACKS)
-        if self.effort.share == 1 or len(tracks) <= self.effort.of(MAX_TRACKS):
+        count = self.budget.scaled(TARGET_TRACKS)
+        if self.budget.share == 1 or len(tracks) <= self.budget.scaled(MAX_TRACKS):
             return tracks
         order, pixels = np.lexsort((tracks.ids, ~tracks.located)), tracks.pixels
         apart = spread_out(pixels[order], pixels[:0], shape, 0.7 * self.spacing_px, count)
@@ -196,7 +196,7 @@ class TrackDetector:
     def detect(self, image: Array, others: Tracks | None = None) -> Tracks:
         """New tracks where the image has none of the others."""
         taken = others.pixels if others else np.zeros((0, 2))
-        count = self.effort.of(TARGET_TRACKS) - len(taken)
+        count = self.budget.scaled(TARGET_TRACKS) - len(taken)
         pixels = detect_corners(image, taken, self.spacing_px, count)
         new = Tracks.start(self._next_id, image, pixels, self.lens)
         self._next_id += len(new)
@@ -206,7 +206,7 @@ class TrackDetector:
         return new
 
 
-def stretched_under(warps: Array, max_scale: float) -> Array:
+def warp_scale_below(warps: Array, max_scale: float) -> Array:
     """Which warps neither mirror, nor stretch or shrink any direction by this factor."""
     return _warp_scale_below(np.ascontiguousarray(warps), max_scale)
 
@@ -231,10 +231,40 @@ def accepted_alignments(
     """Which alignments correlate well, stayed near their start and have a plausible warp."""
     x, y = (pixels - starts).T
     near = x * x + y * y < _MAX_JUMP_PX**2
-    return (scores > min_score) & near & stretched_under(warps, _MAX_WARP_SCALE)
+    return (scores > min_score) & near & warp_scale_below(warps, _MAX_WARP_SCALE)
 
 
 def inside_border(pixels: Array, shape: tuple[int, ...]) -> Array:
     """Which pixels have room for a template around them."""
     margin, (x, y) = patches.RADIUS_PX + 1, pixels.T
     return (x > margin) & (y > margin) & (x < shape[1] - 1 - margin) & (y < shape[0] - 1 - margin)
+
+
+@kernel
+def write_inverse_distances(positions: Array, centre: Array, inverse_distances: Array) -> None:
+    """Write each position's inverse distance from `centre`, skipping those that are NaN."""
+    for i in range(len(positions)):
+        x, y = positions[i, 0] - centre[0], positions[i, 1] - centre[1]
+        z = positions[i, 2] - centre[2]
+        if not math.isnan(x):
+            inverse_distances[i] = 1 / math.sqrt(x * x + y * y + z * z)
+
+
+@kernel
+def inverse_distances_from_parallax(
+    old: Array, prior_weight: float, rays: Array, rotated: Array, translation: Array
+) -> Array:
+    """Each n >= 0 that minimises |ray x (rotated + n translation)|^2 + prior_weight (n - old)^2.
+
+    `rotated` holds the previous frame's rays and `translation` its centre, in this camera's frame.
+    """
+    new = np.empty(len(old))
+    for i in range(len(old)):
+        numerator, denominator = prior_weight * old[i], prior_weight
+        for j in range(3):
+            k = (j + 1) % 3
+            lever = rays[i, j] * translation[k] - rays[i, k] * translation[j]
+            numerator -= lever * (rays[i, j] * rotated[i, k] - rays[i, k] * rotated[i, j])
+            denominator += lever * lever
+        new[i] = max(numerator / denominator, 0.0)
+    return new

@@ -18,7 +18,7 @@ from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
 from slam_core.sensors.lens import lens_of, rays_of
 from slam_core.sensors.rig import Rig
 from slam_device.handover import RemoteSubmap
-from slam_device.tracking.remote_matching import Described, match_anywhere
+from slam_device.tracking.remote_matching import DescribedCorners, match_by_descriptor
 from slam_device.uplink.candidates import UploadCandidates
 from slam_device.uplink.records import KeyframeRecord
 
@@ -45,7 +45,7 @@ class _View(NamedTuple):
     """A keyframe's landmarks in its own camera's frame, and its corners."""
 
     landmarks: RemoteSubmap
-    corners: Described
+    corners: DescribedCorners
 
 
 class Revisits:
@@ -109,7 +109,9 @@ class Revisits:
             here = views[later]
             for earlier in old:
                 there = views[earlier]
-                _, corners, landmarks = match_anywhere(there.landmarks, here.corners, self._lens, 0)
+                _, corners, landmarks = match_by_descriptor(
+                    there.landmarks, here.corners, self._lens, 0
+                )
                 order = np.argsort(corners)  # the landmarks seen most often come first
                 ours = here.landmarks.landmark_ids[corners[order]]
                 theirs = there.landmarks.landmark_ids[landmarks[order]]
@@ -131,4 +133,4 @@ class Revisits:
         measurements, descriptors = measurements[usable], message.descriptors[usable]
         points = rays_of(measurements) * message.distances[usable, None]
         landmarks = RemoteSubmap(message.landmarks[usable], points, descriptors)
-        return _View(landmarks, Described(measurements, descriptors))
+        return _View(landmarks, DescribedCorners(measurements, descriptors))

@@ -18,7 +18,7 @@ from slam_core.geometry import (
 )
 from slam_core.matching import MATCH_PX, match
 from slam_core.optimise.pose import refine_pose
-from slam_core.ransac import locate_camera
+from slam_core.ransac import solve_pnp_ransac
 from slam_core.sensors.lens import pixel_errors
 from slam_edge.mapping.global_map import GlobalMap, Observability
 
@@ -72,7 +72,7 @@ def verify(
         slam_map.descriptors[seen], slam_map.descriptors[known], slam_map.observed[known]
     )
     points, lens = slam_map.positions[slam_map.observed[known[there]]], slam_map.lens_at(keyframe)
-    pose, inliers = locate_camera(points, slam_map.measurements[seen[here]], lens.focal_px, seed)
+    pose, inliers = solve_pnp_ransac(points, slam_map.measurements[seen[here]], lens.focal_px, seed)
     if inliers.sum() < _MIN_RANSAC_INLIERS:
         return None
     pose, here, there, _, share = fit_near(slam_map, keyframe, known, pose)

@@ -9,7 +9,7 @@ from slam_core.errors import MessageError
 from slam_core.geometry import move_poses, rotate, scale_of, similarity_between, transform
 from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
 from slam_core.protocol.reference_depths import relative_scale
-from slam_core.ransac import locate_camera
+from slam_core.ransac import solve_pnp_ransac
 from slam_core.sensors.depth import with_depths
 from slam_core.sensors.lens import pixel_errors, rays_of
 from slam_edge.mapping import device_ids
@@ -88,7 +88,7 @@ def _by_landmarks(
     known = np.flatnonzero((unfused >= 0) & np.isfinite(measurements[:, 0]))
     known = known[slam_map.located[landmarks[known]] & (message.distances[known] > 0)]
     points = slam_map.positions[landmarks[known]]
-    pose, inliers = locate_camera(points, measurements[known], device.lens.focal_px, 0)
+    pose, inliers = solve_pnp_ransac(points, measurements[known], device.lens.focal_px, 0)
     if inliers.sum() < _MIN_KNOWN:
         return None
     known, ours = known[inliers], np.linalg.norm(points[inliers] - pose[:3, 3], axis=1)

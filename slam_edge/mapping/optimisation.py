@@ -7,8 +7,8 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.optimise.bundle import Factors
 from slam_core.optimise.factors import InertialFactors, OdometryFactors, OriginPrior
-from slam_core.optimise.map_bundle import Adjustment
-from slam_core.optimise.ordering import narrow_order
+from slam_core.optimise.map_bundle import BundleAdjustment
+from slam_core.optimise.ordering import elimination_order
 from slam_edge.mapping.global_map import Device, GlobalMap
 
 _WINDOW_KEYFRAMES = 20  # free, besides the new ones
@@ -57,7 +57,7 @@ def adjust_around(slam_map: GlobalMap, new: Array) -> None:
     beside = rows[~is_free & (np.convolve(is_free, [1, 1, 1])[1:-1] > 0)]
     fixed = np.union1d(beside, _most_covisible(slam_map, free, _WINDOW_FIXED, ~frozen))
     inertial = [device] if slam_map.is_gravity_aligned(new[0]) else []
-    adjustment = Adjustment(slam_map, free, fixed, bool(inertial))
+    adjustment = BundleAdjustment(slam_map, free, fixed, bool(inertial))
     _run(slam_map, adjustment, _inertial(slam_map, adjustment, inertial), _WINDOW)
     slam_map.changed[new] = True
 
@@ -95,7 +95,7 @@ def _adjust_devices(
     inertial = [each for each in devices if slam_map.is_gravity_aligned(own[each][0])]
     rows, root = np.concatenate(list(own.values())), slam_map.origin_keyframe(map_id)
     is_fixed = (rows == root) & (slam_map.founder(map_id) not in inertial)
-    adjustment = Adjustment(slam_map, rows[~is_fixed], rows[is_fixed], bool(inertial))
+    adjustment = BundleAdjustment(slam_map, rows[~is_fixed], rows[is_fixed], bool(inertial))
     bundle, factors = adjustment.bundle, _inertial(slam_map, adjustment, inertial)
     for first in (own[each][0] for each in inertial):
         camera = int(np.flatnonzero(adjustment.keyframes == first)[0])
@@ -111,7 +111,7 @@ def _adjust_devices(
 
 def _run(
     slam_map: GlobalMap,
-    adjustment: Adjustment,
+    adjustment: BundleAdjustment,
     factors: list[Factors],
     effort: Effort,
     reorder: bool = False,
@@ -119,7 +119,7 @@ def _run(
     bundle = adjustment.bundle
     bundle.free_points &= ~slam_map.is_frozen_landmark(adjustment.landmarks)
     if reorder:
-        bundle.order = narrow_order(bundle)
+        bundle.order = elimination_order(bundle)
     adjustment.run(effort.iterations, _odometry(slam_map, adjustment) + factors, effort.tolerance)
     adjustment.remove_outliers()
     slam_map.changed[adjustment.keyframes[bundle.free_cameras]] = True
@@ -134,7 +134,9 @@ def _most_covisible(slam_map: GlobalMap, keyframes: Array, count: int, eligible:
     return best[shared[best] > 0]
 
 
-def _inertial(slam_map: GlobalMap, adjustment: Adjustment, devices: list[Device]) -> list[Factors]:
+def _inertial(
+    slam_map: GlobalMap, adjustment: BundleAdjustment, devices: list[Device]
+) -> list[Factors]:
     bundle, owners = adjustment.bundle, slam_map.owners[adjustment.keyframes]
     return [
         InertialFactors(bundle, adjustment.times_s, own.imu.samples, own.rig, owners == own.index)
@@ -142,7 +144,7 @@ def _inertial(slam_map: GlobalMap, adjustment: Adjustment, devices: list[Device]
     ]
 
 
-def _odometry(slam_map: GlobalMap, adjustment: Adjustment) -> list[Factors]:
+def _odometry(slam_map: GlobalMap, adjustment: BundleAdjustment) -> list[Factors]:
     bundle, owners = adjustment.bundle, slam_map.owners[adjustment.keyframes]
     # Landmarks that each camera shares with the one before it.
     keys = np.repeat(np.arange(len(bundle.points)), np.diff(bundle.starts)) * (

@@ -12,7 +12,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import exp_rotation, invert, log_rotation, unit
-from slam_core.ransac import propose_motions
+from slam_core.ransac import two_view_hypotheses
 from slam_core.sensors.camera import Camera
 from testbed.diagnosis.clips import Clips
 
@@ -243,7 +243,7 @@ def _from_end_views(rotation: Fit) -> Fit:
             continue
         here, there = (each[both, :2] / each[both, 2:] for each in (first, last))
         least = np.inf
-        for pose in map(invert, propose_motions(here, there, focal_px, seed=0)):
+        for pose in map(invert, two_view_hypotheses(here, there, focal_px, seed=0)):
             rotated, translation = first @ pose[:3, :3].T, pose[:3, 3]
             lever, miss = np.cross(last, translation), np.cross(last, rotated)
             found = (-(lever * miss).sum(axis=1) / (np.square(lever).sum(axis=1) + 1e-9)).clip(0)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from slam_core.geometry import make_pose, retract
 from slam_core.map import Map
 from slam_core.matching import match
-from slam_core.optimise.map_bundle import Adjustment
+from slam_core.optimise.map_bundle import BundleAdjustment
 from slam_core.protocol.reference_depths import relative_scale, take_reference_depths
 from tests import scenes
 
@@ -63,7 +63,7 @@ def test_an_adjustment_uses_and_moves_exactly_the_keyframes_given():
     slam_map = map_of(scene)
     slam_map.poses[3:8] = retract(slam_map.poses[3:8], np.full(6, 0.002))
     before = slam_map.poses[:8].copy()
-    adjustment = Adjustment(slam_map, np.array([4, 6]), np.array([1, 2]))
+    adjustment = BundleAdjustment(slam_map, np.array([4, 6]), np.array([1, 2]))
     adjustment.run(10, tolerance=1e-9)
     assert np.allclose(slam_map.poses[[4, 6]], scene.poses[[4, 6]], atol=1e-5)
     others = [0, 1, 2, 3, 5, 7]
@@ -75,7 +75,7 @@ def test_a_wrong_observation_is_removed():
     seen = slam_map.seen_by(4)
     wrong = seen[np.diff(slam_map.observations_of(slam_map.observed[seen])[1]).argmax()]
     slam_map.measurements[wrong, 1] += 0.05
-    adjustment = Adjustment(slam_map, np.arange(2, 8), np.arange(2))
+    adjustment = BundleAdjustment(slam_map, np.arange(2, 8), np.arange(2))
     adjustment.run(10)
     assert adjustment.remove_outliers() == 1
     assert slam_map.observed[wrong] == -1

@@ -9,7 +9,7 @@ import pytest
 from slam_core.errors import MessageError
 from slam_core.protocol import payloads
 from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
-from slam_device.tracking.initialiser import Initialiser
+from slam_device.tracking.two_view import TwoViewInitialiser
 from testbed.render.built_in import locate
 from testbed.sequences import open_sequence
 from tests.slam_driver import Driver
@@ -65,13 +65,13 @@ def test_a_late_tracker_follows_fewer_corners_and_takes_them_up_again():
 
 
 def test_a_late_tracker_tries_to_start_less_often_and_still_starts(monkeypatch):
-    tries, attempt = [], Initialiser.attempt
+    tries, attempt = [], TwoViewInitialiser.attempt
 
     def failing_at_first(self):
         tries.append(len(driver.states))
         return attempt(self) if len(driver.states) > 12 else None
 
-    monkeypatch.setattr(Initialiser, "attempt", failing_at_first)
+    monkeypatch.setattr(TwoViewInitialiser, "attempt", failing_at_first)
     driver = Driver(sequence("demo"))
     driver.play(range(60), late=range(60))
     assert tries[:2] == [6, 12]
@@ -147,7 +147,7 @@ import gc, numba
 from slam_core import selection
 from slam_device.warm_up import warm_up as device
 from slam_edge.warm_up import warm_up as edge
-from slam_device.tracking.initialiser import Initialiser
+from slam_device.tracking.two_view import TwoViewInitialiser
 from testbed.render.built_in import locate
 from testbed.sequences import open_sequence
 from tests.slam_driver import Driver

@@ -11,7 +11,7 @@ from slam_core.optimise.factors import (
     InertialFactors,
     OdometryFactors,
     OriginPrior,
-    whole_map_factors,
+    full_inertial_factors,
 )
 from slam_core.optimise.pose import refine_pose
 from slam_core.optimise.skyline import Skyline
@@ -142,7 +142,10 @@ def test_the_imu_restores_scale_tilt_and_bias_over_keyframes_that_are_not_consec
     for _ in range(2):
         samples = scenes.imu_samples(12, bias)
         adjust(
-            bundle, 15, whole_map_factors(bundle, scene.times_s, samples, scenes.INERTIAL_RIG), 1e-6
+            bundle,
+            15,
+            full_inertial_factors(bundle, scene.times_s, samples, scenes.INERTIAL_RIG),
+            1e-6,
         )
     assert np.abs(bundle.poses - scene.poses).max() < 0.03
     assert np.allclose(bundle.motions[:, 3:6], bias[:3], atol=5e-4)

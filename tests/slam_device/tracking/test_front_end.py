@@ -12,9 +12,9 @@ from slam_core.geometry import (
     unit,
 )
 from slam_device.mapping import imu_initialisation
-from slam_device.tracking import features, flow, inverse_distances, patches
-from slam_device.tracking.initialiser import Initialiser
-from slam_device.tracking.tracks import Tracks, stretched_under
+from slam_device.tracking import features, flow, patches
+from slam_device.tracking.tracks import Tracks, inverse_distances_from_parallax, warp_scale_below
+from slam_device.tracking.two_view import TwoViewInitialiser
 from tests import scenes
 
 
@@ -59,7 +59,7 @@ def test_a_warp_is_judged_by_its_singular_values():
     large, small = np.linalg.svd(warps, compute_uv=False).T
     wanted = (large < 1.8) & (small > 1 / 1.8) & (np.linalg.det(warps) > 0)
     assert 50 < wanted.sum() < 450
-    assert (stretched_under(warps, 1.8) == wanted).all()
+    assert (warp_scale_below(warps, 1.8) == wanted).all()
 
 
 def test_parallax_gives_the_inverse_distance_as_far_as_the_old_value_allows():
@@ -67,9 +67,9 @@ def test_parallax_gives_the_inverse_distance_as_far_as_the_old_value_allows():
     shift, old = np.array([0.3, 0.0, 0.1]), np.full(20, 0.5)
     views = unit(points + shift), unit(points), shift
     true = 1 / np.linalg.norm(points, axis=1)
-    assert inverse_distances.from_parallax(old, 1e-12, *views) == pytest.approx(true)
-    assert inverse_distances.from_parallax(old, 1e9, *views) == pytest.approx(old)
-    assert (inverse_distances.from_parallax(old, 1e-12, *views[:2], -shift) == 0).all()
+    assert inverse_distances_from_parallax(old, 1e-12, *views) == pytest.approx(true)
+    assert inverse_distances_from_parallax(old, 1e9, *views) == pytest.approx(old)
+    assert (inverse_distances_from_parallax(old, 1e-12, *views[:2], -shift) == 0).all()
 
 
 def test_alignment_off_the_image_or_on_a_blank_one_scores_nothing(image):
@@ -106,7 +106,7 @@ def first_start(points, poses):
         tracks = Tracks.start(0, blank, pixels + random.normal(0, 0.2, pixels.shape), scenes.LENS)
         assert len(tracks) == len(points)
         if initialiser is None:
-            initialiser = Initialiser(0.0, tracks, scenes.LENS.focal_px, 0)
+            initialiser = TwoViewInitialiser(0.0, tracks, scenes.LENS.focal_px, 0)
             continue
         initialiser.add(float(index), tracks)
         if start := initialiser.attempt():

@@ -14,7 +14,7 @@ from slam_core.arrays import Array
 from slam_core.geometry import make_pose, rotate, unit
 from slam_core.optimise.bundle import Bundle, adjust
 from slam_core.optimise.pose import refine_pose
-from slam_core.ransac import propose_motions
+from slam_core.ransac import two_view_hypotheses
 from slam_core.sensors.lens import pixel_errors, rays_of
 from slam_core.triangulation import triangulate
 from slam_device.tracking.tracks import Tracks
@@ -57,7 +57,7 @@ class Reconstruction:
     parallax_px: float
 
 
-class Initialiser:
+class TwoViewInitialiser:
     """Collects views of the tracks of one reference frame, and reconstructs from them."""
 
     def __init__(self, time_s: float, tracks: Tracks, focal_px: float, seed: int) -> None:
@@ -93,7 +93,7 @@ class Initialiser:
         halfway = np.abs(np.array(self._residual_flow_px)[:-1] - self._residual_flow_px[-1] / 2)
         middle = self._views[int(halfway.argmin())]
         views = [self._reference.of(last.ids), middle.of(last.ids), last.measurements]
-        hypotheses = propose_motions(views[0], views[2], self._focal_px, self._seed)
+        hypotheses = two_view_hypotheses(views[0], views[2], self._focal_px, self._seed)
         results = [self._evaluate(pose, views) for pose in hypotheses]
         ranked = sorted((result for result in results if result), key=lambda result: result.cost)
         if not ranked:
