@@ -28,20 +28,26 @@ def run(
     """
     from testbed.results.folder import DEFAULT_PARENT
     from testbed.settings.file import load_settings, write_settings
-    from testbed.sweep.execution.one_run import failure_of, run_command
+    from testbed.sweep.execution.launcher import failure_of
 
     settings = load_settings(Path(config).expanduser() if config else None, _plain(options))
     dated = DEFAULT_PARENT / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{secrets.token_hex(2)}"
     out = Path(settings.out or dated)
     with tempfile.TemporaryDirectory(prefix="adaptslam-") as scratch:
         write_settings(file := Path(scratch) / "settings.toml", settings)
-        status, said = _follow(run_command(file, out) + ["--view"] * settings.view, quiet)
+        status, said = _follow(_run_command(file, out) + ["--view"] * settings.view, quiet)
     if status == _EXIT_BAD_INPUT:
         raise InputError(said.rpartition("error: ")[2].strip())
     if status:
         kept = f"; what it left is in {out}" if out.is_dir() else ""
         raise RunError(f"the run failed: {failure_of(status, out, said)}{kept}")
     return load_run(out)
+
+
+def _run_command(config: Path, out: Path) -> list[str]:
+    # -P: a folder called testbed in the working directory is not ours.
+    child = [sys.executable, "-P", "-m", "testbed.child", str(os.getpid())]
+    return [*child, "run", "--config", str(config), "--out", str(out.absolute())]
 
 
 def _plain(value: Any) -> Any:

@@ -74,7 +74,7 @@ def test_bad_input_raises_and_makes_nothing(tmp_path, monkeypatch, options, caus
 
 def test_a_run_that_fails_raises_with_its_cause(monkeypatch):
     command = [sys.executable, "-c", "raise SystemExit('error: the edge died')"]
-    monkeypatch.setattr("testbed.sweep.execution.one_run.run_command", lambda *_: command)
+    monkeypatch.setattr("adaptslam._running._run_command", lambda *_: command)
     with pytest.raises(adaptslam.RunError, match="the run failed: the edge died") as caught:
         adaptslam.run(quiet=True)
     assert caught.type is adaptslam.RunError

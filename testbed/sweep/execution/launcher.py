@@ -131,7 +131,7 @@ class Launcher:
                     status = server.status or 0
         if status != 0 and stopped():
             return None
-        error = _failure(status, folder, log.read_text(errors="replace"))
+        error = failure_of(status, folder, log.read_text(errors="replace"))
         if error and timed_out:
             error = f"it was ended after {job.timeout_s:g} s (--timeout)"
         return Outcome(
@@ -153,7 +153,7 @@ class Launcher:
         return None
 
 
-def _failure(exit_status: int, folder: Path, output: str) -> str | None:
+def failure_of(exit_status: int, folder: Path, output: str) -> str | None:
     """Why a run did not complete, from its summary or else from what it printed."""
     summary = RunSummary()
     with suppress(InputError):
