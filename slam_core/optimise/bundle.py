@@ -15,7 +15,7 @@ from slam_core.optimise.skyline import Skyline
 HUBER_PX = 1.2  # about four times the error of an aligned patch on real images
 _INITIAL_DAMPING = 1e-7
 _MAX_REJECTED = 4
-_MIN_DIAGONAL = 1e-6  # on the diagonal, so that a state that nothing measures stays where it is
+_RIDGE = 1e-6  # on the diagonal, so that a state that nothing measures stays where it is
 
 
 @dataclass
@@ -81,9 +81,8 @@ def adjust(
     damping, rejected = _INITIAL_DAMPING, 0
     while iterations > 0 and rejected < _MAX_REJECTED:
         before = bundle.poses, bundle.points, bundle.motions
-        new_cost, new_linearised = (
-            system.evaluate() if system.step(linearised, damping) else (np.inf, linearised)
-        )
+        stepped = system.step(linearised, damping)
+        new_cost, new_linearised = system.evaluate() if stepped else (np.inf, linearised)
         converged = abs(cost - new_cost) <= tolerance * cost
         if new_cost <= cost:
             cost, linearised, iterations = new_cost, new_linearised, iterations - 1
@@ -141,9 +140,8 @@ class _ReducedCameraSystem:
         clipped = np.minimum(errors, self._huber_px)
         linearised = [factor.linearise(self._bundle) for factor in self._factors]
         cost = clipped @ (errors - 0.5 * clipped)
-        return float(
-            cost + sum(0.5 * np.square(linear.residuals).sum() for linear in linearised)
-        ), linearised
+        factor_cost = sum(0.5 * np.square(linear.residuals).sum() for linear in linearised)
+        return float(cost + factor_cost), linearised
 
     def step(self, linearised: list[Linearised], damping: float) -> bool:
         """Take one damped step, replacing the state arrays; False if Cholesky fails."""
@@ -162,9 +160,7 @@ class _ReducedCameraSystem:
             _add_factors(
                 pairs, jacobian_t @ jacobian, jacobian_t @ linear.residuals[:, :, None], system
             )
-        matrix.values[matrix.diagonal] = (
-            matrix.values[matrix.diagonal] * (1 + damping) + _MIN_DIAGONAL
-        )
+        matrix.values[matrix.diagonal] = matrix.values[matrix.diagonal] * (1 + damping) + _RIDGE
         steps = matrix.solve(-system.gradient)
         if steps is None:
             return False

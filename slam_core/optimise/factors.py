@@ -74,15 +74,15 @@ class InertialFactors:
         begins, ends = times_s[self.first], times_s[self.second]
         work.count("preintegration", len(begins))
         short = ends - begins <= MAX_LINK_S
-        self._preintegrated = preintegrate(
+        self._integral = preintegrate(
             samples, begins, np.where(short, ends, begins), bundle.motions[self.first, 3:], noise
         )
         self._camera_from_body = invert(rig.body_from_camera)
         self._body_step = body_step_from_camera_step(rig)
-        covariances = self._preintegrated.covariances + 1e-12 * np.eye(9)
+        covariances = self._integral.covariances + 1e-12 * np.eye(9)
         self._weights = np.zeros((len(begins), 15, 15))
         self._weights[:, :9, :9] = np.linalg.inv(np.linalg.cholesky(covariances))
-        self._weights[~(short & self._preintegrated.covered)] = 0.0
+        self._weights[~(short & self._integral.covered)] = 0.0
         walk = np.repeat([noise.gyro_walk, noise.accel_walk], 3)
         drift = np.sqrt(np.maximum(ends - begins, 1e-3))[:, None] * np.maximum(walk, 1e-7)
         self._weights[:, range(9, 15), range(9, 15)] = 1 / drift
@@ -93,17 +93,15 @@ class InertialFactors:
         bodies = bundle.poses @ self._camera_from_body
         begin, end = bodies[self.first], bodies[self.second]
         motion_begin, motion_end = bundle.motions[self.first], bundle.motions[self.second]
-        rotation_t, duration = (
-            transposed(begin[:, :3, :3]),
-            self._preintegrated.durations_s[:, None],
-        )
+        rotation_t = transposed(begin[:, :3, :3])
+        duration = self._integral.durations_s[:, None]
         free_fall = duration * (motion_begin[:, :3] + 0.5 * duration * GRAVITY)
         delta_position = rotate(rotation_t, end[:, :3, 3] - begin[:, :3, 3] - free_fall)
         delta_velocity = rotate(
             rotation_t, motion_end[:, :3] - motion_begin[:, :3] - duration * GRAVITY
         )
         delta_rotation = rotation_t @ end[:, :3, :3]
-        position, rotation, velocity = self._preintegrated.corrected(motion_begin[:, 3:])
+        position, rotation, velocity = self._integral.corrected(motion_begin[:, 3:])
         rotation_error = transposed(rotation) @ delta_rotation
         angle = log_rotation(rotation_error)
         drift = motion_end[:, 3:] - motion_begin[:, 3:]
@@ -112,22 +110,16 @@ class InertialFactors:
         log_jacobian = inverse_right_jacobian(angle)
         first, second = np.zeros((2, len(angle), 15, 15))
         first[:, :3, :3], second[:, :3, :3] = -np.eye(3), delta_rotation
-        first[:, :3, 3:6], first[:, :3, 6:9] = (
-            skew(delta_position),
-            -rotation_t * duration[:, :, None],
-        )
-        first[:, 3:6, 3:6], second[:, 3:6, 3:6] = (
-            -log_jacobian @ transposed(delta_rotation),
-            log_jacobian,
-        )
-        first[:, 6:9, 3:6], first[:, 6:9, 6:9], second[:, 6:9, 6:9] = (
-            skew(delta_velocity),
-            -rotation_t,
-            rotation_t,
-        )
-        first[:, :9, 9:] = -self._preintegrated.by_bias
+        first[:, :3, 3:6] = skew(delta_position)
+        first[:, :3, 6:9] = -rotation_t * duration[:, :, None]
+        first[:, 3:6, 3:6] = -log_jacobian @ transposed(delta_rotation)
+        second[:, 3:6, 3:6] = log_jacobian
+        first[:, 6:9, 3:6] = skew(delta_velocity)
+        first[:, 6:9, 6:9] = -rotation_t
+        second[:, 6:9, 6:9] = rotation_t
+        first[:, :9, 9:] = -self._integral.by_bias
         bias_rotation = rotate(
-            self._preintegrated.by_bias[:, 3:6], motion_begin[:, 3:] - self._preintegrated.biases
+            self._integral.by_bias[:, 3:6], motion_begin[:, 3:] - self._integral.biases
         )
         by_bias_rotation = (
             log_jacobian @ transposed(rotation_error) @ (np.eye(3) - 0.5 * skew(bias_rotation))
@@ -200,14 +192,10 @@ class OdometryFactors:
         residuals = np.hstack([delta_position - self._relative[:, :3, 3], angle])
         log_jacobian = inverse_right_jacobian(angle)
         first, second = np.zeros((2, len(angle), 6, 6))
-        first[:, :3, :3], first[:, :3, 3:], second[:, :3, :3] = (
-            -np.eye(3),
-            skew(delta_position),
-            delta_rotation,
-        )
-        first[:, 3:, 3:], second[:, 3:, 3:] = (
-            -log_jacobian @ transposed(delta_rotation),
-            log_jacobian,
-        )
+        first[:, :3, :3] = -np.eye(3)
+        first[:, :3, 3:] = skew(delta_position)
+        second[:, :3, :3] = delta_rotation
+        first[:, 3:, 3:] = -log_jacobian @ transposed(delta_rotation)
+        second[:, 3:, 3:] = log_jacobian
         weights = self._weights
         return Linearised(weights[:, :, 0] * residuals, weights * first, weights * second)

@@ -71,12 +71,9 @@ class MapInitialiser:
         self.pose: Array | None = None
         self.tracks = detector.empty()
         self.reference_frames = 0  # how many frames have been tried as the origin
-        self._rig, self._detector, self._motion_model, self._random = (
-            rig,
-            detector,
-            motion_model,
-            random,
-        )
+        self._rig, self._random = rig, random
+        self._detector = detector
+        self._motion_model = motion_model
         self._attempt: _Attempt | None = None
 
     def forget(self) -> None:
@@ -138,9 +135,8 @@ class MapInitialiser:
         self.pose, errors[known] = refine_pose(
             prediction, points[known], self.tracks.measurements[known]
         )
-        if (errors[known] < _PROVISIONAL_INLIER_PX).sum() < max(
-            _MIN_INLIER_SHARE * known.sum(), _MIN_POINTS
-        ):
+        inliers = (errors[known] < _PROVISIONAL_INLIER_PX).sum()
+        if inliers < max(_MIN_INLIER_SHARE * known.sum(), _MIN_POINTS):
             return None
         baseline_ratio = float(
             np.linalg.norm(self.pose[:3, 3]) / np.linalg.norm(result.pose[:3, 3])
@@ -156,9 +152,7 @@ class MapInitialiser:
 
     def _is_urgent(self, attempt: _Attempt, time_s: float) -> bool:
         """Whether waiting for a wider baseline has begun to cost more than it gains."""
-        if (
-            self._rig.imu is not None
-        ):  # IMU initialisation needs keyframes from the first movement on
+        if self._rig.imu is not None:  # IMU initialisation needs keyframes from the start
             return True
         fewest = max(_MIN_SURVIVING_SHARE * len(attempt.first_tracks), _MIN_SURVIVING_TRACKS)
         if attempt.provisional:  # the near points, which tell most, are the first to go

@@ -77,24 +77,20 @@ class MotionModel:
         self, before_s: float, after_s: float, local: LocalMap, motion: Array
     ) -> Prediction | None:
         assert self._rig.imu is not None
-        preintegrated = preintegrate(
+        integral = preintegrate(
             self._imu.samples, np.full(2, local.time_s), np.array([before_s, after_s]),
             np.tile(motion[3:], (2, 1)), inflated_noise(self._rig.imu),
         )  # fmt: skip
-        if not preintegrated.covered[1]:
+        if not integral.covered[1]:
             return None
-        bodies, velocities = preintegrated.predict(local.pose @ self._camera_from_body, motion[:3])
+        bodies, velocities = integral.predict(local.pose @ self._camera_from_body, motion[:3])
         before, after = bodies @ self._rig.body_from_camera
         elapsed_s = after_s - local.time_s
         position = _POSITION_SIGMA_M**2 + (_VELOCITY_SIGMA_MPS * elapsed_s) ** 2
         rotation = _ROTATION_SIGMA**2 + (_GYRO_BIAS_SIGMA * elapsed_s) ** 2
-        covariance = preintegrated.covariances[1, :6, :6] + np.diag(
-            np.repeat([position, rotation], 3)
-        )
+        covariance = integral.covariances[1, :6, :6] + np.diag(np.repeat([position, rotation], 3))
         step = self._body_step.copy()
-        step[:3] = (
-            preintegrated.rotations[1] @ step[:3]
-        )  # position errors are in the keyframe's frame
+        step[:3] = integral.rotations[1] @ step[:3]  # position errors are in the keyframe's frame
         information = step.T @ np.linalg.solve(covariance, step)
         state = np.concatenate([velocities[1], motion[3:]])
         return Prediction(invert(before) @ after, (after, information), state)

@@ -144,11 +144,8 @@ class ReadoutEstimator:
         if len(first_rows) < _MIN_POINTS:
             return None
         every = slice(None, None, -(-len(first_rows) // _MAX_POINTS))
-        first_rows, second_rows, lens = (
-            first_rows[every],
-            second_rows[every],
-            self._global_shutter.lens,
-        )
+        first_rows, second_rows = first_rows[every], second_rows[every]
+        lens = self._global_shutter.lens
         steps = [each.twist for each in (first, second, latest)]
         velocities = (
             (steps[0] + steps[1]) / (second.time_s - earliest.time_s),

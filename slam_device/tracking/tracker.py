@@ -136,9 +136,8 @@ class Tracker:
         self._local = local
         self._gauge = local.gauge
         self._reference = (local.keyframe_id, local.pose, local.scale_change)
-        self._pose, self._keyframe_pose = move_poses(
-            change, np.stack([self._pose, self._keyframe_pose])
-        )
+        poses = np.stack([self._pose, self._keyframe_pose])
+        self._pose, self._keyframe_pose = move_poses(change, poses)
         self._motion_model.rescale(float(scale_of(change)))
         self._policy.change_gauge(change)
         self.log.change_gauge(change)
@@ -200,10 +199,8 @@ class Tracker:
         if self._lens.readout_twist is not None:  # the previous frame's, as a first estimate
             tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
         kept = optimiser.optimise(tracks, self._lens.threshold_scale, coarse=True)
-        step, was_rolling = (
-            invert(self._pose) @ optimiser.pose,
-            self._lens.readout_twist is not None,
-        )
+        step = invert(self._pose) @ optimiser.pose
+        was_rolling = self._lens.readout_twist is not None
         self._lens = self.shutter.lens_after(step, frame.time_s - before.time_s)
         if was_rolling or self._lens.readout_twist is not None:
             tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
@@ -235,10 +232,8 @@ class Tracker:
 
     def _make_keyframe(self, frame: Frame, motion: Array | None) -> None:
         work.count("new_keyframe")
-        tracks, duplicates = (
-            self._detector.within_budget(self._tracks, frame.image.shape),
-            _NO_PAIRS,
-        )
+        tracks = self._detector.within_budget(self._tracks, frame.image.shape)
+        duplicates = _NO_PAIRS
         if self._local is not None:
             view = search.View(self._pose, frame.image, self._lens)
             rows, older = search.find_duplicates(self._local, tracks, view)

@@ -1,8 +1,8 @@
-"""Tells whether the accelerometer has the wrong sign.
+"""Detects an accelerometer whose sign is reversed.
 
-A reversed one still reads 9.81 m/s2, so only motion shows it. Integrated twice in the world of
-the tracked poses, its readings must bend the path the way the camera saw it bend. Velocity and
-gravity add a parabola, which is taken out of both, and the map's scale does not matter.
+Such a one still reads 9.81 m/s2, so only motion reveals it. Its readings, rotated by the tracked
+poses and integrated twice, must correlate with the visual path. Velocity and gravity add a
+parabola, which is removed from both; the map's scale does not matter.
 """
 
 import itertools
@@ -11,6 +11,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.scoring.trajectory import Trajectory
+from testbed.text.numeric_table import interpolate
 
 _WINDOW_S = 2.5  # longer, and a slight tilt lets gravity drown the motion
 _MIN_POSES, _MAX_GAP_S = 10, 0.5
@@ -74,8 +75,7 @@ def _correlations(body: Trajectory, samples: Array, body_from_camera: Array) -> 
 
 
 def _resampled(matrices: Array, times_s: Array, at_s: Array) -> Array:
-    columns = [np.interp(at_s, times_s, column) for column in matrices.reshape(-1, 9).T]
-    return np.stack(columns, axis=1).reshape(-1, 3, 3)
+    return interpolate(at_s, times_s, matrices.reshape(-1, 9)).reshape(-1, 3, 3)
 
 
 def _detrended(times_s: Array, paths: Array) -> Array:

@@ -56,12 +56,12 @@ class Fit:
 
     def residuals_of(self, points: Array) -> Array:
         """The reprojection errors of points in the views; zero where a corner was not seen."""
-        ahead = points[..., 2:] > _MIN_COSINE * np.linalg.norm(points, axis=-1, keepdims=True)
-        pixels = self.camera.project(np.where(ahead, points, 1.0).reshape(-1, 3))
-        residuals = (pixels.reshape(*ahead.shape[:-1], 2) - self.clips.pixels[:, 1:]).clip(
+        in_front = points[..., 2:] > _MIN_COSINE * np.linalg.norm(points, axis=-1, keepdims=True)
+        pixels = self.camera.project(np.where(in_front, points, 1.0).reshape(-1, 3))
+        residuals = (pixels.reshape(*in_front.shape[:-1], 2) - self.clips.pixels[:, 1:]).clip(
             -_LOST_PX * self.clips.pixel_px, _LOST_PX * self.clips.pixel_px
         )
-        residuals = np.where(ahead, residuals / self.clips.pixel_px, _LOST_PX)
+        residuals = np.where(in_front, residuals / self.clips.pixel_px, _LOST_PX)
         return np.where(self.seen[..., None], residuals, 0.0)
 
     @cached_property
@@ -112,9 +112,8 @@ def refine(fit: Fit, free: tuple[int, ...], iterations: int) -> Fit:
             if improved.any():
                 fit = trial if free else better(fit, trial)
                 break
-        if before.sum() - fit.costs.sum() < _CONVERGED * before.sum() and improved.all():
-            break
-        if not improved.any():
+        converged = before.sum() - fit.costs.sum() < _CONVERGED * before.sum() and improved.all()
+        if converged or not improved.any():
             break
     return fit
 
@@ -141,13 +140,8 @@ class _NormalEquations:
         self._fit, self._free = fit, free
         residuals = fit.residuals_px
         clips, views, corners, _ = residuals.shape
-        by_point = np.stack(
-            [
-                (fit.residuals_of(fit.points + _STEP * axis) - residuals) / _STEP
-                for axis in np.eye(3)
-            ],
-            -1,
-        )
+        moved = [fit.residuals_of(fit.points + _STEP * axis) for axis in np.eye(3)]
+        by_point = (np.stack(moved, -1) - residuals[..., None]) / _STEP
         by_point[np.abs(by_point).max(axis=(-1, -2)) > 0.1 / _STEP] = 0  # it crossed out of view
         jacobian = np.zeros((clips, views, corners, 2, 6 * views + len(free)))
         by_rotation = np.cross(fit.rotated[..., None, :], by_point)
@@ -169,38 +163,32 @@ class _NormalEquations:
         self._cross_hessian = np.einsum("cvpk,cvpkm->cpm", weights * by_distance, jacobian)
         self._point_hessian = (weights * by_distance**2).sum(axis=(1, 3))
         self._point_gradient = (weights * by_distance * residuals).sum(axis=(1, 3))
-        self._point_hessian[(fit.inverse_distances <= 0) & (self._point_gradient > 0)] = (
-            1e30  # stays at infinity
-        )
+        stays_at_infinity = (fit.inverse_distances <= 0) & (self._point_gradient > 0)
+        self._point_hessian[stays_at_infinity] = 1e30
 
     def step(self, dampings: Array) -> Fit:
         """One damped step, by Schur complements: first of the points, then of the poses."""
-        fit, own = self._fit, 6 * self._fit.translations.shape[1]
+        fit, pose_size = self._fit, 6 * self._fit.translations.shape[1]
         point_hessian = self._point_hessian * (1 + dampings[:, None]) + 1e-4
         diagonal = dampings[:, None] * np.einsum("cmm->cm", self._hessian) + 1e-6
         scaled = (self._cross_hessian / point_hessian[..., None]).swapaxes(1, 2)
         schur = self._hessian - scaled @ self._cross_hessian
         schur += diagonal[..., None] * np.eye(diagonal.shape[1])
         gradient = self._gradient[..., None] - scaled @ self._point_gradient[..., None]
-        sides = np.concatenate([schur[..., own:], gradient], axis=-1)
-        solved = np.linalg.solve(schur[:, :own, :own], sides[:, :own])
-        lens = (sides[:, own:] - schur[:, own:, :own] @ solved).sum(axis=0)
+        sides = np.concatenate([schur[..., pose_size:], gradient], axis=-1)
+        solved = np.linalg.solve(schur[:, :pose_size, :pose_size], sides[:, :pose_size])
+        lens = (sides[:, pose_size:] - schur[:, pose_size:, :pose_size] @ solved).sum(axis=0)
         lens_step = -np.linalg.solve(lens[:, :-1], lens[:, -1]).clip(-0.3, 0.3)
         motion_step = -solved @ np.append(lens_step, 1.0)
         steps = np.hstack([motion_step, np.tile(lens_step, (len(solved), 1))])
-        point_step = (
-            -(self._point_gradient + (self._cross_hessian @ steps[..., None])[..., 0])
-            / point_hessian
-        )
-        rotation_step, translation_step = np.split(
-            motion_step.reshape(len(solved), -1, 6), 2, axis=-1
-        )
+        point_gradient = self._point_gradient + (self._cross_hessian @ steps[..., None])[..., 0]
+        rotation_step, translation_step = np.split(motion_step.reshape(len(solved), -1, 6), 2, -1)
         return Fit(
             fit.clips,
             _updated_camera(fit.camera, self._free, lens_step) if self._free else fit.camera,
             exp_rotation(rotation_step) @ fit.rotations,
             fit.translations + translation_step,
-            np.maximum(fit.inverse_distances + point_step, 0.0),
+            np.maximum(fit.inverse_distances - point_gradient / point_hessian, 0.0),
         )
 
 
@@ -214,42 +202,34 @@ def better(one: Fit, other: Fit) -> Fit:
     wins = other.costs < one.costs
     if wins.all() or not wins.any():
         return other if wins.all() else one
-    parts = [
-        np.where(wins.reshape(-1, *[1] * (ours.ndim - 1)), theirs, ours)
-        for ours, theirs in (
-            (one.rotations, other.rotations),
-            (one.translations, other.translations),
-            (one.inverse_distances, other.inverse_distances),
-        )
-    ]
-    return Fit(one.clips, one.camera, *parts)
+    return replace(
+        one,
+        rotations=np.where(wins[:, None, None, None], other.rotations, one.rotations),
+        translations=np.where(wins[:, None, None], other.translations, one.translations),
+        inverse_distances=np.where(wins[:, None], other.inverse_distances, one.inverse_distances),
+    )
 
 
 def _from_end_views(rotation: Fit) -> Fit:
     """Two-view initialisation from each clip's ends, interpolated to the views between."""
-    rays, focal_px = (
-        _rays(rotation.camera, rotation.clips.pixels),
-        rotation.camera.fx / rotation.clips.pixel_px,
-    )
-    rotations, translations, inverse_distances = (
-        rotation.rotations.copy(),
-        rotation.translations.copy(),
-        rotation.inverse_distances.copy(),
-    )
+    rays = _rays(rotation.camera, rotation.clips.pixels)
+    focal_px = rotation.camera.fx / rotation.clips.pixel_px
+    rotations = rotation.rotations.copy()
+    translations = rotation.translations.copy()
+    inverse_distances = rotation.inverse_distances.copy()
     shares = np.linspace(0, 1, rays.shape[1])[1:, None]
     for clip, (first, *_, last) in enumerate(rays):
         both = rotation.seen[clip, -1] & (np.minimum(first[:, 2], last[:, 2]) > _MIN_COSINE)
         if both.sum() < _MIN_PAIRS:
             continue
-        here, there = (each[both, :2] / each[both, 2:] for each in (first, last))
+        first_xy, last_xy = (each[both, :2] / each[both, 2:] for each in (first, last))
         least = np.inf
-        for pose in map(invert, two_view_hypotheses(here, there, focal_px, seed=0)):
+        for pose in map(invert, two_view_hypotheses(first_xy, last_xy, focal_px, seed=0)):
             rotated, translation = first @ pose[:3, :3].T, pose[:3, 3]
-            lever, miss = np.cross(last, translation), np.cross(last, rotated)
-            found = (-(lever * miss).sum(axis=1) / (np.square(lever).sum(axis=1) + 1e-9)).clip(0)
-            residuals = np.linalg.norm(unit(rotated + found[:, None] * translation) - last, axis=1)[
-                both
-            ]
+            lever, offset = np.cross(last, translation), np.cross(last, rotated)
+            found = (-(lever * offset).sum(axis=1) / (np.square(lever).sum(axis=1) + 1e-9)).clip(0)
+            predicted = unit(rotated + found[:, None] * translation)
+            residuals = np.linalg.norm(predicted - last, axis=1)[both]
             if (cost := np.log1p(np.square(focal_px * residuals)).sum()) < least:
                 least, typical = cost, max(float(np.median(found[both])), 1e-6)
                 rest = log_rotation(pose[:3, :3] @ rotation.rotations[clip, -1].T)

@@ -1,25 +1,14 @@
-"""Tells whether another lens explains the images clearly better than the calibrated one."""
+"""Detects a wrong calibration: other intrinsics fit the images clearly better."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from slam_core.sensors.camera import Camera
-from testbed.diagnosis.bundle_adjustment import (
-    CX,
-    CY,
-    FOCAL,
-    K1,
-    K2,
-    Fit,
-    better,
-    fit_motion,
-    fit_rotation,
-    refine,
-)
+from testbed.diagnosis.bundle_adjustment import FOCAL, Fit, better, fit_motion, fit_rotation, refine
 
-_EVERY_TERM = (FOCAL, K1, K2, CX, CY)
-# A lens is named if it differs by the first share and divides the error by the second. With their
+_EVERY_TERM = tuple(range(5))  # focal length, k1, k2, cx and cy
+# A lens is reported if it differs by the first share and divides the error by the second. With
 # right calibrations, parts of real recordings come to 10 % with 1.05, and to 5 % with 1.15.
 _FAR, _CLEAR = (0.15, 1.15), (0.07, 1.3)
 _WORTH_A_SEARCH = (0.06, 1.05)
@@ -38,10 +27,9 @@ def calibration_warning(given: Fit) -> str | None:
     first = refine(given, _EVERY_TERM, 8)
     if not _passes(given, first, _WORTH_A_SEARCH):
         return None
-    starts = [
-        given,
-        *(_reinitialised(given, _with_scaled_focal(given.camera, each)) for each in _OTHER_STARTS),
-    ]
+    fx, fy = given.camera.fx, given.camera.fy
+    others = [replace(given.camera, fx=fx * each, fy=fy * each) for each in _OTHER_STARTS]
+    starts = [given, *(_reinitialised(given, camera) for camera in others)]
     focal = _converged([refine(start, (FOCAL,), 10) for start in starts], (FOCAL,))
     whole = _converged([first, refine(focal, _EVERY_TERM, 15)], _EVERY_TERM)
     # The given lens gets the same chance, from the motion that the search found.
@@ -51,10 +39,6 @@ def calibration_warning(given: Fit) -> str | None:
         return _about_focal_length(given, focal)
     # Five terms can bend to the faults of a single clip.
     return _about_lens(given, whole) if len(pixels) > 1 and _passes(given, whole, _CLEAR) else None
-
-
-def _with_scaled_focal(camera: Camera, factor: float) -> Camera:
-    return replace(camera, fx=camera.fx * factor, fy=camera.fy * factor)
 
 
 def _reinitialised(fit: Fit, camera: Camera) -> Fit:

@@ -72,16 +72,18 @@ def _starts(times_s: Array, tracked: Trajectory | None) -> list[int]:
     """Each clip's first frame: one in each equal part, so that no single event decides."""
     duration_s = times_s[-1] - times_s[0]
     count = min(int(duration_s / _CLIP_S), _CLIPS)
-    turns = np.zeros(len(times_s))
+    rotations = np.zeros(len(times_s))
     if tracked is not None and len(tracked.times_s):
         rows = np.searchsorted(tracked.times_s, [times_s, times_s + _CLIP_S])
         before, after = tracked.poses[rows.clip(max=len(tracked.times_s) - 1), :3, :3]
-        turns = np.where(rows[1] - rows[0] >= VIEWS, np.square(after - before).sum(axis=(1, 2)), 0)
+        rotations = np.where(
+            rows[1] - rows[0] >= VIEWS, np.square(after - before).sum(axis=(1, 2)), 0
+        )
     starts = []
     for part in range(count):
         begin_s, end_s = times_s[0] + duration_s * np.array([part, part + 1]) / count
         first, last = np.searchsorted(times_s, [begin_s, end_s - _CLIP_S])
-        starts.append(int(first + turns[first : max(first, last) + 1].argmax()))
+        starts.append(int(first + rotations[first : max(first, last) + 1].argmax()))
     return starts
 
 

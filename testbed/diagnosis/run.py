@@ -1,6 +1,6 @@
 """Runs every check on what a device left in its folder. It comes after the run has ended."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 
@@ -35,16 +35,13 @@ def diagnose(devices: Iterable[tuple[Path, Sequence]], footage: bool = True) -> 
             if not footage:
                 del checks["the calibration"]
             for what, check in checks.items():
-                warnings += [f"{folder.name}: {each}" for each in _tried(what, check)]
+                try:
+                    with np.errstate(all="ignore"):
+                        found = check()
+                except Exception as error:  # The results are worth more than a check of them.
+                    found = [f"{what} could not be checked: {describe_failure(error)}"]
+                warnings += [f"{folder.name}: {each}" for each in found]
     return warnings
-
-
-def _tried(what: str, check: Callable[[], list[str]]) -> list[str]:
-    try:
-        with np.errstate(all="ignore"):
-            return check()
-    except Exception as error:  # The results are worth more than a check of them.
-        return [f"{what} could not be checked: {describe_failure(error)}"]
 
 
 class _Device:

@@ -12,11 +12,11 @@ _WITHOUT_MAP = ("initialising", "lost", "coasting")
 _LONG_S = 2.0  # one loss this long is worth a warning,
 _MANY_SHARE = 0.1  # and so are shorter ones that take this share of the run
 _MAX_NAMED = 3
-_BLANK_SPREAD = 3.0  # the standard deviation, in grey levels, of an image that shows nothing
+_BLANK_STD = 3.0  # the standard deviation, in grey levels, of an image that shows nothing
 _SAMPLED_FRAMES = 5
 _PARALLAX_PX = 1.0  # a clip has parallax if turning alone leaves a larger error,
 _PARALLAX_GAIN = 1.5  # and moving divides it by this
-_TURNED_RAD = np.radians(3.0)
+_MIN_ROTATION_RAD = np.radians(3.0)
 
 SIDEWAYS = "One camera must move sideways before it can tell depth and start a map."
 
@@ -87,7 +87,7 @@ def _cause(footage: Footage, needs_parallax: bool) -> str:
     """Why these frames could not be tracked, as ": cause."; empty if the images do not tell."""
     rows = np.linspace(0, len(footage.times_s) - 1, 2 * _SAMPLED_FRAMES + 1)[1::2].astype(int)
     images = [image for image in map(footage.read, rows.tolist()) if image is not None]
-    if 2 * sum(image.std() < _BLANK_SPREAD for image in images) > len(images):
+    if 2 * sum(image.std() < _BLANK_STD for image in images) > len(images):
         return ": the images are black or blank."
     if needs_parallax and (motion := motion_without_parallax(footage)):
         return f": the camera {motion}. {SIDEWAYS}"
@@ -113,4 +113,4 @@ def has_parallax(rotation: Fit, motion: Fit) -> bool:
 
 def has_rotated(rotation: Fit) -> bool:
     cosines = (np.trace(rotation.rotations, axis1=-2, axis2=-1) - 1) / 2
-    return bool(cosines.min() < np.cos(_TURNED_RAD))
+    return bool(cosines.min() < np.cos(_MIN_ROTATION_RAD))

@@ -55,7 +55,7 @@ def generated_scenario(
     times_s = np.arange(round((duration_s + 2 * START_S) * _IMU_HZ)) / _IMU_HZ
     rotations, positions = states(times_s)
     earlier, later = states(times_s - _DIFFERENCE_S), states(times_s + _DIFFERENCE_S)
-    turn_rates = (earlier[0].inv() * later[0]).as_rotvec() / (2 * _DIFFERENCE_S)
+    angular_velocities = (earlier[0].inv() * later[0]).as_rotvec() / (2 * _DIFFERENCE_S)
     velocities = (later[1] - earlier[1]) / (2 * _DIFFERENCE_S)
     accelerations = (later[1] - 2 * positions + earlier[1]) / _DIFFERENCE_S**2
     forces = rotations.inv().apply(accelerations + np.array([0, 0, GRAVITY_MPS2]))
@@ -64,7 +64,7 @@ def generated_scenario(
     white *= np.repeat([_NOISE.gyro_noise, _NOISE.accel_noise], 3) * np.sqrt(_IMU_HZ)
     drift *= np.repeat([_NOISE.gyro_walk, _NOISE.accel_walk], 3) / np.sqrt(_IMU_HZ)
     biases = _FIRST_BIASES + drift.cumsum(axis=0)
-    imu = np.column_stack([times_s, np.hstack([turn_rates, forces]) + biases + white])
+    imu = np.column_stack([times_s, np.hstack([angular_velocities, forces]) + biases + white])
 
     frames = round(duration_s * frame_hz)
     return Scenario(
@@ -191,13 +191,13 @@ def _building_walk(walker: Walker) -> tuple[Walk, float]:
 
     def walk(times_s: Array) -> tuple[Array, Array]:
         """The walker looks about, and the hand bobs with each step and rocks with each pair."""
-        sway, ahead = swaying(times_s + walker.gait_seed * _GAIT_PHASE_S), heading(times_s)
+        sway, forward = swaying(times_s + walker.gait_seed * _GAIT_PHASE_S), heading(times_s)
         leftwards = sway(0.1, 4.7) + sway(0.015, 2 * _STEP_S)
         ground = path(times_s) + leftwards[:, None] * np.column_stack(
-            [-np.sin(ahead), np.cos(ahead)]
+            [-np.sin(forward), np.cos(forward)]
         )
         height = walker.height_m + sway(0.015, _STEP_S) + sway(0.06, 3.3, 1.0)
-        yaw = ahead + sway(0.25, 8.3, -1.6) + sway(0.06, 3.1) + sway(0.01, 2 * _STEP_S, 1.0)
+        yaw = forward + sway(0.25, 8.3, -1.6) + sway(0.06, 3.1) + sway(0.01, 2 * _STEP_S, 1.0)
         pitch = 0.1 + sway(0.06, 5.3, 0.5) + sway(0.006, _STEP_S, 2.0)
         roll = sway(0.04, 3.9, 2.5) + sway(0.01, 2 * _STEP_S)
         return np.column_stack([yaw, pitch, roll]), np.column_stack([ground, height])

@@ -1,4 +1,4 @@
-"""Turns a recorded motion (IMU, ground truth, frame times and calibration) into a script."""
+"""Turns a recorded motion (IMU, ground truth, frame times and calibration) into a scenario."""
 
 import os
 from dataclasses import replace
@@ -15,10 +15,11 @@ from testbed.render.scenario import Motion, Scenario
 from testbed.render.smoothing import smooth_motion
 from testbed.scoring.trajectory import Trajectory
 from testbed.sequences.calibration import Calibration, imu_noise, read_calibration
-from testbed.sequences.checks.imu import around_frames, read_imu
+from testbed.sequences.checks.imu import around_frames, checked_imu
 from testbed.sequences.images import check_pixel_limit
 from testbed.sequences.layouts.euroc import EurocFolder
 from testbed.sequences.tables.frames import read_frame_list
+from testbed.sequences.tables.imu import read_imu_table
 
 GAP_S = 0.11  # ground truth at 10 Hz has no gaps; frames in a longer pause are not scored
 _MAX_GAP_S = 10.0  # the IMU alone strays by decimetres in the middle of this
@@ -29,7 +30,7 @@ _MAX_MISFIT_M, _MAX_MISFIT_DEG = 0.05, 3.0
 
 
 def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Scenario, list[str]]:
-    """The script of a folder in the EuRoC or TUM-VI layout, and warnings. Images are not needed."""
+    """The scenario of a folder in the EuRoC or TUM-VI layout, and warnings. It needs no images."""
     files = EurocFolder(Path(os.path.abspath(folder)))
     times_s, names, warnings = read_frame_list(files.frame_list())
     known = files.calibration(calibration, stereo=calibration is None)
@@ -50,7 +51,7 @@ def read_motion(folder: Path, calibration: Path | None = None) -> tuple[Scenario
         warnings.append(f"{left_out:,} frames lie beyond the ground truth and are not rendered")
     stamps_ns = [_stamp_ns(times_s[index], names[index]) for index in kept]
     times_s = times_s[kept]
-    samples, imu_warnings = read_imu(files.imu_file, times_s, known.time_shift_s)
+    samples, imu_warnings = checked_imu(read_imu_table(files.imu_file), times_s, known.time_shift_s)
     samples = around_frames(samples, times_s)
     noise = imu_noise(known, files.root, 1 / float(np.median(np.diff(samples[:, 0]))))
     assert known.body_from_camera is not None

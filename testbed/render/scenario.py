@@ -15,6 +15,7 @@ from slam_core.sensors.rig import Rig, RightCamera
 from testbed.errors import InputError
 from testbed.render.room import Room, build_room
 from testbed.scoring.trajectory import make_poses
+from testbed.text.numeric_table import interpolate
 
 BASELINE_M = 0.11  # of a rig that has no second camera of its own; EuRoC's is the same
 
@@ -37,11 +38,6 @@ class Motion:
     @cached_property
     def _slerp(self) -> Slerp:
         return Slerp(self.times_s, self.rotations)
-
-
-def interpolate(times_s: Array, known_s: Array, rows: Array) -> Array:
-    """`rows`, known at `known_s`, linearly interpolated to `times_s`."""
-    return np.column_stack([np.interp(times_s, known_s, column) for column in rows.T])
 
 
 @dataclass(frozen=True)
@@ -85,15 +81,18 @@ def miscalibrated(rig: Rig, per_cent: float) -> Rig:
             distortion=(k1 + error, *others),
         )
 
-    turn = np.eye(4)
-    turn[:3, :3] = Rotation.from_rotvec(error * np.array([2, -1, 2]) / 3).as_matrix()
+    misalignment = np.eye(4)
+    misalignment[:3, :3] = Rotation.from_rotvec(error * np.array([2, -1, 2]) / 3).as_matrix()
     right = rig.right
     if right is not None:
         left_from_right = right.left_from_right.copy()
         left_from_right[:3, 3] *= 1 + error
         right = RightCamera(lens(right.camera), left_from_right)
     return replace(
-        rig, camera=lens(rig.camera), body_from_camera=rig.body_from_camera @ turn, right=right
+        rig,
+        camera=lens(rig.camera),
+        body_from_camera=rig.body_from_camera @ misalignment,
+        right=right,
     )
 
 

@@ -24,8 +24,8 @@ _NOISE_FRAMES = 8  # each frame takes its noise from a random place in a store o
 
 UNITS_PER_M = 1000
 RANGE_M = (0.3, 6.0)
-# It measures disparity, so its noise and its steps are even in inverse depth: in metres they grow
-# with the square of the depth.
+# The depth sensor measures disparity, so its noise and its steps are uniform in inverse depth:
+# in metres they grow with the square of the depth.
 _NOISE_PER_M, _STEP_PER_M = 0.001, 0.002
 _WINDOW_PX = 8  # it matches patches, so neighbours share their noise
 _DARKEST_GREY = 20  # a darker surface returns too little of the pattern

@@ -13,8 +13,9 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from slam_core.arrays import Array
 from slam_core.sensors.rig import GRAVITY_MPS2, ImuNoise
-from testbed.render.scenario import Motion, interpolate
+from testbed.render.scenario import Motion
 from testbed.scoring.trajectory import Trajectory
+from testbed.text.numeric_table import interpolate
 
 # How far ground truth may be off, as a mean over one second. Its errors last longer than a sample.
 _TRUTH_SIGMA_M = 0.001

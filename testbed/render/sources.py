@@ -24,7 +24,7 @@ GENERATED: dict[str, Callable[[], Scenario]] = {
 
 
 def open_motion(motion: str, calibration: Path | None) -> tuple[Scenario, list[str]]:
-    """The script of a folder, or else of the generated motion of that name, and warnings."""
+    """The scenario of a folder, or else of the generated motion of that name, and warnings."""
     if Path(motion).is_dir():
         say("Fitting a path to the IMU and the ground truth")
         return read_motion(Path(motion), calibration)
@@ -47,7 +47,7 @@ def name_of(motion: str) -> str:
 
 
 def in_one_scene(scenarios: Mapping[str, Scenario]) -> dict[str, Scenario]:
-    """The scripts, with a room around all of them that does not depend on their order.
+    """The scenarios, with a room around all of them that does not depend on their order.
 
     Each motion stays where its ground truth has it, so that all ground truths share a world.
     """

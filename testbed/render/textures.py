@@ -53,8 +53,8 @@ def _shapes(width: int, height: int, generator: np.random.Generator) -> tuple[Ar
     axis_aligned = generator.random((count, 1)) < 0.35  # like posters, labels and shelves
     corners = square + generator.uniform(-0.6, 0.6, (count, 4, 2)) * ~axis_aligned[:, :, None]
     aspect = np.exp(generator.normal(0, 0.4, (count, 1)))
-    turn = np.exp(1j * generator.uniform(0, np.pi, (count, 1)) * ~axis_aligned)
-    points = (corners[..., 0] * aspect + 1j * corners[..., 1] / aspect) * turn * radii[:, None]
+    rotation = np.exp(1j * generator.uniform(0, np.pi, (count, 1)) * ~axis_aligned)
+    points = (corners[..., 0] * aspect + 1j * corners[..., 1] / aspect) * rotation * radii[:, None]
     corners = np.stack([points.real, points.imag], axis=-1) + centres[:, None]
 
     order = np.argsort(-radii * np.exp(generator.normal(0, 0.5, count)))
@@ -76,12 +76,12 @@ def cover(wall: Array, plain: float, repeated: float, generator: np.random.Gener
         return
     height, width = wall.shape
     count = max(round(width * TEXEL_M / _PANEL_M), 1)
-    # Evenly spread lots keep the shares on a short wall too.
-    lots = (generator.permutation(count) + generator.random()) / count
-    lots = lots[np.arange(width) * count // width]
-    if (bare := lots < plain).any():
+    # Stratified draws keep the shares on a short wall too.
+    draws = (generator.permutation(count) + generator.random()) / count
+    draws = draws[np.arange(width) * count // width]
+    if (bare := draws < plain).any():
         np.copyto(wall, plaster(width, height, generator), where=bare)
-    if (tiled := lots >= 1 - repeated).any():
+    if (tiled := draws >= 1 - repeated).any():
         np.copyto(wall, tiles(width, height, generator), where=tiled)
 
 

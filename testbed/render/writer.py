@@ -4,6 +4,7 @@ import json
 import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, astuple
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,13 @@ from scipy.spatial.transform import Rotation
 from slam_core.arrays import Array
 from testbed.errors import InputError, RunError
 from testbed.render import DEPTH, LEFT, RIGHT
-from testbed.render.scenario import Scenario, interpolate, miscalibrated
+from testbed.render.scenario import Scenario, miscalibrated
 from testbed.render.sensors import camera_of, render_stream
 from testbed.sequences.calibration import NOISE_KEYS
 from testbed.sequences.sequence import RENDERED_MANIFEST
 from testbed.system.paths import give_to_user, make_folder
 from testbed.text.files import writing
+from testbed.text.numeric_table import interpolate
 
 _CONTENTS = {LEFT: "frames", RIGHT: "frames of the right camera", DEPTH: "depth images"}
 _ENCODING = {".png": [], ".jpg": [cv2.IMWRITE_JPEG_QUALITY, 90]}
@@ -113,7 +115,7 @@ def _write_images(images: Iterator[Array], paths: list[Path], contents: str) -> 
 
 
 def describe_stream(scenario: Scenario, stream: str, names: list[str], folder: Path) -> None:
-    """Write a stream's calibration, with the script's error in it, and the list of its files."""
+    """Write a stream's calibration, with the scenario's error in it, and the list of its files."""
     rig = miscalibrated(scenario.stereo_rig, scenario.effects.calibration_error)
     camera, body_from_camera = camera_of(rig, stream)
     lens = {
@@ -149,10 +151,7 @@ def write_imu(scenario: Scenario, folder: Path) -> None:
 def write_truth(scenario: Scenario, count: int, folder: Path) -> None:
     """Write the body's states at the scored ones of the first `count` frames into a new folder."""
     folder.mkdir()
-    stamps_ns = scenario.stamps_ns[:count]
-    if scored_ns := [
-        stamp for stamp, kept in zip(stamps_ns, scenario.scored, strict=False) if kept
-    ]:
+    if scored_ns := list(compress(scenario.stamps_ns[:count], scenario.scored)):
         times_s = np.array(scored_ns, dtype=float) / 1e9
         poses = scenario.motion.poses_at(times_s)
         quaternions = Rotation.from_matrix(poses[:, :3, :3]).as_quat()[:, [3, 0, 1, 2]]

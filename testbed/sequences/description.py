@@ -80,19 +80,10 @@ def _second(sequence: Sequence) -> dict[str, Any] | None:
         return None
     found = {"source": second.source, "frames": int(np.sum(second.partners >= 0))}
     if right := sequence.rig.right:
-        body_from_camera = right.left_from_right.tolist()
-        return {
-            "kind": "right",
-            **found,
-            "camera": _camera(right.camera),
-            "left_from_right": body_from_camera,
-        }
-    return {
-        "kind": "depth",
-        **found,
-        "depth_scale": second.depth_scale,
-        "median_m": second.median_m,
-    }
+        pose = right.left_from_right.tolist()
+        return {"kind": "right", **found, "camera": _camera(right.camera), "left_from_right": pose}
+    depth = {"depth_scale": second.depth_scale, "median_m": second.median_m}
+    return {"kind": "depth", **found, **depth}
 
 
 def _imu(sequence: Sequence, recording: Recording, request: Request) -> dict[str, Any] | None:
@@ -111,8 +102,8 @@ def _imu(sequence: Sequence, recording: Recording, request: Request) -> dict[str
     if (log := attempt(opening.read_imu, recording)) is None or not len(log.samples):
         return None
     attempt(opening.add_imu_noise, sequence, recording, log)
-    body_from_camera = recording.calibration.body_from_camera is not None
-    attempt(opening.add_imu_samples, sequence, recording, log, body_from_camera)
+    has_extrinsics = recording.calibration.body_from_camera is not None
+    attempt(opening.add_imu_samples, sequence, recording, log, has_extrinsics)
     sequence.warnings += [each for each in log.warnings if each not in sequence.warnings]
     samples = log.samples
     return {
@@ -131,7 +122,7 @@ def _numbers(values: Any) -> str:
     return ", ".join(f"{value:.4g}" for value in values)
 
 
-def _place(pose: list[list[float]]) -> str:
+def _position_text(pose: list[list[float]]) -> str:
     return f"({_numbers(row[3] for row in pose[:3])}) m"
 
 
@@ -151,7 +142,7 @@ def _second_rows(second: dict[str, Any] | None) -> list[tuple[str, str]]:
         return [("depth", f"{frames}, {unit}"), ("", second["source"])]
     return [
         ("right camera", _camera_text(second["camera"])),
-        ("", f"{frames}, at {_place(second['left_from_right'])} from the left one"),
+        ("", f"{frames}, at {_position_text(second['left_from_right'])} from the left one"),
         ("", second["source"]),
     ]
 
@@ -162,6 +153,6 @@ def _imu_rows(imu: dict[str, Any] | None, body_from_camera: Any) -> list[tuple[s
     return [
         ("IMU", f"{imu['samples']:,} samples at {imu['rate_hz']:.4g} Hz"),
         ("", f"mean acceleration ({_numbers(imu['mean_acceleration'])}) m/s2"),
-        ("", body_from_camera and f"the camera is at {_place(body_from_camera)} on it"),
+        ("", body_from_camera and f"the camera is at {_position_text(body_from_camera)} on it"),
         ("", imu["source"]),
     ]

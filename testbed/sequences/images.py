@@ -1,4 +1,4 @@
-"""Sources of images, and the one that is a file a frame."""
+"""The interface of image sources, image files, and reading an image's size from its header."""
 
 import io
 import os
@@ -91,7 +91,7 @@ class Images(ABC):
 
 
 class ImageFiles(Images):
-    """One file an image."""
+    """Images that are stored one to a file."""
 
     def __init__(self, paths: list[Path]) -> None:
         self.paths = paths

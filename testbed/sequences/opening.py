@@ -46,7 +46,7 @@ def open_sequence(source: str | Path, **choices: Any) -> Sequence:
 
 
 def read_recording(source: str | Path, request: Request) -> Recording:
-    """What the layout that fits a path finds there."""
+    """Read a path with the first layout that matches it."""
     path = Path(os.path.abspath(os.path.expanduser(source)))
     if not path.exists():
         raise InputError(f"{path}: no such folder, video or bag")

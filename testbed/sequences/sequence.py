@@ -19,20 +19,14 @@ RENDERED_MANIFEST = "rendered.json"  # in a sequence's folder, it says that the 
 
 @dataclass(frozen=True, eq=False)
 class SecondImages:
-    """For each frame, the second image that was taken nearest to it."""
+    """The right or depth images, each frame paired with the nearest in time."""
 
     source: str
     partners: Array  # an index for each frame, or -1
-    offsets_s: Array  # the partner's time minus the frame's
-    read_partner: Callable[[int], Array | None]
+    read: Callable[[int], Array | None]  # by such an index
     # Of depth images: the units in a metre, and the median of a few of them.
     depth_scale: float | None = None
     median_m: float | None = None
-
-    def read(self, frame: int) -> Array | None:
-        """A frame's second image, or None."""
-        partner = int(self.partners[frame])
-        return self.read_partner(partner) if partner >= 0 else None
 
 
 def nearest_indices(times_s: Array, others_s: Array) -> Array:
@@ -40,12 +34,12 @@ def nearest_indices(times_s: Array, others_s: Array) -> Array:
     return np.searchsorted((others_s[1:] + others_s[:-1]) / 2, times_s)
 
 
-def read_depth(images: Images, camera: Camera, units_a_metre: float, index: int) -> Array | None:
+def read_depth(images: Images, camera: Camera, units_per_m: float, index: int) -> Array | None:
     """Depth in metres for each of the camera's pixels, with 0 for a hole."""
     stored = images.decode(index, grey=False)
     if stored is None or stored.ndim != 2 or not stored.size:
         return None
-    depth_m = images.rotated(stored).astype(np.float32) / np.float32(units_a_metre)
+    depth_m = images.rotated(stored).astype(np.float32) / np.float32(units_per_m)
     if stored.dtype.kind == "f":
         depth_m[~np.isfinite(depth_m)] = 0
     else:
@@ -85,4 +79,7 @@ class Sequence:
         That is the right camera's image as 8-bit grey, or float32 depth in metres for each pixel
         of the frame, with 0 for a hole.
         """
-        return self.second_images.read(index) if self.second_images else None
+        second = self.second_images
+        if second is None or second.partners[index] < 0:
+            return None
+        return second.read(int(second.partners[index]))

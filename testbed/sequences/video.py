@@ -65,11 +65,10 @@ class Video(Images):
         with self._lock:
             if index < self._next:
                 self._capture, self._next = self._open(), 0
-            while self._next < index:
+            for _ in range(self._next, index):
                 self._capture.grab()
-                self._next += 1
             decoded, frame = self._capture.read()
-            self._next += 1
+            self._next = index + 1
         if not decoded:
             return None
         return cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY) if grey else frame

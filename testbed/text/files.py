@@ -11,8 +11,6 @@ from pathlib import Path
 from testbed.errors import InputError
 from testbed.text.table import Table, parse_table
 
-__all__ = ["MAX_TEXT_BYTES", "Table", "decode", "read_table", "read_text", "writing"]
-
 # An hour of IMU samples at 200 Hz is about 100 MiB; the traces in use are under 1 MiB.
 MAX_TEXT_BYTES = 256 << 20
 
@@ -46,9 +44,9 @@ def read_text(path: Path, *, max_bytes: int = MAX_TEXT_BYTES, code_page: bool = 
     return decode(data, str(path), max_bytes=max_bytes, code_page=code_page)
 
 
-def read_table(path: Path, *, max_bytes: int = MAX_TEXT_BYTES) -> Table:
+def read_table(path: Path) -> Table:
     """The file as rows of cells, however they are delimited."""
-    return parse_table(read_text(path, max_bytes=max_bytes, code_page=True), str(path))
+    return parse_table(read_text(path, code_page=True), str(path))
 
 
 def decode(

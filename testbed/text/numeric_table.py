@@ -33,7 +33,7 @@ class NumericTable:
 
     def error(self, index: int, cause: str) -> InputError:
         """An error that names the file and the line of data row `index`."""
-        return InputError(f"{self.table.source}, line {self.rows[index].line}: {cause}")
+        return self.table.error(self.rows[index], cause)
 
     def warnings(self) -> list[str]:
         """The notes, and one sentence about the rows below the data if there are any."""
@@ -49,10 +49,8 @@ class NumericTable:
     def check_times(self, *, repeats: bool = False) -> None:
         """Refuse a first column that does not rise; with `repeats`, one that falls."""
         steps = np.diff(self.values[:, 0])
-        if repeats and 2 * np.count_nonzero(steps) >= len(steps):
-            bad = np.flatnonzero(steps < 0)
-        else:
-            bad = np.flatnonzero(steps <= 0)
+        tolerated = repeats and 2 * np.count_nonzero(steps) >= len(steps)
+        bad = np.flatnonzero(steps < 0 if tolerated else steps <= 0)
         if not len(bad):
             return
         index = int(bad[0]) + 1
@@ -67,7 +65,12 @@ class NumericTable:
 def read_numbers(path: Path, columns: int, meaning: str, *, exact: bool = False) -> NumericTable:
     """The first `columns` numbers of each row; with `exact`, a row may hold no more than that."""
     table = read_table(path)
-    _check_order(table, meaning)
+    timed = [i for i, name in enumerate(table.header or []) if TIME_NAME.search(name)]
+    if timed and timed[0]:
+        raise InputError(
+            f"{table.source}: has the time in {table.column_name(timed[0])}; "
+            f"expected {meaning}, in that order"
+        )
     return select_numbers(table, list(range(columns)), meaning, exact=exact)
 
 
@@ -79,7 +82,7 @@ def select_numbers(
     Junk is tolerated below the data only. Within it, a bad row is a lost sample and is refused.
     """
     end, width = len(table.rows), max(columns) + 1
-    while end and not _is_complete(table.rows[end - 1], columns):
+    while end and not all(is_number(table.rows[end - 1].cell(i)) for i in columns):
         end -= 1
     rows, junk = table.rows[:end], table.rows[end:]
     if junk and len(junk) > len(rows) and any(map(is_number, junk[0].cells)):
@@ -94,30 +97,27 @@ def select_numbers(
     return NumericTable(table, columns, rows, _numbers(table, rows, columns), junk)
 
 
+def interpolate(times_s: Array, known_s: Array, rows: Array) -> Array:
+    """`rows`, known at `known_s`, linearly interpolated to `times_s`."""
+    return np.column_stack([np.interp(times_s, known_s, column) for column in rows.T])
+
+
+def median_step(times: Array) -> float:
+    """The median of the positive differences between times, or 0 if there is none."""
+    steps = np.diff(times)
+    return float(np.median(steps[steps > 0])) if np.any(steps > 0) else 0.0
+
+
 def seconds_per_unit(times: Array) -> float:
     """The unit of timestamps: the one that gives a sensor's step, and a date if any does."""
-    steps = np.diff(times)
-    step = float(np.median(steps[steps > 0])) if np.any(steps > 0) else None
+    step = median_step(times)
     for unit in _TIME_UNITS_S:
-        plausible = step is None or STEPS_S[0] <= step * unit <= STEPS_S[1]
+        plausible = not step or STEPS_S[0] <= step * unit <= STEPS_S[1]
         if plausible and _DATES_S[0] < times[0] * unit < _DATES_S[1]:
             return unit
-    if step is None or (step < STEPS_S[1] and np.any(times % 1)):
+    if not step or (step < STEPS_S[1] and np.any(times % 1)):
         return 1.0
     return next((unit for unit in _TIME_UNITS_S if step * unit < _USUAL_STEP_S), 1e-9)
-
-
-def _check_order(table: Table, meaning: str) -> None:
-    timed = [i for i, name in enumerate(table.header or []) if TIME_NAME.search(name)]
-    if timed and timed[0]:
-        raise InputError(
-            f"{table.source}: has the time in {table.column_name(timed[0])}; "
-            f"expected {meaning}, in that order"
-        )
-
-
-def _is_complete(row: Row, columns: list[int]) -> bool:
-    return len(row.cells) > max(columns) and all(is_number(row.cells[i]) for i in columns)
 
 
 def _numbers(table: Table, rows: list[Row], columns: list[int]) -> Array:

@@ -28,6 +28,10 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    def cell(self, column: int) -> str:
+        """A cell's text; empty beyond the row's end."""
+        return self.cells[column] if column < len(self.cells) else ""
+
 
 @dataclass(frozen=True)
 class Table:
@@ -45,9 +49,8 @@ class Table:
 
     def number(self, row: Row, column: int) -> float:
         """The finite number in a cell, or an error that names it. Columns count from 0."""
-        if column >= len(row.cells) or not row.cells[column]:
+        if not (cell := row.cell(column)):
             raise self.error(row, f"{self.column_name(column)} is empty or missing")
-        cell = row.cells[column]
         try:
             value = self._parse(cell)
             if not math.isfinite(value):
@@ -62,10 +65,10 @@ class Table:
         return f"column {column + 1}" + (f" ({named[:40]!r})" if named else "")
 
     def _parse(self, cell: str) -> float:
-        if not self._has_commas and cell.isascii() and "_" not in cell:
+        # With semicolons as the delimiter, "1.500" may be fifteen hundred.
+        if self.delimiter != ";" and not self._has_commas and cell.isascii() and "_" not in cell:
             try:
-                if self.delimiter != ";":  # where "1.500" may be fifteen hundred
-                    return float(cell)
+                return float(cell)
             except ValueError:
                 pass
         return parse_number(cell, self._proven_marks)

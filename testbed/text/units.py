@@ -27,13 +27,13 @@ def words_of(name: str) -> list[str]:
 
 
 def time_unit_in(name: str) -> float | None:
-    """Seconds for each unit that the name ends in, if it ends in one."""
+    """The unit of time that a name ends in, in seconds; None if it has none."""
     words = words_of(name)
     return _TIME_UNITS.get(words[-1]) if words else None
 
 
 def rate_unit_in(name: str) -> float | None:
-    """Bit/s for each unit that the name holds. "Mbit" alone is an amount, not a rate."""
+    """The unit of rate within a name, in bit/s. "Mbit" alone is an amount, not a rate."""
     for spelling in (name, re.sub(r"(?<=[a-z])(?=[KMG][bB])", " ", name)):
         for match in _RATE_UNIT.finditer(spelling):
             if match["per"]:
@@ -63,7 +63,7 @@ def split_quantity(cell: str) -> tuple[str, str] | None:
 
 
 def _bits_per_second(match: re.Match[str]) -> float:
-    # "MBps" and "MB/s" are bytes; "MBPS" is only shouting.
+    # "MBps" and "MB/s" are bytes; "MBPS" is bits in capitals.
     in_bytes = match["what"].lower().startswith("byte") or (
         match["what"] == "B" and match["per"] != "PS"
     )

@@ -23,8 +23,8 @@ _ENDING = re.compile(r"(\.(csv|tsv|txt|log|json|dat|trace|mahi|mahimahi|up|down)
 
 def resolve_trace(name_or_file: str, options: ReadOptions | None = None) -> Trace:
     """The trace that `--trace` names."""
-    if file := _existing_file(name_or_file):
-        return read(file, options)
+    if os.path.exists(path := os.path.expanduser(name_or_file)) and not os.path.isdir(path):
+        return read(Path(path), options)
     if constant := parse_constant(name_or_file):
         return constant
     if name_or_file == DEFAULT_TRACE:
@@ -39,7 +39,7 @@ def resolve_trace(name_or_file: str, options: ReadOptions | None = None) -> Trac
 
 
 def read(file: Path, options: ReadOptions | None = None) -> Trace:
-    """The trace in a file, which is not questioned again if `trace add` has stored it."""
+    """The trace in a file. One that `trace add` stored is not refused as ambiguous."""
     homes = own_folder().absolute(), cached_folder().absolute()
     if file.suffix == ".trace" and file.absolute().parent in homes:
         options = replace(options or ReadOptions(), stored=True)
@@ -126,11 +126,6 @@ def find(name: str) -> Path | None:
         if files:
             return files[0]
     return None
-
-
-def _existing_file(text: str) -> Path | None:
-    path = os.path.expanduser(text)
-    return Path(path) if os.path.exists(path) and not os.path.isdir(path) else None
 
 
 def is_other_file(name: str) -> bool:

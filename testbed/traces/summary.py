@@ -19,7 +19,7 @@ _CHART_COLUMNS, _CHART_ROWS = 64, 6
 
 
 def smoothed(trace: Trace) -> Trace:
-    """The trace itself, or its means by the second if it is finer than the eye can follow."""
+    """The trace itself, or its one-second means if its intervals are much shorter."""
     if np.median(np.diff(trace.edges_s)) >= _FINE_INTERVAL_S:
         return trace
     return _binned(trace, min(max(round(trace.duration_s / _SMOOTHING_S), 1), _MAX_BINS))

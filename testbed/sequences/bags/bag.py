@@ -28,9 +28,7 @@ _REPAIRS = {
 MAX_MESSAGES = 5_000_000  # of the topics that are read: seven hours of an IMU at 200 Hz
 _MAX_STEP_BACK_S = 1.0  # messages overtake each other, but not by this much
 
-_MAX_STATIC_MESSAGES = (
-    1000  # each publisher sends its transforms once, but some keep repeating them
-)
+_MAX_STATIC_MESSAGES = 1000  # some publishers keep repeating their transforms
 _QUATERNION_TOLERANCE = 0.02
 
 
@@ -56,7 +54,7 @@ class Bag:
 
     def __init__(self, path: Path) -> None:
         from rosbags import rosbag1, rosbag2
-        from rosbags.typesys import Stores, get_typestore
+        from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
         self.path = path
         # The standard definitions, not the bag's: older ROS 2 bags hold none, and a faulty one
@@ -64,10 +62,13 @@ class Bag:
         ros1 = path.is_file() and path.suffix.lower() == ".bag"
         store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
         if ros1:
-            _add_transform_lists(store)
+            definition = "geometry_msgs/TransformStamped[] transforms"
+            store.register(get_types_from_msg(definition, "tf2_msgs/msg/TFMessage"))
+            with path.open("rb") as file:  # or the reader would look for a line's end in it
+                if file.read(9) != b"#ROSBAG V":
+                    cause = "it does not begin with #ROSBAG"
+                    raise InputError(f"{path}: cannot be read as a bag: {cause}")
         self._deserialize = store.deserialize_ros1 if ros1 else store.deserialize_cdr
-        if ros1 and not _starts_as_ros1(path):  # or the reader would look for a line's end in it
-            raise InputError(f"{path}: cannot be read as a bag: it does not begin with #ROSBAG")
         with self._reading():
             self._reader: Any = (rosbag1 if ros1 else rosbag2).Reader(path)
             self._reader.open()
@@ -115,18 +116,6 @@ class Bag:
             repair = _REPAIRS.get(self.path.suffix if self.path.is_file() else "", "")
             cause = (str(error) or type(error).__name__).rstrip(".")[:300]
             raise InputError(f"{self.path}: cannot be read as a bag: {cause}{repair}") from error
-
-
-def _starts_as_ros1(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(9) == b"#ROSBAG V"
-
-
-def _add_transform_lists(store: Any) -> None:
-    from rosbags.typesys import get_types_from_msg
-
-    definition = "geometry_msgs/TransformStamped[] transforms"
-    store.register(get_types_from_msg(definition, "tf2_msgs/msg/TFMessage"))
 
 
 @dataclass

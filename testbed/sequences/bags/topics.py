@@ -16,7 +16,7 @@ _RIGHT_OF = (
     (r"((?:infra|infrared|fisheye)_?)1", r"\g<1>2"),
 )
 # Beside another camera these are not the first: a depth camera's infrared, and cam2 and so on.
-_LESSER = re.compile(r"infra|/ir(/|$)|cam_?[1-9]", re.IGNORECASE)
+_SECONDARY_CAMERA = re.compile(r"infra|/ir(/|$)|cam_?[1-9]", re.IGNORECASE)
 # What follows a camera's name in a topic, for each way in which its images are published.
 _VARIANT = re.compile(r"(/image(_(raw|rect|mono|color))*)?(/compressed(Depth)?)?$")
 _TRUTH = re.compile(r"truth|(?<![a-z])gt(?![a-z])|mocap|vicon|optitrack|vrpn|qualisys|leica", re.I)
@@ -48,8 +48,8 @@ def camera_topics(bag: Bag, request: Request) -> Topics:
     else:
         fitting = [name for name in lefts if name in rights and request.uses.right]
         if not fitting:
-            fitting = [name for name in lefts if not _LESSER.search(name)] or lefts
-        topics = Topics(_the_one(bag, _plainest(fitting), "image"))
+            fitting = [name for name in lefts if not _SECONDARY_CAMERA.search(name)] or lefts
+        topics = Topics(_only_candidate(bag, _least_processed(fitting), "image"))
         if others := [name for name in lefts if _camera_of(name) != _camera_of(topics.image)]:
             topics.notes.append(
                 f"{bag.path}: {topics.image} is used and not {_listed(others)}; "
@@ -61,7 +61,7 @@ def camera_topics(bag: Bag, request: Request) -> Topics:
         topics.second = _named(bag, request.depth_topic, _IMAGES, "depth")
     elif request.uses.depth and depths:
         registered = _matching(depths, "aligned|registered") or depths
-        topics.second = _the_one(bag, _plainest(registered), "depth")
+        topics.second = _only_candidate(bag, _least_processed(registered), "depth")
     if topics.second is None and (request.uses.right or request.uses.depth):
         option = "--right-topic" if request.uses.right else "--depth-topic"
         raise request.missing_second(bag.path, f"one of {_listed(images)}, named with {option}")
@@ -79,9 +79,9 @@ def imu_topics(bag: Bag, named: str | None) -> list[str]:
             return [chosen]
     elif whole := [name for name in found if name not in apart]:
         # A filter republishes `data_raw` as `data`, with an orientation that we do not use.
-        return [_the_one(bag, [name for name in whole if f"{name}_raw" not in whole], "imu")]
+        return [_only_candidate(bag, [name for name in whole if f"{name}_raw" not in whole], "imu")]
     elif found:
-        chosen = _the_one(bag, gyroscopes or accelerometers, "imu")
+        chosen = _only_candidate(bag, gyroscopes or accelerometers, "imu")
     else:
         return []
     device = _HALF_OF_IMU.sub("", chosen)
@@ -90,7 +90,8 @@ def imu_topics(bag: Bag, named: str | None) -> list[str]:
 
 
 def truth_topic(bag: Bag, named: str | None, has_file: bool) -> tuple[str | None, list[str]]:
-    """The topic of the true poses, and notes. Poses of another name may be anybody's estimate."""
+    """The ground truth's topic, and warnings. Only a topic named like ground truth is taken
+    unasked."""
     if named:
         return _named(bag, named, _POSES, "truth"), []
     poses = _of_kind(bag, _POSES)
@@ -153,7 +154,7 @@ def _camera_of(name: str) -> str:
     return _VARIANT.sub("", name, count=1)
 
 
-def _plainest(names: list[str]) -> list[str]:
+def _least_processed(names: list[str]) -> list[str]:
     """Each camera's least processed topic: raw before compressed before rectified."""
     ranked = sorted(
         names, key=lambda name: ("rect" in name, "compressed" in name, "raw" not in name)
@@ -171,7 +172,7 @@ def _named(bag: Bag, name: str, kinds: tuple[str, ...], role: str) -> str:
     )
 
 
-def _the_one(bag: Bag, names: list[str], role: str) -> str:
+def _only_candidate(bag: Bag, names: list[str], role: str) -> str:
     if len(names) != 1:
         raise InputError(
             f"{bag.path}: name the {role} topic with --{role}-topic; it has "

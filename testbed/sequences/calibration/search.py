@@ -32,12 +32,12 @@ _MAX_TRIED_BYTES = 256 << 10
 def find_calibration(folders: list[Path], given: Path | None) -> Calibration | None:
     """The calibration in the given file, or else in the first of the folders that has one."""
     if given:
-        return _read_with_partner(given)
+        return _read_with_right_camera(given)
     path = _find(folders, _CAMERA_FILES) or next(filter(None, map(_by_content, folders)), None)
     if path is None:
         return None
-    calibration = _read_with_partner(path)
-    used = {path, _partner(path), *vins.camera_files(read_document(path)).values()}
+    calibration = _read_with_right_camera(path)
+    used = {path, _right_camera_file(path), *vins.camera_files(read_document(path)).values()}
     unused = [
         f"{other} also looks like a calibration, but {path.name} is used; --calibration chooses."
         for other in calibration_files(path.parent)
@@ -88,15 +88,15 @@ def imu_noise(calibration: Calibration, root: Path, rate_hz: float | None = None
     return noise
 
 
-def _partner(path: Path) -> Path | None:
+def _right_camera_file(path: Path) -> Path | None:
     """The right camera's file, where ROS has written one for each."""
     partner = path.with_name(path.name.replace("left", "right"))
     return partner if partner != path and partner.is_file() else None
 
 
-def _read_with_partner(path: Path) -> Calibration:
+def _read_with_right_camera(path: Path) -> Calibration:
     calibration = read_calibration(path)
-    if calibration.right is None and (partner := _partner(path)):
+    if calibration.right is None and (partner := _right_camera_file(path)):
         with suppress(InputError):  # a run that needs a right camera says that it has none
             return stereo_pair(calibration, read_calibration(partner))
     return calibration
@@ -104,17 +104,17 @@ def _read_with_partner(path: Path) -> Calibration:
 
 def _by_content(folder: Path) -> Path | None:
     found = calibration_files(folder)
-    parts = {_partner(path) for path in found}
+    parts = {_right_camera_file(path) for path in found}
     parts.update(*(vins.camera_files(read_document(path)).values() for path in found))
-    return _the_one(folder, [path for path in found if path not in parts])
+    return _only_candidate(folder, [path for path in found if path not in parts])
 
 
 def _find(folders: list[Path], patterns: tuple[str, ...]) -> Path | None:
     for folder in folders:
         for pattern in patterns:
             found = _matching(folder, [pattern + suffix for suffix in _SUFFIXES])
-            partners = set(map(_partner, found))
-            if path := _the_one(folder, [each for each in found if each not in partners]):
+            partners = set(map(_right_camera_file, found))
+            if path := _only_candidate(folder, [each for each in found if each not in partners]):
                 return path
     return None
 
@@ -124,7 +124,7 @@ def _matching(folder: Path, patterns: list[str]) -> list[Path]:
     return sorted(path for path in found if not path.name.startswith("."))
 
 
-def _the_one(folder: Path, found: list[Path]) -> Path | None:
+def _only_candidate(folder: Path, found: list[Path]) -> Path | None:
     if len(found) > 1:
         raise InputError(
             f"{folder}: both {found[0].name} and {found[1].name} may be the calibration; "

@@ -32,13 +32,13 @@ def add_depth(sequence: Sequence, recording: Recording, request: Request) -> Non
     scale = stated or recording.depth_scale
     if stored[0].dtype.kind == "f":
         scale = request.depth_scale or 1.0
-    partners, offsets_s, unpaired = pair_with_frames(sequence.times_s, stream, "depth")
+    partners, _, unpaired = pair_with_frames(sequence.times_s, stream, "depth")
     read = partial(read_depth, stream.images, camera, scale)
     sequence.rig = replace(sequence.rig, depth=True)
     sequence.warnings += stream.warnings + unpaired + _check_shape(stream, stored[0], camera)
     depths_m = [depth for depth in map(read, stream.images.sample()) if depth is not None]
     median_m = _median_depth_m(stream.source, depths_m, scale)
-    sequence.second_images = SecondImages(stream.source, partners, offsets_s, read, scale, median_m)
+    sequence.second_images = SecondImages(stream.source, partners, read, scale, median_m)
     ratio = None if request.playback_only else _scale_against_truth(sequence, median_m)
     reading = f"{stream.source}: at {scale:g} units a metre"
     if ratio is not None and not 1 / _MAX_RATIO < ratio < _MAX_RATIO:
@@ -78,10 +78,8 @@ def _check_shape(stream: Stream, stored: Array, camera: Camera) -> list[str]:
         f"{stream.source}: the depth images are {width}x{height} and the frames "
         f"{camera.width}x{camera.height}"
     )
-    if (
-        abs(width * camera.height - height * camera.width)
-        > _SHAPE_TOLERANCE * width * camera.height
-    ):
+    product = width * camera.height
+    if abs(product - height * camera.width) > _SHAPE_TOLERANCE * product:
         raise InputError(f"{sizes}: depth must be registered (aligned) to the camera's images")
     return [f"{sizes}; depth is scaled to that size, which is right if both show the same view"]
 
@@ -113,7 +111,7 @@ def _scale_against_truth(sequence: Sequence, median_m: float) -> float | None:
 
 def _translation_m(sequence: Sequence, pair: FramePair) -> float:
     """The length of a pair's translation by PnP on its depth image, or 0 if that fails."""
-    start, before, after, pixel, _ = pair
+    start, before, after, downsampling, _ = pair
     if (depth_m := sequence.second(start)) is None:
         return 0.0
     camera = sequence.rig.camera
@@ -122,7 +120,11 @@ def _translation_m(sequence: Sequence, pair: FramePair) -> float:
     if len(rays) < MIN_CORNERS:
         return 0.0
     points = rays / rays[:, 2:] * depths_m[depths_m > 0, None]
-    found, _, shift, inliers = cv2.solvePnPRansac(
-        points, seen[:, :2] / seen[:, 2:], np.eye(3), None, reprojectionError=pixel / camera.fx
+    found, _, translation, inliers = cv2.solvePnPRansac(
+        points,
+        seen[:, :2] / seen[:, 2:],
+        np.eye(3),
+        None,
+        reprojectionError=downsampling / camera.fx,
     )
-    return float(np.linalg.norm(shift)) if found and 2 * len(inliers) > len(points) else 0.0
+    return float(np.linalg.norm(translation)) if found and 2 * len(inliers) > len(points) else 0.0

@@ -23,20 +23,20 @@ class FramePair(NamedTuple):
     start: int
     before: Array
     after: Array
-    pixel: int  # the factor by which the images were downsampled
+    downsampling: int  # the factor by which the images were downsampled
     rows: Array
 
 
 def pairs_with_truth(sequence: Sequence, truth_times_s: Array) -> Iterator[FramePair]:
     """A few pairs of nearby frames that both have a ground-truth pose."""
     times_s = sequence.times_s
-    ahead = max(round(_PAIR_APART_S / np.median(np.diff(times_s))), 1) if len(times_s) > 1 else 1
-    for start in range(0, len(times_s) - ahead, max(len(times_s) // _PAIRS, ahead + 1)):
-        span_s = times_s[[start, start + ahead]]
+    stride = max(round(_PAIR_APART_S / np.median(np.diff(times_s))), 1) if len(times_s) > 1 else 1
+    for start in range(0, len(times_s) - stride, max(len(times_s) // _PAIRS, stride + 1)):
+        span_s = times_s[[start, start + stride]]
         rows = nearest_indices(span_s, truth_times_s)
         if np.abs(truth_times_s[rows] - span_s).max() > _MAX_TRUTH_OFFSET_S:
             continue
-        first, second = sequence.image(start), sequence.image(start + ahead)
+        first, second = sequence.image(start), sequence.image(start + stride)
         if first is not None and second is not None and (flow := track_corners(first, second)):
             yield FramePair(start, *flow, rows)
 

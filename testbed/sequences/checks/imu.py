@@ -4,8 +4,6 @@ An IMU whose clock is seconds off still covers the frames, and slow motion in de
 looks like fast motion in radians. Only the images can tell.
 """
 
-from pathlib import Path
-
 import cv2
 import numpy as np
 
@@ -16,7 +14,7 @@ from testbed.errors import InputError
 from testbed.scoring.ate import align
 from testbed.sequences.checks.flow import track_corners
 from testbed.sequences.sequence import Sequence
-from testbed.sequences.tables.imu import COLUMNS, NOTED_GAP_S, ImuLog, check_rate, read_imu_table
+from testbed.sequences.tables.imu import COLUMNS, NOTED_GAP_S, ImuLog, check_rate
 
 _GRAVITY_TOLERANCE = 0.3  # share by which the median acceleration may differ from gravity
 _ACCELERATION_UNITS = {"g": 1.0, "ft/s2": 32.2, "cm/s2 or milli-g": 990.0, "mm/s2": 9810.0}
@@ -34,11 +32,6 @@ _MATCH = 0.6
 _CLEARLY_BETTER = 0.55  # of the misfit on the clock as given
 _NOTED_OFFSET_S, _REFUSED_OFFSET_S = 0.02, 0.1
 _DEGREES = 20.0  # a gyroscope reading this many times the images' rate is not in radians
-
-
-def read_imu(path: Path, frame_times_s: Array, time_shift_s: float) -> tuple[Array, list[str]]:
-    """A file's checked samples (n, 7) on the camera's clock, and warnings."""
-    return checked_imu(read_imu_table(path), frame_times_s, time_shift_s)
 
 
 def checked_imu(log: ImuLog, frame_times_s: Array, time_shift_s: float) -> tuple[Array, list[str]]:
@@ -95,11 +88,11 @@ def _check_gaps(log: ImuLog, times_s: Array, frame_times_s: Array) -> list[str]:
 
 
 def _check_units(path: str, samples: Array) -> None:
-    turn_rates = np.linalg.norm(samples[:, 1:4], axis=1)
+    angular_speeds = np.linalg.norm(samples[:, 1:4], axis=1)
     acceleration = float(np.median(np.linalg.norm(samples[:, 4:7], axis=1)))
     if not _is_near(acceleration, GRAVITY_MPS2):
         units = [unit for unit, g in _ACCELERATION_UNITS.items() if _is_near(acceleration, g)]
-        if _is_near(float(np.median(turn_rates)), GRAVITY_MPS2) and np.std(turn_rates) < 3:
+        if _is_near(float(np.median(angular_speeds)), GRAVITY_MPS2) and np.std(angular_speeds) < 3:
             cause = "the gyroscope's and the accelerometer's columns seem to be swapped"
         elif units:
             cause = f"its units seem to be {units[0]}, or gravity was taken out"
@@ -110,7 +103,7 @@ def _check_units(path: str, samples: Array) -> None:
             f"{GRAVITY_MPS2} m/s2: {cause}. Expected {COLUMNS}. A header may "
             "give the columns other places or units, as in `time, ax [g], ..., gx [deg/s], ...`"
         )
-    if (fast := np.percentile(turn_rates, 95)) > _MAX_ANGULAR_VELOCITY_RADPS:
+    if (fast := np.percentile(angular_speeds, 95)) > _MAX_ANGULAR_VELOCITY_RADPS:
         raise InputError(
             f"{path}: the gyroscope often reads {fast:.3g}, too much for rad/s: "
             "its units seem to be degrees a second; if so, name its columns like `gx [deg/s]`"
@@ -161,10 +154,10 @@ def _visual_angular_velocities(sequence: Sequence) -> tuple[Array, Array]:
         first, second = sequence.image(index), sequence.image(index + 1)
         if first is None or second is None:
             continue
-        if (turn := _rotation_between(sequence.rig.camera, first, second)) is not None:
+        if (rotation := _rotation_between(sequence.rig.camera, first, second)) is not None:
             start_s, end_s = sequence.times_s[index : index + 2]
             spans_s.append((start_s, end_s))
-            rates.append(sequence.rig.body_from_camera[:3, :3] @ turn / (end_s - start_s))
+            rates.append(sequence.rig.body_from_camera[:3, :3] @ rotation / (end_s - start_s))
     return np.array(spans_s), np.array(rates)
 
 
@@ -174,11 +167,11 @@ def _rotation_between(camera: Camera, first: Array, second: Array) -> Array | No
         return None
     before, after, scale = camera.unproject(flow[0]), camera.unproject(flow[1]), flow[2]
     rough = align(np.vstack([after, -after]), np.vstack([before, -before]), with_scale=False)[1]
-    rest = _without_parallax(before, after @ rough.T, scale / camera.fx)
+    rest = _epipolar_rotation(before, after @ rough.T, scale / camera.fx)
     return cv2.Rodrigues(rough)[0].ravel() + rest
 
 
-def _without_parallax(before: Array, after: Array, pixel_rad: float) -> Array:
+def _epipolar_rotation(before: Array, after: Array, pixel_rad: float) -> Array:
     """The small rotation of least epipolar error, over sampled directions of translation."""
     directions = np.random.default_rng(0).normal(size=(60, 1, 3))
     normals = np.cross(directions, before)
@@ -187,15 +180,15 @@ def _without_parallax(before: Array, after: Array, pixel_rad: float) -> Array:
     weights = np.ones_like(offsets)
     for _ in range(4):
         weighted = (jacobians * weights).transpose(0, 2, 1)
-        turns = np.linalg.solve(weighted @ jacobians + 1e-3 * np.eye(3), weighted @ offsets)
-        weights = 1 / (1 + ((jacobians @ turns - offsets) / (0.3 * pixel_rad)) ** 2)
-    return turns[np.log(weights).sum(axis=(1, 2)).argmax(), :, 0]
+        increments = np.linalg.solve(weighted @ jacobians + 1e-3 * np.eye(3), weighted @ offsets)
+        weights = 1 / (1 + ((jacobians @ increments - offsets) / (0.3 * pixel_rad)) ** 2)
+    return increments[np.log(weights).sum(axis=(1, 2)).argmax(), :, 0]
 
 
 def _gyro_angular_velocities(samples: Array, spans_s: Array, offsets_s: Array) -> Array:
     """The gyroscope's means (offsets, n, 3) over the spans, each moved by each offset."""
-    turns = (samples[1:, 1:4] + samples[:-1, 1:4]) / 2 * np.diff(samples[:, 0])[:, None]
-    angles = np.vstack([np.zeros(3), turns.cumsum(axis=0)])
+    increments = (samples[1:, 1:4] + samples[:-1, 1:4]) / 2 * np.diff(samples[:, 0])[:, None]
+    angles = np.vstack([np.zeros(3), increments.cumsum(axis=0)])
     moments_s = spans_s[:, :, None] + offsets_s
     ends = np.array([np.interp(moments_s, samples[:, 0], angle) for angle in angles.T])
     return ((ends[:, :, 1] - ends[:, :, 0]) / np.diff(spans_s)).T

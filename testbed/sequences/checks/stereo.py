@@ -43,7 +43,7 @@ def add_right_camera(sequence: Sequence, recording: Recording, request: Request)
     partners, offsets_s, unpaired = pair_with_frames(sequence.times_s, stream, "right")
     sequence.rig = replace(sequence.rig, right=replace(right, camera=camera))
     read = partial(stream.images.read_sized, camera=camera)
-    sequence.second_images = SecondImages(stream.source, partners, offsets_s, read)
+    sequence.second_images = SecondImages(stream.source, partners, read)
     sequence.warnings += stream.warnings + warnings + unpaired
     if (offset_s := np.median(np.abs(offsets_s[partners >= 0]))) > _NOTED_OFFSET_S:
         sequence.warnings.append(
@@ -61,13 +61,13 @@ def _check_geometry(sequence: Sequence, images: str, calibration: str) -> list[s
     if len(first) < _MIN_MATCHES:
         return []
     inverted = replace(right, left_from_right=np.linalg.inv(right.left_from_right))
-    on_line, ahead = _fit(left, right, first, second)
-    swapped = _fit(left, right, second, first)[1]
-    reversed_ = _fit(left, inverted, first, second)[1]
-    if max(swapped, reversed_) > max(_CLEARLY_MORE * ahead, _MIN_FITTING_SHARE * len(first)):
+    on_line, in_front = _count_inliers(left, right, first, second)
+    swapped = _count_inliers(left, right, second, first)[1]
+    reversed_ = _count_inliers(left, inverted, first, second)[1]
+    if max(swapped, reversed_) > max(_CLEARLY_MORE * in_front, _MIN_FITTING_SHARE * len(first)):
         raise InputError(
             f"{images}: the left and right cameras seem to be swapped, or {calibration} gives the "
-            f"inverse of the transform between them: of {len(first)} matched points {ahead} lie "
+            f"inverse of the transform between them: of {len(first)} matched points {in_front} lie "
             f"in front of the cameras, {swapped} with the images swapped, and {reversed_} with "
             "the transform inverted"
         )
@@ -88,19 +88,23 @@ def _matches(sequence: Sequence, source: str) -> tuple[Array, Array]:
         left, right = sequence.image(index), sequence.second(index)
         if left is None or right is None:
             continue
-        (here, ours), (there, theirs) = (orb.detectAndCompute(x, None) for x in (left, right))
-        if min(len(here), len(there)) < 2:
+        (left_points, ours), (right_points, theirs) = (
+            orb.detectAndCompute(x, None) for x in (left, right)
+        )
+        if min(len(left_points), len(right_points)) < 2:
             continue
         if np.array_equal(left, right):
             raise InputError(f"{source}: the right images are copies of the left ones")
         for best, other in matcher.knnMatch(ours, theirs, k=2):
             if best.distance < 0.7 * other.distance:
-                pixels.append((*here[best.queryIdx].pt, *there[best.trainIdx].pt))
+                pixels.append((*left_points[best.queryIdx].pt, *right_points[best.trainIdx].pt))
     first, second = np.hsplit(np.reshape(pixels, (-1, 4)), 2)
     return first, second
 
 
-def _fit(left: Camera, right: RightCamera, first: Array, second: Array) -> tuple[int, int]:
+def _count_inliers(
+    left: Camera, right: RightCamera, first: Array, second: Array
+) -> tuple[int, int]:
     """The numbers of epipolar inliers, and of those with a clearly positive disparity."""
     baseline = right.left_from_right[:3, 3] / np.linalg.norm(right.left_from_right[:3, 3])
     ours = left.unproject(first)

@@ -13,7 +13,7 @@ from testbed.sequences.sequence import Sequence
 
 _MIN_SHARE = 0.9  # of the frames; with less, the ATE says little about the rest
 _MIN_PAIRS = 5
-_MATCH_PX = 1.5  # the median distance of followed corners from their epipolar lines
+_MATCH_PX = 1.5  # the median distance of tracked corners from their epipolar lines
 _CLEARLY_BETTER = 0.4
 _NOISE_PX = 0.05  # a camera at rest fits every candidate
 
@@ -58,4 +58,4 @@ def _epipolar_px(rig: Rig, truth: Trajectory, pair: FramePair) -> float:
     normals = np.cross(moved[:3, 3] + 1e-9, rig.camera.unproject(pair.before))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     angles = np.sum(normals * (rig.camera.unproject(pair.after) @ moved[:3, :3].T), axis=1)
-    return float(np.median(np.abs(angles))) * rig.camera.fx / pair.pixel
+    return float(np.median(np.abs(angles))) * rig.camera.fx / pair.downsampling

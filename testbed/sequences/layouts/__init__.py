@@ -1,1 +1,1 @@
-"""Where each kind of recording keeps its parts."""
+"""Dataset layouts. Each module has `matches(path)` and `read(path, request)`."""

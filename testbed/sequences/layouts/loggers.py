@@ -1,4 +1,4 @@
-"""What sets the folders of phone loggers apart from any other recording of a user's own."""
+"""Recognises the folders of phone logging apps, and handles their clocks, units and signs."""
 
 import re
 from functools import partial
@@ -17,7 +17,7 @@ from testbed.text.files import read_text
 
 ADVIO, STRAY, IOS_LOGGER, SENSOR_LOGGER = "advio", "stray-scanner", "ios-logger", "sensor-logger"
 # Files by which each is known, from the folder of its video; | sets off alternatives.
-_MARKS = {
+_SIGNATURE_FILES = {
     STRAY: ("rgb.mp4", "odometry.csv"),
     ADVIO: ("../iphone/frames.mov", "frames.csv"),
     IOS_LOGGER: ("Frames.m4v", "Frames.txt"),
@@ -35,7 +35,11 @@ def phone_folder(path: Path) -> Path:
 
 def logger_of(folder: Path) -> str | None:
     """The logger that wrote a folder, if it is one that we know."""
-    found = (name for name, marks in _MARKS.items() if all(_has(folder, each) for each in marks))
+    found = (
+        name
+        for name, marks in _SIGNATURE_FILES.items()
+        if all(_has(folder, each) for each in marks)
+    )
     return next(found, None)
 
 
@@ -60,16 +64,16 @@ def accelerometer_of(logger: str | None, files: OwnFiles, path: Path) -> ImuLog:
     """An accelerometer's table, with gravity put back if it was logged apart."""
     log = read_accelerometer(path)
     iphone = logger == SENSOR_LOGGER and _is_iphones_own(files)
-    weightless = _median_norm(log) < STANDARD_GRAVITY_MPS2 / 2
-    if weightless and (gravity := files.named("gravity")):
-        pull = read_accelerometer(gravity)
+    lacks_gravity = _median_norm(log) < STANDARD_GRAVITY_MPS2 / 2
+    if lacks_gravity and (gravity := files.named("gravity")):
+        gravity_log = read_accelerometer(gravity)
         times_s = log.samples[:, 0]
-        inside = (pull.samples[0, 0] <= times_s) & (times_s <= pull.samples[-1, 0])
+        inside = (gravity_log.samples[0, 0] <= times_s) & (times_s <= gravity_log.samples[-1, 0])
         samples = log.samples[inside]
-        samples[:, 1:] += pull.at(samples[:, 0])
+        samples[:, 1:] += gravity_log.at(samples[:, 0])
         note = f"{path}: holds no gravity, so that of {gravity.name} is added"
-        log = ImuLog(log.source, samples, [*log.warnings, *pull.warnings, note])
-    elif weightless and (raw := files.named("accelerometeruncalibrated")):
+        log = ImuLog(log.source, samples, [*log.warnings, *gravity_log.warnings, note])
+    elif lacks_gravity and (raw := files.named("accelerometeruncalibrated")):
         log = read_accelerometer(raw)
         return log.scaled(-STANDARD_GRAVITY_MPS2, _FROM_IPHONE) if iphone else log
     why = "its sign is reversed, as iPhones give the opposite of others"

@@ -10,12 +10,7 @@ from testbed.sequences.images import files_in
 from testbed.sequences.layouts import loggers, own_frames
 from testbed.sequences.layouts.own_files import OwnFiles
 from testbed.sequences.recording import Recording, Request, Stream
-from testbed.sequences.tables.imu import (
-    ImuLog,
-    merge,
-    read_gyroscope,
-    read_imu_table,
-)
+from testbed.sequences.tables.imu import ImuLog, merge, read_gyroscope, read_imu_table
 from testbed.sequences.tables.truth import OrderChooser, Truth, read_ground_truth
 from testbed.sequences.video import VIDEO_SUFFIXES
 
@@ -40,7 +35,7 @@ def read(path: Path, request: Request) -> Recording:
     files.used.add(Path(calibration.source).absolute())
     frames, origin = _frames(logger, files)
     second = _second(files, frames, request) if request.uses.right or request.uses.depth else None
-    truth_file, doubts = _truth_file(files)
+    truth_file, truth_warnings = _truth_file(files)
     read_truth = partial(_truth, truth_file)
     if logger == loggers.ADVIO and truth_file is None:
         truth_file, read_truth = loggers.advio_truth(files.folder, calibration.body_from_camera)
@@ -54,7 +49,7 @@ def read(path: Path, request: Request) -> Recording:
         read_imu=partial(_imu, logger, files) if files.has_imu() else None,
         truth_source=truth_file,
         read_truth=read_truth,
-        warnings=doubts + files.unused(origin),
+        warnings=truth_warnings + files.unused(origin),
     )
 
 

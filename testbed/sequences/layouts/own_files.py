@@ -1,4 +1,4 @@
-"""Tells the files of a user's own recording apart by their names, and names the unused ones."""
+"""Finds each file's role in a user's recording by its name, and lists the unused ones."""
 
 import re
 from functools import cached_property
@@ -25,10 +25,7 @@ _TABLES = {
     "depth times": ("depth(_?(times|time_?stamps?))?",),
     "IMU": ("imu0?", "gyro_?accel|accel_?gyro|imu_?(data|raw|log)|inertial"),
     "gyroscope": ("gyro?(scope)?(_?data)?", "gyroscope_?uncalibrated"),
-    "accelerometer": (
-        "total_?acceleration",
-        "(?<!linear_)acc(el?|eleration|elerometer)?(_?data)?",
-    ),
+    "accelerometer": ("total_?acceleration", "(?<!linear_)acc(el?|eleration|elerometer)?(_?data)?"),
     "ground truth": ("groundtruth", "ground_truth|gt|truth|mocap"),
 }
 _NOT_ALSO = {  # the roles whose tables may seem to fit another

@@ -53,15 +53,17 @@ def frames_of_images(paths: list[Path], listing: Path | None) -> Stream:
     folder = paths[0].parent
     table = read_frame_table(listing) if listing else None
     if listing and table and table.names:
-        return _named_images(folder, listing, table)
+        paths = [folder / name.split("/")[-1] for name in table.names]
+        times_s, images, warnings = listed_frames(listing, table.times_s, paths)
+        source = f"{folder}, times from {table.source}"
+        return Stream(source, times_s, images, warnings + table.warnings)
     paths, warnings = _main_series(paths)
     if table:
         source = f"{folder}, times from {table.source}"
-        return Stream(
-            source, _listed_times(paths, table), ImageFiles(paths), warnings + table.warnings
-        )
-    if (times_s := _times_in_names(paths)) is not None:
-        return Stream(f"{folder}, times from the names", times_s, ImageFiles(paths), warnings)
+        warnings += table.warnings
+        return Stream(source, _listed_times(paths, table), ImageFiles(paths), warnings)
+    if (named_s := _times_in_names(paths)) is not None:
+        return Stream(f"{folder}, times from the names", named_s, ImageFiles(paths), warnings)
     warnings.append(
         f"{folder}: no times.txt, and the images' names are not times; "
         f"assuming {ASSUMED_RATE_HZ:g} frames a second"
@@ -110,14 +112,6 @@ def _in_order(source: str, images: Images, frames: Stream, warnings: list[str]) 
             "they are paired from the first on"
         )
     return Stream(f"{source}, paired in order", frames.times_s[:count], images, warnings)
-
-
-def _named_images(folder: Path, listing: Path, table: FrameTable) -> Stream:
-    paths = [folder / name.split("/")[-1] for name in table.names or []]
-    times_s, images, warnings = listed_frames(listing, table.times_s, paths)
-    return Stream(
-        f"{folder}, times from {table.source}", times_s, images, warnings + table.warnings
-    )
 
 
 def _listed_times(paths: list[Path], table: FrameTable) -> Array:

@@ -51,12 +51,15 @@ def matches(path: Path) -> bool:
 
 def read(path: Path, request: Request) -> Recording:
     """The recording in the topics that are named or found. A calibration may lie beside it."""
-    place, warnings = _whole_bag(path)
-    bag, folders = Bag(place), [place, place.parent] if place.is_dir() else [place.parent]
+    bag_path, warnings = _whole_bag(path)
+    bag, folders = (
+        Bag(bag_path),
+        [bag_path, bag_path.parent] if bag_path.is_dir() else [bag_path.parent],
+    )
     chosen = topics.camera_topics(bag, request)
     images = [chosen.image, *filter(None, [chosen.second])]
     for topic in images:
-        check_decodable(bag.first(topic), f"{place}, {topic}")
+        check_decodable(bag.first(topic), f"{bag_path}, {topic}")
     calibration = _calibration(bag, chosen.image, folders, request)
     if chosen.second and request.uses.right:
         calibration = _with_right_camera(bag, calibration, chosen.image, chosen.second)
@@ -65,7 +68,7 @@ def read(path: Path, request: Request) -> Recording:
     files = (find_table(folder, "groundtruth.txt", "groundtruth.csv") for folder in folders)
     truth_file = next(filter(None, files), None)
     truth, notes = topics.truth_topic(bag, request.truth_topic, truth_file is not None)
-    imu, doubts = _imu_topics(bag, request)
+    imu, imu_warnings = _imu_topics(bag, request)
     wanted = [*images, *imu, *([truth] if truth and not request.playback_only else [])]
     series = read_series(bag, wanted)
     camera_frame = series[chosen.image].frame
@@ -83,9 +86,9 @@ def read(path: Path, request: Request) -> Recording:
         calibration,
         streams[1] if chosen.second else None,
         read_imu=partial(_imu, [series[topic] for topic in imu]) if imu else None,
-        truth_source=f"{place}, {truth}" if truth else truth_file,
+        truth_source=f"{bag_path}, {truth}" if truth else truth_file,
         read_truth=read_truth,
-        warnings=warnings + chosen.notes + notes + doubts,
+        warnings=warnings + chosen.notes + notes + imu_warnings,
     )
 
 
@@ -110,10 +113,26 @@ def _whole_bag(path: Path) -> tuple[Path, list[str]]:
 
 
 def _calibration(bag: Bag, topic: str, folders: list[Path], request: Request) -> Calibration:
+    """The given calibration, or else one in the folders, or else that in `CameraInfo`."""
     given = request.calibration
     if given and given.absolute().match("cam0/sensor.yaml"):  # EuRoC has a file for each sensor
         return EurocFolder(given.absolute().parents[1]).calibration(given, request.uses.right)
-    return _left_calibration(bag, topic, folders, given)
+    found = find_calibration(folders, given)
+    if found is None:
+        if (own := _camera_info(bag, topic)) is None:
+            raise missing_calibration(
+                bag.path, f"a CameraInfo beside {topic}, a file beside the bag"
+            )
+        return own
+    with suppress(InputError):  # an uncalibrated camera's driver publishes zeros
+        own = None if given else _camera_info(bag, topic)
+        if own and _difference(own.camera, found.camera) > _SAME_CALIBRATION:
+            note = (
+                f"{found.source} is used as the calibration, and {own.source} differs from it; "
+                "move the file away to use the bag's own"
+            )
+            return replace(found, warnings=(*found.warnings, note))
+    return found
 
 
 def _imu_topics(bag: Bag, request: Request) -> tuple[list[str], list[str]]:
@@ -132,9 +151,9 @@ def _imu_topics(bag: Bag, request: Request) -> tuple[list[str], list[str]]:
 
 
 def _with_imu_extrinsics(bag: Bag, calibration: Calibration, imu: str, camera: str) -> Calibration:
-    if imu == camera or (placed := StaticTransforms(bag).between(imu, camera)) is None:
+    if imu == camera or (extrinsics := StaticTransforms(bag).between(imu, camera)) is None:
         return calibration
-    return replace(calibration, body_from_camera=placed)
+    return replace(calibration, body_from_camera=extrinsics)
 
 
 def _stream(bag: Bag, topic: str, series: Series) -> Stream:
@@ -147,8 +166,8 @@ def _imu(series: list[Series]) -> ImuLog:
     first, *other = (ImuLog(each.source, *each.table()) for each in series)
     if not other:
         return first
-    turns, forces = first.samples[:, :4], other[0].samples[:, [0, 4, 5, 6]]
-    return merge(replace(first, samples=turns), replace(other[0], samples=forces))
+    gyro, accel = first.samples[:, :4], other[0].samples[:, [0, 4, 5, 6]]
+    return merge(replace(first, samples=gyro), replace(other[0], samples=accel))
 
 
 def _truth(
@@ -161,8 +180,8 @@ def _truth(
         warnings.append(f"{series.source}: ignored {lost:,} poses that have no unit quaternion")
     body_from_camera = calibration.body_from_camera
     if (moved_from_camera := StaticTransforms(bag).between(series.frame, camera)) is not None:
-        placed = np.eye(4) if body_from_camera is None else body_from_camera
-        poses = poses @ moved_from_camera @ np.linalg.inv(placed)
+        extrinsics = np.eye(4) if body_from_camera is None else body_from_camera
+        poses = poses @ moved_from_camera @ np.linalg.inv(extrinsics)
     else:
         taken = "camera" if body_from_camera is None else "IMU"
         warnings.append(
@@ -170,26 +189,6 @@ def _truth(
             "frame; if they are of a marker or a vehicle, its distance from there adds to the error"
         )
     return Trajectory(rows[valid, 0], poses), warnings
-
-
-def _left_calibration(bag: Bag, topic: str, folders: list[Path], given: Path | None) -> Calibration:
-    """The calibration in `given`, or else in one of the folders, or else in `CameraInfo`."""
-    found = find_calibration(folders, given)
-    if found is None:
-        if (own := _camera_info(bag, topic)) is None:
-            raise missing_calibration(
-                bag.path, f"a CameraInfo beside {topic}, a file beside the bag"
-            )
-        return own
-    with suppress(InputError):  # an uncalibrated camera's driver publishes zeros
-        own = None if given else _camera_info(bag, topic)
-        if own and _difference(own.camera, found.camera) > _SAME_CALIBRATION:
-            note = (
-                f"{found.source} is used as the calibration, and {own.source} differs from it; "
-                "move the file away to use the bag's own"
-            )
-            return replace(found, warnings=(*found.warnings, note))
-    return found
 
 
 def _with_right_camera(bag: Bag, calibration: Calibration, left: str, right: str) -> Calibration:
@@ -231,9 +230,7 @@ def _camera_info(bag: Bag, image: str) -> Calibration | None:
     fields = {key: x for key, x in vars(message).items() if key not in ("header", "__msgtype__")}
     values = {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in fields.items()}
     rectified = bool(re.search(r"(?<![a-z])rect", image))
-    return from_camera_info(
-        values | {"roi": vars(message.roi)}, f"{bag.path}, {topic}", None, rectified
-    )
+    return from_camera_info(values | {"roi": vars(message.roi)}, f"{bag.path}, {topic}", rectified)
 
 
 def _difference(first: Camera, second: Camera) -> float:

@@ -24,7 +24,7 @@ _CAMERAS = {
     ),
     "3": Camera(640, 480, 535.4, 539.2, 320.1, 247.6),
 }
-_DEPTH_UNITS_A_METRE = 5000.0
+_DEPTH_UNITS_PER_M = 5000.0
 
 
 def matches(folder: Path) -> bool:
@@ -52,7 +52,7 @@ def read(folder: Path, request: Request) -> Recording:
         _stream(listing),
         calibration,
         second,
-        _DEPTH_UNITS_A_METRE,
+        _DEPTH_UNITS_PER_M,
         read_imu=partial(read_imu_table, imu_file) if imu_file else None,
         truth_source=truth_file,
         read_truth=partial(read_ground_truth, truth_file),

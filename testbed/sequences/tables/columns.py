@@ -127,10 +127,10 @@ def find_table(folder: Path, *names: str) -> Path | None:
 
 
 def time_column(table: Table, values: int) -> int:
-    """Where the time is: by the header, or else by the numbers. `values` columns go with it."""
+    """The index of the time column, by the header or else the numbers, in a table with `values`
+    data columns."""
     if not table.rows:
         return 0
-    cells = table.rows[0].cells
     named = [
         column
         for column, name in enumerate(table.header or [])
@@ -140,13 +140,13 @@ def time_column(table: Table, values: int) -> int:
         return min(named, key=partial(_preference, table))
     rising = rising_columns(table)
     clocks = [column for column, numbers in rising.items() if not is_counter(numbers)]
-    last = len(cells) - 1
+    last = len(table.rows[0].cells) - 1
     if last in clocks and values and rising[last][0] > _STAMP_NS > rising.get(0, [0])[0]:
         return last
     if 0 in rising:
         numbered = 1 in clocks and last > values
         if numbered and 0 in clocks:
-            numbered = not values and _counts_for(rising[0], rising[1])
+            numbered = not values and _is_frame_index(rising[0], rising[1])
         return 1 if numbered else 0
     return next((column for column in (last, 1) if column in clocks), 0)
 
@@ -163,7 +163,7 @@ def rising_columns(table: Table) -> dict[int, Array]:
     rows, found = table.rows[:_SAMPLE_ROWS], {}
     for column in range(len(rows[0].cells[:64])):
         try:
-            filled = (row for row in rows if is_number("".join(row.cells[column : column + 1])))
+            filled = (row for row in rows if is_number(row.cell(column)))
             numbers = np.array([table.number(row, column) for row in filled])
         except InputError:
             continue
@@ -194,7 +194,7 @@ def select_timed(
     return numbers
 
 
-def _counts_for(first: Array, second: Array) -> bool:
+def _is_frame_index(first: Array, second: Array) -> bool:
     """Whether one rising column seems to number every n-th frame of another that is a clock."""
     small = not np.any(first % 1) and first[-1] < _LARGEST_COUNT
     return bool(small and (np.any(second % 1) or second[0] > _LARGEST_COUNT))
@@ -203,7 +203,7 @@ def _counts_for(first: Array, second: Array) -> bool:
 def _preference(table: Table, column: int) -> tuple[bool, bool, bool]:
     """Sort key for time columns: the sensor's clock, such as a ROS header's, comes first."""
     name, rows = (table.header or [])[column], table.rows[:_SAMPLE_ROWS]
-    numeric = any(is_number(cell) for row in rows for cell in row.cells[column : column + 1])
+    numeric = any(is_number(row.cell(column)) for row in rows)
     return not numeric, "header" not in name, bool(_OTHER_CLOCK.search(name))
 
 

@@ -49,7 +49,7 @@ def read_frame_table(path: Path, meaning: str = "one time for each frame") -> Fr
 
     def column_of(column: int, kind: str) -> list[str]:
         for index, row in enumerate(timed.rows):
-            if len(row.cells) <= column or not row.cells[column]:
+            if not row.cell(column):
                 raise timed.error(index, f"expected a time and a {kind}")
         return [row.cells[column] for row in timed.rows]
 

@@ -16,6 +16,7 @@ from testbed.sequences.tables.columns import (
     time_column,
     value_columns,
 )
+from testbed.text.numeric_table import interpolate, median_step
 from testbed.text.table import Table
 
 COLUMNS = "a time, gyroscope x y z in rad/s and accelerometer x y z in m/s2"
@@ -53,13 +54,12 @@ class ImuLog:
     @property
     def rate_hz(self) -> float:
         """The median rate, or 0 for a single sample."""
-        steps_s = np.diff(self.samples[:, 0])
-        return float(1 / np.median(steps_s[steps_s > 0])) if np.any(steps_s > 0) else 0.0
+        step_s = median_step(self.samples[:, 0])
+        return 1 / step_s if step_s else 0.0
 
     def at(self, times_s: Array) -> Array:
         """The axes, linearly interpolated."""
-        axes = self.samples.T[1:]
-        return np.column_stack([np.interp(times_s, self.samples[:, 0], axis) for axis in axes])
+        return interpolate(times_s, self.samples[:, 0], self.samples[:, 1:])
 
     def scaled(self, gain: float, why: str) -> "ImuLog":
         """A copy with the acceleration multiplied by `gain`, and `why` as a warning."""
@@ -72,16 +72,16 @@ def read_imu_table(path: Path) -> ImuLog:
     """Both sensors from one table: by the columns' names, or else the gyroscope first."""
     table = read_named_table(path)
     time = time_column(table, 6)
-    turns = find_axes(table, _GYROSCOPE, other=f"{_OTHER}|acc")
-    forces = find_axes(table, _ACCELEROMETER, other=f"{_OTHER}|ang")
-    if not (turns and forces):
+    gyro = find_axes(table, _GYROSCOPE, other=f"{_OTHER}|acc")
+    accel = find_axes(table, _ACCELEROMETER, other=f"{_OTHER}|ang")
+    if not (gyro and accel):
         unnamed = value_columns(table, time, 6)
-        rest = [column for column in unnamed if column not in (turns or forces or unnamed[:3])]
+        rest = [column for column in unnamed if column not in (gyro or accel or unnamed[:3])]
         if len(rest) != 3:
-            missing = "accelerometer" if turns else "gyroscope"
+            missing = "accelerometer" if gyro else "gyroscope"
             raise InputError(f"{path}: its header names no {missing}; expected {COLUMNS}")
-        turns, forces = turns or (rest if forces else unnamed[:3]), forces or rest
-    units = dict.fromkeys(turns, _GYROSCOPE_UNITS) | dict.fromkeys(forces, _ACCELERATION_UNITS)
+        gyro, accel = gyro or (rest if accel else unnamed[:3]), accel or rest
+    units = dict.fromkeys(gyro, _GYROSCOPE_UNITS) | dict.fromkeys(accel, _ACCELERATION_UNITS)
     return _imu_log(table, time, units, COLUMNS)
 
 

@@ -12,7 +12,7 @@ from testbed.text.table import Table, is_value, parse_table
 from testbed.traces.formats import documents, ghent, iperf, mahimahi, named_columns, two_column
 from testbed.traces.formats.options import ReadOptions
 
-__all__ = ["MAX_TRACE_BYTES", "Columns", "parse_trace", "read_trace"]
+__all__ = ["MAX_TRACE_BYTES", "ReadOptions", "parse_trace", "read_trace"]
 
 # The published traces are under 1 MiB, and an hour of Mahimahi at 20 Mbit/s is about 45 MiB.
 MAX_TRACE_BYTES = 64 << 20
@@ -38,13 +38,13 @@ def parse_trace(text: str, source: str, options: ReadOptions | None = None) -> T
 
 def _parse(text: str, source: str, options: ReadOptions) -> Trace:
     if documents.matches(text):
-        if options.describe_a_table:
+        if options.has_column_options:
             raise InputError(f"{source}: is JSON, to which the column options do not apply")
         found = documents.parse(text, source)
         if iperf.json_output.matches(found):
             return iperf.read(iperf.json_output.parse(found, source), source, options)
         return documents.read_sabre(found, source, options)
-    if mahimahi.fits(options) and mahimahi.is_plain(text):
+    if mahimahi.suits_options(options) and mahimahi.is_plain(text):
         return mahimahi.read_plain(text, source, options)
     if iperf.text_output.matches(text):
         return iperf.read(iperf.text_output.parse(text, source), source, options)
@@ -56,9 +56,9 @@ def _read_table(table: Table, options: ReadOptions) -> Trace:
         raise InputError(f"{table.source}: holds no rows of numbers")
     if iperf.csv_output.matches(table):
         return iperf.read(iperf.csv_output.parse(table), table.source, options)
-    if mahimahi.fits(options) and mahimahi.matches(table):
+    if mahimahi.suits_options(options) and mahimahi.matches(table):
         return mahimahi.read(table, options)
-    if not options.describe_a_table and ghent.matches(table):
+    if not options.has_column_options and ghent.matches(table):
         options.refuse_direction(table.source)
         return ghent.read(table, options.run)
     if two_column.matches(table, options):

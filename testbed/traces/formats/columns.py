@@ -23,7 +23,7 @@ from testbed.traces.formats.options import ReadOptions, ambiguity_error
 _TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "datetime", "date", "epoch", "elapsed"}
 _RATE_WORDS = {"rate", "bitrate", "bandwidth", "bw", "throughput", "tput", "goodput", "capacity"}
 _RATE_WORDS |= {"uplink", "downlink", "upload", "download"}
-# Times that are no clock.
+# These name durations, not timestamps.
 _DELAY_WORDS = {"rtt", "ping", "latency", "delay", "response", "trip"}
 _RUN_WORDS = {"run", "trial", "trace", "session", "test", "experiment", "device", "ue", "flow"}
 _RUN_WORDS |= {"stream", "interface", "iface"}
@@ -48,7 +48,7 @@ _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[T_ -]?(\d\d)(\d\d)(\d\d)([.,
 
 
 def numbers(table: Table, column: int) -> Floats:
-    """A whole column."""
+    """The numbers in a column; an error names the first cell that holds none."""
     return np.array([table.number(row, column) for row in table.rows])
 
 
@@ -130,8 +130,8 @@ def with_time_units(table: Table) -> list[int]:
 
 
 def unit_of(table: Table, row: Row, column: int) -> str:
-    """What may be the unit of a cell; empty if nothing stands there."""
-    cell, after, *_ = [*row.cells[column : column + 2], "", ""]
+    """The text that may be a cell's unit, in the cell or the next; empty if there is none."""
+    cell, after = row.cell(column), row.cell(column + 1)
     if quantity := split_quantity(cell):
         return quantity[1]
     # Under any other name, or in capitals, "us" or "S" is a label and no unit.
@@ -173,7 +173,8 @@ def read_times(
     notes: list[str],
     origin_column: int | None = None,
 ) -> tuple[Floats, float | None]:
-    """Seconds since the first cell of `origin_column`, and their unit: None if rows say it."""
+    """A column in seconds since the first cell of `origin_column`, and its unit (None if the cells
+    state theirs)."""
     first = table.rows[0]
     origin = column if origin_column is None else origin_column
     unit_s = options.unit_s or time_unit_in(table.header[column] if table.header else "")
@@ -196,7 +197,7 @@ def read_times(
 
 def holds_dates(table: Table, column: int, *, has_unit: bool) -> bool:
     """Whether the times are dates or times of day, with or without marks between their parts."""
-    cell = "".join(table.rows[0].cells[column : column + 1])
+    cell = table.rows[0].cell(column)
     if not is_number(cell):
         return bool(cell)
     if len(cell) in (5, 6) and cell.isdigit() and not has_unit:
@@ -242,7 +243,7 @@ def _infer_unit_s(table: Table, column: int, notes: list[str]) -> float:
 
 
 def _date_s(table: Table, row: Row, column: int) -> float:
-    cell = row.cells[column] if column < len(row.cells) else ""
+    cell = row.cell(column)
     if (compact_s := compact_date_s(cell)) is not None:
         return compact_s
     if re.fullmatch(r"\d{5,6}", cell):

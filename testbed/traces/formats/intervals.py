@@ -29,7 +29,7 @@ _RUNS_NAMED = 8
 
 @dataclass(frozen=True)
 class Rows:
-    """Where a file's rows stand in it, and how they were understood."""
+    """The line numbers of a file's rows, its format, and a description of how it was read."""
 
     source: str
     positions: Sequence[int]
@@ -69,13 +69,13 @@ def from_spans(rows: Rows, starts_s: Floats, ends_s: Floats, rates_bps: Floats) 
     rows.refuse(~(lengths_s > 0), "its interval has no length, or a negative one")
     repeated = (np.diff(starts_s) == 0) & (np.diff(ends_s) == 0) & (np.diff(rates_bps) == 0)
     gaps_s = starts_s[1:] - ends_s[:-1]
-    slack_s = _ROUNDING_SHARE * np.minimum(lengths_s[1:], lengths_s[:-1])
-    back_s = np.where(~repeated & (gaps_s < -slack_s), -gaps_s, 0)
+    tolerance_s = _ROUNDING_SHARE * np.minimum(lengths_s[1:], lengths_s[:-1])
+    back_s = np.where(~repeated & (gaps_s < -tolerance_s), -gaps_s, 0)
     if back_s.any():
         rows = _allow_steps_back(rows, back_s, "its interval overlaps the one before")
         shifts_s = np.cumsum(np.append(0, back_s))
         starts_s, ends_s = starts_s + shifts_s, ends_s + shifts_s
-    notes = _gap_notes(gaps_s[gaps_s > slack_s])
+    notes = _gap_notes(gaps_s[gaps_s > tolerance_s])
     if repeated.any():
         notes.append(f"Dropped {repeated.sum()} row(s) that repeat the one before.")
     kept = np.concatenate([[True], ~repeated])
@@ -96,7 +96,7 @@ def from_samples(rows: Rows, times_s: Floats, rates_bps: Floats, time_marks: str
     _check(rows, times_s, rates_bps)
     if (back_s := np.maximum(-np.diff(times_s), 0)).any():
         rows = _allow_steps_back(rows, back_s, _EARLIER)
-        times_s = without_clock_steps(times_s)
+        times_s = _without_clock_steps(times_s)
     distinct_s, group, counts = np.unique(times_s, return_inverse=True, return_counts=True)
     if len(distinct_s) < 2:
         raise InputError(f"{rows.source}: needs rows at two or more different times")
@@ -119,7 +119,7 @@ def from_samples(rows: Rows, times_s: Floats, rates_bps: Floats, time_marks: str
 
 
 def _one_run(rows: Rows, times_s: Floats) -> tuple[Rows, slice]:
-    firsts = first_rows_of_runs(times_s)
+    firsts = _first_rows_of_runs(times_s)
     ends = [*firsts[1:], len(times_s)]
     if len(firsts) > 1 and 3 * len(firsts) > len(times_s):  # no runs, but no clock either
         rows.refuse(np.diff(times_s) < 0, _EARLIER, 1)
@@ -133,9 +133,15 @@ def _one_run(rows: Rows, times_s: Floats) -> tuple[Rows, slice]:
 
 
 def _allow_steps_back(rows: Rows, back_s: Floats, cause: str) -> Rows:
-    if not are_corrections(back_s):
+    """Note backward clock steps if they are small and rare, and refuse them otherwise."""
+    total, count = len(back_s) + 1, int((back_s > 0).sum())
+    rare = total >= _MIN_ROWS and count <= max(1, _MAX_SHARE_BACK * total)
+    if not (rare and back_s.max() <= _MAX_STEP_BACK_S):
         rows.refuse(back_s > 0, cause, 1)
-    note = step_back_note(back_s, rows.place(1 + int((back_s > 0).argmax())))
+    note = (
+        f"The clock steps back {count} time(s), by {back_s.max():.3g} s at most, "
+        f"first at {rows.place(1 + int((back_s > 0).argmax()))}. Every row is kept."
+    )
     return replace(rows, notes=(*rows.notes, note))
 
 
@@ -177,7 +183,7 @@ def usual_step_s(times_s: Floats) -> float:
     return float(np.median(steps_s[steps_s > 0])) if (steps_s > 0).any() else 0.0
 
 
-def first_rows_of_runs(times_s: Floats) -> list[int]:
+def _first_rows_of_runs(times_s: Floats) -> list[int]:
     """The rows at which runs begin: where the clock goes far back, or to the run's start."""
     firsts, margin_s = [0], usual_step_s(times_s) / 2
     for row in (np.flatnonzero(np.diff(times_s) < 0) + 1).tolist():
@@ -187,14 +193,7 @@ def first_rows_of_runs(times_s: Floats) -> list[int]:
     return firsts
 
 
-def are_corrections(back_s: Floats) -> bool:
-    """Whether these steps back, one for each pair of rows, are small and rare enough to mend."""
-    rows, count = len(back_s) + 1, int((back_s > 0).sum())
-    rare = rows >= _MIN_ROWS and count <= max(1, _MAX_SHARE_BACK * rows)
-    return rare and bool(back_s.max() <= _MAX_STEP_BACK_S)
-
-
-def without_clock_steps(times_s: Floats) -> Floats:
+def _without_clock_steps(times_s: Floats) -> Floats:
     """Times without backward clock steps: later rows are shifted, so that none is lost.
 
     Where the neighbouring steps make up for the fall, rows are only out of order, and stay.
@@ -206,10 +205,3 @@ def without_clock_steps(times_s: Floats) -> Floats:
         lost_s = times_s[row - 1] - times_s[row] + usual_s
         shifts_s[row] = lost_s if missing_s > lost_s / 2 else 0
     return times_s + np.cumsum(shifts_s)
-
-
-def step_back_note(back_s: Floats, place: str) -> str:
-    return (
-        f"The clock steps back {(back_s > 0).sum()} time(s), by {back_s.max():.3g} s at most, "
-        f"first at {place}. Every row is kept."
-    )

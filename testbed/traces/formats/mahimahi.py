@@ -25,9 +25,11 @@ _FOR_RATES = "--step and --rate-unit"
 _LATE_START_MS, _LONG_STEP_MS = 100, 1000
 
 
-def fits(options: ReadOptions) -> bool:
-    """Whether nothing is said of the file but, perhaps, that it holds milliseconds."""
-    return options.unit_s in (None, 1e-3) and not replace(options, time_unit=None).describe_a_table
+def suits_options(options: ReadOptions) -> bool:
+    """Whether there is no column option, other than milliseconds as the unit of time."""
+    return (
+        options.unit_s in (None, 1e-3) and not replace(options, time_unit=None).has_column_options
+    )
 
 
 def is_plain(text: str) -> bool:

@@ -76,43 +76,45 @@ def read(table: Table, options: ReadOptions) -> Trace:
     _refuse_totals(table)
     width = len(table.header) if table.header else usual_width(table)
     require_width(table, width, or_fewer=table.delimiter is not None)
-    notes, said = list[str](), list[str]()
-    table, options = of_one_direction(table, options, notes)
-    format, options = _with_known_layout(table, options, notes, said)
+    notes, remarks = list[str](), list[str]()
+    table, options = _rows_of_direction(table, options, notes)
+    format, options = _with_known_layout(table, options, notes, remarks)
     rate = _rate_column(table, options)
-    if (run := run_column(table, options.run)) is not None:
+    if (run := _run_column(table, options.run)) is not None:
         whole = None if options.run else _read_times(table, rate, options, []).times_s
-        one_clock = whole is not None and not runs_overlap(table, run, whole)
+        one_clock = whole is not None and not _runs_overlap(table, run, whole)
         if one_clock or (options.stored and not options.run):
             notes.append(f"The runs in {table.column_name(run)} are joined; --run takes one.")
         else:
-            table, which = of_one_run(table, run, options.run)
-            options, said = replace(options, run=None), [*said, which]
+            table, which = _rows_of_run(table, run, options.run)
+            options, remarks = replace(options, run=None), [*remarks, which]
     rates_bps, unit_bps = _read_rates(table, rate, options)
-    when = _read_times(table, rate, options, notes)
-    reading = " ".join([when.reading, describe_rate(table.column_name(rate), unit_bps), *said])
+    times = _read_times(table, rate, options, notes)
+    reading = " ".join([times.reading, describe_rate(table.column_name(rate), unit_bps), *remarks])
     rows = Rows.of(table, format, reading.strip(), options.run, notes)
-    if when.times_s is None:
-        assert when.lengths_s is not None
-        return from_durations(rows, when.lengths_s, rates_bps)
-    if when.ends_s is not None:
-        return from_spans(rows, when.times_s, when.ends_s, rates_bps)
-    return from_samples(rows, when.times_s, rates_bps, when.marks)
+    if times.times_s is None:
+        assert times.lengths_s is not None
+        return from_durations(rows, times.lengths_s, rates_bps)
+    if times.ends_s is not None:
+        return from_spans(rows, times.times_s, times.ends_s, rates_bps)
+    return from_samples(rows, times.times_s, rates_bps, times.marks)
 
 
 def _with_known_layout(
-    table: Table, options: ReadOptions, notes: list[str], said: list[str]
+    table: Table, options: ReadOptions, notes: list[str], remarks: list[str]
 ) -> tuple[str, ReadOptions]:
     """The format's name, and the options completed by what is known of it."""
     names = plain_names(table)
     if set(names) >= _GNETTRACK:
         if not options.rate:
-            rate, why = loaded_direction(table, options, notes)
+            rate, why = _loaded_direction(table, options, notes)
             options = replace(options, rate=str(rate + 1), direction=None)
-            said.append(why)
+            remarks.append(why)
         return "ucc", replace(options, rate_unit=options.rate_unit or "kbit/s")
     if set(names) >= _LUMOS and not matching(table, names_time):
-        said.append("The header is that of the Lumos5G data set, which has Mbit/s once a second.")
+        remarks.append(
+            "The header is that of the Lumos5G data set, which has Mbit/s once a second."
+        )
         if not (options.step_s or options.time):
             options = replace(options, time=str(names.index("seq_num") + 1), time_unit="s")
         return "csv", replace(options, rate_unit=options.rate_unit or "Mbit/s")
@@ -122,12 +124,14 @@ def _with_known_layout(
 def _rate_column(table: Table, options: ReadOptions) -> int:
     with_unit = matching(table, lambda name: rate_unit_in(name) is not None)
     named = sorted({*matching(table, names_rate), *columns.with_rate_units(table)})
-    way_of = {c: direction_in(table.header[c]) for c in named if table.header}
+    direction_of = {c: direction_in(table.header[c]) for c in named if table.header}
     candidates = with_unit or named or [0] * (usual_width(table) == 1)
     if options.direction:
-        if options.direction not in way_of.values() or options.rate:
+        if options.direction not in direction_of.values() or options.rate:
             options.refuse_direction(table.source)
-        candidates = sorted(c for c, way in way_of.items() if way == options.direction)
+        candidates = sorted(
+            c for c, direction in direction_of.items() if direction == options.direction
+        )
     return _choose(table, options.rate, candidates, "rate")
 
 
@@ -257,33 +261,37 @@ def _refuse_totals(table: Table) -> None:
             raise table.error(row, f"{row.cells[0]!r} begins a summary, not data; remove the row")
 
 
-def of_one_direction(
+def _rows_of_direction(
     table: Table, options: ReadOptions, notes: list[str]
 ) -> tuple[Table, ReadOptions]:
     """Where a column gives each row's direction, the rows of one. The option is then used up."""
     for column in matching(
         table, lambda name: name.lower() in ("direction", "dir", "link", "type")
     ):
-        ways = [direction_in(label) for label in _labels(table, column)]
-        if None in ways:
+        directions = [direction_in(label) for label in _labels(table, column)]
+        if None in directions:
             continue
         if options.direction:
-            rows = [r for r, way in zip(table.rows, ways, strict=True) if way == options.direction]
+            rows = [
+                r
+                for r, direction in zip(table.rows, directions, strict=True)
+                if direction == options.direction
+            ]
             if not rows:
                 raise InputError(f"{table.source}: has no row of the {options.direction}link")
             return replace(table, rows=rows), replace(options, direction=None)
-        if len(set(ways)) > 1:
+        if len(set(directions)) > 1:
             ambiguity = f"{table.column_name(column)} mixes both directions"
             notes.append(options.ask(table.source, ambiguity, "--direction up or down"))
     return table, options
 
 
-def loaded_direction(table: Table, options: ReadOptions, notes: list[str]) -> tuple[int, str]:
+def _loaded_direction(table: Table, options: ReadOptions, notes: list[str]) -> tuple[int, str]:
     """Of a phone's DL_bitrate and UL_bitrate, the column that measured the link, and why."""
     names = plain_names(table)
     column = {"down": names.index("dl_bitrate"), "up": names.index("ul_bitrate")}
-    mean = {way: _mean_of_numbers(table, column[way]) for way in column}
-    loaded, other = sorted(mean, key=lambda way: -mean[way])
+    mean = {direction: _mean_of_numbers(table, column[direction]) for direction in column}
+    loaded, other = sorted(mean, key=lambda direction: -mean[direction])
     clear = mean[loaded] >= _LOAD_TO_ACKNOWLEDGEMENTS * mean[other]
     means = f"DL_bitrate averages {mean['down']:.4g} and UL_bitrate {mean['up']:.4g}"
     if options.direction:
@@ -297,7 +305,7 @@ def loaded_direction(table: Table, options: ReadOptions, notes: list[str]) -> tu
     return column[loaded], f"The {loaded}link carried the load: {means}."
 
 
-def run_column(table: Table, wanted: str | None) -> int | None:
+def _run_column(table: Table, wanted: str | None) -> int | None:
     """The column that labels runs of several rows, if one does."""
     for column in matching(table, names_run):
         labels = set(_labels(table, column))
@@ -306,14 +314,14 @@ def run_column(table: Table, wanted: str | None) -> int | None:
     return None
 
 
-def runs_overlap(table: Table, column: int, times_s: Floats) -> bool:
+def _runs_overlap(table: Table, column: int, times_s: Floats) -> bool:
     """Whether the runs have clocks of their own, as opposed to following each other on one."""
     labels = np.array(_labels(table, column), dtype=object)
     steps_s = np.diff(times_s)[labels[1:] != labels[:-1]]
     return bool((steps_s < 0).any() or 3 * (steps_s == 0).sum() >= len(steps_s))
 
 
-def of_one_run(table: Table, column: int, wanted: str | None) -> tuple[Table, str]:
+def _rows_of_run(table: Table, column: int, wanted: str | None) -> tuple[Table, str]:
     """The rows of a run, and a sentence that says so."""
     labels = _labels(table, column)
     distinct, name = list(dict.fromkeys(labels)), table.column_name(column)
@@ -323,11 +331,10 @@ def of_one_run(table: Table, column: int, wanted: str | None) -> tuple[Table, st
 
 
 def _labels(table: Table, column: int) -> list[str]:
-    cells = ("".join(row.cells[column : column + 1]) for row in table.rows)
-    return [cell.removesuffix(".0") for cell in cells]
+    return [row.cell(column).removesuffix(".0") for row in table.rows]
 
 
 def _mean_of_numbers(table: Table, column: int) -> float:
     """A column's mean, in which the "-" that phones write for no value counts as zero."""
-    rows = [row for row in table.rows if "".join(row.cells[column : column + 1])[-1:].isdigit()]
+    rows = [row for row in table.rows if row.cell(column)[-1:].isdigit()]
     return float(numbers(replace(table, rows=rows), column).sum()) / len(table.rows)

@@ -37,7 +37,7 @@ class ReadOptions:
             raise InputError("--step is in seconds and replaces the times; drop the --time options")
 
     @property
-    def describe_a_table(self) -> bool:
+    def has_column_options(self) -> bool:
         """Whether anything is said about columns or units."""
         said = self.time, self.rate, self.time_unit, self.rate_unit, self.time_marks, self.step_s
         return any(value is not None for value in said)

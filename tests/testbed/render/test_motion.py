@@ -14,10 +14,10 @@ from testbed.errors import InputError
 from testbed.render import writer
 from testbed.render.generated import demo_scenario
 from testbed.render.recorded import read_motion
-from testbed.render.scenario import interpolate
 from testbed.render.smoothing import smooth_motion
 from testbed.scoring.trajectory import Trajectory, make_poses
 from testbed.sequences import open_sequence
+from testbed.text.numeric_table import interpolate
 
 
 def differences(first, second):

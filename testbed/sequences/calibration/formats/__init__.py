@@ -20,7 +20,7 @@ from testbed.sequences.calibration.formats import (
     orb_slam,
     vins,
 )
-from testbed.sequences.calibration.model import Calibration, stereo_pair
+from testbed.sequences.calibration.model import Calibration
 
 _OPENCV = "OpenCV or ROS"
 _FORMATS = {
@@ -62,10 +62,7 @@ def read_calibration(path: Path) -> Calibration:
 
 
 def from_camera_info(
-    values: Mapping[str, Any],
-    source: str,
-    right: Mapping[str, Any] | None = None,
-    rectified: bool = False,
+    values: Mapping[str, Any], source: str, rectified: bool = False
 ) -> Calibration:
     """The calibration in a `CameraInfo` message, given by ROS's field names.
 
@@ -73,7 +70,4 @@ def from_camera_info(
     it has.
     """
     calibration = opencv.read_one(Document(source, dict(values)), rectified)
-    if right is not None:
-        other = opencv.read_one(Document(f"{source} (right camera)", dict(right)), rectified)
-        calibration = stereo_pair(calibration, other)
     return replace(calibration, format="ROS CameraInfo")

@@ -14,12 +14,14 @@ def matches(document: Document) -> bool:
 
 def read(document: Document) -> Calibration:
     cameras = document.items("cameras")
-    first, *others = (_one(cameras.section(number)) for number in list(cameras.entries)[:2])
-    placed = others and others[0].body_from_camera is not None
-    return model.stereo_pair(first, others[0]) if placed else first
+    first, *others = (
+        _read_camera_entry(cameras.section(number)) for number in list(cameras.entries)[:2]
+    )
+    has_extrinsics = others and others[0].body_from_camera is not None
+    return model.stereo_pair(first, others[0]) if has_extrinsics else first
 
 
-def _one(entry: Document) -> Calibration:
+def _read_camera_entry(entry: Document) -> Calibration:
     values, distortion = entry.section("camera"), model.UNDISTORTED
     if (name := values.word("type", "pinhole")) != "pinhole":
         raise model.unsupported(values, "type", name)

@@ -24,7 +24,9 @@ def matches(document: Document) -> bool:
 
 def read(document: Document) -> Calibration:
     root = document.section("value0")
-    first, *others = (_one(root, number) for number in list(root.items("intrinsics").entries)[:2])
+    first, *others = (
+        _read_camera_entry(root, number) for number in list(root.items("intrinsics").entries)[:2]
+    )
     noise = None
     if root.first(*_NOISE_KEYS):
         densities = [float(root.numbers(key, 1, 3).max()) for key in _NOISE_KEYS]
@@ -42,7 +44,7 @@ def read(document: Document) -> Calibration:
     )
 
 
-def _one(root: Document, number: str) -> Calibration:
+def _read_camera_entry(root: Document, number: str) -> Calibration:
     size = model.read_size(root.items("resolution"), number) if "resolution" in root else (0, 0)
     camera = _camera(root.items("intrinsics").section(number), size)
     body_from_camera = (

@@ -27,7 +27,7 @@ def matches(document: Document) -> bool:
 
 
 def read(document: Document) -> Calibration:
-    first = _one(document.section("cam0") if "cam0" in document else document)
+    first = _read_camera_entry(document.section("cam0") if "cam0" in document else document)
     first = replace(first, noise=read_noise(document))
     if "cam1" not in document:
         return first
@@ -35,7 +35,7 @@ def read(document: Document) -> Calibration:
     if "T_cn_cnm1" in section:  # from the camera before this one, to this one
         left_from_right = np.linalg.inv(model.read_pose(section, "T_cn_cnm1"))
         return replace(first, right=RightCamera(_camera(section), left_from_right))
-    second = _one(section)
+    second = _read_camera_entry(section)
     if first.body_from_camera is None or second.body_from_camera is None:
         return first
     return model.stereo_pair(first, second)
@@ -56,7 +56,7 @@ def read_extrinsics(section: Document) -> Array | None:
     return None
 
 
-def _one(section: Document) -> Calibration:
+def _read_camera_entry(section: Document) -> Calibration:
     shift_s = section.number("timeshift_cam_imu", 0.0)
     return Calibration(section.source, _camera(section), read_extrinsics(section), shift_s)
 

@@ -59,17 +59,21 @@ def read(document: Document) -> Calibration:
 
 def read_one(document: Document, rectified: bool = False) -> Calibration:
     """One camera. With `rectified`, as its images are once ROS has rectified them."""
-    camera, place = read_camera(document), None
+    camera, rectified_pose = read_camera(document), None
     key = document.first(*_PROJECTION_KEYS)
     if key and (projection := document.numbers(key, 12))[0] > 0:
-        turn = None if rectified else document.first(*_RECTIFICATION_KEYS)
-        turn = turn if turn and document.numbers(turn, 9).any() else None
-        place = model.rectified_pose(document, turn, -projection[3] / projection[0])
+        rotation_key = None if rectified else document.first(*_RECTIFICATION_KEYS)
+        rotation_key = (
+            rotation_key if rotation_key and document.numbers(rotation_key, 9).any() else None
+        )
+        rectified_pose = model.rectified_pose(
+            document, rotation_key, -projection[3] / projection[0]
+        )
         if rectified:
             intrinsics, size = model.read_matrix(document, key, 4), (camera.width, camera.height)
             camera = model.make_camera(document, key, intrinsics, size, model.UNDISTORTED)
     return Calibration(
-        document.source, _as_published(camera, document), rectified_from_camera=place
+        document.source, _cropped_and_binned(camera, document), rectified_from_camera=rectified_pose
     )
 
 
@@ -129,18 +133,20 @@ def _distortion(document: Document, key: str) -> Distortion:
     return distortion
 
 
-def _as_published(camera: Camera, document: Document) -> Camera:
+def _cropped_and_binned(camera: Camera, document: Document) -> Camera:
     """Applies ROS's `roi` and `binning`, since its calibration is of the whole sensor."""
     left, top, width, height = 0.0, 0.0, float(camera.width), float(camera.height)
     if "roi" in document and (region := document.section("roi")).number("width", 0.0):
         left, top, width, height = map(region.number, ("x_offset", "y_offset", "width", "height"))
-    across, down = (max(document.number(key, 1.0), 1.0) for key in ("binning_x", "binning_y"))
+    binning_x, binning_y = (
+        max(document.number(key, 1.0), 1.0) for key in ("binning_x", "binning_y")
+    )
     return replace(
         camera,
-        width=int(width // across),
-        height=int(height // down),
-        fx=camera.fx / across,
-        fy=camera.fy / down,
-        cx=(camera.cx - left - (across - 1) / 2) / across,
-        cy=(camera.cy - top - (down - 1) / 2) / down,
+        width=int(width // binning_x),
+        height=int(height // binning_y),
+        fx=camera.fx / binning_x,
+        fy=camera.fy / binning_y,
+        cx=(camera.cx - left - (binning_x - 1) / 2) / binning_x,
+        cy=(camera.cy - top - (binning_y - 1) / 2) / binning_y,
     )

@@ -38,11 +38,11 @@ def matches(document: Document) -> bool:
 
 def read(document: Document) -> Calibration:
     document = document.flattened()
-    place_key, depth_key = document.first("IMU.T_b_c1", "Tbc"), document.first(*_DEPTH_KEYS)
+    extrinsics_key, depth_key = document.first("IMU.T_b_c1", "Tbc"), document.first(*_DEPTH_KEYS)
     calibration = Calibration(
         document.source,
         _camera(document, "Camera1." if "Camera1.fx" in document else "Camera."),
-        model.read_pose(document, place_key) if place_key else None,
+        model.read_pose(document, extrinsics_key) if extrinsics_key else None,
         noise=model.read_noise_keys(document, *_NOISE_KEYS),
         depth_scale=document.positive(depth_key) if depth_key else None,
     )
@@ -71,8 +71,10 @@ def _with_baseline(document: Document, calibration: Calibration) -> Calibration:
                 f"{patterns[0].format(sides[0])}."
             )
             return replace(model.stereo_pair(left, right), warnings=(warning,))
-    place = model.checked_pose(document, key, model.rectified_pose(document, None, baseline_m))
-    return replace(calibration, right=RightCamera(camera, place))
+    left_from_right = model.checked_pose(
+        document, key, model.rectified_pose(document, None, baseline_m)
+    )
+    return replace(calibration, right=RightCamera(camera, left_from_right))
 
 
 def _raw(document: Document, keys: list[str], base: Calibration, offset_m: float) -> Calibration:

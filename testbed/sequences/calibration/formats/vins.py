@@ -16,9 +16,9 @@ def matches(document: Document) -> bool:
 
 
 def read(document: Document) -> Calibration:
-    first = _one(document, 0)
+    first = _read_camera_entry(document, 0)
     if "cam1_calib" in document and document.number("num_of_cam", 2) > 1:
-        second = _one(document, 1)
+        second = _read_camera_entry(document, 1)
         first = first if second.body_from_camera is None else model.stereo_pair(first, second)
     estimate = document.number("estimate_extrinsic", 0)
     if estimate == _UNKNOWN_EXTRINSICS or not document.number("imu", 1):
@@ -41,7 +41,7 @@ def camera_files(document: Document) -> dict[str, Path]:
     return {key: Path(document.source).parent / str(document.value(key)) for key in keys}
 
 
-def _one(document: Document, number: int) -> Calibration:
+def _read_camera_entry(document: Document, number: int) -> Calibration:
     own, body_from_camera = document, None
     if path := camera_files(document).get(key := f"cam{number}_calib"):
         if not path.is_file():

@@ -1,5 +1,6 @@
 """The output of iperf 2 and 3. Each kind is parsed into tests, of which one becomes the trace."""
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -28,7 +29,7 @@ def read(tests: list[IperfTest], source: str, options: ReadOptions) -> Trace:
             json_output.add_server_output(test, source)
     test, which = _choose_test(tests, source, options)
     notes = [f"iperf reported {test.error[:200]!r}."] if test.error else []
-    if options.describe_a_table:
+    if options.has_column_options:
         notes.append(
             "iperf's output states its own times and units; the column options are unused."
         )
@@ -42,9 +43,8 @@ def read(tests: list[IperfTest], source: str, options: ReadOptions) -> Trace:
     )
     rows = Rows(source, [], test.format, f"{reading}.{which}", view.noun)
     trace = _sum([_one_stream(rows, intervals) for intervals in streams.values()])
-    return Rows(source, [], test.format, rows.reading, notes=tuple(notes)).trace(
-        trace.edges_s, trace.rates_bps, [*trace.notes, *_caveats(test, view, trace)]
-    )
+    notes += [*trace.notes, *_caveats(test, view, trace)]
+    return rows.trace(trace.edges_s, trace.rates_bps, notes)
 
 
 def _choose_test(
@@ -92,7 +92,7 @@ def _one_stream(rows: Rows, intervals: list[Interval]) -> tuple[float, Trace]:
     """A stream's start time and its trace."""
     kept = [each for each in intervals if not 0 <= each.start_s - each.end_s <= _ROUNDING_S]
     positions, starts_s, ends_s, rates_bps = np.array(kept or intervals, float).T
-    own = Rows(rows.source, positions.astype(int).tolist(), rows.format, rows.reading, rows.noun)
+    own = replace(rows, positions=positions.astype(int).tolist())
     return starts_s[0], from_spans(own, starts_s, ends_s, rates_bps)
 
 

@@ -28,7 +28,7 @@ class _OpenTest:
     ids: set[str] = field(default_factory=set)
     under_way: bool = False
 
-    def takes(self, row: Row) -> bool:
+    def is_parallel_to(self, row: Row) -> bool:
         """Whether a stream that begins with this row is parallel to those here."""
         same = [a == b for a, b in zip(self.ends, row.cells[_ENDS], strict=True)]
         stamp_s = _stamp_s(row)
@@ -68,7 +68,7 @@ def parse(table: Table) -> list[IperfTest]:
         test = test_of.get(stream)
         role = test.measurement.view(None, None).role_of(stream, interval) if test else "new"
         if role == "new" or test is None:
-            test = next((t for t in reversed(tests[-_OPEN_TESTS:]) if t.takes(row)), None)
+            test = next((t for t in reversed(tests[-_OPEN_TESTS:]) if t.is_parallel_to(row)), None)
             if test is None:
                 label = "{}:{} and {}:{}".format(*(cell[:40] for cell in ends))
                 tests.append(

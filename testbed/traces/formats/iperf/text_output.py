@@ -5,12 +5,7 @@ import re
 from testbed.errors import InputError
 from testbed.traces.formats import documents
 from testbed.traces.formats.columns import iperf_unit_bps
-from testbed.traces.formats.iperf.records import (
-    Interval,
-    IperfTest,
-    check_length,
-    direction_of,
-)
+from testbed.traces.formats.iperf.records import Interval, IperfTest, check_length, direction_of
 
 _NUMBER = r"\d{1,15}(?:\.\d{1,9})?"
 _STREAM = r"\[\s*(?P<star>\*?)(?P<id>\d{1,9}|SUM)(?:-\d+)?\](?:\[(?P<role>[TR]X-[CS])\])?"
@@ -127,7 +122,7 @@ class _Reader:
     def _report(self, match: re.Match[str], line: int) -> None:
         rest, stream = match["rest"], None if match["id"] == "SUM" else match["id"] or "?"
         loss = _LOSS.search(rest)
-        test, direction, received = self._whose(match, lists_loss=bool(loss))
+        test, direction, received = self._origin_of(match, lists_loss=bool(loss))
         test.udp |= bool(loss or (stream and re.fullmatch(r"\s*\d+\s*", rest)))
         if self._in_server_report or re.search("sender|receiver", rest):
             if loss and stream and "sender" not in rest and not match["role"]:
@@ -164,7 +159,7 @@ class _Reader:
         own = [view for its_key, view in test.views.items() if its_key == key or any_view]
         return any(view.role_of(stream, interval) == "total" for view in own)
 
-    def _whose(
+    def _origin_of(
         self, match: re.Match[str], *, lists_loss: bool
     ) -> tuple[IperfTest, str | None, bool | None]:
         """A report's test and direction, and whether it counts what was received."""
