@@ -50,8 +50,16 @@ class Device(ABC):
         """Do one step of mapping; False if there was none to do."""
         return False
 
-    def receive(self, data: bytes, now_s: float) -> None:
-        """Take in a message from the edge. A bad one is counted and changes nothing."""
+    def end_step(self, now_s: float) -> None:
+        """Call when the work of `map` or `send` is done. It only notes the time in the records."""
+        if self.uplink is not None:
+            self.uplink.end_step(now_s)
+
+    def receive(self, data: bytes, now_s: float, unread_since_s: float | None = None) -> None:
+        """Take in a message from the edge. A bad one is counted and changes nothing.
+
+        `unread_since_s` is the earliest that it may have arrived, if this thread was busy then.
+        """
         self.refused_messages["malformed"] += 1
 
     def send(self, now_s: float) -> list[bytes]:

@@ -6,6 +6,7 @@ from slam_core.errors import MessageError
 from slam_core.protocol import wire
 from slam_core.work import count
 from slam_device.device import Device
+from slam_device.uplink.records import Route
 from slam_device.uplink.sender import Sender
 
 # After its last upload a device waits for the edge's final correction: this long at most,
@@ -21,15 +22,19 @@ class ConnectedDevice(Device):
     _heard_s = 0.0
     _edge_has_ended = False  # its final correction came, even if that was malformed
 
-    def receive(self, data: bytes, now_s: float) -> None:
+    def receive(self, data: bytes, now_s: float, unread_since_s: float | None = None) -> None:
         count("received_message")
         self.uplink.count_received(len(data))
+        returned_s = now_s if unread_since_s is None else unread_since_s
         try:
             match wire.decode(data, wire.MAX_DOWNLINK_MESSAGE_BYTES):
                 case wire.Acknowledgement() as acknowledgement:
                     self.uplink.acknowledge(acknowledgement, now_s)
                 case wire.Correction() | wire.Notice() as numbered:
-                    self._take_in_order(numbered, now_s)
+                    self._take_in_order(numbered, Route(returned_s=returned_s), now_s)
+                case wire.TimedCorrection() as timed:
+                    route = Route(None, None, None, *timed[5:], returned_s)
+                    self._take_in_order(wire.Correction(*timed[:5]), route, now_s)
                 case wire.Refusal(reason):
                     self.refusal = reason
                 case _:
@@ -53,7 +58,9 @@ class ConnectedDevice(Device):
             or now_s >= min(closed_s + FINAL_WAIT_S, max(closed_s, self._heard_s) + SILENCE_S)
         )
 
-    def _take_in_order(self, message: wire.Correction | wire.Notice, now_s: float) -> None:
+    def _take_in_order(
+        self, message: wire.Correction | wire.Notice, route: Route, now_s: float
+    ) -> None:
         uplink = self.uplink
         if message.epoch != uplink.epoch or message.number != uplink.corrections:
             return  # a repeat, or after a gap that the next acknowledgement brings to light
@@ -63,7 +70,7 @@ class ConnectedDevice(Device):
             return
         self._edge_has_ended = message.final
         self.has_final_correction = False
-        self._apply(message, now_s)
+        self._apply(message, route, now_s)
         self.has_final_correction = message.final
 
     def _take_notice(self, topic: int, payload: bytes, now_s: float) -> None:
@@ -71,5 +78,5 @@ class ConnectedDevice(Device):
         raise MessageError(f"this device takes no notice of topic {topic}")
 
     @abstractmethod
-    def _apply(self, correction: wire.Correction, now_s: float) -> None:
+    def _apply(self, correction: wire.Correction, route: Route, now_s: float) -> None:
         """Use a correction. Raises MessageError if it is bad."""

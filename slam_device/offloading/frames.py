@@ -12,7 +12,7 @@ from slam_device.offloading.connected import ConnectedDevice
 from slam_device.slam import Tracked
 from slam_device.tracking.frame_log import Trajectories
 from slam_device.uplink.frames import Capture, FrameSender
-from slam_device.uplink.records import FrameUpload
+from slam_device.uplink.records import FrameUpload, Route
 
 
 class ThinDevice(ConnectedDevice):
@@ -51,7 +51,7 @@ class ThinDevice(ConnectedDevice):
         poses = np.array([self._poses[each] for each in times_s]).reshape(-1, 4, 4)
         return np.array(times_s), poses
 
-    def _apply(self, correction: wire.Correction, now_s: float) -> None:
+    def _apply(self, correction: wire.Correction, route: Route, now_s: float) -> None:
         if correction.final:
             self._ending = frames.decode_ending(correction.payload)
             return
@@ -64,7 +64,7 @@ class ThinDevice(ConnectedDevice):
         upload = unanswered.pop(number)
         fields["world"] = self._own_world(fields["world"])
         upload.tracked = tracked = Tracked(**fields)
-        upload.answered_s = now_s
+        upload.answered_s, upload.route = now_s, route.after_upload(upload)
         upload.edge_work_s = correction.work_s
         upload.is_settled = True
         if tracked.pose is not None:

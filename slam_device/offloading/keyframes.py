@@ -8,6 +8,7 @@ from slam_core.protocol.advice import decode_advice
 from slam_device.offloading.connected import ConnectedDevice
 from slam_device.offloading.tracking import TrackingDevice
 from slam_device.uplink.keyframes import KeyframeSender
+from slam_device.uplink.records import Route
 
 if TYPE_CHECKING:
     from slam_device.slam import DeviceSlam, Inserted
@@ -46,8 +47,8 @@ class KeyframeDevice(TrackingDevice, ConnectedDevice):
     def _note_keyframe(self, keyframe: "Inserted", now_s: float) -> None:
         self.uplink.backlog.add(keyframe, now_s)
 
-    def _apply(self, correction: wire.Correction, now_s: float) -> None:
+    def _apply(self, correction: wire.Correction, route: Route, now_s: float) -> None:
         if correction.payload:
             decoded = self.uplink.backlog.packer.encoding.decode_correction(correction.payload)
-            self._correct(decoded, correction.work_s, now_s)
+            self._correct(decoded, correction.work_s, route, now_s)
             self.uplink.backlog.note_correction(decoded.keyframe_ids.tolist())

@@ -9,7 +9,7 @@ from slam_core.protocol import payloads, submaps
 from slam_core.protocol.wire import RecordKind, Topic
 from slam_core.work import when_done
 from slam_device.offloading.tracking import TrackingDevice
-from slam_device.uplink.records import KeyframeRecord
+from slam_device.uplink.records import KeyframeRecord, Route
 
 if TYPE_CHECKING:
     from slam_device.slam import DeviceSlam, Inserted
@@ -23,8 +23,8 @@ class GlobalMapping(Job, Protocol):
     def put(self, kind: RecordKind, payload: bytes) -> None:
         """Queue a record."""
 
-    def take_results(self) -> list[tuple[bytes, bool, float, Topic]]:
-        """What is ready: each one's payload, whether it is final, its work and its topic."""
+    def take_results(self) -> list[tuple[bytes, bool, float, Topic, tuple[float, float]]]:
+        """What is ready: each one's payload, whether it is final, its work, topic and moments."""
 
 
 class LoneDevice(TrackingDevice):
@@ -42,12 +42,13 @@ class LoneDevice(TrackingDevice):
 
     def map(self, now_s: float) -> bool:
         results = self._global_mapping.take_results()
-        for payload, final, work_s, topic in results:
+        for payload, final, work_s, topic, (allowed_s, started_s) in results:
             if topic == Topic.SUBMAP:
                 self.slam.take_submap(submaps.decode_submap(payload))
                 continue
             if payload:
-                self._correct(payloads.decode_correction(payload), work_s, now_s)
+                route = Route(edge_allowed_s=allowed_s, edge_started_s=started_s)
+                self._correct(payloads.decode_correction(payload), work_s, route, now_s)
             self.has_final_correction = final
         if has_mapped := super().map(now_s):
             self._hand_over()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from slam_core.arrays import Array
 from slam_core.work import count
 from slam_device.device import Device
+from slam_device.uplink.records import KeyframeRecord, Route
 
 if TYPE_CHECKING:
     from slam_core.protocol.payloads import MapCorrection
@@ -24,6 +25,7 @@ class TrackingDevice(Device):
         self.slam = slam
         self._stopwatch = stopwatch
         self._narrowed_locally = 0
+        self._being_mapped: list[KeyframeRecord] = []
 
     @property
     def narrowed_selections(self) -> int:
@@ -41,6 +43,7 @@ class TrackingDevice(Device):
         count("inserted_keyframe", len(inserted))
         for keyframe in inserted:
             self._note_keyframe(keyframe, now_s)
+        self._being_mapped = [self.keyframes[each.keyframe_id] for each in inserted]
         started_s = self._stopwatch()
         selection = self.slam.optimise_local()
         record = self.keyframes[inserted[-1].keyframe_id]
@@ -49,6 +52,11 @@ class TrackingDevice(Device):
         record.fixed_keyframes = len(selection.fixed)
         self._narrowed_locally += bool(selection.narrowed)
         return True
+
+    def end_step(self, now_s: float) -> None:
+        super().end_step(now_s)
+        while self._being_mapped:
+            self._being_mapped.pop().mapped_s = now_s
 
     def trajectories(self) -> "Trajectories":
         return self.slam.trajectories()
@@ -60,7 +68,9 @@ class TrackingDevice(Device):
     def _note_keyframe(self, keyframe: "Inserted", now_s: float) -> None:
         """Put a keyframe that has entered the map into `keyframes`."""
 
-    def _correct(self, correction: "MapCorrection", work_s: float, now_s: float) -> None:
+    def _correct(
+        self, correction: "MapCorrection", work_s: float, route: Route, now_s: float
+    ) -> None:
         corrected = self.slam.apply_correction(correction)
         count("correction")
         self.corrections_applied += 1
@@ -68,4 +78,4 @@ class TrackingDevice(Device):
             record = self.keyframes.get(keyframe_id)
             if record is not None and record.corrected_s is None:
                 record.corrected_s = now_s
-                record.edge_work_s = work_s
+                record.edge_work_s, record.route = work_s, route.after_upload(record)

@@ -55,6 +55,7 @@ class Backlog:
         packer: Packer | None = None,
     ) -> None:
         self.records: dict[int, KeyframeRecord] = {}
+        self.last_chosen: list[KeyframeRecord] = []  # by the latest `fill`
         self.packer = packer or PlainPacker()
         self.candidates = UploadCandidates(export, self.records, selector)
         self.guidance = Guidance(self.candidates, self.records)
@@ -119,6 +120,7 @@ class Backlog:
         The last keyframe may run over, and its tail opens the next window.
         """
         self.candidates.collect_evicted()
+        self.last_chosen = []
         imu_bytes = 0
         while (
             stream.waiting_bytes < room_bytes and (samples := self._export.take_imu()) is not None
@@ -245,3 +247,4 @@ class Backlog:
         record.bytes = len(encoded)
         record.payload_bytes = len(payload)
         record.sent_s = now_s
+        self.last_chosen.append(record)

@@ -90,6 +90,7 @@ class FrameSender(Sender):
             # What would mostly have to wait for the next window is better taken fresh then.
             if is_new_window or 2 * free_bytes >= target_bytes:
                 self._append(self._newest, target_bytes)
+                self._newest.upload.sent_s, self.being_encoded = now_s, [self._newest.upload]
                 self._newest = None
         was_open = self.closed_s is None
         self._close_if_over(now_s, drained=stream.is_delivered and self._newest is None)

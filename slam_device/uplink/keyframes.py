@@ -68,6 +68,7 @@ class KeyframeSender(Sender):
     def _fill(self, window: WindowRecord, room_bytes: int, now_s: float) -> None:
         backlog, ended = self.backlog, self.sequence_ended_s is not None
         window.sent_keyframes = backlog.fill(self.stream, room_bytes, now_s, ended)
+        self.being_encoded = [*backlog.last_chosen]
         window.backlog_keyframes = backlog.waiting()
         offered_bytes = backlog.take_offered_bytes()
         window.offered_bits = wire.link_bits(offered_bytes) if offered_bytes else 0

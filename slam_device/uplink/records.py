@@ -1,10 +1,29 @@
 """What a device records about each keyframe, frame and window. Times are on the run's clock."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from slam_device.slam import Tracked
+
+
+class Route(NamedTuple):
+    """The moments on the way to a pose from the edge, or to a keyframe's first correction.
+
+    Those that are unknown or do not apply are None. The edge's are on its own clock.
+    """
+
+    chosen_s: float | None = None  # by the uplink
+    encoded_s: float | None = None
+    edge_arrived_s: float | None = None
+    edge_allowed_s: float | None = None
+    edge_started_s: float | None = None
+    edge_sent_s: float | None = None
+    returned_s: float | None = None  # the earliest that the answer may have reached the device
+
+    def after_upload(self, record: "KeyframeRecord | FrameUpload") -> "Route":
+        """This answer's route, with the moments of the upload that led to it."""
+        return Route(record.sent_s, record.encoded_s, record.arrived_edge_clock_s, *self[3:])
 
 
 @dataclass(slots=True)
@@ -18,10 +37,13 @@ class KeyframeRecord:
     local_mapping_s: float | None = None
     local_keyframes: int | None = None
     fixed_keyframes: int | None = None
+    mapped_s: float | None = None  # when local mapping was done with it
     sent_s: float | None = None
+    encoded_s: float | None = None
     arrived_edge_clock_s: float | None = None
     corrected_s: float | None = None
     edge_work_s: float | None = None
+    route: Route | None = None
 
 
 @dataclass(slots=True)
@@ -30,8 +52,11 @@ class FrameUpload:
 
     time_s: float  # on the dataset's clock
     bytes: int | None = None
+    sent_s: float | None = None
+    encoded_s: float | None = None
     arrived_edge_clock_s: float | None = None
     answered_s: float | None = None
+    route: Route | None = None
     edge_work_s: float = 0.0
     tracked: "Tracked | None" = None
     is_settled: bool = False  # it was answered, or never will be

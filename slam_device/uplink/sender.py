@@ -10,7 +10,7 @@ from slam_core.protocol import wire
 from slam_core.work import count
 from slam_device.uplink.chunks import HEARTBEAT_BITS, chunk_bytes_for
 from slam_device.uplink.estimators import Delivery, Estimator
-from slam_device.uplink.records import WindowRecord
+from slam_device.uplink.records import FrameUpload, KeyframeRecord, WindowRecord
 from slam_device.uplink.stream import InFlight, Stream
 
 # After its sequence ends a device may upload for this long. Draining the backlog would make
@@ -43,6 +43,7 @@ class Sender(ABC):
         self.stream = Stream()
         self.windows: Log[WindowRecord] = Log()
         self.compared: dict[str, Estimator] = {}  # hear the same, and are scored, but set no D
+        self.being_encoded: list[KeyframeRecord | FrameUpload] = []  # by the latest `send`
         self.epoch = 0
         self.corrections = 0
         self.repeat_request = 0
@@ -66,6 +67,11 @@ class Sender(ABC):
     @abstractmethod
     def send(self, now_s: float) -> list[bytes]:
         """The messages to send now. Together, those of a window stay within its budget."""
+
+    def end_step(self, now_s: float) -> None:
+        """Note when the records of the latest `send` were ready for the socket."""
+        while self.being_encoded:
+            self.being_encoded.pop().encoded_s = now_s
 
     def acknowledge(self, message: wire.Acknowledgement, now_s: float) -> None:
         """Take in an acknowledgement; raises MessageError if it cannot be true."""

@@ -82,14 +82,14 @@ class _Tracking:
         ended = worker.ended  # read first: every record is in the inbox before it is set
         if worker.inbox:
             try:
-                self._take(worker.inbox.popleft()[1])
+                self._take(worker.inbox.popleft()[1], now_s)
             except MessageError as error:
                 worker.refused_messages[wire.cause_of(error)] += 1
         elif ended:
             self.finished = True
             del self._whole, self._decoder
 
-    def _take(self, payload: bytes) -> None:
+    def _take(self, payload: bytes, now_s: float) -> None:
         started_s = self._stopwatch()
         frame = frames.decode_frame(payload)
         if frame.time_s < self._last_s:
@@ -102,7 +102,8 @@ class _Tracking:
         imu, self._untracked_imu = np.concatenate(self._untracked_imu), []
         tracked = self._whole.track(frame.time_s, image, imu if len(imu) else None, second)
         answer = frames.encode_answer(frame.number, vars(tracked))
-        self._worker.outbox.append(Result(answer, False, self._stopwatch() - started_s))
+        work_s = self._stopwatch() - started_s
+        self._worker.outbox.append(Result(answer, False, work_s, moments_s=(0.0, now_s)))
         if tracked.keyframe_id is not None:
             when_done(lambda: setattr(self, "keyframes_made", self.keyframes_made + 1))
         if self.watch is not None:

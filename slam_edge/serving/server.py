@@ -300,16 +300,20 @@ class EdgeServer:
         session.refusal = session.refusal or worker.failure
         if worker.outbox and session.serials:
             self._acknowledge(session, now_s)  # or it would wait behind a large correction
-        for payload, final, work_s, topic in worker.take_results():
+        for payload, final, work_s, topic, moments_s in worker.take_results():
             number = session.corrections
-            if topic == wire.Topic.CORRECTION:
-                message: wire.Message = wire.Correction(
-                    session.epoch, number, payload, final, work_s
-                )
+            fields = session.epoch, number, payload, final, work_s
+            if topic != wire.Topic.CORRECTION:
+                message: wire.Message = wire.Notice(session.epoch, number, topic, payload)
+            elif wire.TIMING in worker.abilities:
+                allowed_s, started_s = map(float, moments_s)
+                message = wire.TimedCorrection(*fields, allowed_s, started_s, float(now_s))
             else:
-                message = wire.Notice(session.epoch, number, topic, payload)
+                message = wire.Correction(*fields)
             session.sent_bytes += self._queue(session.peer, message)
             session.unconfirmed.append(_Sent(number, topic, self._outgoing[-1][1]))
             session.corrections += 1
         waiting = sum(each.topic == wire.Topic.CORRECTION for each in session.unconfirmed)
+        if worker.is_throttled:
+            worker.throttled_until_s = now_s
         worker.is_throttled = waiting >= MAX_UNCONFIRMED_CORRECTIONS

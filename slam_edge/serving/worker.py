@@ -25,6 +25,7 @@ class Result(NamedTuple):
     final: bool
     work_s: float
     topic: wire.Topic = wire.Topic.CORRECTION
+    moments_s: tuple[float, float] = (0.0, 0.0)  # from when the work was allowed, and its start
 
 
 class Worker:
@@ -45,6 +46,7 @@ class Worker:
         self.outbox: deque[Result] = Mailbox()
         self.ended = False  # no record follows those in the inbox
         self.is_throttled = False  # the device has too many corrections still to confirm
+        self.throttled_until_s = 0.0
         self.finished = False
         self.failure: str | None = None
         self.refused_messages: Counter[str] = Counter()
@@ -65,7 +67,7 @@ class Worker:
         if self.takes(topic):
             self.outbox.append(Result(payload, False, 0.0, topic))
 
-    def take_results(self) -> list[tuple[bytes, bool, float, wire.Topic]]:
+    def take_results(self) -> list[tuple[bytes, bool, float, wire.Topic, tuple[float, float]]]:
         """The results that are ready, oldest first."""
         return [self.outbox.popleft() for _ in range(len(self.outbox))]
 
@@ -105,13 +107,15 @@ class MapWorker(Worker):
             if self.slam.is_asked:
                 self._give_submap()
             return
+        allowed_s = min(max(self._optimised_s + self._interval_s, self.throttled_until_s), now_s)
         self._optimised_s, self._has_new_keyframes = now_s, False
         started_s = self._stopwatch()
         correction = self.slam.optimise(final=final)
         self.steps += 1
         payload = self.encoding.encode_correction(correction) if correction else b""
         if payload or final:
-            self.outbox.append(Result(payload, final, self._stopwatch() - started_s))
+            work_s = self._stopwatch() - started_s
+            self.outbox.append(Result(payload, final, work_s, moments_s=(allowed_s, now_s)))
         if not final and (advice := self.slam.advice()):
             self.notify(wire.Topic.ADVICE, encode_advice(advice))
         if not final:

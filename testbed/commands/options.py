@@ -84,7 +84,9 @@ Window = Annotated[float | None, option("S", "Length of an upload window. Defaul
 WindowPhase = Annotated[
     float | None, option("X", "Shift the upload windows by this share of one, from 0 to 1.")
 ]
-Radio = Annotated[str | None, option("NAME_OR_FILE", "Power model: lte (default), 5g or wifi.")]
+Radio = Annotated[
+    str | None, option("NAME_OR_FILE", "Power model: lte (default), 5g, wifi or a file.")
+]
 DeadlineMs = Annotated[
     float | None, option("X", "A pose that takes longer is late. Default: one frame period.")
 ]

@@ -7,6 +7,7 @@ from typing import Any
 
 from testbed.errors import RunError
 from testbed.results.commit import running_commit
+from testbed.results.energy import load_radio
 from testbed.results.folder import check_folder_is_free, claimed_folder, write_json
 from testbed.results.schema import RunSummary
 from testbed.results.summary import build_summary, summarise_devices
@@ -67,6 +68,7 @@ def run_experiment(
     check_can_watch(settings.view)
     for each in settings.each_device:
         check_codec(each)
+        load_radio(each.radio)
     if settings.map is not None:
         checked_map(Path(settings.map))
     inputs = open_inputs(settings)

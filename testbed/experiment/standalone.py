@@ -8,6 +8,7 @@ from typing import Any
 from testbed.diagnosis.run import diagnose
 from testbed.experiment.run import conclude, unused_settings
 from testbed.results.commit import running_commit
+from testbed.results.energy import load_radio
 from testbed.results.folder import check_folder_is_free, claimed_folder
 from testbed.results.summary import Outcome, build_summary, summarise_device
 from testbed.runners.assembly import check_codec
@@ -20,6 +21,7 @@ from testbed.runners.inputs import (
 from testbed.runners.real_time.device_process import DeviceProcess, socket_for
 from testbed.settings.file import write_settings
 from testbed.settings.model import RunSettings
+from testbed.settings.profile import load_profile
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say, showing_progress
 from testbed.view.watching import check_can_watch, watching
@@ -37,6 +39,8 @@ def run_standalone_device(
     trace = open_uplink_trace(own) if has_trace else None
     check_plugins(own, trace)
     check_codec(own)
+    load_radio(own.radio)
+    load_profile(own.device_profile)  # for its watts
     with socket_for(own, edge, keys) as socket:
         sequence = open_device_sequence(own)
         process = DeviceProcess(settings, 1, name, sequence, trace, say)

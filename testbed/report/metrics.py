@@ -17,6 +17,10 @@ _STATISTICS = ("mean", "p50", "p95", "p99")
 _FACTORS = {"%": 100, "kbit/s": 1e-3}  # from the summary's shares and bit/s
 _ATE = "the RMS position error after alignment"
 _RPE = "the RMS relative pose error over 1 s"
+_CAPTURE_TO_POSE = "the time from a frame's capture to its pose, over the frames that got an answer"
+_ON_TIME = "the share of all frames whose own pose came by the deadline"
+_ENERGY = "modelled from power figures of the processor and the radio, and not measured"
+_FAIRNESS = "Jain's index over the devices; 1 if all have the same"
 _SCORE = "accuracy over all frames, with a pose or not, against the true path's radius; 1 is best"
 
 
@@ -68,6 +72,16 @@ METRICS = {
         for stage in LATENCIES
         for statistic in _STATISTICS
     },
+    **{
+        f"tracking_{each}_ms": Metric(
+            f"Capture to pose {each}",
+            "ms",
+            f"latency_ms.tracking.{each}",
+            shown=each in ("p50", "p99"),
+            meaning=_CAPTURE_TO_POSE * (each == "p50"),
+        )
+        for each in _STATISTICS
+    },
     "offered_bps": Metric("Offered load", "kbit/s", "link.offered_bps", shown=True),
     "capacity_bps": Metric("Capacity", "kbit/s", "link.capacity_bps"),
     "estimate_error": Metric("Median rate estimation error", "%", "link.estimate_error"),
@@ -85,9 +99,7 @@ METRICS = {
     "jump_mean_m": Metric("Mean jump", "m", "jumps_m.mean"),
     "jump_max_m": Metric("Largest jump", "m", "jumps_m.max", shown=True),
     **{
-        f"pose_age_{each}_ms": Metric(
-            f"Pose age {each}", "ms", f"latency_ms.pose_age.{each}", shown=each == "p99"
-        )
+        f"pose_age_{each}_ms": Metric(f"Pose age {each}", "ms", f"latency_ms.pose_age.{each}")
         for each in _STATISTICS
     },
     "sent_bps": Metric("Uplink load with probe padding", "kbit/s", "link.sent_bps"),
@@ -104,10 +116,17 @@ METRICS = {
     "first_merge_s": Metric("Time to first merge", "s", "run.joint.first_merge_s"),
     "relative_error_m": Metric("Inter-device error", "m", "run.joint.relative_error_m.live.p50"),
     RADIUS: Metric("Score radius", "m", "all_frames.radius_m"),
-    "on_time": Metric("Poses on time", "%", "on_time", shown=True),
+    "on_time": Metric("Poses on time", "%", "on_time", shown=True, meaning=_ON_TIME),
     "limited_by": Metric("Limited by", "", "limited_by", shown=True),
-    "energy_j": Metric("Energy", "J", "energy_j.total", shown=True),
-    "fairness": Metric("Fairness", "", "run.fairness", shown=True),
+    "energy_j": Metric("Modelled energy", "J", "energy_j.total", shown=True, meaning=_ENERGY),
+    "energy_cpu_j": Metric("Modelled CPU energy", "J", "energy_j.cpu", meaning=_ENERGY),
+    "energy_radio_j": Metric("Modelled radio energy", "J", "energy_j.radio", meaning=_ENERGY),
+    "fairness": Metric(
+        "Fairness of uplink rates", "", "run.fairness", shown=True, meaning=_FAIRNESS
+    ),
+    "fairness_on_time": Metric(
+        "Fairness of poses on time", "", "run.fairness_on_time", shown=True, meaning=_FAIRNESS
+    ),
 }
 
 Measurements = dict[str, Any]  # by key of METRICS: a number, a word or None
@@ -140,7 +159,7 @@ def _follow(value: Any, path: str) -> Any:
 def shown_metrics(measured: list[Measurements], first: Iterable[str] = ()) -> list[str]:
     """Of the keys `first` and those marked `shown`, the ones that have a value."""
     keys = [*first, *(key for key, metric in METRICS.items() if metric.shown)]
-    return [key for key in keys if any(each[key] is not None for each in measured)]
+    return [key for key in dict.fromkeys(keys) if any(each[key] is not None for each in measured)]
 
 
 def number(value: float | None, unit: str = "", signed: bool = False) -> str:

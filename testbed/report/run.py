@@ -22,12 +22,21 @@ from testbed.report.options import ReportOptions
 from testbed.report.page import Page
 from testbed.report.tables import Table
 from testbed.results.joint import Fleet
+from testbed.results.limits import advice_on
 from testbed.results.run_files import Columns, DeviceFiles, load_run, read_map
 from testbed.results.schema import ALIGNMENT_NAMES, DeviceSummary, Merge, RunSummary
+from testbed.results.stages import STAGES
 from testbed.text.files import read_text
 
 _ALWAYS = ("ate_final_m", SCORE, "tracked_share")
-_IF_MEASURED = ("uploaded_share", "loops_closed", "tracking_p50_ms", "upload_p50_ms")
+_IF_MEASURED = (
+    "uploaded_share",
+    "loops_closed",
+    "tracking_p50_ms",
+    "on_time",
+    "limited_by",
+    "upload_p50_ms",
+)
 _MOST_SIDE_BY_SIDE = 8  # up to this many devices, each is a column of the default table
 _MOST_MERGES = 30  # rows of their table
 
@@ -65,6 +74,7 @@ def write_run_report(folder: Path, options: ReportOptions | None = None) -> Path
         estimator_table=_estimator_table,
         latency_table=_latency_table,
         merge_table=_merge_table,
+        stage_table=stage_table,
     )
 
 
@@ -87,7 +97,11 @@ def _cautions(run: RunSummary, device: DeviceSummary) -> list[str]:
     cautions = caveats_of([run.model_copy(update={"devices": [device]})])
     if device.status not in (None, "complete"):
         cautions.insert(0, f"Status: {device.status}. {device.error or ''}")
-    if device.uploads_keyframes and device.link_was_ample:
+    if device.limited_by:
+        cautions.append(
+            " ".join([f"Limited by {device.limits_title}.", *advice_on(device.limited_by)])
+        )
+    elif device.uploads_keyframes and device.link_was_ample:
         advice = "A slower trace, --trace-scale or --keyframe-bytes makes it bind."
         if device.dropped_frames:
             advice = "The device dropped frames, so its processor was the limit."
@@ -149,14 +163,33 @@ def _latency_table(options: ReportOptions, run: RunSummary, device: DeviceSummar
     for stage, meaning, latency in device.latencies:
         count = number(latency.count) if latency.count else "never ran"
         values = (latency.mean, latency.p50, latency.p95, latency.p99)
-        rows.append([options.heading(stage), count, *map(number, values)])
-        sentences.append(f"{options.heading(stage)}: {meaning}.")
+        rows.append([run_figures.latency_title(options, stage), count, *map(number, values)])
+        sentences.append(f"{rows[-1][0]}: {meaning}.")
     if computes_instantly(run):
         sentences.append(
             "Under sim the link's time is virtual and no frame waits for another's computing. "
             "Compute times are the host's, without a CPU limit, and the pose age leaves them out."
         )
-    return Table(" ".join(sentences), ["Stage", "Count", "Mean", "p50", "p95", "p99"], rows)
+    return Table(" ".join(sentences), ["Latency", "Count", "Mean", "p50", "p95", "p99"], rows)
+
+
+def stage_table(options: ReportOptions, devices: dict[str, DeviceSummary]) -> Table:
+    """The mean time in each stage, with a column for each of the named devices."""
+    rows = []
+    for kind in ("pose", "correction"):
+        means = [getattr(each.stages_ms, kind) or {} for each in devices.values()]
+        for stage in (stage for stage in STAGES if any(stage in each for each in means)):
+            cells = (
+                number(each[stage] and round(each[stage], 3)) if stage in each else MISSING
+                for each in means
+            )
+            rows.append([kind, options.heading(stage), *cells])
+        if any(means):
+            rows.append([kind, "Total", *(number(sum(each.values()) or None) for each in means)])
+    caption = (
+        "The mean time in each stage, ms: from capture to pose, and to a keyframe's correction."
+    )
+    return Table(caption, ["Of a", "Stage", *devices], rows, keys=2)
 
 
 def _merge_table(options: ReportOptions, merges: list[Merge]) -> Table:

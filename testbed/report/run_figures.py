@@ -274,6 +274,11 @@ def keyframes(options: ReportOptions, device: DeviceFiles) -> Plot:
     return Plot(figure, caption)
 
 
+def latency_title(options: ReportOptions, key: str) -> str:
+    """What to print for a key of `latency_ms`."""
+    return options.label(key, "Capture to pose") if key == "tracking" else options.heading(key)
+
+
 def latencies(options: ReportOptions, device: DeviceFiles) -> Plot | None:
     samples_ms = {}
     for stage, _, _ in device.entry.latencies:
@@ -286,21 +291,31 @@ def latencies(options: ReportOptions, device: DeviceFiles) -> Plot | None:
     figure, panels = new_panels(options.width_in, len(samples_ms), 4, 1.9, quick=True)
     for axes, (stage, values) in zip(panels, samples_ms.items(), strict=True):
         axes.ecdf(values, color=BLUE)
-        axes.set(xlabel=f"{options.heading(stage)}, ms", xlim=(0, None))
+        axes.set(xlabel=f"{latency_title(options, stage)}, ms", xlim=(0, None))
         axes.set(ylim=(0, 1.03), yticks=(0, 0.5, 1))
         axes.locator_params("x", nbins=4)
     panels[0].set_ylabel("CDF")
     return Plot(figure, "The cumulative distribution of each latency.")
 
 
-def pose_age(options: ReportOptions, device: DeviceFiles) -> Plot | None:
-    if not np.isfinite(ages_ms := device.frames["pose_age_ms"]).any():
+def pose_latency(options: ReportOptions, device: DeviceFiles) -> Plot | None:
+    if not np.isfinite(latencies_ms := device.frames["latency_ms"]).any():
         return None
     figure, (axes,) = _stacked(options, 1, 2.0)
-    axes.plot(device.frames["time_s"] - device.start_s, ages_ms, color=BLUE)
-    axes.set(xlabel="Time, s", ylabel="Pose age, ms", ylim=(0, 1.2 * np.nanmax(ages_ms) or None))
+    times_s = device.frames["time_s"] - device.start_s
+    axes.plot(times_s, latencies_ms, ".", color=BLUE, markersize=3, label="capture to pose")
+    if np.isfinite(ages_ms := device.frames["pose_age_ms"]).any():
+        axes.plot(times_s, ages_ms, color=GREY, zorder=1, label="pose age")
+    if deadline_ms := device.entry.deadline_ms:
+        axes.axhline(deadline_ms, color=RED, linestyle="--", linewidth=0.8, label="deadline")
+    axes.set(xlabel="Time, s", ylabel="Latency, ms", ylim=(0, 1.1 * axes.get_ylim()[1]))
     axes.margins(x=0.005)
-    return Plot(figure, "The age of the newest pose, one frame period after each frame was due.")
+    legend_above(axes)
+    caption = (
+        "The time from each frame's capture to its pose. The pose age is that of the newest pose, "
+        "one frame period after each capture."
+    )
+    return Plot(figure, caption)
 
 
 def joint_trajectories(options: ReportOptions, fleet: Fleet) -> Plot | None:

@@ -19,7 +19,8 @@ from testbed.results.folder import plain, write_csv, writing
 from testbed.results.frames import DROPPED, SKIPPED, UNREADABLE
 from testbed.results.journal import DAMAGE, Journal, Row, poses_in
 from testbed.results.run_files import JOURNAL, UNFINISHED
-from testbed.results.schema import DeviceSummary, Latencies, Latency, Link, first_fault
+from testbed.results.schema import DeviceSummary, Latencies, Latency, Link, StageMeans, first_fault
+from testbed.results.stages import STAGES, Stages, StageSplitter, mean_stages
 from testbed.results.summary import device_status
 from testbed.scoring.trajectory import Trajectory, tum_text
 from testbed.system.progress import say
@@ -36,6 +37,7 @@ WINDOW_COLUMNS = (
     "time_s capacity_bps estimate_bps budget_bits sent_bits probe_bits unacknowledged_bits "
     "offered_bits sent_keyframes backlog_keyframes limited"
 )
+STAGE_COLUMNS = ("kind", "id", "total_ms", *(f"{stage}_ms" for stage in STAGES))
 COMPARED_COLUMN = "estimate_{}_bps"  # of an estimator that ran beside the one in use
 
 
@@ -45,6 +47,7 @@ class DeviceResults:
     def __init__(self, journal: Journal) -> None:
         self._journal, self._checkpoint = journal, journal.checkpoint
         self._offset_s: float = self._checkpoint["edge_clock_offset_s"]
+        self._splitter = StageSplitter(self._checkpoint)
         self._states: Counter[str] = Counter()
         self._created_s: dict[int, float] = {}  # when the tracker made each keyframe
         self._first_s, self._last_s = math.inf, -math.inf
@@ -65,7 +68,10 @@ class DeviceResults:
         windows = self._journal.rows("windows")
         write_csv(folder / "frames.csv", FRAME_COLUMNS.split(), self._frames())
         write_csv(folder / "keyframes.csv", KEYFRAME_COLUMNS.split(), self._keyframes())
-        write_csv(folder / "windows.csv", WINDOW_COLUMNS.split() + compared, windows)
+        write_csv(
+            folder / "windows.csv", [*WINDOW_COLUMNS.split(), *compared, "received_bits"], windows
+        )
+        write_csv(folder / "stages.csv", STAGE_COLUMNS, self._stage_rows())
 
     def figures(self) -> dict[str, Any]:
         """The keys of the device's summary that it can know by itself."""
@@ -89,6 +95,10 @@ class DeviceResults:
             upload=distribution((keyframes if entry.keyframes.uploaded else frames)["upload_ms"]),
             correction=distribution(keyframes["correction_ms"]),
             pose_age=distribution(frames["pose_age_ms"]),
+        )
+        entry.stages_ms = StageMeans(
+            pose=mean_stages(stages for _, stages in self._pose_stages()),
+            correction=mean_stages(stages for _, stages in self._correction_stages()),
         )
         entry.link = self._link(entry.link)
         return entry.stored()
@@ -119,6 +129,24 @@ class DeviceResults:
                 "upload_ms": _ms(arrived_s, created_s),
                 "correction_ms": _ms(row["corrected_s"], created_s - unclocked_s),
             }
+
+    def _pose_stages(self) -> Iterator[tuple[int, Stages]]:
+        for row in self._journal.rows("frames"):
+            if row["latency_s"] is not None:
+                yield row["frame"], self._splitter.of_pose(row, row["time_s"] - self._first_s)
+
+    def _correction_stages(self) -> Iterator[tuple[int, Stages]]:
+        is_offloaded = self._checkpoint["window_s"] > 0
+        for row in self._keyframes():
+            if row["corrected_s"] is not None:
+                yield row["keyframe_id"], self._splitter.of_correction(row, is_offloaded)
+
+    def _stage_rows(self) -> Iterator[Row]:
+        kinds = {"pose": self._pose_stages(), "correction": self._correction_stages()}
+        for kind, splits in kinds.items():
+            for number, stages in splits:
+                cells = (kind, number, sum(stages.values()), *map(stages.get, STAGES))
+                yield dict(zip(STAGE_COLUMNS, cells, strict=True))
 
     def _link(self, known: Link) -> Link:
         def with_error(row: Row) -> Row:

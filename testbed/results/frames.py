@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from slam_core.arrays import Array
+from slam_device.uplink.records import Route
 
 DROPPED = "dropped"
 UNREADABLE = "unreadable"
@@ -37,3 +38,4 @@ class FrameRecord:
 
     sent_bytes: int | None = None
     arrived_edge_clock_s: float | None = None
+    route: Route | None = None

@@ -33,19 +33,19 @@ _POSE_AGE = "how old the newest pose is, one frame period after a frame was due"
 _LOCAL_MAPPING = "selection and local optimisation"
 _LATENCY_MEANINGS = {
     "keyframes": {
-        "tracking": "a frame's due time to its pose",
+        "tracking": "a frame's capture to its pose",
         "local_mapping": _LOCAL_MAPPING,
         "upload": "a keyframe's creation to its arrival",
         "correction": "its creation to its corrected pose",
         "pose_age": _POSE_AGE,
     },
     "frames": {
-        "tracking": "a frame's due time to its pose, back from the edge",
+        "tracking": "a frame's capture to its pose, back from the edge",
         "upload": "a frame's way to the edge",
         "pose_age": _POSE_AGE,
     },
     "none": {
-        "tracking": "a frame's due time to its pose",
+        "tracking": "a frame's capture to its pose",
         "local_mapping": _LOCAL_MAPPING,
         "correction": "a keyframe's creation to its pose from the global map",
         "pose_age": _POSE_AGE,
@@ -94,6 +94,21 @@ class Latencies(_Model):
     upload: Latency = Field(default_factory=Latency)
     correction: Latency = Field(default_factory=Latency)
     pose_age: Latency = Field(default_factory=Latency)
+
+
+class StageMeans(_Nullable):
+    """The mean milliseconds in each stage, in their order."""
+
+    pose: dict[str, float] | None = None
+    correction: dict[str, float] | None = None
+
+
+class Energy(_Nullable):
+    """Modelled joules."""
+
+    cpu: float | None = None
+    radio: float | None = None
+    total: float | None = None
 
 
 class KeyframeCounts(_Model):
@@ -221,6 +236,13 @@ class DeviceSummary(_Model):
     jumps_m: Jumps = Field(default_factory=Jumps)
 
     latency_ms: Latencies = Field(default_factory=Latencies)
+    deadline_ms: float | None = None
+    on_time: float | None = None
+    stages_ms: StageMeans = Field(default_factory=StageMeans)
+    limited_by: list[str] | None = None
+    limit_shares: dict[str, float] | None = None
+    energy_j: Energy = Field(default_factory=Energy)
+    energy_sources: dict[str, str] | None = None
     cpu_s: float | None = None
     peak_rss_mb: float | None = None
     memory_peak_mb: float | None = None
@@ -268,6 +290,11 @@ class DeviceSummary(_Model):
     def link_was_ample(self) -> bool:
         """Whether there was something to upload, and the link never held any of it back."""
         return self.link.limited_windows == 0 and not self.uploads_nothing
+
+    @property
+    def limits_title(self) -> str | None:
+        """What held it back, in words; None if its release did not tell."""
+        return None if self.limited_by is None else ", ".join(self.limited_by) or "nothing"
 
     @property
     def tracked_share(self) -> float | None:
@@ -370,6 +397,8 @@ class RunSummary(_Model):
     edge: EdgeSummary = Field(default_factory=EdgeSummary)
     devices: list[DeviceSummary] = []
     joint: JointSummary = Field(default_factory=JointSummary)
+    fairness: float | None = None
+    fairness_on_time: float | None = None
 
     def fail(self, cause: str) -> None:
         """Mark the run as failed. An earlier cause is kept."""

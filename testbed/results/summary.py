@@ -8,10 +8,14 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from slam_core.sensors.rig import SENSORS
 from testbed.errors import InputError, RunError
 from testbed.results.commit import running_commit
+from testbed.results.energy import model_energy
 from testbed.results.folder import plain
+from testbed.results.limits import jains_index, limit_shares, named, with_host
 from testbed.results.run_files import TRAJECTORIES, Columns, DeviceFiles
 from testbed.results.schema import DeviceSummary, EdgeSlamStatistics, JointSummary, RunSummary
 from testbed.settings.model import DeviceSettings, RunSettings
@@ -47,6 +51,8 @@ def summarise_device(
     sequence: "Sequence",
     known: dict[str, Any],
     warnings: list[str],
+    link_sharers: int = 1,
+    edge_throttled_s: float = 0.0,
 ) -> DeviceSummary:
     """A device's entry, from its settings, its runner's figures and its files. Adds warnings."""
     entry = DeviceSummary(
@@ -73,6 +79,14 @@ def summarise_device(
         entry.keyframes.on_edge = len(edge["keyframe_ids"])
         entry.loops_closed = entry.edge_slam.loops_closed
     own_warnings = _score(folder, entry, sequence, settings.frames) + _warnings_of(entry)
+    try:
+        if entry.stages_ms and len((files := DeviceFiles(folder, entry)).frames):
+            _add_deadline_and_energy(files, settings, sequence)
+            entry.limit_shares = limit_shares(
+                files, settings.window, link_sharers, edge_throttled_s
+            )
+    except InputError as error:
+        own_warnings.append(f"the deadline, limits or energy are left out: {error}")
     warnings.extend(f"{folder.name}: {warning}" for warning in own_warnings)
     return entry
 
@@ -84,13 +98,16 @@ def summarise_devices(
     from testbed.results.joint import correct_final_poses, outside_the_saved_map, summarise_joint
 
     entries = []
+    shared = settings.link_sharers, outcome.edge.get("throttled_s") or 0.0
     each = zip(settings.each_device, sequences, outcome.devices, strict=True)
     for number, (own, sequence, known) in enumerate(each, 1):
         own_folder = folder / f"device-{number}"
         if settings.has_common_map and own.reaches_the_edge:
             with _failing_run_on_error(outcome):
                 correct_final_poses(own_folder)
-        entries.append(summarise_device(own_folder, own, sequence, known, outcome.warnings))
+        entries.append(
+            summarise_device(own_folder, own, sequence, known, outcome.warnings, *shared)
+        )
     with _failing_run_on_error(outcome):
         outcome.joint = summarise_joint(folder, entries, outcome.edge_start_s, outcome.warnings)
     outcome.warnings += outside_the_saved_map(entries) if settings.map else []
@@ -126,9 +143,29 @@ def build_summary(
         "edge": plain(outcome.edge),
         "devices": devices,
         "joint": outcome.joint,
+        "fairness": jains_index([each.link.sent_bps or 0.0 for each in devices if each.uses_edge]),
+        "fairness_on_time": jains_index([each.on_time or 0.0 for each in devices]),
     }
+    run = RunSummary.model_validate(summary)
+    for device in run.devices:
+        if device.limit_shares is not None:
+            device.limit_shares = with_host(device.limit_shares, device, run)
+            device.limited_by = named(device.limit_shares)
     # Through a dump, so that every key is set, as in the summary that will be loaded.
-    return RunSummary.model_validate(RunSummary.model_validate(summary).model_dump())
+    return RunSummary.model_validate(run.model_dump())
+
+
+def _add_deadline_and_energy(
+    device: DeviceFiles, settings: DeviceSettings, sequence: "Sequence"
+) -> None:
+    entry, frames = device.entry, device.frames
+    steps_s = np.diff(sequence.times_s)
+    period_s = float(np.median(steps_s)) if len(steps_s) else 0.0
+    entry.deadline_ms = settings.deadline_ms or round(1000 * period_s, 3) or None
+    if entry.deadline_ms:
+        has_pose = np.isfinite(frames["world"])
+        entry.on_time = float(np.mean(has_pose & (frames["latency_ms"] <= entry.deadline_ms)))
+    model_energy(device, settings, float(np.ptp(frames["time_s"])) + period_s)
 
 
 def _score(

@@ -39,8 +39,10 @@ def complete_scores(device: DeviceFiles, frame_times_s: Array | None = None) -> 
     entry = device.entry
     if "all_frames_score" in entry.model_fields_set:
         return
-    if frame_times_s is None and not len(frame_times_s := device.frames["time_s"]):
-        return
+    if frame_times_s is None:
+        frame_times_s = device.frames["time_s"]
+        if not len(frame_times_s):
+            return
     scored = scores(device, frame_times_s)
     for key in scored.model_fields_set - entry.model_fields_set:
         setattr(entry, key, getattr(scored, key))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from testbed.results.limits import advice_on
 from testbed.results.schema import ALIGNMENT_NAMES, DeviceSummary, JointSummary, RunSummary
 
 
@@ -9,6 +10,10 @@ def format_summary(summary: RunSummary) -> str:
     """Accuracy, latencies and link use of each device, and how the run ended."""
     lines = [line for device in summary.devices for line in _device_lines(device)]
     lines += _section("Together", _joint(summary.joint)) if summary.joint else []
+    if summary.fairness or summary.fairness_on_time:
+        rate, on_time = _number(summary.fairness, 3), _number(summary.fairness_on_time, 3)
+        lines.append(f"Fairness (Jain's index): {rate} of uplink rates, {on_time} of poses on time")
+    lines += dict.fromkeys(text for each in summary.devices for text in advice_on(each.limited_by))
     cause = f": {summary.error}" if summary.error else ""
     return "\n".join([*lines, f"Run {summary.status} ({summary.network}){cause}"])
 
@@ -46,7 +51,32 @@ def _device_lines(device: DeviceSummary) -> list[str]:
     rows = _accuracy(device) | {"Frames": _frames(device), "Keyframes": _keyframes(device)}
     if device.uses_edge and device.link:
         rows["Link, Mbit/s"] = _link(device)
-    return _section(title, rows) + _latencies(device)
+    return _section(title, rows | _timing(device)) + _latencies(device)
+
+
+def _timing(device: DeviceSummary) -> dict[str, str]:
+    rows, energy = {}, device.energy_j
+    if device.on_time is not None:
+        median_ms = _number(device.latency_ms.tracking.p50, 1)
+        rows["Capture to pose"] = (
+            f"median {median_ms} ms; {device.on_time:.1%} of all frames had their pose within "
+            f"{device.deadline_ms:g} ms"
+        )
+    for title, stages in (
+        ("Pose", device.stages_ms.pose),
+        ("Correction", device.stages_ms.correction),
+    ):
+        notable = [(name, ms) for name, ms in (stages or {}).items() if ms >= 0.05]
+        if notable:
+            means = (f"{name.replace('_', ' ')} {ms:.1f}" for name, ms in notable)
+            rows[f"{title}, ms"] = " + ".join(means)
+    if device.limits_title:
+        rows["Limited by"] = device.limits_title
+    if energy:
+        total, cpu, radio = (_number(each, 1) for each in (energy.total, energy.cpu, energy.radio))
+        rows["Energy, J"] = f"{total} (modelled): CPU {cpu}, radio {radio}"
+        rows["Energy, J"] += "; the profile gives no watts" * (energy.cpu is None)
+    return rows
 
 
 def _accuracy(device: DeviceSummary) -> dict[str, str]:
@@ -92,7 +122,9 @@ def _link(device: DeviceSummary) -> str:
     if device.uploads_nothing:
         limited = "no keyframe was to go"
     elif link.limited_windows:
-        limited = f"limited {link.limited_windows} of {link.windows} windows"
+        limited = f"the budget held data back in {link.limited_windows} of {link.windows} windows"
+        if device.limited_by and "uplink" not in device.limited_by:
+            limited = "it was not the limit"
     rates_bps = link.offered_bps, link.capacity_bps, link.received_bps
     offered, capacity, downlink = (_number(each, 2, 1e-6) for each in rates_bps)
     return f"offered {offered}, capacity {capacity}, downlink {downlink}; {limited}"
@@ -101,6 +133,8 @@ def _link(device: DeviceSummary) -> str:
 def _latencies(device: DeviceSummary) -> list[str]:
     lines = [f"  Latency, ms   {'count':>8}{'mean':>9}{'p50':>9}{'p95':>9}{'p99':>9}"]
     for name, _, latency in device.latencies:
+        if name == "pose_age":
+            continue
         figures = latency.mean, latency.p50, latency.p95, latency.p99
         row = "".join(f"{_number(each, 1):>9}" for each in figures)
         row = row if latency.count else "  never ran"

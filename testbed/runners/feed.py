@@ -132,7 +132,7 @@ class Feed:
         awaited = self._awaited
         while awaited and (awaited[0][1].is_settled or now_s == math.inf):
             record, upload = awaited.popleft()
-            record.sent_bytes = upload.bytes
+            record.sent_bytes, record.route = upload.bytes, upload.route
             record.arrived_edge_clock_s = upload.arrived_edge_clock_s
             if upload.tracked is not None and upload.answered_s is not None:
                 self._note(record, upload.tracked, upload.answered_s, upload.edge_work_s)

@@ -25,7 +25,7 @@ from testbed.report.plotting import (
     series_fill,
     series_line,
 )
-from testbed.report.run import results_table
+from testbed.report.run import results_table, stage_table
 from testbed.report.run_figures import label_all_frames, plot_errors
 from testbed.results.folder import check_folder_is_writable, write_json
 from testbed.results.run_files import DeviceFiles, load_run
@@ -44,7 +44,7 @@ LIST_FILE = "compare.json"
 _MOST_LABELLED_SETTINGS = 3  # beyond these, a folder's name is the clearer label
 _IN_SUMMARY = ("sequence", "sensor", "local_selector", "global_selector", "estimator")
 _SELF_EXPLANATORY = ("sequence", "sensor", "selector", "global_selector", "trace", "network")
-_BARS = ("ate_final_m", SCORE, "pose_age_p99_ms")
+_BARS = ("ate_final_m", SCORE, "tracking_p50_ms")
 _BAR_IN, _CURVE_IN = 0.3, 2.4
 
 
@@ -129,6 +129,9 @@ def compare_runs(
         draw=_figure,
         comparison=runs,
         results=table,
+        stages=stage_table(
+            options, {each.name(options): each.files.entry for each in runs.entries}
+        ),
         reports={
             trial.name: f"{place}/report.html"
             for place, trial in zip(places, runs.trials, strict=True)
@@ -301,12 +304,15 @@ def _draw_curves(axes: Any, devices: list[DeviceFiles], metric: str) -> None:
             plot_errors(axes, device, "final", **style)
         elif metric == SCORE and len(curve.shares) == len(DISTANCES):
             axes.plot(DISTANCES * curve.radius_m, curve.shares, **style)
-        elif metric != SCORE and np.isfinite(ages_ms := device.frames["pose_age_ms"]).any():
-            axes.plot(device.frames["time_s"] - device.start_s, ages_ms, **style)
+        elif metric != SCORE and np.isfinite(times_ms := device.frames["latency_ms"]).any():
+            answered = np.isfinite(times_ms)
+            axes.plot(
+                device.frames["time_s"][answered] - device.start_s, times_ms[answered], **style
+            )
     if metric == SCORE:
         label_all_frames(axes)
         return
-    name = "Position error, m" if metric == "ate_final_m" else "Pose age, ms"
+    name = "Position error, m" if metric == "ate_final_m" else "Capture to pose, ms"
     axes.set(xlabel="Time, s", ylabel=name)
     if needs_log_axis([float(np.nanmax(line.get_ydata())) for line in axes.lines]):
         make_logarithmic(axes, "y")

@@ -59,7 +59,7 @@ def _keyframe_device(
     choices = own.keyframe_bytes, own.upload_fraction, own.reading, own.slot
     packer = CompactPacker(rig) if is_compact else PlainPacker()
     backlog = Backlog(slam.export, selector, *choices, packer=packer)
-    abilities = [wire.Topic.SUBMAP.ability, wire.Topic.ADVICE.ability]
+    abilities = [wire.Topic.SUBMAP.ability, wire.Topic.ADVICE.ability, wire.TIMING]
     abilities += [compact.ABILITY] * is_compact
     hello = wire.encode_hello(name, encode_rig(rig), abilities)
     uplink = KeyframeSender(hello, session, backlog, estimator, own.window, own.window_phase % 1)
@@ -73,7 +73,7 @@ def _thin_device(
     from slam_device.offloading.frames import ThinDevice
     from slam_device.uplink.frames import FrameSender
 
-    hello = wire.encode_hello(name, encode_request(request))
+    hello = wire.encode_hello(name, encode_request(request), [wire.TIMING])
     make_encoder = functools.partial(FrameEncoder, request.rig, request.codec)
     return ThinDevice(
         FrameSender(hello, session, make_encoder, estimator, own.window, own.window_phase % 1)

@@ -81,7 +81,8 @@ class DeviceRecorder:
 
     def finish(self, error: str | None, finished: bool) -> dict[str, Any]:
         """Make the files. Returns the device's keys of the summary, with its status."""
-        path, figures, is_whole = self._folder / JOURNAL, {}, False
+        path, is_whole = self._folder / JOURNAL, False
+        figures: dict[str, Any] = {}
         try:
             if error is None:
                 self._device.map(self._now_s)
@@ -211,6 +212,7 @@ class DeviceRecorder:
             "checkpoint",
             counters=counters,
             edge_clock_offset_s=offset_s,
+            round_trip_s=uplink.stream.round_trip_s if uplink else 0.0,
             virtual_clock=self._feed.virtual_clock,
             window_s=uplink.window_s if uplink else 0.0,
             compared=list(uplink.compared) if uplink else [],

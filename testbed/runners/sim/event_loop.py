@@ -103,7 +103,7 @@ class SimulatedDevice:
     def _receive(self, arrivals: "list[Arrival]") -> None:
         for arrival in arrivals:
             _count_socket_work(arrival.payload)
-            self.device.receive(arrival.payload, self.own_s)
+            self.device.receive(arrival.payload, self.own_s, arrival.time_s - self.start_s)
 
     def _after_receiving(self, _: None) -> None:
         """A thread that is behind still sends between its other steps."""
@@ -136,6 +136,7 @@ class SimulatedDevice:
             self.machine.run(_MAPPING, step, partial(self._after_mapping, self.feed.is_over))
 
     def _after_mapping(self, was_over: bool, has_mapped: bool) -> None:
+        self.device.end_step(self.own_s)
         self._may_map |= has_mapped
         self._sends_first = True
         if was_over and not has_mapped:
@@ -158,6 +159,7 @@ class SimulatedDevice:
         return messages
 
     def _after_sending(self, messages: list[bytes]) -> None:
+        self.device.end_step(self.own_s)
         self._outgoing += messages
 
 

@@ -1,5 +1,6 @@
 """Gathers a sweep's runs into cells and experiments."""
 
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ from typing import Any
 from testbed.errors import InputError
 from testbed.report.caveats import caveats_of, computes_instantly
 from testbed.report.metrics import SCORE, Measurements, measure
+from testbed.results.limits import advice_on
 from testbed.results.run_files import DeviceFiles
 from testbed.results.schema import RunSummary, load_summary
 from testbed.results.summary_scores import complete_scores
@@ -149,6 +151,14 @@ def notes_on(trials: list[Trial]) -> list[str]:
     if any(trial.options.get("cpu") or trial.options.get("memory_mb") for trial in instant):
         notes.append("The CPU and memory limits in these settings were NOT applied under sim.")
     devices = [trial.summary.devices for trial in complete]
+    worst = Counter(
+        limit
+        for own in devices
+        for limit in dict.fromkeys(each.limited_by[0] for each in own if each.limited_by)
+    )
+    for limit, count in worst.most_common():
+        advice = " ".join(advice_on([limit]))
+        notes.append(f"In {count} of {len(complete)} runs the worst limit was {limit}. {advice}")
     if ample := sum(all(each.link_was_ample for each in own) for own in devices):
         notes.append(f"In {ample} of {len(complete)} runs the link never held anything back.")
     if narrowed := sum(bool(trial.value("narrowed_selections")) for trial in complete):

@@ -105,6 +105,8 @@ def _table(
 def cell_table(options: ReportOptions, result: ExperimentResult) -> Table:
     """The main table, whose columns the user can choose."""
     metric, *further = result.metrics
+    if any(each.limited_by for trial in result.trials for each in trial.summary.devices):
+        further.append("limited_by")
     columns = options.table_columns([metric, *_DEFAULT_COLUMNS, *further], of_sweep=True)
     caption = ""
     if statistics := [each for each in ("median", "range") if each in columns]:

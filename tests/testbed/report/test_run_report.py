@@ -92,7 +92,7 @@ def test_the_page_gives_the_results_with_their_context(tmp_path):
     assert "1 uploaded, 1 under way, 2 not sent, 1 culled" in text
     assert "Correction never ran" in text
     assert not re.search("never limited|rendered|generated", text)
-    assert len(pictures(page)) == 6 and "ground truth" in pictures(page)[0]
+    assert len(pictures(page)) == 7 and "ground truth" in pictures(page)[0]
     assert not re.search(r'<script|<link|url\(|(src|href)="(?!data:)', page)
 
 
@@ -191,6 +191,16 @@ def test_a_bad_summary_is_refused(tmp_path, summary, cause):
     (tmp_path / "summary.json").write_text(summary)
     with pytest.raises(InputError, match=cause):
         write_run_report(tmp_path)
+
+
+def test_an_overloaded_edge_is_named_and_energy_is_called_modelled(tmp_path):
+    stages = {"pose": {"uplink": 4.0, "edge_queue": 321.0}}
+    energy = {"cpu": 10.0, "radio": 5.0, "total": 15.0}
+    make_run(tmp_path, limited_by=["edge-cpu"], stages_ms=stages, energy_j=energy)
+    text = words(write_run_report(tmp_path).read_text())
+    for part in ("Limited by edge-cpu", "--edge-cpu", "cause was not the uplink", "Total 325"):
+        assert part in text
+    assert "Modelled energy" in text and "--trace" not in text
 
 
 def test_a_device_that_dropped_frames_is_not_told_to_slow_its_link(tmp_path):

@@ -85,7 +85,7 @@ def test_a_finished_run_leaves_no_journal_and_the_journal_gives_its_files(run, t
     assert recover_figures(tmp_path)["tracked_frames"] == FRAMES
     for path in [*tmp_path.glob("*.tum"), *tmp_path.glob("*.csv")]:
         assert path.read_bytes() == (run[0] / "device-1" / path.name).read_bytes()
-    assert len(list(tmp_path.iterdir())) == 7 and not (run[0] / "device-1" / JOURNAL).exists()
+    assert len(list(tmp_path.iterdir())) == 8 and not (run[0] / "device-1" / JOURNAL).exists()
 
 
 @pytest.mark.parametrize("tail", [b"", bytes(4096)], ids=["cut", "zeros"])

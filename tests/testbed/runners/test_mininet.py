@@ -12,6 +12,7 @@ from netem.cgroups import remove_leftovers
 from testbed.scoring.trajectory import read_tum
 from tests.processes import adaptslam, assert_edge_holds_what_was_delivered, read_rows, wait_until
 from tests.testbed.results.test_journal import journalled_frames
+from tests.testbed.test_latency import assert_stages_add_up
 
 pytestmark = pytest.mark.root
 
@@ -82,11 +83,31 @@ def test_mininet_and_sim_upload_alike_and_sudos_results_are_the_users(
     assert {path.stat().st_uid for path in (folder.parent, *folder.parent.rglob("*"))} == {65534}
 
 
+def assert_names_only(device, limit):
+    """A busy host may be named too. Each limit here is severe enough to show on any host."""
+    assert [each for each in device["limited_by"] if each != "host"] == [limit]
+    assert_stages_add_up(device)
+
+
+@pytest.mark.parametrize(
+    ("limit", "options"),
+    [
+        ("edge-cpu", ("--trace=100mbit", "--offload=frames", "--edge-cpu=0.08")),
+        ("uplink", ("--trace=0.1mbit",)),
+        ("downlink", ("--trace=100mbit", "--offload=frames", "--downlink-trace=0.04mbit")),
+    ],
+)
+def test_a_severe_limit_is_named(run, limit, options):
+    (device,) = run("--frames", 50, *options).finish()["devices"]
+    assert_names_only(device, limit)
+
+
 def test_a_cpu_limit_throttles_the_device(run):
     summary = run("--frames", 160, "--trace", "20mbit", "--cpu", 0.05).finish()
     (device,) = summary["devices"]
     assert device["throttled_s"] > 1 and device["dropped_frames"] > 16
     assert device["slam"]["effort"] < 0.9
+    assert_names_only(device, "device-cpu")
     assert device["cpu_s"] < 1.15 * 0.05 * summary["duration_s"]
 
 

@@ -89,7 +89,7 @@ def test_every_verdict_on_ates_of_different_frames_says_so(plan_of, tmp_path):
 def test_the_lower_ate_can_have_the_lower_score_and_the_report_shows_both(plan_of, tmp_path):
     def further(options):
         score = 0.4 if options["selector"] == "adaptslam" else 0.7 + options["seed"] / 100
-        latency = {"pose_age": {"p99": 150}}
+        latency = {"tracking": {"p99": 150}}
         scores = {"all_frames_score": score, "all_frames": {"radius_m": 2.5}}
         scores |= {"limited_by": ["uplink"] * (options["seed"] > 0)}
         return scores | {"latency_ms": latency, "link": {"received_bps": 64e3}}
@@ -97,7 +97,7 @@ def test_the_lower_ate_can_have_the_lower_score_and_the_report_shows_both(plan_o
     result = fill(tmp_path / "out", plan_of(GRID), from_table, further=further)
     felt = ["150 ± 0", "64.0 ± 0.0", "uplink (3), nothing (1)"]
     assert experience_table(ReportOptions(), result).rows[0][2:] == felt
-    assert cell_table(ReportOptions(), result).rows[1][-2:] == ["0.715 ± 0.013", "2.50"]
+    assert cell_table(ReportOptions(), result).rows[1][-3:-1] == ["0.715 ± 0.013", "2.50"]
     assert "By the all-frames score" in write_sweep_report(tmp_path / "out").read_text()
     for name in ("figures/sweep.score.float.tex", "tables/sweep-score-differences.tex"):
         assert "The radius is 2.50 m." in (tmp_path / "out" / name).read_text()
