@@ -89,9 +89,8 @@ def test_devices_have_their_own_sequences_and_maps(demo, tmp_path):
     summary = json.loads(adaptslam(*SIM, *options, *own, "--out", out, "--json").stdout)
     assert [device["frames"] for device in summary["devices"]] == [40, 20]
     assert [device["sequence"] for device in summary["devices"]] == ["demo", "other"]
-    assert any("NO CPU" in warning for warning in summary["warnings"])
     for device in summary["devices"]:
-        assert device["cpu_limit"] is None
+        assert (device["cpu_limit"], device["device_profile"]) == (1, "reference")
         assert_edge_holds_what_was_delivered(out / device["name"], out / device["name"])
 
 

@@ -106,7 +106,7 @@ def _uncharged_selectors(
     """Warnings of selectors that may be slow, but count no work."""
     from slam_core.selection.registry import BUILT_IN
 
-    names = set()
+    names: set[str] = set()
     for own, device in zip(inputs, machines, strict=True):
         machine = edge if own.settings.offload == "frames" else device
         if machine.profile is not None and not machine.was_charged:
