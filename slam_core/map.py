@@ -177,6 +177,11 @@ class Map:
         others = others[np.argsort(-counts[others], kind="stable")]
         return others, counts[others]
 
+    def shared_with(self, keyframes: Array) -> Array:
+        """For each row, how many of these keyframes' landmarks it sees."""
+        seen, _ = self.observations_of(self.landmarks_of(keyframes))
+        return np.bincount(self.observers[seen], minlength=self.keyframe_count)
+
     def in_observer(self, seen: Array) -> Array:
         """The landmark of each observation in the frame of its keyframe."""
         poses = self.poses[self.observers[seen]]

@@ -15,8 +15,13 @@ from slam_edge.loops.places import PlaceIndex
 from slam_edge.mapping.global_map import Device, GlobalMap, Observability
 from slam_edge.mapping.insertion import insert_keyframe
 from slam_edge.mapping.optimisation import Schedule, adjust_around
-from slam_edge.merging.fusion import Overlap, fuse_overlap
-from slam_edge.merging.validation import MergeValidator, edges_between_devices, split_off
+from slam_edge.merging import (
+    MergeValidator,
+    Overlap,
+    edges_between_devices,
+    fuse_overlap,
+    split_off,
+)
 
 _SMALL_SHIFT_PX = 8.0  # a loop with less drift than this needs no pose graph
 _MIN_LOOP_S = 3.0  # a place found again sooner is fused, but is no loop
@@ -118,7 +123,7 @@ class Atlas:
         if search.loop is not None:
             self._close(search.loop)
             agreeing.append(search.loop.match)
-        self._judge(row, agreeing, [*search.misplaced, *overlap.conflicts])
+        self._validate_merges(row, agreeing, [*search.misplaced, *overlap.conflicts])
         return search
 
     def _allowed(self, row: int) -> Array:
@@ -159,7 +164,7 @@ class Atlas:
             if overlap.conflicts:  # It has drifted, or the merge is wrong.
                 self.slam_map.device_at(row).recheck.append(row)
             else:
-                self._judge(row, overlap.partners, [])
+                self._validate_merges(row, overlap.partners, [])
 
     def _note_merge(self, loop: Loop, moved: Array) -> None:
         slam_map = self.slam_map
@@ -170,9 +175,8 @@ class Atlas:
         other.counters.merges += 1
         for each in (device, other):
             if each.counters.localised_s is None:
-                each.counters.localised_s = float(
-                    slam_map.times_s[slam_map.own_keyframes(each)[-1]]
-                )
+                newest = slam_map.own_keyframes(each)[-1]
+                each.counters.localised_s = float(slam_map.times_s[newest])
         self._note("merged", loop.keyframe, other, moved)
 
     def _note(
@@ -185,15 +189,13 @@ class Atlas:
             Event(kind, name, other.name, float(slam_map.times_s[row]), label, names)
         )
 
-    def _judge(self, row: int, agreeing: list[int], disagreeing: list[int]) -> None:
+    def _validate_merges(self, row: int, agreeing: list[int], disagreeing: list[int]) -> None:
         """Count a keyframe once for or against the merge with each other device that it met."""
         slam_map = self.slam_map
         counted = {slam_map.owners[row]}
         for other in [*agreeing, *disagreeing]:
-            if (
-                slam_map.owners[other] in counted
-                or slam_map.map_ids[other] != slam_map.map_ids[row]
-            ):
+            is_apart = slam_map.map_ids[other] != slam_map.map_ids[row]
+            if is_apart or slam_map.owners[other] in counted:
                 continue
             counted.add(slam_map.owners[other])
             if other in agreeing:

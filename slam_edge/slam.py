@@ -44,7 +44,7 @@ class EdgeSlam:
         self.device.renames |= renames
         self._is_returning = bool(self.device.rows)  # then it is told of all its keyframes
         self._advice: Advice | None = None
-        self._submap_provider = SubmapProvider()
+        self._submap_provider = SubmapProvider(self.slam_map, self.atlas.places, self.device)
 
     @property
     def has_news(self) -> bool:
@@ -87,34 +87,23 @@ class EdgeSlam:
 
     def give_submap(self) -> Submap | None:
         """Landmarks around the device that it has evicted or that others made, if any."""
-        atlas = self.atlas
-        with atlas.lock:
-            return self._submap_provider.give(
-                self.slam_map, atlas.places, self.device.rows, self.landmark_ids
-            )
-
-    def landmark_ids(self, landmarks: Array) -> Array:
-        """The ids under which this device knows these rows, or is to know them."""
         with self.atlas.lock:
-            return device_ids.ids_for(self.slam_map, self.device, landmarks)
+            return self._submap_provider.give()
 
     def _correction(self, rows: Array, loops: list[tuple[int, int]]) -> MapCorrection:
         slam_map = self.slam_map
-        reference_depths = {row: take_reference_depths(slam_map, row) for row in rows.tolist()}
+        depths = [take_reference_depths(slam_map, row) for row in rows.tolist()]
+        landmarks, distances = map(np.array, zip(*depths, strict=True))
+        ids = [device_ids.ids_in(slam_map, *each) for each in zip(rows, landmarks, strict=True)]
         count("corrected_keyframe", len(rows))
         return MapCorrection(
             slam_map.keyframe_ids[rows],
             slam_map.device_map_ids[rows],
-            np.array([slam_map.is_gravity_aligned(row) for row in reference_depths]),
+            np.array([slam_map.is_gravity_aligned(row) for row in rows.tolist()]),
             slam_map.poses[rows],
             slam_map.motions[rows],
-            np.array(
-                [
-                    device_ids.ids_in(slam_map, row, each[0])
-                    for row, each in reference_depths.items()
-                ]
-            ),
-            np.array([distances for _, distances in reference_depths.values()]),
+            np.array(ids),
+            distances,
             slam_map.keyframe_ids[np.array(loops, dtype=np.int64).reshape(-1, 2)],
         )
 
@@ -127,9 +116,8 @@ class EdgeSlam:
         slam_map = self.slam_map
         with self.atlas.lock:
             last = next(reversed(self.device.rows.values()), None)
-            rows = slam_map.own_keyframes(
-                self.device, -1 if last is None else slam_map.map_ids[last]
-            )
+            map_id = -1 if last is None else slam_map.map_ids[last]
+            rows = slam_map.own_keyframes(self.device, map_id)
             landmarks = slam_map.positions[slam_map.landmarks_of(rows)]
             return MapView(slam_map.keyframe_ids[rows], slam_map.poses[rows], landmarks)
 
@@ -137,10 +125,9 @@ class EdgeSlam:
         """The map that has most of the device's keyframes."""
         slam_map, device = self.slam_map, self.device
         with self.atlas.lock:
-            maps = slam_map.maps_of(device)
-            return max(
-                maps, key=lambda each: len(slam_map.own_keyframes(device, each)), default=None
-            )
+            maps = slam_map.map_ids[slam_map.own_keyframes(device)]
+            ids, counts = np.unique(maps, return_counts=True)
+            return int(ids[counts.argmax()]) if len(ids) else None
 
     def trajectory(self) -> tuple[Array, Array]:
         """Times and poses of the device's keyframes in its largest map; the body's with an IMU."""

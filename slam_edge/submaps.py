@@ -1,14 +1,13 @@
 """Submaps on the edge: gives each device the part of the global map that it is in and lacks."""
 
-from collections.abc import Callable, Mapping
-
 import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import invert, transform
 from slam_core.protocol.submaps import EMPTY_SUBMAP, NO_DESCRIPTORS, Request, Submap
 from slam_edge.loops.places import PlaceIndex
-from slam_edge.mapping.global_map import GlobalMap
+from slam_edge.mapping.device_ids import ids_for
+from slam_edge.mapping.global_map import Device, GlobalMap
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 
@@ -30,7 +29,8 @@ class SubmapProvider:
     It gets landmarks only of the map that its newest keyframe is in.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, slam_map: GlobalMap, places: PlaceIndex, device: Device) -> None:
+        self._slam_map, self._places, self._device = slam_map, places, device
         self.is_asked = False  # a lost device awaits an answer
         self._request = Request(np.zeros((0, 2), dtype=np.int64), NO_DESCRIPTORS)
         self._given = _NO_ROWS  # the landmark ids in the last submap
@@ -41,47 +41,39 @@ class SubmapProvider:
         self._request = request
         self.is_asked = len(request.descriptors) > 0
 
-    def give(
-        self,
-        slam_map: GlobalMap,
-        places: PlaceIndex,
-        rows: Mapping[int, int],
-        ids_of: Callable[[Array], Array],
-    ) -> Submap | None:
-        """The next submap, unless the device has none and needs none.
-
-        `rows` are those of the device's keyframe ids, and `ids_of` gives its ids of landmarks.
-        """
+    def give(self) -> Submap | None:
+        """The next submap, unless the device has none and needs none."""
+        slam_map, rows = self._slam_map, self._device.rows
         ids, own = (np.fromiter(each, np.int64) for each in (rows.keys(), rows.values()))
         ids, own = np.sort(ids), own[np.argsort(ids)]
-        seen = self._choose(slam_map, places, ids, own) if len(ids) else _NO_ROWS
+        seen = self._choose(ids, own) if len(ids) else _NO_ROWS
         is_answer, self.is_asked = self.is_asked, False
         if not (len(seen) or len(self._given) or is_answer):
             return None
         if not len(seen):
             self._given = _NO_ROWS
             return EMPTY_SUBMAP._replace(is_answer=is_answer)
-        landmark_ids, first = np.unique(ids_of(slam_map.observed[seen]), return_index=True)
+        landmark_ids = ids_for(slam_map, self._device, slam_map.observed[seen])
+        landmark_ids, first = np.unique(landmark_ids, return_index=True)
         known = np.isin(landmark_ids, self._given)
         order = np.argsort(known, kind="stable")
         self._given, seen = landmark_ids[order], seen[first[order]]
+        positions = slam_map.positions[slam_map.observed[seen]]
         return Submap(
             anchor_id=int(ids[-1]),
             gravity_aligned=slam_map.is_gravity_aligned(own[-1]),
             is_answer=is_answer,
             landmark_ids=self._given,
-            points=transform(
-                invert(slam_map.poses[own[-1]]), slam_map.positions[slam_map.observed[seen]]
-            ),
+            points=transform(invert(slam_map.poses[own[-1]]), positions),
             descriptors=slam_map.descriptors[seen[: len(seen) - known.sum()]],
         )
 
-    def _choose(self, slam_map: GlobalMap, places: PlaceIndex, ids: Array, own: Array) -> Array:
-        request, count = self._request, slam_map.keyframe_count
+    def _choose(self, ids: Array, own: Array) -> Array:
+        slam_map, request, count = self._slam_map, self._request, self._slam_map.keyframe_count
         in_map = slam_map.resident[:count] & (slam_map.map_ids[:count] == slam_map.map_ids[own[-1]])
         # Keyframes from before the loss may still come in, and must not displace the answer.
         if len(request.descriptors) and (self.is_asked or ids[-1] <= request.runs.max(initial=0)):
-            seeds = _recognised(places, request.descriptors, in_map, slam_map)
+            seeds = _recognised(self._places, request.descriptors, in_map, slam_map)
             eligible, pose = in_map, slam_map.poses[seeds[0] if len(seeds) else own[-1]]
         else:
             eligible = in_map.copy()
@@ -99,7 +91,7 @@ def _revisited(slam_map: GlobalMap, own: Array, lacking: Array) -> Array:
 
     `own` are the device's keyframes in one map, oldest first, and `lacking` marks rows.
     """
-    shared = _shared_with(slam_map, own[-_RECENT:])
+    shared = slam_map.shared_with(own[-_RECENT:])
     connected = shared >= _MIN_SHARED
     since_a_break = own[np.flatnonzero(np.concatenate([[True], ~connected[own]]))[-1] :]
     connected[since_a_break] &= (
@@ -115,7 +107,7 @@ def _recognised(
     votes = places.votes(descriptors.copy(), eligible)
     candidates = _best(votes)
     # A place's votes spread over the keyframes that see it.
-    pooled = [votes[_shared_with(slam_map, [each]) >= _MIN_SHARED].sum() for each in candidates]
+    pooled = [votes[slam_map.shared_with(each) >= _MIN_SHARED].sum() for each in candidates]
     return candidates[[np.argmax(pooled)]] if max(pooled, default=0) >= _MIN_VOTES else votes[:0]
 
 
@@ -129,7 +121,7 @@ def _expected_pose(slam_map: GlobalMap, own: Array) -> Array:
 
 def _observations_around(slam_map: GlobalMap, seeds: Array, eligible: Array, pose: Array) -> Array:
     """One observation of each landmark around the seed keyframes, from keyframes near the pose."""
-    near = np.flatnonzero(eligible & (_shared_with(slam_map, seeds) >= _MIN_SHARED))
+    near = np.flatnonzero(eligible & (slam_map.shared_with(seeds) >= _MIN_SHARED))
     poses, distance = slam_map.poses[near], slam_map.scene_distance(int(seeds[0]))
     differences = np.linalg.norm(poses[:, :3, 3] - pose[:3, 3], axis=1) / distance
     differences += _VIEW_WEIGHT * np.linalg.norm(poses[:, :3, 2] - pose[:3, 2], axis=1)
@@ -139,12 +131,6 @@ def _observations_around(slam_map: GlobalMap, seeds: Array, eligible: Array, pos
     # Where few keyframes were uploaded, few landmarks have more than two.
     enough = min(_MIN_OBSERVATIONS, np.median(counts)) if len(seen) else 0
     return seen[counts >= enough][:_MAX_LANDMARKS]
-
-
-def _shared_with(slam_map: GlobalMap, keyframes: Array | list[int]) -> Array:
-    """For each row, how many of these keyframes' landmarks it sees."""
-    seen, _ = slam_map.observations_of(slam_map.landmarks_of(np.array(keyframes)))
-    return np.bincount(slam_map.observers[seen], minlength=slam_map.keyframe_count)
 
 
 def _best(scores: Array) -> Array:

@@ -49,7 +49,8 @@ class CompactEncoding(PlainEncoding):
     def decode_record(self, kind: RecordKind, payload: bytes) -> Upload:
         if kind == RecordKind.COMPACT_KEYFRAME:
             count("compact_decoding")
-            return payloads.quantise_keyframe(self._keyframes.decode(payload))
+            payload = payloads.encode_keyframe(self._keyframes.decode(payload))
+            return payloads.decode_keyframe(payload)
         if kind == RecordKind.COMPACT_IMU:
             return payloads.quantise_imu(imu.decode_imu(payload))
         return super().decode_record(kind, payload)

@@ -92,9 +92,9 @@ def encode_request(request: Request) -> bytes:
     tracking = request.tracking
     keyframes = [tracking.local_keyframes, tracking.fixed_keyframes]
     values = {
-        "rig": _octets(payloads.encode_rig(request.rig)),
-        "codec": _octets(request.codec.encode()),
-        "selector": _octets(tracking.selector.encode()),
+        "rig": payloads.encode_rig(request.rig),
+        "codec": request.codec.encode(),
+        "selector": tracking.selector.encode(),
         "keyframes": np.minimum(keyframes, _MOST_KEYFRAMES),
         "seed": tracking.seed,
     }
@@ -109,21 +109,20 @@ def decode_request(payload: bytes) -> Request:
     local, fixed = arrays["keyframes"].tolist()
     if local < 1:
         raise MessageError("request: a local map needs a keyframe")
-    tracking = TrackerSettings(selector, local, fixed, int(arrays["seed"]))
+    tracking = TrackerSettings(selector, local, fixed, arrays["seed"])
     return Request(payloads.decode_rig(arrays["rig"].tobytes()), codec, tracking)
 
 
 def encode_frame(frame: Frame) -> bytes:
     imu = payloads.encode_imu(frame.imu) if len(frame.imu) else b""
-    parts = {"image": frame.image, "second": frame.second, "imu": imu}
-    return pack(_FRAME, frame._asdict() | {name: _octets(each) for name, each in parts.items()})
+    return pack(_FRAME, frame._asdict() | {"imu": imu})
 
 
 def decode_frame(payload: bytes) -> Frame:
     arrays = unpack("frame", _FRAME, payload)
     image, second, imu = (arrays[name].tobytes() for name in ("image", "second", "imu"))
     samples = payloads.decode_imu(imu) if imu else np.zeros((0, 7))
-    return Frame(int(arrays["number"]), float(arrays["time_s"]), image, second, samples)
+    return Frame(arrays["number"], arrays["time_s"], image, second, samples)
 
 
 def encode_answer(number: int, tracked: Mapping[str, Any]) -> bytes:
@@ -132,9 +131,8 @@ def encode_answer(number: int, tracked: Mapping[str, Any]) -> bytes:
 
 
 def decode_answer(payload: bytes) -> tuple[int, dict[str, Any]]:
-    arrays = unpack("pose", _ANSWER, payload, optional=_MAY_BE_NONE)
     fields: dict[str, Any] = dict.fromkeys(_MAY_BE_NONE)
-    fields |= {name: each if each.ndim else each.item() for name, each in arrays.items()}
+    fields |= unpack("pose", _ANSWER, payload, optional=_MAY_BE_NONE)
     if fields["pose"] is not None:
         require_rigid("pose", fields["pose"])
     if fields["state"] >= len(_STATES) or fields["jump"] < 0:
@@ -144,7 +142,7 @@ def decode_answer(payload: bytes) -> tuple[int, dict[str, Any]]:
 
 
 def encode_ending(ending: Ending) -> bytes:
-    statistics = _octets(json.dumps(ending.statistics).encode())
+    statistics = json.dumps(ending.statistics).encode()
     return pack(_ENDING, ending._asdict() | {"statistics": statistics})
 
 
@@ -164,7 +162,3 @@ def decode_ending(payload: bytes) -> Ending:
 
 def _is_figure(value: Any) -> bool:
     return value is None or (type(value) in (int, float) and abs(value) < math.inf)
-
-
-def _octets(data: bytes) -> Array:
-    return np.frombuffer(data, np.uint8)

@@ -4,6 +4,7 @@ Unpacking checks every type, shape and value, and raises `MessageError` on anyth
 """
 
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import msgpack
 import numpy as np
@@ -25,19 +26,19 @@ Layout = Mapping[str, tuple[str, tuple[int | str, ...]]]
 
 
 def pack(layout: Layout, values: Mapping[str, object]) -> bytes:
-    """A field whose value is None is left out."""
-    packed = {
-        _WIRE_KEYS.get(name, name): np.asarray(values[name]).astype(kind).tobytes()
-        for name, (kind, _) in layout.items()
-        if values[name] is not None
-    }
+    """A field whose value is None is left out, and one that is bytes goes as it is."""
+    packed = {}
+    for name, (kind, _) in layout.items():
+        if (value := values[name]) is not None:
+            data = value if isinstance(value, bytes) else np.asarray(value).astype(kind).tobytes()
+            packed[_WIRE_KEYS.get(name, name)] = data
     return bytes(msgpack.packb(packed))
 
 
 def unpack(
     what: str, layout: Layout, payload: bytes, optional: Collection[str] = ()
-) -> dict[str, Array]:
-    """The fields that the payload has; only the `optional` ones may be missing."""
+) -> dict[str, Any]:
+    """The payload's fields, scalars as Python numbers. Only `optional` ones may be missing."""
     try:
         packed = msgpack.unpackb(payload, max_map_len=len(layout), max_array_len=0)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
@@ -47,7 +48,7 @@ def unpack(
     keys = {name: _WIRE_KEYS.get(name, name) for name in layout}
     if not isinstance(packed, dict) or packed.keys() != set(keys.values()):
         raise MessageError(f"{what}: its fields are not {', '.join(keys.values())}")
-    arrays: dict[str, Array] = {}
+    arrays: dict[str, Any] = {}
     lengths: dict[int | str, int] = {}
     for name, (kind, shape) in layout.items():
         sizes = [lengths.get(size, -1) if isinstance(size, str) else size for size in shape]
@@ -56,17 +57,9 @@ def unpack(
         except (ValueError, TypeError) as error:
             raise MessageError(f"{what}: {name} has the wrong type or size") from error
         lengths.update(zip(shape, array.shape, strict=True))
-        arrays[name] = _widened(what, name, array)
+        array = _widened(what, name, array)
+        arrays[name] = array if shape else array.item()
     return arrays
-
-
-def quantise(what: str, layout: Layout, values: Mapping[str, object]) -> dict[str, Array]:
-    """The fields rounded to the layout's types and checked, as if packed and unpacked."""
-    return {
-        name: _widened(what, name, np.asarray(values[name]).astype(kind, order="C"))
-        for name, (kind, _) in layout.items()
-        if values[name] is not None
-    }
 
 
 def _widened(what: str, name: str, array: Array) -> Array:

@@ -1,14 +1,14 @@
 """The SLAM's messages, and their plain encoding: keyframes, corrections, IMU samples and rigs."""
 
 from dataclasses import astuple, dataclass
-from typing import Any
+from typing import Final
 
 import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
 from slam_core.map import DESCRIPTOR_BYTES
-from slam_core.protocol.layout import Layout, pack, quantise, require_rigid, unpack
+from slam_core.protocol.layout import Layout, pack, require_rigid, unpack
 from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import ImuNoise, Rig, RightCamera
@@ -16,7 +16,7 @@ from slam_core.sensors.rig import ImuNoise, Rig, RightCamera
 MAX_FEATURES = 10_000  # a keyframe has about 500
 MAX_IMAGE_SIDE_PX = 8192
 _PIXEL_STEPS = 65535  # across the image's longer side
-_MODELS = ("radtan", "equidistant")
+_MODELS: Final = ("radtan", "equidistant")
 
 
 @dataclass(frozen=True)
@@ -129,25 +129,14 @@ def encode_keyframe(message: KeyframeMessage) -> bytes:
 
 
 def decode_keyframe(payload: bytes) -> KeyframeMessage:
-    return _keyframe_from(unpack("keyframe", _KEYFRAME, payload, optional=["inverse_depths"]))
-
-
-def quantise_keyframe(message: KeyframeMessage) -> KeyframeMessage:
-    """The keyframe at the plain encoding's precision, and checked as a decoded one is."""
-    return _keyframe_from(quantise("keyframe", _KEYFRAME, vars(message)))
-
-
-def _keyframe_from(arrays: dict[str, Array]) -> KeyframeMessage:
+    arrays = unpack("keyframe", _KEYFRAME, payload, optional=["inverse_depths"])
     landmarks = arrays["landmarks"]
     require_rigid("keyframe", arrays["pose"], arrays["anchor_pose"])
     if not len(arrays["descriptors"]) <= len(landmarks) <= MAX_FEATURES:
         raise MessageError(f"keyframe: over {MAX_FEATURES} features, or fewer than descriptors")
     if len(set(landmarks.tolist())) < len(landmarks):
         raise MessageError("keyframe: it sees a landmark twice")
-    values: dict[str, Any] = {
-        name: each if each.ndim else each.item() for name, each in arrays.items()
-    }
-    return KeyframeMessage(**values)
+    return KeyframeMessage(**arrays)
 
 
 def encode_correction(correction: MapCorrection) -> bytes:
@@ -155,15 +144,7 @@ def encode_correction(correction: MapCorrection) -> bytes:
 
 
 def decode_correction(payload: bytes) -> MapCorrection:
-    return _correction_from(unpack("correction", _CORRECTION, payload))
-
-
-def quantise_correction(correction: MapCorrection) -> MapCorrection:
-    """The correction at the plain encoding's precision, and checked as a decoded one is."""
-    return _correction_from(quantise("correction", _CORRECTION, vars(correction)))
-
-
-def _correction_from(arrays: dict[str, Array]) -> MapCorrection:
+    arrays = unpack("correction", _CORRECTION, payload)
     require_rigid("correction", arrays["poses"])
     return MapCorrection(**arrays)
 
@@ -179,8 +160,12 @@ def decode_imu(payload: bytes) -> Array:
 
 def quantise_imu(samples: Array) -> Array:
     """The samples at the plain encoding's precision, and checked as decoded ones are."""
-    arrays = quantise("IMU samples", _IMU, {"times_s": samples[:, 0], "readings": samples[:, 1:]})
-    return np.column_stack([arrays["times_s"], arrays["readings"]])
+    return decode_imu(encode_imu(samples))
+
+
+def quantise_correction(correction: MapCorrection) -> MapCorrection:
+    """The correction at the plain encoding's precision, and checked as a decoded one is."""
+    return decode_correction(encode_correction(correction))
 
 
 def encode_rig(rig: Rig) -> bytes:
@@ -220,12 +205,10 @@ def _camera_values(camera: Camera, prefix: str) -> dict[str, object]:
 
 def _camera_from(arrays: dict[str, Array], prefix: str) -> Camera:
     (width, height), (fx, fy, cx, cy), model, distortion = (
-        arrays[prefix + name].tolist() for name in _CAMERA
+        np.asarray(arrays[prefix + name]).tolist() for name in _CAMERA
     )
     if not (min(width, height) > 0 and max(width, height) <= MAX_IMAGE_SIDE_PX):
         raise MessageError(f"calibration: images must be 1 to {MAX_IMAGE_SIDE_PX} pixels a side")
     if min(fx, fy) <= 0 or model >= len(_MODELS):
         raise MessageError("calibration: bad focal length or camera model")
-    return Camera(
-        width, height, fx, fy, cx, cy, "equidistant" if model else "radtan", tuple(distortion)
-    )
+    return Camera(width, height, fx, fy, cx, cy, _MODELS[model], tuple(distortion))

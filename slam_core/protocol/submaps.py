@@ -77,4 +77,4 @@ def decode_submap(payload: bytes) -> Submap:
         raise MessageError(f"submap: over {MAX_LANDMARKS} landmarks, or fewer than descriptors")
     if len(np.unique(ids)) < len(ids):
         raise MessageError("submap: it holds a landmark twice")
-    return Submap(int(anchor_id), bool(flags[0]), bool(flags[1]), ids, points, descriptors)
+    return Submap(anchor_id, bool(flags[0]), bool(flags[1]), ids, points, descriptors)

@@ -190,11 +190,8 @@ class Graph:
         for keyframe, intact in self._intact.items():
             row, vertex = self._weights[keyframe], self._vertices[keyframe]
             if len(row) > self._room.get(keyframe, 0):
-                self._room[keyframe], self._starts[vertex], intact = (
-                    3 * len(row) // 2,
-                    self._used,
-                    0,
-                )
+                self._room[keyframe] = 3 * len(row) // 2
+                self._starts[vertex], intact = self._used, 0
                 self._used += self._room[keyframe]
                 self._others = grown(self._others, self._used)
                 self._values = grown(self._values, self._used)

@@ -57,7 +57,7 @@ class Selector:
         fixed_budget: int,
     ) -> Selection:
         """Candidates to optimise with `current`, and keyframes of `on_edge` to hold fixed."""
-        selected = self._within(graph, [current], without(candidates, [current]), budget)
+        selected = self._local_set(graph, current, candidates, budget)
         free = sorted([current, *selected])
         fixed = self._within(graph, free, anchors(graph, free, on_edge), fixed_budget)
         return Selection(selected, fixed)
@@ -85,6 +85,11 @@ class Selector:
         without the edge's map.
         """
         return self.select_global(graph, on_edge, candidates, budget)
+
+    def _local_set(
+        self, graph: Graph, current: int, candidates: Collection[int], budget: int
+    ) -> list[int]:
+        return self._within(graph, [current], without(candidates, [current]), budget)
 
     def _within(
         self, graph: Graph, kept: Collection[int], candidates: list[int], budget: int

@@ -96,9 +96,8 @@ class MapExport:
                 distances=np.minimum(distances, _MAX_HALF_FLOAT),
             )
         others = slam_map.keyframes_of(features.map_id, resident_only=False)
-        others = others[
-            (slam_map.sent[others] | np.isin(others, self._presumed)) & (others != keyframe)
-        ]
+        on_edge = slam_map.sent[others] | np.isin(others, self._presumed)
+        others = others[on_edge & (others != keyframe)]
         if not len(others):
             return features
         anchor = int(others[np.abs(slam_map.times_s[others] - features.time_s).argmin()])

@@ -121,20 +121,20 @@ def estimate(
     assert rig.imu is not None
     camera_from_body = invert(rig.body_from_camera)
     rotations = poses[:, :3, :3] @ camera_from_body[:3, :3]
-    bias, turned = np.zeros(6), transposed(rotations[:-1]) @ rotations[1:]
+    bias, relative = np.zeros(6), transposed(rotations[:-1]) @ rotations[1:]
     for _ in range(3):
-        biases = np.tile(bias, (len(turned), 1))
+        biases = np.tile(bias, (len(relative), 1))
         preintegrated = preintegrate(samples, times_s[:-1], times_s[1:], biases, rig.imu)
         if not preintegrated.covered.all():
             return None
-        misses = log_rotation(transposed(preintegrated.rotations) @ turned).ravel()
+        misses = log_rotation(transposed(preintegrated.rotations) @ relative).ravel()
         bias[:3] += np.linalg.lstsq(preintegrated.by_bias[:, 3:6, :3].reshape(-1, 3), misses)[0]
     levers = rotate(poses[:, :3, :3], camera_from_body[:3, 3])
     design, target = _equations(preintegrated, rotations, poses[:, :3, 3], levers)
     if rig.measures_depth:  # one more row says that the unit is a metre
         design, target = np.vstack([design, np.eye(design.shape[1])[0]]), np.append(target, 1.0)
     # The unknowns are in the map's units, so that the noisy positions stay on the right-hand side.
-    steps = len(turned)
+    steps = len(relative)
     units_per_metre, basis = 0.0, np.eye(design.shape[1])
     for attempt in range(5):
         # The first pass knows no scale; it weighs as if the scene were a few metres away.
@@ -175,14 +175,15 @@ def _equations(
     The columns are units a metre, gravity, that bias, and each camera's velocity.
     """
     steps, eye = len(preintegrated.durations_s), np.eye(3)
-    moved, sped = np.zeros((2, steps, 3, 7 + 3 * len(centres)))
+    by_position, by_velocity = np.zeros((2, steps, 3, 7 + 3 * len(centres)))
     for i, step_s in enumerate(preintegrated.durations_s):
         rotation, here = rotations[i], slice(7 + 3 * i, 10 + 3 * i)
-        moved[i, :, 0] = rotation @ preintegrated.positions[i] - (levers[i + 1] - levers[i])
-        moved[i, :, 1:4], moved[i, :, here] = 0.5 * step_s**2 * eye, step_s * eye
-        moved[i, :, 4:7] = rotation @ preintegrated.by_bias[i, :3, 3:]
-        sped[i, :, 0], sped[i, :, 1:4] = rotation @ preintegrated.velocities[i], step_s * eye
-        sped[i, :, 4:7] = rotation @ preintegrated.by_bias[i, 6:, 3:]
-        sped[i, :, here], sped[i, :, here.stop : here.stop + 3] = eye, -eye
-    design = np.vstack([*moved, *sped, np.eye(moved.shape[2])[4:7]])
+        by_position[i, :, 0] = rotation @ preintegrated.positions[i] - (levers[i + 1] - levers[i])
+        by_position[i, :, 1:4], by_position[i, :, here] = 0.5 * step_s**2 * eye, step_s * eye
+        by_position[i, :, 4:7] = rotation @ preintegrated.by_bias[i, :3, 3:]
+        by_velocity[i, :, 0] = rotation @ preintegrated.velocities[i]
+        by_velocity[i, :, 1:4] = step_s * eye
+        by_velocity[i, :, 4:7] = rotation @ preintegrated.by_bias[i, 6:, 3:]
+        by_velocity[i, :, here], by_velocity[i, :, here.stop : here.stop + 3] = eye, -eye
+    design = np.vstack([*by_position, *by_velocity, np.eye(by_position.shape[2])[4:7]])
     return design, np.concatenate([np.diff(centres, axis=0).ravel(), np.zeros(3 * steps + 3)])

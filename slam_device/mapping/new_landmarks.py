@@ -47,16 +47,9 @@ def guess_landmarks(
     landmarks = slam_map.observed[seen]
     again = np.diff(slam_map.observations_of(landmarks)[1]) > 1
     seen = seen[again & ~slam_map.located[landmarks] & ~np.isin(landmarks, rejected)]
-    points = (
-        rays_of(slam_map.measurements[seen])
-        / inverse_distances[seen - slam_map.observation_range(keyframe).start, None]
-    )
-    _keep_fitting(
-        slam_map,
-        slam_map.observed[seen],
-        transform(slam_map.poses[keyframe], points),
-        threshold_scale,
-    )
+    guesses = inverse_distances[seen - slam_map.observation_range(keyframe).start, None]
+    points = transform(slam_map.poses[keyframe], rays_of(slam_map.measurements[seen]) / guesses)
+    _keep_fitting(slam_map, slam_map.observed[seen], points, threshold_scale)
 
 
 def _triangulate(slam_map: Map, landmarks: Array) -> tuple[Array, Array]:

@@ -41,9 +41,8 @@ def relocalisation_keyframes(slam_map: DeviceMap, map_id: int, descriptors: Arra
     landmarks = _subsampled(slam_map.landmarks_of(slam_map.keyframes_of(map_id)), _MAX_LANDMARKS)
     queries = _subsampled(descriptors, _MAX_QUERIES)
     _, rows = match(queries, slam_map.latest_descriptors(landmarks), landmarks)
-    votes = np.bincount(
-        slam_map.observers[slam_map.observations_of(landmarks[rows])[0]], minlength=1
-    )
+    seen, _ = slam_map.observations_of(landmarks[rows])
+    votes = np.bincount(slam_map.observers[seen], minlength=1)
     best = int(votes.argmax())
     if votes[best] < _MIN_VOTES:
         return np.zeros(0, dtype=np.int64)

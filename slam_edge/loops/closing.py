@@ -107,9 +107,8 @@ def _freedoms(slam_map: GlobalMap, rows: Array) -> Array:
     for owner in np.unique(slam_map.owners[rows]):
         own = np.flatnonzero(slam_map.owners[rows] == owner)
         free[own[:, None], _FREEDOMS[slam_map.own_observability(rows[own[0]])]] = True
-    free[
-        slam_map.frozen[rows] | (rows == slam_map.origin_keyframe(int(slam_map.map_ids[rows[0]])))
-    ] = False
+    origin = slam_map.origin_keyframe(int(slam_map.map_ids[rows[0]]))
+    free[slam_map.frozen[rows] | (rows == origin)] = False
     return free
 
 

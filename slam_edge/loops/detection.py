@@ -6,7 +6,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_edge.loops.places import PlaceIndex
-from slam_edge.loops.verification import VerifiedPose, plausible_correction, verify
+from slam_edge.loops.verification import plausible_correction, verify
 from slam_edge.mapping.global_map import GlobalMap
 
 _MIN_SHARED = 10  # with this many landmarks in common, two keyframes are already covisible
@@ -56,16 +56,11 @@ def detect_loop(
             verified = verify(slam_map, keyframe, candidate, eligible, seed)
         if verified is None:
             search.unconfirmed.append(candidate)
-        elif loop := _loop(slam_map, keyframe, candidate, verified):
-            return PlaceSearch(loop)
+        elif (change := plausible_correction(slam_map, keyframe, candidate, verified)) is not None:
+            return PlaceSearch(
+                Loop(keyframe, candidate, change, verified.duplicates, verified.shift_px)
+            )
         else:
             search.misplaced.append(candidate)
         pooled[max(best - 4, 0) : best + 5] = -np.inf
     return search
-
-
-def _loop(slam_map: GlobalMap, keyframe: int, match: int, verified: VerifiedPose) -> Loop | None:
-    change = plausible_correction(slam_map, keyframe, match, verified.pose, verified.scale)
-    if change is None:
-        return None
-    return Loop(keyframe, match, change, verified.duplicates, verified.shift_px)

@@ -65,9 +65,8 @@ def verify(
     neighbours = slam_map.covisible(candidate)[0]
     place = np.concatenate([[candidate], neighbours[eligible[neighbours]][:_NEIGHBOURS]])
     seen, known = slam_map.described_in(keyframe, located=False), slam_map.described_in(place)
-    known = known[
-        ~np.isin(slam_map.observed[known], slam_map.observed[slam_map.observation_range(keyframe)])
-    ]
+    own = slam_map.observed[slam_map.observation_range(keyframe)]
+    known = known[~np.isin(slam_map.observed[known], own)]
     here, there = match(
         slam_map.descriptors[seen], slam_map.descriptors[known], slam_map.observed[known]
     )
@@ -149,20 +148,21 @@ def _supporting_matches(
 
 
 def plausible_correction(
-    slam_map: GlobalMap, keyframe: int, match: int, pose: Array, scale: float
+    slam_map: GlobalMap, keyframe: int, match: int, verified: VerifiedPose
 ) -> Array | None:
-    """The similarity that puts a keyframe at `pose`, within what its sensors leave unobserved.
+    """The similarity that gives a keyframe its verified pose, within what is unobservable.
 
     None if neither drift nor two separate world frames can explain it.
     """
+    pose, scale = verified.pose, verified.scale
     before, maps = slam_map.poses[keyframe], slam_map.map_ids[[keyframe, match]].tolist()
-    turn = pose[:3, :3] @ before[:3, :3].T
+    rotation = pose[:3, :3] @ before[:3, :3].T
     if maps[0] == maps[1]:
         observability = min(slam_map.own_observability(keyframe), slam_map.own_observability(match))
         allowed = _MAX_DRIFT_SHARE * _path_length(slam_map, keyframe, match)
         allowed += 0.1 * slam_map.scene_distance(keyframe)
         drift = np.linalg.norm(pose[:3, 3] - before[:3, 3])
-        if drift > allowed or rotation_angle(turn) > _MAX_DRIFT_ANGLE:
+        if drift > allowed or rotation_angle(rotation) > _MAX_DRIFT_ANGLE:
             return None
     else:
         observability = min(map(slam_map.observability, maps))
@@ -172,8 +172,8 @@ def plausible_correction(
         return None
     if observability == Observability.METRIC:
         return similarity_between(before, pose)
-    heading = yaw_only(turn)
-    if rotation_angle(heading.T @ turn) > _MAX_TILT:
+    heading = yaw_only(rotation)
+    if rotation_angle(heading.T @ rotation) > _MAX_TILT:
         return None
     return similarity_between(before, make_pose(heading @ before[:3, :3], pose[:3, 3]))
 

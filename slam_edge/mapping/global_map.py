@@ -226,10 +226,10 @@ class GlobalMap(Map):
                 self.fused_into[duplicate] = kept
                 gone.append(duplicate)
         duplicates = np.array(gone, dtype=np.int64)
-        heirs = self.survivors(duplicates)
-        landmarks = np.concatenate([np.unique(heirs), duplicates])
+        survivors = self.survivors(duplicates)
+        landmarks = np.concatenate([np.unique(survivors), duplicates])
         seen, starts = self.observations_of(landmarks)
-        fused = np.repeat(np.concatenate([np.unique(heirs), heirs]), np.diff(starts))
+        fused = np.repeat(np.concatenate([np.unique(survivors), survivors]), np.diff(starts))
         # A keyframe that saw both keeps one observation.
         once = np.unique(fused * self.keyframe_count + self.observers[seen], return_index=True)[1]
         self.observed[seen] = -1
@@ -247,22 +247,20 @@ class GlobalMap(Map):
             (one, other) for one, other in self.loop_edges if maps[one] == maps[other]
         ]
         links = np.array(list(self.fused_into.items()), dtype=np.int64).reshape(-1, 2)
-        freed = links[
-            maps[self.first_observers[links[:, 0]]] != maps[self.first_observers[links[:, 1]]], 0
-        ]
+        link_maps = maps[self.first_observers[links]]
+        freed = links[link_maps[:, 0] != link_maps[:, 1], 0]
         were = self.survivors(freed)
         self.positions[freed], self.located[freed] = self.positions[were], self.located[were]
         for landmark in freed.tolist():
             del self.fused_into[landmark]
-        parted = np.zeros(self.landmark_count, dtype=bool)
-        parted[freed] = parted[were] = True
+        is_split = np.zeros(self.landmark_count, dtype=bool)
+        is_split[freed] = is_split[were] = True
         for row in keyframes.tolist():
             landmarks = self.survivors(self.unfused[self.observation_range(row)])
-            observed = self.observed
             due = np.zeros(len(landmarks), dtype=bool)
             due[np.unique(landmarks, return_index=True)[1]] = True
-            back = parted[landmarks]
-            observed[self.observation_range(row)][back] = np.where(due, landmarks, -1)[back]
+            back = is_split[landmarks]
+            self.observed[self.observation_range(row)][back] = np.where(due, landmarks, -1)[back]
         self.relink()
 
     def restore(self, arrays: dict[str, Array], counts: Array, landmarks: int) -> None:

@@ -93,9 +93,8 @@ def _by_landmarks(
         return None
     known, ours = known[inliers], np.linalg.norm(points[inliers] - pose[:3, 3], axis=1)
     scale = 1.0 if device.rig.measures_depth else np.median(message.distances[known] / ours)
-    return _Alignment(
-        message.pose, pose, float(scale), int(slam_map.first_observers[unfused[known[0]]])
-    )
+    beside = int(slam_map.first_observers[unfused[known[0]]])
+    return _Alignment(message.pose, pose, float(scale), beside)
 
 
 def _placement(
@@ -107,9 +106,8 @@ def _placement(
     theirs, ours, scale, beside = alignment
     map_id, device_map_id = int(slam_map.map_ids[beside]), int(slam_map.device_map_ids[beside])
     if message.gravity_aligned and map_id not in slam_map.gravity_aligned_maps:
-        _align_with_gravity(
-            slam_map, map_id, similarity_between(ours, theirs, scale), message.motion[3:]
-        )
+        change = similarity_between(ours, theirs, scale)
+        _align_with_gravity(slam_map, map_id, change, message.motion[3:])
         return np.eye(4), map_id, device_map_id
     return similarity_between(theirs, ours, 1 / scale), map_id, device_map_id
 
@@ -117,9 +115,8 @@ def _placement(
 def _map_for(slam_map: GlobalMap, device: Device, message: KeyframeMessage) -> int:
     """The map that a keyframe without an alignment names, or a new one."""
     rows = slam_map.own_keyframes(device)
-    for map_id in slam_map.map_ids[rows[slam_map.device_map_ids[rows] == message.map_id]][
-        :1
-    ].tolist():
+    named = rows[slam_map.device_map_ids[rows] == message.map_id]
+    for map_id in slam_map.map_ids[named[:1]].tolist():
         if not message.gravity_aligned or map_id in slam_map.gravity_aligned_maps:
             return int(map_id)
     map_id = map_id_of(device, message.map_id)
@@ -164,9 +161,9 @@ def _inherit_descriptors(slam_map: GlobalMap, seen: Array) -> None:
     """Give observations that came without a descriptor that of their landmark's last one."""
     observations, starts = slam_map.observations_of(slam_map.observed[seen])
     again = np.diff(starts) > 1
-    heirs, previous = seen[again], observations[starts[:-1][again] + 1]
-    slam_map.descriptors[heirs] = slam_map.descriptors[previous]
-    slam_map.described[heirs] = slam_map.described[previous]
+    later, previous = seen[again], observations[starts[:-1][again] + 1]
+    slam_map.descriptors[later] = slam_map.descriptors[previous]
+    slam_map.described[later] = slam_map.described[previous]
 
 
 def _locate(

@@ -38,20 +38,14 @@ def adjust_whole(slam_map: GlobalMap, map_id: int, effort: Effort) -> None:
         _adjust_devices(slam_map, map_id, [follower], effort, lead=False)
 
 
-def adjust_device(slam_map: GlobalMap, map_id: int, device: Device, effort: Effort) -> None:
-    """Optimise one device's keyframes of a map. Landmarks that others see stay fixed."""
-    _adjust_devices(slam_map, map_id, [device], effort, lead=False)
-
-
 def adjust_around(slam_map: GlobalMap, new: Array) -> None:
     """Optimise new keyframes of one device and map, and its most covisible ones."""
     map_id, device = int(slam_map.map_ids[new[0]]), slam_map.device_at(new[0])
     rows = slam_map.own_keyframes(device, map_id)
     owners = slam_map.owners[: slam_map.keyframe_count]
     frozen = slam_map.frozen[: slam_map.keyframe_count]
-    free = np.union1d(
-        new, _most_covisible(slam_map, new, _WINDOW_KEYFRAMES, owners == device.index)
-    )
+    covisible = _most_covisible(slam_map, new, _WINDOW_KEYFRAMES, owners == device.index)
+    free = np.union1d(new, covisible)
     free = free[free != slam_map.origin_keyframe(map_id)]
     is_free = np.isin(rows, free)
     beside = rows[~is_free & (np.convolve(is_free, [1, 1, 1])[1:-1] > 0)]
@@ -65,9 +59,8 @@ def adjust_around(slam_map: GlobalMap, new: Array) -> None:
 def _core_and_followers(slam_map: GlobalMap, map_id: int) -> tuple[list[Device], list[Device]]:
     """The devices to optimise jointly, and those that mostly see what enough of them see."""
     founder, members = slam_map.founder(map_id), slam_map.members(map_id)
-    members = [founder] * (map_id not in slam_map.frozen_maps) + [
-        each for each in members if each is not founder
-    ]
+    others = [each for each in members if each is not founder]
+    members = others if map_id in slam_map.frozen_maps else [founder, *others]
     if len(members) <= MAX_JOINT_DEVICES:
         return members, []
     core: list[Device] = []
@@ -127,8 +120,7 @@ def _run(
 
 def _most_covisible(slam_map: GlobalMap, keyframes: Array, count: int, eligible: Array) -> Array:
     """The other keyframes that see the most of these keyframes' landmarks."""
-    seen, _ = slam_map.observations_of(slam_map.landmarks_of(keyframes))
-    shared = np.bincount(slam_map.observers[seen], minlength=slam_map.keyframe_count) * eligible
+    shared = slam_map.shared_with(keyframes) * eligible
     shared[keyframes] = 0
     best = np.argsort(-shared, kind="stable")[:count]
     return best[shared[best] > 0]
@@ -147,11 +139,10 @@ def _inertial(
 def _odometry(slam_map: GlobalMap, adjustment: BundleAdjustment) -> list[Factors]:
     bundle, owners = adjustment.bundle, slam_map.owners[adjustment.keyframes]
     # Landmarks that each camera shares with the one before it.
-    keys = np.repeat(np.arange(len(bundle.points)), np.diff(bundle.starts)) * (
-        len(bundle.poses) + 1
-    )
-    keys = np.sort(keys + bundle.cameras)
-    following = keys[1:][np.diff(keys) == 1] % (len(bundle.poses) + 1)
+    stride = len(bundle.poses) + 1
+    points = np.repeat(np.arange(len(bundle.points)), np.diff(bundle.starts))
+    keys = np.sort(points * stride + bundle.cameras)
+    following = keys[1:][np.diff(keys) == 1] % stride
     weak = np.bincount(following, minlength=len(bundle.poses))[1:] < _WEAK_SHARED
     weak &= owners[1:] == owners[:-1]
     first = np.flatnonzero(weak & (bundle.free_cameras[1:] | bundle.free_cameras[:-1]))
@@ -179,12 +170,11 @@ class Schedule:
     def settle(self, map_id: int, device: Device, final: bool = False) -> None:
         """After a device's loop, merge or end: optimise the map, or just the device among many."""
         effort = THOROUGH if final else ROUTINE
-        if len(self._slam_map.members(map_id)) <= MAX_JOINT_DEVICES or self._has_grown(
-            map_id, effort
-        ):
+        has_few_devices = len(self._slam_map.members(map_id)) <= MAX_JOINT_DEVICES
+        if has_few_devices or self._has_grown(map_id, effort):
             self.whole(map_id, effort)
         else:
-            adjust_device(self._slam_map, map_id, device, effort)
+            _adjust_devices(self._slam_map, map_id, [device], effort, lead=False)
 
     def whole(self, map_id: int, effort: Effort = ROUTINE) -> None:
         """Run global bundle adjustment on a map."""

@@ -54,12 +54,13 @@ def map_arrays(atlas: Atlas, device: Device | None = None) -> dict[str, Array]:
         landmarks, seen = slam_map.landmarks_of(keyframes), slam_map.seen_by(keyframes)
         place = np.zeros(slam_map.keyframe_count, dtype=np.int32)
         place[keyframes] = np.arange(len(keyframes))
+        landmark_maps = slam_map.map_ids[slam_map.first_observers[landmarks]]
+        in_metres = [*slam_map.gravity_aligned_maps, *slam_map.metric_maps]
+        observed = np.searchsorted(landmarks, slam_map.observed[seen])
         return {
             "metric_maps": numbers[np.isin(maps, list(slam_map.gravity_aligned_maps))],
-            "maps_in_metres": numbers[
-                np.isin(maps, [*slam_map.gravity_aligned_maps, *slam_map.metric_maps])
-            ],
-            **_authors(slam_map, keyframes),
+            "maps_in_metres": numbers[np.isin(maps, in_metres)],
+            **_device_arrays(slam_map, keyframes),
             "keyframe_ids": slam_map.keyframe_ids[keyframes],
             "keyframe_maps": numbers[np.searchsorted(maps, slam_map.map_ids[keyframes])],
             "keyframe_times_s": slam_map.times_s[keyframes],
@@ -67,25 +68,21 @@ def map_arrays(atlas: Atlas, device: Device | None = None) -> dict[str, Array]:
             "velocities": slam_map.motions[keyframes, :3],
             "biases": slam_map.motions[keyframes, 3:],
             "landmark_positions": slam_map.positions[landmarks],
-            "landmark_maps": numbers[
-                np.searchsorted(maps, slam_map.map_ids[slam_map.first_observers[landmarks]])
-            ],
+            "landmark_maps": numbers[np.searchsorted(maps, landmark_maps)],
             "observation_keyframes": place[slam_map.observers[seen]],
-            "observation_landmarks": np.searchsorted(landmarks, slam_map.observed[seen]).astype(
-                "i4"
-            ),
+            "observation_landmarks": observed.astype(np.int32),
             "observation_pixels": _pixels(slam_map, seen),
             "observation_descriptors": slam_map.descriptors[seen],
         }
 
 
-def _authors(slam_map: GlobalMap, keyframes: Array) -> dict[str, Array]:
+def _device_arrays(slam_map: GlobalMap, keyframes: Array) -> dict[str, Array]:
     earlier = slam_map.saved.get("device_names", np.zeros(0, dtype=str))
     names = np.array([*earlier.tolist(), *(each.name for each in slam_map.devices)], dtype=str)
-    authors, frozen = slam_map.owners[keyframes] + len(earlier), slam_map.frozen[keyframes]
+    owners, frozen = slam_map.owners[keyframes] + len(earlier), slam_map.frozen[keyframes]
     if frozen.any():
-        authors[frozen] = slam_map.saved["keyframe_devices"][keyframes[frozen]]
-    used, places = np.unique(authors, return_inverse=True)
+        owners[frozen] = slam_map.saved["keyframe_devices"][keyframes[frozen]]
+    used, places = np.unique(owners, return_inverse=True)
     return {"device_names": names[used], "keyframe_devices": places.astype(np.int32)}
 
 

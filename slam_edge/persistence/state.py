@@ -14,7 +14,7 @@ from slam_core.protocol.payloads import KeyframeMessage, decode_rig, encode_rig
 from slam_core.sensors.lens import MEASUREMENT_SIZE
 from slam_edge.atlas import Atlas, Event
 from slam_edge.mapping.global_map import Device, GlobalMap, MapCounters
-from slam_edge.merging.validation import MergeEvidence
+from slam_edge.merging import MergeEvidence
 from slam_edge.persistence.checking import Shapes, check_range, check_rigid, check_shapes
 
 # The map's arrays, by their keys.
@@ -75,9 +75,8 @@ def state_arrays(atlas: Atlas) -> dict[str, Array]:
     """An atlas as arrays. They are copies, so they can be written while the edge goes on."""
     slam_map = atlas.slam_map
     with atlas.lock:
-        counts = np.bincount(
-            slam_map.observers[: slam_map.observation_count], None, slam_map.keyframe_count
-        )
+        observers = slam_map.observers[: slam_map.observation_count]
+        counts = np.bincount(observers, minlength=slam_map.keyframe_count)
         lengths = {
             "keyframes": slam_map.keyframe_count,
             "observations": slam_map.observation_count,
@@ -187,16 +186,14 @@ def _take_notes(atlas: Atlas, notes: dict[str, Any], samples: Array) -> None:
     for index, own in enumerate(notes["devices"]):
         rig, counters = decode_rig(bytes.fromhex(own.pop("rig"))), MapCounters(**own.pop("tally"))
         own_samples, samples = np.split(samples, [own.pop("samples")])
-        device = Device(
-            index, rig=rig, counters=counters, **{_attribute(key): own[key] for key in own}
-        )
+        attributes = {_attribute(key): value for key, value in own.items()}
+        device = Device(index, rig=rig, counters=counters, **attributes)
         device.imu.extend(own_samples)
         check_range("notes", np.array(device.pending + device.recheck), slam_map.keyframe_count)
         atlas.devices.append(device)
     for (one, other), record in notes["trust"]:
-        atlas.merge_validator.records[one, other] = MergeEvidence(
-            **record | {"misleading": {*record["misleading"]}}
-        )
+        record["misleading"] = set(record["misleading"])
+        atlas.merge_validator.records[one, other] = MergeEvidence(**record)
     atlas.events += [Event(*each) for each in notes["events"]]
     for key in _MAP_SETS:
         setattr(slam_map, _attribute(key), set(notes[key]))
@@ -206,13 +203,12 @@ def _take_notes(atlas: Atlas, notes: dict[str, Any], samples: Array) -> None:
 
 def _index_ids(slam_map: GlobalMap) -> None:
     """Rebuild each device's tables of ids."""
-    authors = slam_map.owners[slam_map.first_observers[: slam_map.landmark_count]]
+    owners = slam_map.owners[slam_map.first_observers[: slam_map.landmark_count]]
     for device in slam_map.devices:
         rows = np.sort(slam_map.own_keyframes(device))
-        made = np.flatnonzero(authors == device.index)
+        made = np.flatnonzero(owners == device.index)
         if not slam_map.frozen[rows].any():
-            device.rows = dict(
-                zip(slam_map.keyframe_ids[rows].tolist(), rows.tolist(), strict=True)
-            )
+            ids = slam_map.keyframe_ids[rows].tolist()
+            device.rows = dict(zip(ids, rows.tolist(), strict=True))
             ids = slam_map.landmark_ids[made].tolist()
             device.landmarks = dict(zip(ids, made.tolist(), strict=True))

@@ -71,19 +71,20 @@ def compare(
         return None
     estimate, truth = Trajectory(*estimate), Trajectory(*truth)
     ours, theirs = pair_by_time(np.asarray(estimate.times_s), np.asarray(truth.times_s))
-    source, target = estimate.positions[ours], truth.positions[theirs]
-    if len(ours) < MIN_PAIRS or not np.isfinite(source).all():
+    times_s = np.asarray(estimate.times_s)[ours]
+    return compare_positions(times_s, estimate.positions[ours], truth.positions[theirs], with_scale)
+
+
+def compare_positions(
+    times_s: Array, source: Array, target: Array, with_scale: bool
+) -> Comparison | None:
+    """Align paired positions. None if they are too few, or too close together to have a scale."""
+    if len(source) < MIN_PAIRS or not np.isfinite(source).all():
         return None
-    if with_scale and (is_one_point(source) or is_one_point(target)):
+    if with_scale and any(np.ptp(each, axis=0).max() < _MIN_SPREAD_M for each in (source, target)):
         return None
     alignment = align(source, target, with_scale)
-    times_s = np.asarray(estimate.times_s)[ours]
     return Comparison(times_s, alignment.of_points(source), target, alignment)
-
-
-def is_one_point(positions: Array) -> bool:
-    """Whether positions lie too close together to have a scale."""
-    return bool(np.ptp(positions, axis=0).max() < _MIN_SPREAD_M)
 
 
 def pair_by_time(first_s: Array, second_s: Array) -> tuple[Array, Array]:

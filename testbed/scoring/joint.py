@@ -9,16 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slam_core.arrays import Array
-from testbed.scoring.ate import (
-    MIN_PAIRS,
-    SAME_FRAME_S,
-    Comparison,
-    align,
-    is_one_point,
-    nearest,
-    pair_by_time,
-)
-from testbed.scoring.trajectory import Trajectory, make_poses
+from testbed.scoring.ate import SAME_FRAME_S, Comparison, compare_positions, nearest, pair_by_time
+from testbed.scoring.trajectory import Trajectory, in_frame_of, make_poses
 
 _SCALE_STEPS = 4  # a keyframe's change of scale comes from this many steps on either side
 _LEAST_STEPS = 0.1  # and from this much of a mean step, which decides where the path rests
@@ -33,7 +25,7 @@ class Paired(NamedTuple):
 
 
 def paired(estimate: Trajectory | None, truth: Trajectory | None, shift_s: float) -> Paired:
-    """Associate poses by time. `shift_s` corrections the dataset's clock into the run's."""
+    """Associate poses by time. `shift_s` is added to the dataset's clock to give the run's."""
     if estimate is None or truth is None:
         return Paired(np.zeros(0), np.zeros((0, 4, 4)), np.zeros((0, 4, 4)))
     ours, theirs = pair_by_time(estimate.times_s, truth.times_s)
@@ -43,13 +35,7 @@ def paired(estimate: Trajectory | None, truth: Trajectory | None, shift_s: float
 def compare_jointly(devices: Sequence[Paired], with_scale: bool) -> Comparison | None:
     """The poses of all devices, in order, after one alignment; None if they are too few for it."""
     times_s, poses, true = (np.concatenate(each) for each in zip(*devices, strict=True))
-    source, target = poses[:, :3, 3], true[:, :3, 3]
-    if len(source) < MIN_PAIRS or not np.isfinite(source).all():
-        return None
-    if with_scale and (is_one_point(source) or is_one_point(target)):
-        return None
-    alignment = align(source, target, with_scale)
-    return Comparison(times_s, alignment.of_points(source), target, alignment)
+    return compare_positions(times_s, poses[:, :3, 3], true[:, :3, 3], with_scale)
 
 
 def seen_from(
@@ -66,17 +52,13 @@ def seen_from(
         own[near] = poses
     both = (rows >= 0).all(axis=0)
     ours, theirs = rows[:, both]
-    believed = _in_frame_of(observer.poses[ours], observed.poses[theirs])
-    true = _in_frame_of(observer.true[ours], observed.true[theirs])
+    believed = in_frame_of(observer.poses[ours], observed.poses[theirs])
+    true = in_frame_of(observer.true[ours], observed.true[theirs])
     errors_m, distances_m = np.full((2, len(times_s)), np.nan)
     believed *= np.broadcast_to(scales, len(observer.poses))[ours, None]
     errors_m[both] = np.linalg.norm(believed - true, axis=1)
     distances_m[both] = np.linalg.norm(true, axis=1)
     return errors_m, distances_m
-
-
-def _in_frame_of(observers: Array, observed: Array) -> Array:
-    return np.einsum("nji,nj->ni", observers[:, :3, :3], observed[:, :3, 3] - observers[:, :3, 3])
 
 
 def moved_with(frames: Trajectory, keyframes: Trajectory, with_scale: bool) -> Trajectory:

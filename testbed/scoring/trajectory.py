@@ -39,6 +39,11 @@ def make_poses(rotations: Array, positions: Array) -> Array:
     return poses
 
 
+def in_frame_of(observers: Array, observed: Array) -> Array:
+    """The position of each `observed` pose in the frame of its observer's."""
+    return np.einsum("nji,nj->ni", observers[:, :3, :3], observed[:, :3, 3] - observers[:, :3, 3])
+
+
 def poses_of_table(table: NumericTable, *, scalar_first: bool) -> Array:
     """The poses of rows that hold a time, a position and a quaternion."""
     if not len(table.values):

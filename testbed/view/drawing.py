@@ -138,12 +138,6 @@ class DeviceDrawing:
 
     def _draw_sketch(self, path: str, sketch: Sketch) -> None:
         self._at(sketch.clock_s)
-        self._draw_map(path, sketch)
-        if self._camera.startswith(path) and len(sketch.landmarks) and len(sketch.positions):
-            distances = np.linalg.norm(sketch.landmarks[-200:] - sketch.positions[-1], axis=1)
-            self._draw_lens(_FRUSTUM_SHARE * float(np.median(distances)))
-
-    def _draw_map(self, path: str, sketch: Sketch) -> None:
         cloud = rr.Points3D(sketch.landmarks, colors=_GREY, radii=rr.Radius.ui_points(0.8))
         self._log(f"{path}/landmarks", cloud)
         keyframes = rr.Points3D(
@@ -155,6 +149,9 @@ class DeviceDrawing:
         )
         self._log(f"{path}/keyframes", keyframes)
         self._log(f"{path}/path", _line(sketch.positions, _BLUE))
+        if self._camera.startswith(path) and len(sketch.landmarks) and len(sketch.positions):
+            distances = np.linalg.norm(sketch.landmarks[-200:] - sketch.positions[-1], axis=1)
+            self._draw_lens(_FRUSTUM_SHARE * float(np.median(distances)))
 
     def _draw_windows(self, rows: dict[str, Array]) -> None:
         times_s, window_s = rows["time_s"], self._source.settings.window

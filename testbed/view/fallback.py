@@ -51,10 +51,10 @@ def edge_sketches(files: DeviceFiles) -> Iterator[Sketch]:
     np.minimum.at(first_seen_s, arrays["observation_landmarks"], seen_s)
     keyframes, landmarks = _largest_map(arrays)
     for now_s in _moments(every_s[keyframes]):
-        held = every_s[keyframes] <= now_s
+        arrived = every_s[keyframes] <= now_s
         seen = thinned(whole.landmarks[first_seen_s[landmarks] <= now_s])
-        ids, positions = whole.keyframe_ids[held], whole.positions[held]
-        yield Sketch(now_s, ids, positions, whole.stages[held], seen)
+        ids, positions = whole.keyframe_ids[arrived], whole.positions[arrived]
+        yield Sketch(now_s, ids, positions, whole.stages[arrived], seen)
 
 
 def final_sketch(files: DeviceFiles) -> Sketch | None:

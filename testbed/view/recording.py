@@ -100,10 +100,8 @@ def _stand_in_for_scenes(files: DeviceFiles, drawing: DeviceDrawing, start_s: fl
         drawing.note(0.0, "no corners were kept, and positions are those of the run's end")
         for frame in fallback.frames_of(files, start_s):
             drawing.draw(frame)
-    for holder, sketches in (
-        ("device", fallback.device_sketches),
-        ("edge", fallback.edge_sketches),
-    ):
+    sketchers = {"device": fallback.device_sketches, "edge": fallback.edge_sketches}
+    for holder, sketches in sketchers.items():
         for sketch in sketches(files) if holder in missing else ():
             drawing.draw(MapSketch(holder, sketch))
 

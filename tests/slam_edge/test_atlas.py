@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from slam_edge.atlas import Atlas
+from slam_edge.mapping.device_ids import ids_for
 from slam_edge.mapping.optimisation import MAX_JOINT_DEVICES
 from tests import scenes
 from tests.slam_edge.players import SCENE, WIDE_RIG, Player, joint_error_m, other_looks
@@ -126,14 +127,14 @@ def test_a_keyframe_may_report_landmarks_that_the_edge_gave():
     atlas = Atlas(seed=0)
     a, b = Player(atlas, "a").play(range(18)), Player(atlas, "b").play(range(3))
     rows = np.array([a.edge.device.landmarks[each] for each in a.ids[SCENE.seen[14]]])
-    ids = b.edge.landmark_ids(rows)
+    ids = ids_for(b.edge.slam_map, b.edge.device, rows)
     assert (ids >= 2**31).all()
     b.edge.add_keyframe(b.keyframe(14, ids=ids))
     newest = atlas.slam_map.keyframe_count - 1
     assert (
         atlas.slam_map.observed[atlas.slam_map.observation_range(newest)].tolist() == rows.tolist()
     )
-    assert b.edge.landmark_ids(rows).tolist() == ids.tolist()
+    assert ids_for(b.edge.slam_map, b.edge.device, rows).tolist() == ids.tolist()
 
 
 def test_the_advice_tells_known_places_from_new_ones():

@@ -5,6 +5,7 @@ import pytest
 
 from slam_core.errors import SlamError
 from slam_edge.atlas import Atlas
+from slam_edge.mapping.device_ids import ids_for
 from slam_edge.persistence.saved_map import atlas_from_map, map_arrays
 from slam_edge.persistence.state import atlas_from_state, state_arrays
 from tests import scenes
@@ -99,7 +100,7 @@ def test_ids_that_were_given_after_the_state_was_saved_name_no_other_landmark():
     a, b = Player(atlas, "a").play(range(3)), Player(atlas, "b").play(range(3))
     state, known = stored(state_arrays(atlas)), atlas.slam_map.landmark_count
     a.play(range(3, 18))
-    stale = b.edge.landmark_ids(known + np.arange(len(SCENE.seen[4])))
+    stale = ids_for(b.edge.slam_map, b.edge.device, known + np.arange(len(SCENE.seen[4])))
     restarted = atlas_from_state(state, seed=0)
     a.reconnect(restarted), b.reconnect(restarted)
     made = a.play(range(3, 18)).edge.slam_map.landmark_count

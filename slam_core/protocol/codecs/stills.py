@@ -61,9 +61,8 @@ class _RateControlledEncoder:
             worst = self.presets[-1]
             self._bytes_a_unit = len(self._encode(image, worst)) / worst.relative_size
         room = target_bytes / self._bytes_a_unit
-        preset = next(
-            (each for each in self.presets if each.relative_size <= room), self.presets[-1]
-        )
+        fitting = (each for each in self.presets if each.relative_size <= room)
+        preset = next(fitting, self.presets[-1])
         data = self._encode(image, preset)
         self._bytes_a_unit = len(data) / preset.relative_size
         self.is_at_best = preset is self.presets[0]
@@ -78,9 +77,8 @@ class JpegEncoder(_RateControlledEncoder):
 
     def _encode(self, image: Array, preset: _Preset) -> bytes:
         options = [cv2.IMWRITE_JPEG_QUALITY, preset.quality, cv2.IMWRITE_JPEG_OPTIMIZE, 1]
-        data = cv2.imencode(".jpg", _downscaled(image, preset, cv2.INTER_AREA), options)[
-            1
-        ].tobytes()
+        scaled = _downscaled(image, preset, cv2.INTER_AREA)
+        data = cv2.imencode(".jpg", scaled, options)[1].tobytes()
         count("jpeg_encoded_pixel", image.size)
         count("jpeg_encoded_byte", len(data))
         return data

@@ -28,19 +28,13 @@ def decode_correction(payload: bytes) -> MapCorrection:
     bits = BitReader("correction", payload, _MOST_BYTES)
     count, loop_count = bits.counts(2).tolist()
     keyframe_ids, map_ids, loops = (_ids(bits, each) for each in (count, count, 2 * loop_count))
-    gravity_aligned = bits.flags(count)
+    aligned = bits.flags(count)
     poses = fields.poses_of(bits.raw(6 * count, "<f4").reshape(-1, 6))
     motions = fields.read_motions(bits, count)
-    reference_depths = fields.read_reference_depths(bits, count)
+    depths = fields.read_reference_depths(bits, count)
     bits.finish()
     return MapCorrection(
-        keyframe_ids,
-        map_ids,
-        gravity_aligned,
-        poses,
-        motions,
-        *reference_depths,
-        loops.reshape(-1, 2),
+        keyframe_ids, map_ids, aligned, poses, motions, *depths, loops.reshape(-1, 2)
     )
 
 

@@ -122,11 +122,11 @@ class FeatureCoder:
         for group in (was, ~was):
             out.signed((now.pixels - pixels)[group])
             out.signed((now.levels - levels)[group & located])
-        turns = now.shapes - before.shapes
-        turns[:, 0] = (turns[:, 0] + 8) % 16 - 8
-        turns = np.rint(turns / _SHAPE_STEP).astype(np.int64)
-        out.signed(turns)
-        return now._replace(shapes=_turned(before.shapes, turns))
+        changes = now.shapes - before.shapes
+        changes[:, 0] = (changes[:, 0] + 8) % 16 - 8
+        changes = np.rint(changes / _SHAPE_STEP).astype(np.int64)
+        out.signed(changes)
+        return now._replace(shapes=_changed_shapes(before.shapes, changes))
 
     def _read_carried(
         self, bits: BitReader, before: Features, camera_from_reference: Array
@@ -138,7 +138,7 @@ class FeatureCoder:
         for group in (was, ~was):
             pixels[group] += bits.signed(2 * int(group.sum())).reshape(-1, 2)
             levels[group & located] += bits.signed(int((group & located).sum()))
-        shapes = _turned(before.shapes, bits.signed(2 * count).reshape(-1, 2))
+        shapes = _changed_shapes(before.shapes, bits.signed(2 * count).reshape(-1, 2))
         levels = fields.bounded_levels(levels, DISTANCE_STEPS) * located
         return Features(before.landmarks, pixels, shapes, levels)
 
@@ -199,8 +199,8 @@ def _middle(levels: Array) -> int:
     return int(np.median(located)) if len(located) else 0
 
 
-def _turned(shapes: Array, turns: Array) -> Array:
-    direction, weakness = (shapes + _SHAPE_STEP * turns).T
+def _changed_shapes(shapes: Array, changes: Array) -> Array:
+    direction, weakness = (shapes + _SHAPE_STEP * changes).T
     return np.column_stack([direction % 16, np.clip(weakness, 0, 15)])
 
 

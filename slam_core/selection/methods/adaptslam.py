@@ -54,10 +54,8 @@ class AdaptSlam(Selector):
     ) -> Selection:
         if budget <= 0 or len(candidates) == 0:
             return Selection([])
-        base, pool = (
-            graph.vertices(sorted(set(on_edge))),
-            graph.vertices(without(candidates, on_edge)),
-        )
+        base = graph.vertices(sorted(set(on_edge)))
+        pool = graph.vertices(without(candidates, on_edge))
         chosen, narrowed = self._grow(graph, base, pool, budget)
         return Selection(sorted(graph.ids(chosen)), [], narrowed)
 

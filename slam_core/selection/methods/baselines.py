@@ -18,19 +18,7 @@ class _Nearby(Selector):
     So it draws among the covisible candidates and, if those are too few, among their neighbours.
     """
 
-    def select_local(
-        self,
-        graph: Graph,
-        current: int,
-        candidates: Collection[int],
-        on_edge: Collection[int],
-        budget: int,
-        fixed_budget: int,
-    ) -> Selection:
-        selected = self._around(graph, current, candidates, budget)
-        return super().select_local(graph, current, selected, on_edge, budget, fixed_budget)
-
-    def _around(
+    def _local_set(
         self, graph: Graph, current: int, candidates: Collection[int], budget: int
     ) -> list[int]:
         selected, ring = list[int](), [current]
@@ -39,7 +27,7 @@ class _Nearby(Selector):
             ring = anchors(graph, ring, waiting) or sorted(waiting)
             waiting.difference_update(ring)
             selected += self._within(graph, [current, *selected], ring, budget - len(selected))
-        return selected
+        return sorted(selected)
 
 
 class Random(_Nearby):
@@ -59,7 +47,7 @@ class Random(_Nearby):
         budget: int,
         scores_edge: bool,
     ) -> Selection:
-        return Selection(sorted(self._around(graph, newest, candidates, budget)))
+        return Selection(self._local_set(graph, newest, candidates, budget))
 
 
 class DropOldest(Selector):

@@ -69,8 +69,7 @@ def _variance(variances: Array, before: Array, after: Array) -> Array:
     sums = np.cumsum(np.vstack([np.zeros(3), variances[:, None] ** np.arange(3)]), axis=0)
     count, first, second = (sums[after] - sums[before + 1]).T
     start, end = variances[before], variances[np.minimum(after, len(variances) - 1)]
-    bridged = ((start + end) * first - second - start * end * count) / np.maximum(
-        end - start, 1e-12
-    )
+    bridged = (start + end) * first - second - start * end * count
+    bridged /= np.maximum(end - start, 1e-12)
     loose = np.where(before < 0, end * count - first, first - start * count)
     return np.where((before < 0) | (after == len(variances)), loose, bridged)

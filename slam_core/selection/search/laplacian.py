@@ -84,16 +84,16 @@ def invert_along_band(matrix: sparse.csr_array) -> tuple[Array, Array]:
     while cuts[-1] < size:
         cuts.append(min(max(reach[cuts[-1] - 1], cuts[-1] + _LEAST_BLOCK), size))
     blocks = list(zip(cuts, cuts[1:], [*cuts[2:], size], strict=False))
-    inverse, pulls, passed = np.empty((size, size)), [], np.zeros(1)
+    inverse, multipliers, passed = np.empty((size, size)), [], np.zeros(1)
     for start, end, beyond in blocks:
         own, coupling = np.hsplit(matrix[start:end, start:beyond].toarray(), [end - start])
         inverse[start:end, start:end] = alone = np.linalg.inv(own + passed)
-        pulls.append(-alone @ coupling)
-        passed = coupling.T @ pulls[-1]
-    for (start, end, beyond), pull in zip(blocks[::-1], pulls[::-1], strict=True):
-        inverse[start:end, end:] = rows = pull @ inverse[end:beyond, end:]
+        multipliers.append(-alone @ coupling)
+        passed = coupling.T @ multipliers[-1]
+    for (start, end, beyond), multiplier in zip(blocks[::-1], multipliers[::-1], strict=True):
+        inverse[start:end, end:] = rows = multiplier @ inverse[end:beyond, end:]
         inverse[end:, start:end] = rows.T
-        own = inverse[start:end, start:end] + pull @ rows[:, : beyond - end].T
+        own = inverse[start:end, start:end] + multiplier @ rows[:, : beyond - end].T
         inverse[start:end, start:end] = (own + own.T) / 2
     return order, inverse
 
@@ -108,9 +108,9 @@ def log_det(graph: Graph, free: Sequence[int], fixed: Sequence[int] = ()) -> flo
         return 0.0
     members, anchors = graph.vertices(sorted(free)), graph.vertices(fixed)
     rows = graph.adjacency()
-    weights, held = weight_matrix(rows, members), weight_sums(rows, anchors, members)
+    weights, to_fixed = weight_matrix(rows, members), weight_sums(rows, anchors, members)
     component = components(weights)
-    if set(component) != {component[0], *component[held > 0]}:
+    if set(component) != {component[0], *component[to_fixed > 0]}:
         return -np.inf
-    laplacian = sparse.csr_array(sparse.diags_array(weights.sum(axis=1) + held) - weights)
+    laplacian = sparse.csr_array(sparse.diags_array(weights.sum(axis=1) + to_fixed) - weights)
     return float(np.log(np.abs(_factorise(laplacian[1:, 1:]).U.diagonal())).sum())

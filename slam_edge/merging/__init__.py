@@ -1,1 +1,0 @@
-"""Keeps the devices of a shared map fused, and splits those that were merged wrongly."""
