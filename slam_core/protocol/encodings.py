@@ -5,7 +5,7 @@ The compact encoding rounds to the plain one's precision too, so both pass the s
 
 from slam_core.arrays import Array
 from slam_core.protocol import payloads, submaps
-from slam_core.protocol.compact import corrections, imu
+from slam_core.protocol.compact import stateless
 from slam_core.protocol.compact.keyframes import KeyframeDecoder
 from slam_core.protocol.payloads import KeyframeMessage, MapCorrection
 from slam_core.protocol.wire import RecordKind
@@ -52,17 +52,17 @@ class CompactEncoding(PlainEncoding):
             payload = payloads.encode_keyframe(self._keyframes.decode(payload))
             return payloads.decode_keyframe(payload)
         if kind == RecordKind.COMPACT_IMU:
-            return payloads.quantise_imu(imu.decode_imu(payload))
+            return payloads.quantise_imu(stateless.decode_imu(payload))
         return super().decode_record(kind, payload)
 
     def encode_imu(self, samples: Array) -> Record:
         samples = payloads.quantise_imu(samples)
-        if not imu.can_encode(samples):
+        if not stateless.can_encode_imu(samples):
             return super().encode_imu(samples)
-        return RecordKind.COMPACT_IMU, imu.encode_imu(samples)
+        return RecordKind.COMPACT_IMU, stateless.encode_imu(samples)
 
     def encode_correction(self, correction: MapCorrection) -> bytes:
-        return corrections.encode_correction(payloads.quantise_correction(correction))
+        return stateless.encode_correction(payloads.quantise_correction(correction))
 
     def decode_correction(self, payload: bytes) -> MapCorrection:
-        return payloads.quantise_correction(corrections.decode_correction(payload))
+        return payloads.quantise_correction(stateless.decode_correction(payload))

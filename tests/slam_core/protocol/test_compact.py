@@ -10,7 +10,7 @@ from slam_core.errors import MessageError
 from slam_core.geometry import make_pose, move_poses
 from slam_core.protocol import payloads
 from slam_core.protocol.advice import Advice, decode_advice, encode_advice
-from slam_core.protocol.compact import corrections, imu
+from slam_core.protocol.compact import stateless
 from slam_core.protocol.compact.bits import LIMIT, BitReader, BitWriter
 from slam_core.protocol.compact.keyframes import (
     REMEMBERED_KEYFRAMES,
@@ -135,10 +135,10 @@ def test_imu_samples_keep_their_times_and_their_integral(count, start_s, noise):
         *[noise] * 6,
     )
     samples[:, 0] += start_s
-    errors = imu.decode_imu(imu.encode_imu(samples)) - samples
+    errors = stateless.decode_imu(stateless.encode_imu(samples)) - samples
     assert abs(errors[:, 0]).max() < 1e-6
-    assert (abs(errors[:, 1:].cumsum(axis=0)) <= 0.501 * imu.STEPS[1:]).all()
-    assert imu.can_encode(samples) and not imu.can_encode(samples + 1e11)
+    assert (abs(errors[:, 1:].cumsum(axis=0)) <= 0.501 * stateless.IMU_STEPS[1:]).all()
+    assert stateless.can_encode_imu(samples) and not stateless.can_encode_imu(samples + 1e11)
 
 
 def correction(count, seed=0):
@@ -163,8 +163,8 @@ def correction(count, seed=0):
 @settings(max_examples=30)
 def test_a_correction_arrives_alike_in_under_half_the_bytes(count, seed):
     sent = correction(count, seed)
-    payload = corrections.encode_correction(sent)
-    got = corrections.decode_correction(payload)
+    payload = stateless.encode_correction(sent)
+    got = stateless.decode_correction(payload)
     assert len(payload) < len(payloads.encode_correction(sent)) / 2
     for name in ("keyframe_ids", "map_ids", "gravity_aligned", "loops"):
         assert np.array_equal(getattr(got, name), getattr(sent, name))
@@ -197,10 +197,13 @@ def examples():
 
     return [
         (second, plain_keyframe),
-        (imu.encode_imu(imu_samples(0)), lambda data: payloads.encode_imu(imu.decode_imu(data))),
         (
-            corrections.encode_correction(correction(3, 3)),
-            lambda data: payloads.encode_correction(corrections.decode_correction(data)),
+            stateless.encode_imu(imu_samples(0)),
+            lambda data: payloads.encode_imu(stateless.decode_imu(data)),
+        ),
+        (
+            stateless.encode_correction(correction(3, 3)),
+            lambda data: payloads.encode_correction(stateless.decode_correction(data)),
         ),
         (encode_advice(Advice([1], [2], [3])), lambda data: encode_advice(decode_advice(data))),
     ]
