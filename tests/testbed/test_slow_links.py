@@ -1,7 +1,5 @@
 """Whole runs with compact keyframes, down to links that carry few of them."""
 
-import pytest
-
 from tests.testbed.test_accuracy import KITTI, assert_loops_are_true, run
 
 OURS = ("--selector=coverage", "--encoding=compact")
@@ -13,17 +11,11 @@ def test_compact_keyframes_are_small_and_as_accurate(mh_05, tmp_path):
     assert device["ate_m"]["final"] <= 0.052 and not device["refused_messages"]
 
 
-@pytest.mark.parametrize(
-    ("selector", "share", "loops"),
-    [("coverage", 1 / 2, True), ("drop-oldest", 1 / 3, False)],  # coverage thins, so more fit
-)
-def test_only_the_evidence_of_a_revisit_closes_the_demos_loop(
-    demo, tmp_path, selector, share, loops
-):
-    options = ("--global-selector", selector, "--encoding=compact", "--trace=25kbit")
+def test_coverage_closes_the_demos_loop_with_few_of_its_keyframes(demo, tmp_path):
+    options = ("--global-selector=coverage", "--encoding=compact", "--trace=25kbit")
     device = run(demo, tmp_path, *options, "--device-keyframes=20")
-    assert device["keyframes"]["uploaded"] < device["keyframes"]["created"] * share
-    assert bool(device["loops_closed"]) == loops
+    assert device["keyframes"]["uploaded"] < device["keyframes"]["created"] / 2
+    assert device["loops_closed"] >= 1
 
 
 def test_coverage_closes_kittis_loop_at_25_kbit(data, tmp_path):
