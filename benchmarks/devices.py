@@ -3,52 +3,31 @@
 python -m benchmarks.devices [--sequence demo] [--frames 200] [--step 13] [--devices 2 4 8 16]
 
 Device n starts `step` frames after device n - 1. By default all are in one room at once, which is
-the dearest case. The machine's speed wanders, so the time is also given in a unit that is timed
-throughout: detecting 1,000 ORB features in an image of noise.
+the dearest case.
 """
 
 import argparse
 import json
 import multiprocessing
 import tempfile
-import time
-from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import cv2
-import numpy as np
-
 from benchmarks.edge_calls import Call, record, replay
-from benchmarks.runs import print_header, print_row
+from benchmarks.runs import print_header, print_processor, print_row
 from slam_edge.atlas import Atlas
 from slam_edge.warm_up import warm_up
 from testbed.system.usage import Usage
 
-_UNITS = 40  # timed in the course of a replay
 
-
-def edge_alone(calls: list[Call]) -> tuple[int, float, float, float]:
-    """Keyframes, CPU ms and units for each, and the MiB by which the process grew at most."""
+def edge_alone(calls: list[Call]) -> tuple[int, float, float]:
+    """Keyframes, CPU ms for each, and the MiB by which the process grew at most."""
     warm_up(inertial=False)
-    orb, image = cv2.ORB.create(1000), np.random.default_rng(0).integers(0, 256, (240, 320), "u1")
-    orb.detectAndCompute(image, None)
-    units_s = []
-
-    def with_units() -> Iterator[Call]:
-        for index, call in enumerate(calls):
-            if index % (len(calls) // _UNITS + 1) == 0:
-                started_s = time.process_time()
-                orb.detectAndCompute(image, None)
-                units_s.append(time.process_time() - started_s)
-            yield call
-
     atlas, usage = Atlas(seed=0), Usage()
     before_mib = usage.so_far()["peak_rss_mb"]
-    replay(with_units(), atlas)
+    replay(calls, atlas)
     used, keyframes = usage.so_far(), atlas.slam_map.keyframe_count
-    each_s = (used["cpu_s"] - sum(units_s)) / keyframes
-    return keyframes, 1000 * each_s, each_s / np.mean(units_s), used["peak_rss_mb"] - before_mib
+    return keyframes, 1000 * used["cpu_s"] / keyframes, used["peak_rss_mb"] - before_mib
 
 
 def measure(sequence: str, frames: int, step: int, devices: int) -> list[object]:
@@ -60,8 +39,8 @@ def measure(sequence: str, frames: int, step: int, devices: int) -> list[object]
         joint = json.loads(Path(folder, "summary.json").read_text())["joint"]
         map_mib = Path(folder, "map.npz").stat().st_size / 2**20
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        keyframes, cpu_ms, units, grown_mib = fresh.submit(edge_alone, calls).result()
-    sizes = (f"{each:.1f}" for each in (cpu_ms, units, grown_mib, map_mib))
+        keyframes, cpu_ms, grown_mib = fresh.submit(edge_alone, calls).result()
+    sizes = (f"{each:.1f}" for each in (cpu_ms, grown_mib, map_mib))
     return [devices, keyframes, *sizes, joint["maps"], f"{joint['ate_m']:.4f}"]
 
 
@@ -73,7 +52,8 @@ def main() -> None:
     parser.add_argument("--devices", type=int, nargs="+", default=[2, 4, 8, 16])
     given = parser.parse_args()
     rows = [measure(given.sequence, given.frames, given.step, count) for count in given.devices]
-    costs = ("CPU a keyframe, ms", "In units", "Memory gained, MiB", "map.npz, MiB")
+    costs = ("CPU a keyframe, ms", "Memory gained, MiB", "map.npz, MiB")
+    print_processor()
     print_header("Devices", "Keyframes", *costs, "Maps", "Joint ATE, m")
     for row in rows:
         print_row(*row)
