@@ -154,7 +154,7 @@ class DeviceSlam:
         slam_map = self._mapper.slam_map
         if self._bound is not None and slam_map.stored_keyframes >= self._bound:
             keyframes = slam_map.keyframes_to_evict(self._bound)
-            self.export.rescue(keyframes)
+            self.export.before_eviction(keyframes)
             self._mapper.evict(keyframes)
 
     def optimise_local(self) -> Selection:

@@ -47,7 +47,7 @@ class Atlas:
         self.devices = self.slam_map.devices
         self.merge_validator = MergeValidator(self.slam_map)
         self.events: list[Event] = []
-        self.reshapings = 0  # loops, merges and undone merges that moved a map
+        self.big_changes = 0  # loops, merges and undone merges that moved a map
         # Told of each keyframe and each batch of IMU samples that is taken in, under `lock`.
         self.log: Callable[[Device, KeyframeMessage | Array], None] | None = None
         self.lock = threading.RLock()
@@ -152,7 +152,7 @@ class Atlas:
         if apart:
             self._fuse_merged(min(sides, key=lambda rows: (slam_map.frozen[rows].any(), len(rows))))
         if apart or drifted:
-            self.reshapings += 1
+            self.big_changes += 1
             self._schedule.settle(int(slam_map.map_ids[loop.keyframe]), device)
         else:
             adjust_around(slam_map, pair[slam_map.owners[pair] == device.index])
@@ -220,7 +220,7 @@ class Atlas:
             slam_map.device_at(each).recheck.append(each)
         for each in maps:
             self._schedule.whole(each)
-        self.reshapings += 1
+        self.big_changes += 1
         device.counters.merges_undone += 1
         other.counters.merges_undone += 1
         self._note("undone", row, other, rows[slam_map.map_ids[rows] != map_id])

@@ -21,5 +21,5 @@ def undisturbed(measure):
         if len(attempts) >= ATTEMPTS and time.monotonic() > deadline:
             break
         stolen, result = Contention(), measure()
-        attempts.append((stolen.steal_cores(), result))
+        attempts.append((stolen.figures()["steal_cores"], result))
     return min(attempts, key=lambda attempt: attempt[0])[1]

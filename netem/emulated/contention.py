@@ -33,12 +33,11 @@ class Contention:
         self._cores = os.sched_getaffinity(0)
         self._before_s, self._started_s = self._times_s(), time.monotonic()
 
-    def steal_cores(self) -> float:
-        """Seconds a second that the hypervisor withheld, summed over the cores."""
-        return self.figures()["steal_cores"]
-
     def figures(self) -> dict[str, float]:
-        """How many `cores` there are, and the mean `busy_cores` and `steal_cores`."""
+        """How many `cores` there are, and the mean `busy_cores` and `steal_cores`.
+
+        The last is the seconds a second that the hypervisor withheld, summed over the cores.
+        """
         elapsed_s = time.monotonic() - self._started_s
         busy, steal = (
             (b - a) / elapsed_s for a, b in zip(self._before_s, self._times_s(), strict=True)

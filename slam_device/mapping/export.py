@@ -110,7 +110,7 @@ class MapExport:
             anchor_distances=distances.astype(float),
         )
 
-    def rescue(self, keyframes: Array) -> None:
+    def before_eviction(self, keyframes: Array) -> None:
         """Call before these keyframes are evicted, to keep the features of the unsent ones."""
         for each in keyframes.tolist():
             self._evicted.append(Evicted(each, None if self.is_sent(each) else self.features(each)))

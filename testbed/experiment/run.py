@@ -22,7 +22,8 @@ from testbed.settings.profile import check_profiles
 from testbed.system.failures import describe_failure
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say, showing_progress
-from testbed.view.watching import check_can_watch, watching
+from testbed.view.watching import watching
+from testbed.view.window import check_window
 
 _OF_KEYFRAMES = (
     "global_selector",
@@ -65,7 +66,8 @@ def run_experiment(
 
     check_folder_is_free(settings.out)
     check_profiles(settings)
-    check_can_watch(settings.view)
+    if settings.view:
+        check_window()
     for each in settings.each_device:
         check_codec(each)
         load_radio(each.radio)

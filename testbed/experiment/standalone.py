@@ -24,7 +24,8 @@ from testbed.settings.model import RunSettings
 from testbed.settings.profile import load_profile
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say, showing_progress
-from testbed.view.watching import check_can_watch, watching
+from testbed.view.watching import watching
+from testbed.view.window import check_window
 
 
 def run_standalone_device(
@@ -34,7 +35,8 @@ def run_standalone_device(
     started_s, own = time.monotonic(), settings.of_device(1)
     running_commit()  # cached, so that a checkout during the run changes nothing
     check_folder_is_free(settings.out)
-    check_can_watch(settings.view)
+    if settings.view:
+        check_window()
     has_trace = "trace" in settings.model_fields_set
     trace = open_uplink_trace(own) if has_trace else None
     check_plugins(own, trace)

@@ -6,8 +6,7 @@ from slam_core.arrays import Array
 from testbed.results.run_files import DeviceFiles
 from testbed.results.schema import AllFramesCurve, Ate, DeviceSummary, Jumps, Rpe
 from testbed.scoring.all_frames import all_frames
-from testbed.scoring.ate import compare
-from testbed.scoring.rpe import rpe
+from testbed.scoring.ate import compare, rpe
 from testbed.scoring.worlds import joined, world_scales
 
 

@@ -1,4 +1,7 @@
-"""Absolute trajectory error, defined as `evo_ape --align` defines it."""
+"""Absolute trajectory error (ATE), and the relative pose error (RPE) that goes with it.
+
+They are defined as `evo_ape --align` and `evo_rpe --delta_unit f --all_pairs` define them.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,12 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from slam_core.arrays import Array
-from testbed.scoring.trajectory import Trajectory, make_poses
+from testbed.scoring.trajectory import Trajectory, in_frame_of, make_poses
 
 MAX_TIME_DIFFERENCE_S = 0.01  # evo's default
 SAME_FRAME_S = 1e-4  # two files' times of one frame differ by their rounding alone
 MIN_PAIRS = 3  # fewer leave the alignment open, and the error zero
 _MIN_SPREAD_M = 1e-9  # positions closer than this are one point, to which no scale fits
+
+SPAN_S = 1.0  # of the relative pose error
+# Where the frame one span later has no pose, a frame this share of the span beside it stands in.
+_SPAN_TOLERANCE = 0.1
 
 
 class Similarity(NamedTuple):
@@ -124,3 +131,22 @@ def align(
     variance = np.vdot(weighted, centred)
     scale = float(spread @ signs / variance) if with_scale and variance > _MIN_SPREAD_M**2 else 1.0
     return Similarity(scale, rotation, target_mean - scale * rotation @ source_mean)
+
+
+def rpe(
+    estimate: Trajectory, truth: Trajectory, frame_times_s: Array, scale: float = 1.0
+) -> float | None:
+    """RMS error in metres of the motion over one span, from every frame; None without a pair."""
+    ours, theirs = pair_by_time(estimate.times_s, truth.times_s)
+    known, frames = nearest(estimate.times_s[ours], frame_times_s, SAME_FRAME_S)
+    if len(frames) < 2 or len(frame_times_s) < 2:
+        return None
+    span = max(round(SPAN_S / float(np.median(np.diff(frame_times_s)))), 1)  # in frames
+    starts, ends = nearest(
+        frames[frames + span <= frames[-1]] + span, frames, _SPAN_TOLERANCE * span
+    )
+    if not len(starts):
+        return None
+    poses, true = estimate.poses[ours[known]], truth.poses[theirs[known]]
+    errors = scale * in_frame_of(poses[starts], poses[ends]) - in_frame_of(true[starts], true[ends])
+    return float(np.sqrt(np.mean(np.sum(errors**2, axis=1))))

@@ -44,7 +44,7 @@ def verify(link: LinkSettings, seconds: float) -> tuple[dict[str, Any], list[Lin
         record = measure.fill(
             network, link, seconds, on_progress=lambda done_s: bar.update(task, completed=done_s)
         )
-        stolen_cores = stolen.steal_cores()
+        stolen_cores = stolen.figures()["steal_cores"]
     for warning in steal_warnings(stolen_cores):
         print(f"warning: {warning}", file=sys.stderr)
     # What the link should lose on purpose is not an error of the replay.

@@ -10,13 +10,6 @@ from pathlib import Path
 
 from testbed.errors import RunError
 from testbed.system.progress import say
-from testbed.view.window import check_window
-
-
-def check_can_watch(wanted: bool) -> None:
-    """Refuse `--view` before the run starts, if it could not work."""
-    if wanted:
-        check_window()
 
 
 @contextlib.contextmanager

@@ -111,7 +111,7 @@ class MapStore:
     @property
     def _structure(self) -> tuple[int, int]:
         """Changes with what the log cannot repeat: a new device, or a map that has moved."""
-        return len(self.atlas.devices), self.atlas.reshapings
+        return len(self.atlas.devices), self.atlas.big_changes
 
     def name_of(self, session: int, key: str) -> str | None:
         """The name under which the device of this session joined, if it did so with this key."""

@@ -45,7 +45,7 @@ def test_load_and_steal_time_are_of_our_cores_alone(tmp_path, monkeypatch, steal
     stat.write_text(others.format(999) + ours)
     expected = {"cores": 1, "busy_cores": 0.5, "steal_cores": steal_s / 10}
     assert load.figures() == pytest.approx(expected)
-    warnings = contention.steal_warnings(load.steal_cores())
+    warnings = contention.steal_warnings(load.figures()["steal_cores"])
     assert ["0.30 cores" in text for text in warnings] == [True] * warned
 
 
