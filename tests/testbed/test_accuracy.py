@@ -28,22 +28,22 @@ def assert_loops_are_true(device, out, within_m):
 
 
 @pytest.mark.parametrize(
-    ("clip", "sensor", "ate_m"),
+    ("clip", "sensor", "final_m", "live_m"),
     [
-        ("euroc/MH_05_clip", "mono", 0.052),
-        ("euroc/MH_05_clip", "mono-inertial", 0.068),
-        ("euroc/MH_01_clip", "mono", 0.0045),
-        ("euroc/MH_01_clip", "mono-inertial", 0.006),
-        ("tum-rgbd/rgbd_dataset_freiburg1_xyz", "mono", 0.011),
-        ("tum-rgbd/rgbd_dataset_freiburg1_xyz", "rgbd", 0.01),
-        ("euroc/MH_01_clip", "stereo", 0.004),
-        ("euroc/MH_01_clip", "stereo-inertial", 0.0045),
+        ("euroc/MH_05_clip", "mono", 0.052, 0.07),
+        ("euroc/MH_05_clip", "mono-inertial", 0.068, 0.1),
+        ("euroc/MH_01_clip", "mono", 0.0045, 0.012),
+        ("euroc/MH_01_clip", "mono-inertial", 0.006, 0.012),
+        ("tum-rgbd/rgbd_dataset_freiburg1_xyz", "mono", 0.011, 0.02),
+        ("tum-rgbd/rgbd_dataset_freiburg1_xyz", "rgbd", 0.01, 0.014),
+        ("euroc/MH_01_clip", "stereo", 0.004, 0.005),
+        ("euroc/MH_01_clip", "stereo-inertial", 0.0045, 0.005),
     ],
 )
-def test_accuracy_on_real_clips(data, tmp_path, clip, sensor, ate_m):
+def test_accuracy_on_real_clips(data, tmp_path, clip, sensor, final_m, live_m):
     device = run(data / clip, tmp_path, "--sensor", sensor, "--trace", "100mbit")
-    assert device["ate_m"]["final"] <= ate_m
-    assert sensor == "mono" or device["ate_m"]["live"] <= 0.25
+    assert device["ate_m"]["final"] <= final_m
+    assert device["ate_m"]["live"] <= live_m
     assert device["tracked_frames"] >= 0.99 * device["frames"]
     assert max(row["bytes"] for row in read_rows(tmp_path / "device-1/keyframes.csv")) <= 25_000
     assert_loops_are_true(device, tmp_path, 1.0)
