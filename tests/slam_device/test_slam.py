@@ -35,7 +35,10 @@ def test_a_second_of_black_frames_ends_in_one_map(request, name, sensor):
     driver = Driver(sequence(path, sensor)).play(range(400), black=SECOND_OF_BLACK)
     assert "tracking" not in driver.states[250:270] and driver.states[-1] == "tracking"
     assert driver.device.statistics()["maps"] == 1
-    assert 0.9 < driver.tracked <= 0.95 and driver.ate_m < 0.1
+    assert 0.9 < driver.tracked <= 0.95
+    assert driver.ate_m < (
+        0.004 if name == "demo" else {"mono": 0.1, "mono-inertial": 0.06}[sensor]
+    )
 
 
 @pytest.mark.parametrize("sensor", ["mono", "mono-inertial"])

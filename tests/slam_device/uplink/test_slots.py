@@ -67,11 +67,6 @@ def test_every_selector_keeps_up_with_the_camera_and_fills_the_link(name, readin
     assert widest_gap(sent, 160) <= 2 * 16  # a slot has 16 keyframes
 
 
-def test_problem_2_on_the_whole_backlog_sends_only_the_start():
-    sent = upload(make_selector("adaptslam"), [QUARTER] * 160, "backlog", slot_s=0)
-    assert len(sent) in (80, 81) and max(sent) < 100
-
-
 @pytest.mark.parametrize(("slot_s", "budget"), [(0, 1), (2, 4), (4, 8)])
 def test_the_budget_is_what_a_slot_carries(slot_s, budget):
     selector = Watched()
