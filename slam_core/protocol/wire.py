@@ -111,8 +111,23 @@ class TimedCorrection(NamedTuple):
     sent_s: float
 
 
+class LateAcknowledgement(NamedTuple):
+    """For such a device too: an acknowledgement of chunks that a busy edge had left unread."""
+
+    epoch: int
+    received: int
+    serials: list[int]
+    arrivals_s: list[float]
+    sent_s: float
+    corrections: int
+    repeat_request: int
+    unread_since_s: float  # the earliest that the last of them may have reached the edge
+
+
 TIMING = "timing"
-Message = Chunk | Acknowledgement | Correction | Refusal | Notice | TimedCorrection
+Message = (
+    Chunk | Acknowledgement | Correction | Refusal | Notice | TimedCorrection | LateAcknowledgement
+)
 _KINDS: tuple[type[Message], ...] = typing.get_args(Message)
 
 
@@ -194,7 +209,9 @@ def decode(data: bytes, limit_bytes: int) -> Message:
         if not check(value):
             raise MessageError(f"{kind.__name__} has an invalid {name}")
     message = kind(*fields)
-    if isinstance(message, Acknowledgement) and len(message.serials) != len(message.arrivals_s):
+    if isinstance(message, Acknowledgement | LateAcknowledgement) and len(message.serials) != len(
+        message.arrivals_s
+    ):
         raise MessageError("Acknowledgement has not one arrival for each serial")
     return message
 

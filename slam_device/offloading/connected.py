@@ -30,10 +30,13 @@ class ConnectedDevice(Device):
             match wire.decode(data, wire.MAX_DOWNLINK_MESSAGE_BYTES):
                 case wire.Acknowledgement() as acknowledgement:
                     self.uplink.acknowledge(acknowledgement, now_s)
+                case wire.LateAcknowledgement() as late:
+                    plain = wire.Acknowledgement(*late[:-1])
+                    self.uplink.acknowledge(plain, now_s, late.unread_since_s)
                 case wire.Correction() | wire.Notice() as numbered:
                     self._take_in_order(numbered, Route(returned_s=returned_s), now_s)
                 case wire.TimedCorrection() as timed:
-                    route = Route(None, None, None, *timed[5:], returned_s)
+                    route = Route(None, None, None, None, *timed[5:], returned_s)
                     self._take_in_order(wire.Correction(*timed[:5]), route, now_s)
                 case wire.Refusal(reason):
                     self.refusal = reason

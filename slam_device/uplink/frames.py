@@ -164,9 +164,8 @@ class FrameSender(Sender):
             self._timed_s = now_s
         return padding_bytes
 
-    def _note_arrival(self, number: int, arrived_edge_clock_s: float) -> None:
-        if (upload := self.unanswered.get(number)) is not None:
-            upload.arrived_edge_clock_s = arrived_edge_clock_s
+    def _record_of(self, number: int) -> FrameUpload | None:
+        return self.unanswered.get(number)
 
     def _forget_edge(self) -> None:
         for upload in self.unanswered.values():

@@ -4,7 +4,7 @@ from slam_core.protocol import wire
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.chunks import data_bytes_within
 from slam_device.uplink.estimators import Estimator
-from slam_device.uplink.records import WindowRecord
+from slam_device.uplink.records import KeyframeRecord, WindowRecord
 from slam_device.uplink.sender import LEAST_BURST_BITS, Sender
 
 # A burst shorter than this is hard to time, so padding may make up the difference, up to a limit
@@ -81,8 +81,8 @@ class KeyframeSender(Sender):
         window.backlog_keyframes = self.backlog.waiting()
         return window
 
-    def _note_arrival(self, number: int, arrived_edge_clock_s: float) -> None:
-        self.backlog.records[number].arrived_edge_clock_s = arrived_edge_clock_s
+    def _record_of(self, number: int) -> KeyframeRecord:
+        return self.backlog.records[number]
 
     def _forget_edge(self) -> None:
         self.backlog.forget_edge()

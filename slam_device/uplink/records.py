@@ -15,7 +15,8 @@ class Route(NamedTuple):
 
     chosen_s: float | None = None  # by the uplink
     encoded_s: float | None = None
-    edge_arrived_s: float | None = None
+    edge_reached_s: float | None = None  # the earliest that its last byte may have
+    edge_arrived_s: float | None = None  # when the edge read that
     edge_allowed_s: float | None = None
     edge_started_s: float | None = None
     edge_sent_s: float | None = None
@@ -23,7 +24,8 @@ class Route(NamedTuple):
 
     def after_upload(self, record: "KeyframeRecord | FrameUpload") -> "Route":
         """This answer's route, with the moments of the upload that led to it."""
-        return Route(record.sent_s, record.encoded_s, record.arrived_edge_clock_s, *self[3:])
+        on_edge = record.unread_edge_clock_s, record.arrived_edge_clock_s
+        return Route(record.sent_s, record.encoded_s, *on_edge, *self[4:])
 
 
 @dataclass(slots=True)
@@ -40,6 +42,7 @@ class KeyframeRecord:
     mapped_s: float | None = None  # when local mapping was done with it
     sent_s: float | None = None
     encoded_s: float | None = None
+    unread_edge_clock_s: float | None = None
     arrived_edge_clock_s: float | None = None
     corrected_s: float | None = None
     edge_work_s: float | None = None
@@ -54,6 +57,7 @@ class FrameUpload:
     bytes: int | None = None
     sent_s: float | None = None
     encoded_s: float | None = None
+    unread_edge_clock_s: float | None = None
     arrived_edge_clock_s: float | None = None
     answered_s: float | None = None
     route: Route | None = None

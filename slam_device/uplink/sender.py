@@ -73,7 +73,9 @@ class Sender(ABC):
         while self.being_encoded:
             self.being_encoded.pop().encoded_s = now_s
 
-    def acknowledge(self, message: wire.Acknowledgement, now_s: float) -> None:
+    def acknowledge(
+        self, message: wire.Acknowledgement, now_s: float, unread_since_s: float = math.inf
+    ) -> None:
         """Take in an acknowledgement; raises MessageError if it cannot be true."""
         self.stream.check(message)
         if message.epoch != self.epoch:
@@ -82,7 +84,9 @@ class Sender(ABC):
         for estimator in (self._estimator, *self.compared.values()):
             estimator.observe(deliveries)
         for number, arrived_s in arrivals_s.items():
-            self._note_arrival(number, arrived_s)
+            if (record := self._record_of(number)) is not None:
+                record.arrived_edge_clock_s = arrived_s
+                record.unread_edge_clock_s = min(unread_since_s, arrived_s)
         if message.corrections > self.corrections and message.repeat_request == self.repeat_request:
             self.repeat_request += 1
 
@@ -113,8 +117,8 @@ class Sender(ABC):
             self.closed_s = now_s
 
     @abstractmethod
-    def _note_arrival(self, number: int, arrived_edge_clock_s: float) -> None:
-        """The record that was appended to the stream under this number has arrived."""
+    def _record_of(self, number: int) -> KeyframeRecord | FrameUpload | None:
+        """Of what was appended to the stream under this number, unless it is settled."""
 
     @abstractmethod
     def _forget_edge(self) -> None:

@@ -27,6 +27,9 @@ REVOKED = "its key was revoked"
 # Chunks are acknowledged together, at the end of their burst or after this long.
 ACKNOWLEDGEMENT_DELAY_S = 0.04
 
+# A device that times its stages is told if its chunks may have lain unread for longer than this.
+NOTABLY_UNREAD_S = 0.005
+
 # With this many corrections unconfirmed the edge stops optimising, so that a slow downlink gets
 # fewer corrections instead of a growing queue of them.
 MAX_UNCONFIRMED_CORRECTIONS = 3
@@ -69,6 +72,7 @@ class Session:
         self.serials: list[int] = []
         self.arrivals_s: list[float] = []
         self.acknowledgement_due_s = math.inf
+        self.unread_since_s = math.inf  # of the latest chunk
         self.corrections = 0
         self.unconfirmed: deque[_Sent] = deque()
         self.repeat_request = 0
@@ -127,8 +131,18 @@ class EdgeServer:
         """Count a message that was refused."""
         self._refused[wire.cause_of(error)] += 1
 
-    def receive(self, peer: bytes, data: bytes, now_s: float, caller: Caller = _ANYONE) -> None:
-        """Take in a message. A bad one is counted and harms no other device."""
+    def receive(
+        self,
+        peer: bytes,
+        data: bytes,
+        now_s: float,
+        caller: Caller = _ANYONE,
+        unread_since_s: float = math.inf,
+    ) -> None:
+        """Take in a message. A bad one is counted and harms no other device.
+
+        `unread_since_s` is the earliest that it may have arrived, if this thread was busy then.
+        """
         if not self._admits(caller.key):
             self._turn_away(peer, caller, REVOKED)
             return
@@ -149,6 +163,7 @@ class EdgeServer:
         elif not session.is_expired or session.refusal:  # or it is answered once its map is saved
             session.peer, session.caller, session.heard_s = peer, caller, now_s
             session.received_bytes += len(data)
+            session.unread_since_s = unread_since_s
             self._receive_chunk(session, chunk, now_s)
 
     def send(self, now_s: float) -> list[tuple[bytes, bytes]]:
@@ -291,7 +306,10 @@ class EdgeServer:
             corrections=session.corrections,
             repeat_request=session.repeat_request,
         )
-        session.sent_bytes += self._queue(session.peer, message)
+        is_timed = session.worker is not None and wire.TIMING in session.worker.abilities
+        is_late = is_timed and session.unread_since_s < session.arrivals_s[-1] - NOTABLY_UNREAD_S
+        late = wire.LateAcknowledgement(*message, session.unread_since_s)
+        session.sent_bytes += self._queue(session.peer, late if is_late else message)
         session.serials, session.arrivals_s, session.acknowledgement_due_s = [], [], math.inf
         if session.refusal is not None:
             self._queue(session.peer, wire.Refusal(session.refusal))

@@ -19,7 +19,7 @@ _STAGES_OF = {
     "global_mapping",
     UPLINK: "uplink",
     DOWNLINK: "downlink",
-    EDGE: "edge_queue edge_computing",
+    EDGE: "edge_socket edge_queue edge_computing",
 }
 _SLOW_CORRECTION_MS = 500.0  # in one resource: half of the edge's usual interval
 _FIRST_GUESS_S = 1.0  # until then, budgets rest on a guess of the rate
@@ -78,7 +78,7 @@ def limit_shares(
         is_full = _is_link_full(windows, window_s, link_sharers)
         is_limited = (windows["limited"] == 1) & (is_full | (windows["time_s"] >= _FIRST_GUESS_S))
         share = max(shares[UPLINK], float(is_limited.mean()))
-        # An edge that is mostly throttled reads its socket late, which looks like a slow uplink.
+        # An edge that is mostly throttled acknowledges late, which looks like a slow uplink.
         if edge_throttled_s >= len(windows) * window_s / 2:
             shares[EDGE] = max(shares[EDGE], share - float(is_full.mean()))
         # A slow processor or downlink delays acknowledgements, which shrinks the budget too.

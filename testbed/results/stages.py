@@ -15,6 +15,7 @@ STAGES = (
     "send_queue",
     "encoding",
     "uplink",
+    "edge_socket",
     "edge_schedule",
     "edge_queue",
     "edge_computing",
@@ -76,8 +77,11 @@ class StageSplitter:
         # Between real machines the offset is an estimate. No message arrives before it was sent.
         offset_s = min(self._offset_s, math.inf if arrived_s is None else arrived_s - left_s)
         offset_s = max(offset_s, sent_s - answered_s)
+        if arrived_s is not None:
+            reached_s = max(route.edge_reached_s or 0.0, left_s + offset_s + self._one_way_s)
+            ends.append(("uplink", min(reached_s, arrived_s) - offset_s))
         on_edge = {
-            "uplink": arrived_s,
+            "edge_socket": arrived_s,
             "edge_schedule": route.edge_allowed_s,
             "edge_queue": route.edge_started_s,
             "edge_computing": sent_s,

@@ -46,6 +46,9 @@ def test_a_run_names_its_limit_and_its_stages_add_up(tmp_path, limited_by, setti
     (device,) = summary["devices"]
     assert device["limited_by"] == limited_by
     assert_stages_add_up(device)
+    if "edge_cpu" in settings:  # A message that lies unread is not on the link.
+        stages = device["stages_ms"]["correction"] or device["stages_ms"]["pose"]
+        assert stages["edge_socket"] > 5
     text = format_summary(RunSummary.model_validate(summary))
     assert f"Limited by      {''.join(limited_by) or 'nothing'}" in text and "(modelled)" in text
     assert ("faster --trace" in text) == (limited_by == ["uplink"])

@@ -98,13 +98,13 @@ class RealTimeDevice:
         self._inbox.wake()
 
     def _map_and_talk(self, crew: WorkerThreads, keep_up: Callable[[float], None]) -> None:
-        device, read_s = self._device, 0.0
+        device = self._device
         while self._is_running and not device.is_finished(self._now_s()):
             wait_s = min(device.next_send_s - self._now_s(), STOP_CHECK_S)
-            unread_since_s = read_s if self._socket and self._socket.poll(0) else None
             for frames in self._inbox.messages(wait_s):
+                unread_since_s = self._inbox.emptied_s - self._start_s
                 device.receive(b"".join(frames), self._now_s(), unread_since_s)
-            messages = device.send(read_s := self._now_s())
+            messages = device.send(self._now_s())
             device.end_step(self._now_s())
             for message in messages:
                 assert self._socket is not None

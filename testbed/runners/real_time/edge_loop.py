@@ -103,8 +103,8 @@ class RealTimeEdge:
         server = self.server
         for peer, *frames in self._inbox.frames(min(server.due_s - time.monotonic(), STOP_CHECK_S)):
             if len(frames) == 1:
-                now_s = time.monotonic()
-                server.receive(peer.bytes, frames[0].bytes, now_s, self._caller_of(frames[0]))
+                now_s, caller = time.monotonic(), self._caller_of(frames[0])
+                server.receive(peer.bytes, frames[0].bytes, now_s, caller, self._inbox.emptied_s)
             else:
                 server.refuse(MessageError("a message must be one frame"))
         outgoing = server.send(time.monotonic())

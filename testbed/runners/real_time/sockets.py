@@ -4,6 +4,7 @@ import contextlib
 import ipaddress
 import os
 import re
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -95,6 +96,7 @@ class Inbox:
     """Sleeps until a socket has a message, another thread calls `wake`, or time is up."""
 
     def __init__(self, socket: zmq.Socket | None) -> None:
+        self.emptied_s = time.monotonic()  # when the socket was last known to hold nothing
         self._socket = socket
         self._read_end, self._write_end = os.pipe()
         os.set_blocking(self._write_end, False)
@@ -117,7 +119,10 @@ class Inbox:
         return self._receive(timeout_s, copy=False)
 
     def _receive(self, timeout_s: float, copy: bool) -> Iterator[list[Any]]:
+        was_empty = self._socket is None or not self._socket.poll(0)
         ready = dict(self._poller.poll(max(0, int(timeout_s * 1000) + 1)))
+        if was_empty:
+            self.emptied_s = time.monotonic()
         if self._read_end in ready:
             os.read(self._read_end, 4096)
         if self._socket is None or self._socket not in ready:
@@ -126,6 +131,7 @@ class Inbox:
             try:
                 yield self._socket.recv_multipart(zmq.NOBLOCK, copy=copy)
             except zmq.Again:
+                self.emptied_s = time.monotonic()
                 return
 
     def close(self) -> None:

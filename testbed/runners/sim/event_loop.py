@@ -196,7 +196,7 @@ class SimulatedEdge:
         if after_work is not None:
             self._after_work = after_work
         self.machine.abandon()
-        self._unread: deque[tuple[bytes, bytes]] = deque()
+        self._unread: deque[tuple[bytes, bytes, float]] = deque()
         self._started_s: dict[Job, float] = {}
 
     @property
@@ -213,10 +213,14 @@ class SimulatedEdge:
         """Take in messages, each after its peer, and work; returns those to send."""
         machine, self._now_s = self.machine, now_s
         machine.processor.advance(now_s)
-        self._unread += arrivals
+        self._unread += [(peer, data, now_s) for peer, data in arrivals]
         while self._unread and machine.is_free(_SOCKET):
-            peer, data = self._unread.popleft()
-            machine.run(_SOCKET, partial(_count_serving, data), partial(self._receive, peer, data))
+            peer, data, arrived_s = self._unread.popleft()
+            machine.run(
+                _SOCKET,
+                partial(_count_serving, data),
+                partial(self._receive, peer, data, arrived_s),
+            )
         jobs = list(self._jobs())
         if self._has_common_map and machine.profile is not None:  # the longest wait goes first
             jobs.sort(key=lambda each: self._started_s.get(each[1], -math.inf))
@@ -227,8 +231,8 @@ class SimulatedEdge:
                 machine.run(thread, step, partial(self._after_job, worker, job))
         return self.server.send(now_s)
 
-    def _receive(self, peer: bytes, data: bytes, _: None) -> None:
-        self.server.receive(peer, data, self._now_s)
+    def _receive(self, peer: bytes, data: bytes, arrived_s: float, _: None) -> None:
+        self.server.receive(peer, data, self._now_s, unread_since_s=arrived_s)
 
     def _jobs(self) -> Iterator[tuple[Worker, Job, object]]:
         for worker in self.server.workers:

@@ -58,6 +58,24 @@ def test_a_burst_is_acknowledged_at_its_end_or_after_a_short_wait(server):
     assert server.due_s == 2.04 and len(server.send(2.04)) == 1 and server.due_s == math.inf
 
 
+@pytest.mark.parametrize(
+    ("abilities", "kinds"),
+    [
+        ([], [wire.Acknowledgement, wire.Correction]),
+        ([wire.TIMING], [wire.LateAcknowledgement, wire.TimedCorrection]),
+    ],
+)
+def test_only_a_device_that_asks_is_told_the_edges_moments(server, abilities, kinds):
+    hello = wire.encode_record(wire.RecordKind.HELLO, wire.encode_hello("phone", b"rig", abilities))
+    chunk = wire.Chunk(7, 0, 0, 0, hello + keyframe(0), b"", True, False, 0, 0)
+    server.receive(b"peer", wire.encode(chunk), 2.0, unread_since_s=1.0)
+    server.workers[0].work(3.0)
+    answers = [wire.decode(message, 2**20) for _, message in server.send(4.0)]
+    assert list(map(type, answers)) == kinds
+    if abilities:
+        assert (answers[0].unread_since_s, answers[1].started_s, answers[1].sent_s) == (1, 3, 4)
+
+
 def test_bad_messages_are_counted_and_the_edge_goes_on(server):
     sender = Sender(server)
     sender.send(HELLO)

@@ -22,8 +22,8 @@ def pose_stages(route, offset_s=100.0):
 
 
 def test_each_stage_lies_between_its_moments_even_if_the_clocks_offset_is_wrong():
-    route = Route(0.003, 0.006, 100.010, 0.0, 100.015, 100.021, 0.028)
-    assert list(pose_stages(route).values()) == pytest.approx([1, 2, 3, 4, 5, 6, 7, 8])
+    route = Route(0.003, 0.006, 100.009, 100.010, 0.0, 100.015, 100.021, 0.028)
+    assert list(pose_stages(route).values()) == pytest.approx([1, 2, 3, 3, 1, 5, 6, 7, 8])
     for offset_s in (99.0, 101.0):
         stages = pose_stages(route, offset_s)
         assert (stages["edge_queue"], stages["edge_computing"]) == pytest.approx((5, 6))
@@ -31,7 +31,7 @@ def test_each_stage_lies_between_its_moments_even_if_the_clocks_offset_is_wrong(
 
 
 def test_a_released_edges_waits_are_not_called_downlink():
-    stages = pose_stages(Route(0.003, 0.006, 100.010, returned_s=0.036))
+    stages = pose_stages(Route(0.003, 0.006, 100.010, 100.010, returned_s=0.036))
     expected = {"uplink": 4, "edge_computing": 5, "edge_wait_and_downlink": 21}
     assert stages == pytest.approx({"waiting": 1, "send_queue": 2, "encoding": 3} | expected)
 
