@@ -9,6 +9,7 @@ from slam_core.arrays import Array
 from testbed.results.frames import DROPPED, SKIPPED
 from testbed.results.run_files import Columns, DeviceFiles
 from testbed.results.schema import DeviceSummary, EdgeSummary, RunSummary
+from testbed.settings.model import DeviceSettings
 
 DEVICE, UPLINK, DOWNLINK, EDGE, HOST = "device-cpu", "uplink", "downlink", "edge-cpu", "host"
 NOTABLE_SHARE = 0.05  # of the frames, corrections or windows: a limit that is named
@@ -22,6 +23,8 @@ _STAGES_OF = {
     EDGE: "edge_socket edge_queue edge_computing",
 }
 _SLOW_CORRECTION_MS = 500.0  # in one resource: half of the edge's usual interval
+_UNREAD_MS = 5.0  # in the edge's socket: enough to spoil the timing of a burst
+_OFTEN = 0.25  # of the uploads; any edge reads late while it sets up for a new device
 _FIRST_GUESS_S = 1.0  # until then, budgets rest on a guess of the rate
 _FULL_SHARE, _FULL_OVER_S = 0.4, 2.0  # a device that sends this much of its capacity fills it
 _BUSY_SHARE = 0.9  # of the host's cores, or of one core for a process
@@ -54,7 +57,7 @@ def named(shares: dict[str, float]) -> list[str]:
 
 
 def limit_shares(
-    device: DeviceFiles, window_s: float, link_sharers: int, edge_throttled_s: float
+    device: DeviceFiles, settings: DeviceSettings, link_sharers: int, edge_throttled_s: float
 ) -> dict[str, float]:
     """For each resource, the largest share of the frames, corrections or windows that it held."""
     entry, table = device.entry, Columns(device.folder / "stages.csv")
@@ -74,13 +77,20 @@ def limit_shares(
     if not entry.tracks_on_edge:
         shares[DEVICE] = max(shares[DEVICE], 1 - (entry.slam.effort or 1.0))
     if len(device.windows) and not entry.uploads_nothing:
-        windows = device.windows
+        windows, window_s = device.windows, settings.window
         is_full = _is_link_full(windows, window_s, link_sharers)
         is_limited = (windows["limited"] == 1) & (is_full | (windows["time_s"] >= _FIRST_GUESS_S))
         share = max(shares[UPLINK], float(is_limited.mean()))
-        # An edge that is mostly throttled acknowledges late, which looks like a slow uplink.
+        # An edge that reads or acknowledges late lowers the rate estimate, as a slow uplink would.
+        if np.sum(table["edge_socket_ms"] > _UNREAD_MS) > NOTABLE_SHARE * np.sum(
+            table["uplink_ms"] >= 0
+        ):
+            shares[EDGE] = max(shares[EDGE], float(np.mean(is_limited & ~is_full)))
         if edge_throttled_s >= len(windows) * window_s / 2:
             shares[EDGE] = max(shares[EDGE], share - float(is_full.mean()))
+        # So does a downlink that holds up TCP's acknowledgements.
+        if settings.downlink_trace and shares[DOWNLINK] >= NOTABLE_SHARE:
+            shares[DOWNLINK] = max(shares[DOWNLINK], share - float(is_full.mean()))
         # A slow processor or downlink delays acknowledgements, which shrinks the budget too.
         if max(shares[DEVICE], shares[EDGE], shares[DOWNLINK]) >= max(share / 2, NOTABLE_SHARE):
             share = min(share, float(is_full.mean()))
@@ -93,10 +103,11 @@ def _of_frames(device: DeviceFiles, late_ms: Array) -> dict[str, float]:
     states = device.frames.words("state")
     was_sent = np.isfinite(device.frames["sent_bytes"])
     late = Counter(list(_STAGES_OF)[index] for index in late_ms.argmax(axis=0))
-    # Frames stay unsent for the same reasons that make others late.
-    unsent_per_late = np.sum((states == SKIPPED) & ~was_sent) / max(late.total(), 1)
-    weight = 1 + unsent_per_late * (late.total() >= NOTABLE_SHARE * np.sum(was_sent))
-    counts = {resource: weight * late[resource] for resource in _STAGES_OF}
+    counts = {resource: late[resource] for resource in _STAGES_OF}
+    if late.total() > NOTABLE_SHARE * np.sum(
+        was_sent
+    ):  # What makes most late leaves others unsent.
+        counts[late.most_common(1)[0][0]] += np.sum((states == SKIPPED) & ~was_sent)
     counts[DEVICE] += np.sum(states == DROPPED)
     if not device.entry.edge_restarts:  # The edge passed over those that it got and did not answer.
         answered = np.flatnonzero(np.isfinite(device.frames["latency_ms"]))

@@ -82,9 +82,7 @@ def summarise_device(
     try:
         if entry.stages_ms and len((files := DeviceFiles(folder, entry)).frames):
             _add_deadline_and_energy(files, settings, sequence)
-            entry.limit_shares = limit_shares(
-                files, settings.window, link_sharers, edge_throttled_s
-            )
+            entry.limit_shares = limit_shares(files, settings, link_sharers, edge_throttled_s)
     except InputError as error:
         own_warnings.append(f"the deadline, limits or energy are left out: {error}")
     warnings.extend(f"{folder.name}: {warning}" for warning in own_warnings)

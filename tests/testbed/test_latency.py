@@ -54,6 +54,12 @@ def test_a_run_names_its_limit_and_its_stages_add_up(tmp_path, limited_by, setti
     assert ("faster --trace" in text) == (limited_by == ["uplink"])
 
 
+def test_an_edge_with_too_many_devices_is_not_called_a_slow_uplink(tmp_path):
+    for device in run(tmp_path, **FRAMES, devices=8, edge_cpu=4, frames=25)["devices"]:
+        stages = device["stages_ms"]["pose"]
+        assert device["limited_by"] == ["edge-cpu"] and stages["edge_socket"] > stages["uplink"]
+
+
 def test_the_stages_show_the_paths_delay_and_each_device_has_its_own_deadline(tmp_path):
     own = {1: {"deadline_ms": 500}, 2: {"deadline_ms": 79}, 3: {"offload": "keyframes"}}
     summary = run(tmp_path, **FRAMES, rtt_ms=80, devices=3, device=own, edge_cpu=4, frames=30)
