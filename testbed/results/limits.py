@@ -82,9 +82,7 @@ def limit_shares(
         is_limited = (windows["limited"] == 1) & (is_full | (windows["time_s"] >= _FIRST_GUESS_S))
         share = max(shares[UPLINK], float(is_limited.mean()))
         # An edge that reads or acknowledges late lowers the rate estimate, as a slow uplink would.
-        if np.sum(table["edge_socket_ms"] > _UNREAD_MS) > NOTABLE_SHARE * np.sum(
-            table["uplink_ms"] >= 0
-        ):
+        if np.sum(table["edge_socket_ms"] > _UNREAD_MS) > _OFTEN * np.sum(table["uplink_ms"] >= 0):
             shares[EDGE] = max(shares[EDGE], float(np.mean(is_limited & ~is_full)))
         if edge_throttled_s >= len(windows) * window_s / 2:
             shares[EDGE] = max(shares[EDGE], share - float(is_full.mean()))
