@@ -58,6 +58,8 @@ def pytest_collection_modifyitems(items):
         needs_more = item.get_closest_marker("root") or {"data", "shared"} & {*item.fixturenames}
         if not needs_more and not any(map(item.path.match, SLOW_FILES)):
             item.add_marker("quick")
+    if IN_CI:  # Slow files go first, or one process would end alone with one of them.
+        items.sort(key=lambda item: not any(map(item.path.match, SLOW_FILES)))
 
 
 def pytest_runtest_setup(item):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from testbed.cli import COMMANDS
+from testbed.results.stages import STAGES
 from tests.processes import adaptslam, assert_edge_holds_what_was_delivered, read_rows
 
 SIM = ("run", "--network", "sim")
@@ -59,6 +60,8 @@ def test_every_column_and_key_is_documented(slow_link_run, request):
     for table in folder.glob("device-1/*.csv"):
         names |= set(read_rows(table)[0])
     manual = (request.config.rootpath / "docs/run-folder.md").read_text()
+    stages = (request.config.rootpath / "docs/latency.md").read_text()
+    names -= {f"{stage}_ms" for stage in STAGES if f"`{stage}`" in stages}
     assert [name for name in names if f"`{name}`" not in manual] == []
 
 
