@@ -23,6 +23,10 @@ from testbed.settings.model import DeviceSettings, RunSettings
 if TYPE_CHECKING:
     from testbed.sequences import Sequence
 
+# The warnings of a run that was too short for its --edge-crash, under either network.
+ENDED_BEFORE_CRASH = "the run ended before the time of --edge-crash; nothing crashed."
+ENDED_BEFORE_RESTART = "the run ended before --edge-crash had restarted the edge."
+
 
 @dataclass
 class Outcome:

@@ -10,6 +10,7 @@ import psutil
 
 from netem.cgroups import ControlGroup
 from netem.emulated.contention import RunQueueWait
+from testbed.results.summary import ENDED_BEFORE_CRASH, ENDED_BEFORE_RESTART
 from testbed.runners.real_time.control import Child
 from testbed.system.usage import peak_rss_mb
 
@@ -71,9 +72,9 @@ class EdgeSupervisor:
     def cancel_schedule(self) -> None:
         """The run is over. An edge that is down restarts at the next step, to write its maps."""
         if self._has_crashed:
-            self._warnings.append("the run ended before --edge-crash had restarted the edge.")
+            self._warnings.append(ENDED_BEFORE_RESTART)
         elif self._crash_s < math.inf:
-            self._warnings.append("the run ended before the time of --edge-crash; nothing crashed.")
+            self._warnings.append(ENDED_BEFORE_CRASH)
         self._crash_s, self._restart_s = math.inf, -math.inf
 
     @property

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from slam_edge.serving.server import EdgeServer
+from testbed.results.summary import ENDED_BEFORE_CRASH, ENDED_BEFORE_RESTART
 from testbed.runners.recording.edge import CHECKPOINT_INTERVAL_S, EdgeRecorder
 from testbed.runners.recording.maps import Checkpoints
 from testbed.runners.recording.saved import remove_states
@@ -37,16 +38,12 @@ class EdgeLifecycle:
                 self._refused_earlier = self.server.refused_messages
                 simulation.edge.restart(_DeadServer(1, self.recorder.make))
                 if not simulation.run(goes_on, restart_s):
-                    self.warnings.append(
-                        "the run ended before --edge-crash had restarted the edge."
-                    )
+                    self.warnings.append(ENDED_BEFORE_RESTART)
                 self._restarts, self._downtime_s = 1, max(simulation.now_s - crash_s, 0.0)
                 self._start()
                 simulation.edge.restart(self.server, self.recorder.keep_up)
             else:
-                self.warnings.append(
-                    "the run ended before the time of --edge-crash; nothing crashed."
-                )
+                self.warnings.append(ENDED_BEFORE_CRASH)
         simulation.run(goes_on)
 
     def close(self) -> str | None:
