@@ -45,6 +45,14 @@ RightTopic = Annotated[str | None, option("TOPIC", "A bag's right camera. Defaul
 DepthTopic = Annotated[str | None, option("TOPIC", "A bag's depth images. Default: found.")]
 ImuTopic = Annotated[str | None, option("TOPIC", "A bag's IMU. Default: found.")]
 TruthTopic = Annotated[str | None, option("TOPIC", "A bag's ground truth. Default: found.")]
+RefineCalibration = Annotated[
+    bool | None,
+    typer.Option(
+        "--refine-calibration/--no-refine-calibration",
+        help="Let the global adjustment refine the calibration (default), or keep it as given.",
+        show_default=False,
+    ),
+]
 Offload = Annotated[
     str | None, option("WHAT", "keyframes (default), frames (the edge also tracks) or none.")
 ]
@@ -136,6 +144,7 @@ _OF_A_DEVICE = {
     "depth_topic": DepthTopic,
     "imu_topic": ImuTopic,
     "truth_topic": TruthTopic,
+    "refine_calibration": RefineCalibration,
     "offload": Offload,
     "codec": Codec,
     "encoding": Encoding,

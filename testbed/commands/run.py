@@ -24,13 +24,33 @@ def command(
     downlink_trace: Annotated[
         str | None, option("NAME_OR_FILE", "Downlink's trace. Default: not limited.")
     ] = None,
-    rtt_ms: Annotated[float | None, option("X", "Round-trip delay of the path.")] = None,
+    delay_trace: Annotated[
+        str | None, option("FILE", "Delay, and any loss, from a file such as ping's output.")
+    ] = None,
+    rtt_ms: Annotated[
+        float | None, option("X", "Round-trip delay of the path. Default: the trace's, or 0.")
+    ] = None,
     jitter_ms: Annotated[
         float | None, option("X", "Standard deviation of each way's delay.")
     ] = None,
-    loss: Annotated[float | None, option("P", "Packet loss each way, as a fraction.")] = None,
+    loss: Annotated[
+        float | None,
+        option("P", "Packet loss each way, as a fraction. Default: the trace's, or 0."),
+    ] = None,
+    loss_burst: Annotated[
+        float | None, option("N", "Mean number of packets lost in a row. Default: independent.")
+    ] = None,
+    queue: Annotated[
+        str | None, option("NAME", "The bottleneck's discipline: drop-tail (default) or codel.")
+    ] = None,
     queue_bytes: Annotated[
         int | None, option("N", "The bottleneck's queue. Default: sized from the trace.")
+    ] = None,
+    congestion: Annotated[
+        str | None, option("NAME", "TCP's congestion control: cubic (default), reno or bbr.")
+    ] = None,
+    cross_traffic: Annotated[
+        int | None, option("N", "Bulk TCP flows that share the uplink.")
     ] = None,
     edge_interval: options.EdgeInterval = None,
     edge_crash: Annotated[

@@ -135,7 +135,12 @@ def unused_settings(settings: DeviceSettings) -> list[str]:
 
 def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]:
     warnings = []
-    for own in inputs:
+    for number, own in enumerate(inputs, 1):
+        warnings += [
+            f"{own.name} has a sequence of its own, so it does NOT inherit {key}; if it should, "
+            f"add --device {number}.{key}={getattr(settings, key)}."
+            for key in settings.not_inherited(number)
+        ]
         warnings += [*own.sequence.warnings, *own.link.uplink.notes]
         if own.link.downlink is not None:
             warnings += own.link.downlink.notes

@@ -55,7 +55,9 @@ def open_inputs(settings: RunSettings) -> list[DeviceInputs]:
         uplink = _trace_of_link(own)
         downlink = resolve_trace(own.downlink_trace) if own.downlink_trace else None
         links.append(
-            LinkSettings(uplink, downlink, own.rtt_ms, own.jitter_ms, own.loss, own.queue_bytes)
+            LinkSettings(
+                uplink, downlink, own.rtt_ms or 0, own.jitter_ms, own.loss or 0, own.queue_bytes
+            )
         )
         check_plugins(own, uplink)
     sequences: dict[tuple[Any, ...], Sequence] = {}

@@ -4,3 +4,11 @@ BUILDING_WALKS = ("building", "building-2", "building-3", "building-4")
 BUILT_IN_SEQUENCES = ("demo", *BUILDING_WALKS)
 BUILT_IN_PROFILES = ("reference", "phone", "pi5", "pi4", "instant")
 BUILT_IN_RADIOS = ("lte", "5g", "wifi")
+
+# The settings that may name a file, each with the names that never do.
+PATH_KEYS: dict[str, tuple[str, ...]] = {
+    "sequence": BUILT_IN_SEQUENCES,
+    **dict.fromkeys(("calibration", "trace", "downlink_trace", "delay_trace", "map"), ()),
+    **dict.fromkeys(("device_profile", "edge_profile"), BUILT_IN_PROFILES),
+    "radio": BUILT_IN_RADIOS,
+}

@@ -2,33 +2,22 @@
 
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.settings.built_in import BUILT_IN_PROFILES, BUILT_IN_RADIOS, BUILT_IN_SEQUENCES
+from testbed.settings.built_in import PATH_KEYS
 from testbed.settings.model import (
     FIRST_RELEASE,
     RunSettings,
+    implied_before_profiles,
     make_settings,
     predates_profiles,
-    with_instant_compute,
 )
 from testbed.system.progress import say
 from testbed.text.toml import read_toml
 
-# The settings that may name a file, each with the names that never do.
-_PATH_KEYS: dict[str, Collection[str]] = {
-    "sequence": BUILT_IN_SEQUENCES,
-    "calibration": (),
-    "trace": (),
-    "downlink_trace": (),
-    "map": (),
-    "device_profile": BUILT_IN_PROFILES,
-    "edge_profile": BUILT_IN_PROFILES,
-    "radio": BUILT_IN_RADIOS,
-}
 _DEVICE_OPTION = re.compile(r"([0-9]{1,6})\.([\w-]+)=(.*)", re.DOTALL)
 _HEADER = "# Settings of an AdaptSLAM run, format 1. Repeat it with: adaptslam run --config FILE\n"
 
@@ -47,8 +36,11 @@ def load_settings(
         values.pop("global_selector", None)
     is_old = config is not None and predates_profiles(values) and _was_saved_by_a_run(config)
     values |= given
-    if is_old and values != (values := with_instant_compute(values)):
-        say(f"{config} was saved before there were profiles, so it means the profile instant.")
+    if is_old:
+        implied = implied_before_profiles(values.get("network"))
+        if told := [f"{key} = {implied[key]}".lower() for key in implied if key not in values]:
+            say(f"{config} was saved by an earlier release, so it means {', '.join(told)}.")
+        values = implied | values
     if given.get("shared_map") is False and "map" in values:
         raise InputError("all devices share a saved map, so --own-maps cannot go with map")
     for option in device_options:
@@ -112,7 +104,7 @@ def _from_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
             raise InputError(f"{path}: {name} is set twice, once with - and once with _")
         if isinstance(value, str) and _ESCAPED_CHARACTERS.search(value):
             raise InputError(f"{path}: {name} is {value!r}; put text with \\ in single quotes")
-        if isinstance(value, str) and name in (*_PATH_KEYS, "out"):
+        if isinstance(value, str) and name in (*PATH_KEYS, "out"):
             value = os.path.expanduser(value)
         values[name] = value
     return _with_absolute_paths(values, path.parent)
@@ -121,7 +113,7 @@ def _from_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
 def _with_absolute_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Names that exist in `folder` become paths; others may be `demo`, `foot1` or `40mbit`."""
     result = dict(values)
-    for key, built_in in _PATH_KEYS.items():
+    for key, built_in in PATH_KEYS.items():
         value = values.get(key)
         if not isinstance(value, str) or not value or value in built_in:
             continue

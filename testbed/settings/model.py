@@ -26,7 +26,9 @@ _DAY_S = 86_400
 # mean these, and not today's defaults.
 FIRST_RELEASE: dict[str, Any] = {"reading": "backlog", "slot": 0.0}
 # Computing took no time in the `sim` of the releases before profiles.
-INSTANT: dict[str, Any] = {"device_profile": "instant", "edge_profile": "instant"}
+_INSTANT = {"device_profile": "instant", "edge_profile": "instant"}
+# Nor did they refine a calibration, or replay a trace's delay and loss.
+_BEFORE_PROFILES = {"refine_calibration": False, "rtt_ms": 0.0, "loss": 0.0}
 
 # (local, fixed) keyframes of the paper, without and with an IMU.
 _LOCAL_MAP = {False: (10, 9), True: (25, 10)}
@@ -96,6 +98,7 @@ class DeviceSettings(BaseModel):
     depth_topic: _Text | None = None
     imu_topic: _Text | None = None
     truth_topic: _Text | None = None
+    refine_calibration: bool = True
 
     offload: Literal["keyframes", "frames", "none"] = "keyframes"
     codec: Literal["jpeg", "h264"] = "jpeg"
@@ -122,10 +125,15 @@ class DeviceSettings(BaseModel):
     trace_scale: _Positive = 1.0
     trace_offset: _NotNegative = 0.0
     downlink_trace: _Text | None = None
-    rtt_ms: _NotNegative = 0.0
+    delay_trace: _Text | None = None
+    rtt_ms: _NotNegative | None = None  # like the loss, the trace's unless it is given
     jitter_ms: _NotNegative = 0.0
-    loss: Annotated[_Number, Field(ge=0, lt=1)] = 0.0
+    loss: Annotated[_Number, Field(ge=0, lt=1)] | None = None
+    loss_burst: Annotated[_Number, Field(ge=1, le=10_000)] | None = None
+    queue: Literal["drop-tail", "codel"] = "drop-tail"
     queue_bytes: _Count | None = None
+    congestion: Literal["cubic", "reno", "bbr"] = "cubic"
+    cross_traffic: Annotated[_Whole, Field(ge=0, le=64)] = 0
 
     device_profile: _Text | None = None
     cpu: _Positive | None = None
@@ -163,10 +171,15 @@ LINK_KEYS = (
     "trace_scale",
     "trace_offset",
     "downlink_trace",
+    "delay_trace",
     "rtt_ms",
     "jitter_ms",
     "loss",
+    "loss_burst",
+    "queue",
     "queue_bytes",
+    "congestion",
+    "cross_traffic",
 )
 
 
@@ -196,6 +209,12 @@ class RunSettings(DeviceSettings):
         if "sequence" in own:
             common.update(dict.fromkeys(_READING_KEYS))
         return DeviceSettings(**common | own)
+
+    def not_inherited(self, number: int) -> list[str]:
+        """The run's settings that a device lacks, as it has a sequence of its own."""
+        own = self.of_device(number)
+        given = (key for key in _READING_KEYS if getattr(self, key) is not None)
+        return [key for key in given if getattr(own, key) is None]
 
     @property
     def each_device(self) -> list[DeviceSettings]:
@@ -254,10 +273,9 @@ def predates_profiles(stored: Mapping[str, Any]) -> bool:
     return "radio" not in stored
 
 
-def with_instant_compute(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings as a release without profiles meant them: under `sim`, computing takes no time."""
-    is_simulated = (values.get("network") or default_network()) == "sim"
-    return (INSTANT if is_simulated else {}) | dict(values)
+def implied_before_profiles(network: str | None) -> dict[str, Any]:
+    """What a release without profiles did, where today's defaults do otherwise."""
+    return _BEFORE_PROFILES | (_INSTANT if (network or default_network()) == "sim" else {})
 
 
 def make_settings(values: Mapping[str, Any], source: str | None = None) -> RunSettings:

@@ -31,7 +31,13 @@ from testbed.results.folder import check_folder_is_writable, write_json
 from testbed.results.run_files import DeviceFiles, load_run
 from testbed.results.schema import RunSummary
 from testbed.scoring.all_frames import DISTANCES
-from testbed.settings.model import FIRST_RELEASE, DeviceSettings, make_settings
+from testbed.settings.model import (
+    FIRST_RELEASE,
+    DeviceSettings,
+    implied_before_profiles,
+    make_settings,
+    predates_profiles,
+)
 from testbed.sweep.report.common_frames import different_frames, share_of_devices
 from testbed.sweep.report.export import Rows, axis_column, write_rows
 from testbed.sweep.report.results import Trial, notes_on, shared_options
@@ -180,7 +186,8 @@ def _settings(folder: Path, summary: RunSummary) -> list[dict[str, Any]]:
     ]
     if not stored:
         return known
-    run = make_settings(FIRST_RELEASE | stored, str(path))
+    implied = implied_before_profiles(summary.network) if predates_profiles(stored) else {}
+    run = make_settings(FIRST_RELEASE | implied | stored, str(path))
     whole = run.model_dump(
         exclude={"out", "device", "view", "network", *DeviceSettings.model_fields}
     )

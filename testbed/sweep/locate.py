@@ -7,19 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.settings.built_in import BUILT_IN_PROFILES, BUILT_IN_RADIOS, BUILT_IN_SEQUENCES
+from testbed.settings.built_in import BUILT_IN_SEQUENCES, PATH_KEYS
 
 # Deep enough for kitti/dataset/sequences/00.
 SEARCH_DEPTH = 4
 # These hold images by the thousand, and no sequence.
 _NOT_SEARCHED = {"mav0", "dso", "rgb", "depth", "image_0", "image_1", "image_2", "image_3"}
 _NO_PATHS = ("", *BUILT_IN_SEQUENCES)
-# The other settings that may name a file, each with the names that never do.
-_FILE_KEYS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("calibration", "trace", "downlink_trace", "map"), ()),
-    **dict.fromkeys(("device_profile", "edge_profile"), BUILT_IN_PROFILES),
-    "radio": BUILT_IN_RADIOS,
-}
 
 
 class Locator:
@@ -39,7 +33,7 @@ class Locator:
                 }
             elif key == "sequence" and isinstance(value, str) and value not in _NO_PATHS:
                 result[key] = self._sequence(value, folder)
-            elif key in _FILE_KEYS and isinstance(value, str) and value not in _FILE_KEYS[key]:
+            elif key in PATH_KEYS and isinstance(value, str) and value not in PATH_KEYS[key]:
                 path = folder / os.path.expanduser(value)
                 result[key] = _absolute(path) if os.path.isfile(path) else value
         return result

@@ -13,9 +13,9 @@ from pydantic import BaseModel
 from testbed.errors import InputError
 from testbed.settings.model import (
     FIRST_RELEASE,
-    INSTANT,
     RunSettings,
     default_network,
+    implied_before_profiles,
     make_settings,
 )
 from testbed.sweep.draws import SEED_ONLY, Drawer, given_keys
@@ -119,7 +119,7 @@ def _add(plan: Plan, experiment: Experiment, locator: Locator, drawer: Drawer, t
         labels = dict(zip(axes, combination, strict=True))
         options = _combined(common, {name: axes[name][label] for name, label in labels.items()})
         options = {"network": default_network()} | options
-        implied = INSTANT if plan.begun_by_old_release and options["network"] == "sim" else {}
+        implied = implied_before_profiles(options["network"]) if plan.begun_by_old_release else {}
         given = make_settings(implied | options)
         drawn = rules.drawn(pinned | given_keys(options))
         runs = [
