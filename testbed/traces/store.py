@@ -6,7 +6,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from netem.trace import Trace
+from netem.trace import DelayTrace, Trace
 from testbed.errors import InputError
 from testbed.system.paths import cache_dir
 from testbed.text.units import parse_rate_unit
@@ -36,6 +36,13 @@ def resolve_trace(name_or_file: str, options: ReadOptions | None = None) -> Trac
     if file is None:
         raise _unknown(name_or_file)
     return replace(read(file, options), name=name_or_file)
+
+
+def resolve_delay_trace(name_or_file: str) -> DelayTrace:
+    """The delay and loss that `--delay-trace` names."""
+    if not (found := resolve_trace(name_or_file).delay_trace):
+        raise InputError(f"{name_or_file}: holds a rate, but neither delay nor loss")
+    return found
 
 
 def read(file: Path, options: ReadOptions | None = None) -> Trace:

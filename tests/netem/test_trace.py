@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from netem.emulated.tc import STEP_S, steps
 from netem.errors import SettingError
 from netem.link import PACKET_BYTES, LinkSettings
-from netem.trace import Trace
+from netem.trace import BothWays, DelayTrace, Steps, Trace
 
 TRACE = Trace("test", [0, 1, 3, 4], [100, 0, 300])
 
@@ -82,3 +82,29 @@ def test_a_bucket_that_refills_at_each_step_stays_within_two_packets_of_the_trac
         packets += (refill_bytes + step.rate_bps * length_s / 8) // PACKET_BYTES
         intended = trace.bits_between(0, following.start_s) / (8 * PACKET_BYTES)
         assert abs(packets - intended) <= 2
+
+
+def test_steps_loop_and_shift() -> None:
+    steps = Steps([0, 1, 4], [10, 30])
+    times_s = [0, 0.99, 1, 3.99, 4, 5.5, -0.5, -1e-20]
+    expected = [10, 10, 30, 30, 10, 30, 30, 30]
+    assert [steps.at(time_s) for time_s in times_s] == expected
+    assert steps.at_each(np.array(times_s)).tolist() == expected
+    assert (steps.mean, steps.next_edge(4.5), steps.shifted(1).next_edge(0)) == (25, 5, 3)
+
+
+def test_a_path_shifts_as_one_and_scales_only_its_own_rate() -> None:
+    delay = Steps([0, 1, 2], [10, 30])
+    path = Trace(
+        "path",
+        [0, 1, 2],
+        [12e3, 12e3],
+        delay_trace=DelayTrace("path", BothWays(delay, Steps.constant(5))),
+        downlink=Trace("down", [0, 1, 2], [1e6, 2e6]),
+        deliveries_ms=np.array([1000, 2000]),
+    )
+    moved = path.scaled(0.5).shifted(1)
+    assert moved.delay_trace and moved.delay_trace.delay_ms and moved.downlink
+    assert (moved.delay_trace.delay_ms.up.at(0), moved.downlink.rate_at(0)) == (30, 2e6)
+    assert (moved.delay_trace.mean_rtt_ms, moved.delay_trace.mean_loss) == (25, None)
+    assert 8 * moved.delivery_bytes * 2 == moved.bits_between(0, 2)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from netem.trace import MAX_TIME_S, Trace
+from netem.trace import DELIVERY_BYTES, MAX_TIME_S, Trace
 from testbed.errors import InputError
 from testbed.text.numerals import is_number
 from testbed.text.table import Table
@@ -17,7 +17,7 @@ from testbed.traces.formats.columns import names_rate, numbers, require_width, u
 from testbed.traces.formats.intervals import Floats, Rows, choose_run, usual_step_s
 from testbed.traces.formats.options import HOW_TO_PASS, ReadOptions
 
-_OPPORTUNITY_BITS = 8 * 1500
+_OPPORTUNITY_BITS = 8 * DELIVERY_BYTES
 _READING = "Each line is a chance to deliver 1,500 bytes in the millisecond that ends at it."
 _LINES_AT_ONCE = 1 << 16
 _FOR_RATES = "--step and --rate-unit"
@@ -92,12 +92,13 @@ def _trace(rows: Rows, times_ms: Floats, options: ReadOptions) -> Trace:
     choose_run(rows.source, options.run, ["1"], "")
     if times_ms[-1] == 0:
         raise InputError(f"{rows.source}: a Mahimahi trace must end later than 0 ms")
-    ends_ms, counts = np.unique(np.maximum(times_ms, 1), return_counts=True)
+    deliveries_ms = np.maximum(times_ms, 1).astype(np.int64)
+    ends_ms, counts = np.unique(deliveries_ms, return_counts=True)
     edges_ms = np.unique(np.concatenate([[0.0], ends_ms - 1, ends_ms]))
     rates_bps = np.zeros(len(edges_ms) - 1)
     rates_bps[edges_ms.searchsorted(ends_ms) - 1] = counts * _OPPORTUNITY_BITS * 1e3
     notes = [] if options.unit_s else _ambiguities(rows.source, times_ms, options)
-    return rows.trace(edges_ms / 1e3, rates_bps, notes)
+    return replace(rows.trace(edges_ms / 1e3, rates_bps, notes), deliveries_ms=deliveries_ms)
 
 
 def _ambiguities(source: str, times_ms: Floats, options: ReadOptions) -> list[str]:

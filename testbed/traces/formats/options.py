@@ -23,6 +23,8 @@ class ReadOptions:
     direction: str | None = None  # "up" or "down"
     # A file that `trace add` has accepted keeps its reading, unless that is plainly wrong.
     stored: bool = False
+    # Read only the rate, and mend nothing that releases did not, so that their runs repeat.
+    as_released: bool = False
 
     def __post_init__(self) -> None:
         if self.time_unit is not None and not self.unit_s:
