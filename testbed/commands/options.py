@@ -53,6 +53,22 @@ RefineCalibration = Annotated[
         show_default=False,
     ),
 ]
+TruthOffset = Annotated[float | None, option("S", "Add this to the ground truth's times.")]
+TruthScale = Annotated[
+    float | None, option("X", "The ground truth's units a metre: 1000 for millimetres.")
+]
+TruthMirror = Annotated[
+    str | None, option("AXIS", "Reverse x, y or z of a left-handed ground truth.")
+]
+TruthInvert = Annotated[
+    str | None, option("WHAT", "poses or rotations, if the ground truth's are world-to-camera.")
+]
+TruthLever = Annotated[
+    str | None, option("X,Y,Z", "Where the body is in the ground truth's own axes, in metres.")
+]
+TruthRotation = Annotated[
+    str | None, option("X,Y,Z", "How the body is turned in those axes: a rotation vector, degrees.")
+]
 Offload = Annotated[
     str | None, option("WHAT", "keyframes (default), frames (the edge also tracks) or none.")
 ]
@@ -144,6 +160,12 @@ _OF_A_DEVICE = {
     "depth_topic": DepthTopic,
     "imu_topic": ImuTopic,
     "truth_topic": TruthTopic,
+    "truth_offset": TruthOffset,
+    "truth_scale": TruthScale,
+    "truth_mirror": TruthMirror,
+    "truth_invert": TruthInvert,
+    "truth_lever": TruthLever,
+    "truth_rotation": TruthRotation,
     "refine_calibration": RefineCalibration,
     "offload": Offload,
     "codec": Codec,

@@ -42,6 +42,12 @@ _READING_KEYS = (
     "depth_topic",
     "imu_topic",
     "truth_topic",
+    "truth_offset",
+    "truth_scale",
+    "truth_mirror",
+    "truth_invert",
+    "truth_lever",
+    "truth_rotation",
 )
 
 
@@ -68,6 +74,15 @@ def _start_and_duration_s(text: str) -> tuple[float, float]:
 def _checked_interval(text: str) -> str:
     _start_and_duration_s(text)
     return text
+
+
+def _checked_vector(text: str) -> str:
+    try:
+        if [abs(float(each)) < 1e6 for each in text.split(",")] == [True] * 3:
+            return text
+    except ValueError:
+        pass
+    raise ValueError("should be X,Y,Z, as in 0.1,0,-0.05")
 
 
 _Number = Annotated[float, BeforeValidator(_not_a_switch)]
@@ -98,6 +113,12 @@ class DeviceSettings(BaseModel):
     depth_topic: _Text | None = None
     imu_topic: _Text | None = None
     truth_topic: _Text | None = None
+    truth_offset: _Number | None = None
+    truth_scale: Annotated[_Number, Field(ge=1e-9, le=1e9)] | None = None
+    truth_mirror: Literal["x", "y", "z"] | None = None
+    truth_invert: Literal["poses", "rotations"] | None = None
+    truth_lever: Annotated[_Text, AfterValidator(_checked_vector)] | None = None
+    truth_rotation: Annotated[_Text, AfterValidator(_checked_vector)] | None = None
     refine_calibration: bool = True
 
     offload: Literal["keyframes", "frames", "none"] = "keyframes"
