@@ -24,7 +24,7 @@ _MAX_NAMED = 6
 
 @dataclass(frozen=True)
 class Request:
-    """How to read a recording. Up to `truth_topic` these are the settings of the same names."""
+    """How to read a recording. All but the last two are the settings of the same names."""
 
     sensor: str = "mono"
     calibration: Path | None = None
@@ -36,6 +36,12 @@ class Request:
     depth_topic: str | None = None
     imu_topic: str | None = None
     truth_topic: str | None = None
+    truth_offset: float | None = None
+    truth_scale: float | None = None
+    truth_mirror: str | None = None
+    truth_invert: str | None = None
+    truth_lever: str | None = None
+    truth_rotation: str | None = None
     playback_only: bool = False  # no ground truth, and no check that looks into the images
     describing: bool = False  # the IMU is wanted even if the sensor has none
 

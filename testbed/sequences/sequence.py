@@ -10,6 +10,7 @@ from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import Rig
 from testbed.scoring.trajectory import Trajectory
+from testbed.scoring.truth import RecordedTruth
 from testbed.sequences.images import Images
 
 _SATURATED = 65535  # what 16-bit depth cameras give for "too far"
@@ -65,6 +66,7 @@ class Sequence:
     warnings: list[str]
     second_images: SecondImages | None = None
     start_frame: int = 0  # how many of `images` come before the sequence's first frame
+    recorded_truth: RecordedTruth | None = None  # what `ground_truth` was made from
 
     def __len__(self) -> int:
         return len(self.times_s)
