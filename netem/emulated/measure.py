@@ -53,7 +53,7 @@ def fill(
     packets_by_tick = _offer(trace, seconds)
     sender, receiver = _start_probes((near, "flood"), (far, "count"))
     start_s = network.start_replay(time.monotonic() + _LEAD_S)
-    processes.tell(receiver, "the receiver", (start_s + link.rtt_ms / 2e3, seconds))
+    processes.tell(receiver, "the receiver", (start_s + (link.rtt_ms or 0) / 2e3, seconds))
     processes.tell(sender, "the sender", (far.address, packets_by_tick, start_s))
     ends_s = [min(second + 1, seconds) for second in range(math.ceil(seconds))]
     for end_s in ends_s:
@@ -81,7 +81,7 @@ def relative_error(seconds: Sequence[LinkSecond]) -> float:
 def ping(device: Host, edge: Host, link: LinkSettings, pings: int) -> list[Ping]:
     """Those pings that come back, in the order in which they do."""
     pinger, echo = _start_probes((device, "ping"), (edge, "echo"))
-    wait_s = 0.5 + (link.rtt_ms + 10 * link.jitter_ms) / 1e3
+    wait_s = 0.5 + ((link.rtt_ms or 0) + 10 * link.jitter_ms) / 1e3
     processes.tell(echo, "the echo", (device.address,))
     processes.tell(pinger, "the ping", (edge.address, pings, wait_s))
     answer = processes.read_line(pinger, "the ping", wait_s + processes.DEADLINE_S)

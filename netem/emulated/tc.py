@@ -42,14 +42,14 @@ def open_tbf(queue_bytes: int) -> str:
 
 def netem(settings: LinkSettings) -> str:
     """Delay, jitter and loss of one direction."""
-    delay_us = round(settings.rtt_ms * 500)
+    delay_us = round((settings.rtt_ms or 0) * 500)
     delay = f"delay {delay_us}us"
     if settings.jitter_ms:
         # tc refuses a distribution if the delay or the jitter is zero.
         delay = f"delay {max(delay_us, 1)}us {max(round(settings.jitter_ms * 1000), 1)}us"
         # With a rate, even one that never binds, netem keeps jittered packets in order.
         delay += f" distribution normal rate {MAX_RATE_BPS:.0f}bit"
-    return f"netem limit {_NETEM_LIMIT} {delay} loss {abs(100 * settings.loss):.7f}%"
+    return f"netem limit {_NETEM_LIMIT} {delay} loss {abs(100 * (settings.loss or 0)):.7f}%"
 
 
 def extreme_tbfs(queue_bytes: int) -> list[str]:

@@ -136,7 +136,7 @@ class Topology:
                 _add_qdisc(path, target, tc.netem(link))
                 continue
             seed = f"{self._seed} {path.name} {target}"
-            numbers = link.rtt_ms / 2e3, link.jitter_ms / 1e3, link.loss
+            numbers = (link.rtt_ms or 0) / 2e3, link.jitter_ms / 1e3, link.loss or 0
             argv = processes.python_module(
                 "netem.emulated.delay_line", source, target, seed, *numbers
             )

@@ -48,7 +48,9 @@ def verify(link: LinkSettings, seconds: float) -> tuple[dict[str, Any], list[Lin
     for warning in steal_warnings(stolen_cores):
         print(f"warning: {warning}", file=sys.stderr)
     # What the link should lose on purpose is not an error of the replay.
-    record = [row._replace(capacity_bps=row.capacity_bps * (1 - link.loss)) for row in record]
+    record = [
+        row._replace(capacity_bps=row.capacity_bps * (1 - (link.loss or 0))) for row in record
+    ]
     return {
         "trace": trace.name,
         "seconds": seconds,
