@@ -8,6 +8,8 @@ from slam_core.errors import MessageError
 from slam_core.protocol.wire import Acknowledgement
 from slam_device.uplink.estimators import Delivery
 
+_SMOOTHING_GAIN = 1 / 8
+
 
 class InFlight(NamedTuple):
     """A chunk that was sent and is not yet acknowledged."""
@@ -26,6 +28,7 @@ class Stream:
         self.next_serial = 0
         self.unacknowledged_bits = 0
         self.round_trip_s = math.inf  # the shortest seen
+        self.smoothed_round_trip_s = 0.0  # with queueing, as in RFC 6298; 0 until measured
         self.edge_clock_offset_s = 0.0  # the edge's clock less ours, from that round trip
         self._kept = bytearray()  # from `acknowledged` on
         self._furthest_sent = 0
@@ -120,6 +123,8 @@ class Stream:
 
     def _time_round_trip(self, chunk: Delivery, answered_s: float, now_s: float) -> None:
         round_trip_s = max(0.0, now_s - chunk.sent_s - (answered_s - chunk.arrived_s))
+        gain = _SMOOTHING_GAIN if math.isfinite(self.round_trip_s) else 1.0
+        self.smoothed_round_trip_s += gain * (round_trip_s - self.smoothed_round_trip_s)
         if round_trip_s < self.round_trip_s:
             self.round_trip_s = round_trip_s
             self.edge_clock_offset_s = chunk.arrived_s - chunk.sent_s - round_trip_s / 2
