@@ -19,11 +19,11 @@ class Path:
 
     def __init__(self, settings: LinkSettings, trace: Trace | None, rng: random.Random) -> None:
         self.bits_by_second: defaultdict[int, float] = defaultdict(float)
-        self.delay_s = settings.rtt_ms / 2e3
+        self.delay_s = (settings.rtt_ms or 0) / 2e3
         self._trace = trace
         self._queue_bits = 8 * settings.queue_bytes_for(trace) if trace else 0
         self._jitter_s = settings.jitter_ms / 1e3
-        self._loss = settings.loss
+        self._loss = settings.loss or 0
         self._rng = rng
         self._reserved: list[tuple[float, float]] = []  # sorted, and apart from each other
 
