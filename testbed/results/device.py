@@ -110,10 +110,14 @@ class DeviceResults:
 
     def _frames(self) -> Iterator[Row]:
         for row in self._journal.rows("frames"):
-            due_s = self._offset_s + (row["time_s"] - self._first_s)  # on the edge's clock
+            due_s = self._offset_s + self._captured_s(row)  # on the edge's clock
             names = ("read", "tracking", "latency", "pose_age", "waiting", "computing")
             durations_ms = {f"{name}_ms": _ms(row[f"{name}_s"]) for name in names}
             yield row | durations_ms | {"upload_ms": _ms(row["arrived_edge_clock_s"], due_s)}
+
+    def _captured_s(self, frame: Row) -> float:
+        """On the run's clock. Journals from before live sources do not have it."""
+        return frame.get("captured_s") or frame["time_s"] - self._first_s
 
     def _keyframes(self) -> Iterator[Row]:
         for row in self._journal.keyframes():
@@ -133,7 +137,7 @@ class DeviceResults:
     def _pose_stages(self) -> Iterator[tuple[int, Stages]]:
         for row in self._journal.rows("frames"):
             if row["latency_s"] is not None:
-                yield row["frame"], self._splitter.of_pose(row, row["time_s"] - self._first_s)
+                yield row["frame"], self._splitter.of_pose(row, self._captured_s(row))
 
     def _correction_stages(self) -> Iterator[tuple[int, Stages]]:
         is_offloaded = self._checkpoint["window_s"] > 0

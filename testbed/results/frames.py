@@ -19,6 +19,7 @@ class FrameRecord:
     state: str
     inliers: int | None = None
     keyframe_id: int | None = None
+    captured_s: float = 0.0  # when it was due, or came from a live source
     read_s: float | None = None
     waiting_s: float | None = None  # in the camera's queue
     computing_s: float | None = None  # the CPU time within `tracking_s`, if the device tracked
