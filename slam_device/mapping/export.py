@@ -48,6 +48,9 @@ class MapExport:
     def map_of(self, keyframe_id: int) -> int:
         return int(self._slam_map.map_ids[keyframe_id])
 
+    def pose_of(self, keyframe_id: int) -> Array:
+        return np.array(self._slam_map.poses[keyframe_id])
+
     def is_sent(self, keyframe_id: int) -> bool:
         return bool(self._slam_map.sent[keyframe_id])
 
