@@ -12,10 +12,9 @@ from testbed.errors import InputError
 from testbed.text.files import read_table
 from testbed.text.numerals import is_number
 from testbed.text.table import Row, Table
+from testbed.text.times import TIME_UNITS_S, epoch_unit_s, holds_dates, read_dates, time_of_cell
 
 TIME_NAME = re.compile(r"time|stamp|^(t|ts|ns|sec[a-z]*)(\b|_)", re.IGNORECASE)
-_TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
-_DATES_S = (9e8, 4e9)  # seconds since 1970, from 1998 to 2096
 STEPS_S = (1e-4, 2.0)  # from a fast IMU to sparse ground truth
 _USUAL_STEP_S = 0.4  # without a date, sensors are taken to run at 2.5 Hz to 2.5 kHz
 
@@ -77,12 +76,18 @@ def read_numbers(path: Path, columns: int, meaning: str, *, exact: bool = False)
 def select_numbers(
     table: Table, columns: list[int], meaning: str, *, exact: bool = False
 ) -> NumericTable:
-    """The numbers in some columns, counted from 0.
+    """The numbers in some columns, counted from 0. The first may hold dates, which give seconds.
 
     Junk is tolerated below the data only. Within it, a bad row is a lost sample and is refused.
     """
     end, width = len(table.rows), max(columns) + 1
-    while end and not all(is_number(table.rows[end - 1].cell(i)) for i in columns):
+    dated = holds_dates(table, columns[0])
+
+    def is_data(row: Row) -> bool:
+        timed = dated and time_of_cell(row.cell(columns[0])) is not None
+        return all(is_number(row.cell(column)) for column in columns[timed:])
+
+    while end and not is_data(table.rows[end - 1]):
         end -= 1
     rows, junk = table.rows[:end], table.rows[end:]
     if junk and len(junk) > len(rows) and any(map(is_number, junk[0].cells)):
@@ -94,7 +99,10 @@ def select_numbers(
             raise table.error(row, f"has {len(row.cells)} columns; expected {meaning}")
     if junk and not rows:
         raise InputError(f"{table.source}: holds no data; expected rows of {meaning}")
-    return NumericTable(table, columns, rows, _numbers(table, rows, columns), junk)
+    values = _numbers(table, rows, columns[dated:])
+    if dated:
+        values = np.column_stack([read_dates(table, columns[0], rows), values])
+    return NumericTable(table, columns, rows, values, junk)
 
 
 def interpolate(times_s: Array, known_s: Array, rows: Array) -> Array:
@@ -111,17 +119,15 @@ def median_step(times: Array) -> float:
 def seconds_per_unit(times: Array) -> float:
     """The unit of timestamps: the one that gives a sensor's step, and a date if any does."""
     step = median_step(times)
-    for unit in _TIME_UNITS_S:
-        plausible = not step or STEPS_S[0] <= step * unit <= STEPS_S[1]
-        if plausible and _DATES_S[0] < times[0] * unit < _DATES_S[1]:
-            return unit
+    if (unit := epoch_unit_s(times[0])) and (not step or STEPS_S[0] <= step * unit <= STEPS_S[1]):
+        return unit
     if not step or (step < STEPS_S[1] and np.any(times % 1)):
         return 1.0
-    return next((unit for unit in _TIME_UNITS_S if step * unit < _USUAL_STEP_S), 1e-9)
+    return next((unit for unit in TIME_UNITS_S if step * unit < _USUAL_STEP_S), 1e-9)
 
 
 def _numbers(table: Table, rows: list[Row], columns: list[int]) -> Array:
-    if table.delimiter in (",", None):  # the datasets' own files, at NumPy's speed
+    if columns and table.delimiter in (",", None):  # the datasets' own files, at NumPy's speed
         pick = itemgetter(*columns)
         try:
             values = np.array([pick(row.cells) for row in rows], dtype=float)
@@ -130,4 +136,4 @@ def _numbers(table: Table, rows: list[Row], columns: list[int]) -> Array:
         except ValueError:
             pass
     numbers = [[table.number(row, column) for column in columns] for row in rows]
-    return np.array(numbers, dtype=float).reshape(-1, len(columns))
+    return np.array(numbers, dtype=float).reshape(len(rows), len(columns))

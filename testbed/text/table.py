@@ -101,6 +101,8 @@ def parse_table(text: str, source: str) -> Table:
     above.sort()
     if header is None and above and _names_columns(above[-1], rows, exactly=True):
         header = above.pop().cells
+    if header and delimiter is None:
+        rows = [_with_empty_cells(row, lines[row.line - 1], len(header)) for row in rows]
     return Table(source, above, header, rows, delimiter)
 
 
@@ -134,6 +136,13 @@ def _split(lines: Iterable[str], delimiter: str | None, source: str) -> Iterator
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{source}, line {number}: {error}") from error
+
+
+def _with_empty_cells(row: Row, line: str, width: int) -> Row:
+    """A short row, filled up where two spaces in a row show which of its cells are empty."""
+    if len(row.cells) < width and len(cells := line.strip().split(" ")) == width:
+        return Row(row.line, cells)
+    return row
 
 
 def _swallows_rows(cell: str, delimiter: str) -> bool:

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from datetime import UTC, datetime, time
 
 import numpy as np
 
 from testbed.text.numerals import is_number
 from testbed.text.table import Row, Table
+from testbed.text.times import MAX_BARE_STEP_S, epoch_unit_s, holds_dates, read_dates
 from testbed.text.units import (
     parse_rate_unit,
     parse_time_unit,
@@ -36,15 +36,6 @@ _DIRECTION_WORDS = {
 Parser = Callable[[str], float | None]
 _SAMPLE_ROWS = 20
 _IPERF_UNIT = re.compile(r"([KMGT]?)(bits|Bytes)/sec")
-
-_DAY_S = 86_400
-# Times since 1970 give their unit away: in seconds, the years 2001 to 2096 lie in this range.
-_EPOCH_RANGE_S = (1e9, 4e9)
-# Bare numbers that step by more than this could as well be milliseconds.
-_MAX_BARE_STEP_S = 5
-_YEAR_FIRST = re.compile(r"(\d{4})[-./](\d\d)[-./](\d\d)[T_ ](\d\d?)[:.](\d\d)[:.](\d\d)(.*)")
-# 20240131235959, perhaps with decimals or milliseconds.
-_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+|\d{3}|)Z?")
 
 
 def numbers(table: Table, column: int) -> Floats:
@@ -183,50 +174,15 @@ def read_times(
             values_in_units(table, c, parse_time_unit, unit_s) for c in (column, origin)
         )
         return own_s - origins_s[0], None
-    if holds_dates(table, column, has_unit=bool(unit_s)):
-        times_s = np.array([_date_s(table, row, column) for row in table.rows])
-        times_s -= _date_s(table, first, origin)
-        # Times of day start again at midnight.
-        midnights = (np.diff(times_s, prepend=0.0) < -0.9 * _DAY_S) & (np.abs(times_s) < _DAY_S)
+    if first.cell(column) and (
+        not is_number(first.cell(column)) or holds_dates(table, column, hhmmss=not unit_s)
+    ):
+        times_s = read_dates(table, column) - read_dates(table, origin, [first])
         if is_number(first.cells[column]) and len(first.cells[column]) <= 6:
             notes.append(f"The times in {table.column_name(column)} are read as hhmmss.")
-        return np.round(times_s + _DAY_S * np.cumsum(midnights), 6), None
+        return np.round(times_s, 6), None
     unit_s = unit_s or _infer_unit_s(table, origin, notes)
     return (numbers(table, column) - table.number(first, origin)) * unit_s, unit_s
-
-
-def holds_dates(table: Table, column: int, *, has_unit: bool) -> bool:
-    """Whether the times are dates or times of day, with or without marks between their parts."""
-    cell = table.rows[0].cell(column)
-    if not is_number(cell):
-        return bool(cell)
-    if len(cell) in (5, 6) and cell.isdigit() and not has_unit:
-        # 235959 gives itself away when a minute ends: it leaps from 59 to 100.
-        values = numbers(table, column)
-        valid = (values % 100 < 60) & (values % 10_000 < 6000) & (values < 240_000)
-        steps, leap = np.diff(values), np.diff(values // 100) > 0
-        steady = (steps[~leap] <= _MAX_BARE_STEP_S).mean() > 0.5 if (~leap).any() else False
-        minute_ends = (steps[leap] <= 40 + _MAX_BARE_STEP_S).any()
-        return bool((valid & (values % 1 == 0)).all() and minute_ends and steady)
-    return compact_date_s(cell) is not None
-
-
-def compact_date_s(cell: str) -> float | None:
-    """Seconds since 1970 for a date such as 20240131235959."""
-    if not (match := _COMPACT.fullmatch(cell)):
-        return None
-    year, month, day, hour, minute, second = map(int, match.groups()[:6])
-    try:
-        moment = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
-    except ValueError:
-        return None
-    return moment.timestamp() + float(f"0.{match[7].lstrip('.,')}")
-
-
-def epoch_unit_s(value: float) -> float | None:
-    """The unit in which this is a recent time since 1970, if there is one."""
-    low_s, high_s = _EPOCH_RANGE_S
-    return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if low_s <= value * unit <= high_s), None)
 
 
 def _infer_unit_s(table: Table, column: int, notes: list[str]) -> float:
@@ -235,34 +191,8 @@ def _infer_unit_s(table: Table, column: int, notes: list[str]) -> float:
         return unit_s
     step = usual_step_s(values)
     # A spreadsheet's dates are days since 1900, and step by tiny fractions.
-    if step and not 1e-3 <= step <= _MAX_BARE_STEP_S:
+    if step and not 1e-3 <= step <= MAX_BARE_STEP_S:
         ambiguity = f"{table.column_name(column)} has no unit, and steps by {step:g}"
         raise ambiguity_error(table.source, ambiguity, "--time-unit")
     notes.append(f"The time in {table.column_name(column)} has no unit, and is read as seconds.")
     return 1.0
-
-
-def _date_s(table: Table, row: Row, column: int) -> float:
-    cell = row.cell(column)
-    if (compact_s := compact_date_s(cell)) is not None:
-        return compact_s
-    if re.fullmatch(r"\d{5,6}", cell):
-        cell = f"{cell[:-4]}:{cell[-4:-2]}:{cell[-2:]}"
-    try:
-        if match := _YEAR_FIRST.fullmatch(cell):
-            year, month, day, hour, minute, second, rest = match.groups()
-            zone = re.sub(r" ?(UTC|GMT)$", "Z", rest).replace(" ", "")
-            moment = datetime.fromisoformat(
-                f"{year}-{month}-{day}T{hour:0>2}:{minute}:{second}{zone}"
-            )
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-        if re.fullmatch(r"\d\d?:\d\d:\d\d([.,]\d+)?", cell):
-            clock = time.fromisoformat(cell if cell[2] == ":" else f"0{cell}")
-            return 3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6
-    except (ValueError, OverflowError):
-        pass
-    raise table.error(
-        row,
-        f"{cell[:40]!r} in {table.column_name(column)} is not a time; "
-        "use a number, 2024-01-31 23:59:59 (year first, with seconds) or 23:59:59",
-    )

@@ -6,7 +6,9 @@ The file does not state its units, and others look just like it: Oboe's are in m
 import numpy as np
 
 from netem.trace import Trace, format_rate
+from testbed.text.numerals import is_number
 from testbed.text.table import Table
+from testbed.text.times import epoch_unit_s, holds_dates
 from testbed.traces.formats import columns
 from testbed.traces.formats.columns import (
     names_rate,
@@ -39,13 +41,12 @@ def read(table: Table, options: ReadOptions) -> Trace:
     options.refuse_direction(table.source)
     rates, notes = numbers(table, 1), list[str]()
     unit_s: float | None
-    if 0 in columns.with_time_units(table) or columns.holds_dates(
-        table, 0, has_unit=bool(options.unit_s)
-    ):
+    bare = is_number(table.rows[0].cells[0]) and 0 not in columns.with_time_units(table)
+    if not bare or holds_dates(table, 0, hhmmss=not options.unit_s):
         times_s, unit_s = columns.read_times(table, 0, options, notes)
     else:
         times = numbers(table, 0)
-        unit_s = options.unit_s or columns.epoch_unit_s(times[0])
+        unit_s = options.unit_s or epoch_unit_s(times[0])
         unit_s = unit_s or _assume_seconds(table, times, rates, options, notes)
         times_s = (times - times[0]) * unit_s
     unit_bps = options.unit_bps or _assume_mbps(table, rates, unit_s, options, notes)

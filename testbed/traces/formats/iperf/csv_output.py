@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 from testbed.text.table import Row, Table
-from testbed.traces.formats.columns import compact_date_s
+from testbed.text.times import time_of_cell
 from testbed.traces.formats.iperf.records import Interval, IperfTest, check_length
 
 _STAMP, _ENDS, _STREAM, _INTERVAL = 0, slice(1, 5), 5, 6
@@ -107,4 +107,4 @@ def _has_addresses(row: Row) -> bool:
 
 
 def _stamp_s(row: Row) -> float | None:
-    return compact_date_s(row.cells[_STAMP].rpartition(":")[2])  # a time zone may come first
+    return time_of_cell(row.cells[_STAMP].rpartition(":")[2])  # a time zone may come first
