@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from slam_core.arrays import Array
@@ -25,6 +25,8 @@ class Device(ABC):
 
     def __init__(self) -> None:
         self.keyframes: dict[int, KeyframeRecord] = {}
+        # Its CPU time so far, divided by the cores that it may use. A runner sets it.
+        self.busy_s: Callable[[], float] = lambda: 0.0
         self.corrections_applied = 0
         self.has_final_correction = False
         self.refused_messages: Counter[str] = Counter()
