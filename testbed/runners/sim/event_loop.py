@@ -49,6 +49,7 @@ class SimulatedDevice:
     error: str | None = None
 
     def __post_init__(self) -> None:
+        self.device.busy_s = lambda: self.machine.processor.busy_s / (self.machine.cpu or 1)
         self._images: Images | None = None  # of the frame that is to be tracked next
         self._may_map = self._sends_first = False
         self._outgoing: list[bytes] = []
