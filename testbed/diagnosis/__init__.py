@@ -1,1 +1,1 @@
-"""Tells, without ground truth, why a run went wrong."""
+"""Checks after a run: of the sensors against each other, and of the ground truth."""

@@ -1,7 +1,7 @@
 """Runs every check on what a device left in its folder. It comes after the run has ended."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from testbed.diagnosis.accelerometer import accelerometer_warning
 from testbed.diagnosis.bundle_adjustment import fit_motion, fit_rotation
 from testbed.diagnosis.calibration import calibration_warning
 from testbed.diagnosis.clips import Footage, track_clips
+from testbed.diagnosis.truth import truth_warnings
 from testbed.results.run_files import DeviceFiles
 from testbed.scoring.ate import SAME_FRAME_S, nearest
 from testbed.sequences import Sequence
@@ -31,6 +32,7 @@ def diagnose(devices: Iterable[tuple[Path, Sequence]], footage: bool = True) -> 
                 "the calibration": device.check_footage,
                 "the accelerometer": device.check_accelerometer,
                 "tracking": device.check_losses,
+                "the ground truth": device.check_truth,
             }
             if not footage:
                 del checks["the calibration"]
@@ -42,6 +44,19 @@ def diagnose(devices: Iterable[tuple[Path, Sequence]], footage: bool = True) -> 
                     found = [f"{what} could not be checked: {describe_failure(error)}"]
                 warnings += [f"{folder.name}: {each}" for each in found]
     return warnings
+
+
+def scale_fault(sequence: Sequence, factor: float) -> str:
+    """What is wrong with the sensor that gives the scale, if the path should be larger by this."""
+    if right := sequence.rig.right:
+        given_m = np.linalg.norm(right.left_from_right[:3, 3])
+        return f"the baseline is about {given_m * factor:.3g} m instead of {given_m:.3g}"
+    if (depth := sequence.second_images) and depth.depth_scale:
+        units = depth.depth_scale / factor
+        round_units = float(f"{units:.1g}")
+        units = round_units if abs(round_units / units - 1) < 0.05 else float(f"{units:.2g}")
+        return f"the depth's unit is wrong, and needs --depth-scale {units:g}"
+    return "the IMU gave the map a wrong scale"
 
 
 class _Device:
@@ -103,6 +118,13 @@ class _Device:
             return []
         warning = accelerometer_warning(body, samples, rig.body_from_camera)
         return [warning] if warning else []
+
+    def check_truth(self) -> list[str]:
+        truth, final = self._sequence.recorded_truth, self._files.trajectory("final")
+        if truth is None or final is None:
+            return []
+        in_metres = bool((self._files.frames["in_metres"] == 1).any())
+        return truth_warnings(final, truth, in_metres, partial(scale_fault, self._sequence))
 
     def check_losses(self) -> list[str]:
         if len(self._states) < 2:

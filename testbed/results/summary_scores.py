@@ -6,13 +6,23 @@ from slam_core.arrays import Array
 from testbed.results.run_files import DeviceFiles
 from testbed.results.schema import AllFramesCurve, Ate, DeviceSummary, Jumps, Rpe
 from testbed.scoring.all_frames import all_frames
-from testbed.scoring.ate import compare, rpe
+from testbed.scoring.ate import Comparison, compare, rpe
 from testbed.scoring.worlds import joined, world_scales
+
+# A path is too short for a scale if its radius is under this many times the error,
+_RADIUS_IN_ERRORS = 10.0
+_SCALE_ERROR_RADIUS_M = 0.1  # and under this, for the scale error,
+_SIM3_RADIUS_M = 0.01  # or this, for errors after Sim(3), which shrinks any estimate onto a point
 
 
 def scores(device: DeviceFiles, frame_times_s: Array) -> DeviceSummary:
     """An entry that holds the scores alone. `frame_times_s` includes frames never reached."""
-    errors_m = {name: each.rmse_m for name, each in device.comparisons.items()}
+    errors_m = {
+        name: each.rmse_m
+        for name, each in device.comparisons.items()
+        if device.in_metres or not _has_no_scale(each, _SIM3_RADIUS_M)
+    }
+    at_rest = bool(device.comparisons) and not errors_m
     final, truth = device.trajectory("final"), device.truth
     scored = all_frames(final, truth, frame_times_s, not device.in_metres) if truth else None
     curve = AllFramesCurve()
@@ -27,7 +37,10 @@ def scores(device: DeviceFiles, frame_times_s: Array) -> DeviceSummary:
         ate_m=Ate(**{name: errors_m.get(name) for name in Ate.model_fields}),
         all_frames_score=scored.score if scored else None,
         all_frames=curve,
-        rpe_m=Rpe(final=_final_rpe(device, frame_times_s), shown=_shown_rpe(device, frame_times_s)),
+        rpe_m=Rpe(
+            final=None if at_rest else _final_rpe(device, frame_times_s),
+            shown=None if at_rest else _shown_rpe(device, frame_times_s),
+        ),
         scale_error=_scale_error(device),
         jumps_m=_jumps(device),
     )
@@ -67,7 +80,15 @@ def _shown_rpe(device: DeviceFiles, frame_times_s: Array) -> float | None:
 def _scale_error(device: DeviceFiles) -> float | None:
     final = device.trajectory("final")
     fitted = compare(final, device.truth, with_scale=True) if final and device.in_metres else None
-    return 1 / fitted.scale - 1 if fitted and fitted.scale > 0 else None
+    if fitted is None or fitted.scale <= 0 or _has_no_scale(fitted, _SCALE_ERROR_RADIUS_M):
+        return None
+    return 1 / fitted.scale - 1
+
+
+def _has_no_scale(fitted: Comparison, radius_m: float) -> bool:
+    """Whether the true path stays within the radius, and is hardly larger than the errors."""
+    true_radius_m = np.sqrt(fitted.true.var(axis=0).sum())
+    return bool(true_radius_m < min(radius_m, _RADIUS_IN_ERRORS * fitted.rmse_m))
 
 
 def jumps_m(device: DeviceFiles) -> tuple[Array, Array]:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-import cv2
 import numpy as np
 
 from slam_core.arrays import Array
 from testbed.scoring.ate import MAX_TIME_DIFFERENCE_S, nearest
 from testbed.scoring.trajectory import Trajectory, make_poses
 
+SPARSE_STEP_S = 2 * MAX_TIME_DIFFERENCE_S  # with longer steps, a frame can lack a pose near it
 # An interpolated pose may err as pairing with the nearest pose does on average, which is by the
 # motion in this time, or else by about the noise of motion capture.
 _TOLERANCE_S = MAX_TIME_DIFFERENCE_S / 2
@@ -42,6 +42,8 @@ class TruthCorrection:
         """The corrected poses."""
         if self == TruthCorrection():
             return truth
+        import cv2
+
         signs = np.array([-1.0 if axis == self.mirror else 1.0 for axis in "xyz"])
         rotations = truth.poses[:, :3, :3] * np.outer(signs, signs)
         positions = truth.positions * signs / self.scale
@@ -74,7 +76,7 @@ def at_frames(truth: Trajectory, times_s: Array) -> tuple[Trajectory, int]:
     usual_s = float(np.median(np.diff(known.times_s)))
     inside = np.flatnonzero((times_s >= known.times_s[0]) & (times_s <= known.times_s[-1]))
     paired, rows = nearest(times_s, known.times_s)
-    if usual_s <= 2 * MAX_TIME_DIFFERENCE_S or np.isin(inside, paired).all():
+    if usual_s <= SPARSE_STEP_S or np.isin(inside, paired).all():
         return truth, 0
     interpolated, safe = _interpolate(known, times_s[inside], usual_s)
     if not (gained := len(np.setdiff1d(inside[safe], paired))):

@@ -3,13 +3,11 @@
 from dataclasses import replace
 from functools import partial
 
-import cv2
 import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from testbed.errors import InputError
-from testbed.sequences.checks.flow import MIN_CORNERS, FramePair, pairs_with_truth
 from testbed.sequences.checks.streams import pair_with_frames, readable_sizes
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.sequence import SecondImages, Sequence, read_depth
@@ -17,13 +15,10 @@ from testbed.sequences.sequence import SecondImages, Sequence, read_depth
 _MEDIAN_DEPTHS_M = (0.03, 200.0)  # beyond these the unit is refused
 _USUAL_DEPTHS_M = (0.3, 12.0)  # the range of depth cameras; beyond it an assumed unit is named
 _SHAPE_TOLERANCE = 0.01
-_MIN_PAIRS = 4
-_MIN_PARALLAX_RAD = 0.008  # a shorter step is mostly noise
-_MAX_RATIO = 1.6  # between the steps by depth and by ground truth
 
 
 def add_depth(sequence: Sequence, recording: Recording, request: Request) -> None:
-    """Give the sequence its depth images. Its ground truth, if any, must be there already."""
+    """Give the sequence its depth images."""
     stream, camera = recording.second, sequence.rig.camera
     assert stream is not None
     stream.images.rotation_deg = sequence.images.rotation_deg
@@ -39,17 +34,9 @@ def add_depth(sequence: Sequence, recording: Recording, request: Request) -> Non
     depths_m = [depth for depth in map(read, stream.images.sample()) if depth is not None]
     median_m = _median_depth_m(stream.source, depths_m, scale)
     sequence.second_images = SecondImages(stream.source, partners, read, scale, median_m)
-    ratio = None if request.playback_only else _scale_against_truth(sequence, median_m)
-    reading = f"{stream.source}: at {scale:g} units a metre"
-    if ratio is not None and not 1 / _MAX_RATIO < ratio < _MAX_RATIO:
+    if not (stated or _USUAL_DEPTHS_M[0] < median_m < _USUAL_DEPTHS_M[1]):
         sequence.warnings.append(
-            f"{reading}, the camera moves {ratio:.2g} times as far as the ground truth says: "
-            f"the depth's unit seems wrong, and --depth-scale {float(f'{scale * ratio:.1g}'):g} "
-            "fits better, unless the ground truth is not in metres"
-        )
-    elif not (ratio or stated or _USUAL_DEPTHS_M[0] < median_m < _USUAL_DEPTHS_M[1]):
-        sequence.warnings.append(
-            f"{reading}, the median depth is {median_m:.3g} m; "
+            f"{stream.source}: at {scale:g} units a metre, the median depth is {median_m:.3g} m; "
             "if that is wrong, give the depth's unit with --depth-scale"
         )
 
@@ -95,36 +82,3 @@ def _median_depth_m(source: str, depths_m: list[Array], scale: float) -> float:
             "depth's unit is wrong; give the units a metre with --depth-scale, 1000 for millimetres"
         )
     return median_m
-
-
-def _scale_against_truth(sequence: Sequence, median_m: float) -> float | None:
-    """The median ratio of translation by PnP on the depth images to the ground truth's."""
-    if (truth := sequence.ground_truth) is None:
-        return None
-    ratios = []
-    for pair in pairs_with_truth(sequence, truth.times_s):
-        true_m = np.linalg.norm(np.diff(truth.positions[pair.rows], axis=0))
-        if true_m and (moved_m := _translation_m(sequence, pair)) > _MIN_PARALLAX_RAD * median_m:
-            ratios.append(moved_m / true_m)
-    return float(np.median(ratios)) if len(ratios) >= _MIN_PAIRS else None
-
-
-def _translation_m(sequence: Sequence, pair: FramePair) -> float:
-    """The length of a pair's translation by PnP on its depth image, or 0 if that fails."""
-    start, before, after, downsampling, _ = pair
-    if (depth_m := sequence.second(start)) is None:
-        return 0.0
-    camera = sequence.rig.camera
-    depths_m = depth_m[before[:, 1].astype(int), before[:, 0].astype(int)]
-    rays, seen = (camera.unproject(pixels[depths_m > 0]) for pixels in (before, after))
-    if len(rays) < MIN_CORNERS:
-        return 0.0
-    points = rays / rays[:, 2:] * depths_m[depths_m > 0, None]
-    found, _, translation, inliers = cv2.solvePnPRansac(
-        points,
-        seen[:, :2] / seen[:, 2:],
-        np.eye(3),
-        None,
-        reprojectionError=downsampling / camera.fx,
-    )
-    return float(np.linalg.norm(translation)) if found and 2 * len(inliers) > len(points) else 0.0

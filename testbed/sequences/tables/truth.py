@@ -1,14 +1,18 @@
-"""Tables of true poses: which columns are what, and where the quaternion has its w."""
+"""Tables of true poses: their columns, the quaternion's order, and the frames of untimed rows."""
 
 import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from slam_core.arrays import Array
 from testbed.errors import InputError
-from testbed.scoring.trajectory import Trajectory, poses_of_table
+from testbed.scoring.ate import nearest
+from testbed.scoring.trajectory import Trajectory, make_poses, poses_of_table
+from testbed.sequences.images import ImageFiles, Images
 from testbed.sequences.tables.columns import (
     find_axes,
     name_words,
@@ -18,12 +22,23 @@ from testbed.sequences.tables.columns import (
     time_column,
     value_columns,
 )
-from testbed.text.numeric_table import NumericTable
+from testbed.text.numerals import is_number
+from testbed.text.numeric_table import TIME_NAME, NumericTable, select_numbers
 from testbed.text.table import Row, Table
 
 Truth = tuple[Trajectory | None, list[str]]  # the body's poses if there are any, and warnings
-# Given the poses with w last and w first: the index of those that fit the images, if that is clear.
-OrderChooser = Callable[[Trajectory, Trajectory], int | None]
+
+
+class FrameHints(NamedTuple):
+    """What the frames can tell about a table of poses that is ambiguous by itself."""
+
+    times_s: Array
+    images: Images
+    # Given the poses with w last and w first: the index of those that fit the images, if clear.
+    choose_order: Callable[[Trajectory, Trajectory], int | None]
+
+
+OrderChooser = FrameHints
 
 _MEANING = "a time, a position and a quaternion"
 _POSITION = r"^(|m|mm|cm)$|pos(ition)?\b|trans|loc|[pt]\b"
@@ -31,16 +46,24 @@ _ROTATION = r"q\b|quat|ori|rot|att|^r$"
 _OTHER = r"cov|vel|twist|bias|std|ang"
 _UNITS_M = {"m|met(er|re)s?": 1.0, "cm": 0.01, "mm|millimet.*": 1e-3}
 _LOST = re.compile(r"|[+-]?(nan|inf)|n/?a|null|none|#n/a", re.IGNORECASE)
+_MATRIX_WIDTHS = (12, 16)
+_LARGEST_FRAME_NUMBER = 1e6
 _ORDERS = ("x y z w", "w x y z")
 
 
 def read_ground_truth(
-    path: Path | None, chooser: OrderChooser | None = None, *, scalar_first: bool | None = None
+    path: Path | None, frames: FrameHints | None = None, *, scalar_first: bool | None = None
 ) -> Truth:
     """Poses and warnings. `scalar_first` is the quaternion's order where a format fixes it."""
     if path is None:
         return None, []
     table = read_named_table(path)
+    if frames and (matrices := _matrices(table)) is not None:
+        _check_one_for_each_frame(table, frames)
+        return Trajectory(frames.times_s, matrices), [_paired_by_frame(table)]
+    if frames and _lacks_times(table):
+        _check_one_for_each_frame(table, frames)
+        table = _with_frame_numbers(table, _frame_numbers(frames))
     time = time_column(table, 7)
     columns, named = _columns(table, time)
     lost = [row for row in table.rows if _is_lost(row, columns)]
@@ -49,6 +72,9 @@ def read_ground_truth(
     numbers = select_timed(table, time, columns, _MEANING, repeats=True)
     numbers.values[:, 1:4] *= [stated_unit(table, each, _UNITS_M) or 1.0 for each in columns[:3]]
     warnings = numbers.warnings()
+    if frames and (renumbered := _by_frame(numbers, frames)):
+        numbers, notes = renumbered
+        warnings += notes
     if lost:
         warnings.append(
             f"{path}, line {lost[0].line}: holds no pose, as when motion capture loses its "
@@ -58,8 +84,105 @@ def read_ground_truth(
         return _trajectory(numbers, False), warnings
     if scalar_first is None and ".csv" not in path.suffixes:
         scalar_first = False  # TUM's format
-    truth, notes = _choose_order(numbers, chooser, scalar_first)
+    truth, notes = _choose_order(numbers, frames, scalar_first)
     return truth, warnings + notes
+
+
+def _matrices(table: Table) -> Array | None:
+    """The poses of a table whose rows are 3x4 or 4x4 matrices and nothing else."""
+    width = len(table.rows[0].cells) if table.rows else 0
+    if width not in _MATRIX_WIDTHS or not all(map(is_number, table.rows[0].cells)):
+        return None
+
+    def read(rows: list[Row]) -> tuple[Array, Array]:
+        numbers = select_numbers(replace(table, rows=rows), list(range(width)), "a pose's matrix")
+        matrices = numbers.values[:, :12].reshape(-1, 3, 4)
+        rotations = matrices[:, :, :3]
+        rigid = np.abs(rotations @ rotations.mT - np.eye(3)).max(axis=(1, 2)) < 0.02
+        return make_poses(rotations, matrices[:, :, 3]), rigid & (np.linalg.det(rotations) > 0)
+
+    if not read(table.rows[:1])[1].all():
+        return None
+    poses, rigid = read(table.rows)
+    for index in np.flatnonzero(np.append(rigid, len(rigid) == len(table.rows)) == 0)[:1]:
+        raise table.error(table.rows[index], "expected the matrix of a rigid pose, as above")
+    return poses
+
+
+def _lacks_times(table: Table) -> bool:
+    """Whether the rows are a position and a unit quaternion alone."""
+    if any(map(TIME_NAME.search, table.header or [])):
+        return False
+    for row in table.rows:
+        if all(map(is_number, row.cells)) and not _is_lost(row, list(range(7))):
+            ends = (range(3, 7), range(4) if table.header else range(3, 7))
+            lengths = (np.linalg.norm([table.number(row, i) for i in each]) for each in ends)
+            return len(row.cells) == 7 and any(abs(each - 1) < 0.02 for each in lengths)
+    return False
+
+
+def _check_one_for_each_frame(table: Table, frames: FrameHints) -> None:
+    if len(table.rows) != len(frames.times_s):
+        raise InputError(
+            f"{table.source}: has {len(table.rows):,} poses without times for "
+            f"{len(frames.times_s):,} frames; begin each row with its time or its frame's number"
+        )
+
+
+def _with_frame_numbers(table: Table, numbers: Array) -> Table:
+    rows = [
+        row._replace(cells=[f"{number:.0f}", *row.cells])
+        for number, row in zip(numbers, table.rows, strict=True)
+    ]
+    return replace(table, rows=rows, header=table.header and ["frame", *table.header])
+
+
+def _frame_numbers(frames: FrameHints) -> Array:
+    """The numbers that end the images' names, if they count the frames; else from 0 on."""
+    paths = frames.images.paths if isinstance(frames.images, ImageFiles) else []
+    found = [re.fullmatch(r"(?:\D*|.*[^\d.])0*(\d{1,6})\D*", path.stem) for path in paths]
+    numbers = np.array([int(each[1]) for each in found if each])
+    counted = len(numbers) == len(frames.times_s) and (np.diff(numbers) > 0).all()
+    return numbers if counted else np.arange(len(frames.times_s))
+
+
+def _by_frame(numbers: NumericTable, frames: FrameHints) -> tuple[NumericTable, list[str]] | None:
+    """The rows at their frames' times, if their first column is of frame numbers.
+
+    Small whole numbers may also be seconds or milliseconds. The reading that spans the frames
+    best is taken.
+    """
+    table, column = numbers.table, numbers.columns[0]
+    if table.number(numbers.rows[-1], column) > _LARGEST_FRAME_NUMBER or len(numbers.rows) < 2:
+        return None
+    counts, ours = np.array([table.number(x, column) for x in numbers.rows]), _frame_numbers(frames)
+    if np.any(counts % 1) or stated_unit(table, column, {"[mnuµμ]?s(ecs?)?|.*seconds?": 1.0}):
+        return None
+    if len(counts) == len(ours) and abs(counts[0] - ours[0]) == 1 == np.ptp(counts - ours) + 1:
+        ours = counts  # one counts from 0 and the other from 1
+    as_read, in_seconds, by_frame = (
+        _overlap(numbers.values[:, 0], frames.times_s),
+        _overlap(counts, frames.times_s),
+        _overlap(counts, ours),
+    )
+    rows, partners = nearest(counts, ours, 0)
+    if len(rows) and by_frame > max(as_read, in_seconds):
+        values = np.column_stack([frames.times_s[partners], numbers.values[rows, 1:]])
+        kept = replace(numbers, values=values, rows=[numbers.rows[i] for i in rows])
+        return kept, [_paired_by_frame(table)]
+    if in_seconds > as_read:
+        return replace(numbers, values=np.column_stack([counts, numbers.values[:, 1:]])), []
+    return None
+
+
+def _overlap(first: Array, second: Array) -> float:
+    """Of the ranges of two rising series: their intersection over their union."""
+    starts, ends = sorted([first[0], second[0]]), sorted([first[-1], second[-1]])
+    return float(max(ends[0] - starts[1], 0) / max(ends[1] - starts[0], 1e-9))
+
+
+def _paired_by_frame(table: Table) -> str:
+    return f"{table.source}: has no times, so its poses are paired with the frames by number"
 
 
 def _columns(table: Table, time: int) -> tuple[list[int], bool]:
@@ -91,11 +214,11 @@ def _is_lost(row: Row, columns: list[int]) -> bool:
     return any(not cell[-1:].isdigit() and _LOST.fullmatch(cell) for cell in cells)
 
 
-def _choose_order(numbers: NumericTable, chooser: OrderChooser | None, usual: bool | None) -> Truth:
+def _choose_order(numbers: NumericTable, frames: FrameHints | None, usual: bool | None) -> Truth:
     """The quaternion's order: by the images, the format, or which starts at no rotation."""
     candidates = _trajectory(numbers, False), _trajectory(numbers, True)
     at_rest = [np.allclose(each.poses[0, :3, :3], np.eye(3), atol=0.05) for each in candidates]
-    if (order := chooser(*candidates) if chooser else None) is not None:
+    if (order := frames.choose_order(*candidates) if frames else None) is not None:
         why = "the motion in the images shows"
         if order == usual:
             return candidates[order], []

@@ -128,3 +128,13 @@ def test_blacking_out_half_of_a_sequence_lowers_the_all_frames_score(demo, tmp_p
     for name, error_m in whole["rpe_m"].items():
         expected_m = evo_rpe(tmp_path / "whole/device-1", f"{name}.tum", with_scale=True)
         assert error_m == pytest.approx(expected_m, rel=1e-4)
+
+
+def test_a_path_that_is_too_short_has_no_figure_that_needs_its_scale(tmp_path):
+    noise = np.random.default_rng(0).normal(0, 3e-4, (2, 200, 3))
+    at_rest = {"truth": make_poses(np.eye(3), noise[0]), "final": make_poses(np.eye(3), noise[1])}
+    in_metres, scaled = (scored(tmp_path, each, {}, **at_rest) for each in ("se3", "sim3"))
+    assert in_metres["scale_error"] is None and 5e-4 < in_metres["ate_m"]["final"] < 1e-3
+    assert scaled["ate_m"]["final"] is None and scaled["rpe_m"]["final"] is None
+    small = {"truth": moved(TRUTH, 0.005), "final": moved(TRUTH, 0.006)}
+    assert scored(tmp_path, "se3", {}, **small)["scale_error"] == pytest.approx(0.2, abs=1e-4)

@@ -85,8 +85,6 @@ def test_tum_depth_has_its_own_times_and_unit(data):
     assert sequence.times_s[1] == 1305031102.211214 and sequence.second(1).dtype == np.float32
     np.testing.assert_allclose(sequence.second(1), stored / 5000, rtol=1e-6)
     assert sequence.rig.depth and sequence.warnings == []
-    (warning,) = open_sequence(folder, sensor="rgbd", depth_scale=1000).warnings
-    assert "--depth-scale 5000 fits better" in warning
 
 
 def test_the_hololens_walk(data):
