@@ -1,16 +1,39 @@
-"""Finds selectors and estimators by name: ours, and those that other packages register."""
+"""Finds selectors, policies and estimators by name: ours, and those of other packages."""
 
-from collections.abc import Mapping
+import re
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from slam_core.errors import SlamError
 
 SELECTORS = "adaptslam.selectors"
+POLICIES = "adaptslam.policies"
 ESTIMATORS = "adaptslam.estimators"
+
+# Code that is no plug-in's: Python's own, installed packages, and ours.
+_LIBRARY = re.compile(r"^<|/lib/python3|/(slam_core|slam_device|testbed/runners)/")
 
 
 class PluginError(SlamError):
     """A name is unknown, or the plug-in behind it cannot be loaded or breaks its contract."""
+
+
+@contextmanager
+def blaming(what: str) -> Iterator[None]:
+    """Turn an error of foreign code into a PluginError that names its last line there."""
+    try:
+        yield
+    except SlamError:
+        raise
+    except Exception as error:  # Foreign code can raise anything.
+        files = [(each.filename, each.lineno) for each in traceback.extract_tb(error.__traceback__)]
+        foreign = [each for each in files if not _LIBRARY.search(each[0])]
+        where = ", at {}, line {}".format(*foreign[-1]) if foreign else ""
+        if not foreign and not isinstance(error, TypeError | SyntaxError | NotImplementedError):
+            traceback.print_exception(error)
+        raise PluginError(f"{what}{where}: {type(error).__name__}: {error}") from error
 
 
 def plugin_names(group: str, built_in: Mapping[str, Any]) -> list[str]:
@@ -27,7 +50,7 @@ def load_plugin(group: str, name: str, built_in: Mapping[str, Any]) -> Any:
 
     from importlib.metadata import entry_points
 
-    kind = group.rpartition(".")[2].removesuffix("s")
+    kind = group.rpartition(".")[2].replace("ies", "y").removesuffix("s")
     entries = {entry.value: entry for entry in entry_points(group=group, name=name)}
     if not entries:
         known = ", ".join(plugin_names(group, built_in))

@@ -19,6 +19,7 @@ from slam_device.slam import Inserted, Tracked
 from slam_device.uplink.backlog import Backlog
 from slam_device.uplink.keyframes import KeyframeSender
 from slam_device.uplink.packing import CompactPacker
+from slam_device.uplink.policies.adapter import policy_of
 from slam_edge.serving.frame_worker import FrameWorker
 from slam_edge.serving.server import EdgeServer
 from slam_edge.serving.worker import MapWorker
@@ -79,6 +80,9 @@ class FakeExport:
 
     def map_of(self, keyframe_id):
         return 0
+
+    def pose_of(self, keyframe_id):
+        return np.eye(4)
 
     def is_sent(self, keyframe_id):
         return keyframe_id in self._sent
@@ -198,9 +202,11 @@ def fake_device(
     *,
     encoding="plain",
     bound=None,
+    policy=None,
 ):
     slam, packer = FakeDeviceSlam(bound), CompactPacker(RIG) if encoding == "compact" else None
-    backlog = Backlog(slam.export, make_selector(selector), keyframe_bytes, fraction, packer=packer)
+    policy = policy or policy_of(make_selector(selector), keyframe_bytes, fraction)
+    backlog = Backlog(slam.export, policy, keyframe_bytes, fraction, packer=packer)
     abilities = [wire.Topic.ADVICE.ability] + [compact.ABILITY] * bool(packer)
     hello = wire.encode_hello(f"device-{number + 1}", payloads.encode_rig(RIG), abilities)
     return KeyframeDevice(

@@ -34,8 +34,11 @@ def make_selector(name: str, seed: int = 0) -> Selector:
     kind = load_plugin(SELECTORS, name, BUILT_IN)
     if not (isinstance(kind, type) and issubclass(kind, Selector)):
         raise PluginError(f"the selector {name!r} is no subclass of slam_core.selection.Selector")
-    if name in BUILT_IN:
-        return kind(seed)
+    return kind(seed) if name in BUILT_IN else checked(name, kind, seed)
+
+
+def checked(name: str, kind: type[Selector], seed: int) -> Selector:
+    """A new selector of a plug-in's class, which is held to its budgets."""
     try:
         return _Checked(name, kind(seed))
     except Exception as error:  # Foreign code can raise anything.

@@ -24,16 +24,10 @@ class Selector:
     `select_global` to treat them differently.
 
     With `least_detail` below one, the uplink thins keyframes down to that share of their size
-    while they queue. With `whole_backlog` (internal), it offers every unsent keyframe in every
-    window, whatever the run's reading and slot. With `takes_requests` (internal), it also sends
-    keyframes that show a revisit or that the edge asks for. The newest `unripe_keyframes`
-    (internal) are offered only if no older one waits.
+    while they queue.
     """
 
     least_detail = 1.0
-    whole_backlog = False
-    takes_requests = False
-    unripe_keyframes = 0
 
     def __init__(self, seed: int = 0) -> None:
         self.random = np.random.default_rng(seed)

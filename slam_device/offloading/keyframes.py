@@ -1,21 +1,30 @@
 """`--offload keyframes`, the paper's split: the edge keeps the global map and closes loops."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from slam_core.arrays import Array
 from slam_core.protocol import submaps, wire
 from slam_core.protocol.advice import decode_advice
+from slam_core.work import when_done
 from slam_device.offloading.connected import ConnectedDevice
 from slam_device.offloading.tracking import TrackingDevice
 from slam_device.uplink.keyframes import KeyframeSender
+from slam_device.uplink.policy import Conditions
 from slam_device.uplink.records import Route
 
 if TYPE_CHECKING:
-    from slam_device.slam import DeviceSlam, Inserted
+    from slam_device.slam import DeviceSlam, Inserted, Tracked
+
+_LOAD_S = 1.0  # a policy sees the CPU's load over this long
 
 
 class KeyframeDevice(TrackingDevice, ConnectedDevice):
-    """New keyframes wait in the uplink's backlog, and corrections move the local map."""
+    """New keyframes wait in the uplink's backlog, and corrections move the local map.
+
+    `busy_s` is its CPU time so far, divided by the cores that it may use. A runner sets it.
+    """
 
     uplink: KeyframeSender
 
@@ -25,10 +34,31 @@ class KeyframeDevice(TrackingDevice, ConnectedDevice):
         super().__init__(slam, stopwatch)
         self.uplink = uplink
         self.keyframes = uplink.backlog.records
+        self.busy_s: Callable[[], float] = lambda: 0.0
+        self._busy: deque[tuple[float, float]] = deque()  # times, and `busy_s` then
+        self._tracking = Conditions()
+        uplink.of_device = self._conditions
 
     @property
     def narrowed_selections(self) -> int:
-        return super().narrowed_selections + self.uplink.backlog.narrowed_selections
+        in_uploads = getattr(self.uplink.backlog.policy, "narrowed_selections", 0)
+        return super().narrowed_selections + in_uploads
+
+    def track(
+        self, time_s: float, image: Array, imu: Array | None, second: Array | None
+    ) -> "Tracked":
+        tracked = super().track(time_s, image, imu, second)
+        seen = Conditions(tracking=tracked.state, inliers=tracked.inliers)
+        when_done(lambda: setattr(self, "_tracking", seen))
+        return tracked
+
+    def _conditions(self, now_s: float) -> Conditions:
+        busy = self._busy
+        busy.append((now_s, self.busy_s()))
+        while len(busy) > 2 and busy[1][0] <= now_s - _LOAD_S:
+            busy.popleft()
+        span_s, busy_s = now_s - busy[0][0], busy[-1][1] - busy[0][1]
+        return self._tracking._replace(cpu_load=min(busy_s / span_s, 1.0) if span_s > 0 else 0.0)
 
     def send(self, now_s: float) -> list[bytes]:
         is_running = self.uplink.sequence_ended_s is None
@@ -40,7 +70,7 @@ class KeyframeDevice(TrackingDevice, ConnectedDevice):
         if topic == wire.Topic.SUBMAP:
             self.slam.take_submap(submaps.decode_submap(payload))
         elif topic == wire.Topic.ADVICE:
-            self.uplink.backlog.guidance.take(decode_advice(payload))
+            self.uplink.backlog.take_advice(decode_advice(payload))
         else:
             super()._take_notice(topic, payload, now_s)
 

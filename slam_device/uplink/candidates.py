@@ -1,7 +1,7 @@
 """The keyframes that can be uploaded: the resident ones, and a bounded store of evicted ones."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import filterfalse
 from typing import TYPE_CHECKING
@@ -15,11 +15,11 @@ from slam_device.uplink.packing import with_features
 from slam_device.uplink.records import KeyframeRecord
 
 if TYPE_CHECKING:
-    from slam_core.selection import Selector
+    from slam_core.selection import Graph
     from slam_device.mapping.export import MapExport
 
 EVICTED_BYTES = 6 * 2**20  # about 500 keyframes
-_RUN = 16  # consecutive evicted keyframes, of which the selector keeps half when the store is full
+_RUN = 16  # consecutive evicted keyframes, of which the policy keeps half when the store is full
 
 
 class EvictedKeyframes:
@@ -62,7 +62,7 @@ class EvictedKeyframes:
 
 
 class UploadCandidates:
-    """The keyframes that the global selector is told of.
+    """The keyframes that the policy is told of.
 
     They are the resident ones, the evicted ones that are unsent, and the evicted sent ones next
     to an unsent one, which show a selector where the gaps in the edge's map end. So memory stays
@@ -70,18 +70,21 @@ class UploadCandidates:
     """
 
     def __init__(
-        self, export: "MapExport", records: Mapping[int, KeyframeRecord], selector: "Selector"
+        self,
+        export: "MapExport",
+        records: Mapping[int, KeyframeRecord],
+        keep: Callable[["Graph", list[int], int], list[int]],
     ) -> None:
         self.graph = export.graph
         self.evicted = EvictedKeyframes(export.rig)
-        self.dropped_keyframes = 0
+        self.dropped_keyframes = self.spared_keyframes = 0
         self._export = export
         self._records = records
-        self._selector = selector
+        self._keep = keep
         self._gap_ends: set[int] = set()  # evicted and sent
         self._spared: set[int] = set()  # resident, and never to be sent
 
-    def by_map(self) -> dict[int, list[int]]:
+    def _by_map(self) -> dict[int, list[int]]:
         """Sent and unsent keyframes, rising, for each separate map."""
         maps = defaultdict(list)
         for map_id, keyframes in self._export.keyframes_by_map().items():
@@ -99,6 +102,14 @@ class UploadCandidates:
         wanted = self._resident() - self._spared
         return sorted([*self.evicted.ids(), *filterfalse(self._export.is_sent, wanted)])
 
+    def is_unsent(self, keyframe_id: int) -> bool:
+        """Whether `unsent` holds it."""
+        return keyframe_id in self.evicted or (
+            keyframe_id in self._resident()
+            and keyframe_id not in self._spared
+            and not self._export.is_sent(keyframe_id)
+        )
+
     def features(self, keyframe_id: int) -> KeyframeMessage:
         """An unsent keyframe with all its features, the best first."""
         if keyframe_id in self.evicted:
@@ -112,7 +123,8 @@ class UploadCandidates:
             self._gap_ends.add(keyframe_id)
 
     def spare(self, keyframe_id: int) -> None:
-        """Give up an unsent keyframe that the edge has no need of."""
+        """Give up an unsent keyframe that the policy has no need of."""
+        self.spared_keyframes += 1
         if keyframe_id in self.evicted:
             self._drop(keyframe_id)
         else:
@@ -165,16 +177,16 @@ class UploadCandidates:
         times_s, size = [self._records[each].time_s for each in ids], min(_RUN, len(ids))
         first = min(range(len(ids) - size + 1), key=lambda i: times_s[i + size - 1] - times_s[i])
         run, keep = ids[first : first + size], size // 2
-        chosen = self._selector.select_global(self.graph, [], run, keep).selected[:keep]
+        chosen = self._keep(self.graph, run, keep)
         unchosen = [each for each in run if each not in chosen]
-        # A selector may leave its budget unspent. The rest of it goes to every other keyframe.
+        # A policy may leave its budget unspent. The rest of it goes to every other keyframe.
         for keyframe_id in (unchosen[::2] + unchosen[1::2])[: size - keep]:
             self._drop(keyframe_id)
             self.dropped_keyframes += 1
 
     def _prune_gap_ends(self) -> None:
         sent, needed = self.sent(), set()
-        for keyframes in self.by_map().values():
+        for keyframes in self._by_map().values():
             for index, keyframe_id in enumerate(keyframes):
                 if keyframe_id not in sent:
                     needed.update(keyframes[max(index - 1, 0) : index + 2])

@@ -87,9 +87,8 @@ def _parallaxes(message: KeyframeMessage) -> Array:
 class Packer(ABC):
     """Encodes the keyframes of one stream. They come whole, with their best features first."""
 
+    name = "plain"
     encoding = PlainEncoding()
-    scout_detail = 1.0  # of a keyframe in a place that the edge has
-    requested_detail = 0.5  # of one that it asks for
 
     def __init__(self) -> None:
         self.restart()
@@ -132,7 +131,7 @@ class PlainPacker(Packer):
 class CompactPacker(Packer):
     """Packs compact records, or a plain one for a keyframe that the encoding cannot hold."""
 
-    scout_detail = requested_detail = 0.99
+    name = "compact"
 
     def __init__(self, rig: Rig) -> None:
         self.encoding = CompactEncoding(rig)

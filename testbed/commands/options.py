@@ -87,6 +87,12 @@ Selector = Annotated[
 ]
 LocalSelector = Annotated[str | None, option("NAME", "Selector of the local map alone.")]
 GlobalSelector = Annotated[str | None, option("NAME", "Selector of the uploads alone.")]
+Policy = Annotated[
+    str | None, option("NAME", "What decides the uploads: FILE.py:CLASS, or a selector's name.")
+]
+PolicyArg = Annotated[
+    list[str] | None, option("KEY=VALUE", "An argument of the policy's class. May be repeated.")
+]
 Reading = Annotated[
     str | None,
     option(
@@ -174,6 +180,8 @@ _OF_A_DEVICE = {
     "selector": Selector,
     "local_selector": LocalSelector,
     "global_selector": GlobalSelector,
+    "policy": Policy,
+    "policy_arg": PolicyArg,
     "reading": Reading,
     "slot": Slot,
     "local_keyframes": LocalKeyframes,

@@ -27,6 +27,8 @@ from testbed.view.window import check_window
 
 _OF_KEYFRAMES = (
     "global_selector",
+    "policy",
+    "policy_arg",
     "reading",
     "slot",
     "keyframe_bytes",
@@ -130,7 +132,19 @@ def unused_settings(settings: DeviceSettings) -> list[str]:
     given = [
         key for key in _UNUSED[settings.offload] if getattr(settings, key) != getattr(defaults, key)
     ]
-    return [f"offload {settings.offload} does NOT use {', '.join(given)}."] if given else []
+    if given:
+        return [f"offload {settings.offload} does NOT use {', '.join(given)}."]
+    if settings.offload != "keyframes" or not (settings.policy or settings.policy_arg):
+        return []
+    from testbed.runners.assembly.policies import unused_by_policy
+
+    given = [
+        key
+        for key in unused_by_policy(settings)
+        if getattr(settings, key) != getattr(defaults, key)
+    ]
+    policy = settings.policy or settings.selectors[1]
+    return [f"the policy {policy} does NOT use {', '.join(given)}."] if given else []
 
 
 def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]:

@@ -211,6 +211,7 @@ class DeviceSummary(_Model):
     offload: Literal["keyframes", "frames", "none"] = "keyframes"
     local_selector: str | None = None
     global_selector: str | None = None
+    policy: str | None = None
     estimator: str | None = None
     codec: str | None = None
     encoding: str | None = None

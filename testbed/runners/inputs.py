@@ -103,7 +103,7 @@ def _trace_of_link(settings: DeviceSettings) -> "Trace":
 
 
 def check_plugins(settings: DeviceSettings, trace: "Trace | None") -> None:
-    """Refuse selectors and estimators that do not exist or do not load."""
+    """Refuse selectors, policies and estimators that do not exist or do not load."""
     from testbed.runners.assembly import make_estimator
 
     try:
@@ -113,5 +113,9 @@ def check_plugins(settings: DeviceSettings, trace: "Trace | None") -> None:
             from slam_core.selection import make_selector
 
             make_selector(name)
+        if settings.policy is not None:
+            from testbed.runners.assembly.policies import make_policy
+
+            make_policy(settings, 0)
     except PluginError as error:
         raise InputError(str(error)) from error

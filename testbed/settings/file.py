@@ -1,5 +1,6 @@
 """Reads and writes settings as TOML, and lays the command line's options over them."""
 
+import contextlib
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -7,18 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.settings.built_in import PATH_KEYS
+from testbed.settings.built_in import PATH_KEYS, path_within
 from testbed.settings.model import (
     FIRST_RELEASE,
     RunSettings,
     implied_before_profiles,
     make_settings,
+    policy_arguments,
     predates_profiles,
 )
 from testbed.system.progress import say
 from testbed.text.toml import read_toml
 
-_DEVICE_OPTION = re.compile(r"([0-9]{1,6})\.([\w-]+)=(.*)", re.DOTALL)
+_DEVICE_OPTION = re.compile(r"([0-9]{1,6})\.([\w.-]+)=(.*)", re.DOTALL)
 _HEADER = "# Settings of an AdaptSLAM run, format 1. Repeat it with: adaptslam run --config FILE\n"
 
 # A line like `sequence = "C:\new"` is valid TOML, but not the path that was meant.
@@ -34,6 +36,11 @@ def load_settings(
     if "selector" in given:  # it sets both sides, whatever the file says of each
         values.pop("local_selector", None)
         values.pop("global_selector", None)
+    if given.keys() & {"selector", "global_selector"} and "policy" not in given:
+        values.pop("policy", None)
+    if "policy_arg" in given and isinstance(values.get("policy_arg"), dict):
+        with contextlib.suppress(ValueError):  # `make_settings` says what is wrong
+            given["policy_arg"] = values["policy_arg"] | policy_arguments(given["policy_arg"])
     is_old = config is not None and predates_profiles(values) and _was_saved_by_a_run(config)
     values |= given
     if is_old:
@@ -61,8 +68,8 @@ def write_settings(path: Path, settings: RunSettings, leave_out: Iterable[str] =
     values = _with_absolute_paths(values, Path.cwd())
     if not any("sensor" in own for own in settings.device.values()):
         values["local_keyframes"], values["fixed_keyframes"] = settings.local_map
-    unset = [key for key, value in values.items() if value is None]
-    values = {key: value for key, value in values.items() if value is not None}
+    unset = [key for key, value in values.items() if value in (None, {})]
+    values = {key: value for key, value in values.items() if key not in unset}
     if settings.device:
         values["device"] = {
             str(number): _with_absolute_paths(own, Path.cwd())
@@ -117,9 +124,10 @@ def _with_absolute_paths(values: Mapping[str, Any], folder: Path) -> dict[str, A
         value = values.get(key)
         if not isinstance(value, str) or not value or value in built_in:
             continue
-        exists = os.path.isfile if key.endswith("trace") else os.path.exists
-        if exists(folder / value):
+        exists = os.path.isfile if key.endswith(("trace", "policy")) else os.path.exists
+        path, rest = path_within(key, value)
+        if exists(folder / path):
             result[key] = (
-                os.path.realpath(folder) if value == "." else str(folder.resolve() / value)
+                os.path.realpath(folder) if path == "." else f"{folder.resolve() / path}{rest}"
             )
     return result

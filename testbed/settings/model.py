@@ -1,7 +1,9 @@
 """The settings of a run: the options of `adaptslam run`, and the keys of its TOML file."""
 
+import contextlib
 import difflib
 import os
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,6 +14,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    JsonValue,
     StringConstraints,
     ValidationError,
     model_validator,
@@ -20,6 +23,7 @@ from pydantic import (
 from testbed.errors import InputError
 
 MAX_DEVICES = 64
+POLICY_ARG = "policy_arg."  # before the name of one argument
 _DAY_S = 86_400
 
 # How the first release chose uploads. It had no such settings, so stored ones that lack them
@@ -85,6 +89,28 @@ def _checked_vector(text: str) -> str:
     raise ValueError("should be X,Y,Z, as in 0.1,0,-0.05")
 
 
+def policy_arguments(given: Any) -> dict[str, Any]:
+    """A table, from a table or from words `KEY=VALUE`. A value is read as in TOML, or is text."""
+    if isinstance(given, Mapping):
+        return {str(key).replace("-", "_"): value for key, value in given.items()}
+    arguments = {}
+    for word in given if isinstance(given, list | tuple) else [given]:
+        key, equals, text = str(word).partition("=")
+        if not (equals and (key := key.strip().replace("-", "_")).isidentifier()):
+            raise ValueError("should be KEY=VALUE, as in n=2")
+        arguments[key] = literal(text)
+    return arguments
+
+
+def literal(text: str) -> Any:
+    """The number, truth value, list or quoted text that `text` spells, or else the text itself."""
+    for spelling in (text, text.lower() if text in ("True", "False") else f"0{text}"):
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            value = tomllib.loads(f"value = {spelling}")["value"] if text else text
+            return value if isinstance(value, int | float | str | list) else text
+    return text
+
+
 _Number = Annotated[float, BeforeValidator(_not_a_switch)]
 _Whole = Annotated[int, BeforeValidator(_not_a_switch), Field(lt=2**63)]
 _Positive = Annotated[_Number, Field(gt=0)]
@@ -129,6 +155,8 @@ class DeviceSettings(BaseModel):
     selector: _Text = "adaptslam"
     local_selector: _Text | None = None
     global_selector: _Text | None = None
+    policy: _Text | None = None
+    policy_arg: Annotated[dict[str, JsonValue], BeforeValidator(policy_arguments)] = {}
     reading: Literal["slot", "newest", "anchored", "backlog"] = "newest"
     slot: Annotated[_Number, Field(ge=0, le=60)] = 1.0
     local_keyframes: _Count | None = None
@@ -161,6 +189,19 @@ class DeviceSettings(BaseModel):
     memory_mb: _Positive | None = None
     radio: _Text = "lte"
     deadline_ms: _Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_policy_arguments(cls, values: Any) -> Any:
+        """A key `policy_arg.n` is one entry of `policy_arg`."""
+        dotted = [key for key in values if str(key).startswith(POLICY_ARG)]
+        if not dotted:
+            return values
+        arguments = policy_arguments(values.get("policy_arg", {}))
+        for key in dotted:
+            value = values[key]
+            arguments[key[len(POLICY_ARG) :]] = literal(value) if isinstance(value, str) else value
+        return {key: values[key] for key in values if key not in dotted} | {"policy_arg": arguments}
 
     @property
     def inertial(self) -> bool:
@@ -227,6 +268,10 @@ class RunSettings(DeviceSettings):
         own = self.device.get(number, {})
         if "selector" in own:
             common.update(local_selector=None, global_selector=None)
+        if "policy" in own:
+            common.update(policy_arg={})
+        elif own.keys() & {"selector", "global_selector"}:
+            common.update(policy=None, policy_arg={})
         if "sequence" in own:
             common.update(dict.fromkeys(_READING_KEYS))
         return DeviceSettings(**common | own)
@@ -273,7 +318,7 @@ class RunSettings(DeviceSettings):
                 checked = self.of_device(number)
             except ValidationError as error:
                 raise ValueError(f"device {number}: {explain(error, DeviceSettings)}") from None
-            own.update({key: getattr(checked, key) for key in own})
+            self.device[number] = checked.model_dump(include={key.split(".")[0] for key in own})
         return self
 
     @model_validator(mode="after")

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from testbed.errors import InputError
 from testbed.report.metrics import METRICS
 from testbed.report.options import ReportOptions
-from testbed.settings.model import RunSettings
+from testbed.settings.model import POLICY_ARG, RunSettings
 from testbed.sweep.draws import DrawRules
 from testbed.text.toml import read_toml
 
@@ -109,7 +109,7 @@ def narrow(experiments: list[Experiment], changes: list[str]) -> list[Experiment
         labels = [text] if _exists(text) else [label.strip() for label in text.split(",")]
         if not (equals and all(labels)) or len(set(labels)) < len(labels):
             raise InputError(f"--set takes KEY=A,B with each value once, and not {change!r}")
-        is_option = key in RunSettings.model_fields
+        is_option = _is_option(key)
         if not (is_option or any(key in experiment.axes for experiment in experiments)):
             raise InputError(f"--set {change}: {key!r} is neither a run option nor an axis")
         experiments = [
@@ -121,6 +121,10 @@ def narrow(experiments: list[Experiment], changes: list[str]) -> list[Experiment
     return experiments
 
 
+def _is_option(key: str) -> bool:
+    return key in RunSettings.model_fields or key.startswith(POLICY_ARG)
+
+
 def _exists(text: str) -> bool:
     try:
         return Path(text).exists()
@@ -130,7 +134,7 @@ def _exists(text: str) -> bool:
 
 def _narrowed(experiment: Experiment, key: str, labels: list[str]) -> Experiment:
     known = {value.label: value for value in experiment.axes.get(key, [])}
-    if key not in RunSettings.model_fields and (unknown := set(labels) - set(known)):
+    if not _is_option(key) and (unknown := set(labels) - set(known)):
         raise InputError(f"--set: {key} has no value {min(unknown)!r}; it has {', '.join(known)}")
     values = [known.get(label) or Value(label, {key: label}, Path.cwd()) for label in labels]
     common = {name: value for name, value in experiment.common.options.items() if name != key}
@@ -163,6 +167,8 @@ def _with_underscores(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: a key is given twice, once with - and once with _")
     if "trials" in renamed:
         raise InputError(f"{path}: trials belongs at the top of the file, before any [table]")
+    if isinstance(renamed.get("policy_arg"), dict):  # each argument is a setting or an axis
+        renamed |= {POLICY_ARG + key: value for key, value in renamed.pop("policy_arg").items()}
     return renamed
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.settings.built_in import BUILT_IN_SEQUENCES, PATH_KEYS
+from testbed.settings.built_in import BUILT_IN_SEQUENCES, PATH_KEYS, path_within
 
 # Deep enough for kitti/dataset/sequences/00.
 SEARCH_DEPTH = 4
@@ -34,8 +34,9 @@ class Locator:
             elif key == "sequence" and isinstance(value, str) and value not in _NO_PATHS:
                 result[key] = self._sequence(value, folder)
             elif key in PATH_KEYS and isinstance(value, str) and value not in PATH_KEYS[key]:
-                path = folder / os.path.expanduser(value)
-                result[key] = _absolute(path) if os.path.isfile(path) else value
+                name, rest = path_within(key, value)
+                path = folder / os.path.expanduser(name)
+                result[key] = _absolute(path) + rest if os.path.isfile(path) else value
         return result
 
     def _of_device(self, own: Any, folder: Path) -> Any:

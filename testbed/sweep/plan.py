@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import math
+import os
 import re
 from pathlib import Path
 from typing import Any, Literal
@@ -11,6 +12,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from testbed.errors import InputError
+from testbed.settings.built_in import path_within
 from testbed.settings.model import (
     FIRST_RELEASE,
     RunSettings,
@@ -25,6 +27,7 @@ from testbed.sweep.locate import Locator
 # At a minute each, this many runs take over two months.
 MAX_RUNS = 100_000
 DEFAULT_REFERENCE = "adaptslam"
+_METHODS = ("selector", "policy", "estimator")  # the axes that are compared, unless one is named
 
 
 class Cell(BaseModel):
@@ -106,7 +109,7 @@ def _add(plan: Plan, experiment: Experiment, locator: Locator, drawer: Drawer, t
     varied = [name for name in axes if len(axes[name]) > 1]
     others = [name for name in varied if name != layout.x]
     compare = layout.compare or next(
-        iter([name for name in others if name.endswith(("selector", "estimator"))] or others), None
+        iter([name for name in others if name.endswith(_METHODS)] or others), None
     )
     x = layout.x if layout.x in varied else next((n for n in varied if n != compare), layout.x)
 
@@ -202,8 +205,12 @@ def run_name(settings: RunSettings, implied: dict[str, Any]) -> str:
         essence = {key: value for key, value in essence.items() if key not in chosen}
     if not settings.device:
         essence.pop("selector", None)
+    # A policy's file may have been edited since the sweep last ran.
+    policies = {path_within("policy", own.policy or "")[0] for own in settings.each_device}
+    if files := sorted(each for each in policies if each.endswith(".py") and os.path.isfile(each)):
+        essence["policy_files"] = [hashlib.sha256(Path(f).read_bytes()).hexdigest() for f in files]
     digest = hashlib.sha256(json.dumps(essence, sort_keys=True).encode()).hexdigest()[:10]
-    selectors = dict.fromkeys((local, remote))
+    selectors = dict.fromkeys((local, Path(settings.policy or remote).name))
     words = [Path(settings.sequence).name, settings.sensor, *selectors, f"seed{settings.seed}"]
     return "_".join([*map(_slug, words), digest])
 

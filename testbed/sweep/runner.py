@@ -46,7 +46,16 @@ def check_runs(runs: Mapping[str, Mapping[str, Any]]) -> None:
     for options in runs.values():
         check_profiles(settings := make_settings(options))
         for own in settings.each_device:
-            names = (own.trace, own.downlink_trace, own.estimator, own.selector, *own.selectors)
+            names = (
+                own.trace,
+                own.downlink_trace,
+                own.estimator,
+                own.selector,
+                *own.selectors,
+                own.delay_trace,
+                own.policy,
+                str(own.policy_arg),
+            )
             if names not in checked:
                 checked.add(names)
                 check_plugins(own, open_uplink_trace(own))

@@ -1,6 +1,8 @@
 """Wires a device: its SLAM and its uplink, for each way to offload."""
 
 import functools
+import os
+import time
 from typing import TYPE_CHECKING
 
 from slam_core.protocol import compact, wire
@@ -8,6 +10,7 @@ from slam_core.protocol.frames import Request, TrackerSettings, encode_request
 from slam_core.protocol.payloads import encode_rig
 from slam_device.uplink.estimators import MEASURING_ESTIMATORS, Estimator
 from testbed.runners.assembly.lone import device_slam, lone_device
+from testbed.runners.assembly.policies import make_policy
 from testbed.runners.stopwatch import stopwatch
 
 if TYPE_CHECKING:
@@ -15,6 +18,9 @@ if TYPE_CHECKING:
     from slam_device.device import Device
     from slam_device.offloading.connected import ConnectedDevice
     from testbed.settings.model import DeviceSettings, RunSettings
+
+# By which a run tells a device's process its CPU limit, in cores of this machine.
+CORES_VARIABLE = "ADAPTSLAM_CORES"
 
 
 def make_device(
@@ -47,23 +53,25 @@ def _keyframe_device(
     estimator: Estimator,
     session: int,
 ) -> "ConnectedDevice":
-    from slam_core.selection import make_selector
     from slam_device.offloading.keyframes import KeyframeDevice
     from slam_device.uplink.backlog import Backlog
     from slam_device.uplink.keyframes import KeyframeSender
     from slam_device.uplink.packing import CompactPacker, PlainPacker
 
     slam = device_slam(rig, tracking, own.device_keyframes)
-    selector = make_selector(own.selectors[1], tracking.seed)
+    policy = make_policy(own, tracking.seed)
     is_compact = own.encoding == "compact"
-    choices = own.keyframe_bytes, own.upload_fraction, own.reading, own.slot
+    limits = own.keyframe_bytes, own.upload_fraction
     packer = CompactPacker(rig) if is_compact else PlainPacker()
-    backlog = Backlog(slam.export, selector, *choices, packer=packer)
+    backlog = Backlog(slam.export, policy, *limits, packer=packer, seed=tracking.seed)
     abilities = [wire.Topic.SUBMAP.ability, wire.Topic.ADVICE.ability, wire.TIMING]
     abilities += [compact.ABILITY] * is_compact
     hello = wire.encode_hello(name, encode_rig(rig), abilities)
     uplink = KeyframeSender(hello, session, backlog, estimator, own.window, own.window_phase % 1)
-    return KeyframeDevice(slam, uplink, stopwatch)
+    device = KeyframeDevice(slam, uplink, stopwatch)
+    cores = float(os.environ.get(CORES_VARIABLE, 1))
+    device.busy_s = lambda: time.process_time() / cores
+    return device
 
 
 def _thin_device(

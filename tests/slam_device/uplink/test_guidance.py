@@ -3,7 +3,7 @@
 import pytest
 
 from slam_core.protocol.advice import Advice
-from slam_device.uplink.guidance import SCOUT_S
+from slam_device.uplink.policies.guidance import SCOUT_S
 from tests.fake_slam import FRAME_S, FRAMES_A_KEYFRAME, fake_simulation, steps
 from tests.slam_device.uplink.test_uplink import assert_agreement, parts
 

@@ -10,6 +10,8 @@ from slam_core.selection.methods.adaptslam import AdaptSlam
 from slam_core.selection.readings import READINGS
 from slam_device.slam import Inserted
 from slam_device.uplink.backlog import Backlog
+from slam_device.uplink.policies.adapter import policy_of
+from slam_device.uplink.policy import Conditions
 from slam_device.uplink.stream import Stream
 from testbed.settings.model import DeviceSettings
 from tests.fake_slam import KEYFRAME_BYTES, FakeDeviceSlam
@@ -35,7 +37,7 @@ def upload(selector, rooms_bytes, reading="slot", slot_s=2.0, reach=20):
     """Make keyframes through windows of these sizes; returns the window in which each went."""
     slam, stream, made = FakeDeviceSlam(), Stream(), []
     slam.export.keyframes_by_map = lambda: {0: made}
-    backlog = Backlog(slam.export, selector, 0, 1.0, reading, slot_s)
+    backlog = Backlog(slam.export, policy_of(selector, reading=reading, slot_s=slot_s))
     for window, room_bytes in enumerate(rooms_bytes):
         now_s = window * WINDOW_S
         for keyframe in range(len(made), len(made) + A_WINDOW):
@@ -45,7 +47,7 @@ def upload(selector, rooms_bytes, reading="slot", slot_s=2.0, reach=20):
             )
             made.append(keyframe)
             backlog.add(Inserted(keyframe, now_s, KEYFRAME_BYTES), now_s)
-        backlog.fill(stream, room_bytes, now_s, False)
+        backlog.fill(stream, room_bytes, now_s, Conditions())
         stream.cut(min(room_bytes, stream.waiting_bytes))
     sent_s = {keyframe: record.sent_s for keyframe, record in backlog.records.items()}
     return {k: round(time_s / WINDOW_S) for k, time_s in sent_s.items() if time_s is not None}

@@ -7,7 +7,6 @@ its new keyframes with the old ones that wait, and names the few descriptors tha
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +14,11 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.matching import match
 from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
+from slam_core.sensors.camera import Camera
 from slam_core.sensors.lens import lens_of, rays_of
-from slam_core.sensors.rig import Rig
 from slam_device.handover import RemoteSubmap
 from slam_device.tracking.remote_matching import DescribedCorners, match_by_descriptor
-from slam_device.uplink.candidates import UploadCandidates
-from slam_device.uplink.records import KeyframeRecord
+from slam_device.uplink.policy import Keyframe, WindowState
 
 _SETTLING_KEYFRAMES = 2  # newer keyframes, after which most of one's landmarks have a position
 _SEARCH_S, _PAUSE_S = 0.4, 2.0  # from one search to the next, if it failed and if it did not
@@ -33,7 +31,7 @@ _OLD_KEYFRAMES = 3
 _MIN_MATCHED = 40  # landmarks of a new keyframe: a few more than the edge asks of a loop
 _MOST_MATCHED = 80, 45  # of the new keyframe and of the one before; more would only cost bytes
 
-Evidence = dict[int, Array]  # for each keyframe to send, the landmarks to describe
+Evidence = dict[int, list[int]]  # for each keyframe to send, the landmarks to describe
 
 
 class _Sample(NamedTuple):
@@ -51,42 +49,40 @@ class _View(NamedTuple):
 class Revisits:
     """Keeps a sample of each waiting keyframe's descriptors, and so none on an ample link."""
 
-    def __init__(
-        self, candidates: UploadCandidates, records: Mapping[int, KeyframeRecord], rig: Rig
-    ) -> None:
-        self._candidates = candidates
-        self._records = records
-        self._lens = lens_of(rig.camera)
-        self._step_px = pixel_step_px(rig.camera)
+    def __init__(self, camera: Camera) -> None:
+        self._lens = lens_of(camera)
+        self._step_px = pixel_step_px(camera)
         self._samples: dict[int, _Sample] = {}
-        self._sampled = -1
+        self._newest = self._sampled = -1
         self._next_search_s = -math.inf
 
-    def search(self, newest: int, is_wanted: bool) -> Evidence:
+    def search(self, state: WindowState, is_wanted: bool) -> Evidence:
         """Sample the newly settled keyframes and, if wanted, seek an earlier visit for the last."""
-        waiting = [
-            each for each in self._candidates.unsent() if each <= newest - _SETTLING_KEYFRAMES
-        ]
+        self._newest = state.new[-1].id if state.new else self._newest
+        settled = self._newest - _SETTLING_KEYFRAMES
+        waiting = [each.id for each in state.waiting if each.id <= settled]
         self._samples = {each: self._samples[each] for each in waiting if each in self._samples}
         message = None
         for keyframe_id in (each for each in waiting if each > self._sampled):
-            message, self._sampled = self._candidates.features(keyframe_id), keyframe_id
+            message, self._sampled = state.keyframe(keyframe_id).features(), keyframe_id
             chosen = (message.landmarks + keyframe_id) % _VIEWS_A_SAMPLE == 0
             chosen &= message.distances > 0
             sample = _Sample(message.landmarks[chosen], message.descriptors[chosen])
             self._samples[keyframe_id] = sample
-        time_s = self._records[self._sampled].time_s if message else -math.inf
+        time_s = state.keyframe(self._sampled).stamp_s if message else -math.inf
         if not (message and is_wanted and len(waiting) > 1 and time_s >= self._next_search_s):
             return {}
-        old = self._loop_candidates(message, time_s)
-        evidence = self._evidence(old, waiting[:-3:-1]) if old else {}
+        old = self._loop_candidates(state, message, time_s)
+        evidence = self._evidence(state, old, waiting[:-3:-1]) if old else {}
         self._next_search_s = time_s + (_PAUSE_S if evidence else _SEARCH_S)
         return evidence
 
-    def _loop_candidates(self, message: KeyframeMessage, time_s: float) -> list[int]:
+    def _loop_candidates(
+        self, state: WindowState, message: KeyframeMessage, time_s: float
+    ) -> list[int]:
         """Waiting keyframes of an earlier visit to this place, the likeliest first."""
-        covisible = self._candidates.graph.neighbours(message.keyframe_id)
-        old = [each for each in self._samples if self._records[each].time_s < time_s - _AWAY_S]
+        covisible = state.graph.neighbours(message.keyframe_id)
+        old = [each for each in self._samples if state.keyframe(each).stamp_s < time_s - _AWAY_S]
         if not (old := [each for each in old if each not in covisible]):
             return []
         samples = [self._samples[each] for each in old]
@@ -101,9 +97,9 @@ class Revisits:
         likeliest = near[np.argsort(-votes[near], kind="stable")][:_OLD_KEYFRAMES]
         return [old[each] for each in likeliest] if pooled[best] >= _MIN_VOTES else []
 
-    def _evidence(self, old: list[int], new: list[int]) -> Evidence:
+    def _evidence(self, state: WindowState, old: list[int], new: list[int]) -> Evidence:
         """The matches that agree on a pose. The second new keyframe lets the edge verify them."""
-        views = {each: self._view(each) for each in (*old, *new)}
+        views = {each: self._view(state.keyframe(each)) for each in (*old, *new)}
         matched: dict[int, set[int]] = defaultdict(set)
         for later, most in zip(new, _MOST_MATCHED, strict=True):
             here = views[later]
@@ -124,10 +120,10 @@ class Revisits:
                 return {}
         if max(len(matched[each]) for each in new) < _MIN_MATCHED:
             return {}
-        return {each: np.array(sorted(matched[each])) for each in sorted(matched)}
+        return {each: sorted(matched[each]) for each in sorted(matched)}
 
-    def _view(self, keyframe_id: int) -> _View:
-        message = self._candidates.features(keyframe_id)
+    def _view(self, keyframe: Keyframe) -> _View:
+        message = keyframe.features()
         measurements = self._lens.measure(message.pixels * self._step_px, message.shapes)
         usable = np.isfinite(measurements[:, 0]) & (message.distances > 0)
         measurements, descriptors = measurements[usable], message.descriptors[usable]

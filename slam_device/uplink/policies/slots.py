@@ -2,14 +2,12 @@
 
 import math
 import statistics
-from collections import deque
-from collections.abc import Mapping
+from collections import defaultdict, deque
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from slam_core.selection.readings import READINGS
-from slam_device.uplink.candidates import UploadCandidates
-from slam_device.uplink.records import KeyframeRecord
+from slam_device.uplink.policy import WindowState
 
 if TYPE_CHECKING:
     from slam_core.selection import Selector
@@ -28,23 +26,19 @@ class Slots:
 
     def __init__(
         self,
-        candidates: UploadCandidates,
-        records: Mapping[int, KeyframeRecord],
         selector: "Selector",
         *,
         reading: str,
         slot_s: float,
         least_keyframes: int,
+        unripe_keyframes: int,
     ) -> None:
-        if selector.whole_backlog:
-            reading, slot_s = "backlog", 0.0
         self.narrowed_selections = 0
-        self._candidates = candidates
-        self._records = records
         self._selector = selector
         self._reading = READINGS[reading]
         self._slot_s = slot_s
         self._least_keyframes = least_keyframes
+        self._unripe_keyframes = unripe_keyframes
         self._rooms: deque[tuple[float, int]] = deque()  # time and bytes of the latest windows
         self._uploads_s: deque[float] = deque(maxlen=_PACE_UPLOADS)
         self._chosen: list[int] = []
@@ -72,53 +66,56 @@ class Slots:
         """End the slot, so that `next_keyframes` selects afresh."""
         self._ends_s = -math.inf
 
-    def next_keyframes(self, budget: int, most_id: float = math.inf) -> list[int]:
+    def next_keyframes(self, state: WindowState, budget: int, most_id: float) -> list[int]:
         """What is left of this slot's choice or else, rising, up to `budget` for a new slot."""
-        waiting = {keyframe for keyframe in self._candidates.unsent() if keyframe <= most_id}
+        waiting = {each.id for each in state.waiting if each.id <= most_id}
         self._passed_over &= waiting
         self._chosen = [keyframe for keyframe in self._chosen if keyframe in waiting]
         if not self._chosen or self._now_s >= self._ends_s:
-            self._chosen = self._choose(waiting, budget)
+            self._chosen = self._choose(state, waiting, budget) if waiting else []
             self._ends_s = self._now_s + self._slot_s
         return self._chosen
 
-    def _choose(self, waiting: set[int], budget: int) -> list[int]:
+    def _choose(self, state: WindowState, waiting: set[int], budget: int) -> list[int]:
         """Keyframes of one map: that of which the edge has the smallest share."""
-        problems, eligible = [], waiting | self._candidates.sent()
-        for in_map in self._candidates.by_map().values():
-            keyframes = [each for each in in_map if each in eligible]
+        problems, maps = [], defaultdict(list)
+        for keyframe in (*map(state.keyframe, waiting), *state.sent):
+            maps[keyframe.map].append(keyframe.id)
+        for keyframes in map(sorted, maps.values()):
             if unsent := [each for each in keyframes if each in waiting]:
                 fresh = [each for each in unsent if each not in self._passed_over]
                 problems.append((bool(fresh), len(unsent) / len(keyframes), keyframes, unsent))
         for *_, keyframes, unsent in sorted(problems, reverse=True):
             if len(unsent) <= budget:
                 return unsent
-            if chosen := self._choose_in_map(keyframes, unsent, budget):
+            if chosen := self._choose_in_map(state, keyframes, unsent, budget):
                 return chosen
         return []
 
-    def _choose_in_map(self, keyframes: list[int], unsent: list[int], budget: int) -> list[int]:
+    def _choose_in_map(
+        self, state: WindowState, keyframes: list[int], unsent: list[int], budget: int
+    ) -> list[int]:
         on_edge = sorted(set(keyframes).difference(unsent))
-        if unripe := self._selector.unripe_keyframes:
+        if unripe := self._unripe_keyframes:
             unsent = [each for each in unsent if each not in keyframes[-unripe:]] or unsent
         fresh = [each for each in unsent if each not in self._passed_over]
         if not self._reading.by_slot:
-            return self._select(on_edge, unsent, keyframes[-1], budget)
+            return self._select(state, on_edge, unsent, keyframes[-1], budget)
         if len(fresh) > budget:
-            slots = self._slots_in(fresh)
+            slots = self._slots_in(state, fresh)
             oldest, share = fresh[: math.ceil(len(fresh) / slots)], max(budget // slots, 1)
             if len(oldest) <= share:
                 return oldest
-            chosen = self._select(on_edge, oldest, keyframes[-1], share)
+            chosen = self._select(state, on_edge, oldest, keyframes[-1], share)
             self._passed_over.update(set(oldest).difference(chosen))
             return chosen
         if len(fresh) == budget:
             return fresh
         older = [each for each in unsent if each in self._passed_over]
         spare = budget - len(fresh)
-        return fresh + self._select(sorted(on_edge + fresh), older, keyframes[-1], spare)
+        return fresh + self._select(state, sorted(on_edge + fresh), older, keyframes[-1], spare)
 
-    def _slots_in(self, fresh: list[int]) -> int:
+    def _slots_in(self, state: WindowState, fresh: list[int]) -> int:
         """How many slots these keyframes span: after an outage, several.
 
         Those slots take turns and share one budget, since a single selection would leave one wide
@@ -127,16 +124,21 @@ class Slots:
         """
         intervals_s = [later - earlier for earlier, later in pairwise(self._uploads_s)]
         length_s = max(self._slot_s, 2 * statistics.median(intervals_s or [0.0]))
-        span_s = self._records[fresh[-1]].time_s - self._records[fresh[0]].time_s
+        span_s = state.keyframe(fresh[-1]).stamp_s - state.keyframe(fresh[0]).stamp_s
         by_time = math.floor(span_s / length_s) if length_s else 1
         return max(min(by_time, len(fresh) // self._least_keyframes), 1)
 
     def _select(
-        self, on_edge: list[int], candidates: list[int], newest: int, budget: int
+        self,
+        state: WindowState,
+        on_edge: list[int],
+        candidates: list[int],
+        newest: int,
+        budget: int,
     ) -> list[int]:
         selection = self._reading.select(
             self._selector,
-            self._candidates.graph,
+            state.graph,
             on_edge=on_edge,
             candidates=candidates,
             newest=newest,
