@@ -1,9 +1,9 @@
 """Finds selectors, policies and estimators by name: ours, and those of other packages."""
 
-import re
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from slam_core.errors import SlamError
@@ -12,8 +12,7 @@ SELECTORS = "adaptslam.selectors"
 POLICIES = "adaptslam.policies"
 ESTIMATORS = "adaptslam.estimators"
 
-# Code that is no plug-in's: Python's own, installed packages, and ours.
-_LIBRARY = re.compile(r"^<|/lib/python3|/(slam_core|slam_device|testbed/runners)/")
+_OURS = tuple(str(Path(__file__).parents[1] / each) for each in ("slam_", "testbed"))
 
 
 class PluginError(SlamError):
@@ -22,17 +21,16 @@ class PluginError(SlamError):
 
 @contextmanager
 def blaming(what: str) -> Iterator[None]:
-    """Turn an error of foreign code into a PluginError that names its last line there."""
+    """Turn an error of foreign code into a PluginError that names the line in its own file."""
     try:
         yield
     except SlamError:
         raise
     except Exception as error:  # Foreign code can raise anything.
-        files = [(each.filename, each.lineno) for each in traceback.extract_tb(error.__traceback__)]
-        foreign = [each for each in files if not _LIBRARY.search(each[0])]
-        where = ", at {}, line {}".format(*foreign[-1]) if foreign else ""
-        if not foreign and not isinstance(error, TypeError | SyntaxError | NotImplementedError):
-            traceback.print_exception(error)
+        frames = traceback.extract_tb(error.__traceback__)
+        foreign = [each for each in frames if not each.filename.startswith(_OURS)]
+        own = [each for each in foreign if each.filename == foreign[0].filename]
+        where = f", at {own[-1].filename}, line {own[-1].lineno}" if own else ""
         raise PluginError(f"{what}{where}: {type(error).__name__}: {error}") from error
 
 

@@ -1,6 +1,5 @@
 """Spends each window's budget on one burst: IMU samples, and the keyframes that are chosen."""
 
-import math
 from collections.abc import Callable
 
 from slam_core.protocol import wire
@@ -78,10 +77,10 @@ class KeyframeSender(Sender):
         return padding_bytes
 
     def _fill(self, window: WindowRecord, room_bytes: int, rate_bps: float, now_s: float) -> None:
-        backlog, rtt_s = self.backlog, self.stream.round_trip_s
+        backlog = self.backlog
         conditions = self.of_device(now_s)._replace(
             rate_bps=rate_bps,
-            rtt_s=rtt_s if rtt_s < math.inf else 0.0,
+            rtt_s=self.stream.smoothed_round_trip_s,
             stalled_s=self.stream.stalled_s(now_s),
             edge_restarts=self.edge_restarts,
             ended=self.sequence_ended_s is not None,

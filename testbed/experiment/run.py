@@ -155,9 +155,7 @@ def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]
             f"add --device {number}.{key}={getattr(settings, key)}."
             for key in settings.not_inherited(number)
         ]
-        warnings += [*own.sequence.warnings, *own.link.uplink.notes]
-        if own.link.downlink is not None:
-            warnings += own.link.downlink.notes
+        warnings += [*own.sequence.warnings, *_warnings_of_path(own)]
         warnings += unused_settings(own.settings)
         if settings.has_common_map and not own.settings.reaches_the_edge:
             warnings.append(f"{own.name} sends nothing, so it has NO part in the common map.")
@@ -168,6 +166,27 @@ def _warnings_of(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]
     if settings.edge_cpu and settings.edge_profile == "instant":
         warnings.append("the profile instant applies NO CPU limit to the edge.")
     return list(dict.fromkeys(warnings))
+
+
+def _warnings_of_path(own: DeviceInputs) -> list[str]:
+    """What the traces' readers noted, and what of the traces is not replayed as recorded."""
+    link = own.link
+    rates = [each for each in (link.uplink, link.downlink) if each]
+    paths = [each for each in (link.delay_trace, *(rate.delay_trace for rate in rates)) if each]
+    warnings = [note for each in (*rates, link.delay_trace) if each for note in each.notes]
+    for key, field, what in (("rtt_ms", "delay_ms", "delay"), ("loss", "loss", "loss")):
+        holders = [each.name for each in paths if getattr(each, field)]
+        if getattr(link, key) is not None:
+            warnings += [f"{key} replaces the {what} of {name}." for name in holders]
+        elif link.delay_trace and getattr(link.delay_trace, field):
+            warnings += [f"delay_trace replaces the {what} of {name}." for name in holders[1:]]
+    if link.downlink and link.uplink.downlink:
+        warnings.append(f"downlink_trace replaces the downlink of {link.uplink.name}.")
+    if (delay := link.delay_trace) and own.settings.trace_offset + own.end_s > delay.duration_s:
+        warnings.append(f"the delay trace {delay.name} is shorter than the run, and loops.")
+    if link.loss_burst and not (link.up.loss.mean or link.down.loss.mean):
+        warnings.append("loss_burst has NO effect, as nothing is lost; give --loss too.")
+    return warnings
 
 
 def _warnings_of_saved_map(settings: RunSettings, inputs: list[DeviceInputs]) -> list[str]:

@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 from slam_core.plugins import PluginError
 from testbed.errors import InputError
-from testbed.settings.model import DeviceSettings, RunSettings
+from testbed.settings.model import LINK_KEYS, DeviceSettings, RunSettings
 
 if TYPE_CHECKING:
     from netem.link import LinkSecond, LinkSettings
     from netem.trace import Trace
     from testbed.sequences import Sequence
+
+# The settings that a link takes under their own names.
+_AS_GIVEN = {key for key in LINK_KEYS if "trace" not in key}
 
 
 @dataclass(frozen=True)
@@ -47,19 +50,9 @@ def device_name(number: int) -> str:
 
 def open_inputs(settings: RunSettings) -> list[DeviceInputs]:
     """The sequence and the link of each device. The cheap checks come first."""
-    from netem.link import LinkSettings
-    from testbed.traces.store import resolve_trace
-
-    links = []
-    for own in settings.each_device:
-        uplink = _trace_of_link(own)
-        downlink = resolve_trace(own.downlink_trace) if own.downlink_trace else None
-        links.append(
-            LinkSettings(
-                uplink, downlink, own.rtt_ms or 0, own.jitter_ms, own.loss or 0, own.queue_bytes
-            )
-        )
-        check_plugins(own, uplink)
+    links = [open_link(own) for own in settings.each_device]
+    for own, link in zip(settings.each_device, links, strict=True):
+        check_plugins(own, link.uplink)
     sequences: dict[tuple[Any, ...], Sequence] = {}
     inputs = []
     for number, (own, link) in enumerate(zip(settings.each_device, links, strict=True), 1):
@@ -93,13 +86,24 @@ def reading_of(settings: DeviceSettings) -> dict[str, Any]:
 
 def open_uplink_trace(settings: DeviceSettings) -> "Trace":
     """The uplink's trace, scaled, and on the device's clock."""
-    return _trace_of_link(settings).shifted(settings.start_delay)
+    return open_link(settings).uplink.shifted(settings.start_delay)
 
 
-def _trace_of_link(settings: DeviceSettings) -> "Trace":
-    from testbed.traces.store import resolve_trace
+def open_link(settings: DeviceSettings) -> "LinkSettings":
+    """The path that the settings describe, on the run's clock."""
+    from netem.link import LinkSettings
+    from testbed.traces.formats.options import ReadOptions
+    from testbed.traces.store import resolve_delay_trace, resolve_trace
 
-    return resolve_trace(settings.trace).scaled(settings.trace_scale).shifted(settings.trace_offset)
+    reading = ReadOptions(as_released=settings.legacy_traces)
+    uplink = resolve_trace(settings.trace, reading).scaled(settings.trace_scale)
+    downlink, delay = settings.downlink_trace, settings.delay_trace
+    return LinkSettings(
+        uplink=uplink.shifted(settings.trace_offset),
+        downlink=resolve_trace(downlink, reading) if downlink else None,
+        delay_trace=resolve_delay_trace(delay).shifted(settings.trace_offset) if delay else None,
+        **settings.model_dump(include=_AS_GIVEN),
+    )
 
 
 def check_plugins(settings: DeviceSettings, trace: "Trace | None") -> None:

@@ -31,8 +31,8 @@ _DAY_S = 86_400
 FIRST_RELEASE: dict[str, Any] = {"reading": "backlog", "slot": 0.0}
 # Computing took no time in the `sim` of the releases before profiles.
 _INSTANT = {"device_profile": "instant", "edge_profile": "instant"}
-# Nor did they refine a calibration, or replay a trace's delay and loss.
-_BEFORE_PROFILES = {"refine_calibration": False, "rtt_ms": 0.0, "loss": 0.0}
+# Nor did they refine a calibration, or read more of a trace than its rate.
+_BEFORE_PROFILES = {"refine_calibration": False, "legacy_traces": True, "rtt_ms": 0.0, "loss": 0.0}
 
 # (local, fixed) keyframes of the paper, without and with an IMU.
 _LOCAL_MAP = {False: (10, 9), True: (25, 10)}
@@ -175,6 +175,7 @@ class DeviceSettings(BaseModel):
     trace_offset: _NotNegative = 0.0
     downlink_trace: _Text | None = None
     delay_trace: _Text | None = None
+    legacy_traces: bool = False  # read as by release 0.1, so that its runs repeat
     rtt_ms: _NotNegative | None = None  # like the loss, the trace's unless it is given
     jitter_ms: _NotNegative = 0.0
     loss: Annotated[_Number, Field(ge=0, lt=1)] | None = None
@@ -234,6 +235,7 @@ LINK_KEYS = (
     "trace_offset",
     "downlink_trace",
     "delay_trace",
+    "legacy_traces",
     "rtt_ms",
     "jitter_ms",
     "loss",

@@ -15,8 +15,8 @@ from testbed.errors import InputError
 from testbed.report.caveats import code_versions
 from testbed.results.commit import running_commit
 from testbed.results.schema import RunSummary, load_summary
-from testbed.runners.inputs import check_plugins, open_uplink_trace, reading_of
-from testbed.settings.model import make_settings
+from testbed.runners.inputs import check_plugins, open_link, reading_of
+from testbed.settings.model import DeviceSettings, make_settings
 from testbed.settings.profile import check_profiles
 from testbed.sweep.execution.cluster import cluster_places, connected, run_on_cluster
 from testbed.sweep.execution.launcher import Job
@@ -26,7 +26,6 @@ from testbed.sweep.folder import SweepFolder
 from testbed.sweep.plan import Plan, PlannedExperiment
 from testbed.system.interrupts import stop_on_signals
 from testbed.system.progress import say
-from testbed.traces.store import resolve_trace
 
 
 @dataclass(frozen=True)
@@ -40,27 +39,20 @@ class Execution:
     run_reports: bool = False
 
 
+_NAMED = {key for key in DeviceSettings.model_fields if key.endswith(("trace", "selector"))}
+_NAMED |= {"estimator", "policy", "policy_arg"}
+
+
 def check_runs(runs: Mapping[str, Mapping[str, Any]]) -> None:
     """Refuse unknown traces, profiles, selectors and estimators now, not hours into the sweep."""
     checked = set()
     for options in runs.values():
         check_profiles(settings := make_settings(options))
         for own in settings.each_device:
-            names = (
-                own.trace,
-                own.downlink_trace,
-                own.estimator,
-                own.selector,
-                *own.selectors,
-                own.delay_trace,
-                own.policy,
-                str(own.policy_arg),
-            )
+            names = own.model_dump_json(include=_NAMED)
             if names not in checked:
                 checked.add(names)
-                check_plugins(own, open_uplink_trace(own))
-                if own.downlink_trace:
-                    resolve_trace(own.downlink_trace)
+                check_plugins(own, open_link(own).uplink)
 
 
 def runs_to_do(plan: Plan, folder: SweepFolder, retry_failed: bool) -> dict[str, dict[str, Any]]:
