@@ -21,10 +21,7 @@ _LOAD_S = 1.0  # a policy sees the CPU's load over this long
 
 
 class KeyframeDevice(TrackingDevice, ConnectedDevice):
-    """New keyframes wait in the uplink's backlog, and corrections move the local map.
-
-    `busy_s` is its CPU time so far, divided by the cores that it may use. A runner sets it.
-    """
+    """New keyframes wait in the uplink's backlog, and corrections move the local map."""
 
     uplink: KeyframeSender
 
@@ -34,7 +31,6 @@ class KeyframeDevice(TrackingDevice, ConnectedDevice):
         super().__init__(slam, stopwatch)
         self.uplink = uplink
         self.keyframes = uplink.backlog.records
-        self.busy_s: Callable[[], float] = lambda: 0.0
         self._busy: deque[tuple[float, float]] = deque()  # times, and `busy_s` then
         self._tracking = Conditions()
         uplink.of_device = self._conditions

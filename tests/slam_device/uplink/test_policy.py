@@ -133,4 +133,6 @@ def test_the_example_that_batches_lets_the_radio_sleep_and_still_delivers_all():
     asleep = device_of(example("let_radio_sleep.py:LetRadioSleep", pause_s=5), seconds=12)
     silent = [window.sent_bits == 0 for window in asleep.uplink.windows]
     assert all(silent[:20]) and np.mean(silent) > 0.7 and len(delivered(asleep)) == 48
-    assert energy_j(asleep) < 0.5 * energy_j(device_of(None, seconds=12))
+    of_bytes_j = RADIOS["wifi"].up_mw_per_mbps * 48 * KEYFRAME_BYTES * 8e-9  # the same either way
+    awake_j = energy_j(device_of(None, seconds=12))
+    assert energy_j(asleep) - of_bytes_j < 0.5 * (awake_j - of_bytes_j)
