@@ -20,11 +20,11 @@ class Progress:
     def __init__(self) -> None:
         self._shown_s: dict[str, float] = {}
 
-    def update(self, name: str, done: int, total: int, note: str) -> None:
-        """Show how far a device has come."""
+    def update(self, name: str, done: int, total: int | None, note: str) -> None:
+        """Show how far a device has come. A live source has no total."""
         if time.monotonic() >= self._shown_s.get(name, 0.0):
             self._shown_s[name] = time.monotonic() + _LINE_INTERVAL_S
-            say(f"{name}: frame {done} of {total}, {note}")
+            say(f"{name}: frame {done}{'' if total is None else f' of {total}'}, {note}")
 
     def close(self) -> None:
         """Give the terminal back."""
@@ -45,7 +45,7 @@ class _Bars(Progress):
         )
         self._tasks: dict[str, progress.TaskID] = {}
 
-    def update(self, name: str, done: int, total: int, note: str) -> None:
+    def update(self, name: str, done: int, total: int | None, note: str) -> None:
         with contextlib.suppress(OSError):
             if name not in self._tasks:
                 self._tasks[name] = self._bars.add_task(name, total=total, note=note)
