@@ -12,6 +12,7 @@ from functools import partial
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
+from netem.sim import Arrival, Connection, run_until_arrival
 from slam_core.jobs import Job
 from slam_core.work import count
 from slam_device.device import Device
@@ -22,7 +23,6 @@ from testbed.runners.sim.machine import Machine
 from testbed.system.failures import describe_failure
 
 if TYPE_CHECKING:
-    from netem.sim import Arrival, Connection
     from testbed.runners.recording.device import DeviceRecorder
 
 # The threads of `RealTimeDevice` and `RealTimeEdge`. Each job has one more.
@@ -39,7 +39,7 @@ class SimulatedDevice:
 
     device: Device
     feed: Feed
-    connection: "Connection"
+    connection: Connection
     recorder: "DeviceRecorder | None" = None
     start_s: float = 0.0
     machine: Machine = field(default_factory=Machine)
@@ -62,7 +62,7 @@ class SimulatedDevice:
         is_listening = self.machine.is_free(_MAPPING)
         return min(
             self.start_s + max(self._own_due_s, 0.0),
-            self.connection.down.next_arrival_s() if is_listening else math.inf,
+            self.connection.down.unread_since_s if is_listening else math.inf,
             self.machine.processor.next_done_s,
         )
 
@@ -101,7 +101,7 @@ class SimulatedDevice:
         messages, self._outgoing = self._outgoing, []
         return messages
 
-    def _receive(self, arrivals: "list[Arrival]") -> None:
+    def _receive(self, arrivals: list[Arrival]) -> None:
         for arrival in arrivals:
             _count_socket_work(arrival.payload)
             self.device.receive(arrival.payload, self.own_s, arrival.time_s - self.start_s)
@@ -282,25 +282,29 @@ class Simulation:
         Returns True if it paused at `until_s` instead, and left later events for the next call.
         """
         devices = self.devices
-        # These change only when their owner acts or is sent something.
+        clocks = list(dict.fromkeys(each.connection.up.events for each in devices))
+        # These change only when their owner acts or a message reaches it.
         edge_s, due_s = self.edge.due_s, [each.due_s for each in devices]
-        arrivals_s = [each.connection.up.next_arrival_s() for each in devices]
         while not all(each.finished for each in devices) and goes_on():
-            if (next_s := min(edge_s, min(due_s), min(arrivals_s))) > until_s:
+            next_s, senders = min(edge_s, min(due_s)), []
+            if (arrived_s := run_until_arrival(clocks, min(next_s, until_s))) < math.inf:
+                next_s = arrived_s
+                for index, each in enumerate(devices):
+                    if each.connection.up.unread_since_s < math.inf:
+                        senders.append(index)
+                    if each.connection.down.unread_since_s < math.inf:
+                        due_s[index] = each.due_s
+            if next_s > until_s:
                 self.now_s = until_s
                 return True
             self.now_s = now_s = max(self.now_s, next_s)
-            senders = [index for index, time_s in enumerate(arrivals_s) if time_s <= now_s]
             if senders or edge_s <= now_s:
-                for index in self._serve(senders):
-                    due_s[index] = devices[index].due_s
+                self._serve(senders)
                 edge_s = self.edge.due_s
             acting = [index for index, time_s in enumerate(due_s) if time_s <= now_s]
             self._send({index: self._act(devices[index]) for index in acting})
             for index in acting:
                 due_s[index] = devices[index].due_s
-            for index in acting + senders:
-                arrivals_s[index] = devices[index].connection.up.next_arrival_s()
         return False
 
     def _send(self, bursts: dict[int, list[bytes]]) -> None:
@@ -313,8 +317,8 @@ class Simulation:
         for _, index, message in sorted(turns):
             self.devices[index].connection.up.send(self.now_s, message)
 
-    def _serve(self, senders: list[int]) -> set[int]:
-        """Give the edge what has arrived from these devices; returns those that it sent to."""
+    def _serve(self, senders: list[int]) -> None:
+        """Give the edge what has arrived from these devices, and send its answers."""
         started_s = time.process_time()
         arrivals = [
             (b"%d" % index, arrival.payload)
@@ -322,10 +326,9 @@ class Simulation:
             for arrival in self.devices[index].connection.up.receive(self.now_s)
         ]
         outgoing = self.edge.act(self.now_s, arrivals)
+        self.edge.cpu_s += time.process_time() - started_s
         for peer, message in outgoing:
             self.devices[int(peer)].connection.down.send(self.now_s, message)
-        self.edge.cpu_s += time.process_time() - started_s
-        return {int(peer) for peer, _ in outgoing}
 
     def _act(self, each: SimulatedDevice) -> list[bytes]:
         started_s, messages = time.process_time(), []
