@@ -131,9 +131,9 @@ class BurstEstimator:
     def estimate_bps(self, now_s: float, window_s: float, stalled_s: float) -> float:
         rates_bps = [*self._earlier_bps, *self._latest_rate()][-self._bursts :]
         rate_bps = statistics.harmonic_mean(rates_bps) if rates_bps else self._first_guess_bps()
-        if stalled_s > _STALL_S and self._latest:
-            # Not even one chunk got through in that time.
-            return min(rate_bps, max(self._latest[0].bits, _PACKET_BITS) / stalled_s)
+        awaited_bits = max(self._latest[0].bits, _PACKET_BITS) if self._latest else math.inf
+        if stalled_s > _STALL_S + awaited_bits / rate_bps:
+            return awaited_bits / stalled_s  # not even that got through
         return rate_bps
 
     def _first_guess_bps(self) -> float:
