@@ -25,6 +25,12 @@ def show(
     depth_topic: options.DepthTopic = None,
     imu_topic: options.ImuTopic = None,
     truth_topic: options.TruthTopic = None,
+    truth_offset: options.TruthOffset = None,
+    truth_scale: options.TruthScale = None,
+    truth_mirror: options.TruthMirror = None,
+    truth_invert: options.TruthInvert = None,
+    truth_lever: options.TruthLever = None,
+    truth_rotation: options.TruthRotation = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show a recording's frames, calibration, IMU and ground truth, as a run would read them."""

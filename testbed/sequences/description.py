@@ -19,7 +19,7 @@ def summarise(source: str | Path, **choices: Any) -> dict[str, Any]:
     request = Request(describing=True, **choices)
     recording = opening.read_recording(source, request)
     sequence = opening.first_camera(recording, request)
-    truth = add_truth(sequence, recording, of_body=request.uses.imu)
+    truth = add_truth(sequence, recording, request)
     opening.add_second(sequence, recording, request)
     imu = _imu(sequence, recording, request)
     times_s, calibration = sequence.times_s, recording.calibration

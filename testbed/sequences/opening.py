@@ -36,7 +36,7 @@ def open_sequence(source: str | Path, **choices: Any) -> Sequence:
     recording = read_recording(source, request)
     sequence = first_camera(recording, request)
     if not request.playback_only:
-        add_truth(sequence, recording, of_body=request.uses.imu)
+        add_truth(sequence, recording, request)
     add_second(sequence, recording, request)
     if request.uses.imu:
         log = read_imu(recording)
