@@ -36,17 +36,18 @@ def test_real_tcp_and_sim_deliver_alike_on_links_of_their_own():
     ]
     messages = np.arange(0.1, 7, 0.25).tolist(), 20_000, 7
     emulated = undisturbed(lambda: transfer.emulated(links, *messages))
-    for link, real_s in zip(links, emulated, strict=True):
-        assert len(real_s) == pytest.approx(len(transfer.simulated(link, *messages)), rel=0.1)
+    for link, (real_s, _) in zip(links, emulated, strict=True):
+        simulated_s = transfer.simulated(link, *messages).arrivals_s
+        assert len(real_s) == pytest.approx(len(simulated_s), rel=0.1)
     # TCP's back-off alone would have it try again at about 7.5 s.
-    assert min(at_s for at_s in emulated[3] if at_s > 2) == pytest.approx(5.3, abs=0.4)
+    assert min(at_s for at_s in emulated[3].arrivals_s if at_s > 2) == pytest.approx(5.3, abs=0.4)
 
 
 def test_devices_behind_one_bottleneck_share_its_rate():
     link = LinkSettings(Trace.constant(4e6), rtt_ms=10, queue_bytes=30_000)
     messages = [0.05] * 400, 5000, 3.05
     arrivals = undisturbed(lambda: transfer.emulated([link], *messages, link_of_device=[0, 0, 0]))
-    counts = [len(one) for one in arrivals]
+    counts = [len(one.arrivals_s) for one in arrivals]
     assert 8 * wire_bytes(5000) * sum(counts) == pytest.approx(3 * 4e6, rel=0.1)
     assert min(counts) > 0.05 * sum(counts)
 
