@@ -57,6 +57,12 @@ def command(
         str | None,
         option("START:SECONDS", "Kill the edge at this time, and start it again that much later."),
     ] = None,
+    device_command: Annotated[
+        str | None, option("CMD", "Run this program in place of each device (mininet).")
+    ] = None,
+    edge_command: Annotated[
+        str | None, option("CMD", "Run this program in place of the edge (mininet).")
+    ] = None,
     device_profile: Annotated[
         str | None,
         option(

@@ -15,6 +15,7 @@ from testbed.results.summary_text import format_summary
 from testbed.runners.assembly import check_codec
 from testbed.runners.inputs import DeviceInputs, open_inputs
 from testbed.runners.profiling import host_quotas
+from testbed.runners.real_time.programs import check_commands
 from testbed.runners.recording.saved import atlas_of_map, checked_map, unfit_for
 from testbed.settings.file import write_settings
 from testbed.settings.model import DeviceSettings, RunSettings, default_network
@@ -68,6 +69,7 @@ def run_experiment(
 
     check_folder_is_free(settings.out)
     check_profiles(settings)
+    of_commands = check_commands(settings)
     if settings.view:
         check_window()
     for each in settings.each_device:
@@ -76,7 +78,9 @@ def run_experiment(
     if settings.map is not None:
         checked_map(Path(settings.map))
     inputs = open_inputs(settings)
-    warnings = _warnings_of(settings, inputs) + _warnings_of_saved_map(settings, inputs)
+    warnings = (
+        of_commands + _warnings_of(settings, inputs) + _warnings_of_saved_map(settings, inputs)
+    )
     for warning in warnings:
         say(f"warning: {warning}")
     if settings.network == "mininet":

@@ -130,6 +130,7 @@ class Link(_Nullable):
     sent_bps: float | None = None
     probe_bps: float | None = None
     received_bps: float | None = None
+    delivered_bps: float | None = None
     limited_windows: int | None = None
     windows: int | None = None
     estimate_error: float | None = None
@@ -208,7 +209,8 @@ class DeviceSummary(_Model):
     sequence: str | None = None
     rendered: bool | None = None
     sensor: str | None = None
-    offload: Literal["keyframes", "frames", "none"] = "keyframes"
+    offload: Literal["keyframes", "frames", "none", "command"] = "keyframes"
+    command: str | None = None
     local_selector: str | None = None
     global_selector: str | None = None
     policy: str | None = None
@@ -319,7 +321,7 @@ class DeviceSummary(_Model):
         """The key, meaning and figures of each measured latency that its way to offload has."""
         return [
             (name, meaning, getattr(self.latency_ms, name))
-            for name, meaning in _LATENCY_MEANINGS[self.offload].items()
+            for name, meaning in _LATENCY_MEANINGS.get(self.offload, {}).items()
             if name in self.latency_ms.model_fields_set
         ]
 
@@ -358,6 +360,7 @@ class JointSummary(_Nullable):
 
 class Mechanisms(_Model):
     delay: str | None = None
+    link: str | None = None
     cgroup: int | str | None = None
 
 
@@ -367,6 +370,7 @@ class EdgeSummary(_Model):
     refused_messages: dict[str, int] | None = None
     restarts: int | None = None
     edge_profile: str | None = None
+    command: str | None = None
     downtime_s: float | None = None
     cpu_limit: float | None = None
     throttled_s: float | None = None

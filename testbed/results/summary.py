@@ -1,6 +1,7 @@
 """Builds a run's summary from the figures and the files of its devices and its edge."""
 
 import json
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -74,6 +75,10 @@ def summarise_device(
         alignment="se3" if SENSORS[settings.sensor].in_metres else "sim3",
         **plain(known),
     )
+    if settings.device_command:
+        entry.offload, entry.command = "command", settings.device_command
+        entry.local_selector = entry.global_selector = entry.policy = entry.estimator = None
+        _take_trajectories_of_edge(folder)
     if entry.tracks_on_edge:
         entry.codec = settings.codec
     if entry.uploads_keyframes:
@@ -158,6 +163,15 @@ def build_summary(
     return RunSummary.model_validate(run.model_dump())
 
 
+def _take_trajectories_of_edge(folder: Path) -> None:
+    """What an edge's program left counts as the only device's, unless that left its own."""
+    for name in ("final.tum", "live.tum"):
+        left, is_alone = folder.parent / "edge" / name, len([*folder.parent.glob("device-*")]) == 1
+        if is_alone and left.is_file() and not (folder / name).exists():
+            with suppress(OSError):
+                shutil.copyfile(left, folder / name)
+
+
 def _add_deadline_and_energy(
     device: DeviceFiles, settings: DeviceSettings, sequence: "Sequence"
 ) -> None:
@@ -176,6 +190,7 @@ def _score(
 ) -> list[str]:
     """Write truth.tum, and put the scores into the entry. Returns warnings."""
     from testbed.results.summary_scores import complete_scores
+    from testbed.scoring.ate import MAX_TIME_DIFFERENCE_S, nearest
     from testbed.scoring.trajectory import write_tum
 
     truth, warnings = sequence.ground_truth, []
@@ -190,6 +205,12 @@ def _score(
         except InputError as error:
             warnings.append(f"{name}.tum is not scored: {error}")
             device.trajectories[name] = None
+    if entry.command:
+        if not (poses := device.trajectory("final") or device.trajectory("live")):
+            return warnings
+        times_s = sequence.times_s[:frames]
+        posed = nearest(times_s, poses.times_s, MAX_TIME_DIFFERENCE_S)[0]
+        entry.frames, entry.tracked_frames = len(times_s), len(posed)
     try:
         complete_scores(device, sequence.times_s[:frames])
     except InputError as error:
@@ -209,7 +230,7 @@ def _score(
 
 
 def _warnings_of(entry: DeviceSummary) -> list[str]:
-    if entry.frames is None:
+    if entry.frames is None and not entry.command:
         return []
     sensor, maps = SENSORS[str(entry.sensor)], entry.slam.maps or 0
     scaled_by_imu = sensor.imu and not (sensor.right or sensor.depth)

@@ -45,6 +45,8 @@ def _joint(joint: JointSummary) -> dict[str, str]:
 
 def _device_lines(device: DeviceSummary) -> list[str]:
     title = f"{device.name}: {device.sequence_title}, {device.sensor}"
+    if device.command:
+        return _section(f"{device.name}: {device.command}", _of_program(device))
     title += "" if device.uploads_keyframes else f", offload {device.offload}"
     if not device.frames:
         return [f"{title}: no results"]
@@ -52,6 +54,20 @@ def _device_lines(device: DeviceSummary) -> list[str]:
     if device.uses_edge and device.link:
         rows["Link, Mbit/s"] = _link(device)
     return _section(title, rows | _timing(device)) + _latencies(device)
+
+
+def _of_program(device: DeviceSummary) -> dict[str, str]:
+    rows = {"Scores": "none, as it left no final.tum or live.tum"}
+    if device.frames:
+        rows = _accuracy(device) | {
+            "Frames": f"{device.tracked_frames} of {device.frames} have a pose"
+        }
+    rates_bps = device.link.delivered_bps, device.link.capacity_bps
+    delivered, capacity = (_number(each, 2, 1e-6) for each in rates_bps)
+    return rows | {
+        "Link, Mbit/s": f"delivered {delivered}, capacity {capacity}",
+        "CPU time, s": _number(device.cpu_s, 2),
+    }
 
 
 def _timing(device: DeviceSummary) -> dict[str, str]:

@@ -109,7 +109,7 @@ def _from_table(table: Mapping[str, Any], path: Path) -> dict[str, Any]:
         name = key.replace("-", "_")
         if name in values:
             raise InputError(f"{path}: {name} is set twice, once with - and once with _")
-        if isinstance(value, str) and _ESCAPED_CHARACTERS.search(value):
+        if isinstance(value, str) and _ESCAPED_CHARACTERS.search(value) and "command" not in name:
             raise InputError(f"{path}: {name} is {value!r}; put text with \\ in single quotes")
         if isinstance(value, str) and name in (*PATH_KEYS, "out"):
             value = os.path.expanduser(value)

@@ -21,6 +21,7 @@ from pydantic import (
 )
 
 from testbed.errors import InputError
+from testbed.settings.command import split_command
 
 MAX_DEVICES = 64
 POLICY_ARG = "policy_arg."  # before the name of one argument
@@ -87,6 +88,14 @@ def _checked_vector(text: str) -> str:
     except ValueError:
         pass
     raise ValueError("should be X,Y,Z, as in 0.1,0,-0.05")
+
+
+def _checked_command(text: str) -> str:
+    try:
+        split_command(text, {})
+    except ValueError as error:
+        raise ValueError(f"cannot be split into words: {str(error).lower()}") from None
+    return text
 
 
 def policy_arguments(given: Any) -> dict[str, Any]:
@@ -185,6 +194,7 @@ class DeviceSettings(BaseModel):
     congestion: Literal["cubic", "reno", "bbr"] = "cubic"
     cross_traffic: Annotated[_Whole, Field(ge=0, le=64)] = 0
 
+    device_command: Annotated[_Text, AfterValidator(_checked_command)] | None = None
     device_profile: _Text | None = None
     cpu: _Positive | None = None
     memory_mb: _Positive | None = None
@@ -255,6 +265,7 @@ class RunSettings(DeviceSettings):
     shared_link: bool = False
     shared_map: bool = False
     map: _Text | None = None
+    edge_command: Annotated[_Text, AfterValidator(_checked_command)] | None = None
     edge_profile: _Text | None = None
     edge_cpu: _Positive | None = None
     edge_interval: _NotNegative = 1.0

@@ -1,6 +1,8 @@
 """The `mininet` network: each device and the edge a process on its own host, in real time."""
 
 import contextlib
+import json
+import math
 import select
 import subprocess
 import sys
@@ -14,20 +16,25 @@ from netem.cgroups import ControlGroup, GroupUsage
 from netem.emulated.contention import Contention, RunQueueWait, steal_warnings
 from netem.emulated.topology import Host, Topology
 from netem.errors import NetemError
+from netem.link import LinkSecond
 from testbed.errors import RunError
 from testbed.results.device import recover_figures, save_link_record
 from testbed.results.summary import Outcome, device_status
+from testbed.runners.assembly.device import CORES_VARIABLE
 from testbed.runners.inputs import DeviceInputs
 from testbed.runners.profiling import host_quotas
 from testbed.runners.real_time.camera import started_camera
 from testbed.runners.real_time.control import Child
 from testbed.runners.real_time.edge_supervisor import EdgeSupervisor
+from testbed.runners.real_time.programs import program_order
 from testbed.runners.recording.saved import remove_states
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import STOP_CHECK_S, Stop
+from testbed.system.paths import give_to_user
 from testbed.system.progress import Progress, say
 
 _EDGE_PORT = 5757
+_PROGRAM_PROCESS = "testbed.runners.real_time.program_process"
 _MONITOR_INTERVAL_S = 0.5  # between readings of the limits and the run-queue waits
 
 # The first frame is due this long after the order to start, so that every process has it by then.
@@ -49,7 +56,8 @@ def prepare(inputs: list[DeviceInputs]) -> None:
         memory=limits_memory,
         impaired=any(own.rtt_ms or own.jitter_ms or own.loss for own in each),
     )
-    if limits_memory or len(each) > 1:  # compile outside the memory limit, and only once
+    each = [own for own in each if not own.device_command]
+    if (each and limits_memory) or len(each) > 1:  # compile outside the memory limit, and only once
         from testbed.runners.compiling import warm_up_all
 
         warm_up_all(each, say)
@@ -123,25 +131,48 @@ class _Emulation:
         self, name: str, host: Host, log: Path, arguments: list[str], **options: Any
     ) -> Child:
         log.parent.mkdir(exist_ok=True)
-        command = [sys.executable, "-P", "-m", "testbed", *arguments, f"--out={self._folder}"]
+        command = [sys.executable, "-P", "-m", *arguments]
         with log.open("ab") as file:
             pipe = subprocess.PIPE
             return Child(name, host.start(command, stdin=pipe, stdout=pipe, stderr=file, **options))
 
+    def _start_program(
+        self, number: int | None, host: Host, log: Path, group: ControlGroup | None
+    ) -> Child:
+        """A user's program for a device or the edge. All that it starts is under the limits."""
+        name = self._inputs[number - 1].name if number else "edge"
+        child = self._start(name, host, log, [_PROGRAM_PROCESS])
+        give_to_user(self._folder)
+        if group:
+            group.add(child.process.pid)
+        order = program_order(
+            self._settings, number, self._folder / name, self._network.edge_address
+        )
+        assert child.process.stdin is not None
+        child.process.stdin.write(json.dumps(order).encode() + b"\n")
+        child.process.stdin.flush()
+        return child
+
     def _start_edge(self) -> Child:
+        host, log = self._network.edge, self._folder / "edge.log"
+        if self._settings.edge_command:
+            return self._start_program(None, host, log, self._edge_group)
         # No keys: only this run's hosts can reach the address.
-        arguments = ["edge", "--supervised", "--insecure", f"--listen={self._address}"]
-        return self._start("edge", self._network.edge, self._folder / "edge.log", arguments)
+        arguments = ["testbed", "edge", "--supervised", "--insecure", f"--listen={self._address}"]
+        return self._start("edge", host, log, [*arguments, f"--out={self._folder}"])
 
     def _start_device(self, index: int, stack: contextlib.ExitStack) -> None:
         own = self._inputs[index]
         if group := self._limit(stack, self._quotas.devices[index], own.settings.memory_mb):
             self._groups[index] = group
-        arguments = ["device", f"--supervised={index + 1}", f"--edge={self._address}"]
-        arguments.append(f"--config={self._folder / 'config.toml'}")
-        log = self._folder / own.name / "device.log"
+        host, log = self._network.devices[index], self._folder / own.name / "device.log"
+        if own.settings.device_command:
+            self._devices.append(self._start_program(index + 1, host, log, group))
+            return
+        arguments = ["testbed", "device", f"--supervised={index + 1}", f"--edge={self._address}"]
+        arguments += [f"--config={self._folder / 'config.toml'}", f"--out={self._folder}"]
         camera = stack.enter_context(started_camera(self._folder / "config.toml", index + 1))
-        host = self._network.devices[index]
+        camera["env"][CORES_VARIABLE] = str(self._quotas.devices[index] or 1)
         self._devices.append(self._start(own.name, host, log, arguments, **camera))
         if index in self._groups:
             self._groups[index].add(self._devices[index].process.pid)
@@ -172,9 +203,11 @@ class _Emulation:
             self._edge.schedule_crash(start_s + downtime_s[0], start_s + downtime_s[1])
         contention = Contention()
         for index, (device, own) in enumerate(zip(self._devices, self._inputs, strict=True)):
-            self._waits[index] = RunQueueWait(device.process.pid)
+            if not own.settings.device_command:
+                self._waits[index] = RunQueueWait(device.process.pid)
             device.start_at(start_s + own.settings.start_delay)
-        if not self._wait(have_ended, max(own.end_s for own in self._inputs) + _OVERRUN_S):
+        ends_s = (math.inf if own.settings.device_command else own.end_s for own in self._inputs)
+        if not self._wait(have_ended, max(ends_s) + _OVERRUN_S):
             raise RunError(f"a device was still running {_OVERRUN_S:.0f} s after its sequence")
         self.outcome.host = contention.figures()
         self.outcome.warnings += steal_warnings(self.outcome.host["steal_cores"])
@@ -252,11 +285,16 @@ class _Emulation:
             remove_states(self._folder)
         limit = {"cpu_limit": self._settings.edge_cpu, "throttled_s": edge_throttled_s}
         self.outcome.edge = self._edge.figures() | limit
+        if command := self._settings.edge_command:  # The supervisor saw only our own process.
+            unknown = ["run_queue_wait_s", *["cpu_s", "peak_rss_mb"] * bool(self._edge.restarts)]
+            self.outcome.edge |= {"command": command} | dict.fromkeys(unknown)
         for index, device in enumerate(self._devices):
             if device not in never_started:
                 self.outcome.devices[index] = self._result_of(index, edge.get("failures", {}))
         for own, seconds, result in zip(self._inputs, links, self.outcome.devices, strict=False):
             save_link_record(self._folder / own.name, own.on_own_clock(seconds), result)
+            if own.settings.device_command:
+                result["link"] = _link_of_program(own, seconds, result.pop("duration_s", 0.0))
 
     def _edge_has_restarted(self) -> bool:
         if self._edge.is_restarting:
@@ -267,8 +305,8 @@ class _Emulation:
         device, own = self._devices[index], self._inputs[index].settings
         usage = _usage(self._groups.get(index))
         result = device.result or device_status(None, finished=False)
-        if device.result is None and usage is not None and usage.oom_kills:
-            result = device_status(f"killed at its memory limit of {own.memory_mb:g} MiB", False)
+        if (device.result is None or result["error"]) and usage is not None and usage.oom_kills:
+            result |= device_status(f"killed at its memory limit of {own.memory_mb:g} MiB", False)
         elif device.result is None and device.exit_status() != 0:
             result = device_status(f"{device.describe_exit()}; see {device.name}/device.log", False)
         elif device.name in edge_failures:
@@ -284,6 +322,19 @@ class _Emulation:
             "throttled_s": None,
             **self._measured[index],
         }
+
+
+def _link_of_program(
+    own: DeviceInputs, seconds: list[LinkSecond], duration_s: float
+) -> dict[str, Any]:
+    """The summary's `link`. All that is known of a program's traffic is what the uplink passed."""
+    passed_bits = sum(each.delivered_bps for each in own.on_own_clock(seconds))
+    return {
+        "trace": own.trace.name,
+        "looped": own.trace.loops_within(duration_s),
+        "capacity_bps": own.trace.mean_between(0, duration_s),
+        "delivered_bps": passed_bits / duration_s if duration_s else None,
+    }
 
 
 def _usage(group: ControlGroup | None) -> GroupUsage | None:
