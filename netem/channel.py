@@ -81,14 +81,13 @@ class Channel(Generic[Packet]):
     def _serve(self, until_s: float) -> None:
         """Take packets off the queue, each at its own time of departure."""
         queue, server, codel, served = self._queue, self._server, self._codel, self.served_bytes
-        assert server is not None
-        while (now_s := self._departure_s) <= until_s and now_s < math.inf:
+        while (now_s := self._departure_s) <= until_s and queue and server and now_s < math.inf:
             queued_s, size_bytes, packet = queue.popleft()
             self.queued_bytes -= size_bytes
             if codel and codel.drops(now_s, now_s - queued_s, self.queued_bytes):
                 self.dropped += 1
             else:
-                while len(served) <= now_s:
+                while len(served) < now_s or not served:
                     served.append(0)
                 served[-1] += server.charge()
                 self._propagate(now_s, packet)

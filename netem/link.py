@@ -20,6 +20,9 @@ SEGMENT_BYTES = PACKET_BYTES - HEADER_BYTES
 # pause, so it is as small as keeps a busy machine's link on its trace.
 BUCKET_S = 0.001
 
+# An emulated link is limited from this long before time 0, so that nothing finds it still open.
+EARLY_S = 0.1
+
 # Cellular links buffer deeply. The floor holds a few padded keyframes on a slow trace.
 QUEUE_S = 0.5
 MIN_DEFAULT_QUEUE_BYTES = 256 << 10
@@ -69,9 +72,9 @@ class LinkSettings:
 
     uplink: Trace
     downlink: Trace | None = None  # the one recorded with the uplink, or else not limited
-    rtt_ms: float | None = 0.0
+    rtt_ms: float | None = None
     jitter_ms: float = 0.0  # standard deviation of each one-way delay; order is kept
-    loss: float | None = 0.0  # of each packet, in each direction
+    loss: float | None = None  # of each packet, in each direction
     queue_bytes: int | None = None
     delay_trace: DelayTrace | None = None
     loss_burst: float | None = None  # mean packets lost in a row; None loses them independently

@@ -8,6 +8,7 @@ import shutil
 import socket
 import subprocess
 import sys
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from netem.cgroups import ControlGroup, hierarchy_with
@@ -40,11 +41,17 @@ class Finding(NamedTuple):
 
 
 def require(
-    network: bool = True, cpu: bool = False, memory: bool = False, impaired: bool = False
+    network: bool = True,
+    cpu: bool = False,
+    memory: bool = False,
+    impaired: bool = False,
+    congestion: Iterable[str] = (),
 ) -> None:
     """Raise one error that lists everything missing."""
     findings = [check_root()] if network or cpu or memory else []
     findings += check_network() if network else []
+    if network and all(finding.ok for finding in findings):
+        findings += map(check_congestion, sorted(set(congestion)))
     findings += [check_limit("cpu")] if cpu else []
     findings += [check_limit("memory")] if memory else []
     findings += check_delay() if network and impaired else []
@@ -81,6 +88,9 @@ def check_network() -> list[Finding]:
         refusals = (f"`{c}` failed: {why}" for c in commands if (why := _try_in_namespace(c)))
         refusal = next(refusals, "")
         is_incompatible = refusal and not _MISSING_MODULE.search(refusal)
+        if module == "sch_tbf" and refusal and not is_incompatible:
+            findings.append(Finding(module, True, "missing, so the packet-level link runs"))
+            continue
         fix = incompatibility_fix() if is_incompatible else _MODULES_FIX.format(module)
         findings.append(Finding(module, not refusal, refusal or "works", fix))
     return findings
@@ -105,9 +115,21 @@ def check_delay() -> list[Finding]:
     try:
         socket.socket(socket.AF_PACKET, socket.SOCK_RAW).close()
     except OSError as error:
-        detail = f"no netem, and no packet sockets for the delay line ({error.strerror})"
+        detail = f"no netem, and no packet sockets for the packet-level link ({error.strerror})"
         return [Finding("delay and loss", False, detail, _MODULES_FIX.format("sch_netem"))]
-    return [Finding("delay and loss", True, "the user-space delay line, as there is no netem")]
+    return [Finding("delay and loss", True, "the packet-level link, as there is no netem")]
+
+
+def check_congestion(name: str) -> Finding:
+    """Whether the kernel has this congestion control, or can load it. Needs root."""
+    refusal = _try_in_namespace(f"ip route add unreachable default congctl {name}")
+    return Finding(
+        f"TCP {name}", not refusal, refusal or "works", _MODULES_FIX.format(f"tcp_{name}")
+    )
+
+
+def has_tbf() -> bool:
+    return not _try_in_namespace(f"tc qdisc add dev lo root {tc.open_tbf(MIN_DEFAULT_QUEUE_BYTES)}")
 
 
 def has_netem() -> bool:

@@ -93,10 +93,10 @@ def failure(process: subprocess.Popen, what: str) -> NetemError:
     return NetemError(f"{what} ended with status {status}: {said[-300:] or 'no message'}")
 
 
-def raise_priority() -> None:
+def raise_priority(priority: int = 1) -> None:
     """Run ahead of ordinary processes, so that a busy machine does not bend the link."""
     try:
-        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
     except OSError:  # containers, and cgroups without real-time budget
         with suppress(OSError):
             os.setpriority(os.PRIO_PROCESS, 0, -20)

@@ -1,17 +1,34 @@
 """Mininet hosts and veth pairs, each released by an ExitStack and not by Mininet's cleanup."""
 
+import json
 import os
 import shutil
 import subprocess
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import Any
 
 from netem import processes
 from netem.errors import NetemError
+
+
+class Probe:
+    """A running program of `probe`."""
+
+    def __init__(self, process: subprocess.Popen, what: str, host_address: str) -> None:
+        self.process, self.what = process, what
+        self.address = host_address, int(processes.read_line(process, what))
+
+    def tell(self, *arguments: object) -> None:
+        processes.tell(self.process, self.what, arguments)
+
+    def result(self, wait_s: float = 0.0) -> Any:
+        """What it returns, which is expected within `wait_s`."""
+        timeout_s = wait_s + processes.DEADLINE_S
+        return json.loads(processes.read_line(self.process, self.what, timeout_s))
 
 
 class Host:
@@ -32,6 +49,12 @@ class Host:
     def start_helper(self, argv: Sequence[str], **options: Any) -> subprocess.Popen:
         """As `start`, with pipes, the system's tools on its PATH, and no pool of BLAS threads."""
         return self.start(argv, **_helper_options(), **options)
+
+    def start_probe(self, role: Callable[..., object], **options: Any) -> "Probe":
+        """Start one of the programs of `probe`. It waits for its arguments."""
+        argv = processes.python_module(role.__module__, role.__name__)
+        what = f"the probe {role.__name__} on {self.name}"
+        return Probe(self.start_helper(argv, **options), what, self.address)
 
     def run(self, argv: Sequence[str], lines: Sequence[str] = ()) -> None:
         """Run a tool here to its end, with `lines` as its input. A failure is an error."""

@@ -3,9 +3,10 @@
     device ─┐
     device ─┴─ access ─── path ─── core ─── edge
 
-`access` queues and shapes the uplink, `core` the downlink, and `path` delays and drops in both
-directions; a link without delay or loss has no `path`. The shapers sit on routers, away from the
-senders, because TCP holds back when it can see its own packets waiting in a local queue.
+With tc, `access` queues and shapes the uplink, `core` the downlink, and `path` delays and drops in
+both directions; a link without delay or loss has no `path`. The packet-level link does it all on
+`path`. The queues sit away from the senders, because TCP holds back when it can see its own
+packets waiting in a local queue.
 """
 
 from collections.abc import Mapping
@@ -46,11 +47,18 @@ def add_edge(hosts: Hosts) -> Host:
 
 
 def add_device(hosts: Hosts, index: int) -> Host:
+    """A device, or the source of a link's cross traffic."""
     return _add_end_host(hosts, f"device{index + 1}", f"198.19.{index // 250}.{index % 250 + 1}")
 
 
 def add_link(
-    hosts: Hosts, index: int, devices: Mapping[int, Host], edge: Host, *, with_path: bool
+    hosts: Hosts,
+    index: int,
+    devices: Mapping[int, Host],
+    edge: Host,
+    congestion: str,
+    *,
+    with_path: bool,
 ) -> Middle:
     """Join `devices` to the edge. The link is neither shaped nor delayed yet."""
     access, core = hosts.add(f"access{index + 1}"), hosts.add(f"core{index + 1}")
@@ -68,13 +76,13 @@ def add_link(
     at_access = _routes(INWARD, core_mac, [edge.address])
     for number, device in devices.items():
         device_mac, gateway_mac = hosts.add_veth(device, "eth0", access, f"device{number + 1}")
-        _attach(device, "eth0", gateway_mac, [edge.address])
+        _attach(device, "eth0", gateway_mac, [edge.address], congestion)
         at_access += _routes(f"device{number + 1}", device_mac, [device.address])
     _ip(access, at_access)
 
     addresses = [device.address for device in devices.values()]
     edge_mac, gateway_mac = hosts.add_veth(edge, f"link{index + 1}", core, "edge")
-    _attach(edge, f"link{index + 1}", gateway_mac, addresses)
+    _attach(edge, f"link{index + 1}", gateway_mac, addresses, congestion)
     _ip(core, _routes(INWARD, access_mac, addresses) + _routes("edge", edge_mac, [edge.address]))
     return Middle(access, path, core)
 
@@ -86,7 +94,7 @@ def bridge(path: Host) -> None:
 
 
 def complete_checksums(middle: Middle) -> None:
-    """Turn checksum offload off: the delay line would forward frames with unfinished checksums."""
+    """Turn checksum offload off: the packet-level link would forward unfinished checksums."""
     for router in (middle.access, middle.core):
         _turn_off(router, INWARD, "tx")
 
@@ -98,10 +106,14 @@ def _add_end_host(hosts: Hosts, name: str, address: str) -> Host:
     return host
 
 
-def _attach(host: Host, interface: str, gateway_mac: str, destinations: list[str]) -> None:
+def _attach(
+    host: Host, interface: str, gateway_mac: str, destinations: list[str], congestion: str
+) -> None:
     # With these offloads, 64 kB would cross the link as one packet.
     _turn_off(host, interface, "tso", "gso", "tx-udp-segmentation")
-    _ip(host, _routes(interface, gateway_mac, destinations, f"src {host.address} congctl cubic"))
+    # A route's congestion control holds for every program, and needs no change to the machine.
+    options = f"src {host.address} congctl {congestion}"
+    _ip(host, _routes(interface, gateway_mac, destinations, options))
 
 
 def _turn_off(host: Host, interface: str, *offloads: str) -> None:

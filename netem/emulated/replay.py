@@ -16,12 +16,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from netem.emulated import tc
+from netem.link import EARLY_S
 from netem.processes import raise_priority, sleep_until, spawn
 
 # A frame of the EtherType for local experiments, which the next host discards.
 _WAKE_FRAME = bytes.fromhex("020000000000 020000000001 88b5 00")
-# The first rate is set this early, so that nothing sent at time 0 finds the link still open.
-_EARLY_S = 0.1
 _RTMGRP_TC = 8  # the rtnetlink group on which the kernel announces changes to queueing disciplines
 _CHANGE_TIMEOUT_S = 20.0
 
@@ -80,7 +79,7 @@ def main() -> None:
     print("ready", flush=True)
     start_s = pickle.load(sys.stdin.buffer)
     seconds = ((second, None) for second in itertools.count())
-    changes = ((step.start_s or -_EARLY_S, step) for step in tc.steps(trace))
+    changes = ((step.start_s or -EARLY_S, step) for step in tc.steps(trace))
     for time_s, step in heapq.merge(seconds, changes, key=lambda event: round(event[0], 6)):
         sleep_until(start_s + time_s)
         if step is None:

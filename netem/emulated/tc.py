@@ -7,7 +7,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from netem.link import PACKET_BYTES, LinkSettings, bucket_bytes
+import numpy as np
+
+from netem.link import MAX_DELAY_MS, PACKET_BYTES, Direction, LinkSettings, bucket_bytes, gilbert
 from netem.trace import MAX_RATE_BPS, Trace
 
 # tc counts whole bytes a second, and the time in which they fill the bucket in 32 bits of 64 ns.
@@ -19,11 +21,14 @@ _CLOSED = f"rate {MIN_RATE_BPS}bit burst {PACKET_BYTES} overhead 65535"
 # Packets under way in netem: ten seconds of delay at 1 Gbit/s. The queue that drops is TBF's.
 _NETEM_LIMIT = 1_000_000
 # The kernel lowers more than 31 bits of nanoseconds to this, and does not say so.
-MAX_NETEM_JITTER_MS = 2147
+_MAX_NETEM_JITTER_MS = 2147
 
-# Finer detail, such as Mahimahi's milliseconds, is averaged over steps of this length: every
-# change costs a call to tc and releases a bucket at once.
+# Finer detail is averaged over steps of this length: every change costs a call to tc and releases
+# a bucket at once.
 STEP_S = 0.05
+# A change of rate also moves packets by up to one packet's time, which is over 2 ms below this.
+_MIN_EXACT_BPS = 6e6
+_MAX_INEXACT_SHARE = 0.05  # of a trace's packets
 # An open step is given at least half a packet beyond its bucket. Over this long that is still a
 # rate that tc takes, and tc's rounding to whole bytes a second stays far below it.
 _MAX_STEP_S = 100.0
@@ -40,16 +45,45 @@ def open_tbf(queue_bytes: int) -> str:
     return tbf(MAX_RATE_BPS, 16 << 20, queue_bytes)
 
 
-def netem(settings: LinkSettings) -> str:
-    """Delay, jitter and loss of one direction."""
-    delay_us = round((settings.rtt_ms or 0) * 500)
+def shapes_exactly(direction: Direction) -> bool:
+    """Whether a token bucket filter makes this direction's queue and rate.
+
+    The kernel's CoDel counts its limit in packets, so it cannot hold a queue of so many bytes.
+    """
+    if (trace := direction.rate) is None:
+        return True
+    if direction.queue != "drop-tail" or trace.deliveries_ms is not None:
+        return False
+    if trace.is_constant:
+        return True
+    lengths_s, bits = np.diff(trace.edges_s), np.diff(trace.bits_at_edges)
+    inexact = (lengths_s < STEP_S - 1e-6) | (trace.rates_bps < _MIN_EXACT_BPS)
+    return bits[inexact].sum() <= _MAX_INEXACT_SHARE * bits.sum()
+
+
+def delays_exactly(direction: Direction) -> bool:
+    """Whether netem makes this direction's delay and loss. It cannot follow a trace by itself."""
+    return (
+        direction.delay_ms.is_constant
+        and direction.loss.is_constant
+        and direction.delay_ms.at(0) <= MAX_DELAY_MS
+        and direction.jitter_ms <= _MAX_NETEM_JITTER_MS
+    )
+
+
+def netem(direction: Direction) -> str:
+    """Constant delay, jitter and loss."""
+    delay_us, share = round(direction.delay_ms.at(0) * 1000), direction.loss.at(0)
     delay = f"delay {delay_us}us"
-    if settings.jitter_ms:
+    if direction.jitter_ms:
         # tc refuses a distribution if the delay or the jitter is zero.
-        delay = f"delay {max(delay_us, 1)}us {max(round(settings.jitter_ms * 1000), 1)}us"
+        delay = f"delay {max(delay_us, 1)}us {max(round(direction.jitter_ms * 1000), 1)}us"
         # With a rate, even one that never binds, netem keeps jittered packets in order.
         delay += f" distribution normal rate {MAX_RATE_BPS:.0f}bit"
-    return f"netem limit {_NETEM_LIMIT} {delay} loss {abs(100 * (settings.loss or 0)):.7f}%"
+    loss = f"{abs(100 * share):.7f}%"
+    if share and direction.loss_burst:
+        loss = "gemodel {:.7%} {:.7%}".format(*gilbert(share, direction.loss_burst))
+    return f"netem limit {_NETEM_LIMIT} {delay} loss {loss}"
 
 
 def extreme_tbfs(queue_bytes: int) -> list[str]:
@@ -60,7 +94,7 @@ def extreme_tbfs(queue_bytes: int) -> list[str]:
 
 def fullest_netem() -> str:
     """A netem with every argument, which also needs tc's table of the normal distribution."""
-    return netem(LinkSettings(Trace.constant(1e6), rtt_ms=2, jitter_ms=1, loss=0.01))
+    return netem(LinkSettings(Trace.constant(1e6), rtt_ms=2, jitter_ms=1, loss=0.01).up)
 
 
 class Step(NamedTuple):

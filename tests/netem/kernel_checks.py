@@ -12,13 +12,13 @@ import time
 
 from netem import cgroups, processes
 from netem.cgroups import ControlGroup, hierarchies
-from netem.emulated import measure
+from netem.emulated import fidelity, measure
 from netem.emulated.contention import cores_kept_awake
 from netem.emulated.topology import Topology
 from netem.link import LinkSettings
 from netem.trace import Trace
 
-STEPS = Trace("steps", [0, 1, 2, 3, 4], [2e6, 0, 4e6, 1e6])
+STEPS = Trace("steps", [0, 1, 2, 3, 4], [8e6, 0, 1e7, 6e6])
 WAIT_THEN = "import sys; print(flush=True); sys.stdin.read(1)\n"
 
 
@@ -31,16 +31,18 @@ def start_waiting(code, first=""):
 
 
 def links(**options):
-    """One device with delay and a trace, and one with jitter and loss."""
-    delayed = LinkSettings(STEPS, rtt_ms=40)
+    """One device with delay and a trace, one with jitter and loss, and one with bursts."""
+    delayed = fidelity.filled(LinkSettings(STEPS, rtt_ms=40))
     lossy = LinkSettings(Trace.constant(1e7), rtt_ms=100, jitter_ms=5, loss=0.2)
-    with Topology([delayed, lossy], **options) as network:
-        return {
+    bursty = LinkSettings(Trace.constant(1e7), loss=0.2, loss_burst=4, congestion="reno")
+    with Topology([delayed, lossy, bursty], **options) as network:
+        results = {
             "mechanism": network.delay_mechanism,
             "pings": measure.ping(network.devices[0], network.edge, delayed, 100),
             "lossy_pings": measure.ping(network.devices[1], network.edge, lossy, 300),
-            "seconds": measure.fill(network, delayed, 4),
         }
+        full, ways = fidelity.fill(network, delayed, 4, probed_device=2)
+    return results | {"seconds": full.seconds, "bursts": [way.loss._asdict() for way in ways]}
 
 
 def cpu_limit(cores=0.3, seconds=3):

@@ -71,7 +71,7 @@ def test_mahimahi_delivers_at_its_own_milliseconds(trace, sent_ms, size, left_ms
 def test_delay_and_loss_follow_their_traces_in_order():
     path = DelayTrace("path", both([0, 1, 2], [300, 10]), both([0, 1.5, 1.7, 2], [0, 1, 0]))
     arrived_s = carried(
-        LinkSettings(FAST, None, None, 0, None, delay_trace=path),
+        LinkSettings(FAST, delay_trace=path),
         [-0.5, 0.9, 1.0, 1.4, 1.6, 1.8, 2.1],
     )
     assert arrived_s == pytest.approx({0: -0.2, 1: 1.2, 2: 1.2, 3: 1.41, 5: 1.81, 6: 2.4})
@@ -82,7 +82,7 @@ def test_given_values_replace_a_delay_trace_which_replaces_the_traces_own():
     trace = replace(FAST, delay_trace=own, downlink=Trace.constant(7))
 
     def met(**options):
-        link = LinkSettings(trace, **{"rtt_ms": None, "loss": None} | options)
+        link = LinkSettings(trace, **options)
         return [steps.mean for way in (link.up, link.down) for steps in (way.delay_ms, way.loss)]
 
     ping = DelayTrace("ping", both([0, 1], [30]))

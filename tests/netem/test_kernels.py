@@ -51,6 +51,12 @@ def test_loss_and_jitter_apply_in_both_directions_and_keep_the_order(results):
     assert 4 < (high - low) / 2 < 12  # 5 ms each way makes 7
 
 
+def test_loss_comes_in_bursts_in_both_directions(results):
+    for loss in results["links"]["bursts"]:  # 100 bursts each, to four standard deviations
+        assert loss["measured"] == pytest.approx(0.2, abs=0.085)
+        assert loss["mean_burst"] == pytest.approx(4, abs=1.4)
+
+
 def test_the_link_follows_its_trace_and_closes_in_an_outage(results):
     seconds = [LinkSecond(*second) for second in results["links"]["seconds"]]
     assert relative_error(seconds) < 0.03

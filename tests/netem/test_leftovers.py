@@ -13,7 +13,7 @@ import pytest
 
 from netem import processes
 from netem.cgroups import ControlGroup, hierarchies, hierarchy_with, parent_for
-from netem.emulated import measure
+from netem.emulated import fidelity, measure
 from netem.emulated.topology import Topology
 from netem.link import LinkSettings
 from netem.trace import Trace
@@ -116,7 +116,7 @@ def test_two_networks_at_once_keep_their_own_rates(start_run):
 
     def fill():
         with Topology([LINK]) as network, ControlGroup(1), ControlGroup(1):
-            return measure.fill(network, LINK, 2)
+            return fidelity.fill(network, LINK, 2)[0].seconds
 
     assert measure.relative_error(undisturbed(fill)) < 0.03
 

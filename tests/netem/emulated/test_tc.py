@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from netem import preflight
 from netem.emulated import measure, tc
 from netem.emulated.tc import steps
+from netem.emulated.topology import link_mechanism_for
 from netem.errors import NetemError
 from netem.link import MAX_DELAY_MS, MAX_QUEUE_BYTES, PACKET_BYTES, LinkSettings
 from netem.processes import tool_path
@@ -22,7 +23,8 @@ from netem.trace import MAX_RATE_BPS, Trace
 MAX_TICKS = 2**32 - 1  # of 64 ns
 TBF = re.compile(r"tbf rate (\d+)bit burst (\d+)(?: overhead (\d+))? limit (\d+)")
 NETEM = re.compile(
-    r"netem limit \d+ delay (\d+)us(?: (\d+)us distribution normal rate \d+bit)? loss ([\d.]+)%"
+    r"netem limit \d+ delay (\d+)us(?: (\d+)us distribution normal rate \d+bit)?"
+    r" loss (?:gemodel )?([\d.]+)%(?: ([\d.]+)%)?"
 )
 
 
@@ -30,7 +32,11 @@ def accepted(qdisc):
     if match := NETEM.fullmatch(qdisc):
         times_us = [int(time) for time in match.groups()[:2] if time]
         needs_both = match[2] and not all(times_us)
-        return not needs_both and max(times_us) / 0.064 < MAX_TICKS and float(match[3]) <= 100
+        return (
+            not needs_both
+            and max(times_us) / 0.064 < MAX_TICKS
+            and all(float(share or 0) <= 100 for share in match.groups()[2:])
+        )
     if not (match := TBF.fullmatch(qdisc)):
         return False
     rate_bps, burst, overhead, limit = (int(number or 0) for number in match.groups())
@@ -43,7 +49,7 @@ def commands(link):
     queue_bytes = link.queue_bytes_for(link.uplink)
     changes = (step for step in islice(steps(link.uplink), 40) if step.changes)
     tbfs = [tc.tbf(step.rate_bps, step.bucket_bytes, queue_bytes) for step in changes]
-    return [tc.open_tbf(queue_bytes), *tbfs, tc.netem(link)]
+    return [tc.open_tbf(queue_bytes), *tbfs, tc.netem(link.up)]
 
 
 def powers(low, high):
@@ -61,13 +67,22 @@ def links(draw):
     times_ms = st.floats(0, MAX_DELAY_MS) | powers(-6, 0)
     queue_bytes = draw(st.none() | st.integers(2 * PACKET_BYTES, MAX_QUEUE_BYTES))
     loss = draw(st.floats(-0.0, 1, exclude_max=True))
-    return LinkSettings(trace, None, draw(times_ms), draw(times_ms), loss, queue_bytes)
+    return LinkSettings(
+        trace,
+        None,
+        draw(times_ms),
+        draw(times_ms),
+        loss,
+        queue_bytes,
+        loss_burst=draw(st.none() | st.floats(1, 1e4)),
+    )
 
 
 EXTREMES = [
     LinkSettings(Trace.constant(8), jitter_ms=5),
     LinkSettings(Trace.constant(47), rtt_ms=1e-4, jitter_ms=1e-6, loss=-0.0),
     LinkSettings(Trace("slow", [0, 1000, 1001], [12, 0]), loss=1 - 1e-12, queue_bytes=3028),
+    LinkSettings(Trace.constant(1e6), loss=1 - 1e-12, loss_burst=1),
     LinkSettings(Trace("fast", [0, 0.06, 1], [MAX_RATE_BPS, 0]), None, MAX_DELAY_MS, MAX_DELAY_MS),
 ]
 
@@ -91,6 +106,7 @@ def test_the_rules_give_the_known_answers_of_tc(qdisc, expected):
 @example(EXTREMES[1])
 @example(EXTREMES[2])
 @example(EXTREMES[3])
+@example(EXTREMES[4])
 def test_no_link_leads_to_a_refused_command(link):
     assert [qdisc for qdisc in commands(link) if not accepted(qdisc)] == []
 
@@ -153,13 +169,28 @@ def test_a_tc_that_refuses_outages_is_found_before_the_run(stand_in, monkeypatch
     )
     with pytest.raises(NetemError, match=r"sch_tbf: .*unheard-of.*iproute2-.*another version"):
         preflight.require()
-    monkeypatch.setattr(preflight, "require", lambda: None)
+    monkeypatch.setattr(preflight, "require", lambda **_: None)
     finding = measure.try_link()
     assert not finding.ok and "tc refused" in finding.detail and "modules" not in finding.fix
 
 
 @pytest.mark.root
-def test_a_kernel_without_tbf_is_advised_to_load_it(stand_in):
+def test_a_kernel_without_tbf_runs_the_packet_level_link(stand_in):
     stand_in('echo "Error: Specified qdisc kind is unknown." >&2; exit 2')
-    with pytest.raises(NetemError, match="modprobe sch_tbf"):
-        preflight.require()
+    preflight.require()
+    assert link_mechanism_for([LinkSettings(Trace.constant(1e6))]) == "packet-level"
+
+
+@pytest.mark.parametrize(
+    ("trace", "options", "exact"),
+    [
+        (Trace.constant(1e5), {}, True),
+        (Trace.constant(1e7), {"queue": "codel"}, False),
+        (Trace("seconds", [0, 1, 2, 3, 3.01], [2e7, 0, 5e5, 1e7]), {}, True),
+        (Trace("slow", [0, 1, 2], [2e6, 4e6]), {}, False),
+        (Trace("fine", [0, 0.015, 0.03], [2e7, 4e7]), {}, False),
+        (Trace("mahimahi", [0, 0.001], [12e6], deliveries_ms=np.array([1])), {}, False),
+    ],
+)
+def test_tc_shapes_only_what_it_shapes_exactly(trace, options, exact):
+    assert tc.shapes_exactly(LinkSettings(trace, **options).up) == exact

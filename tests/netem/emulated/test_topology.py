@@ -2,18 +2,20 @@ import os
 import signal
 import sys
 import time
+from contextlib import ExitStack
 
 import numpy as np
 import psutil
 import pytest
 
-from netem import processes
-from netem.emulated import measure
+from netem import preflight, processes
+from netem.emulated import fidelity, measure
 from netem.emulated.topology import Topology
 from netem.errors import NetemError
 from netem.link import LinkSettings, wire_bytes
-from netem.trace import Trace
+from netem.trace import DelayTrace, Trace
 from tests.netem import transfer
+from tests.netem.test_channel import both, mahimahi
 from tests.pauses import undisturbed
 
 pytestmark = pytest.mark.root
@@ -22,9 +24,9 @@ MBIT = Trace.constant(1e6)
 
 def fill(link, seconds, **options):
     """Each second of a full link, as received and as recorded."""
-    with Topology([link]) as network:
-        received = measure.fill(network, link, seconds, **options)
-    return received, network.record()
+    with Topology([fidelity.filled(link)]) as network:
+        full, _ = fidelity.fill(network, link, seconds, **options)
+    return full.seconds, network.record()
 
 
 def test_real_tcp_and_sim_deliver_alike_on_links_of_their_own():
@@ -53,30 +55,90 @@ def test_devices_behind_one_bottleneck_share_its_rate():
 
 
 def test_the_downlink_follows_its_own_trace():
-    link = LinkSettings(MBIT, Trace("down", [0, 1, 2], [8e6, 3e6]))
+    link = LinkSettings(MBIT, Trace("down", [0, 1, 2], [8e6, 2e7]))
     received, _ = undisturbed(lambda: fill(link, 2, downwards=True))
     assert measure.relative_error(received) < 0.03
 
 
-def test_the_record_is_what_the_edge_received():
-    link = LinkSettings(Trace("up", [0, 1, 2, 3], [8e6, 0, 3e6]))
-    received, recorded = (rows[:3] for rows in undisturbed(lambda: fill(link, 3.2)))
-    assert [row.capacity_bps for row in recorded] == [8e6, 0, 3e6]
+@pytest.mark.parametrize("rates_bps", [[8e6, 2e7], [8e6, 3e6]], ids=["tc", "packet-level"])
+def test_the_record_is_what_the_edge_received(rates_bps):
+    link = LinkSettings(Trace("up", [0, 0.5, 1, 2], [2 * rates_bps[0], 0, rates_bps[1]]))
+    received, recorded = (rows[:2] for rows in undisturbed(lambda: fill(link, 2.1)))
+    assert [row.capacity_bps for row in recorded] == rates_bps
     assert [row.delivered_bps for row in recorded] == pytest.approx(
         [row.delivered_bps for row in received], abs=1e5
     )
 
 
-def test_hosts_use_cubic_whatever_the_machine_does():
-    ask = (
-        "import socket; server = socket.create_server(('', 6000)); print(flush=True)\n"
-        "print(server.accept()[0].getsockopt(6, socket.TCP_CONGESTION, 5).decode(), flush=True)"
+def test_the_packet_level_link_follows_mahimahi_and_traced_delay_and_loss():
+    chances = mahimahi(*np.sort(np.random.default_rng(0).integers(1, 300, 200)), 300)
+    edges_s = [0, 0.3, 0.5, 0.7, 0.8]
+    path = DelayTrace("path", both(edges_s, [10, 60, 20, 20], 2), both(edges_s, [0, 0, 0, 1]))
+    link = LinkSettings(chances.shifted(0.1), delay_trace=path)
+
+    def measured():
+        with Topology([fidelity.filled(link), fidelity.unlimited(link)]) as network:
+            return network.mechanisms, *fidelity.fill(network, link, 1.5, probed_device=1)
+
+    mechanisms, full, ways = undisturbed(measured)
+    assert mechanisms == {"link": "packet-level", "delay": "delay-line"}
+    assert measure.relative_error(full.seconds) < 0.03
+    for each in (full, *ways):
+        assert abs(each.timing.median_error_ms) < 1
+        assert each.loss.measured == pytest.approx(each.loss.intended, abs=0.01)
+        assert each.loss.measured > 0.04
+    assert ways[1].delay_ms > 1.9 * ways[0].delay_ms
+
+
+def test_codel_keeps_the_queue_short_beside_a_competing_flow():
+    def under_load(queue):
+        link = LinkSettings(Trace.constant(8e6), rtt_ms=10, queue=queue, cross_traffic=1)
+        with Topology([link]) as network:
+            delays_s = measure.queue_delays_s(network, link, 2)
+        return np.median(delays_s[-40:]), network.record()[1].delivered_bps
+
+    (codel_s, codel_bps), (drop_tail_s, _) = undisturbed(
+        lambda: [under_load("codel"), under_load("drop-tail")]
     )
-    with Topology([LinkSettings(MBIT)]) as network:
-        server = network.edge.start_helper([sys.executable, "-c", ask])
+    assert codel_s < 0.015 and drop_tail_s > 0.05
+    assert codel_bps > 0.85 * 8e6
+
+
+def test_both_ends_use_their_links_congestion_control_whatever_the_machine_does():
+    tell = (
+        "print(line.getsockopt(6, socket.TCP_CONGESTION, 5).strip(bytes(1)).decode(), flush=True)"
+    )
+    serve = "import socket; server = socket.create_server(('', 6000)); print(flush=True)\n"
+    serve += f"while True: line = server.accept()[0]; {tell}"
+    connect = (
+        f"import socket; line = socket.create_connection(('{Topology.edge_address}', 6000)); {tell}"
+    )
+    names = ["cubic", "reno", "bbr"]
+    with Topology([LinkSettings(MBIT, congestion=name) for name in names]) as network:
+        server = network.edge.start_helper([sys.executable, "-Sc", serve])
         processes.read_line(server, "the server")
-        network.devices[0].run(["bash", "-c", f": < /dev/tcp/{network.edge_address}/6000"])
-        assert processes.read_line(server, "the server") == "cubic"
+        for name, device in zip(names, network.devices, strict=True):
+            client = device.start_helper([sys.executable, "-Sc", connect])
+            assert [processes.read_line(end, "an end") for end in (client, server)] == [name] * 2
+
+
+def test_a_congestion_control_that_the_kernel_lacks_is_named():
+    with pytest.raises(NetemError, match=r"TCP absent: .*modprobe tcp_absent"):
+        preflight.require(congestion=["absent"])
+
+
+def test_a_rate_too_high_and_packets_that_left_late_are_warned_of():
+    link = LinkSettings(Trace.constant(1e10), rtt_ms=400, queue="codel")
+    with ExitStack() as stack, Topology([link]) as network:
+        assert ["offers 10 Gbit/s" in warning for warning in network.warnings()] == [True]
+        probes = measure.PacketStream(stack, network.devices[0], network.edge)
+        start_s = network.start_replay()
+        probes.start_probing(start_s, 0.1, 1, 0.002)
+        helpers = [each for what, each in network._helpers.items() if "to-core" in what]
+        for time_s, order in ((0.15, signal.SIGSTOP), (0.5, signal.SIGCONT), (1.2, 0)):
+            processes.sleep_until(start_s + time_s)
+            os.kill(helpers[0].pid, order)
+        assert "over 2 ms late" in network.warnings()[1]
 
 
 def test_a_dead_replay_is_reported():

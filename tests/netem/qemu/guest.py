@@ -35,7 +35,7 @@ def _compile(scratch):
     """A cache of bytecode, as the guest is slow to compile and cannot keep what it compiles."""
     environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
     environment["PYTHONPYCACHEPREFIX"] = str(scratch / "bytecode")
-    code = "import tests.netem.kernel_checks, netem.emulated.replay, netem.emulated.hosts"
+    code = "import tests.netem.kernel_checks, netem.emulated.replay, netem.emulated.probe"
     code += "; netem.emulated.hosts._mininet()"
     subprocess.run([sys.executable, "-c", code], env=environment, cwd=REPOSITORY, check=True)
     return scratch / "bytecode"
