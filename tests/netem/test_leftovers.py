@@ -32,7 +32,7 @@ from netem.link import LinkSettings
 from netem.emulated.topology import Topology
 import subprocess
 signal.signal(signal.SIGTERM, signal.default_int_handler)
-link = LinkSettings(generated_walk(), generated_walk(), rtt_ms=10)
+link = LinkSettings(*[generated_walk().scaled(100)] * 2, rtt_ms=10, cross_traffic=1)
 with Topology([link]) as network, ControlGroup(0.5, 64) as group:
     script = "read go; setsid sleep 300 & echo $!; exec sleep 300"
     pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
