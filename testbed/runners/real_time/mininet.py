@@ -54,7 +54,8 @@ def prepare(inputs: list[DeviceInputs]) -> None:
     preflight.require(
         cpu=any(own.cpu or own.device_profile for own in each),
         memory=limits_memory,
-        impaired=any(own.rtt_ms or own.jitter_ms or own.loss for own in each),
+        impaired=any(own.link.impaired for own in inputs),
+        congestion=[own.link.congestion for own in inputs],
     )
     each = [own for own in each if not own.device_command]
     if (each and limits_memory) or len(each) > 1:  # compile outside the memory limit, and only once
@@ -108,7 +109,7 @@ class _Emulation:
                 else Topology(links, seed=self._settings.seed)
             )
             self._address = f"{self._network.edge_address}:{_EDGE_PORT}"
-            self.outcome.mechanisms["delay"] = self._network.delay_mechanism
+            self.outcome.mechanisms |= self._network.mechanisms
             self._edge_group = self._limit(stack, self._quotas.edge, None)
             self._edge = EdgeSupervisor(self._start_edge, self._edge_group, self.outcome.warnings)
             for index in range(len(self._inputs)):
@@ -211,6 +212,7 @@ class _Emulation:
             raise RunError(f"a device was still running {_OVERRUN_S:.0f} s after its sequence")
         self.outcome.host = contention.figures()
         self.outcome.warnings += steal_warnings(self.outcome.host["steal_cores"])
+        self.outcome.warnings += self._network.warnings()
         self._monitor()
 
     def _all_groups(self) -> list[ControlGroup]:
