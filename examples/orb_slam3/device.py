@@ -21,9 +21,10 @@ def frames():
     folder = Path(os.environ["ADAPTSLAM_SEQUENCE"], "mav0", "cam0")
     lines = (folder / "data.csv").read_text().splitlines()
     rows = [line.split(",") for line in lines if line[:1].isdigit()]
+    rows = [(int(stamp_ns) / 1e9, folder / "data" / name.strip()) for stamp_ns, name in rows]
+    rows = [(stamp_s, str(path)) for stamp_s, path in rows if path.is_file()]
     rows = rows[int(os.environ["ADAPTSLAM_START_FRAME"]) :]
-    rows = rows[: int(os.environ["ADAPTSLAM_FRAMES"] or len(rows))]
-    return [(int(stamp_ns) / 1e9, str(folder / "data" / name.strip())) for stamp_ns, name in rows]
+    return rows[: int(os.environ["ADAPTSLAM_FRAMES"] or len(rows))]
 
 
 def main(most_in_flight=3):

@@ -111,10 +111,11 @@ def test_programs_run_as_the_user_under_the_limits_and_nothing_outlives_them(dem
 def test_orb_slam3_serves_a_thin_client_and_is_scored(tmp_path, demo, unavailable):
     if subprocess.run([sys.executable, "-c", "import pyorbslam3"]).returncode:
         unavailable("needs pyorbslam3")
-    # A vocabulary of a thousand random words is enough for tracking.
+    # A thousand random words are enough for tracking. The header claims the usual depth, from which
+    # ORB-SLAM3 picks the level of the tree that narrows its matching.
     words = np.random.default_rng(0).integers(256, size=(1110, 32))
     rows = (f"{i // 10} {int(i >= 110)} {' '.join(map(str, w))} 1" for i, w in enumerate(words))
-    (vocabulary := tmp_path / "vocabulary.txt").write_text("\n".join(["10 3 0 0", *rows]))
+    (vocabulary := tmp_path / "vocabulary.txt").write_text("\n".join(["10 6 0 0", *rows]))
     summary = run(
         tmp_path / "run",
         *("--frames", "100", "--trace", "50mbit", "--rtt-ms", "20"),
