@@ -32,6 +32,7 @@ class NewKeyframe:
     threshold_scale: float  # the factor on thresholds in pixels; above one under a rolling shutter
     fresh: Array  # which features got their template from this image
     duplicates: Array  # (n, 2) pairs of landmarks that are one point; the second is kept
+    moved: Array  # landmarks that have turned out to move since the last keyframe
 
 
 class RemoteSubmap(NamedTuple):
