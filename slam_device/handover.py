@@ -5,12 +5,13 @@ closes. The `gauge` is the product of those moves near the newest keyframe, so a
 one gauge is brought to another by `gauge_change`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from slam_core.arrays import Array
+from slam_core.sensors.rig import Rig
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,9 @@ class NewKeyframe:
     threshold_scale: float  # the factor on thresholds in pixels; above one under a rolling shutter
     fresh: Array  # which features got their template from this image
     duplicates: Array  # (n, 2) pairs of landmarks that are one point; the second is kept
-    moved: Array  # landmarks that have turned out to move since the last keyframe
+    # Landmarks that have turned out to move since the last keyframe.
+    moved: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    rig: Rig | None = None  # that measured it
 
 
 class RemoteSubmap(NamedTuple):
@@ -64,6 +67,7 @@ class LocalMap:
     descriptors: Array
     rejected: Array  # tracks that fit no point
     remote: RemoteSubmap | None = None
+    rig: Rig | None = None  # the calibration that it fits, which the tracker takes over with it
 
 
 def gauge_change(old: Array, new: Array) -> Array:
