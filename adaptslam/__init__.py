@@ -1,8 +1,10 @@
-"""AdaptSLAM from Python: run an experiment, and load a run or a sweep as arrays and tables."""
+"""AdaptSLAM from Python: track your own frames, run an experiment, and load runs and sweeps."""
+
+from slam_device.uplink.policy import Drop, Policy, Send, Sleep
 
 from adaptslam._results import Device, Run, Sweep, load_run, load_sweep
 from adaptslam._running import run
-from slam_device.uplink.policy import Drop, Policy, Send, Sleep
+from adaptslam.session import Session
 from testbed.errors import InputError, RunError
 
 __all__ = [
@@ -13,6 +15,7 @@ __all__ = [
     "Run",
     "RunError",
     "Send",
+    "Session",
     "Sleep",
     "Sweep",
     "load_run",

@@ -30,7 +30,7 @@ def run(
     from testbed.settings.file import load_settings, write_settings
     from testbed.sweep.execution.launcher import failure_of
 
-    settings = load_settings(Path(config).expanduser() if config else None, _plain(options))
+    settings = load_settings(Path(config).expanduser() if config else None, plain_setting(options))
     dated = DEFAULT_PARENT / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{secrets.token_hex(2)}"
     out = Path(settings.out or dated)
     with tempfile.TemporaryDirectory(prefix="adaptslam-") as scratch:
@@ -50,10 +50,10 @@ def _run_command(config: Path, out: Path) -> list[str]:
     return [*child, "run", "--config", str(config), "--out", str(out.absolute())]
 
 
-def _plain(value: Any) -> Any:
+def plain_setting(value: Any) -> Any:
     """Values as a settings file would hold them, whatever a notebook made them from."""
     if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: plain_setting(each) for key, each in value.items()}
     if isinstance(value, str | os.PathLike):
         return os.path.expanduser(value)
     return value.item() if getattr(value, "shape", None) == () else value

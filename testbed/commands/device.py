@@ -7,7 +7,6 @@ import typer
 from testbed.commands import options
 from testbed.commands.edge import DEFAULT_ADDRESS
 from testbed.commands.options import option
-from testbed.errors import InputError
 
 
 @options.with_device_options
@@ -30,16 +29,13 @@ def command(
 ) -> None:
     """Track a sequence in real time, with the help of an edge whenever one answers."""
     given = options.settings_among(locals()) | shared
-    from slam_core.protocol.wire import DEVICE_NAME
     from testbed.settings.file import load_settings
 
     settings = load_settings(config, given)
-    if not DEVICE_NAME.fullmatch(name):
-        raise InputError(f"--name is {name!r}, but should be up to 64 letters, digits, - and _")
-    from testbed.experiment.standalone import run_standalone_device
+    from testbed.experiment.standalone import play_sequence
     from testbed.runners.real_time.device_process import run_supervised
 
     if supervised is not None:
         run_supervised(settings, supervised, edge)
     else:
-        options.finish(run_standalone_device(settings, name, edge, keys), as_json)
+        options.finish(play_sequence(settings, name, edge, keys), as_json)

@@ -1,6 +1,7 @@
 """What a user of the device sees: for each frame, the pose on hand one frame period later."""
 
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,19 +11,21 @@ from testbed.results.frames import FrameRecord
 
 
 class Display:
-    """Works after the event, from the times at which poses came, so it never delays one."""
+    """Works after the event, from the times at which poses came, so it never delays one.
 
-    def __init__(self, times_s: Array, imu: Array | None) -> None:
-        self.period_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else 0.0
-        self._first_s = float(times_s[0])
-        self._imu = None if imu is None else np.ascontiguousarray(imu)  # as the kernel expects
+    `imu` gives the samples so far, as a contiguous array.
+    """
+
+    def __init__(self, period_s: float, imu: Callable[[], Array | None]) -> None:
+        self.period_s = period_s
+        self._imu = imu
         self._coming: deque[tuple[int, float, Fix]] = deque()
         self._earlier: Fix | None = None
         self._newest: tuple[int, Fix] | None = None
 
     def deadline_s(self, record: FrameRecord) -> float:
         """When the frame is shown, on the run's clock."""
-        return record.time_s - self._first_s + self.period_s
+        return record.captured_s + self.period_s
 
     def note(self, frame: int, posed_s: float, fix: Fix) -> None:
         """Take a frame's pose. Poses come in the order of their frames."""
@@ -39,7 +42,7 @@ class Display:
             return
         record.shown_frame, newest = self._newest
         record.pose_age_s = record.time_s - newest.time_s + self.period_s
-        imu = self._imu
+        imu = self._imu()
         if imu is not None and newest.time_s < record.time_s:
             imu = imu[: np.searchsorted(imu[:, 0], record.time_s, side="right")]
         record.shown_pose = extrapolate_pose(self._earlier, newest, record.time_s, imu)

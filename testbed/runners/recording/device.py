@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ from testbed.results.journal import FORMAT, KEYFRAME_POSE, TIMED_POSE, RecordWri
 from testbed.results.run_files import JOURNAL
 from testbed.results.scene import DEVICE_SCENE, SceneWriter
 from testbed.results.summary import device_status
-from testbed.runners.feed import Feed
+from testbed.runners.feed import Intake
 from testbed.runners.recording.maps import MapRecorder
 from testbed.system.failures import describe_failure
 
@@ -34,19 +35,22 @@ class DeviceRecorder:
     """Twice a second it appends what is new to the journal, and releases that from memory.
 
     It belongs to the mapping thread. Unless `edge_clock_offset_s` is given, that offset is
-    estimated from the round trips.
+    estimated from the round trips. With `journal_only` it writes no other file.
     """
 
     def __init__(
         self,
         folder: Path,
         device: Device,
-        feed: Feed,
+        feed: Intake,
         trace: "Trace | None",
         edge_clock_offset_s: float | None,
+        journal_only: bool = False,
     ) -> None:
         self.cpu_s = 0.0  # spent here, and so not on the SLAM
-        self.maps = [MapRecorder(folder, job) for job in device.jobs if isinstance(job, MapWorker)]
+        jobs = () if journal_only else device.jobs
+        self.maps = [MapRecorder(folder, job) for job in jobs if isinstance(job, MapWorker)]
+        self._journal_only = journal_only
         self._folder, self._device, self._feed, self._trace = folder, device, feed, trace
         self._known_offset_s = edge_clock_offset_s
         self._journal = RecordWriter(folder / JOURNAL, FORMAT)
@@ -59,7 +63,7 @@ class DeviceRecorder:
         self._now_s = 0.0
         if edge_clock_offset_s and device.uplink:
             self._scene.note_clock(edge_clock_offset_s)
-        if (slam := device.slam) is not None:
+        if (slam := device.slam) is not None and not journal_only:
             feed.watch = lambda time_s, tracked: self._scene.note_frame(
                 time_s, tracked.pose, tracked.world, slam.corners()
             )
@@ -79,8 +83,22 @@ class DeviceRecorder:
         for recorder in self.maps:
             recorder.keep_up(job, now_s)
 
-    def finish(self, error: str | None, finished: bool) -> dict[str, Any]:
-        """Make the files. Returns the device's keys of the summary, with its status."""
+    def journal_so_far(self, now_s: float) -> Path:
+        """Bring the journal up to date, with every keyframe's present pose."""
+        self._checkpoint_s = -math.inf
+        self._append(self._feed.settle(now_s), last=False)
+        return self._folder / JOURNAL
+
+    def finish(
+        self,
+        error: str | None,
+        finished: bool,
+        read_journal: Callable[[Path], None] = lambda path: None,
+    ) -> dict[str, Any]:
+        """Make the files. Returns the device's keys of the summary, with its status.
+
+        `read_journal` is called before the journal is deleted.
+        """
         path, is_whole = self._folder / JOURNAL, False
         figures: dict[str, Any] = {}
         try:
@@ -93,7 +111,10 @@ class DeviceRecorder:
         except Exception as failure:  # A device that failed may have left its map unreadable.
             error = error or describe_failure(failure)
         try:
-            figures, unwritten = make_files(path, self._folder)
+            read_journal(path)
+            figures, unwritten = (
+                ({}, None) if self._journal_only else make_files(path, self._folder)
+            )
             if unwritten:
                 raise unwritten
             if is_whole:
@@ -106,6 +127,8 @@ class DeviceRecorder:
         return figures | device_status(error or self._device.refusal, finished)
 
     def _note_scene(self, last: bool = False) -> None:
+        if self._journal_only:
+            return
         if (slam := self._device.slam) is None:
             self._scene.flush()
         else:

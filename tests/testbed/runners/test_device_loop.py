@@ -7,7 +7,7 @@ from slam_device.offloading.none import LoneDevice
 from slam_device.uplink.estimators import BurstEstimator
 from testbed.runners.feed import CAMERA_BUFFER_FRAMES
 from testbed.runners.real_time import sockets
-from testbed.runners.real_time.device_loop import RealTimeDevice
+from testbed.runners.real_time.device_loop import RealTimeDevice, play
 from testbed.system.interrupts import Stop
 from tests.fake_slam import FakeDeviceSlam, fake_device, fake_feed, fake_worker
 
@@ -21,6 +21,12 @@ def socket():
         yield device
 
 
+def run(device, feed, socket=None, keep_up=lambda now_s: None, late_s=0, stop=None):
+    loop = RealTimeDevice(device, feed, socket, time.monotonic() - late_s, stop or Stop())
+    with loop.running(keep_up, lambda job, now_s: None):
+        play(feed, loop)
+
+
 def test_a_device_that_is_behind_drops_all_but_the_buffered_frames(socket):
     device, stop = fake_device(BurstEstimator(1)), Stop()
     feed = fake_feed(device, 2)
@@ -28,7 +34,7 @@ def test_a_device_that_is_behind_drops_all_but_the_buffered_frames(socket):
     def stop_at_the_end(now_s):
         stop.requested = feed.is_over
 
-    RealTimeDevice(device, feed, socket, time.monotonic() - 5, stop).run(stop_at_the_end, print)
+    run(device, feed, socket, stop_at_the_end, 5, stop)
     states = [record.state for record in feed.records]
     assert states == ["dropped"] * (40 - CAMERA_BUFFER_FRAMES) + ["tracking"] * CAMERA_BUFFER_FRAMES
     assert all(record.latency_s > 3 for record in feed.records[-CAMERA_BUFFER_FRAMES:])
@@ -41,9 +47,7 @@ def test_an_error_in_either_thread_ends_both(socket, method):
     feed = fake_feed(device, 600)
     setattr(device.slam, method, lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        RealTimeDevice(device, feed, socket, time.monotonic(), Stop()).run(
-            lambda now_s: None, print
-        )
+        run(device, feed, socket)
     assert not feed.is_over
 
 
@@ -62,14 +66,12 @@ def test_tracking_and_local_mapping_go_on_while_the_devices_own_global_map_is_bu
         if global_map.ended:
             is_mapped.set()
 
-    loop = RealTimeDevice(device, feed, None, time.monotonic(), Stop())
-    loop.run(release_at_the_end, lambda job, now_s: None)
+    run(device, feed, keep_up=release_at_the_end)
     assert is_mapped.is_set() and feed.is_over and device.has_final_correction
     assert global_map.slam.keyframes == list(device.keyframes) != []
 
 
 def test_an_error_in_the_devices_own_global_map_ends_the_run():
     device, _ = lone_device(lambda final: 1 / 0)
-    loop = RealTimeDevice(device, fake_feed(device, 600), None, time.monotonic(), Stop())
     with pytest.raises(ZeroDivisionError):
-        loop.run(lambda now_s: None, lambda job, now_s: None)
+        run(device, fake_feed(device, 600))
