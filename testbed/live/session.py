@@ -6,8 +6,8 @@ import tempfile
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,7 +42,7 @@ from testbed.sequences import Request
 from testbed.sequences.calibration import Calibration
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import Stop
-from testbed.system.progress import say
+from testbed.system.progress import say, showing_progress
 
 if TYPE_CHECKING:
     from slam_device.device import Device
@@ -91,9 +91,12 @@ class LiveSession:
         recording: bool,
         applied: tuple[str, ...] = (),
         show: Callable[[dict[str, Any]], None] = lambda state: None,
+        before_saving: Callable[[], None] = lambda: None,
     ) -> None:
         self.summary: dict[str, Any] | None = None  # once it is closed, if it recorded any frame
-        self._name, self._show, self._stop = name, show, Stop()
+        self.frame_count = 0  # tracked or dropped
+        self._name, self._stop = name, Stop()
+        self._show, self._before_saving = show, before_saving
         self._lock = threading.RLock()
         self._recorded: RecordedDevice | None = None
         self._remote: _RemoteTracker | None = None
@@ -149,6 +152,7 @@ class LiveSession:
             loop = (self._recorded or self._start(arrived_s)).loop
             frame = frame._replace(captured_s=arrived_s - loop.start_s)
             self._intake.expect(frame)
+            self.frame_count += 1
             if self._remote is not None:
                 return self._remote.track(frame)
             if (slam := self._device.slam) is not None and self._intake.period_s:
@@ -168,6 +172,7 @@ class LiveSession:
             if self._recorded is not None:
                 frame = self._checker.dropped(time_s, arrived_s - self._recorded.loop.start_s)
                 self._intake.expect(frame)
+                self.frame_count += 1
                 (self._remote or self._recorded.loop).track(frame)
 
     def _check_usable(self) -> None:
@@ -191,7 +196,9 @@ class LiveSession:
             journal_only=not (self._recording or self._run.settings.view),
         )
         recorded.loop.awaits_absent_edge = False
-        self._tracking.enter_context(recorded.running(self._show, read_journal=self._keep_final))
+        self._tracking.enter_context(
+            recorded.running(self._show, self._before_saving, self._keep_final)
+        )
         if self._device.slam is None:
             self._remote = _RemoteTracker(recorded.loop, self._intake)
             self._tracking.callback(self._remote.drain)
@@ -236,6 +243,37 @@ class LiveSession:
                     self.summary = self._run.conclude(self._folder, recorded, sequence, False)
             if (error := recorded.figures["error"]) and not (at_once or self._has_raised):
                 raise RunError(f"the session has failed: {error}")
+
+
+@contextmanager
+def commanded_session(
+    settings: RunSettings,
+    calibration: Calibration,
+    name: str,
+    edge: str,
+    keys: Path | None,
+    applied: tuple[str, ...] = (),
+) -> Iterator[LiveSession]:
+    """The session of a command, which records, shows its progress, and stops after `frames`."""
+    with ExitStack() as stack:
+        progress = stack.enter_context(showing_progress())
+        session = LiveSession(
+            settings,
+            calibration,
+            name,
+            edge,
+            keys,
+            recording=True,
+            applied=("frames", *applied),
+            show=lambda state: progress.update(name, **state),
+            before_saving=stack.close,
+        )
+        try:
+            yield session
+        except BaseException:
+            session.close(at_once=True)
+            raise
+        session.close()
 
 
 def _no_poses() -> Trajectory:
