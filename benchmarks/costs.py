@@ -134,7 +134,7 @@ def sample(path: str, side: str, *arguments: str) -> None:
     from slam_edge import slam  # noqa: F401
     from slam_edge.serving import frame_worker, server, worker
     from testbed import cli
-    from testbed.runners.feed import Feed
+    from testbed.runners.feed import Feed, Intake
     from testbed.runners.real_time.device_loop import RealTimeDevice
 
     sampler = Sampler()
@@ -144,7 +144,7 @@ def sample(path: str, side: str, *arguments: str) -> None:
     ):
         sampler.wrap_everywhere(function)
     sampler.wrap(Feed, "take", "camera")
-    sampler.wrap(Feed, "track", "tracking")
+    sampler.wrap(Intake, "push", "tracking")
     sampler.wrap(frame_worker._Tracking, "work", "decoding and tracking")
     for owner, method in (
         (tracking.TrackingDevice, "map"),
@@ -176,15 +176,17 @@ def sample(path: str, side: str, *arguments: str) -> None:
     if Path(path).name.startswith("low-effort"):
         FeatureBudget.update = lambda self, _: setattr(self, "share", MIN_SHARE)  # type: ignore
     sys.argv[1:] = [side, *arguments]
-    run = RealTimeDevice.run
+    running = RealTimeDevice.running
 
-    def run_and_tell(*arguments: Any) -> None:
+    @contextlib.contextmanager
+    def run_and_tell(*arguments: Any) -> Any:
         print(_PLAYING, flush=True)
-        run(*arguments)
+        with running(*arguments):
+            yield
         sampler.save(Path(path), side)
         os._exit(0)
 
-    RealTimeDevice.run = run_and_tell  # type: ignore
+    RealTimeDevice.running = run_and_tell  # type: ignore
     with contextlib.suppress(SystemExit):
         cli.main()
     sampler.save(Path(path), side)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from testbed.experiment.standalone import LIVE_SEQUENCE, live_sequence
 from testbed.results.device import recover_figures
 from testbed.results.folder import locked, write_json
 from testbed.results.schema import RunSummary
@@ -25,6 +26,9 @@ def _summary_of(folder: Path) -> RunSummary:
     folders = [folder / device_name(number + 1) for number in range(settings.devices)]
     killed = device_status(_KILLED, finished=False)
     outcome = Outcome([recover_figures(each) | killed for each in folders])
-    sequences = [open_device_sequence(own) for own in settings.each_device]
+    if settings.sequence == LIVE_SEQUENCE:
+        sequences = [live_sequence(folders[0])]
+    else:
+        sequences = [open_device_sequence(own) for own in settings.each_device]
     devices = summarise_devices(folder, settings, sequences, outcome)
     return build_summary(settings.network or "real", outcome, devices, 0.0, 0.0)
