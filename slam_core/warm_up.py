@@ -8,10 +8,12 @@ from slam_core.matching import match
 from slam_core.optimise.factors import OdometryFactors
 from slam_core.optimise.map_bundle import BundleAdjustment
 from slam_core.optimise.pose import refine_pose
+from slam_core.optimise.self_calibration import CalibratedRig, SelfCalibration
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.imu import preintegrate
 from slam_core.sensors.lens import Lens, rays_of
-from slam_core.sensors.rig import ImuNoise
+from slam_core.sensors.refinement import TERMS, Refinement
+from slam_core.sensors.rig import ImuNoise, Rig
 
 
 def warm_up(inertial: bool) -> None:
@@ -26,6 +28,10 @@ def warm_up(inertial: bool) -> None:
     slam_map.positions[0], slam_map.located[0] = (0.0, 0.0, 1.0), True
     adjustment = BundleAdjustment(slam_map, one + 1, one)
     adjustment.run(1, [OdometryFactors(adjustment.bundle.poses, one, one + 1, 1.0)])
+    # From a wrong lens, so that the calibration moves.
+    refinement = Refinement(Rig(lens.camera), np.full(TERMS, 0.01))
+    rigs = [CalibratedRig(refinement, np.ones(2, dtype=bool), inertial=False)]
+    adjustment.run(1, calibration=SelfCalibration(adjustment.bundle, rigs))
     refine_pose(np.eye(4), slam_map.positions[:1], measurements)
     match(slam_map.descriptors[:1], slam_map.descriptors[:1], one)
     if inertial:

@@ -4,16 +4,14 @@ import threading
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from slam_core.arrays import Array
-from slam_core.geometry import invert
 from slam_core.map import MapView
 from slam_core.protocol.payloads import MapCorrection, keyframe_bytes
 from slam_core.protocol.submaps import Submap
 from slam_core.selection import Selection, Selector
 from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.lens import lens_of
+from slam_core.sensors.refinement import NAMES, Refinement
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap
 from slam_device.mapping.corrections import apply_correction
@@ -79,7 +77,7 @@ class DeviceSlam:
         self._mapper = LocalMapper(rig, lens_of(rig.camera), self._imu)
         self.export = MapExport(self._mapper)
         self._selection = selector, local_keyframes, fixed_keyframes
-        self._camera_from_scored = invert(rig.body_from_camera) if rig.imu else np.eye(4)
+        self._refinement = self._announced = Refinement(rig)
         self.frame_log = self._tracker.log
         self._map_lock = threading.Lock()
         self._bound = most_keyframes
@@ -100,7 +98,7 @@ class DeviceSlam:
         pose = tracker.track(time_s, image, second)
         self.export.requests.note_frame(time_s, image, tracker.state == "lost")
         return Tracked(
-            None if pose is None else pose @ self._camera_from_scored,
+            None if pose is None else pose @ self.rig.camera_from_scored,
             tracker.state,
             tracker.inliers,
             tracker.keyframe_count - 1 if tracker.keyframe_count > known else None,
@@ -176,11 +174,16 @@ class DeviceSlam:
             self._tracker.published = self._mapper.local_map()
         self.export.requests.note_submap(submap)
 
+    def take_calibration(self, terms: Array) -> None:
+        """Use a refined calibration from the next correction on, whose poses fit it."""
+        self._announced = Refinement(self.rig, terms)
+
     def apply_correction(self, correction: MapCorrection) -> list[int]:
         """Move the map as the edge asks; return the keyframes corrected. Raises MessageError."""
         with self._map_lock:
-            corrected = apply_correction(self._mapper, correction)
+            corrected = apply_correction(self._mapper, correction, self._announced.rig)
             if corrected:
+                self._refinement = self._announced
                 self._tracker.published = self._mapper.local_map()
         return corrected
 
@@ -189,7 +192,7 @@ class DeviceSlam:
         slam_map = self._mapper.slam_map
         columns = slam_map.poses, slam_map.scale_changes, slam_map.map_ids
         poses, scales, map_ids = (each[: slam_map.keyframe_count] for each in columns)
-        return KeyframePoses(poses, scales, map_ids, self._camera_from_scored)
+        return KeyframePoses(poses, scales, map_ids, self._mapper.rig.camera_from_scored)
 
     def trajectories(self) -> Trajectories:
         """The live and the final poses of the frames in the largest map."""
@@ -202,6 +205,7 @@ class DeviceSlam:
         initialised_s = None
         if since_s is not None and first_s is not None and largest in slam_map.gravity_aligned_maps:
             initialised_s = float(since_s - first_s)
+        terms = self._refinement.terms.tolist()
         culled, resident = int(slam_map.culled.sum()), len(slam_map.resident_keyframes())
         return {
             "maps": len(slam_map.separate_maps()),
@@ -216,4 +220,5 @@ class DeviceSlam:
             "effort": self._tracker.budget.mean_share,
             "landmarks": int(slam_map.located.sum()),
             "imu_initialised_s": initialised_s,
+            **{f"refined_{name}": term for name, term in zip(NAMES, terms, strict=True) if term},
         }

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.geometry import invert
 from slam_core.map import MapView
 from slam_core.protocol.advice import Advice
 from slam_core.protocol.payloads import KeyframeMessage, MapCorrection
@@ -24,7 +23,8 @@ class EdgeSlam:
     """One device's part of an atlas, which is its own unless one is given.
 
     Each device of an atlas may have its own thread. A device that returns with the same `name` and
-    `session` carries on. `renames` says whether it accepts new map ids.
+    `session` carries on. `renames` says whether it accepts new map ids, and `refines` whether its
+    calibration is to be refined.
     """
 
     def __init__(
@@ -36,12 +36,16 @@ class EdgeSlam:
         name: str = "",
         session: int = 0,
         renames: bool = False,
+        refines: bool = False,
     ) -> None:
         self.rig = rig
         self.atlas = atlas or Atlas(seed=seed)
         self.slam_map = self.atlas.slam_map
         self.device = self.atlas.join(name, rig, session)
         self.device.renames |= renames
+        self.device.refines |= refines
+        self._terms = self.device.refinement.terms  # as of the last correction
+        self._told_terms: Array | None = None
         self._is_returning = bool(self.device.rows)  # then it is told of all its keyframes
         self._advice: Advice | None = None
         self._submap_provider = SubmapProvider(self.slam_map, self.atlas.places, self.device)
@@ -68,9 +72,18 @@ class EdgeSlam:
             rows = np.sort(slam_map.own_keyframes(device))
             rows = rows[slam_map.changed[rows] | self._is_returning]
             slam_map.changed[rows] = device.has_news = self._is_returning = False
+            self._terms = device.refinement.terms
             loops = [(each.loop.match, row) for row, each in searches.items() if each.loop]
             own = [pair for pair in loops if slam_map.owners[pair[0]] == device.index]
             return self._correction(rows, own) if len(rows) else None
+
+    def take_calibration(self) -> Array | None:
+        """The terms of the calibration that the last correction assumes, if the device may have
+        others. At first it may: it keeps those of an earlier edge."""
+        if self._terms is self._told_terms:
+            return None
+        self._told_terms = self._terms
+        return self._terms
 
     def advice(self) -> Advice | None:
         """Upload advice on the keyframes of the last optimisation, if it had new ones."""
@@ -131,8 +144,8 @@ class EdgeSlam:
 
     def trajectory(self) -> tuple[Array, Array]:
         """Times and poses of the device's keyframes in its largest map; the body's with an IMU."""
-        scored = invert(self.rig.body_from_camera) if self.rig.imu else np.eye(4)
         with self.atlas.lock:
+            scored = self.device.refinement.rig.camera_from_scored
             rows = self.slam_map.own_keyframes(self.device, self.largest_map())
             return self.slam_map.times_s[rows], self.slam_map.poses[rows] @ scored
 

@@ -1,7 +1,7 @@
 """Bundle adjustment by Levenberg-Marquardt, for the local and the global map alike."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,9 +13,21 @@ from slam_core.optimise import schur
 from slam_core.optimise.skyline import Skyline
 
 HUBER_PX = 1.2  # about four times the error of an aligned patch on real images
-_INITIAL_DAMPING = 1e-7
 _MAX_REJECTED = 4
 _RIDGE = 1e-6  # on the diagonal, so that a state that nothing measures stays where it is
+
+
+class _Pace(NamedTuple):
+    initial_damping: float
+    least_damping: float
+    depth_damping: float
+    uphill_steps: int  # taken on trust, before going back to the best estimate
+
+
+_CAREFUL = _Pace(1e-7, 1e-10, schur.DEPTH_DAMPING, 0)
+# A change of calibration bends and rescales a whole map, at almost no cost in pixels. Any damping
+# stops that, and the first step of such a move raises the cost until the next one tidies up.
+_BOLD = _Pace(1e-12, 1e-12, 1e-4, 2)
 
 
 @dataclass
@@ -31,6 +43,7 @@ class Bundle:
     measurements: Array  # (observations, 7) as `sensors.lens` describes them
     motions: Array | None = None  # (cameras, 9) velocity, gyroscope and accelerometer bias
     order: Array | None = None  # elimination order of the free cameras; None for time order
+    terms: Array = field(default_factory=lambda: np.zeros(0))  # of the rigs that are refined
 
     @property
     def estimate(self) -> schur.Estimate:
@@ -57,6 +70,7 @@ class Linearised(NamedTuple):
     residuals: Array
     by_first: Array
     by_second: Array
+    by_terms: Array | None = None  # (n, m, all of the bundle's terms), if it depends on any
 
 
 class Factors(Protocol):
@@ -68,37 +82,81 @@ class Factors(Protocol):
     def linearise(self, bundle: Bundle) -> Linearised: ...
 
 
+class Calibration(Protocol):
+    """The calibration as further unknowns; see `self_calibration`."""
+
+    free: Array  # the indices of the bundle's terms that may move
+
+    def prior_cost(self, bundle: Bundle) -> float: ...
+
+    def derivatives(self, bundle: Bundle) -> Array:
+        """Those of the observations' residuals (observations, 3, free terms)."""
+
+    def solve(self, bundle: Bundle, information: Array, gradient: Array) -> Array:
+        """The free terms' step, from their equations with all other unknowns eliminated."""
+
+    def move(self, bundle: Bundle, step: Array) -> None:
+        """Replace the bundle's terms, and its measurements with them."""
+
+
 def adjust(
     bundle: Bundle,
     iterations: int,
     factors: Sequence[Factors] = (),
     tolerance: float = 1e-3,
     huber_px: float = HUBER_PX,
+    calibration: Calibration | None = None,
 ) -> float:
-    """Optimise in place until a step gains less than `tolerance` of the cost; return the cost."""
-    system = _ReducedCameraSystem(bundle, factors, huber_px)
+    """Optimise in place until a step gains less than `tolerance` of the cost; return the cost.
+
+    If the `calibration` is as given and has no reason to move, the bundle is left as it is.
+    """
+    pace = _CAREFUL if calibration is None else _BOLD
+    system = _ReducedCameraSystem(bundle, factors, huber_px, calibration, pace)
     cost, linearised = system.evaluate()
-    damping, rejected = _INITIAL_DAMPING, 0
+    best, best_linearised = dict(vars(bundle)), linearised
+    damping, rejected, uphill = pace.initial_damping, 0, 0
     while iterations > 0 and rejected < _MAX_REJECTED:
-        before = bundle.poses, bundle.points, bundle.motions
         stepped = system.step(linearised, damping)
-        new_cost, new_linearised = system.evaluate() if stepped else (np.inf, linearised)
+        if calibration is not None and not (bundle.terms.any() or best["terms"].any()):
+            vars(bundle).update(best)
+            break
+        new_cost, linearised = system.evaluate() if stepped else (np.inf, linearised)
         converged = abs(cost - new_cost) <= tolerance * cost
         if new_cost <= cost:
-            cost, linearised, iterations = new_cost, new_linearised, iterations - 1
-            damping = max(damping / 30, 1e-10)
+            cost, best, best_linearised = new_cost, dict(vars(bundle)), linearised
+            iterations, uphill = iterations - 1, 0
+            damping = max(damping / 30, pace.least_damping)
+        elif np.isfinite(new_cost) and uphill < pace.uphill_steps and not rejected:
+            uphill, converged = uphill + 1, False
         else:
-            bundle.poses, bundle.points, bundle.motions = before
-            damping, rejected = max(damping * 100, 1e-5), rejected + 1
+            vars(bundle).update(best)
+            linearised, rejected = best_linearised, rejected + 1
+            damping = max(damping * 100, 1e-5)
         if converged:
             break
     return cost
 
 
+def huber_cost(bundle: Bundle, huber_px: float) -> float:
+    """The cost of the observations alone."""
+    errors = bundle.all_errors_px().ravel()
+    clipped = np.minimum(errors, huber_px)
+    return float(clipped @ (errors - 0.5 * clipped))
+
+
 class _ReducedCameraSystem:
     """The normal equations of one bundle, with the landmarks eliminated."""
 
-    def __init__(self, bundle: Bundle, factors: Sequence[Factors], huber_px: float) -> None:
+    def __init__(
+        self,
+        bundle: Bundle,
+        factors: Sequence[Factors],
+        huber_px: float,
+        calibration: Calibration | None,
+        pace: _Pace,
+    ) -> None:
+        self._calibration, self._pace = calibration, pace
         self._bundle, self._factors, self._huber_px = bundle, factors, huber_px
         self._state_size = 6 if bundle.motions is None else 15
         self._order = np.flatnonzero(bundle.free_cameras) if bundle.order is None else bundle.order
@@ -136,11 +194,11 @@ class _ReducedCameraSystem:
             work.count("cholesky_product", len(self._matrix.values) ** 2 / columns)
 
     def evaluate(self) -> tuple[float, list[Linearised]]:
-        errors = self._bundle.all_errors_px().ravel()
-        clipped = np.minimum(errors, self._huber_px)
         linearised = [factor.linearise(self._bundle) for factor in self._factors]
-        cost = clipped @ (errors - 0.5 * clipped)
+        cost = huber_cost(self._bundle, self._huber_px)
         factor_cost = sum(0.5 * np.square(linear.residuals).sum() for linear in linearised)
+        if self._calibration is not None:
+            factor_cost += self._calibration.prior_cost(self._bundle)
         return float(cost + factor_cost), linearised
 
     def step(self, linearised: list[Linearised], damping: float) -> bool:
@@ -149,7 +207,7 @@ class _ReducedCameraSystem:
         self._count_step()
         matrix.values.fill(0.0)
         system = schur.CameraSystem(matrix.values, matrix.offsets, np.zeros(len(matrix.first)))
-        options = schur.Options(self._huber_px, damping)
+        options = schur.Options(self._huber_px, damping, self._pace.depth_damping)
         schur.eliminate_landmarks(
             bundle.estimate, bundle.observations, options, system, self._eliminated
         )
@@ -164,14 +222,63 @@ class _ReducedCameraSystem:
         steps = matrix.solve(-system.gradient)
         if steps is None:
             return False
+        if self._calibration is not None:
+            steps = self._step_calibration(self._calibration, linearised, steps)
         bundle.points = bundle.points.copy()
-        schur.step_landmarks(bundle.estimate, bundle.observations, self._eliminated, steps)
+        moves = schur.landmark_steps(bundle.starts, bundle.free_points, self._eliminated, steps)
         all_steps = np.zeros((len(bundle.poses), self._state_size))
         all_steps[self._order] = steps.reshape(-1, self._state_size)
-        bundle.poses = retract(bundle.poses, all_steps)
+        poses = retract(bundle.poses, all_steps)
+        if self._calibration is None:
+            schur.move_landmarks(bundle.estimate, bundle.observations, moves)
+        else:
+            taken = schur.Steps(all_steps, moves, np.square(self._eliminated.cholesky[:, 2, 2]))
+            schur.carry_landmarks(bundle.estimate, bundle.observations, taken, poses)
+        bundle.poses = poses
         if bundle.motions is not None:
             bundle.motions = bundle.motions + all_steps[:, 6:]
         return True
+
+    def _step_calibration(
+        self, calibration: Calibration, linearised: list[Linearised], steps: Array
+    ) -> Array:
+        """Move the calibration, given the cameras' steps if it stayed; return their steps now."""
+        border = self._border(calibration, linearised)
+        responses = np.array([self._matrix.solve_again(each) for each in border.by_cameras.T])
+        information = border.hessian - responses @ border.by_cameras
+        gradient = border.gradient + steps @ border.by_cameras
+        step = calibration.solve(self._bundle, information, gradient)
+        self._eliminated.whitened[:] += border.couplings @ step
+        calibration.move(self._bundle, step)
+        return steps - step @ responses
+
+    def _border(self, calibration: Calibration, linearised: list[Linearised]) -> schur.Border:
+        bundle, terms = self._bundle, len(calibration.free)
+        work.count("border_entry", len(bundle.cameras) * terms)
+        shapes = (len(self._matrix.first), terms), (terms, terms), terms
+        border = schur.Border(*map(np.zeros, (*shapes, (len(bundle.points), 3, terms))))
+        schur.write_border(
+            bundle.estimate,
+            bundle.observations,
+            calibration.derivatives(bundle),
+            self._huber_px,
+            self._eliminated,
+            border,
+        )
+        for factor, linear in zip(self._factors, linearised, strict=True):
+            if linear.by_terms is None:
+                continue
+            by_terms = linear.by_terms[:, :, calibration.free]
+            border.hessian[:] += np.einsum("nmi,nmj->ij", by_terms, by_terms)
+            border.gradient[:] += np.einsum("nmi,nm->i", by_terms, linear.residuals)
+            for cameras, by_state in (
+                (factor.first, linear.by_first),
+                (factor.second, linear.by_second),
+            ):
+                free = self._columns[cameras] >= 0
+                rows = self._columns[cameras[free], None] + np.arange(by_state.shape[2])
+                np.add.at(border.by_cameras, rows, by_state[free].mT @ by_terms[free])
+        return border
 
 
 @kernel

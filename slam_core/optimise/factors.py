@@ -5,15 +5,18 @@ import numpy as np
 from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import (
+    exp_rotation,
     inverse_right_jacobian,
     invert,
     log_rotation,
+    make_pose,
     rotate,
     skew,
     transposed,
 )
 from slam_core.optimise.bundle import Bundle, Factors, Linearised
 from slam_core.sensors.imu import GRAVITY, preintegrate
+from slam_core.sensors.refinement import IMU_OFFSET, IMU_ROTATION, TERMS
 from slam_core.sensors.rig import ImuNoise, Rig
 
 MAX_LINK_S = 6.0  # over longer times the linearised integral is no longer to be trusted
@@ -21,6 +24,7 @@ MAX_LINK_S = 6.0  # over longer times the linearised integral is no longer to be
 # motion, most of all on the accelerometer.
 _GYRO_INFLATION = 3.0
 _ACCEL_INFLATION = 25.0
+_OFFSET_STEP_S = 0.01  # of differences over time; a few samples, so that vibration averages out
 
 
 def inflated_noise(noise: ImuNoise) -> ImuNoise:
@@ -54,6 +58,9 @@ class InertialFactors:
         R1' (v2 - v1 - t g) - dv                  b2 - b1
 
     In a bundle of several devices, `camera_mask` marks the cameras of the one that has this IMU.
+
+    If the bundle refines this rig, its terms begin at `first_term` and are at first the rig's own.
+    A change of the IMU's clock then moves the integrals linearly.
     """
 
     def __init__(
@@ -63,6 +70,7 @@ class InertialFactors:
         samples: Array,
         rig: Rig,
         camera_mask: Array | None = None,
+        first_term: int | None = None,
     ) -> None:
         assert bundle.motions is not None and rig.imu is not None
         noise = inflated_noise(rig.imu)
@@ -71,12 +79,15 @@ class InertialFactors:
             linked if camera_mask is None else linked & camera_mask[:-1] & camera_mask[1:]
         )
         self.second = self.first + 1
-        begins, ends = times_s[self.first], times_s[self.second]
+        begins, ends = (times_s[each] + rig.imu_offset_s for each in (self.first, self.second))
         work.count("preintegration", len(begins))
         short = ends - begins <= MAX_LINK_S
-        self._integral = preintegrate(
-            samples, begins, np.where(short, ends, begins), bundle.motions[self.first, 3:], noise
-        )
+        stops, biases = np.where(short, ends, begins), bundle.motions[self.first, 3:]
+        self._integral = preintegrate(samples, begins, stops, biases, noise)
+        self._terms = None if first_term is None else slice(first_term, first_term + TERMS)
+        if self._terms is not None:
+            self._first_terms = bundle.terms[self._terms]
+            self._by_offset = _offset_derivatives(samples, begins, stops, biases, noise)
         self._camera_from_body = invert(rig.body_from_camera)
         self._body_step = body_step_from_camera_step(rig)
         covariances = self._integral.covariances + 1e-12 * np.eye(9)
@@ -90,7 +101,14 @@ class InertialFactors:
     def linearise(self, bundle: Bundle) -> Linearised:
         assert bundle.motions is not None
         work.count("inertial_linearisation")
-        bodies = bundle.poses @ self._camera_from_body
+        camera_from_body, body_step, shift = self._camera_from_body, self._body_step, None
+        if self._terms is not None:
+            old, new = self._first_terms, bundle.terms[self._terms]
+            turn = exp_rotation(new[IMU_ROTATION]).T @ exp_rotation(old[IMU_ROTATION])
+            camera_from_body = make_pose(turn, np.zeros(3)) @ camera_from_body
+            body_step = body_step @ np.kron(np.eye(2), turn.T)
+            shift = self._by_offset * (new - old)[IMU_OFFSET]
+        bodies = bundle.poses @ camera_from_body
         begin, end = bodies[self.first], bodies[self.second]
         motion_begin, motion_end = bundle.motions[self.first], bundle.motions[self.second]
         rotation_t = transposed(begin[:, :3, :3])
@@ -102,6 +120,9 @@ class InertialFactors:
         )
         delta_rotation = rotation_t @ end[:, :3, :3]
         position, rotation, velocity = self._integral.corrected(motion_begin[:, 3:])
+        if shift is not None:
+            position, velocity = position + shift[:, :3], velocity + shift[:, 6:]
+            rotation = rotation @ exp_rotation(shift[:, 3:6])
         rotation_error = transposed(rotation) @ delta_rotation
         angle = log_rotation(rotation_error)
         drift = motion_end[:, 3:] - motion_begin[:, 3:]
@@ -126,10 +147,37 @@ class InertialFactors:
         )
         first[:, 3:6, 9:] = by_bias_rotation @ first[:, 3:6, 9:]
         first[:, 9:, 9:], second[:, 9:, 9:] = -np.eye(6), np.eye(6)
-        first[:, :, :6] = first[:, :, :6] @ self._body_step
-        second[:, :, :6] = second[:, :, :6] @ self._body_step
+        first[:, :, :6] = first[:, :, :6] @ body_step
+        second[:, :, :6] = second[:, :, :6] @ body_step
         weights = self._weights
-        return Linearised(rotate(weights, residuals), weights @ first, weights @ second)
+        linear = Linearised(rotate(weights, residuals), weights @ first, weights @ second)
+        if self._terms is None:
+            return linear
+        by_terms = np.zeros((len(angle), 15, len(bundle.terms)))
+        own, turned = by_terms[:, :, self._terms], bundle.terms[self._terms][IMU_ROTATION]
+        # To turn the camera on the body is to turn the body the other way, at both ends.
+        own[:, :, IMU_ROTATION] = -(first + second)[:, :, 3:6] @ np.linalg.inv(
+            inverse_right_jacobian(turned)
+        )
+        own[:, :9, IMU_OFFSET] = -self._by_offset[:, :, None]
+        own[:, 3:6, IMU_OFFSET] = (
+            log_jacobian @ transposed(rotation_error) @ own[:, 3:6, IMU_OFFSET]
+        )
+        return linear._replace(by_terms=weights @ by_terms)
+
+
+def _offset_derivatives(
+    samples: Array, begins_s: Array, ends_s: Array, biases: Array, noise: ImuNoise
+) -> Array:
+    """How the integrals (n, 9) change as their intervals move later."""
+    work.count("preintegration", 2 * len(begins_s))
+    early, late = (
+        preintegrate(samples, begins_s + each, ends_s + each, biases, noise)
+        for each in (-_OFFSET_STEP_S, _OFFSET_STEP_S)
+    )
+    angles = log_rotation(transposed(early.rotations) @ late.rotations)
+    changes = late.positions - early.positions, angles, late.velocities - early.velocities
+    return np.hstack(changes) / (2 * _OFFSET_STEP_S)
 
 
 class OriginPrior:

@@ -7,7 +7,7 @@ import numpy as np
 from slam_core.arrays import Array, kernel
 from slam_core.geometry import invert, transform
 from slam_core.map import Map
-from slam_core.optimise.bundle import Bundle, Factors, adjust
+from slam_core.optimise.bundle import Bundle, Calibration, Factors, adjust
 from slam_core.sensors.lens import INVERSE_DEPTH
 
 OUTLIER_PX = 2.5
@@ -58,11 +58,15 @@ class BundleAdjustment:
         )
 
     def run(
-        self, iterations: int, factors: Sequence[Factors] = (), tolerance: float = 1e-3
+        self,
+        iterations: int,
+        factors: Sequence[Factors] = (),
+        tolerance: float = 1e-3,
+        calibration: Calibration | None = None,
     ) -> None:
-        """Optimise and store the result in the map."""
+        """Optimise, and store the result in the map. A refined calibration is the caller's."""
         slam_map, bundle = self._slam_map, self.bundle
-        adjust(bundle, iterations, factors, tolerance)
+        adjust(bundle, iterations, factors, tolerance, calibration=calibration)
         hosts, hosted = slam_map.observers[self._single], slam_map.observed[self._single]
         local = transform(invert(slam_map.poses[hosts]), slam_map.positions[hosted])
         slam_map.poses[self.keyframes] = bundle.poses

@@ -9,6 +9,9 @@ landmark's step is then -L'^-1 (w + W x).
 
 A landmark steps in bearing and relative inverse distance as seen from the first camera that
 observes it. Distant and barely triangulated points then converge like near ones.
+
+Calibration terms, with the derivatives J_t, touch every camera. So they border the cameras' sparse
+matrix as dense rows, from which V = L^-1 J_l' J_t eliminates the landmarks in the same way.
 """
 
 import math
@@ -32,7 +35,7 @@ from slam_core.optimise.reprojection import (
 )
 
 # Damps a depth that the views say nothing about: doubling it costs like 0.1 pixel.
-_DEPTH_DAMPING = 0.04
+DEPTH_DAMPING = 0.04
 _MAX_GROWTH = 5.0  # a landmark's distance grows by at most this factor in one step
 
 
@@ -69,9 +72,25 @@ class Eliminated(NamedTuple):
     whitened: Array  # (landmarks, 3) w
 
 
+class Border(NamedTuple):
+    """The calibration terms' part of the normal equations, with the landmarks eliminated."""
+
+    by_cameras: Array  # (camera columns, terms) J_c' J_t - sum W'V
+    hessian: Array  # (terms, terms) J_t' J_t - sum V'V
+    gradient: Array  # (terms,) J_t' r - sum V'w
+    couplings: Array  # (landmarks, 3, terms) V
+
+
+class Steps(NamedTuple):
+    cameras: Array  # (cameras, 6 or 15)
+    landmarks: Array  # (landmarks, 3) in two bearings and the inverse distance
+    depth_information: Array  # (landmarks,) on the last of those
+
+
 class Options(NamedTuple):
     huber_px: float
     damping: float  # Levenberg-Marquardt's, as a share of the diagonal
+    depth_damping: float
 
 
 @kernel
@@ -86,6 +105,17 @@ def write_errors(estimate: Estimate, observations: Observations, out: Array) -> 
             for part in range(parts_of(measurements, index) if local[2] > 1e-9 else 0):
                 u, v = residual(local, measurements, index, part)
                 out[part, index] = min(math.sqrt(u * u + v * v), BEHIND_PX)
+
+
+@kernel
+def write_points_in_cameras(estimate: Estimate, observations: Observations, out: Array) -> None:
+    """The landmark of each observation in the frame of its camera."""
+    poses, points, _ = estimate
+    starts, cameras, _ = observations
+    for point in range(len(points)):
+        for index in range(starts[point], starts[point + 1]):
+            x, y, z = in_camera(poses, cameras[index], points, point)
+            out[index, 0], out[index, 1], out[index, 2] = x, y, z
 
 
 @kernel
@@ -170,7 +200,7 @@ def eliminate_landmarks(
     """Add B - sum W'W and J_c' r - sum W'w to `system`, and fill `eliminated`."""
     poses, points, free = estimate
     starts, cameras, measurements = observations
-    huber_px, damping = options
+    huber_px, damping, depth_damping = options
     values, offsets, gradient = system
     camera_columns, couplings, cholesky, whitened = eliminated
     for point in range(len(points)):
@@ -220,7 +250,7 @@ def eliminate_landmarks(
         if not free[point]:
             continue
         for i in range(3):
-            hessian[i, i] = hessian[i, i] * (1.0 + damping) + _DEPTH_DAMPING
+            hessian[i, i] = hessian[i, i] * (1.0 + damping) + depth_damping
         factor_in_place(hessian)
         x, y, z = _whiten(hessian, whitened[point, 0], whitened[point, 1], whitened[point, 2])
         whitened[point, 0], whitened[point, 1], whitened[point, 2] = x, y, z
@@ -237,14 +267,72 @@ def eliminate_landmarks(
 
 
 @kernel
-def step_landmarks(
-    estimate: Estimate, observations: Observations, eliminated: Eliminated, camera_steps: Array
+def write_border(
+    estimate: Estimate,
+    observations: Observations,
+    by_terms: Array,
+    huber_px: float,
+    eliminated: Eliminated,
+    border: Border,
 ) -> None:
-    """Move each free landmark by -L'^-1 (w + W x), for the cameras' steps x."""
+    """Add the observations to `border`, after `eliminate_landmarks`. `by_terms` holds the
+    derivatives (observations, 3, terms) of their residuals, two in the image and one in depth."""
     poses, points, free = estimate
-    starts, cameras, _ = observations
+    starts, cameras, measurements = observations
     camera_columns, couplings, cholesky, whitened = eliminated
+    by_cameras, hessian, gradient, term_couplings = border
+    terms = by_terms.shape[2]
     for point in range(len(points)):
+        begin, end = starts[point], starts[point + 1]
+        basis = _tangent_basis(offset_from(poses, cameras[begin], points, point))
+        own = term_couplings[point]
+        for index in range(begin, end):
+            camera, column = cameras[index], camera_columns[index]
+            local = in_camera(poses, camera, points, point)
+            first = rotate_back(poses, camera, *basis[0])
+            second = rotate_back(poses, camera, *basis[1])
+            third = rotate_back(poses, camera, *basis[2])
+            for part in range(parts_of(measurements, index) if local[2] > 1e-9 else 0):
+                u, v = residual(local, measurements, index, part)
+                if u * u + v * v >= BEHIND_PX * BEHIND_PX:
+                    continue
+                weight = huber_root_weight(u, v, huber_px) ** 2
+                rows = camera_jacobian(local, measurements, index, part, 1.0)
+                for axis in range(2 - part):
+                    row, at = rows[axis], 2 * part + axis
+                    for k in range(terms):
+                        slope = weight * by_terms[index, at, k]
+                        if slope == 0.0:
+                            continue
+                        gradient[k] += slope * (v if axis else u)
+                        own[0, k] += slope * _point_derivative(row, first)
+                        own[1, k] += slope * _point_derivative(row, second)
+                        own[2, k] += slope * _point_derivative(row, third)
+                        for j in range(terms):
+                            hessian[k, j] += slope * by_terms[index, at, j]
+                        for i in range(6 if column >= 0 else 0):
+                            by_cameras[column + i, k] += slope * row[i]
+        for k in range(terms if free[point] else 0):
+            x, y, z = _whiten(cholesky[point], own[0, k], own[1, k], own[2, k])
+            own[0, k], own[1, k], own[2, k] = x, y, z
+            gradient[k] -= x * whitened[point, 0] + y * whitened[point, 1] + z * whitened[point, 2]
+            for j in range(k + 1):
+                hessian[k, j] -= x * own[0, j] + y * own[1, j] + z * own[2, j]
+                hessian[j, k] = hessian[k, j]
+            for index in range(begin, end):
+                for i in range(6 if camera_columns[index] >= 0 else 0):
+                    a, b, c = couplings[index, 0, i], couplings[index, 1, i], couplings[index, 2, i]
+                    by_cameras[camera_columns[index] + i, k] -= a * x + b * y + c * z
+
+
+@kernel
+def landmark_steps(
+    starts: Array, free: Array, eliminated: Eliminated, camera_steps: Array
+) -> Array:
+    """Each free landmark's step -L'^-1 (w + W x), for the cameras' steps x."""
+    camera_columns, couplings, cholesky, whitened = eliminated
+    steps = np.zeros((len(free), 3))
+    for point in range(len(free)):
         if not free[point]:
             continue
         x, y, z = -whitened[point, 0], -whitened[point, 1], -whitened[point, 2]
@@ -258,6 +346,19 @@ def step_landmarks(
         z = z / cholesky[point, 2, 2]
         y = (y - cholesky[point, 2, 1] * z) / cholesky[point, 1, 1]
         x = (x - cholesky[point, 1, 0] * y - cholesky[point, 2, 0] * z) / cholesky[point, 0, 0]
+        steps[point, 0], steps[point, 1], steps[point, 2] = x, y, z
+    return steps
+
+
+@kernel
+def move_landmarks(estimate: Estimate, observations: Observations, steps: Array) -> None:
+    """Move each free landmark by its step, as seen from the first camera that observes it."""
+    poses, points, free = estimate
+    starts, cameras, _ = observations
+    for point in range(len(points)):
+        if not free[point]:
+            continue
+        x, y, z = steps[point, 0], steps[point, 1], steps[point, 2]
         host = cameras[starts[point]]
         offset = offset_from(poses, host, points, point)
         first, second, _ = _tangent_basis(offset)
@@ -266,3 +367,54 @@ def step_landmarks(
             points[point, i] = poses[host, i, 3] + growth * (
                 offset[i] + x * first[i] + y * second[i]
             )
+
+
+@kernel
+def carry_landmarks(
+    estimate: Estimate, observations: Observations, steps: Steps, moved_poses: Array
+) -> None:
+    """Like `move_landmarks` to first order, for steps that shift, turn and scale whole parts of a
+    map by much. Each landmark goes with its first camera and with the scale of that camera's
+    landmarks, and only the rest of its step is taken in bearing and inverse distance."""
+    poses, points, free = estimate
+    starts, cameras, _ = observations
+    radial, across = np.zeros(len(points)), np.zeros((len(points), 3))
+    sums, weights = np.zeros(len(poses)), np.full(len(poses), DEPTH_DAMPING)
+    for point in range(len(points)):
+        if not free[point]:
+            continue
+        host = cameras[starts[point]]
+        basis, step = (
+            _tangent_basis(offset_from(poses, host, points, point)),
+            steps.landmarks[point],
+        )
+        a, b, c = rotate_back(
+            poses,
+            host,
+            step[0] * basis[0][0] + step[1] * basis[1][0] + step[2] * basis[2][0],
+            step[0] * basis[0][1] + step[1] * basis[1][1] + step[2] * basis[2][1],
+            step[0] * basis[0][2] + step[1] * basis[1][2] + step[2] * basis[2][2],
+        )
+        (x, y, z), own = in_camera(poses, host, points, point), steps.cameras[host]
+        a -= own[0] + own[4] * z - own[5] * y
+        b -= own[1] + own[5] * x - own[3] * z
+        c -= own[2] + own[3] * y - own[4] * x
+        radial[point] = along = (a * x + b * y + c * z) / (x * x + y * y + z * z + 1e-24)
+        across[point, 0], across[point, 1] = a - along * x, b - along * y
+        across[point, 2] = c - along * z
+        sums[host] += steps.depth_information[point] * along
+        weights[host] += steps.depth_information[point]
+    for point in range(len(points)):
+        if not free[point]:
+            continue
+        host, known = cameras[starts[point]], steps.depth_information[point]
+        scale = max(1.0 + sums[host] / weights[host], 1.0 / _MAX_GROWTH)
+        rest = ((1.0 + radial[point]) / scale - 1.0) * known / (known + DEPTH_DAMPING)
+        growth = 1.0 / min(max(1.0 - rest, 1.0 / _MAX_GROWTH), _MAX_GROWTH)
+        local = in_camera(poses, host, points, point)
+        for i in range(3):
+            points[point, i] = moved_poses[host, i, 3]
+            for j in range(3):
+                points[point, i] += (
+                    moved_poses[host, i, j] * growth * (scale * local[j] + across[point, j])
+                )

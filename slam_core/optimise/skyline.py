@@ -28,6 +28,10 @@ class Skyline:
         """The solution, or None if the matrix is not positive definite. Destroys the values."""
         if not _factor(self.values, self.offsets, self.first):
             return None
+        return self.solve_again(right_side)
+
+    def solve_again(self, right_side: Array) -> Array:
+        """The solution for another right-hand side, from the factor that `solve` left."""
         solution = right_side.copy()
         _substitute(self.values, self.offsets, self.first, solution)
         return solution

@@ -137,6 +137,7 @@ class Topic(enum.IntEnum):
     CORRECTION = 0
     SUBMAP = 1  # landmarks of a part of the map
     ADVICE = 2  # on what to upload
+    CALIBRATION = 3  # refined; the edge refines none for a device that does not take it
 
     @property
     def ability(self) -> str:

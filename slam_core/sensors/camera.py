@@ -84,6 +84,13 @@ class Camera:
         return plane
 
 
+@dataclass(frozen=True, kw_only=True)
+class RefinedCamera(Camera):
+    """A camera that self-calibration made from the `given` one, and that differs little from it."""
+
+    given: Camera
+
+
 @kernel
 def pixel_of(optics: Optics, x: float, y: float, z: float) -> tuple[float, float]:
     """Where a point in the camera's frame is seen."""

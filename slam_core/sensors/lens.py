@@ -8,13 +8,15 @@ A feature on an edge is known less well along it. Its *shape* is one byte: the d
 edge in the upper four bits, and how little an error in that direction counts in the lower four.
 """
 
+import copy
 import math
 from functools import lru_cache
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, kernel
-from slam_core.sensors.camera import Camera, Optics, pixel_of
+from slam_core.sensors.camera import Camera, Optics, RefinedCamera, pixel_of
 
 MEASUREMENT_SIZE = 7
 INVERSE_DEPTH, DEPTH_WEIGHT = 5, 6  # columns
@@ -22,13 +24,16 @@ _GRID_PX = 2  # interpolating over this step is exact to a few hundredths of a p
 _USUAL_FOCAL_PX = 450.0
 _SHAPE_STEPS = 16
 _MIN_COSINE = 0.17  # rays more than 80 degrees off the axis are not used
+_NEWTON_STEPS = 8
+_CONVERGED_PX = 0.02  # the step from there leaves a millionth of a pixel
+_MIN_SLOPE = 0.05  # of pixels by the plane, over the undistorted one; less is where a lens folds
 
 
 class Lens:
     """A camera with a table of its measurements."""
 
     def __init__(self, camera: Camera) -> None:
-        self.camera = camera
+        self.camera = self._tabulated = camera
         self.focal_px = 0.5 * (camera.fx + camera.fy)
         # Through a wide lens the same change of view moves fewer pixels, so thresholds on angles
         # grow by this factor.
@@ -53,6 +58,16 @@ class Lens:
         table[~usable] = np.nan
         self._table = table.reshape(len(rows), len(columns), 6).astype(np.float32)
         self._min_cosine = float(rays[usable, 2].min(initial=1.0))
+        self._widest = np.zeros((1, MEASUREMENT_SIZE))
+        self._widest[:, :5] = table[np.where(usable, rays[:, 2], np.inf).argmin(), :5]
+
+    def refined(self, camera: Camera) -> "Lens":
+        """The lens of a slightly different camera. It shares this one's table and thresholds."""
+        lens = copy.copy(self)
+        lens.camera = camera
+        widest = through_other_lens(self._widest, self._tabulated, camera)
+        lens._min_cosine = float(rays_of(widest)[0, 2])
+        return lens
 
     def measure(self, pixels: Array, shapes: Array | None = None) -> Array:
         """Measurements of pixels (n, 2), without depths; NaN outside the usable image."""
@@ -67,7 +82,9 @@ class Lens:
             second = (along[0] * along[1] + across[0] * across[1]) / first
             out[:, 2:5] = np.column_stack([first, second, weight * a * c / first])
         out[:, INVERSE_DEPTH] = out[:, DEPTH_WEIGHT]
-        return out
+        if self.camera is self._tabulated:
+            return out
+        return through_other_lens(out, self._tabulated, self.camera)
 
     def project(self, points: Array, margin_px: float = 0.0) -> tuple[Array, Array]:
         """Pixels of points in the camera's frame, and which of them are inside the image."""
@@ -76,10 +93,37 @@ class Lens:
         return _project(self.camera.optics, points, self._min_cosine, (float(margin_px), *last))
 
 
-@lru_cache(maxsize=8)
 def lens_of(camera: Camera) -> Lens:
     """A shared lens, since the table takes a while to make."""
+    if isinstance(camera, RefinedCamera):
+        return _tabulated_lens(camera.given).refined(camera)
+    return _tabulated_lens(camera)
+
+
+@lru_cache(maxsize=8)
+def _tabulated_lens(camera: Camera) -> Lens:
     return Lens(camera)
+
+
+def through_other_lens(measurements: Array, before: Camera, after: Camera) -> Array:
+    """The measurements of the same pixels by a slightly different camera. Depths stay the same."""
+    out = np.array(measurements, dtype=float, order="C")
+    if before != after:
+        work.count("remeasurement", len(out))
+        _change_lens(before.optics, after.optics, out)
+    return out
+
+
+def plane_derivatives(camera: Camera, measured: Array, predicted: Array) -> Array:
+    """How fixed pixels move on the plane z = 1 (n, 2, 4) as the camera changes: by the logarithm
+    of the focal length, and by k1, k2 and k3.
+
+    Both arrays begin with points on that plane. The lens's slope is taken at the `measured` ones,
+    as a measurement's weights are, and the pixels' movement at the `predicted` ones.
+    """
+    work.count("remeasurement", len(measured))
+    planes = (np.array(each[:, :2], dtype=float, order="C") for each in (measured, predicted))
+    return _plane_derivatives(camera.optics, *planes)
 
 
 def encode_shapes(edge_angles: Array, weights: Array) -> Array:
@@ -154,3 +198,66 @@ def _pixel_errors(points: Array, measurements: Array) -> Array:
         u, v = measurements[i, 2] * x + measurements[i, 3] * y, measurements[i, 4] * y
         errors[i] = math.sqrt(u * u + v * v) if points[i, 2] > 1e-9 else np.inf
     return errors
+
+
+@kernel
+def _pixel_and_slope(
+    optics: Optics, x: float, y: float
+) -> tuple[float, float, float, float, float, float]:
+    """The pixel of a point on the plane z = 1, and its derivative by that point, row by row."""
+    u, v = pixel_of(optics, x, y, 1.0)
+    ux, vx = pixel_of(optics, x + 1e-6, y, 1.0)
+    uy, vy = pixel_of(optics, x, y + 1e-6, 1.0)
+    return u, v, (ux - u) * 1e6, (uy - u) * 1e6, (vx - v) * 1e6, (vy - v) * 1e6
+
+
+@kernel
+def _change_lens(before: Optics, after: Optics, measurements: Array) -> None:
+    """Newton's method from each old point. One that the new lens cannot reach stays as it is."""
+    for i in range(len(measurements)):
+        x, y = measurements[i, 0], measurements[i, 1]
+        if math.isnan(x):
+            continue
+        pixel_u, pixel_v, ux, uy, vx, vy = _pixel_and_slope(before, x, y)
+        # The weights on an error in pixels, which no lens changes.
+        a, b, c = measurements[i, 2], measurements[i, 3], measurements[i, 4]
+        old = ux * vy - uy * vx
+        s00, s01 = (a * vy - b * vx) / old, (b * ux - a * uy) / old
+        s10, s11 = -c * vx / old, c * ux / old
+        for _ in range(_NEWTON_STEPS):
+            u, v, ux, uy, vx, vy = _pixel_and_slope(after, x, y)
+            u, v, determinant = pixel_u - u, pixel_v - v, ux * vy - uy * vx
+            if not determinant > _MIN_SLOPE * old:
+                break
+            x, y = x + (vy * u - uy * v) / determinant, y + (ux * v - vx * u) / determinant
+            if abs(u) + abs(v) < _CONVERGED_PX:
+                top_x, top_y = s00 * ux + s01 * vx, s00 * uy + s01 * vy
+                bottom_x, bottom_y = s10 * ux + s11 * vx, s10 * uy + s11 * vy
+                a = math.sqrt(top_x * top_x + bottom_x * bottom_x)
+                measurements[i, 0], measurements[i, 1], measurements[i, 2] = x, y, a
+                measurements[i, 3] = (top_x * top_y + bottom_x * bottom_y) / a
+                measurements[i, 4] = abs(top_x * bottom_y - top_y * bottom_x) / a
+                break
+
+
+@kernel
+def _plane_derivatives(optics: Optics, measured: Array, predicted: Array) -> Array:
+    fisheye, (fx, fy, cx, cy), terms = optics
+    out = np.zeros((len(measured), 2, 4))
+    for i in range(len(out)):
+        _, _, ux, uy, vx, vy = _pixel_and_slope(optics, measured[i, 0], measured[i, 1])
+        x, y, determinant = predicted[i, 0], predicted[i, 1], ux * vy - uy * vx
+        u, v = pixel_of(optics, x, y, 1.0)
+        square = x * x + y * y
+        if fisheye:
+            radius = max(math.sqrt(square), 1e-12)
+            square = math.atan(radius) ** 2
+            gain = square * math.atan(radius) / radius
+        else:
+            gain = square / (1 + square * (terms[5] + square * (terms[6] + square * terms[7])))
+        across, down = u - cx, v - cy
+        for k in range(4 if determinant > 0 else 0):
+            out[i, 0, k] = (uy * down - vy * across) / determinant
+            out[i, 1, k] = (vx * across - ux * down) / determinant
+            across, down, gain = fx * x * gain, fy * y * gain, gain * square
+    return out

@@ -60,10 +60,16 @@ class Rig:
     imu: ImuNoise | None = None
     right: RightCamera | None = None
     depth: bool = False  # whether depth images come, registered to `camera`
+    imu_offset_s: float = 0.0  # the IMU's clock minus the camera's; only a refined rig has one
 
     @property
     def sensor(self) -> Sensor:
         return Sensor(self.imu is not None, self.right is not None, self.depth)
+
+    @property
+    def camera_from_scored(self) -> Array:
+        """The frame whose poses are reported: the body's with an IMU, else the camera's."""
+        return np.linalg.inv(self.body_from_camera) if self.imu else np.eye(4)
 
     @property
     def measures_depth(self) -> bool:

@@ -11,6 +11,7 @@ from slam_core.geometry import blend_changes, similarity_between
 from slam_core.optimise.map_bundle import refine_landmarks
 from slam_core.protocol.payloads import MapCorrection
 from slam_core.protocol.reference_depths import REFERENCE_DEPTHS, relative_scale
+from slam_core.sensors.rig import Rig
 from slam_device.mapping.device_map import DeviceMap
 from slam_device.mapping.local_mapper import LocalMapper
 
@@ -25,8 +26,9 @@ class Neighbours(NamedTuple):
     share: Array  # of the time from the nearer to the farther, at which it lies
 
 
-def apply_correction(mapper: LocalMapper, correction: MapCorrection) -> list[int]:
-    """Take over the edge's poses; return the keyframes that it corrected.
+def apply_correction(mapper: LocalMapper, correction: MapCorrection, rig: Rig) -> list[int]:
+    """Take over the edge's poses, and the calibration that they fit; return the keyframes that it
+    corrected.
 
     Every other keyframe moves with the returned ones before and after it, scale included.
     Landmarks go with their keyframes and are then fitted to all that the device has seen of them.
@@ -55,6 +57,9 @@ def apply_correction(mapper: LocalMapper, correction: MapCorrection) -> list[int
     ends = changes[nearer[moved]], changes[farther[moved]]
     blended = blend_changes(*ends, neighbours.share[moved], slam_map.poses[moved])
     landmarks = mapper.correct(moved, blended)
+    if rig is not mapper.rig:
+        slam_map.recalibrate(mapper.rig, rig)
+        mapper.rig = rig
 
     following = np.flatnonzero(nearer >= 0)
     slam_map.map_ids[following] = correction.map_ids[valid][nearer[following]]

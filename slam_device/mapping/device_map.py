@@ -10,7 +10,9 @@ from slam_core.arrays import Array
 from slam_core.geometry import scale_of
 from slam_core.map import Map
 from slam_core.protocol.reference_depths import REFERENCE_DEPTHS, take_reference_depths
-from slam_core.sensors.lens import Lens, rays_of
+from slam_core.sensors.lens import Lens, lens_of, rays_of
+from slam_core.sensors.refinement import remeasure
+from slam_core.sensors.rig import Rig
 from slam_device.tracking.patches import TEMPLATE_SIDE, cut_templates
 
 # Compacting takes a pass over the whole map, so this share of the bound is evicted at a time.
@@ -89,6 +91,12 @@ class DeviceMap(Map):
     def move(self, keyframes: Array, similarities: Array) -> Array:
         self.scale_changes[keyframes] *= scale_of(similarities)
         return super().move(keyframes, similarities)
+
+    def recalibrate(self, before: Rig, after: Rig) -> None:
+        """Give every observation the measurement of another calibration."""
+        measurements = self.measurements[: self.observation_count]
+        measurements[:] = remeasure(measurements, before, after)
+        self.lens = lens_of(after.camera)
 
     def round_motions(self, keyframes: Array | slice) -> None:
         """Round velocities and biases to single precision, in which the edge knows them."""

@@ -10,6 +10,7 @@ from slam_core.arrays import Array
 from slam_core.protocol.payloads import KeyframeMessage
 from slam_core.protocol.reference_depths import REFERENCE_DEPTHS
 from slam_core.sensors.lens import INVERSE_DEPTH
+from slam_core.sensors.refinement import remeasure
 from slam_core.work import count
 from slam_device.mapping.local_mapper import LocalMapper
 from slam_device.mapping.remote_landmarks import SubmapRequester
@@ -64,7 +65,10 @@ class MapExport:
         slam_map, seen = self._slam_map, self._best_first(keyframe_id)
         landmarks = slam_map.observed[seen]
         distances = np.where(slam_map.located[landmarks], slam_map.distances(seen), 0.0)
-        depths = slam_map.measurements[seen, INVERSE_DEPTH].clip(-_MAX_HALF_FLOAT, _MAX_HALF_FLOAT)
+        measurements = slam_map.measurements[seen]
+        if self.rig.right is not None:  # stereo depths travel as the given calibration has them
+            measurements = remeasure(measurements, self._mapper.rig, self.rig)
+        depths = measurements[:, INVERSE_DEPTH].clip(-_MAX_HALF_FLOAT, _MAX_HALF_FLOAT)
         return KeyframeMessage(
             keyframe_id=keyframe_id,
             time_s=float(slam_map.times_s[keyframe_id]),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from slam_core.jobs import Job
 from slam_core.protocol import payloads, submaps
+from slam_core.protocol.calibration import decode_calibration
 from slam_core.protocol.wire import RecordKind, Topic
 from slam_core.work import when_done
 from slam_device.offloading.tracking import TrackingDevice
@@ -45,6 +46,9 @@ class LoneDevice(TrackingDevice):
         for payload, final, work_s, topic, (allowed_s, started_s) in results:
             if topic == Topic.SUBMAP:
                 self.slam.take_submap(submaps.decode_submap(payload))
+                continue
+            if topic == Topic.CALIBRATION:
+                self.slam.take_calibration(decode_calibration(payload))
                 continue
             if payload:
                 route = Route(edge_allowed_s=allowed_s, edge_started_s=started_s)

@@ -9,6 +9,7 @@ from slam_core.arrays import Array
 from slam_core.map import Map
 from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.lens import Lens, lens_of, rays_of
+from slam_core.sensors.refinement import Refinement, remeasure
 from slam_core.sensors.rig import Rig
 
 # A device numbers its maps from zero. From here on are the numbers that the edge gives them.
@@ -32,7 +33,9 @@ class MapCounters:
 class Device:
     """What the edge knows of one device, besides its keyframes.
 
-    `renames` says whether it accepts a new id for a map whose world frame has changed.
+    `renames` says whether it accepts a new id for a map whose world frame has changed, and
+    `refines` whether it wants its calibration refined. `rig` is as it gave it; its measurements in
+    the map are those of `refinement.rig`.
     """
 
     index: int
@@ -40,6 +43,7 @@ class Device:
     rig: Rig
     session: int = 0
     renames: bool = False
+    refines: bool = False
     imu: ImuLog = field(default_factory=ImuLog)
     rows: dict[int, int] = field(default_factory=dict)  # of each of its keyframe ids
     landmarks: dict[int, int] = field(default_factory=dict)  # the row of each of its landmark ids
@@ -50,7 +54,12 @@ class Device:
     counters: MapCounters = field(default_factory=MapCounters)
 
     def __post_init__(self) -> None:
+        self.refinement = Refinement(self.rig)
         self.lens: Lens = lens_of(self.rig.camera)
+
+    def refine(self, refinement: Refinement) -> None:
+        self.refinement = refinement
+        self.lens = lens_of(refinement.rig.camera)
 
     def new_map_id(self) -> int:
         """An id that none of the device's maps has had."""
@@ -143,6 +152,13 @@ class GlobalMap(Map):
     def pixels(self, keyframe: int, seen: Array) -> Array:
         """Where observations of one keyframe are in its image."""
         return self.lens_at(keyframe).camera.project(rays_of(self.measurements[seen]))
+
+    def recalibrate(self, device: Device, refinement: Refinement) -> None:
+        """Give a device another calibration, and all its observations the measurements of that."""
+        own = self.owners[self.observers[: self.observation_count]] == device.index
+        seen, before = np.flatnonzero(own), device.refinement.rig
+        self.measurements[seen] = remeasure(self.measurements[seen], before, refinement.rig)
+        device.refine(refinement)
 
     def own_keyframes(self, device: Device, map_id: int | None = None) -> Array:
         """A device's keyframes in time order: all, or those in one map."""

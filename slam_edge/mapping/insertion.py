@@ -11,7 +11,8 @@ from slam_core.protocol.payloads import KeyframeMessage, pixel_step_px
 from slam_core.protocol.reference_depths import relative_scale
 from slam_core.ransac import solve_pnp_ransac
 from slam_core.sensors.depth import with_depths
-from slam_core.sensors.lens import pixel_errors, rays_of
+from slam_core.sensors.lens import lens_of, pixel_errors, rays_of
+from slam_core.sensors.refinement import remeasure
 from slam_edge.mapping import device_ids
 from slam_edge.mapping.global_map import Device, GlobalMap, map_id_of
 
@@ -60,12 +61,12 @@ def _measurements(device: Device, message: KeyframeMessage) -> Array:
     if message.gravity_aligned and device.rig.imu is None:
         raise MessageError("keyframe: it is inertial, but the device named no IMU")
     pixels = message.pixels * pixel_step_px(device.rig.camera)
-    measurements = device.lens.measure(pixels, message.shapes)
-    if message.inverse_depths is None:
-        return measurements
-    if not device.rig.measures_depth:
-        raise MessageError("keyframe: it has depths, but the device named no such sensor")
-    return with_depths(device.rig, measurements, message.inverse_depths)
+    measurements = lens_of(device.rig.camera).measure(pixels, message.shapes)
+    if message.inverse_depths is not None:
+        if not device.rig.measures_depth:
+            raise MessageError("keyframe: it has depths, but the device named no such sensor")
+        measurements = with_depths(device.rig, measurements, message.inverse_depths)
+    return remeasure(measurements, device.rig, device.refinement.rig)
 
 
 def _by_anchor(slam_map: GlobalMap, device: Device, message: KeyframeMessage) -> _Alignment | None:

@@ -9,6 +9,8 @@ from slam_core.optimise.bundle import Factors
 from slam_core.optimise.factors import InertialFactors, OdometryFactors, OriginPrior
 from slam_core.optimise.map_bundle import BundleAdjustment
 from slam_core.optimise.ordering import elimination_order
+from slam_core.optimise.self_calibration import CalibratedRig, SelfCalibration
+from slam_core.sensors.refinement import TERMS
 from slam_edge.mapping.global_map import Device, GlobalMap
 
 _WINDOW_KEYFRAMES = 20  # free, besides the new ones
@@ -18,6 +20,7 @@ _WEAK_SHARED = 40  # neighbours in time with fewer landmarks in common lean on t
 # only this many devices are optimised together in one place, and further ones against them.
 MAX_JOINT_DEVICES = 3
 _WELL_SEEN_LANDMARKS = 15  # that enough core devices see, which place a keyframe
+_MIN_CALIBRATING_KEYFRAMES = 8  # with fewer, a poor initialisation can pass for a wrong lens
 
 _GROWTH = 1.3  # a whole map is optimised each time that it has grown by this factor
 
@@ -52,7 +55,7 @@ def adjust_around(slam_map: GlobalMap, new: Array) -> None:
     fixed = np.union1d(beside, _most_covisible(slam_map, free, _WINDOW_FIXED, ~frozen))
     inertial = [device] if slam_map.is_gravity_aligned(new[0]) else []
     adjustment = BundleAdjustment(slam_map, free, fixed, bool(inertial))
-    _run(slam_map, adjustment, _inertial(slam_map, adjustment, inertial), _WINDOW)
+    _run(slam_map, adjustment, inertial, [], _WINDOW, refined=[])
     slam_map.changed[new] = True
 
 
@@ -89,31 +92,56 @@ def _adjust_devices(
     rows, root = np.concatenate(list(own.values())), slam_map.origin_keyframe(map_id)
     is_fixed = (rows == root) & (slam_map.founder(map_id) not in inertial)
     adjustment = BundleAdjustment(slam_map, rows[~is_fixed], rows[is_fixed], bool(inertial))
-    bundle, factors = adjustment.bundle, _inertial(slam_map, adjustment, inertial)
+    bundle = adjustment.bundle
+    priors: list[Factors] = []
     for first in (own[each][0] for each in inertial):
         camera = int(np.flatnonzero(adjustment.keyframes == first)[0])
-        factors.append(OriginPrior(slam_map.poses[root] if first == root else None, camera))
+        priors.append(OriginPrior(slam_map.poses[root] if first == root else None, camera))
     views = np.diff(bundle.starts)
     if lead:
         bundle.free_points = views > 1
     else:
         bundle.free_points &= views == np.diff(slam_map.observations_of(adjustment.landmarks)[1])
-    _run(slam_map, adjustment, factors, effort, reorder=len(devices) > 1)
+    refined = [each for each in devices if _is_refined_in(slam_map, each, own[each])]
+    _run(slam_map, adjustment, inertial, priors, effort, refined, reorder=len(devices) > 1)
     slam_map.changed[rows] = True
+
+
+def _is_refined_in(slam_map: GlobalMap, device: Device, rows: Array) -> bool:
+    """Whether these keyframes, a device's in one map, decide on its calibration. Those of its
+    largest map do, since a small one would take back what a large one has shown."""
+    if not device.refines or len(rows) < _MIN_CALIBRATING_KEYFRAMES:
+        return False
+    maps = slam_map.map_ids[slam_map.own_keyframes(device)]
+    return bool(len(rows) == np.unique(maps, return_counts=True)[1].max())
 
 
 def _run(
     slam_map: GlobalMap,
     adjustment: BundleAdjustment,
-    factors: list[Factors],
+    inertial: list[Device],
+    priors: list[Factors],
     effort: Effort,
+    refined: list[Device],
     reorder: bool = False,
 ) -> None:
-    bundle = adjustment.bundle
+    """Optimise with the IMUs of the `inertial` devices, and the calibrations of the `refined`."""
+    bundle, owners = adjustment.bundle, slam_map.owners[adjustment.keyframes]
     bundle.free_points &= ~slam_map.is_frozen_landmark(adjustment.landmarks)
     if reorder:
         bundle.order = elimination_order(bundle)
-    adjustment.run(effort.iterations, _odometry(slam_map, adjustment) + factors, effort.tolerance)
+    odometry = _odometry(slam_map, adjustment)
+    if not any(each.refinement.terms.any() for each in refined):
+        factors = [*odometry, *_inertial(slam_map, adjustment, inertial, []), *priors]
+        adjustment.run(effort.iterations, factors, effort.tolerance)
+    if refined:
+        rigs = [CalibratedRig(d.refinement, owners == d.index, d in inertial) for d in refined]
+        calibration = SelfCalibration(bundle, rigs)
+        factors = [*odometry, *_inertial(slam_map, adjustment, inertial, refined), *priors]
+        adjustment.run(effort.iterations, factors, effort.tolerance, calibration)
+        for device, refinement in zip(refined, calibration.refinements(bundle), strict=True):
+            if refinement is not device.refinement:
+                slam_map.recalibrate(device, refinement)
     adjustment.remove_outliers()
     slam_map.changed[adjustment.keyframes[bundle.free_cameras]] = True
 
@@ -127,11 +155,18 @@ def _most_covisible(slam_map: GlobalMap, keyframes: Array, count: int, eligible:
 
 
 def _inertial(
-    slam_map: GlobalMap, adjustment: BundleAdjustment, devices: list[Device]
+    slam_map: GlobalMap, adjustment: BundleAdjustment, devices: list[Device], refined: list[Device]
 ) -> list[Factors]:
     bundle, owners = adjustment.bundle, slam_map.owners[adjustment.keyframes]
     return [
-        InertialFactors(bundle, adjustment.times_s, own.imu.samples, own.rig, owners == own.index)
+        InertialFactors(
+            bundle,
+            adjustment.times_s,
+            own.imu.samples,
+            own.refinement.rig,
+            owners == own.index,
+            TERMS * refined.index(own) if own in refined else None,
+        )
         for own in devices
     ]
 

@@ -10,8 +10,10 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.errors import SlamError
 from slam_core.map import DESCRIPTOR_BYTES
+from slam_core.protocol.calibration import decode_calibration, encode_calibration
 from slam_core.protocol.payloads import KeyframeMessage, decode_rig, encode_rig
 from slam_core.sensors.lens import MEASUREMENT_SIZE
+from slam_core.sensors.refinement import Refinement
 from slam_edge.atlas import Atlas, Event
 from slam_edge.mapping.global_map import Device, GlobalMap, MapCounters
 from slam_edge.merging import MergeEvidence
@@ -109,6 +111,8 @@ def state_arrays(atlas: Atlas) -> dict[str, Array]:
 def _notes_on(device: Device, samples: int) -> dict[str, Any]:
     return {key: getattr(device, _attribute(key)) for key in _OF_DEVICE} | {
         "rig": encode_rig(device.rig).hex(),
+        "refines": device.refines,
+        "refinement": encode_calibration(device.refinement.terms).hex(),
         "tally": asdict(device.counters),
         "samples": samples,
     }
@@ -186,8 +190,11 @@ def _take_notes(atlas: Atlas, notes: dict[str, Any], samples: Array) -> None:
     for index, own in enumerate(notes["devices"]):
         rig, counters = decode_rig(bytes.fromhex(own.pop("rig"))), MapCounters(**own.pop("tally"))
         own_samples, samples = np.split(samples, [own.pop("samples")])
+        terms = own.pop("refinement", None)
         attributes = {_attribute(key): value for key, value in own.items()}
         device = Device(index, rig=rig, counters=counters, **attributes)
+        if terms is not None:
+            device.refine(Refinement(rig, decode_calibration(bytes.fromhex(terms))))
         device.imu.extend(own_samples)
         check_range("notes", np.array(device.pending + device.recheck), slam_map.keyframe_count)
         atlas.devices.append(device)

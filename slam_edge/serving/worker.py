@@ -9,6 +9,7 @@ from slam_core.errors import MessageError
 from slam_core.jobs import Job
 from slam_core.protocol import wire
 from slam_core.protocol.advice import encode_advice
+from slam_core.protocol.calibration import encode_calibration
 from slam_core.protocol.encodings import PlainEncoding
 from slam_core.protocol.payloads import KeyframeMessage
 from slam_core.protocol.submaps import Request, encode_submap
@@ -113,6 +114,9 @@ class MapWorker(Worker):
         correction = self.slam.optimise(final=final)
         self.steps += 1
         payload = self.encoding.encode_correction(correction) if correction else b""
+        is_refined = payload and self.takes(wire.Topic.CALIBRATION)
+        if is_refined and (terms := self.slam.take_calibration()) is not None:
+            self.notify(wire.Topic.CALIBRATION, encode_calibration(terms))
         if payload or final:
             work_s = self._stopwatch() - started_s
             self.outbox.append(Result(payload, final, work_s, moments_s=(allowed_s, now_s)))

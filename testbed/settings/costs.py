@@ -12,6 +12,7 @@ BACK_TO_BACK = 0.565
 COSTS_US: dict[str, float] = {
     "declared_s": 1e6,
     "aligned_patch": 3.71,
+    "border_entry": 0.04,
     "bundle": 2280.0,
     "bundle_observation": 0.0,
     "bundle_step": 24.3,
@@ -55,6 +56,7 @@ COSTS_US: dict[str, float] = {
     "published_landmark": 1.42,
     "pyramid_pixel": 0.000964,
     "received_message": 226.0,
+    "remeasurement": 0.15,
     "schur_pair": 0.0402,
     "search": 150.0,
     "selection_entry": 0.0,
@@ -69,6 +71,7 @@ COSTS_US: dict[str, float] = {
     "step_factor": 0.0,
     "step_observation": 0.307,
     "stereo_refinement": 1430.0,
+    "stereo_remeasurement": 0.5,
     "stereo_scan": 28.7,
     "two_view_ransac": 2460.0,
     "window": 619.0,

@@ -18,8 +18,8 @@ WIDE_RIG = replace(scenes.RIG, camera=Camera(800, 600, 450.0, 455.0, 390.0, 310.
 class Player:
     """`looks` are the points' descriptors, and `lens` the camera that it really has."""
 
-    def __init__(self, atlas, name, rig=scenes.RIG, looks=SCENE.descriptors, lens=None):
-        self.edge = EdgeSlam(rig, seed=0, atlas=atlas, name=name, session=1, renames=True)
+    def __init__(self, atlas, name, rig=scenes.RIG, looks=SCENE.descriptors, lens=None, **more):
+        self.edge = EdgeSlam(rig, seed=0, atlas=atlas, name=name, session=1, renames=True, **more)
         self.name, self.rig, self.looks, self.lens = name, rig, looks, lens or rig.camera
         self.random = random = np.random.default_rng(list(name.encode()))
         turn = random.normal(size=3) * ((0, 0, 1) if rig.imu else 1)

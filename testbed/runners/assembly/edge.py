@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from slam_core.errors import MessageError, SlamError
 from slam_core.protocol import wire
@@ -37,17 +37,19 @@ def worker_maker(interval_s: float, seed: int) -> "Callable[..., Worker]":
         abilities: frozenset[str] = frozenset(),
         atlas: "Atlas | None" = None,
     ) -> "Worker":
+        refines = wire.Topic.CALIBRATION.ability in abilities
+        joining: dict[str, Any] = {"atlas": atlas, "session": session, "refines": refines}
         if kind != wire.RecordKind.HELLO:
-            return _frame_worker(name, decode_request(setup), interval_s, seed, atlas, session)
+            return _frame_worker(name, decode_request(setup), interval_s, seed, **joining)
         # A device of the first release declares nothing, and cannot follow a map's new number.
-        joining = {"atlas": atlas, "session": session, "renames": bool(abilities)}
-        return map_worker(name, decode_rig(setup), interval_s, seed, **joining)
+        renames = bool(abilities)
+        return map_worker(name, decode_rig(setup), interval_s, seed, renames=renames, **joining)
 
     return make_worker
 
 
 def _frame_worker(
-    name: str, request: Request, interval_s: float, seed: int, atlas: "Atlas | None", session: int
+    name: str, request: Request, interval_s: float, seed: int, **joining: Any
 ) -> "Worker":
     from slam_core.protocol.codecs import CODECS, FrameDecoder
     from slam_edge.serving.frame_worker import FrameWorker
@@ -62,9 +64,8 @@ def _frame_worker(
             request.tracking,
             interval_s,
             seed,
-            atlas=atlas,
-            session=session,
             renames=True,
+            **joining,
         )
     except SlamError as error:  # It lacks PyAV, or the device's selector.
         raise MessageError(f"on the edge, {error}") from error

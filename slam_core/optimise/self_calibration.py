@@ -1,0 +1,130 @@
+"""Self-calibration: the terms of each rig's `Refinement` as further unknowns of a bundle.
+
+Most calibrations are right, and a few are clearly wrong in one respect. So the prior is a spike
+and slab: a group of terms is exactly zero unless freeing it lowers the cost by more than a fixed
+penalty, and once free it has a wide Gaussian prior. A group that the motion does not observe cannot
+lower the cost, so it stays as given.
+
+The errors of real images are correlated: a rolling shutter, blur and template drift act on many
+corners alike. The evidence therefore grows more slowly than the normal equations claim, and the
+whole prior is weighted in proportion to the cost that the images leave.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.optimise import schur
+from slam_core.optimise.bundle import HUBER_PX, Bundle, huber_cost
+from slam_core.sensors import refinement as terms_of
+from slam_core.sensors.refinement import TERMS, Refinement, remeasure, residual_derivatives
+
+# Each group of terms, with its standard deviation once it is free.
+_GROUPS = (
+    (terms_of.FOCAL, 0.05),
+    (terms_of.DISTORTION, 0.06),
+    (terms_of.RIGHT_ROTATION, 0.01),  # radians
+    (terms_of.IMU_ROTATION, 0.1),
+    (terms_of.IMU_OFFSET, 0.02),  # seconds
+)
+_PENALTY = 8.0  # for one term, that is four standard errors if the images err by a pixel
+_KEPT_PENALTY = 0.5 * _PENALTY  # for a group that is free already, so that it does not flicker
+_INDEPENDENT_COST = 2500.0  # beyond this, more of the same errors is no more evidence
+
+
+class CalibratedRig(NamedTuple):
+    """A rig whose calibration is to be refined."""
+
+    refinement: Refinement
+    cameras: Array  # the mask of its own among the bundle's cameras
+    inertial: bool  # whether the bundle has factors of its IMU
+
+
+class SelfCalibration:
+    """Gives a bundle the terms of these rigs, one rig after the other."""
+
+    def __init__(self, bundle: Bundle, rigs: list[CalibratedRig]) -> None:
+        self._rigs = rigs
+        self._measurements = bundle.measurements
+        self._rows: list[Array | slice] = [
+            slice(None) if each.cameras.all() else np.flatnonzero(each.cameras[bundle.cameras])
+            for each in rigs
+        ]
+        bundle.terms = np.concatenate([each.refinement.terms for each in rigs])
+        indices = np.arange(len(bundle.terms)).reshape(-1, TERMS)
+        groups = [
+            (own[group], sigma)
+            for own, rig in zip(indices, rigs, strict=True)
+            for group, sigma in _GROUPS
+            if _has_group(rig, group)
+        ]
+        self.free = np.concatenate([members for members, _ in groups])
+        sizes = [len(members) for members, _ in groups]
+        self._group_of = np.repeat(np.arange(len(groups)), sizes)
+        self._precisions = np.repeat([sigma**-2 for _, sigma in groups], sizes)
+        self._penalties = np.where(self._in_use(bundle.terms[self.free]), _KEPT_PENALTY, _PENALTY)
+        self._weight = max(huber_cost(bundle, HUBER_PX) / _INDEPENDENT_COST, 1.0)
+
+    def refinements(self, bundle: Bundle) -> list[Refinement]:
+        """Each rig's refinement, as the bundle has it now."""
+        pairs = zip(self._rigs, bundle.terms.reshape(-1, TERMS), strict=True)
+        return [
+            old if np.array_equal(old.terms, terms) else Refinement(old.given, terms.copy())
+            for (old, _, _), terms in pairs
+        ]
+
+    def prior_cost(self, bundle: Bundle) -> float:
+        terms = bundle.terms[self.free]
+        return self._prior_cost(terms) if terms_of.is_plausible(bundle.terms) else np.inf
+
+    def derivatives(self, bundle: Bundle) -> Array:
+        points = np.empty((len(bundle.cameras), 3))
+        schur.write_points_in_cameras(bundle.estimate, bundle.observations, points)
+        out = np.zeros((len(points), 3, len(self.free)), np.float32)
+        for index, refinement in enumerate(self.refinements(bundle)):
+            rows, first = self._rows[index], int(np.searchsorted(self.free, index * TERMS))
+            own = residual_derivatives(refinement.rig, bundle.measurements[rows], points[rows])
+            out[rows, :, first : first + own.shape[2]] = own
+        return out
+
+    def solve(self, bundle: Bundle, information: Array, gradient: Array) -> Array:
+        """The step to the best choice of free groups. Each rig's are tried in every combination."""
+        terms = bundle.terms[self.free]
+        pull = information @ terms - gradient
+        posterior = information + np.diag(self._weight * self._precisions)
+
+        def fit(groups: frozenset[int]) -> tuple[float, Array]:
+            used, new = np.isin(self._group_of, list(groups)), np.zeros(len(terms))
+            new[used] = np.linalg.solve(posterior[np.ix_(used, used)], pull[used])
+            return float(new @ (0.5 * information @ new - pull)) + self._prior_cost(new), new
+
+        chosen = frozenset(np.flatnonzero(self._in_use(terms)).tolist())
+        for index in range(len(self._rigs)):
+            own = sorted(set(self._group_of[self.free // TERMS == index].tolist()))
+            subsets = (each for size in range(len(own) + 1) for each in combinations(own, size))
+            choices = [chosen.difference(own).union(each) for each in subsets]
+            chosen = min(choices, key=lambda groups: fit(groups)[0])
+        return fit(chosen)[1] - terms
+
+    def move(self, bundle: Bundle, step: Array) -> None:
+        bundle.terms = bundle.terms.copy()
+        bundle.terms[self.free] += step
+        bundle.measurements = self._measurements.copy()
+        for rig, rows, new in zip(self._rigs, self._rows, self.refinements(bundle), strict=True):
+            old = rig.refinement.rig
+            bundle.measurements[rows] = remeasure(self._measurements[rows], old, new.rig)
+
+    def _in_use(self, terms: Array) -> Array:
+        return np.bincount(self._group_of, terms != 0) > 0
+
+    def _prior_cost(self, terms: Array) -> float:
+        cost = 0.5 * self._precisions @ terms**2 + self._penalties @ self._in_use(terms)
+        return float(self._weight * cost)
+
+
+def _has_group(rig: CalibratedRig, group: slice) -> bool:
+    if group == terms_of.RIGHT_ROTATION:
+        return rig.refinement.given.right is not None
+    return rig.inertial or group not in (terms_of.IMU_ROTATION, terms_of.IMU_OFFSET)
