@@ -49,5 +49,5 @@ def lone_device(
     from slam_device.offloading.none import LoneDevice
 
     worker = map_worker(name, rig, interval_s, seed, **joining)
-    worker.abilities = frozenset([Topic.SUBMAP.ability])
+    worker.abilities = frozenset([Topic.SUBMAP.ability, Topic.CALIBRATION.ability])
     return LoneDevice(device_slam(rig, tracking, most_keyframes), worker, stopwatch), worker
