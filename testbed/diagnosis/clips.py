@@ -49,6 +49,7 @@ class Clips(NamedTuple):
 
     pixels: Array
     pixel_px: int
+    first_frames: tuple[int, ...] = ()  # of each clip, as indices into the footage
 
 
 def track_clips(footage: Footage, tracked: Trajectory | None = None) -> Clips:
@@ -63,9 +64,10 @@ def track_clips(footage: Footage, tracked: Trajectory | None = None) -> Clips:
         pixel_px = max(pixel_px, 2**halvings)
         return None if image is None else np.ascontiguousarray(image)
 
-    clips = [_track_clip(read_small, times_s, first) for first in _starts(times_s, tracked)]
-    usable = np.array([clip for clip in clips if clip is not None])
-    return Clips(pixel_px * usable.reshape(-1, VIEWS, CORNERS, 2), pixel_px)
+    clips = {first: _track_clip(read_small, times_s, first) for first in _starts(times_s, tracked)}
+    usable = {first: clip for first, clip in clips.items() if clip is not None}
+    pixels = np.reshape([*usable.values()], (-1, VIEWS, CORNERS, 2))
+    return Clips(pixel_px * pixels, pixel_px, tuple(usable))
 
 
 def _starts(times_s: Array, tracked: Trajectory | None) -> list[int]:
