@@ -160,22 +160,52 @@ def verify(
     seconds: Annotated[float, typer.Option(metavar="S", help="How long to measure.")] = 30.0,
     trace_offset: Annotated[float, typer.Option(metavar="S", help="Start S seconds in.")] = 0.0,
     trace_scale: Scale = 1.0,
-    rtt_ms: Annotated[float, typer.Option(metavar="X", help="Round-trip time.")] = 0.0,
+    delay_trace: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Delay and loss from a file of their own.")
+    ] = None,
+    rtt_ms: Annotated[
+        float | None, typer.Option(metavar="X", help="Round-trip time, in place of the trace's.")
+    ] = None,
     jitter_ms: Annotated[float, typer.Option(metavar="X", help="Deviation of each delay.")] = 0.0,
-    loss: Annotated[float, typer.Option(metavar="P", help="Fraction of packets lost.")] = 0.0,
+    loss: Annotated[
+        float | None, typer.Option(metavar="P", help="Fraction lost, in place of the trace's.")
+    ] = None,
+    loss_burst: Annotated[
+        float | None, typer.Option(metavar="N", help="Mean number of packets lost in a row.")
+    ] = None,
+    queue: Annotated[str, typer.Option(metavar="NAME", help="drop-tail or codel.")] = "drop-tail",
+    queue_bytes: Annotated[int | None, typer.Option(metavar="N", help="The queue's size.")] = None,
+    congestion: Annotated[str, typer.Option(metavar="NAME", help="cubic, reno or bbr.")] = "cubic",
+    cross_traffic: Annotated[int, typer.Option(metavar="N", help="Bulk TCP flows.")] = 0,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Fill the emulated link, and compare what it delivers with the trace. Needs root."""
+    """Fill the emulated link, and compare its rate, delay and loss with the trace. Needs root.
+
+    With --queue, --queue-bytes, --congestion or --cross-traffic, it then times the queue under TCP.
+    """
     from netem.link import LinkSettings
     from testbed.traces import verify
+    from testbed.traces.store import resolve_delay_trace
 
     if plot:
         from testbed.traces.plot import check_plot_path, plot_verification
 
         check_plot_path(plot)
     found = _resolve(trace, None, trace_scale).shifted(trace_offset)
-    link = LinkSettings(found, rtt_ms=rtt_ms, jitter_ms=jitter_ms, loss=loss)
+    delays = resolve_delay_trace(delay_trace).shifted(trace_offset) if delay_trace else None
+    names: dict[str, Any] = {"queue": queue, "congestion": congestion}  # LinkSettings checks them
+    link = LinkSettings(
+        found,
+        rtt_ms=rtt_ms,
+        jitter_ms=jitter_ms,
+        loss=loss,
+        queue_bytes=queue_bytes,
+        delay_trace=delays,
+        loss_burst=loss_burst,
+        cross_traffic=cross_traffic,
+        **names,
+    )
     result, record = verify.verify(link, seconds)
     print(json.dumps(result) if as_json else verify.describe(result), flush=True)
     if plot:
