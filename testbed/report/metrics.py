@@ -102,6 +102,7 @@ METRICS = {
         f"pose_age_{each}_ms": Metric(f"Pose age {each}", "ms", f"latency_ms.pose_age.{each}")
         for each in _STATISTICS
     },
+    "delivered_bps": Metric("Uplink rate of a program", "kbit/s", "link.delivered_bps"),
     "sent_bps": Metric("Uplink load with probe padding", "kbit/s", "link.sent_bps"),
     "received_bps": Metric("Downlink load", "kbit/s", "link.received_bps", shown=True),
     "skipped_share": Metric("Frames skipped", "%", "skipped_frames", "frames"),

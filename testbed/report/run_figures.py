@@ -239,6 +239,20 @@ def link(options: ReportOptions, device: DeviceFiles) -> Plot:
     return Plot(figure, caption + " Where D is not seen, it is above the scale." * cut)
 
 
+def delivered(options: ReportOptions, device: DeviceFiles) -> Plot | None:
+    if not len(link := device.link):
+        return None
+    figure, (rates,) = _stacked(options, 1, 2.6)
+    edges_s = np.append(link["time_s"], link["time_s"][-1] + 1)
+    rates.stairs(link["capacity_bps"] / 1e6, edges_s, fill=True, color=PALE, label="capacity")
+    rates.stairs(
+        link["delivered_bps"] / 1e6, edges_s, baseline=None, color=BLACK, label="delivered"
+    )
+    rates.set(xlabel="Time, s", ylabel="Rate, Mbit/s")
+    legend_above(rates)
+    return Plot(figure, "What the uplink could carry in each second, and what it did.")
+
+
 def keyframes(options: ReportOptions, device: DeviceFiles) -> Plot:
     table = device.keyframes
     arrived, sent = np.isfinite(table["arrived_s"]), np.isfinite(table["sent_s"])
