@@ -50,7 +50,7 @@ class Steps:
     @property
     def mean(self) -> float:
         """Weighted by time."""
-        return float(self.values @ np.diff(self.edges_s)) / self.duration_s
+        return float(self._sums[-1]) / self.duration_s
 
     @cached_property
     def is_constant(self) -> bool:
@@ -77,6 +77,19 @@ class Steps:
         within_s = (time_s + self.offset_s) % edges_s[-1]
         return time_s + edges_s[bisect_right(edges_s, within_s, 1, len(values))] - within_s
 
+    def means(self, edges_s: Numbers) -> NDArray[np.float64]:
+        """The mean between each two of these rising times."""
+        if self.is_constant:
+            return np.full(len(edges_s) - 1, self.values[0])
+        laps, within_s = np.divmod(np.add(edges_s, self.offset_s), self.duration_s)
+        sums = laps * self._sums[-1] + np.interp(within_s, self.edges_s, self._sums)
+        return np.maximum(np.diff(sums), 0) / np.diff(edges_s)
+
+    @cached_property
+    def _sums(self) -> NDArray[np.float64]:
+        """The integral from the start of the recording to each edge."""
+        return np.concatenate([[0.0], np.cumsum(self.values * np.diff(self.edges_s))])
+
     @cached_property
     def _lists(self) -> tuple[list[float], list[float]]:
         return self.edges_s.tolist(), self.values.tolist()
@@ -90,6 +103,12 @@ class BothWays(NamedTuple):
 
     def shifted(self, offset_s: float) -> "BothWays":
         return BothWays(self.up.shifted(offset_s), self.down.shifted(offset_s))
+
+    def summed(self) -> Steps:
+        """Both ways added, such as the round-trip time, over the uplink's recording."""
+        up = self.up
+        middles_s = (up.edges_s[1:] + up.edges_s[:-1]) / 2 - up.offset_s
+        return replace(up, values=up.values + self.down.at_each(middles_s))
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,10 +145,10 @@ class DelayTrace:
         """The share of packets lost on the way up, or of round trips if the file counts those."""
         if self.loss is None:
             return None
-        up = self.loss.up
-        return (
-            replace(up, values=1 - (1 - up.values) ** 2) if self.loss_of_round_trips else up
-        ).mean
+        up, down = self.loss
+        if self.loss_of_round_trips:
+            return replace(up, values=1 - (1 - up.values) * (1 - down.values)).mean
+        return up.mean
 
     def shifted(self, offset_s: float) -> "DelayTrace":
         """Starting `offset_s` later in the recording."""

@@ -1,4 +1,4 @@
-"""`adaptslam trace`: list, show, fetch, add, convert and verify bandwidth traces."""
+"""`adaptslam trace`: list, show, fetch, add, convert and verify network traces."""
 
 import json
 import sys
@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from netem.trace import Trace
+    from netem.trace import DelayTrace, Trace
     from testbed.traces.formats import ReadOptions
 
-app = typer.Typer(help="Manage bandwidth traces.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(
+    help="Manage traces of rate, delay and loss.", no_args_is_help=True, rich_markup_mode=None
+)
 
 
 class Marks(StrEnum):
@@ -62,6 +64,9 @@ def show(
     step: Step = None,
     run: Run = None,
     direction: WhichWay = None,
+    delay_column: Column = None,
+    delay_unit: TimeUnit = None,
+    loss_column: Column = None,
     as_json: Json = False,
 ) -> None:
     """Summarise and plot a trace, as it was read."""
@@ -82,15 +87,15 @@ def show(
 def fetch(
     names: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[NAME]...", help="ghent (the default), uplinks, or one trace."),
+        typer.Argument(metavar="[NAME]...", help="ghent (default), uplinks, paths or a name."),
     ] = None,
     archive: Annotated[
         list[Path] | None,
-        typer.Option(exists=True, dir_okay=False, help="A copy of logs_all.zip or of an uplink."),
+        typer.Option(exists=True, dir_okay=False, help="A copy of a published file."),
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Download the 40 Ghent 4G traces or the five real uplinks into the cache."""
+    """Download published traces into the cache: Ghent's 4G, real uplinks, or whole paths."""
     from testbed.traces import download, store
 
     fetched, folder = store.fetch(names or [], archive or []), store.cached_folder()
@@ -112,16 +117,19 @@ def add(
     step: Step = None,
     run: Run = None,
     direction: WhichWay = None,
+    delay_column: Column = None,
+    delay_unit: TimeUnit = None,
+    loss_column: Column = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Check a file, and keep it under a name together with how to read it."""
     from testbed.traces import files
-    from testbed.traces.summary import summarise
+    from testbed.traces.summary import in_brief, summarise
 
     options = _read_options(locals())
     name, stored, trace = files.add(file, name, options, force=force)
-    said = f"Added {name!r} as {stored}: {_in_brief(trace)}"
+    said = f"Added {name!r} as {stored}: {in_brief(trace)}"
     _report({**summarise(trace), "name": name, "file": str(stored)}, said, as_json)
 
 
@@ -141,17 +149,21 @@ def convert(
     step: Step = None,
     run: Run = None,
     direction: WhichWay = None,
+    delay_column: Column = None,
+    delay_unit: TimeUnit = None,
+    loss_column: Column = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Write a trace in Mahimahi's format, or as CSV."""
     from testbed.traces import files
+    from testbed.traces.summary import in_brief
 
     options = _read_options(locals())
     found = _resolve(trace, options, trace_scale)
-    format = files.convert(found, out, to, force=force)
+    format, found = files.convert(found, out, to, force=force)
     result = {"file": str(out), "format": format, "notes": found.notes}
-    _report(result, f"Wrote {out} as {format}, from {_in_brief(found)}", as_json)
+    _report(result, f"Wrote {out} as {format}, from {in_brief(found)}", as_json)
 
 
 @app.command()
@@ -186,13 +198,13 @@ def verify(
     """
     from netem.link import LinkSettings
     from testbed.traces import verify
-    from testbed.traces.store import resolve_delay_trace
+    from testbed.traces.store import resolve_delay_trace, resolve_trace
 
     if plot:
         from testbed.traces.plot import check_plot_path, plot_verification
 
         check_plot_path(plot)
-    found = _resolve(trace, None, trace_scale).shifted(trace_offset)
+    found = resolve_trace(trace).scaled(trace_scale).shifted(trace_offset)
     delays = resolve_delay_trace(delay_trace).shifted(trace_offset) if delay_trace else None
     names: dict[str, Any] = {"queue": queue, "congestion": congestion}  # LinkSettings checks them
     link = LinkSettings(
@@ -217,20 +229,23 @@ def _read_options(given: dict[str, Any]) -> "ReadOptions":
     from testbed.traces.formats import ReadOptions
 
     names = ("time_column", "rate_column", "time_unit", "rate_unit", "time_marks", "step", "run")
-    values = (given[name] for name in (*names, "direction"))
+    values = (
+        given[name] for name in (*names, "direction", "delay_column", "delay_unit", "loss_column")
+    )
     plain: list[Any] = [each.value if isinstance(each, StrEnum) else each for each in values]
     return ReadOptions(*plain)
 
 
-def _resolve(name: str, options: "ReadOptions | None", scale: float) -> "Trace":
-    from testbed.traces.store import resolve_trace
+def _resolve(name: str, options: "ReadOptions", scale: float) -> "Trace | DelayTrace":
+    from netem.trace import Trace
+    from testbed.errors import InputError
+    from testbed.traces.store import resolve
 
-    return resolve_trace(name, options).scaled(scale)
-
-
-def _in_brief(trace: "Trace") -> str:
-    figures = f"{trace.duration_s:.6g} s at a mean of {trace.mean_bps / 1e6:.4g} Mbit/s."
-    return " ".join([figures, trace.reading, *trace.notes])
+    if isinstance(found := resolve(name, options), Trace):
+        return found.scaled(scale)
+    if scale != 1:
+        raise InputError(f"{name}: has no rate for --trace-scale to multiply")
+    return found
 
 
 def _report(result: object, sentence: str, as_json: bool) -> None:

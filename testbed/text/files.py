@@ -21,11 +21,22 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CAPTURE = "a packet capture; save its rate over time as a table"
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
     b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
     b"BZh9": "compressed with bzip2; unpack it, or use gzip",
+    b"\xd4\xc3\xb2\xa1": _CAPTURE,
+    b"\x89PNG": "a picture",
+    b"\xff\xd8\xff": "a picture",
+    b"%PDF-": "a PDF document",
+    b"#ROSBAG": "a ROS bag",
+    b"\x89MCAP": "an MCAP recording",
+    b"PAR1\x15": "a Parquet table; save it as CSV",
+    b"\x93NUMPY": "a NumPy array; save it as CSV",
+    b"MATLAB 5.0": "a MATLAB file; save it as CSV",
+    b"SQLite format 3\0": "an SQLite database; save its table as CSV",
 }
 
 
@@ -59,6 +70,8 @@ def decode(
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{source}: is not text but {what}")
+    if data.startswith(b"\n\r\r\n") and data[8:12] in (b"M<+\x1a", b"\x1a+<M"):
+        raise InputError(f"{source}: is not text but {_CAPTURE}")
     marked = _marked_encoding(data)
     try:
         text = data.decode(marked or "utf-8")

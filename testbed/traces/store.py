@@ -10,10 +10,11 @@ from netem.trace import DelayTrace, Trace
 from testbed.errors import InputError
 from testbed.system.paths import cache_dir
 from testbed.text.units import parse_rate_unit
-from testbed.traces import download, generated
+from testbed.traces import download, generated, published
 from testbed.traces.formats import ReadOptions, read_trace
+from testbed.traces.formats.options import HOW_TO_PASS
 
-DEFAULT_TRACE = generated.NAME
+DEFAULT_TRACE = generated.WALK
 FOLDER_VARIABLE = "ADAPTSLAM_TRACES"
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
@@ -22,30 +23,51 @@ _ENDING = re.compile(r"(\.(csv|tsv|txt|log|json|dat|trace|mahi|mahimahi|up|down)
 
 
 def resolve_trace(name_or_file: str, options: ReadOptions | None = None) -> Trace:
-    """The trace that `--trace` names."""
+    """The trace that `--trace` names, which must have a rate."""
+    if isinstance(found := resolve(name_or_file, options), DelayTrace):
+        raise InputError(
+            f"{name_or_file}: holds delay or loss, but no rate. Give it as --delay-trace, "
+            f"with a rate such as --trace 20mbit. {' '.join(found.notes)}".strip()
+        )
+    return found
+
+
+def resolve_delay_trace(name_or_file: str) -> DelayTrace:
+    """The delay and loss that `--delay-trace` names."""
+    if isinstance(found := resolve(name_or_file, ReadOptions(for_delay=True)), DelayTrace):
+        return found
+    if not found.delay_trace:
+        raise InputError(
+            f"{name_or_file}: is read as a rate, with neither delay nor loss. If it has round "
+            f"trips, pass --delay-column and --delay-unit {HOW_TO_PASS}"
+        )
+    notes = (*found.notes, "As --delay-trace it gives its delay and loss, but not its rate.")
+    return replace(found.delay_trace, name=found.name, notes=notes)
+
+
+def resolve(name_or_file: str, options: ReadOptions | None = None) -> Trace | DelayTrace:
+    """What a name, a file or a constant stands for, with a rate or without."""
     if os.path.exists(path := os.path.expanduser(name_or_file)) and not os.path.isdir(path):
         return read(Path(path), options)
     if constant := parse_constant(name_or_file):
         return constant
-    if name_or_file == DEFAULT_TRACE:
-        return generated.generated_walk()
+    if name_or_file in generated.GENERATED:
+        return generated.GENERATED[name_or_file]()
     file = find(name_or_file)
     if file is None and (missing := download.download_of(name_or_file)):
         download.fetch(missing, cached_folder())
         file = find(name_or_file)
     if file is None:
         raise _unknown(name_or_file)
-    return replace(read(file, options), name=name_or_file)
-
-
-def resolve_delay_trace(name_or_file: str) -> DelayTrace:
-    """The delay and loss that `--delay-trace` names."""
-    if not (found := resolve_trace(name_or_file).delay_trace):
-        raise InputError(f"{name_or_file}: holds a rate, but neither delay nor loss")
+    found = replace(read(file, options), name=name_or_file)
+    delay = published.DELAY_OF_NAME.get(_NAME_OF_FILE.get(file.name, ""))
+    if delay and isinstance(found, Trace):
+        reading = f"{found.reading} The delay is that of {delay}."
+        return replace(found, reading=reading, delay_trace=resolve_delay_trace(delay))
     return found
 
 
-def read(file: Path, options: ReadOptions | None = None) -> Trace:
+def read(file: Path, options: ReadOptions | None = None) -> Trace | DelayTrace:
     """The trace in a file. One that `trace add` stored is not refused as ambiguous."""
     homes = own_folder().absolute(), cached_folder().absolute()
     if file.suffix == ".trace" and file.absolute().parent in homes:
@@ -53,16 +75,19 @@ def read(file: Path, options: ReadOptions | None = None) -> Trace:
     return read_trace(file, options)
 
 
-def fetch(names: list[str], copies: list[Path]) -> list[download.Download]:
+def fetch(names: list[str], copies: list[Path]) -> list[published.Download]:
     """Fill the cache from local copies, and download what is then missing of these names."""
     folder, wanted = cached_folder(), []
+    names = [*names, *filter(None, map(published.DELAY_OF_NAME.get, names))]
     for name in names or ([] if copies else ["ghent"]):
         found = [
             d for d in download.DOWNLOADS if name == d.group or d is download.download_of(name)
         ]
         if not found:
             known = " ".join(download.FILE_OF_NAME)
-            raise InputError(f"cannot fetch {name!r}; give ghent, uplinks, or one of {known}")
+            raise InputError(
+                f"cannot fetch {name!r}; give ghent, uplinks, paths, or one of {known}"
+            )
         wanted += [(each, each.file_of_name.get(name)) for each in found]
     taken = [download.take_copy(copy, folder) for copy in copies]
     for each, file in wanted:
@@ -149,7 +174,7 @@ def _unknown(name: str) -> InputError:
     if re.fullmatch(r"[\d.]+ ?[kmg]?b?", name, re.IGNORECASE):
         return InputError(f"the rate {name!r} needs a unit, as in 40mbit or 500kbit")
     known = [short_name(file) for folder in folders() for file in trace_files(folder)]
-    close = difflib.get_close_matches(name, {DEFAULT_TRACE, *known, *download.FILE_OF_NAME})
+    close = difflib.get_close_matches(name, {*generated.GENERATED, *known, *download.FILE_OF_NAME})
     hint = f"did you mean {' or '.join(close)}?" if close else "`adaptslam trace list` shows them."
     places = ", ".join(map(str, folders()))
     return InputError(f"there is no file or trace named {name!r} (looked in {places}); {hint}")

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from testbed.errors import InputError
 from testbed.text.numerals import is_number
 from testbed.text.table import Row, Table
 from testbed.text.times import MAX_BARE_STEP_S, epoch_unit_s, holds_dates, read_dates
@@ -23,8 +24,9 @@ from testbed.traces.formats.options import ReadOptions, ambiguity_error
 _TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "datetime", "date", "epoch", "elapsed"}
 _RATE_WORDS = {"rate", "bitrate", "bandwidth", "bw", "throughput", "tput", "goodput", "capacity"}
 _RATE_WORDS |= {"uplink", "downlink", "upload", "download"}
-# These name durations, not timestamps.
-_DELAY_WORDS = {"rtt", "ping", "latency", "delay", "response", "trip"}
+_OTHER_RATES = {"heart", "frame", "error", "sample", "sampling"}
+DELAY_WORDS = {"rtt", "srtt", "ping", "latency", "delay", "trip", "roundtrip", "owd", "oneway"}
+LOSS_WORDS = {"loss", "lost", "plr", "lossrate", "packetloss", "drop"}
 _RUN_WORDS = {"run", "trial", "trace", "session", "test", "experiment", "device", "ue", "flow"}
 _RUN_WORDS |= {"stream", "interface", "iface"}
 _LABEL_WORDS = {"id", "num", "no", "nr", "number", "index", "idx", "name"}
@@ -35,6 +37,7 @@ _DIRECTION_WORDS = {
 
 Parser = Callable[[str], float | None]
 _SAMPLE_ROWS = 20
+_ALL_OPTIONS = "--rate-column or --delay-column, --time-column or --step, and units"
 _IPERF_UNIT = re.compile(r"([KMGT]?)(bits|Bytes)/sec")
 
 
@@ -61,16 +64,42 @@ def matching(table: Table, test: Callable[[str], bool]) -> list[int]:
     return [column for column, name in enumerate(table.header or []) if test(name)]
 
 
-def having(table: Table, word: str) -> list[int]:
-    """Columns named by this word, with nothing else but "time" and a unit."""
+def having(table: Table, word: str, direction: str | None = None) -> list[int]:
+    """Columns named by this word, with nothing else but "time", a unit and this direction."""
+    allowed = {word, *_TIME_WORDS, *_DIRECTION_WORDS.get(direction or "", ())}
 
     def test(name: str) -> bool:
         words = words_of(name)
-        return word in words and all(
-            w == word or w in _TIME_WORDS or time_unit_in(w) for w in words
-        )
+        return word in words and all(each in allowed or time_unit_in(each) for each in words)
 
     return matching(table, test)
+
+
+def choose_column(table: Table, wanted: str | None, candidates: list[int], what: str) -> int:
+    """The column that the user asked for, or else the only candidate."""
+    header = table.header or []
+    listing = f" (the columns are {', '.join(map(repr, header))[:400]})" if header else ""
+    if wanted is not None:
+        candidates = matching(table, lambda name: name == wanted)
+        candidates = candidates or matching(table, lambda name: name.lower() == wanted.lower())
+        if not candidates and re.fullmatch(r"[1-9]\d{0,3}", wanted):
+            candidates = [int(wanted) - 1] * (int(wanted) <= (len(header) or usual_width(table)))
+        if not candidates:
+            raise InputError(f"{table.source}: has no column {wanted!r}{listing}")
+    if len(candidates) == 1:
+        return candidates[0]
+    option = f"--{what}-column" + " (or --step, in seconds a row)" * (what == "time")
+    if candidates:
+        cause = f"the {what} could be {' or '.join(map(table.column_name, candidates))}"
+    elif header:
+        like = "rate, a delay or a loss" if what == "rate" else what
+        cause = f"no column is named like a {like}{listing}"
+    else:
+        first = table.rows[0]
+        found = " ".join(first.cells)[:60]
+        cause = f"line {first.line} ({found!r}) fits no known format, and there is no header"
+        option = option if what == "time" else _ALL_OPTIONS
+    raise ambiguity_error(table.source, cause, option)
 
 
 def plain_names(table: Table) -> list[str]:
@@ -80,13 +109,19 @@ def plain_names(table: Table) -> list[str]:
 
 def names_time(name: str) -> bool:
     words = words_of(name)
-    if names_rate(name) or _DELAY_WORDS.intersection(words):
+    if names_rate(name) or names_delay_or_loss(name) or "response" in words:
         return False
     return bool(_TIME_WORDS.intersection(words) or (len(words) == 1 and time_unit_in(name)))
 
 
 def names_rate(name: str) -> bool:
-    return bool(rate_unit_in(name) or _RATE_WORDS.intersection(words_of(name)))
+    words = set(words_of(name))
+    by_word = words & _RATE_WORDS and not words & _OTHER_RATES and not names_delay_or_loss(name)
+    return bool(rate_unit_in(name) or by_word)
+
+
+def names_delay_or_loss(name: str) -> bool:
+    return bool((DELAY_WORDS | LOSS_WORDS).intersection(words_of(name)))
 
 
 def names_run(name: str) -> bool:

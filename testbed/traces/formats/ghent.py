@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from netem.trace import Trace
 from testbed.text.numerals import is_number
 from testbed.text.table import Table
 from testbed.traces.formats.columns import numbers, require_width, usual_width
-from testbed.traces.formats.intervals import Rows, from_spans
+from testbed.traces.formats.intervals import Quantity, Rows, Timeline, from_spans
 
 _EPOCH, _CLOCK_MS, _LATITUDE, _LONGITUDE, _BYTES, _LENGTH_MS = range(6)
 _YEAR_2000_S = 946_684_800
-_READING = "Bytes (column 5) in an interval of milliseconds (column 6) that ends at the row."
+_READING = (
+    "Bytes (column 5) in an interval of milliseconds (column 6) that ends at the row. "
+    "The date and the position are not used."
+)
 
 
 def matches(table: Table) -> bool:
@@ -29,7 +31,7 @@ def matches(table: Table) -> bool:
     return bool(np.median(np.abs(np.diff(clock_ms) - lengths_ms[1:])) <= 1)
 
 
-def read(table: Table, run: str | None) -> Trace:
+def read(table: Table, run: str | None) -> Timeline:
     require_width(table, 6)
     in_milliseconds = numbers(table, _EPOCH)[0] > 1e3 * _YEAR_2000_S
     rows = Rows.of(table, "ghent" if in_milliseconds else "hsdpa", _READING, run)
@@ -39,4 +41,5 @@ def read(table: Table, run: str | None) -> Trace:
     # "994.124" for 994124 would otherwise pass as a link a thousand times slower.
     fractions = (counts % 1 != 0) | (lengths_ms % 1 != 0)
     rows.refuse(fractions, "bytes and milliseconds must be whole numbers, without grouping")
-    return from_spans(rows, (ends_ms - lengths_ms) / 1e3, ends_ms / 1e3, 8e3 * counts / lengths_ms)
+    rates = {Quantity.RATE: 8e3 * counts / lengths_ms}
+    return from_spans(rows, (ends_ms - lengths_ms) / 1e3, ends_ms / 1e3, rates)

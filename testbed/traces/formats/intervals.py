@@ -1,8 +1,10 @@
-"""Turns the rows of any format into a trace: picks one run, handles clock steps, fills gaps."""
+"""Turns the rows of any format into intervals: picks one run, handles clock steps, fills gaps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +27,26 @@ _MAX_STEP_BACK_S = 5.0
 _MAX_SHARE_BACK = 0.1
 _MIN_ROWS = 4
 _RUNS_NAMED = 8
+# Rows that were logged late come this many or more at once, within this share of a usual step.
+_BUNCH_ROWS, _BUNCH_SHARE = 3, 0.1
+_MAX_DELAY_MS = 600_000
+
+
+class Quantity(StrEnum):
+    """What a file may measure, in bit/s, milliseconds or shares of the packets."""
+
+    RATE = "Rate"
+    DOWNLINK = "Downlink rate"
+    RTT = "Round-trip time"
+    UP_DELAY = "One-way delay up"
+    DOWN_DELAY = "One-way delay down"
+    LOSS = "Loss in each direction"
+    UP_LOSS = "Loss up"
+    DOWN_LOSS = "Loss down"
+    ROUND_TRIP_LOSS = "Loss of round trips"
+
+
+Values = dict[Quantity, Floats]
 
 
 @dataclass(frozen=True)
@@ -46,6 +68,13 @@ class Rows:
         lines = [row.line for row in table.rows]
         return cls(table.source, lines, format, reading, notes=tuple(notes), run=run)
 
+    @property
+    def name(self) -> str:
+        return Path(self.source).name
+
+    def with_reading(self, reading: str, notes: Sequence[str]) -> "Rows":
+        return replace(self, reading=reading, notes=(*self.notes, *notes))
+
     def place(self, row: int) -> str:
         return f"{self.noun} {self.positions[row]}"
 
@@ -55,19 +84,31 @@ class Rows:
             place = self.place(first_row + int(faulty.argmax()))
             raise InputError(f"{self.source}, {place}: {cause}")
 
-    def trace(self, edges_s: Floats, rates_bps: Floats, notes: Sequence[str] = ()) -> Trace:
-        name, edges_s = Path(self.source).name, edges_s - edges_s[0]
-        return Trace(name, edges_s, rates_bps, self.format, self.reading, (*self.notes, *notes))
+    def timeline(self, edges_s: Floats, values: Values, notes: Sequence[str] = ()) -> "Timeline":
+        return Timeline(self.with_reading(self.reading, notes), edges_s - edges_s[0], values)
 
 
-def from_spans(rows: Rows, starts_s: Floats, ends_s: Floats, rates_bps: Floats) -> Trace:
-    """A trace from rows that give their own intervals. A rate holds through missing rows."""
+class Timeline(NamedTuple):
+    """What a file measured in each of its intervals, whose edges rise from 0."""
+
+    rows: Rows
+    edges_s: Floats
+    values: Values
+
+    def trace(self) -> Trace:
+        """The rate alone."""
+        rows, rates_bps = self.rows, self.values[Quantity.RATE]
+        return Trace(rows.name, self.edges_s, rates_bps, rows.format, rows.reading, rows.notes)
+
+
+def from_spans(rows: Rows, starts_s: Floats, ends_s: Floats, values: Values) -> Timeline:
+    """From rows that give their own intervals. A row's values hold through missing rows."""
     rows, run = _one_run(rows, starts_s)
-    starts_s, ends_s, rates_bps = starts_s[run], ends_s[run], rates_bps[run]
-    _check(rows, ends_s, rates_bps)
+    starts_s, ends_s, values = starts_s[run], ends_s[run], _pick(values, run)
+    _check(rows, ends_s, values)
     lengths_s = ends_s - starts_s
     rows.refuse(~(lengths_s > 0), "its interval has no length, or a negative one")
-    repeated = (np.diff(starts_s) == 0) & (np.diff(ends_s) == 0) & (np.diff(rates_bps) == 0)
+    repeated = (np.diff([starts_s, ends_s, *values.values()]) == 0).all(axis=0)
     gaps_s = starts_s[1:] - ends_s[:-1]
     tolerance_s = _ROUNDING_SHARE * np.minimum(lengths_s[1:], lengths_s[:-1])
     back_s = np.where(~repeated & (gaps_s < -tolerance_s), -gaps_s, 0)
@@ -79,24 +120,28 @@ def from_spans(rows: Rows, starts_s: Floats, ends_s: Floats, rates_bps: Floats) 
     if repeated.any():
         notes.append(f"Dropped {repeated.sum()} row(s) that repeat the one before.")
     kept = np.concatenate([[True], ~repeated])
-    return rows.trace(np.append(starts_s[kept], ends_s[-1]), rates_bps[kept], notes)
+    return rows.timeline(np.append(starts_s[kept], ends_s[-1]), _pick(values, kept), notes)
 
 
-def from_durations(rows: Rows, durations_s: Floats, rates_bps: Floats) -> Trace:
-    """A trace from rows that give the lengths of their intervals."""
+def from_durations(rows: Rows, durations_s: Floats, values: Values) -> Timeline:
+    """From rows that give the lengths of their intervals."""
     rows.refuse(durations_s > MAX_TIME_S, "its interval lasts over ten years")
     edges_s = np.concatenate([[0.0], np.cumsum(durations_s)])
-    return from_spans(rows, edges_s[:-1], edges_s[1:], rates_bps)
+    return from_spans(rows, edges_s[:-1], edges_s[1:], values)
 
 
-def from_samples(rows: Rows, times_s: Floats, rates_bps: Floats, time_marks: str) -> Trace:
-    """A trace from rows timed at their interval's start or end. Equal times are averaged."""
+def from_samples(
+    rows: Rows, times_s: Floats, values: Values, time_marks: str, *, spread_bunches: bool
+) -> Timeline:
+    """From rows timed at their interval's start or end. Those of equal times are averaged."""
     rows, run = _one_run(rows, times_s)
-    times_s, rates_bps = times_s[run], rates_bps[run]
-    _check(rows, times_s, rates_bps)
+    times_s, values = times_s[run], _pick(values, run)
+    _check(rows, times_s, values)
     if (back_s := np.maximum(-np.diff(times_s), 0)).any():
         rows = _allow_steps_back(rows, back_s, _EARLIER)
         times_s = _without_clock_steps(times_s)
+    if spread_bunches:
+        rows, times_s = _without_bunches(rows, times_s)
     distinct_s, group, counts = np.unique(times_s, return_inverse=True, return_counts=True)
     if len(distinct_s) < 2:
         raise InputError(f"{rows.source}: needs rows at two or more different times")
@@ -106,16 +151,48 @@ def from_samples(rows: Rows, times_s: Floats, rates_bps: Floats, time_marks: str
             "most rows repeat the time before them; were the times rounded on saving?",
             1,
         )
-    means_bps = np.bincount(group, rates_bps) / counts
+    means = {quantity: np.bincount(group, each) / counts for quantity, each in values.items()}
     notes = []
     if repeats := len(times_s) - len(distinct_s):
         notes.append(f"Averaged {repeats} row(s) with the one before, whose time they repeat.")
     if time_marks == "end":
-        return rows.trace(distinct_s, means_bps[1:], notes)
+        return rows.timeline(distinct_s, _pick(means, slice(1, None)), notes)
     steps_s = np.diff(distinct_s)
     usual_s = float(np.median(steps_s))
     notes += _gap_notes(steps_s[steps_s > _GAP_STEPS * usual_s] - usual_s)
-    return rows.trace(np.append(distinct_s, distinct_s[-1] + usual_s), means_bps, notes)
+    return rows.timeline(np.append(distinct_s, distinct_s[-1] + usual_s), means, notes)
+
+
+def stretches(flags: NDArray[np.bool_]) -> list[list[int]]:
+    """The first index of each stretch of true flags, and the index after its last."""
+    return np.flatnonzero(np.diff(np.pad(flags, 1))).reshape(-1, 2).tolist()
+
+
+def _pick(values: Values, which: slice | NDArray[np.bool_]) -> Values:
+    return {quantity: each[which] for quantity, each in values.items()}
+
+
+def _without_bunches(rows: Rows, times_s: Floats) -> tuple[Rows, Floats]:
+    """Rows that come at once after a gap that they would fill were logged late, and go back in."""
+    steps_s = np.diff(times_s)
+    if not (steps_s > 0).any():
+        return rows, times_s
+    usual_s = float(np.median(steps_s[steps_s > _BUNCH_SHARE * steps_s.mean()].tolist() or 0))
+    spread_s, firsts = times_s.copy(), []
+    for first, last in stretches(np.abs(steps_s) < _BUNCH_SHARE * usual_s):
+        count = last - first + 1
+        room = (times_s[last] - times_s[first - 1]) / usual_s if first else 0
+        if count >= _BUNCH_ROWS and 0.7 * count <= room <= 1.5 * count:
+            spread_s[first - 1 : last + 1] = np.linspace(
+                times_s[first - 1], times_s[last], count + 1
+            )
+            firsts.append(first)
+    notes = [
+        f"Rows were logged late, in {len(firsts)} bunch(es), first at {rows.place(first)}. "
+        "They are spread over the gap before them."
+        for first in firsts[:1]
+    ]
+    return rows.with_reading(rows.reading, notes), spread_s
 
 
 def _one_run(rows: Rows, times_s: Floats) -> tuple[Rows, slice]:
@@ -145,10 +222,16 @@ def _allow_steps_back(rows: Rows, back_s: Floats, cause: str) -> Rows:
     return replace(rows, notes=(*rows.notes, note))
 
 
-def _check(rows: Rows, times_s: Floats, rates_bps: Floats) -> None:
-    rows.refuse(rates_bps < 0, "the rate is negative")
-    too_fast = f"the rate is above {format_rate(MAX_RATE_BPS)}; is it in another unit?"
-    rows.refuse(~(rates_bps <= MAX_RATE_BPS), too_fast)
+def _check(rows: Rows, times_s: Floats, values: Values) -> None:
+    for quantity, each in values.items():
+        is_rate = quantity in (Quantity.RATE, Quantity.DOWNLINK)
+        most, limit = (
+            (MAX_RATE_BPS, format_rate(MAX_RATE_BPS)) if is_rate else (_MAX_DELAY_MS, "10 min")
+        )
+        rows.refuse(each < 0, f"the {quantity.lower()} is negative")
+        rows.refuse(
+            ~(each <= most), f"the {quantity.lower()} is above {limit}; is it in another unit?"
+        )
     too_late = "the time is over ten years after the first; is it in another unit?"
     rows.refuse(~(times_s - times_s[0] <= MAX_TIME_S), too_late)
 
@@ -157,7 +240,7 @@ def _gap_notes(gaps_s: Floats) -> list[str]:
     if not len(gaps_s):
         return []
     return [
-        f"The rate before is held through {len(gaps_s)} gap(s) between rows: "
+        f"The row before is held through {len(gaps_s)} gap(s) between rows: "
         f"{gaps_s.sum():.4g} s in all, {gaps_s.max():.4g} s at most."
     ]
 

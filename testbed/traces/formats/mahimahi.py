@@ -13,14 +13,21 @@ from testbed.errors import InputError
 from testbed.text.numerals import is_number
 from testbed.text.table import Table
 from testbed.text.units import time_unit_in
-from testbed.traces.formats.columns import names_rate, numbers, require_width, usual_width
-from testbed.traces.formats.intervals import Floats, Rows, choose_run, usual_step_s
+from testbed.traces.formats.columns import (
+    names_delay_or_loss,
+    names_rate,
+    numbers,
+    require_width,
+    usual_width,
+)
+from testbed.traces.formats.intervals import Floats, Quantity, Rows, choose_run, usual_step_s
 from testbed.traces.formats.options import HOW_TO_PASS, ReadOptions
 
 _OPPORTUNITY_BITS = 8 * DELIVERY_BYTES
 _READING = "Each line is a chance to deliver 1,500 bytes in the millisecond that ends at it."
 _LINES_AT_ONCE = 1 << 16
 _FOR_RATES = "--step and --rate-unit"
+_FOR_DELAYS = "round trips --step, --delay-column 1 and --delay-unit,"
 # Rates that happen never to fall start high, or rise in leaps. Mahimahi's times do neither.
 _LATE_START_MS, _LONG_STEP_MS = 100, 1000
 
@@ -38,24 +45,24 @@ def is_plain(text: str) -> bool:
     return text[:1].isdigit() and not odd
 
 
-def read_plain(text: str, source: str, options: ReadOptions) -> Trace:
-    times_ms = np.fromstring(text.rstrip(), dtype=np.int64, sep="\n").astype(np.float64)
-    return _trace(
-        Rows(source, range(1, len(times_ms) + 1), "mahimahi", _READING), times_ms, options
-    )
+def parse_plain(text: str, source: str) -> tuple[Rows, Floats]:
+    values = np.fromstring(text.rstrip(), dtype=np.int64, sep="\n").astype(np.float64)
+    return Rows(source, range(1, len(values) + 1), "mahimahi", _READING), values
 
 
-def matches(table: Table) -> bool:
-    """Whether a table is one column of numbers, with no other unit than ms in its header."""
+def matches(table: Table, options: ReadOptions) -> bool:
+    """Whether a table is one column of numbers, whose header speaks of nothing but ms."""
     name = " ".join(table.header or [])
+    if names_delay_or_loss(name) and not options.as_released:
+        return False
     other_unit = names_rate(name) or time_unit_in(name) not in (None, 1e-3)
     numeric = any(is_number(row.cells[0]) for row in table.rows[:5])
     return usual_width(table) == 1 and numeric and not other_unit
 
 
-def read(table: Table, options: ReadOptions) -> Trace:
+def parse(table: Table) -> tuple[Rows, Floats]:
     require_width(table, 1)
-    return _trace(Rows.of(table, "mahimahi", _READING, None), numbers(table, 0), options)
+    return Rows.of(table, "mahimahi", _READING, None), numbers(table, 0)
 
 
 def write(trace: Trace) -> Iterator[str]:
@@ -78,14 +85,15 @@ def size_bytes(trace: Trace) -> int:
     return opportunities * (len(str(round(trace.duration_s * 1e3))) + 1)
 
 
-def _trace(rows: Rows, times_ms: Floats, options: ReadOptions) -> Trace:
+def read(rows: Rows, times_ms: Floats, options: ReadOptions) -> Trace:
     def refuse(faulty: NDArray[np.bool_], rule: str, first_row: int = 0) -> None:
         cause = f"a file of one column is read as Mahimahi's, whose milliseconds {rule}"
         rows.refuse(
-            faulty, f"{cause}. If these are rates, pass {_FOR_RATES} {HOW_TO_PASS}", first_row
+            faulty,
+            f"{cause}. For rates pass {_FOR_RATES}, and for {_FOR_DELAYS} {HOW_TO_PASS}",
+            first_row,
         )
 
-    options.refuse_direction(rows.source)
     refuse((times_ms < 0) | (times_ms % 1 != 0), "are whole and not negative")
     refuse(np.diff(times_ms) < 0, "never fall", 1)
     refuse(times_ms > 1e3 * MAX_TIME_S, "count from the start of the trace")
@@ -98,7 +106,8 @@ def _trace(rows: Rows, times_ms: Floats, options: ReadOptions) -> Trace:
     rates_bps = np.zeros(len(edges_ms) - 1)
     rates_bps[edges_ms.searchsorted(ends_ms) - 1] = counts * _OPPORTUNITY_BITS * 1e3
     notes = [] if options.unit_s else _ambiguities(rows.source, times_ms, options)
-    return replace(rows.trace(edges_ms / 1e3, rates_bps, notes), deliveries_ms=deliveries_ms)
+    trace = rows.timeline(edges_ms / 1e3, {Quantity.RATE: rates_bps}, notes).trace()
+    return replace(trace, deliveries_ms=deliveries_ms)
 
 
 def _ambiguities(source: str, times_ms: Floats, options: ReadOptions) -> list[str]:

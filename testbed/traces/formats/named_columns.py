@@ -1,4 +1,4 @@
-"""Any table of rates, whose columns are found by the header or named by the user."""
+"""Any table of rate, delay or loss, whose columns are found by the header or named by the user."""
 
 import re
 from dataclasses import dataclass, replace
@@ -6,15 +6,23 @@ from itertools import zip_longest
 
 import numpy as np
 
-from netem.trace import Trace, format_rate
+from netem.trace import format_rate
 from testbed.errors import InputError
 from testbed.text.table import Table, is_value
-from testbed.text.units import parse_rate_unit, parse_time_unit, rate_unit_in, time_unit_in
-from testbed.traces.formats import columns
+from testbed.text.units import (
+    parse_rate_unit,
+    parse_time_unit,
+    rate_unit_in,
+    time_unit_in,
+    words_of,
+)
+from testbed.traces.formats import columns, path_columns
 from testbed.traces.formats.columns import (
+    choose_column,
     direction_in,
     having,
     matching,
+    names_delay_or_loss,
     names_rate,
     names_run,
     names_time,
@@ -26,7 +34,9 @@ from testbed.traces.formats.columns import (
 )
 from testbed.traces.formats.intervals import (
     Floats,
+    Quantity,
     Rows,
+    Timeline,
     choose_run,
     from_durations,
     from_samples,
@@ -39,6 +49,9 @@ _FOOTER_ROWS = 5
 # Published logs whose header gives no units. G-NetTrack's, which UCC's are, count kbit/s.
 _GNETTRACK = {"timestamp", "dl_bitrate", "ul_bitrate"}
 _LUMOS = {"run_num", "seq_num", "throughput"}
+_AUTOBAHN = {"timestamp_start_ul", "timestamp_end_ul", "upload", "download"}
+_SENDING_WORDS = {"send", "sent", "pub", "tx", "request"}
+_UNUSED_NAMED = 40
 
 # Acknowledgements are 2 to 5 % of the load that they answer.
 _LOAD_TO_ACKNOWLEDGEMENTS = 5
@@ -49,6 +62,7 @@ class _Times:
     """The rows' times: as samples (`times_s`), spans (with `ends_s`), or `lengths_s` alone."""
 
     reading: str
+    used: tuple[int, ...] = ()  # columns
     times_s: Floats | None = None
     ends_s: Floats | None = None
     lengths_s: Floats | None = None
@@ -58,50 +72,81 @@ class _Times:
 def describe_time(name: str, unit_s: float | None, time_marks: str = "") -> str:
     """How the times were read, for the user to check."""
     rule = {
-        "start": " A row's rate holds until the next row.",
-        "end": " A row's rate covers the time since the row before, so the first is unused.",
+        "start": " A row holds until the next row.",
+        "end": " A row covers the time since the row before, so the first is unused.",
     }.get(time_marks, "")
     return f"Time: {name}, {f'in units of {unit_s:g} s' if unit_s else 'as written'}.{rule}"
 
 
-def describe_rate(name: str, unit_bps: float | None) -> str:
+def describe_rate(name: str, unit_bps: float | None, what: Quantity = Quantity.RATE) -> str:
     unit = f"units of {format_rate(unit_bps)}" if unit_bps else "the unit that each row gives"
-    return f"Rate: {name}, in {unit}."
+    return f"{what}: {name}, in {unit}."
 
 
-def read(table: Table, options: ReadOptions) -> Trace:
+def names_a_path(table: Table) -> bool:
+    """Whether the header names a time, and a rate, a delay or a loss."""
+    measured = matching(table, names_rate) or matching(table, names_delay_or_loss)
+    return bool(measured and matching(table, names_time))
+
+
+def read(table: Table, format: str, options: ReadOptions) -> Timeline:
     table = _with_units_row(table)
     if table.header and table.delimiter is None and usual_width(table) == 1:
         table = replace(table, header=[" ".join(table.header)])  # such as "rate (Mbit/s)"
     _refuse_totals(table)
     width = len(table.header) if table.header else usual_width(table)
     require_width(table, width, or_fewer=table.delimiter is not None)
-    notes, remarks = list[str](), list[str]()
-    table, options = _rows_of_direction(table, options, notes)
-    format, options = _with_known_layout(table, options, notes, remarks)
-    rate = _rate_column(table, options)
+    notes, remarks, used = list[str](), list[str](), set[int]()
+    if format != "csv":
+        notes.append(f"The file has no header. It is read as {', '.join(table.header or [])}.")
+    table, options = _rows_of_direction(table, options, notes, used)
+    format, options = _with_known_layout(table, format, options, notes, remarks)
+    found = path_columns.find(table, options)
+    rates = _rate_columns(table, options, others=set(found.values()))
+    leading = [*rates.values(), *found.values()][0]
     if (run := _run_column(table, options.run)) is not None:
-        whole = None if options.run else _read_times(table, rate, options, []).times_s
+        used.add(run)
+        whole = None if options.run else _read_times(table, leading, options, []).times_s
         one_clock = whole is not None and not _runs_overlap(table, run, whole)
         if one_clock or (options.stored and not options.run):
             notes.append(f"The runs in {table.column_name(run)} are joined; --run takes one.")
         else:
             table, which = _rows_of_run(table, run, options.run)
             options, remarks = replace(options, run=None), [*remarks, which]
-    rates_bps, unit_bps = _read_rates(table, rate, options)
-    times = _read_times(table, rate, options, notes)
-    reading = " ".join([times.reading, describe_rate(table.column_name(rate), unit_bps), *remarks])
+    path = path_columns.read(table, found, options, has_rate=bool(rates), format=format)
+    values, readings = dict(path.values), []
+    for quantity, column in rates.items():
+        values[quantity], unit_bps = _read_rates(table, column, options)
+        readings.append(describe_rate(table.column_name(column), unit_bps, quantity))
+    times = _read_times(table, leading, options, notes)
+    reading = " ".join([times.reading, *readings, *path.readings, *remarks])
+    notes += path.notes + _unused(table, width, used.union(times.used, path.used, rates.values()))
     rows = Rows.of(table, format, reading.strip(), options.run, notes)
     if times.times_s is None:
         assert times.lengths_s is not None
-        return from_durations(rows, times.lengths_s, rates_bps)
-    if times.ends_s is not None:
-        return from_spans(rows, times.times_s, times.ends_s, rates_bps)
-    return from_samples(rows, times.times_s, rates_bps, times.marks)
+        return from_durations(rows, times.lengths_s, values)
+    if times.ends_s is None:
+        late = not options.as_released
+        return from_samples(rows, times.times_s, values, times.marks, spread_bunches=late)
+    if format == "autobahn":
+        return from_durations(rows, times.ends_s - times.times_s, values)
+    return from_spans(rows, times.times_s, times.ends_s, values)
+
+
+def _unused(table: Table, width: int, used: set[int]) -> list[str]:
+    """A note that names the columns that were not read, those that describe a path first."""
+    with_units = {*columns.with_rate_units(table), *columns.with_time_units(table)}
+    units = {c + 1 for c in used & with_units if table.rows[0].cell(c)[-1:].isdigit()}
+    header = table.header or [""] * width
+    unused = [column for column in range(width) if column not in used | units]
+    unused.sort(key=lambda c: not (names_rate(header[c]) or names_delay_or_loss(header[c])))
+    names = [repr(header[c][:40]) if header[c] else f"column {c + 1}" for c in unused]
+    more = f" and {len(names) - _UNUSED_NAMED} more" * (len(names) > _UNUSED_NAMED)
+    return [f"Not used: {', '.join(names[:_UNUSED_NAMED])}{more}."] * bool(names)
 
 
 def _with_known_layout(
-    table: Table, options: ReadOptions, notes: list[str], remarks: list[str]
+    table: Table, format: str, options: ReadOptions, notes: list[str], remarks: list[str]
 ) -> tuple[str, ReadOptions]:
     """The format's name, and the options completed by what is known of it."""
     names = plain_names(table)
@@ -118,21 +163,36 @@ def _with_known_layout(
         if not (options.step_s or options.time):
             options = replace(options, time=str(names.index("seq_num") + 1), time_unit="s")
         return "csv", replace(options, rate_unit=options.rate_unit or "Mbit/s")
-    return "csv", options
+    if set(names) >= _AUTOBAHN and not options.as_released:
+        notes.append(
+            "The header is that of Starlink on the Autobahn, which has Mbit/s. "
+            "Its rows follow each other, without the pauses between its tests."
+        )
+        return "autobahn", replace(options, rate_unit=options.rate_unit or "Mbit/s")
+    return format, options
 
 
-def _rate_column(table: Table, options: ReadOptions) -> int:
+def _rate_columns(table: Table, options: ReadOptions, others: set[int]) -> dict[Quantity, int]:
+    """The rate, and the downlink's if it is beside it. A table of `others` may have none."""
     with_unit = matching(table, lambda name: rate_unit_in(name) is not None)
     named = sorted({*matching(table, names_rate), *columns.with_rate_units(table)})
     direction_of = {c: direction_in(table.header[c]) for c in named if table.header}
     candidates = with_unit or named or [0] * (usual_width(table) == 1)
+    candidates = [column for column in candidates if column not in others]
+    if others and not (candidates or options.rate):
+        options.refuse_direction(table.source)
+        return {}
     if options.direction:
         if options.direction not in direction_of.values() or options.rate:
             options.refuse_direction(table.source)
         candidates = sorted(
             c for c, direction in direction_of.items() if direction == options.direction
         )
-    return _choose(table, options.rate, candidates, "rate")
+    downlinks = [column for column in candidates if direction_of.get(column) == "down"]
+    if len(candidates) == 2 and len(downlinks) == 1 and not options.rate:
+        candidates.remove(downlinks[0])
+        return {Quantity.RATE: candidates[0], Quantity.DOWNLINK: downlinks[0]}
+    return {Quantity.RATE: choose_column(table, options.rate, candidates, "rate")}
 
 
 def _read_rates(table: Table, rate: int, options: ReadOptions) -> tuple[Floats, float | None]:
@@ -150,34 +210,39 @@ def _read_rates(table: Table, rate: int, options: ReadOptions) -> tuple[Floats, 
 def _read_times(table: Table, rate: int, options: ReadOptions, notes: list[str]) -> _Times:
     if options.step_s:
         return _evenly(table, options.step_s, notes)
-    starts, ends, durations = (having(table, word) for word in ("start", "end", "duration"))
+    header = table.header or []
+    direction = direction_in(header[rate]) if header and not options.as_released else None
+    starts, ends, durations = (having(table, w, direction) for w in ("start", "end", "duration"))
     if not options.time and len(starts) == len(ends) == 1:
         starts_s, unit_s = read_times(table, starts[0], options, notes)
         ends_s, _ = read_times(table, ends[0], options, [], origin_column=starts[0])
         span = f"{table.column_name(starts[0])} to {table.column_name(ends[0])}"
-        return _Times(describe_time(span, unit_s), starts_s, ends_s)
+        return _Times(describe_time(span, unit_s), (*starts, *ends), starts_s, ends_s)
     clocks = matching(table, names_time) or starts
     if not options.time and not clocks and len(durations) == 1:
         return _from_lengths(table, durations[0], options)
     if not table.header:
-        clocks = columns.with_time_units(table)
+        clocks = [column for column in columns.with_time_units(table) if column != rate]
     if not options.time and not clocks and _holds_only_rates(table, rate):
         units = {columns.unit_of(table, row, rate) for row in table.rows}
         if not all(map(columns.iperf_unit_bps, units)):
             raise ambiguity_error(
-                table.source, "holds rates without times", "--step, in seconds a row,"
+                table.source, "holds values without times", "--step, in seconds a row,"
             )
         notes.append("The rows have no times, and are taken to last iperf's usual 1 s; see --step.")
         return _evenly(table, 1.0, notes)
-    header = table.header or []
     if header and len(stated := [c for c in clocks if time_unit_in(header[c])]) == 1:
         clocks = stated
-    time = _choose(table, options.time, clocks, "time")
+    if header and len(sent := [c for c in clocks if _SENDING_WORDS & {*words_of(header[c])}]) == 1:
+        clocks = sent
+    time = choose_column(table, options.time, clocks, "time")
     if time == rate:
-        raise InputError(f"{table.source}: the time and the rate cannot be the same column")
+        raise InputError(f"{table.source}: the time cannot be in the column of the rate or delay")
     times_s, unit_s = read_times(table, time, options, notes)
     marks = options.time_marks or ("end" if time in ends else "start")
-    return _Times(describe_time(table.column_name(time), unit_s, marks), times_s, marks=marks)
+    return _Times(
+        describe_time(table.column_name(time), unit_s, marks), (time,), times_s, marks=marks
+    )
 
 
 def _holds_only_rates(table: Table, rate: int) -> bool:
@@ -189,7 +254,7 @@ def _evenly(table: Table, step_s: float, notes: list[str]) -> _Times:
     """Rows of equal length. Notes skipped lines, since no clock would reveal them."""
     above = table.header or (table.titles[-1].cells if table.titles else [])
     like_a_row = len(above) == 1 or any(map(is_value, above))
-    if like_a_row and not any(map(names_rate, above)):
+    if like_a_row and not any(names_rate(each) or names_delay_or_loss(each) for each in above):
         notes.append(f"{' '.join(above)[:40]!r} above the rates is taken as a heading.")
     apart = np.diff([row.line for row in table.rows])
     if len(apart) and apart.max() > apart.min():
@@ -203,36 +268,10 @@ def _from_lengths(table: Table, column: int, options: ReadOptions) -> _Times:
     name = f"the length in {table.column_name(column)}"
     if column in columns.with_time_units(table):
         lengths_s = columns.values_in_units(table, column, parse_time_unit, unit_s)
-        return _Times(describe_time(name, None), lengths_s=lengths_s)
+        return _Times(describe_time(name, None), (column,), lengths_s=lengths_s)
     if not unit_s:
         raise ambiguity_error(table.source, "the durations have no unit", "--time-unit")
-    return _Times(describe_time(name, unit_s), lengths_s=numbers(table, column) * unit_s)
-
-
-def _choose(table: Table, wanted: str | None, candidates: list[int], what: str) -> int:
-    """The column that the user asked for, or else the only candidate."""
-    header = table.header or []
-    listing = f" (the columns are {', '.join(map(repr, header))[:400]})" if header else ""
-    if wanted is not None:
-        candidates = matching(table, lambda name: name == wanted)
-        candidates = candidates or matching(table, lambda name: name.lower() == wanted.lower())
-        if not candidates and re.fullmatch(r"[1-9]\d{0,3}", wanted):
-            candidates = [int(wanted) - 1] * (int(wanted) <= (len(header) or usual_width(table)))
-        if not candidates:
-            raise InputError(f"{table.source}: has no column {wanted!r}{listing}")
-    if len(candidates) == 1:
-        return candidates[0]
-    option = f"--{what}-column" + " (or --step, in seconds a row)" * (what == "time")
-    if candidates:
-        cause = f"the {what} could be {' or '.join(map(table.column_name, candidates))}"
-    elif header:
-        cause = f"no column is named like a {what}{listing}"
-    else:
-        first = table.rows[0]
-        found = " ".join(first.cells)[:60]
-        cause = f"line {first.line} ({found!r}) fits no known format, and there is no header"
-        option = option if what == "time" else "--rate-column, --time-column or --step, and units"
-    raise ambiguity_error(table.source, cause, option)
+    return _Times(describe_time(name, unit_s), (column,), lengths_s=numbers(table, column) * unit_s)
 
 
 def _with_units_row(table: Table) -> Table:
@@ -262,7 +301,7 @@ def _refuse_totals(table: Table) -> None:
 
 
 def _rows_of_direction(
-    table: Table, options: ReadOptions, notes: list[str]
+    table: Table, options: ReadOptions, notes: list[str], used: set[int]
 ) -> tuple[Table, ReadOptions]:
     """Where a column gives each row's direction, the rows of one. The option is then used up."""
     for column in matching(
@@ -271,6 +310,7 @@ def _rows_of_direction(
         directions = [direction_in(label) for label in _labels(table, column)]
         if None in directions:
             continue
+        used.add(column)
         if options.direction:
             rows = [
                 r

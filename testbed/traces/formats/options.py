@@ -1,6 +1,6 @@
 """The options that say how to read an ambiguous trace file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from netem.trace import MAX_TIME_S
 from testbed.errors import InputError
@@ -21,14 +21,19 @@ class ReadOptions:
     step_s: float | None = None  # how long each row lasts, where there are no times
     run: str | None = None
     direction: str | None = None  # "up" or "down"
+    delay: str | None = None
+    delay_unit: str | None = None
+    loss: str | None = None
+    for_delay: bool = False  # the file was given as --delay-trace
     # A file that `trace add` has accepted keeps its reading, unless that is plainly wrong.
     stored: bool = False
     # Read only the rate, and mend nothing that releases did not, so that their runs repeat.
     as_released: bool = False
 
     def __post_init__(self) -> None:
-        if self.time_unit is not None and not self.unit_s:
-            raise InputError(f"{self.time_unit!r} is no unit of time; use s, ms, us, ns, min or h")
+        for unit in (self.time_unit, self.delay_unit):
+            if unit is not None and not time_unit_in(unit):
+                raise InputError(f"{unit!r} is no unit of time; use s, ms, us, ns, min or h")
         if self.rate_unit is not None and not self.unit_bps:
             raise InputError(
                 f"{self.rate_unit!r} is no unit of rate; use one like bit/s, kbit/s, Mbit/s or MB/s"
@@ -42,11 +47,15 @@ class ReadOptions:
     def has_column_options(self) -> bool:
         """Whether anything is said about columns or units."""
         said = self.time, self.rate, self.time_unit, self.rate_unit, self.time_marks, self.step_s
-        return any(value is not None for value in said)
+        return any(value is not None for value in (*said, self.delay, self.delay_unit, self.loss))
 
     @property
     def unit_s(self) -> float | None:
         return time_unit_in(self.time_unit or "")
+
+    @property
+    def delay_unit_s(self) -> float | None:
+        return time_unit_in(self.delay_unit or "")
 
     @property
     def unit_bps(self) -> float | None:
@@ -64,6 +73,12 @@ class ReadOptions:
         """Refuse `--direction`, for a file that does not tell directions apart."""
         if self.direction:
             raise InputError(f"{source}: does not tell directions apart; drop --direction")
+
+    def refuse_columns(self, source: str, what: str, *, but_step: bool = False) -> None:
+        """Refuse the options for tables, for a tool's output that states its own units."""
+        self.refuse_direction(source)
+        if (replace(self, step_s=None) if but_step else self).has_column_options:
+            raise InputError(f"{source}: is {what}, to which the column options do not apply")
 
 
 def ambiguity_error(source: str, ambiguity: str, flags: str) -> InputError:

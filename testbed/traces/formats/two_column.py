@@ -3,21 +3,24 @@
 The file does not state its units, and others look just like it: Oboe's are in ms and kbit/s.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from netem.trace import Trace, format_rate
+from netem.trace import format_rate
 from testbed.text.numerals import is_number
 from testbed.text.table import Table
 from testbed.text.times import epoch_unit_s, holds_dates
 from testbed.traces.formats import columns
 from testbed.traces.formats.columns import (
+    names_delay_or_loss,
     names_rate,
     names_time,
     numbers,
     require_width,
     usual_width,
 )
-from testbed.traces.formats.intervals import Floats, Rows, from_samples
+from testbed.traces.formats.intervals import Floats, Quantity, Rows, Timeline, from_samples
 from testbed.traces.formats.named_columns import describe_rate, describe_time
 from testbed.traces.formats.options import ReadOptions
 
@@ -25,6 +28,7 @@ from testbed.traces.formats.options import ReadOptions
 _MAX_USUAL_STEP_S = 10
 _MAX_USUAL_MBPS = 3000
 _MAX_MBPS_OFF_CONVENTION = 50  # where the times are not in seconds
+_MIN_MEAN_BYTES = 1e5
 
 
 def matches(table: Table, options: ReadOptions) -> bool:
@@ -33,10 +37,13 @@ def matches(table: Table, options: ReadOptions) -> bool:
         table.delimiter in (",", ";") or any(names_time(n) or names_rate(n) for n in table.header)
     )
     told = options.time or options.rate or options.step_s or columns.with_rate_units(table)
+    if not options.as_released:
+        told = told or options.delay or options.loss or 1 in columns.with_time_units(table)
+        named = named or any(map(names_delay_or_loss, table.header or []))
     return usual_width(table) == 2 and not (named or told)
 
 
-def read(table: Table, options: ReadOptions) -> Trace:
+def read(table: Table, options: ReadOptions) -> Timeline:
     require_width(table, 2)
     options.refuse_direction(table.source)
     rates, notes = numbers(table, 1), list[str]()
@@ -49,11 +56,30 @@ def read(table: Table, options: ReadOptions) -> Trace:
         unit_s = options.unit_s or epoch_unit_s(times[0])
         unit_s = unit_s or _assume_seconds(table, times, rates, options, notes)
         times_s = (times - times[0]) * unit_s
-    unit_bps = options.unit_bps or _assume_mbps(table, rates, unit_s, options, notes)
-    marks = options.time_marks or "end"
-    reading = f"{describe_time('column 1', unit_s, marks)} {describe_rate('column 2', unit_bps)}"
+    unit_bps, marks = options.unit_bps, options.time_marks or "end"
+    clock = describe_time("column 1", unit_s, marks)
+    if _counts_bytes(table, rates, unit_s) and not (options.as_released or options.time_marks):
+        clock = "Time: column 1. A row covers the second that ends at it."
+        times_s, rates = np.append(0, times_s + 1), np.append(rates[0], rates)
+        table = replace(table, rows=[table.rows[0], *table.rows])
+        if not unit_bps:
+            unit_bps = 8
+            notes.append(
+                "The file states no units. It is read as the bytes of each second, about "
+                f"{format_rate(8 * rates[1:].mean())}; `trace add` with --rate-unit settles it."
+            )
+    unit_bps = unit_bps or _assume_mbps(table, rates, unit_s, options, notes)
+    reading = f"{clock} {describe_rate('column 2', unit_bps)}"
     rows = Rows.of(table, "two-column", reading, options.run, notes)
-    return from_samples(rows, times_s, rates * unit_bps, marks)
+    values = {Quantity.RATE: rates * unit_bps}
+    return from_samples(rows, times_s, values, marks, spread_bunches=not options.as_released)
+
+
+def _counts_bytes(table: Table, rates: Floats, unit_s: float | None) -> bool:
+    """Large whole numbers for seconds 1, 2, 3...; counts of bits would all divide by 8."""
+    if unit_s != 1 or rates.mean() < _MIN_MEAN_BYTES or (rates % 1).any() or not (rates % 8).any():
+        return False
+    return [row.cells[0] for row in table.rows[:3]] == ["1", "2", "3"]
 
 
 def _assume_seconds(

@@ -107,11 +107,11 @@ def test_a_doubt_is_a_question_that_names_its_option(text, columns, message):
         ("20250301120059 1\n20250301120100 2\n", {"rate_unit": "mbit"}, 1, 2, ""),
         (table([120058, 120059, 120100], "time,mbps"), {}, 3, 2, "hhmmss"),
         (table([120098, 120099, 120100], "time,mbps"), {}, 3, 2, "read as seconds"),
-        ("time_s,country,mbps,plan\n0,us,1,50Mbps\n1,us,3,50Mbps\n", {}, 2, 2, ""),
-        (BOTH_WAYS, {"direction": "up"}, 2, 0.007, ""),
+        ("time_s,country,mbps,plan\n0,us,1,50Mbps\n1,us,3,50Mbps\n", {}, 2, 2, "'country', 'plan'"),
+        (BOTH_WAYS, {"direction": "up"}, 2, 0.007, "Not used: 'DL_bitrate'"),
         (GNETTRACK, {"direction": "down"}, 6, 0.105, "only acknowledgements"),
         (LONG, {"direction": "down"}, 2, 20, ""),
-        ("t_s,ul_mbps,dl_mbps\n0,1,10\n1,3,30\n", {"direction": "up"}, 2, 2, ""),
+        ("t_s,ul_mbps,dl_mbps\n0,1,10\n1,3,30\n", {"direction": "up"}, 2, 2, "'dl_mbps'"),
         (table([0, 1, 2, 0, 1, 2]), {"run": "2"}, 3, 5, ""),
         ("t_s,device,mbps\n0,a,1\n0,b,5\n1,a,1\n1,b,5\n", {"run": "b"}, 2, 5, ""),
         ("t_s,run,mbps\n0,a,1\n1,a,1\n2,b,5\n3,b,5\n", {}, 4, 3, "are joined"),
@@ -137,6 +137,14 @@ def test_a_clock_that_steps_back_a_little_loses_no_row(times, rates_mbps):
     assert (trace.edges_s.tolist(), (trace.rates_bps / 1e6).tolist()) == ([*range(8)], rates_mbps)
     assert "steps back 1 time(s)" in trace.notes[0]
     assert "line 6" in trace.notes[0]
+
+
+@pytest.mark.parametrize("apart_s", [0, 1e-4])
+def test_rows_that_were_logged_late_go_back_into_their_gap(apart_s):
+    text = table([0, 1, 2, *(6 - apart_s * late for late in (3, 2, 1, 0)), 7, 8])
+    assert read(text).edges_s == pytest.approx(range(10))
+    assert "logged late" in read(text).notes[0]
+    assert read(text, as_released=True).rate_at(4.5) == 3e6
 
 
 def test_a_log_of_intervals_keeps_its_bytes_when_its_clock_steps_back():

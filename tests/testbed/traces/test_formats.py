@@ -76,8 +76,8 @@ def test_ucc_takes_the_downlink_averages_repeats_and_holds_through_skips():
     text = "Timestamp,DL_bitrate,UL_bitrate\n2017.11.30_11.59.55,500,7\n2017.11.30_11.59.56,0,7\n"
     trace = read(text + "".join(f"2017.11.30_11.59.{s},{rate},7\n" for s, rate in rows))
     assert (trace.format, shape(trace)) == ("ucc", ([0, 1, 3, 4, 5], [5e5, 0, 2e6, 4e6]))
-    assert "Averaged 1 row" in trace.notes[0]
-    assert "1 gap" in trace.notes[1]
+    assert "Averaged 1 row" in trace.notes[1]
+    assert "1 gap" in trace.notes[2]
 
 
 @pytest.mark.parametrize("text", ["0\n1\n4\n4\n5\n", "A title\n\n0\n1\n 4\n4\n\n5"])
@@ -95,7 +95,7 @@ def test_mahimahi_counts_repeats_and_ends_at_its_last_line(text):
         ("time,rate\n0,1\n1,2\n", "'rate'.* has no unit; pass --rate-unit"),
         ("time,Mbit\n0,1\n1,2\n", "no column is named like a rate"),
         ("time,mbps\n0,1\n100,2\n", "steps by 100; pass --time-unit"),
-        ("time_s,up_mbps,down_mbps\n0,1,1\n1,2,2\n", "could be .*up_mbps.* or .*down_mbps"),
+        ("time_s,lte_mbps,wifi_mbps\n0,1,1\n1,2,2\n", "could be .*lte_mbps.* or .*wifi_mbps"),
         ("time,mbps\n01/02/2024 10:00:00,1\n01/02/2024 10:00:01,2\n", "line 2: .* not a time"),
         ("time_s,mbps\n0,1\n1,2,5\n2,3\n", "line 3: expected 2 values, found 3"),
         ("time_s,mbps\n0,1\n1,\n2,3\n", "line 3: .*mbps.* is empty"),
@@ -171,7 +171,8 @@ SAMPLES = sorted((Path(__file__).parent / "samples").rglob("*-*"))
 @settings(max_examples=600)
 @given(
     st.sampled_from(
-        [text for _, text in SAME_TRACE] + ["1\n2\n3\n", "t,bps\n10:00:00,1\n10:00:01,1"]
+        [text for _, text in SAME_TRACE]
+        + ["1\n2\n3\n", "t_s,bps,rtt_ms,loss\n0,1,2,0\n1,1,3,.1\n", "t,bps\n10:00:00,1\n10:00:01,1"]
     )
     | st.sampled_from(SAMPLES).map(Path.read_text),
     st.lists(
@@ -189,7 +190,7 @@ def test_a_damaged_file_gives_a_sound_trace_or_an_input_error(text, edits):
     except InputError as error:
         assert str(error).startswith("file")
     else:
-        assert 0 < trace.mean_bps < np.inf
+        assert 0 < (trace.mean_bps if isinstance(trace, Trace) else trace.mean_rtt_ms + 1) < np.inf
         assert 0 < trace.duration_s < np.inf
 
 

@@ -168,3 +168,55 @@ def test_both_directions_in_the_json_of_iperf_3_7_which_has_one_sum():
 )
 def test_what_a_user_should_know_is_noted(text, note):
     assert note in read(text).notes[0]
+
+
+def blocks(*counts):
+    """A server's reports of so many blocks of 128 KiB in each second."""
+    line = "[  5] {}.00-{}.00 sec {} KBytes {:.3g} Mbits/sec\n"
+    reports = (line.format(i, i + 1, 128 * n, n * 1.048576) for i, n in enumerate(counts))
+    return "Accepted connection from 192.0.2.1, port 1\n" + "".join(reports)
+
+
+@pytest.mark.parametrize(
+    ("counts", "silent"),
+    [
+        ([0, 1, 0, 1, 0, 0, 1, 0, 1, 0], []),
+        ([0, 0, 0, 1] * 4, []),
+        ([1, 1, 1, 0, 1, 1], []),
+        ([9, 8, 0, 9, 9], [2]),
+        ([9, 9, 9, 9, 0, 1, 0, 1, 0, 1, 0, 1, 9, 9, 9, 9, 0, 9, 9], [16]),
+        ([0, 1, 0, 1, 0, 1, *[0] * 8, 1, 0, 1, 0, 1], range(6, 14)),
+    ],
+)
+def test_an_interval_too_short_for_a_block_is_no_outage_and_a_long_silence_is(counts, silent):
+    trace, before = read(blocks(*counts)), read(blocks(*counts), as_released=True)
+    assert (trace.rates_bps == 0).nonzero()[0].tolist() == list(silent)
+    assert trace.mean_bps == pytest.approx(before.mean_bps)
+    assert (before.rates_bps == 0).sum() == counts.count(0)
+
+
+def test_a_slow_senders_bursts_are_no_outages():
+    trace = read(sample("3-slow-client.json"))
+    assert trace.rates_bps.all()
+    assert trace.rates_bps[5:] == pytest.approx([5e5] * 15, rel=0.3)  # once its buffer is full
+
+
+def test_both_sums_of_an_old_test_both_ways_are_kept():
+    total = '"sum": {{"start": 0, "end": 1, "bits_per_second": {}, "sender": {}}}'
+    text = f'{{"intervals": [{{{total.format(4e6, "true")}, {total.format(6e7, "false")}}}]}}'
+    readings = ({}, {"direction": "down"}, {"as_released": True})
+    assert [read(text, **options).mean_bps for options in readings] == [4e6, 6e7, 6e7]
+
+
+def test_a_stream_of_events_that_ends_with_its_whole_test_is_one_test():
+    events = [json.loads(line) for line in sample("iperf3-json-stream").splitlines()]
+    intervals = [event["data"] for event in events if event["event"] == "interval"]
+    whole = json.dumps({"start": events[0]["data"], "intervals": intervals})
+    assert figures(read(sample("iperf3-json-stream") + whole)) == (6, 4)
+
+
+def test_nuttcp_gives_its_intervals_without_its_total():
+    report = "  {} MB / {} sec = {} Mbps 0 retrans\n"
+    text = report.format(0.5, "1.00", 4.1943) + report.format(0.5, "2.00", 2.0972)
+    text += "  1.0 MB / 3.00 sec = 2.7962 Mbps 0 %TX 1 %RX 0 retrans 20.1 msRTT\n"
+    assert figures(read(text)) == (3, 2.7962) == figures(read(text * 2, run="2"))

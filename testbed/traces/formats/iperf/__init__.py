@@ -1,20 +1,21 @@
 """The output of iperf 2 and 3. Each kind is parsed into tests, of which one becomes the trace."""
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from netem.trace import Trace
 from testbed.errors import InputError
-from testbed.traces.formats.intervals import Rows, choose_run, from_spans
-from testbed.traces.formats.iperf import csv_output, json_output, text_output
+from testbed.traces.formats.intervals import Quantity, Rows, choose_run, from_spans
+from testbed.traces.formats.iperf import blocks, csv_output, json_output, text_output
 from testbed.traces.formats.iperf.records import Interval, IperfTest, View
 from testbed.traces.formats.options import ReadOptions
 
 __all__ = ["csv_output", "json_output", "read", "text_output"]
 
 _MEANING = {"up": "from the client to the server", "down": "from the server to the client"}
+_OTHER_FIGURES = "Its round-trip times and losses come of its own load, and are not replayed."
 # iperf rounds its times, so a last interval of a few milliseconds may have no length.
 _ROUNDING_S = 0.05
 _STEADY_SHARE = 0.01
@@ -41,10 +42,14 @@ def read(tests: list[IperfTest], source: str, options: ReadOptions) -> Trace:
         + [f"summed over {len(streams)} streams"] * (len(streams) > 1)
         + ([_MEANING[view.direction]] if view.direction else [])
     )
-    rows = Rows(source, [], test.format, f"{reading}.{which}", view.noun)
-    trace = _sum([_one_stream(rows, intervals) for intervals in streams.values()])
+    rows = Rows(source, [], test.format, f"{reading}.{which} {_OTHER_FIGURES}", view.noun)
+    traces = [_one_stream(rows, intervals) for intervals in streams.values()]
+    if not (test.udp or options.as_released):
+        even = partial(blocks.evened, block_bytes=test.block_bytes, as_sent=view.received is False)
+        traces = [(start_s, even(each)) for start_s, each in traces]
+    trace = _sum(traces)
     notes += [*trace.notes, *_caveats(test, view, trace)]
-    return rows.trace(trace.edges_s, trace.rates_bps, notes)
+    return rows.timeline(trace.edges_s, {Quantity.RATE: trace.rates_bps}, notes).trace()
 
 
 def _choose_test(
@@ -93,7 +98,7 @@ def _one_stream(rows: Rows, intervals: list[Interval]) -> tuple[float, Trace]:
     kept = [each for each in intervals if not 0 <= each.start_s - each.end_s <= _ROUNDING_S]
     positions, starts_s, ends_s, rates_bps = np.array(kept or intervals, float).T
     own = replace(rows, positions=positions.astype(int).tolist())
-    return starts_s[0], from_spans(own, starts_s, ends_s, rates_bps)
+    return starts_s[0], from_spans(own, starts_s, ends_s, {Quantity.RATE: rates_bps}).trace()
 
 
 def _sum(streams: list[tuple[float, Trace]]) -> Trace:
@@ -114,6 +119,6 @@ def _caveats(test: IperfTest, view: View, trace: Trace) -> list[str]:
     if test.udp and view.lost_packets == 0:
         return ["No datagram was lost, so this is the rate that was sent; the link may carry more."]
     steady = np.ptp(trace.rates_bps) < _STEADY_SHARE * trace.mean_bps
-    if steady and not view.received and len(trace.rates_bps) > 2:
+    if steady and not trace.notes and not view.received and len(trace.rates_bps) > 2:
         return ["The rate hardly varies, as when the sender sets it (UDP, or -b) and not the link."]
     return []

@@ -3,9 +3,10 @@
 from typing import Any
 
 from testbed.errors import InputError
-from testbed.traces.formats.documents import field
+from testbed.traces.formats.documents import REPEATED, field, part
 from testbed.traces.formats.intervals import Rows
 from testbed.traces.formats.iperf.records import Interval, IperfTest, direction_of
+from testbed.traces.formats.options import ReadOptions
 
 _EVENTS = ("start", "interval", "end", "error", "server_output_json", "server_output_text")
 _KEYS = ("start", "end", "bits_per_second")
@@ -16,17 +17,20 @@ def matches(documents: list[Any]) -> bool:
     return isinstance(first, dict) and bool(first.keys() & {"intervals", "event"})
 
 
-def parse(documents: list[Any], source: str) -> list[IperfTest]:
+def parse(documents: list[Any], source: str, options: ReadOptions) -> list[IperfTest]:
     tests = []
     for document in _whole_documents(_unwrapped(documents), source):
-        settings = _part(_part(document, "start"), "test_start")
+        settings = part(document, "start", "test_start")
         test = IperfTest("iperf3", is_json=True, error=str(document.get("error") or ""))
         test.udp, test.reverse = settings.get("protocol") == "UDP", bool(settings.get("reverse"))
-        lost_percent = _part(_part(document, "end"), "sum").get("lost_percent")
-        is_client = "accepted_connection" not in _part(document, "start")
+        if isinstance(size := settings.get("blksize"), float) and size > 0:
+            test.block_bytes = size
+        test.keeps_both_sums = not options.as_released
+        lost_percent = part(document, "end", "sum").get("lost_percent")
+        is_client = "accepted_connection" not in part(document, "start")
         if is_client and isinstance(lost_percent, float):  # a sending server never learns of it
             test.losses.append((lost_percent, 100))
-        test.server_json = _part(document, "server_output_json")
+        test.server_json = part(document, "server_output_json")
         test.server_text = str(document.get("server_output_text") or "")
         _add_intervals(test, document, source, is_client=is_client, noun="interval")
         tests.append(test)
@@ -57,10 +61,21 @@ def _whole_documents(documents: list[Any], source: str) -> list[dict[str, Any]]:
             else:
                 gathering[event] = document.get("data")
         elif isinstance(document, dict) and isinstance(document.get("intervals"), list):
-            whole.append(document)
+            # --json-stream-full-output ends with the whole test again, with or without intervals.
+            if gathering and _repeats(document, gathering):
+                gathering |= {key: value for key, value in document.items() if value}
+            else:
+                whole.append(document)
+            gathering = None
         else:
             raise InputError(f"{source}: JSON document {number} is no output or event of iperf3")
     return whole
+
+
+def _repeats(document: dict[str, Any], events: dict[str, Any]) -> bool:
+    """Whether a whole document is of the test that these events described."""
+    began = [part(each, "start", "timestamp") for each in (document, events)]
+    return began[0] == began[1] and document["intervals"] in ([], events["intervals"])
 
 
 def _add_intervals(
@@ -70,7 +85,7 @@ def _add_intervals(
     reports = [
         (position, *report)
         for position, interval in enumerate(intervals if isinstance(intervals, list) else [], 1)
-        for report in _reports(interval, test.reverse, is_client=is_client)
+        for report in _reports(interval, test, is_client=is_client)
         if not report[2].get("omitted")  # the clock starts again after the warm-up of --omit
     ]
     rows = Rows(source, [report[0] for report in reports], "", "", noun)
@@ -84,11 +99,11 @@ def _add_intervals(
 
 
 def _reports(
-    interval: Any, reverse: bool, *, is_client: bool
+    interval: Any, test: IperfTest, *, is_client: bool
 ) -> list[tuple[str, str | None, dict[str, Any]]]:
     """The direction, the stream (None for the sum of all) and the figures of each."""
-    if both := _part(interval, "sum_bidir_reverse"):
-        return [("up", None, _part(interval, "sum")), ("down", None, both)]
+    if both := part(interval, "sum_bidir_reverse"):
+        return [("up", None, part(interval, "sum")), ("down", None, both)]
     streams = interval.get("streams") if isinstance(interval, dict) else None
     streams = [s for s in streams if isinstance(s, dict)] if isinstance(streams, list) else []
     if len({bool(stream.get("sender")) for stream in streams}) > 1:  # both, but only one sum
@@ -96,12 +111,13 @@ def _reports(
             (direction_of(is_client=is_client, received=not s.get("sender")), str(number), s)
             for number, s in enumerate(streams)
         ]
-    total = _part(interval, "sum")
-    if isinstance(sender := total.get("sender"), bool):
-        return [(direction_of(is_client=is_client, received=not sender), None, total)]
-    return [("down" if reverse else "up", None, total)]
-
-
-def _part(document: Any, key: str) -> dict[str, Any]:
-    part = document.get(key) if isinstance(document, dict) else None
-    return part if isinstance(part, dict) else {}
+    sums = [part(interval, "sum")]
+    if (first := part(interval, "sum" + REPEATED)) and test.keeps_both_sums:  # an old --bidir
+        if not all(isinstance(total.get("sender"), bool) for total in (first, *sums)):
+            return [("up", None, first), ("down", None, sums[0])]
+        sums.append(first)
+    if isinstance(sums[0].get("sender"), bool):
+        return [
+            (direction_of(is_client=is_client, received=not s["sender"]), None, s) for s in sums
+        ]
+    return [("down" if test.reverse else "up", None, sums[0])]

@@ -55,6 +55,8 @@ class IperfTest:
     is_json: bool = False
     udp: bool = False
     reverse: bool = False
+    block_bytes: float = 128 << 10  # what TCP reads or writes at once
+    keeps_both_sums: bool = True  # where JSON has the key "sum" twice; releases kept the last
     label: str = ""
     error: str = ""
     losses: list[tuple[float, float]] = field(default_factory=list)  # lost of all, by the totals
