@@ -14,7 +14,8 @@ from slam_core.protocol.payloads import pixel_step_px
 from slam_core.selection import Graph, Selection, Selector
 from slam_core.sensors.depth import with_depths
 from slam_core.sensors.imu import ImuLog
-from slam_core.sensors.lens import Lens
+from slam_core.sensors.lens import Lens, lens_of
+from slam_core.sensors.refinement import remeasure
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
 from slam_device.mapping.device_map import DeviceMap
@@ -101,8 +102,9 @@ class LocalMapper:
     def _add(self, new: NewKeyframe, map_id: int, change: Array) -> None:
         slam_map, keyframe = self.slam_map, new.keyframe_id
         shapes = shapes_of(new.image, new.pixels)
-        measurements = slam_map.lens.measure(new.global_shutter_pixels, shapes)
-        measurements = with_depths(self.rig, measurements, new.inverse_depths)
+        rig = new.rig or self.rig  # the tracker may not yet have had a refined one
+        measurements = lens_of(rig.camera).measure(new.global_shutter_pixels, shapes)
+        measurements = remeasure(with_depths(rig, measurements, new.inverse_depths), rig, self.rig)
         pose = move_poses(change, new.pose)
         fresh = slam_map.add(new.time_s, pose, map_id, new.landmarks, measurements) | new.fresh
         slam_map.scale_changes[keyframe] = scale_of(change)
@@ -244,6 +246,7 @@ class LocalMapper:
             descriptors=slam_map.latest_descriptors(landmarks),
             rejected=self._rejected,
             remote=self.remote_landmarks.in_world(),
+            rig=self.rig,
         )
 
 

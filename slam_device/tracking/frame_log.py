@@ -10,6 +10,7 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.geometry import invert, move_poses
 
+# `live` is the scored pose that was given out.
 # `relative` is keyframe_from_camera, at the scale that the keyframe was inserted with.
 ENTRY = np.dtype(
     [
@@ -51,14 +52,15 @@ class KeyframePoses(NamedTuple):
         entries = entries[self.map_ids[entries["keyframe_id"]] == map_id]
         times_s, ids, relative = entries["time_s"], entries["keyframe_id"], entries["relative"]
         relative[:, :3, 3] *= self.scales[ids, None]
-        final, scored = self.world_from_camera[ids] @ relative, self.camera_from_scored
-        return Trajectories((times_s, entries["live"] @ scored), (times_s, final @ scored))
+        final = self.world_from_camera[ids] @ relative @ self.camera_from_scored
+        return Trajectories((times_s, entries["live"]), (times_s, final))
 
 
 class FrameLog:
     """Each frame refers to the keyframe nearest in time. Another thread may read it."""
 
-    def __init__(self) -> None:
+    def __init__(self, camera_from_scored: Array | None = None) -> None:
+        self.camera_from_scored = np.eye(4) if camera_from_scored is None else camera_from_scored
         self.first_time_s: float | None = None
         self._lock = threading.Lock()
         self._entries = bytearray()  # the latest ones; all, unless `take_changes` is called
@@ -78,7 +80,8 @@ class FrameLog:
         """Log a frame. `live` is the pose that was given out at the time, if that was another."""
         relative = invert(keyframe_pose) @ pose
         relative[:3, 3] /= scale
-        entry = np.array((time_s, keyframe_id, pose if live is None else live, relative), ENTRY)
+        scored = (pose if live is None else live) @ self.camera_from_scored
+        entry = np.array((time_s, keyframe_id, scored, relative), ENTRY)
         with self._lock:
             if self.first_time_s is None:
                 self.first_time_s = float(time_s)

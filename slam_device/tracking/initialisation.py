@@ -76,6 +76,11 @@ class MapInitialiser:
         self._motion_model = motion_model
         self._attempt: _Attempt | None = None
 
+    def set_rig(self, rig: Rig) -> None:
+        """Start again with a refined calibration."""
+        self._rig = rig
+        self.forget()
+
     def forget(self) -> None:
         self._attempt = None
 

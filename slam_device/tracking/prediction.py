@@ -40,11 +40,15 @@ class MotionModel:
     """Constant velocity, with the gyroscope's rotation if any, until the IMU is initialised."""
 
     def __init__(self, rig: Rig, imu: ImuLog) -> None:
-        self._rig, self._imu = rig, imu
-        self._camera_from_body = invert(rig.body_from_camera)
-        self._body_step = body_step_from_camera_step(rig)
+        self._imu = imu
+        self.set_rig(rig)
         self._step = np.zeros(6)
         self._step_s = 1.0
+
+    def set_rig(self, rig: Rig) -> None:
+        self._rig = rig
+        self._camera_from_body = invert(rig.body_from_camera)
+        self._body_step = body_step_from_camera_step(rig)
 
     def observe(self, before_from_after: Array, duration_s: float) -> None:
         """Note the motion between the last two frames."""
@@ -60,6 +64,7 @@ class MotionModel:
         if self._rig.imu is None:
             return Prediction(extrapolated)
         work.count("imu_prediction")
+        before_s, after_s = before_s + self._rig.imu_offset_s, after_s + self._rig.imu_offset_s
         if local is not None and local.motion is not None:
             inertial = self._from_keyframe(before_s, after_s, local, local.motion)
             if inertial is not None:
@@ -77,15 +82,16 @@ class MotionModel:
         self, before_s: float, after_s: float, local: LocalMap, motion: Array
     ) -> Prediction | None:
         assert self._rig.imu is not None
+        keyframe_s = local.time_s + self._rig.imu_offset_s
         integral = preintegrate(
-            self._imu.samples, np.full(2, local.time_s), np.array([before_s, after_s]),
+            self._imu.samples, np.full(2, keyframe_s), np.array([before_s, after_s]),
             np.tile(motion[3:], (2, 1)), inflated_noise(self._rig.imu),
         )  # fmt: skip
         if not integral.covered[1]:
             return None
         bodies, velocities = integral.predict(local.pose @ self._camera_from_body, motion[:3])
         before, after = bodies @ self._rig.body_from_camera
-        elapsed_s = after_s - local.time_s
+        elapsed_s = after_s - keyframe_s
         position = _POSITION_SIGMA_M**2 + (_VELOCITY_SIGMA_MPS * elapsed_s) ** 2
         rotation = _ROTATION_SIGMA**2 + (_GYRO_BIAS_SIGMA * elapsed_s) ** 2
         covariance = integral.covariances[1, :6, :6] + np.diag(np.repeat([position, rotation], 3))

@@ -99,6 +99,9 @@ class ReadoutEstimator:
         self._last: tuple[Array, float] | None = None  # a step's velocity and duration
         self._estimates: list[float] = []
 
+    def set_lens(self, lens: Lens) -> None:
+        self._global_shutter = RollingShutterLens(lens)
+
     def lens_after(self, step: Array, duration_s: float) -> RollingShutterLens:
         """The lens at the end of a step, from that step's velocity and its trend."""
         duration_s = max(duration_s, SHORTEST_STEP_S)

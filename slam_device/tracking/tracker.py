@@ -11,7 +11,7 @@ from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import invert, move_poses, scale_of, transform
 from slam_core.sensors.imu import ImuLog
-from slam_core.sensors.lens import INVERSE_DEPTH, Lens
+from slam_core.sensors.lens import INVERSE_DEPTH, Lens, lens_of
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap, NewKeyframe, gauge_change
 from slam_device.tracking import search
@@ -54,7 +54,7 @@ class Tracker:
     ) -> None:
         self.keyframes: deque[NewKeyframe] = work.Mailbox()
         self._published: LocalMap | None = None
-        self.log = FrameLog()
+        self.log = FrameLog(rig.camera_from_scored)
         self.shutter = ReadoutEstimator(lens)
         self.state: State = "initialising"
         self.inliers = self.relocalisations = self.frames_before_map = self.keyframe_count = 0
@@ -131,6 +131,8 @@ class Tracker:
         if local is None or local is self._local or local.map_number != self._map_number:
             return
         work.count("local_map_update")
+        if local.rig is not None and local.rig is not self._rig:
+            self._recalibrate(local.rig)
         change = gauge_change(self._gauge, local.gauge)
         self._detect_corrections(local)
         self._local = local
@@ -142,6 +144,17 @@ class Tracker:
         self._policy.change_gauge(change)
         self.log.change_gauge(change)
         self._tracks = search.update_tracks(local, self._tracks, change)
+
+    def _recalibrate(self, rig: Rig) -> None:
+        """Take over a refined calibration, together with the local map that fits it."""
+        self._tracks.recalibrate(self._rig, rig)
+        self._rig, lens = rig, lens_of(rig.camera)
+        self._lens = RollingShutterLens(lens, self._lens.readout_twist)
+        self._detector.lens = lens
+        self.shutter.set_lens(lens)
+        self._motion_model.set_rig(rig)
+        self._initialiser.set_rig(rig)
+        self.log.camera_from_scored = rig.camera_from_scored
 
     def _detect_corrections(self, local: LocalMap) -> None:
         old = self._local
@@ -278,6 +291,7 @@ class Tracker:
             threshold_scale=self._lens.threshold_scale,
             fresh=fresh,
             duplicates=duplicates,
+            rig=self._rig,
         )
         self.keyframes.append(keyframe)
         self.keyframe_count += 1

@@ -9,6 +9,8 @@ from slam_core.arrays import Array, kernel
 from slam_core.geometry import rotate, transform
 from slam_core.sensors.depth import has_depth, points_of
 from slam_core.sensors.lens import Lens, rays_of
+from slam_core.sensors.refinement import remeasure, remeasure_rays
+from slam_core.sensors.rig import Rig
 from slam_device.tracking import flow, patches
 from slam_device.tracking.feature_budget import FeatureBudget
 from slam_device.tracking.features import detect_corners, spread_out
@@ -138,6 +140,11 @@ class Tracks:
     def set_inverse_distances(self, pose: Array) -> None:
         """Set the inverse distance of each triangulated track, as seen from `pose`."""
         write_inverse_distances(self.positions, pose[:3, 3].copy(), self.inverse_distances)
+
+    def recalibrate(self, before: Rig, after: Rig) -> None:
+        """Replace the measurements and rays by those of another calibration."""
+        self.measurements = remeasure(self.measurements, before, after)
+        self.keyframe_rays = remeasure_rays(self.keyframe_rays, before.camera, after.camera)
 
     def mark_keyframe(self) -> None:
         """Record the current rays and inverse distances as those of the last keyframe."""
