@@ -227,7 +227,7 @@ def _server(trace: Trace | None) -> _TokenBucket | _Opportunities | None:
 
 def _reader(steps: Steps) -> Callable[[float], float]:
     """The value at a time. Before time 0 it is the first value, not that of the last lap."""
+    first = steps.at(0)
     if steps.is_constant:
-        value = steps.at(0)
-        return lambda _: value
-    return lambda time_s: steps.at(time_s if time_s > 0 else 0)
+        return lambda _: first
+    return lambda time_s: steps.at(time_s) if time_s > 0 else first

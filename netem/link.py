@@ -121,6 +121,21 @@ class LinkSettings:
         """Whether packets are delayed or lost beyond what the queue does."""
         return self.up.impaired or self.down.impaired
 
+    @property
+    def notes(self) -> list[str]:
+        """What its user should know: its traces' notes, and a burst length that cannot hold."""
+        traces = (self.uplink, self.downlink, self.delay_trace)
+        notes = [note for trace in traces if trace for note in trace.notes]
+        most = max(each.loss.values.max() for each in (self.up, self.down))
+        if (burst := self.loss_burst) and not most:
+            notes.append("the length of loss bursts has no effect, as the link has no loss.")
+        elif burst and most > burst / (burst + 1):
+            notes.append(
+                f"bursts of {burst:g} packets cannot lose more than {burst / (burst + 1):.2f} of "
+                "them, so they are longer where the loss is higher."
+            )
+        return notes
+
     def queue_bytes_for(self, trace: Trace) -> int:
         """The size of the queue in the direction that follows `trace`."""
         default = max(MIN_DEFAULT_QUEUE_BYTES, round(trace.mean_bps * QUEUE_S / 8))

@@ -9,6 +9,7 @@ then, but costs no rate.
 """
 
 import errno
+import gc
 import math
 import os
 import pickle
@@ -108,6 +109,7 @@ class PacketLink:
 def main() -> None:
     *job, record = pickle.load(sys.stdin.buffer)
     link = PacketLink(*job)
+    gc.disable()  # nothing here makes cycles, and a full collection takes milliseconds
     raise_priority(_PRIORITY)
     print("ready", flush=True)
     link.replay(link.wait_for_start(), record)

@@ -34,7 +34,7 @@ def verify(link: LinkSettings, seconds: float) -> tuple[dict[str, Any], list[Lin
     if not trace.bits_between(0, seconds):
         raise InputError("the trace carries nothing in these seconds; choose another stretch")
     preflight.require(impaired=link.impaired, congestion=[link.congestion])
-    for note in (*trace.notes, *(link.delay_trace.notes if link.delay_trace else ())):
+    for note in link.notes:
         print(f"note: {printable(note)}", file=sys.stderr)
     if trace.loops_within(seconds):
         print(f"note: the trace lasts {trace.duration_s:g} s, and will loop", file=sys.stderr)

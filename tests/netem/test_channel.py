@@ -131,3 +131,9 @@ def test_codel_spares_a_short_burst_and_a_slow_links_only_packet():
 def test_impossible_settings_are_refused(options):
     with pytest.raises(SettingError):
         LinkSettings(FAST, **options)
+
+
+@pytest.mark.parametrize(("loss", "words"), [(None, ["no effect"]), (0.5, []), (0.8, ["longer"])])
+def test_a_burst_length_that_cannot_hold_is_noted(loss, words):
+    notes = LinkSettings(FAST, loss=loss, loss_burst=2).notes
+    assert [word in note for word, note in zip(words, notes, strict=True)] == [True] * len(words)
