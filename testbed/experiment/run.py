@@ -177,7 +177,7 @@ def _warnings_of_path(own: DeviceInputs) -> list[str]:
     link = own.link
     rates = [each for each in (link.uplink, link.downlink) if each]
     paths = [each for each in (link.delay_trace, *(rate.delay_trace for rate in rates)) if each]
-    warnings = [note for each in (*rates, link.delay_trace) if each for note in each.notes]
+    warnings = link.notes
     for key, field, what in (("rtt_ms", "delay_ms", "delay"), ("loss", "loss", "loss")):
         holders = [each.name for each in paths if getattr(each, field)]
         if getattr(link, key) is not None:
