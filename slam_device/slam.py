@@ -98,7 +98,7 @@ class DeviceSlam:
         pose = tracker.track(time_s, image, second)
         self.export.requests.note_frame(time_s, image, tracker.state == "lost")
         return Tracked(
-            None if pose is None else pose @ self.rig.camera_from_scored,
+            None if pose is None else pose @ self.frame_log.camera_from_scored,
             tracker.state,
             tracker.inliers,
             tracker.keyframe_count - 1 if tracker.keyframe_count > known else None,
