@@ -253,6 +253,31 @@ def delivered(options: ReportOptions, device: DeviceFiles) -> Plot | None:
     return Plot(figure, "What the uplink could carry in each second, and what it did.")
 
 
+def path(options: ReportOptions, device: DeviceFiles) -> Plot | None:
+    if not len(record := Columns(device.folder / "path.csv")):
+        return None
+    figure, (rates, delays, losses) = _stacked(options, 3, 4.4)
+    if len(device.link):
+        seconds_s = np.append(device.link["time_s"], device.link["time_s"][-1] + 1)
+        rates.stairs(device.link["capacity_bps"] / 1e6, seconds_s, fill=True, color=PALE)
+    times_s = record["time_s"]
+    edges_s = np.append(times_s, times_s[-1] + (times_s[1] - times_s[0] if len(record) > 1 else 1))
+    delays.stairs(record["rtt_ms"], edges_s, baseline=None, color=BLUE)
+    for way, colour in (("down", GREY), ("up", RED)):
+        losses.stairs(100 * record[f"{way}_loss"], edges_s, baseline=None, color=colour, label=way)
+    for axes, label in ((rates, "Rate, Mbit/s"), (delays, "Round trip, ms"), (losses, "Loss, %")):
+        axes.set(ylabel=label, ylim=(0, 1.1 * axes.dataLim.ymax if axes.dataLim.ymax > 0 else 1))
+    losses.set(xlabel="Time, s", xlim=(0, edges_s[-1]))
+    legend_above(losses)
+    return Plot(
+        figure,
+        "The path as it was set: the uplink's capacity, the round trip without queueing and jitter "
+        f"(mean {number(record['rtt_ms'].mean(), 'ms')}), and the probability of losing a packet "
+        f"(mean {100 * record['up_loss'].mean():.3g} % up and "
+        f"{100 * record['down_loss'].mean():.3g} % down).",
+    )
+
+
 def keyframes(options: ReportOptions, device: DeviceFiles) -> Plot:
     table = device.keyframes
     arrived, sent = np.isfinite(table["arrived_s"]), np.isfinite(table["sent_s"])

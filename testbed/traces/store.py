@@ -32,6 +32,14 @@ def resolve_trace(name_or_file: str, options: ReadOptions | None = None) -> Trac
     return found
 
 
+def resolve_downlink(name_or_file: str, options: ReadOptions | None = None) -> Trace:
+    """The trace that `--downlink-trace` names: of a file with both directions, the downlink."""
+    if not (found := resolve_trace(name_or_file, options)).downlink:
+        return found
+    notes = (*found.notes, "As --downlink-trace it gives its downlink, but not its uplink.")
+    return replace(found.downlink, name=found.name, notes=notes, delay_trace=found.delay_trace)
+
+
 def resolve_delay_trace(name_or_file: str) -> DelayTrace:
     """The delay and loss that `--delay-trace` names."""
     if isinstance(found := resolve(name_or_file, ReadOptions(for_delay=True)), DelayTrace):
@@ -41,7 +49,8 @@ def resolve_delay_trace(name_or_file: str) -> DelayTrace:
             f"{name_or_file}: is read as a rate, with neither delay nor loss. If it has round "
             f"trips, pass --delay-column and --delay-unit {HOW_TO_PASS}"
         )
-    notes = (*found.notes, "As --delay-trace it gives its delay and loss, but not its rate.")
+    what = "generated delay and loss" if found.format == "generated" else "delay and loss"
+    notes = (*found.notes, f"As --delay-trace it gives its {what}, but not its rate.")
     return replace(found.delay_trace, name=found.name, notes=notes)
 
 

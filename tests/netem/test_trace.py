@@ -91,6 +91,7 @@ def test_steps_loop_and_shift() -> None:
     assert [steps.at(time_s) for time_s in times_s] == expected
     assert steps.at_each(np.array(times_s)).tolist() == expected
     assert (steps.mean, steps.next_edge(4.5), steps.shifted(1).next_edge(0)) == (25, 5, 3)
+    assert steps.shifted(3).means([0, 2, 10]) == pytest.approx([20, 25])
 
 
 def test_a_path_shifts_as_one_and_scales_only_its_own_rate() -> None:

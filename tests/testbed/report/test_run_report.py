@@ -96,6 +96,15 @@ def test_the_page_gives_the_results_with_their_context(tmp_path):
     assert not re.search(r'<script|<link|url\(|(src|href)="(?!data:)', page)
 
 
+def test_the_page_draws_the_rate_delay_and_loss_of_a_path(tmp_path):
+    files = make_run(tmp_path) / "device-1"
+    (files / "link.csv").write_text("time_s,capacity_bps,delivered_bps\n0,2e6,1e6\n")
+    (files / "path.csv").write_text("time_s,rtt_ms,up_loss,down_loss\n0,20,0,0\n0.5,60,0.1,0\n")
+    page = write_run_report(tmp_path).read_text()
+    assert re.search(r"mean 40.0 ms.*mean 5 % up and 0 % down", words(page))
+    assert any("Round trip, ms" in each and "Loss, %" in each for each in pictures(page))
+
+
 def test_stand_ins_and_an_idle_link_are_labelled(tmp_path):
     link = {"trace": "generated-walk", "limited_windows": 0}
     inertial = {"sensor": "mono-inertial", "alignment": "se3"}

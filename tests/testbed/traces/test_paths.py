@@ -69,10 +69,12 @@ def test_a_table_gives_rate_delay_and_loss_however_it_names_them(text, options):
     assert means(read("".join(files.csv_lines(trace)))) == (2, 6, 40, 0.05)
 
 
-def test_a_table_of_both_directions_has_a_downlink():
+def test_a_table_of_both_directions_has_a_downlink(tmp_path):
     text = "t_s,down_mbps,up_mbps\n0,10,1\n1,30,3\n"
     for trace in (read(text), read("".join(files.csv_lines(read(text))))):
         assert (trace.mean_bps, trace.downlink.rates_bps.tolist()) == (2e6, [10e6, 30e6])
+    (tmp_path / "both").write_text(text)
+    assert store.resolve_downlink("both").mean_bps == 20e6
 
 
 @pytest.mark.parametrize(
