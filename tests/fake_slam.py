@@ -166,6 +166,9 @@ class FakeEdgeSlam:
     def give_submap(self):
         return None
 
+    def take_calibration(self):
+        return None
+
     def advice(self):
         return None
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from slam_core.arrays import Array
 from slam_core.protocol import submaps, wire
 from slam_core.protocol.advice import decode_advice
+from slam_core.protocol.calibration import decode_calibration
 from slam_core.work import when_done
 from slam_device.offloading.connected import ConnectedDevice
 from slam_device.offloading.tracking import TrackingDevice
@@ -67,6 +68,8 @@ class KeyframeDevice(TrackingDevice, ConnectedDevice):
             self.slam.take_submap(submaps.decode_submap(payload))
         elif topic == wire.Topic.ADVICE:
             self.uplink.backlog.take_advice(decode_advice(payload))
+        elif topic == wire.Topic.CALIBRATION:
+            self.slam.take_calibration(decode_calibration(payload))
         else:
             super()._take_notice(topic, payload, now_s)
 

@@ -31,7 +31,13 @@ def make_device(
     tracking = TrackerSettings(own.selectors[0], *own.local_map, seed)
     if own.offload == "none":
         return lone_device(
-            name, rig, tracking, settings.edge_interval, settings.seed, own.device_keyframes
+            name,
+            rig,
+            tracking,
+            settings.edge_interval,
+            settings.seed,
+            own.device_keyframes,
+            refines=own.refine_calibration,
         )[0]
 
     device = (
@@ -66,6 +72,7 @@ def _keyframe_device(
     backlog = Backlog(slam.export, policy, *limits, packer=packer, seed=tracking.seed)
     abilities = [wire.Topic.SUBMAP.ability, wire.Topic.ADVICE.ability, wire.TIMING]
     abilities += [compact.ABILITY] * is_compact
+    abilities += [wire.Topic.CALIBRATION.ability] * own.refine_calibration
     hello = wire.encode_hello(name, encode_rig(rig), abilities)
     uplink = KeyframeSender(hello, session, backlog, estimator, own.window, own.window_phase % 1)
     device = KeyframeDevice(slam, uplink, stopwatch)
@@ -81,7 +88,8 @@ def _thin_device(
     from slam_device.offloading.frames import ThinDevice
     from slam_device.uplink.frames import FrameSender
 
-    hello = wire.encode_hello(name, encode_request(request), [wire.TIMING])
+    abilities = [wire.TIMING] + [wire.Topic.CALIBRATION.ability] * own.refine_calibration
+    hello = wire.encode_hello(name, encode_request(request), abilities)
     make_encoder = functools.partial(FrameEncoder, request.rig, request.codec)
     return ThinDevice(
         FrameSender(hello, session, make_encoder, estimator, own.window, own.window_phase % 1)
