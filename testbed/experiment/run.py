@@ -9,6 +9,7 @@ from testbed.errors import RunError
 from testbed.results.commit import running_commit
 from testbed.results.energy import load_radio
 from testbed.results.folder import check_folder_is_free, claimed_folder, write_json
+from testbed.results.path_record import save_path_record
 from testbed.results.schema import RunSummary
 from testbed.results.summary import build_summary, summarise_devices
 from testbed.results.summary_text import format_summary
@@ -93,6 +94,11 @@ def run_experiment(
         with showing_progress() as progress:
             outcome = run(settings, inputs, folder, progress, stop)
         ended_s = time.monotonic()
+        try:
+            for own in inputs:
+                save_path_record(folder / own.name, own.link, own.settings.start_delay)
+        except RunError as error:
+            outcome.warnings.append(str(error))
         devices = summarise_devices(folder, settings, [own.sequence for own in inputs], outcome)
         if not stop.requested:
             from testbed.diagnosis.run import diagnose  # It loads Numba.

@@ -93,14 +93,14 @@ def open_link(settings: DeviceSettings) -> "LinkSettings":
     """The path that the settings describe, on the run's clock."""
     from netem.link import LinkSettings
     from testbed.traces.formats.options import ReadOptions
-    from testbed.traces.store import resolve_delay_trace, resolve_trace
+    from testbed.traces.store import resolve_delay_trace, resolve_downlink, resolve_trace
 
     reading = ReadOptions(as_released=settings.legacy_traces)
     uplink = resolve_trace(settings.trace, reading).scaled(settings.trace_scale)
     downlink, delay = settings.downlink_trace, settings.delay_trace
     return LinkSettings(
         uplink=uplink.shifted(settings.trace_offset),
-        downlink=resolve_trace(downlink, reading) if downlink else None,
+        downlink=resolve_downlink(downlink, reading) if downlink else None,
         delay_trace=resolve_delay_trace(delay).shifted(settings.trace_offset) if delay else None,
         **settings.model_dump(include=_AS_GIVEN),
     )
