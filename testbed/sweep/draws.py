@@ -74,7 +74,8 @@ class Drawer:
             shifts["window_phase"] = _uniform("window_phase", number)
         if number and "trace_offset" in drawn:
             linked = [own for own in settings.each_device if own.offload != "none"]
-            if longest_s := max((self._trace_s(own.trace) for own in linked), default=0):
+            lengths_s = (self._trace_s(own.trace, own.delay_trace) for own in linked)
+            if longest_s := max(lengths_s, default=0):
                 range_s = _range_of(rules.trace_offset) or longest_s
                 shifts["trace_offset"] = range_s * _uniform("trace_offset", number)
 
@@ -119,12 +120,13 @@ def _shuffled(count: int) -> list[int]:
     return [0, *sorted(range(1, count), key=lambda frame: _uniform("frame", frame))]
 
 
-def _trace_duration_s(name: str) -> float:
-    """0 for a constant rate, in which an offset changes nothing."""
-    from testbed.traces.store import resolve_trace
+def _trace_duration_s(name: str, delay_name: str | None) -> float:
+    """0 for a constant path, in which an offset changes nothing."""
+    from testbed.traces.store import resolve_delay_trace, resolve_trace
 
     trace = resolve_trace(name)
-    return 0.0 if trace.format == "constant" else trace.duration_s
+    rate_s = 0.0 if trace.format == "constant" else trace.duration_s
+    return max(rate_s, resolve_delay_trace(delay_name).duration_s if delay_name else 0.0)
 
 
 def _frame_count(settings: DeviceSettings) -> int | None:
