@@ -153,13 +153,13 @@ class Topology:
             middle = layout.add_link(
                 hosts, index, behind, self.edge, link.congestion, with_path=with_path
             )
-            self._uplink_records.append(self._make_link(middle, link))
+            self._uplink_records.append(self._make_link(middle, link, self._seed + index))
         for what, process in self._helpers.items():
             processes.read_line(process, what)
         for source, flows in sources:
             self._start_cross_traffic(source, flows)
 
-    def _make_link(self, middle: layout.Middle, link: LinkSettings) -> "_Record":
+    def _make_link(self, middle: layout.Middle, link: LinkSettings, seed: int) -> "_Record":
         """Put the queues, delay and loss in place. Gives the record of the uplink."""
         path, records = middle.path, []
         if path and self.delay_mechanism == "netem":
@@ -179,14 +179,15 @@ class Topology:
             if path and self.delay_mechanism == "netem":
                 _add_qdisc(path, target, tc.netem(direction))
             elif path:
-                records.append(self._start_packet_link(path, source, target, direction))
+                records.append(self._start_packet_link(path, source, target, direction, seed))
         return records[0]
 
     def _start_packet_link(
-        self, path: Host, source: str, target: str, direction: Direction
+        self, path: Host, source: str, target: str, direction: Direction, seed: int
     ) -> "_Record":
         what = f"the packet-level link {target} on {path.name}"
-        job = source, target, direction, f"{self._seed} {path.name} {target}"
+        # As `SimLink` seeds its own, so that both networks draw the same losses.
+        job = source, target, direction, f"{'up' if target == layout.TO_CORE else 'down'} {seed}"
         self._packet_records.append(self._start_helper(path, "packet_link", what, job))
         return self._packet_records[-1]
 
