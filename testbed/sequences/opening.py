@@ -86,6 +86,7 @@ def first_camera(recording: Recording, request: Request) -> Sequence:
         frames.images,
         imu=None,
         ground_truth=None,
+        time_shift_s=calibration.time_shift_s,
         rendered=(recording.root / RENDERED_MANIFEST).is_file(),
         warnings=[
             *frames.warnings,

@@ -67,6 +67,7 @@ class Sequence:
     second_images: SecondImages | None = None
     start_frame: int = 0  # how many of `images` come before the sequence's first frame
     recorded_truth: RecordedTruth | None = None  # what `ground_truth` was made from
+    time_shift_s: float = 0.0  # of the calibration, which was taken off the IMU's times
 
     def __len__(self) -> int:
         return len(self.times_s)
