@@ -62,6 +62,9 @@ def command(
     calibration_error: Annotated[
         float | None, _effect("PERCENT", 5, "How far the written calibration is from the true one.")
     ] = None,
+    movers: Annotated[
+        int | None, _effect("N", 10, "The number of people who walk through the view.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Render images along a motion, as a sequence in EuRoC layout.
@@ -80,6 +83,7 @@ def command(
         "exposure_ms": exposure_ms,
         "rolling_shutter_ms": rolling_shutter_ms,
         "calibration_error": calibration_error,
+        "movers": movers,
     }
     given = {name: amount for name, amount in amounts.items() if amount is not None}
     for name, amount in given.items():

@@ -49,6 +49,7 @@ class Effects:
     exposure_ms: float = 5.0  # at the usual brightness; the motion in this time is the blur
     rolling_shutter_ms: float = 0.0  # from the first row to the last
     calibration_error: float = 0.0  # in per cent; see `miscalibrated`
+    movers: int = 0  # people who walk through the view
 
     def __post_init__(self) -> None:
         if round(self.plain_walls + self.repeated_patterns, 9) > 1:

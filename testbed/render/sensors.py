@@ -9,6 +9,7 @@ from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import Rig
 from testbed.render import DEPTH, RIGHT
+from testbed.render.movers import add_movers
 from testbed.render.raycaster import Raycaster
 from testbed.render.room import Room
 from testbed.render.scenario import Scenario
@@ -51,15 +52,21 @@ def render_stream(scenario: Scenario, room: Room, stream: str, seed: int) -> Ite
         return scenario.motion.poses_at(times_s) @ body_from_camera
 
     times_s = scenario.times_s
+    movers = None
+    if scenario.effects.movers:
+        first_camera = scenario.motion.poses_at(times_s) @ scenario.rig.body_from_camera
+        movers = add_movers(room, scenario.effects.movers, times_s, first_camera, seed)
     if stream == DEPTH:
         depth = DepthSensor(raycaster.rays, raycaster.valid, seed)
         for time_s in times_s:
+            raycaster.room = movers.room_at(time_s) if movers else room
             yield depth.read_out(*raycaster.sharp(poses(time_s + rows_s), smooth_outlines=False))
         return
     sensor = ImageSensor(
         raycaster.valid, seed, scenario.effects.exposure_ms / 1000, stream == RIGHT
     )
     for time_s, step_s in zip(times_s, np.diff(times_s, append=times_s[-1]), strict=True):
+        raycaster.room = movers.room_at(time_s) if movers else room
         opening, middle, closing = poses(time_s + sensor.exposure_s * np.array([-0.5, 0, 0.5]))
         rows = poses(time_s + rows_s) if readout_s else None
         yield sensor.read_out(raycaster.exposed(opening, middle, closing, rows), step_s)

@@ -9,6 +9,7 @@ import pytest
 
 from slam_core.sensors.camera import Camera
 from testbed.render.generated import demo_scenario, generated_scenario
+from testbed.render.movers import add_movers
 from testbed.render.room import textured_room
 from testbed.render.scenario import Effects
 from testbed.render.sensors import render_stream
@@ -20,13 +21,13 @@ CAMERA = Camera(160, 120, 200.0, 200.0, 79.5, 59.5)
 LEVER = np.array([0.05, 0.02, 0.01])  # of the generated motions' camera on the body
 
 
-def passing(speed_mps=0.0, **effects):
+def passing(speed_mps=0.0, duration_s=0.1, **effects):
     """A camera that looks along x and moves along y, through the origin at its first frame."""
 
     def walk(times_s):
         return np.zeros((len(times_s), 3)), np.outer(times_s, [0, speed_mps, 0]) - LEVER
 
-    return replace(generated_scenario(walk, 0.1, CAMERA, 20), effects=Effects(**effects))
+    return replace(generated_scenario(walk, duration_s, CAMERA, 20), effects=Effects(**effects))
 
 
 def post(wall_m=4.0, wall=50, distance_m=2.0):
@@ -147,3 +148,31 @@ def test_a_full_disk_names_the_file_and_leaves_nothing(tmp_path, monkeypatch, na
     with pytest.raises(OSError, match=f"No space left.*{tmp_path}.*{name}"):
         write_sequence(scenario, tmp_path, seed=0)
     assert not list(tmp_path.iterdir())
+
+
+def test_movers_are_people_who_walk_in_view_and_keep_clear_of_the_camera():
+    times_s = np.arange(0, 60, 0.05)
+    poses = np.tile(passing().rig.body_from_camera, (len(times_s), 1, 1))
+    room = textured_room(np.array([[[-3, -3, -1.3], [4, 3, 1.5]]]), [np.zeros((64, 64), "u1")] * 6)
+    movers = add_movers(room, 2, times_s, poses, seed=0)
+    people = np.array([movers.room_at(time_s).boxes[1:] for time_s in times_s])
+    people = people.reshape(len(times_s), 2, -1, 3)
+    assert people[..., 2].min(axis=2) == pytest.approx(-1.3)
+    assert np.ptp(people[..., 2], axis=2) == pytest.approx(1.75, abs=0.18)
+    places = people[:, :, :2, :2].mean(axis=2) - LEVER[:2]
+    speeds_mps = np.linalg.norm(np.diff(places, axis=0), axis=2) / 0.05
+    assert speeds_mps.min() < 0.01 and 1 < speeds_mps.max() < 1.5
+    assert np.linalg.norm(places, axis=2).min() > 0.7
+    assert (np.abs(places[..., 1]) < 0.6 * places[..., 0]).mean() > 0.5
+
+
+def test_a_mover_is_in_the_same_place_in_the_image_and_the_depth():
+    scenario = passing(duration_s=3.0, movers=1)
+    room = textured_room(np.array([[[-3, -3, -1.3], [5, 3, 9]]]), [np.full((64, 64), 22, "u1")] * 6)
+    images, depths = (
+        np.array(list(render_stream(scenario, room, stream, seed=0)))
+        for stream in ("cam0", "depth0")
+    )
+    is_near, is_wall = (depths > 0) & (depths < 2600), depths > 4500
+    assert np.ptp(is_near.mean(axis=(1, 2))) > 0.1
+    assert (images[is_near] > 60).mean() > 0.6 and (images[is_wall] > 60).mean() < 0.002
