@@ -83,6 +83,8 @@ class LocalMapper:
         for duplicate, kept in slam_map.landmark_rows(new.duplicates).tolist():
             if duplicate >= 0 and kept >= 0:
                 slam_map.fuse(duplicate, kept)
+        moved = slam_map.landmark_rows(new.moved)
+        slam_map.remove_observations(slam_map.observations_of(moved[moved >= 0])[0])
         self.graph.set_time(keyframe, new.time_s)
         self.remote_landmarks.match_keyframe(keyframe)
         rejected = locate_new_landmarks(

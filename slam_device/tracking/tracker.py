@@ -22,6 +22,7 @@ from slam_device.tracking.frame import Frame
 from slam_device.tracking.frame_log import FrameLog
 from slam_device.tracking.initialisation import InitialMap, MapInitialiser
 from slam_device.tracking.keyframe_policy import KeyframePolicy
+from slam_device.tracking.movers import Movers
 from slam_device.tracking.pose_optimisation import MIN_POINTS, PoseOptimiser
 from slam_device.tracking.prediction import MotionModel
 from slam_device.tracking.remote_matching import DescribedCorners, match_by_descriptor
@@ -40,6 +41,7 @@ _MIN_INLIERS = 15
 _MIN_EPIPOLAR_INLIERS = 30
 _MIN_RELOCALISED = 30
 _MAX_COASTING_S = 4.0  # on the IMU alone
+_MAX_OCCLUSION_S = 2.0  # no new map is begun for this long when movers have hidden the scene
 _NO_PAIRS = np.zeros((0, 2), dtype=np.int64)
 
 
@@ -69,6 +71,7 @@ class Tracker:
         self._motion_model = MotionModel(rig, imu)
         self._policy = KeyframePolicy(rig.imu is not None, lens.wideness)
         self._initialiser = MapInitialiser(rig, self._detector, self._motion_model, self._random)
+        self._movers = Movers(self._detector)
         self._previous: Frame | None = None
         self._local: LocalMap | None = None
         self._last_published: LocalMap | None = None  # `_local` is newer after relocalising
@@ -81,6 +84,7 @@ class Tracker:
         self._world_changes = 0
         self._last_tracked_s = -math.inf
         self._searched_s = -math.inf
+        self._occluded_s = -math.inf  # when movers last filled most of the view
 
     @property
     def published(self) -> LocalMap | None:
@@ -148,6 +152,7 @@ class Tracker:
     def _recalibrate(self, rig: Rig) -> None:
         """Take over a refined calibration, together with the local map that fits it."""
         self._tracks.recalibrate(self._rig, rig)
+        self._movers.tracks.recalibrate(self._rig, rig)
         self._rig, lens = rig, lens_of(rig.camera)
         self._lens = RollingShutterLens(lens, self._lens.readout_twist)
         self._detector.lens = lens
@@ -181,6 +186,8 @@ class Tracker:
         self.inliers = int(self._tracks.located.sum())
         is_tracked = self.inliers >= (MIN_POINTS if prediction.prior else _MIN_INLIERS)
         is_tracked |= optimiser.epipolar_inliers >= _MIN_EPIPOLAR_INLIERS
+        if self._movers.outnumber(self._tracks):
+            self._occluded_s = frame.time_s
         if not is_tracked:
             self.log.interrupt()
             self.shutter.interrupt()
@@ -211,7 +218,20 @@ class Tracker:
         )
         if self._lens.readout_twist is not None:  # the previous frame's, as a first estimate
             tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
-        kept = optimiser.optimise(tracks, self._lens.threshold_scale, coarse=True)
+        predicted, scale = optimiser.pose, self._lens.threshold_scale
+        kept = optimiser.optimise(tracks, scale, coarse=True)
+        found = self._movers.segment(
+            frame.time_s, tracks, old_rays, self._pose, predicted, optimiser, scale
+        )
+        if found is not None:
+            moving, moving_rays = tracks[found.moving], old_rays[found.moving]
+            tracks, old_rays = tracks[found.static], old_rays[found.static]
+            optimiser.pose = found.pose
+            kept = optimiser.optimise(tracks, scale)
+        after_from_before = invert(optimiser.pose) @ self._pose
+        self._movers.follow(before, frame, after_from_before, scale)
+        if found is not None:
+            self._movers.add(frame.time_s, moving, moving_rays, after_from_before)
         step = invert(self._pose) @ optimiser.pose
         was_rolling = self._lens.readout_twist is not None
         self._lens = self.shutter.lens_after(step, frame.time_s - before.time_s)
@@ -219,7 +239,7 @@ class Tracker:
             tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
             self._lens = optimiser.refine_readout_twist(tracks, self._lens)
             tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
-            kept = optimiser.optimise(tracks, self._lens.threshold_scale, coarse=True)
+            kept = optimiser.optimise(tracks, self._lens.threshold_scale, coarse=found is None)
         tracks = tracks[kept]
         tracks.update_inverse_distances(old_rays[kept], invert(optimiser.pose) @ self._pose)
         return tracks
@@ -238,8 +258,9 @@ class Tracker:
         attempts = min(attempts, self.budget.scaled(MAX_TRACKS) - len(tracks))
         if self._local is not None and attempts > 0:
             view = search.View(optimiser.pose, frame.image, self._lens)
+            taken = tracks + self._movers.tracks if self._movers.tracks else tracks
             tracks += search.search_by_projection(
-                self._local, tracks, view, 0.7 * self._detector.spacing_px, attempts, self._random
+                self._local, taken, view, 0.7 * self._detector.spacing_px, attempts, self._random
             )
         return tracks[optimiser.optimise(tracks, self._lens.threshold_scale)]
 
@@ -253,7 +274,7 @@ class Tracker:
             duplicates = np.column_stack([tracks.ids[rows], older.ids])
             tracks = tracks[np.delete(np.arange(len(tracks)), rows)] + older
         fresh = tracks.renew_templates(frame.image)
-        new = self._detector.detect(frame.image, tracks)
+        new = self._detect_static(frame, tracks)
         new.measurements = self._lens.measure(new.pixels, new.inverse_distances)
         tracks, fresh = tracks + new, np.concatenate([fresh, np.ones(len(new), dtype=bool)])
         corrected = self._lens.global_shutter_positions(tracks.pixels, tracks.measurements)
@@ -266,6 +287,16 @@ class Tracker:
         if self.state == "tracking":
             self.log.make_keyframe(self.keyframe_count)
         self._queue_keyframe(frame, fresh[inside], duplicates, motion)
+
+    def _detect_static(self, frame: Frame, tracks: Tracks) -> Tracks:
+        """New tracks between these and the movers', which keep those that are beside them."""
+        movers = self._movers
+        new = self._detector.detect(frame.image, tracks + movers.tracks)
+        new = movers.claim(frame.time_s, new, tracks)
+        if movers.tracks:
+            movers.tracks.renew_templates(frame.image)
+            movers.set_depths(measure_depths(self._rig, frame, movers.tracks, thorough=True))
+        return new
 
     def _queue_keyframe(
         self, frame: Frame, fresh: Array, duplicates: Array, motion: Array | None
@@ -292,6 +323,7 @@ class Tracker:
             fresh=fresh,
             duplicates=duplicates,
             rig=self._rig,
+            moved=self._movers.note_keyframe(frame.time_s, tracks.ids),
         )
         self.keyframes.append(keyframe)
         self.keyframe_count += 1
@@ -300,8 +332,11 @@ class Tracker:
     def _relocalise_or_initialise(self, before: Frame, frame: Frame) -> Array | None:
         """Handle a frame that has no map to track against."""
         self.inliers = 0
+        self._movers.clear()
         self._lens = RollingShutterLens(self._lens.lens)
         if not (self.state == "lost" and self._relocalise(frame)):
+            if frame.time_s < self._occluded_s + _MAX_OCCLUSION_S:
+                return None
             initial = self._initialiser.add(before, frame)
             if initial is None:
                 return self._initialiser.pose

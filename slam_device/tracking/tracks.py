@@ -80,14 +80,20 @@ class Tracks:
         return np.isfinite(self.positions[:, 0])
 
     def follow(
-        self, before: list[Array], after: list[Array], lens: Lens, after_from_before: Array
+        self,
+        before: list[Array],
+        after: list[Array],
+        lens: Lens,
+        after_from_before: Array,
+        own_flow_px: Array | float = 0.0,
     ) -> tuple["Tracks", Array]:
         """Track into the next frame from a predicted motion; return the survivors and their
-        previous rays."""
+        previous rays. `own_flow_px` is expected on top of that motion's."""
         rays = rays_of(self.measurements)
         predicted = rotate(after_from_before[:3, :3], rays_of(lens.measure(self.pixels)))
         predicted += self.inverse_distances[:, None] * after_from_before[:3, 3]
         guesses, inside = lens.project(predicted)
+        guesses += own_flow_px
         guesses[~inside] = self.pixels[~inside]
         flowed, pixels, warps, scores, found = self._align(before, after, guesses)
 
