@@ -119,7 +119,7 @@ def estimate(
 ) -> ImuInitialisation | None:
     """The inertial state of cameras, at any scale; None if the IMU contradicts them."""
     assert rig.imu is not None
-    camera_from_body = invert(rig.body_from_camera)
+    camera_from_body, times_s = invert(rig.body_from_camera), times_s + rig.imu_offset_s
     rotations = poses[:, :3, :3] @ camera_from_body[:3, :3]
     bias, relative = np.zeros(6), transposed(rotations[:-1]) @ rotations[1:]
     for _ in range(3):
