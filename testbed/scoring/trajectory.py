@@ -77,7 +77,7 @@ def tum_text(trajectory: tuple[Array, Array]) -> str:
     rows = np.zeros((len(times_s), 8))
     if len(rows):
         poses = np.asarray(poses)
-        quaternions = _quaternions(poses[:, :3, :3])
+        quaternions = quaternions_of(poses[:, :3, :3])
         rows = np.column_stack([times_s, poses[:, :3, 3], quaternions])
     text = io.StringIO()
     np.savetxt(text, rows, fmt=["%.6f"] + ["%.9f"] * 7)
@@ -90,7 +90,7 @@ def _matrices(quaternions: Array) -> Array:
     return np.eye(3) + 2 * quaternions[:, 3, None, None] * cross + 2 * cross @ cross
 
 
-def _quaternions(matrices: Array) -> Array:
+def quaternions_of(matrices: Array) -> Array:
     """A quaternion's outer product is linear in its matrix; the largest row is the most exact."""
     trace = np.trace(matrices, axis1=1, axis2=2)
     outer = np.empty((len(matrices), 4, 4))
