@@ -34,7 +34,7 @@ def generated_walk() -> Trace:
 
 def generated_handovers() -> Trace:
     """Two minutes of a path that is handed over every 15 s, as a low-orbit satellite's is."""
-    edges_s = np.arange(round(_SECONDS / _STEP_S) + 1) * _STEP_S
+    edges_s = np.linspace(0.0, _SECONDS, round(_SECONDS / _STEP_S) + 1, dtype=np.float64)
     middles_s = edges_s[:-1] + _STEP_S / 2
     cells, since_s = np.divmod(middles_s + _CELL_S - _FIRST_HANDOVER_S, _CELL_S)
     mbps, rtt_ms = np.array(_CELLS, float)[cells.astype(int) % len(_CELLS)].T

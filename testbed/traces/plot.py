@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ def plot_trace(trace: Trace | DelayTrace, path: Path) -> None:
     downlink = rated.downlink if rated else None
     wanted = {"Mbit/s": rated, "Downlink, Mbit/s": downlink, "Round trip, ms": delay_ms}
     labels = [label for label, held in (wanted | {"Loss, %": loss}).items() if held]
-    figure, *panels = _axes(f"{trace.name} ({trace.format})", labels)
+    figure, panels = _axes(f"{trace.name} ({trace.format})", labels)
     for each, label in ((rated, "capacity"), (downlink, None)):
         if each:
             axes, view = panels.pop(0), smoothed(rate_of(each))
@@ -44,21 +45,25 @@ def plot_trace(trace: Trace | DelayTrace, path: Path) -> None:
         for view, way, colour in zip(
             map(smoothed, loss), ("up", "down"), ("C3", "C7"), strict=True
         ):
-            style = {"color": colour, "label": f"loss {way}", "zorder": 2 + (way == "up")}
+            style: dict[str, Any] = {
+                "color": colour,
+                "label": f"loss {way}",
+                "zorder": 2 + (way == "up"),
+            }
             panels[0].stairs(100 * view.values, view.edges_s, baseline=None, **style)
     _save(figure, path)
 
 
 def plot_verification(name: str, seconds: Sequence[LinkSecond], path: Path) -> None:
     starts_s, intended, delivered = np.array(seconds).T
-    figure, axes = _axes(name, ["Mbit/s"])
+    figure, (axes,) = _axes(name, ["Mbit/s"])
     edges_s = np.append(starts_s, starts_s[-1] + 1)
     axes.stairs(intended / 1e6, edges_s, fill=True, alpha=0.4, label="intended")
     axes.plot(starts_s + 0.5, delivered / 1e6, ".", color="black", label="delivered")
     _save(figure, path)
 
 
-def _axes(title: str, labels: Sequence[str]) -> tuple[Figure, *tuple[Axes, ...]]:
+def _axes(title: str, labels: Sequence[str]) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(9, 1.4 + 1.8 * len(labels)), layout="constrained")
     panels = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
     panels[0].set_title(printable(title), parse_math=False)
@@ -66,7 +71,7 @@ def _axes(title: str, labels: Sequence[str]) -> tuple[Figure, *tuple[Axes, ...]]
     for axes, label in zip(panels, labels, strict=True):
         axes.set_ylabel(label)
         axes.margins(x=0)
-    return figure, *panels
+    return figure, list(panels)
 
 
 def _save(figure: Figure, path: Path) -> None:

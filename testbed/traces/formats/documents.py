@@ -103,13 +103,16 @@ def read_sabre(documents: list[Any], source: str, options: ReadOptions) -> Timel
     unused = dict.fromkeys(
         key for period in periods for key in part(period) if key not in _SABRE_KEYS
     )
-    notes = (f"Not used: {', '.join(unused)[:400]}.",) * bool(unused)
+    notes: tuple[str, ...] = (f"Not used: {', '.join(unused)[:400]}.",) * bool(unused)
     reading = "Periods of duration_ms at bandwidth_kbps, one after another."
-    has_latency = not options.as_released and np.nansum(numbers(periods, "latency_ms")) != 0
+    latencies_ms = numbers(periods, "latency_ms")
+    has_latency = not options.as_released and np.nansum(latencies_ms) != 0
+    if has_latency and not (latencies_ms >= 0).all():
+        has_latency, notes = False, (*notes, "Not used: latency_ms, which some periods lack.")
     reading += " The round-trip time is latency_ms." * bool(has_latency)
     rows = Rows(source, range(1, len(periods) + 1), "sabre", reading, "period", notes)
     durations_s = field(rows, periods, "duration_ms") / 1e3
     values = {Quantity.RATE: field(rows, periods, "bandwidth_kbps") * 1e3}
     if has_latency:
-        values[Quantity.RTT] = field(rows, periods, "latency_ms")
+        values[Quantity.RTT] = latencies_ms
     return from_durations(rows, durations_s, values)

@@ -29,7 +29,7 @@ _MIN_ROWS = 4
 _RUNS_NAMED = 8
 # Rows that were logged late come this many or more at once, within this share of a usual step.
 _BUNCH_ROWS, _BUNCH_SHARE = 3, 0.1
-_MAX_DELAY_MS = 600_000
+MAX_DELAY_MS = 600_000
 
 
 class Quantity(StrEnum):
@@ -226,7 +226,7 @@ def _check(rows: Rows, times_s: Floats, values: Values) -> None:
     for quantity, each in values.items():
         is_rate = quantity in (Quantity.RATE, Quantity.DOWNLINK)
         most, limit = (
-            (MAX_RATE_BPS, format_rate(MAX_RATE_BPS)) if is_rate else (_MAX_DELAY_MS, "10 min")
+            (MAX_RATE_BPS, format_rate(MAX_RATE_BPS)) if is_rate else (MAX_DELAY_MS, "10 min")
         )
         rows.refuse(each < 0, f"the {quantity.lower()} is negative")
         rows.refuse(

@@ -3,14 +3,15 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from testbed.errors import InputError
 from testbed.text.table import Row, Table
 from testbed.text.units import parse_time_unit, time_unit_in, words_of
 from testbed.traces.formats import columns
 from testbed.traces.formats.columns import DELAY_WORDS, LOSS_WORDS, choose_column, direction_in
-from testbed.traces.formats.intervals import Floats, Quantity, Rows, Values
-from testbed.traces.formats.options import ReadOptions, ambiguity_error
+from testbed.traces.formats.intervals import MAX_DELAY_MS, Floats, Quantity, Rows, Values
+from testbed.traces.formats.options import HOW_TO_PASS, ReadOptions
 from testbed.traces.formats.paths import interpolated, loss_of_probes
 
 _ROUND_TRIP_WORDS = {"rtt", "srtt", "ping", "trip", "roundtrip"}
@@ -26,6 +27,10 @@ _NO_VALUE = {"", "-", "--", "*", "na", "n/a", "#n/a", "nan", "inf", "null", "non
 _NO_VALUE |= {"timeout", "timed out", "-1", "-1.0"}
 _FLAGS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 _DELAYS = (Quantity.RTT, Quantity.UP_DELAY, Quantity.DOWN_DELAY)
+
+
+class _NoUnitError(InputError):
+    """A delay without a unit, which leaves a rate beside it readable."""
 
 
 @dataclass
@@ -76,15 +81,18 @@ def read(
             table, rows=[row for row, m in zip(table.rows, missing, strict=True) if not m]
         )
         values = np.full(len(cells), np.nan)
-        if quantity not in _DELAYS:
-            values[~missing] = _losses(known, column, path, signed=format == "hairpin")
-        elif (delays_ms := _delays_ms(known, column, options)) is not None:
-            values[~missing], unanswered = delays_ms, unanswered | missing
-        elif has_rate:
-            path.notes.append(f"The delay in {name} has no unit; --delay-unit replays it.")
+        try:
+            if quantity in _DELAYS:
+                values[~missing] = _delays_ms(known, column, options)
+                unanswered |= missing
+            else:
+                values[~missing] = _losses(known, column, path, signed=format == "hairpin")
+        except InputError as error:
+            # Releases read such a file for its rate, and `trace add` may have stored it.
+            if not (has_rate and (options.stored or isinstance(error, _NoUnitError))):
+                raise
+            path.notes.append(f"A column is not replayed. {error}.")
             continue
-        else:
-            raise ambiguity_error(table.source, f"{name} has no unit", "--delay-unit")
         if missing.any():
             path.notes.append(
                 f"{missing.sum()} row(s) have no value in {name}, first at line "
@@ -133,12 +141,21 @@ def _cell(row: Row, column: int) -> str:
     return _FLAGS.get(row.cell(column).lower(), row.cell(column))
 
 
-def _delays_ms(table: Table, column: int, options: ReadOptions) -> Floats | None:
-    """None if nothing gives their unit."""
+def _delays_ms(table: Table, column: int, options: ReadOptions) -> Floats:
     unit_s = options.delay_unit_s or time_unit_in(_name(table, column))
+    name = table.column_name(column)
     if column in columns.with_time_units(table):
-        return 1e3 * columns.values_in_units(table, column, parse_time_unit, unit_s)
-    return columns.numbers(table, column) * (1e3 * unit_s) if unit_s else None
+        delays_ms = 1e3 * columns.values_in_units(table, column, parse_time_unit, unit_s)
+    elif unit_s:
+        delays_ms = columns.numbers(table, column) * (1e3 * unit_s)
+    else:
+        raise _NoUnitError(f"{table.source}: {name} has no unit; pass --delay-unit {HOW_TO_PASS}")
+    rows = Rows.of(table, "", "", None)
+    rows.refuse(delays_ms < 0, f"the delay in {name} is negative")
+    rows.refuse(
+        delays_ms > MAX_DELAY_MS, f"the delay in {name} is above 10 min; is its unit right?"
+    )
+    return delays_ms
 
 
 def _losses(table: Table, column: int, path: PathColumns, *, signed: bool) -> Floats:
@@ -177,7 +194,7 @@ def _note_assumptions(table: Table, found: dict[Quantity, int], path: PathColumn
 
 
 def _count_probes(
-    table: Table, found: dict[Quantity, int], path: PathColumns, unanswered: np.ndarray
+    table: Table, found: dict[Quantity, int], path: PathColumns, unanswered: NDArray[np.bool_]
 ) -> None:
     """Where rows are single probes, which have no delay or are marked `lost`, estimate the loss."""
     losses = [quantity for quantity in path.values if quantity not in _DELAYS]

@@ -8,6 +8,7 @@ import numpy as np
 
 from testbed.errors import InputError
 from testbed.text.table import MAX_ROWS
+from testbed.text.times import time_of_cell
 from testbed.traces.formats import documents
 from testbed.traces.formats.intervals import Quantity, Rows, Timeline, choose_run, from_durations
 from testbed.traces.formats.options import ReadOptions
@@ -22,10 +23,9 @@ _NO_REPLY = re.compile(r"timed out|unreachable|general failure|transmit failed|e
 _IRTT_DELAY = re.compile(r"\b(rtt|sd|rd)=(-?[\d.][\w.]*)")
 _GO_DURATION = re.compile(r"(\d+(?:\.\d+)?)(ns|[^\d.mn]{1,2}s|ms|s|m|h)")
 _GO_UNITS_MS = {"ns": 1e-6, "ms": 1.0, "s": 1e3, "m": 6e4, "h": 3.6e6}  # otherwise microseconds
-_STAMP = re.compile(r"\[(\d{9,10}\.\d{1,9})\]")  # ping -D
+_STAMP = re.compile(r"\[?(.{8,50}?)\]?[ :|-]+(?:\d+ bytes from|Reply from)")
 _TOTALS = re.compile(
-    r"(?:Sent = |packets sent/received: |^(?=\d+ packets transmitted))(\d{1,9})\D+(\d{1,9})",
-    re.MULTILINE,
+    r"(?:Sent = |packets sent/received: |\b(?=\d+ packets transmitted))(\d{1,9})\D+(\d{1,9})",
 )
 _ELAPSED = re.compile(r"packet loss, time (\d{1,12} ?ms)|\bduration: (\S+) \(wait (\S+)\)")
 _NUMBERS_WRAP = 1 << 16
@@ -66,7 +66,7 @@ class _Log:
 
 def matches(text: str) -> bool:
     """Whether text has a reply to ping or irtt, or its banner and a probe that had none."""
-    sample = (line[:_LINE_CHARACTERS] for line in text[:_SAMPLE_CHARACTERS].split("\n"))
+    sample = map(_plain, text[:_SAMPLE_CHARACTERS].split("\n"))
     lines = [line for line in sample if not line.startswith("#")]
     unanswered = any(map(_BANNER.search, lines)) and any(
         _NUMBER.search(line) or _NO_REPLY.search(line) or _TOTALS.search(line) for line in lines
@@ -78,7 +78,7 @@ def read(text: str, source: str, options: ReadOptions) -> Timeline:
     options.refuse_columns(source, "the output of ping or irtt", but_step=True)
     logs = [log for log in _parse(text, source) if log.replies]
     if not logs:
-        raise InputError(f"{source}: no probe was answered, so it holds no delay")
+        raise InputError(f"{source}: lists no reply: no probe was answered, or it ran with -q")
     labels = [str(number) for number in range(1, len(logs) + 1)]
     details = [f"from line {log.line}" for log in logs]
     log = logs[choose_run(source, options.run, labels, "the probes start again", details)]
@@ -155,7 +155,7 @@ def _timeline(
 def _parse(text: str, source: str) -> list[_Log]:
     logs = [log := _Log(1)]
     for position, whole in enumerate(text.split("\n"), 1):
-        line = whole[:_LINE_CHARACTERS].strip()
+        line = _plain(whole)
         if line.startswith("#") or "DUP" in line:
             continue
         if _BANNER.search(line):
@@ -167,8 +167,8 @@ def _parse(text: str, source: str) -> list[_Log]:
             log.format = "irtt" if "rtt=" in line else "ping"
             log.replies[number] = reply
             log.mentioned.append(number)
-            if stamp := _STAMP.match(line):
-                log.sent_s[number] = float(stamp[1]) - reply.rtt_ms / 1e3
+            if (stamp_s := _stamp_s(line)) is not None:
+                log.sent_s[number] = stamp_s - reply.rtt_ms / 1e3
         elif _NUMBER.search(line) and re.search("bytes from.*(?i:ttl)=|rtt=", line):
             raise InputError(f"{source}, line {position}: is not a whole reply: {line[:80]!r}")
         elif _NUMBER.search(line) or (not log.numbered and _is_failure(line, log)):
@@ -180,6 +180,17 @@ def _parse(text: str, source: str) -> list[_Log]:
             whole_ms = _duration_ms((elapsed[1] or elapsed[2]).replace(" ", ""))
             log.elapsed_s = (whole_ms - _duration_ms(elapsed[3] or "0s")) / 1e3
     return logs
+
+
+def _plain(line: str) -> str:
+    """With single spaces, and without a terminal's colours."""
+    return " ".join(re.sub(r"\x1b\[[\d;]*m", "", line[:_LINE_CHARACTERS]).split())
+
+
+def _stamp_s(line: str) -> float | None:
+    """The time before a reply, from ping -D or from a script that stamps each line."""
+    stamp = match[1] if (match := _STAMP.match(line)) else ""
+    return float(stamp) if re.fullmatch(r"\d{9,10}(\.\d+)?", stamp) else time_of_cell(stamp)
 
 
 def _is_failure(line: str, log: _Log) -> bool:
@@ -206,12 +217,12 @@ def _duration_ms(text: str) -> float:
 
 
 def _step_s(log: _Log, sent: int, notes: list[str]) -> float:
-    """The probes' interval, by their time stamps or else by the summary."""
+    """The probes' interval, by the summary or else by their time stamps."""
+    if log.elapsed_s and log.elapsed_s > 0 and sent > 1:
+        return log.elapsed_s / (sent - 1)
     if len(log.sent_s) > 1:
         first, last = min(log.sent_s), max(log.sent_s)
         if (span_s := log.sent_s[last] - log.sent_s[first]) > 0:
             return span_s / (last - first)
-    if log.elapsed_s and log.elapsed_s > 0 and sent > 1:
-        return log.elapsed_s / (sent - 1)
     notes.append("It does not say how often it probed, so the usual 1 s is taken; see --step.")
     return 1.0

@@ -77,9 +77,10 @@ def read(table: Table, options: ReadOptions) -> Timeline:
 
 def _counts_bytes(table: Table, rates: Floats, unit_s: float | None) -> bool:
     """Large whole numbers for seconds 1, 2, 3...; counts of bits would all divide by 8."""
-    if unit_s != 1 or rates.mean() < _MIN_MEAN_BYTES or (rates % 1).any() or not (rates % 8).any():
+    bare = all(is_number(row.cells[0]) for row in table.rows[:3]) and unit_s == 1
+    if not bare or rates.mean() < _MIN_MEAN_BYTES or (rates % 1).any() or not (rates % 8).any():
         return False
-    return [row.cells[0] for row in table.rows[:3]] == ["1", "2", "3"]
+    return [table.number(row, 0) for row in table.rows[:3]] == [1, 2, 3]
 
 
 def _assume_seconds(

@@ -103,6 +103,12 @@ def test_a_column_that_is_not_replayed_is_named(name):
         (ping(20, None, 40, 50), (4, None, 35, 0.25)),
         (ping(20, None, 40, 50, first=65534), (4, None, 35, 0.25)),
         (ping(20, 30) + ping(99, first=2).replace("ms", "ms (DUP!)"), (2, None, 25, 0)),
+        (
+            f"2024-03-05 10:00:00: {ping(20)}2024-03-05 10:00:05: {ping(20, first=2)}",
+            (10, None, 20, 0),
+        ),
+        (f"[1709650800.0] {ping(20)}[1709650800.5] {ping(20, first=2)}", (1, None, 20, 0)),
+        (ping(20) + "\x1b[1m2\xa0packets transmitted, 1 received", (2, None, 20, 0.5)),
         (ping(None, 30) + ping(20), (2, None, 25, 0)),
         (
             "PING a (192.0.2.1): 56 data bytes\nRequest timeout for icmp_seq 0\n"
@@ -170,7 +176,7 @@ def test_a_lone_lost_probe_is_no_outage_and_three_in_a_row_are():
         ("t_s,mbps,loss\n0,1,0\n1,1,5\n", "line 3: .*name the column loss_percent"),
         ("t_s,mbps,loss\n0,1,0\n1,1,-0.1\n", "line 3: .*not a share"),
         ("t_s,mbps,rtt_ms\n0,1,20\n1,1,slow\n", "line 3: 'slow' .* is not a number"),
-        ("t_s,mbps,rtt_ms\n0,1,20\n1,1,-7\n", "line 3: the round-trip time is negative"),
+        ("t_s,mbps,rtt_ms\n0,1,20\n1,1,-7\n", "line 3: the delay in .* is negative"),
         ("t_s,rtt\n0,20\n1,30\n", "has no unit; pass --delay-unit"),
         ("rtt_ms\n20\n30\n", "without times; pass --step"),
         (PING + PING, "2 runs: 1 .from line 1.*--run"),
@@ -194,6 +200,9 @@ def test_what_cannot_be_replayed_is_refused_with_its_cause(text, message):
 def test_a_release_read_the_rate_alone_whatever_stood_beside_it():
     trace = read("t_s,mbps,rtt_ms,loss\n0,1,slow,5\n1,3,20,7\n", as_released=True)
     assert means(trace) == (2, 2, None, None)
+    stored = read("t_s,mbps,rtt_ms,loss\n0,1,20,5\n1,3,20,7\n", stored=True)
+    assert means(stored) == (2, 2, 20, None)
+    assert "name the column loss_percent" in stored.notes[0]
 
 
 def test_each_option_takes_its_own_kind_of_file(tmp_path):
