@@ -30,7 +30,7 @@ def warm_up(inertial: bool) -> None:
     adjustment.run(1, [OdometryFactors(adjustment.bundle.poses, one, one + 1, 1.0)])
     # From a wrong lens, so that the calibration moves.
     refinement = Refinement(Rig(lens.camera), np.full(TERMS, 0.01))
-    rigs = [CalibratedRig(refinement, np.ones(2, dtype=bool), inertial=False)]
+    rigs = [CalibratedRig(refinement, np.ones(2, dtype=bool))]
     adjustment.run(1, calibration=SelfCalibration(adjustment.bundle, rigs))
     refine_pose(np.eye(4), slam_map.positions[:1], measurements)
     match(slam_map.descriptors[:1], slam_map.descriptors[:1], one)

@@ -154,16 +154,65 @@ class InertialFactors:
         if self._terms is None:
             return linear
         by_terms = np.zeros((len(angle), 15, len(bundle.terms)))
-        own, turned = by_terms[:, :, self._terms], bundle.terms[self._terms][IMU_ROTATION]
+        own, terms = by_terms[:, :, self._terms], bundle.terms[self._terms]
         # To turn the camera on the body is to turn the body the other way, at both ends.
-        own[:, :, IMU_ROTATION] = -(first + second)[:, :, 3:6] @ np.linalg.inv(
-            inverse_right_jacobian(turned)
-        )
+        own[:, :, IMU_ROTATION] = -(first + second)[:, :, 3:6] @ _right_jacobian(terms)
         own[:, :9, IMU_OFFSET] = -self._by_offset[:, :, None]
         own[:, 3:6, IMU_OFFSET] = (
             log_jacobian @ transposed(rotation_error) @ own[:, 3:6, IMU_OFFSET]
         )
         return linear._replace(by_terms=weights @ by_terms)
+
+
+class GyroscopeFactors:
+    """Compares the cameras' rotations with the gyroscope's, for a map that is not yet inertial.
+
+    IMU initialisation needs the IMU's rotation and clock, so these factors refine those alone: they
+    take the rotations as they are now, and eliminate one gyroscope bias for the whole map.
+    """
+
+    _SIGMA = 0.003  # radians, of a visual rotation between two keyframes,
+    _SIGMA_SHARE = 0.02  # and this share of its angle
+    _MAX_STEP_S = 1.0
+
+    def __init__(
+        self, poses: Array, times_s: Array, samples: Array, given: Rig, first_term: int
+    ) -> None:
+        self.first = self.second = np.zeros(1, dtype=np.int64)
+        self._samples, self._given = samples, given
+        self._terms = slice(first_term, first_term + TERMS)
+        short = np.flatnonzero(np.diff(times_s) <= self._MAX_STEP_S)
+        self._begins_s, self._ends_s = times_s[short], times_s[short + 1]
+        self._angles = log_rotation(transposed(poses[short, :3, :3]) @ poses[short + 1, :3, :3])
+        self._weights = 1 / (self._SIGMA + self._SIGMA_SHARE * np.linalg.norm(self._angles, axis=1))
+
+    def linearise(self, bundle: Bundle) -> Linearised:
+        terms, noise = bundle.terms[self._terms], self._given.imu
+        assert noise is not None
+        work.count("preintegration", len(self._angles))
+        begins, ends = self._begins_s + terms[IMU_OFFSET], self._ends_s + terms[IMU_OFFSET]
+        intervals = self._samples, begins, ends, np.zeros((len(begins), 6)), noise
+        integral = preintegrate(*intervals)
+        mounting = self._given.body_from_camera[:3, :3] @ exp_rotation(terms[IMU_ROTATION])
+        measured = log_rotation(integral.rotations)
+        slopes = inverse_right_jacobian(measured)
+        # Each row is a residual, its derivatives by the bias, and those by the terms.
+        rows = np.zeros((len(begins), 3, 4 + len(bundle.terms)))
+        rows[:, :, 0] = rotate(mounting, self._angles) - measured
+        rows[:, :, 1:4] = slopes @ integral.by_bias[:, 3:6, :3]
+        own = rows[:, :, 4:][:, :, self._terms]
+        own[:, :, IMU_ROTATION] = -mounting @ skew(self._angles) @ _right_jacobian(terms)
+        own[:, :, IMU_OFFSET] = -slopes @ _offset_derivatives(*intervals)[:, 3:6, None]
+        rows *= (self._weights * integral.covered)[:, None, None]
+        rows = rows.reshape(-1, rows.shape[2])
+        rows -= rows[:, 1:4] @ np.linalg.lstsq(rows[:, 1:4], rows)[0]
+        by_cameras = np.zeros((1, len(rows), 6))
+        return Linearised(rows[None, :, 0], by_cameras, by_cameras, rows[None, :, 4:])
+
+
+def _right_jacobian(terms: Array) -> Array:
+    """How the camera turns on the body, in its own frame, with the terms of that rotation."""
+    return np.linalg.inv(inverse_right_jacobian(terms[IMU_ROTATION]))
 
 
 def _offset_derivatives(

@@ -10,6 +10,7 @@ corners alike. The evidence therefore grows more slowly than the normal equation
 whole prior is weighted in proportion to the cost that the images leave.
 """
 
+from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -20,13 +21,14 @@ from slam_core.optimise import schur
 from slam_core.optimise.bundle import HUBER_PX, Bundle, huber_cost
 from slam_core.sensors import refinement as terms_of
 from slam_core.sensors.refinement import TERMS, Refinement, remeasure, residual_derivatives
+from slam_core.sensors.rig import Rig
 
 # Each group of terms, with its standard deviation once it is free.
 _GROUPS = (
     (terms_of.FOCAL, 0.05),
     (terms_of.DISTORTION, 0.06),
     (terms_of.RIGHT_ROTATION, 0.01),  # radians
-    (terms_of.IMU_ROTATION, 0.1),
+    (terms_of.IMU_ROTATION, 0.3),
     (terms_of.IMU_OFFSET, 0.02),  # seconds
 )
 _PENALTY = 8.0  # for one term, that is four standard errors if the images err by a pixel
@@ -35,11 +37,10 @@ _INDEPENDENT_COST = 2500.0  # beyond this, more of the same errors is no more ev
 
 
 class CalibratedRig(NamedTuple):
-    """A rig whose calibration is to be refined."""
+    """A rig whose calibration is to be refined. If it has an IMU, the bundle needs its factors."""
 
     refinement: Refinement
     cameras: Array  # the mask of its own among the bundle's cameras
-    inertial: bool  # whether the bundle has factors of its IMU
 
 
 class SelfCalibration:
@@ -58,7 +59,7 @@ class SelfCalibration:
             (own[group], sigma)
             for own, rig in zip(indices, rigs, strict=True)
             for group, sigma in _GROUPS
-            if _has_group(rig, group)
+            if _has_group(rig.refinement.given, group)
         ]
         self.free = np.concatenate([members for members, _ in groups])
         sizes = [len(members) for members, _ in groups]
@@ -72,7 +73,7 @@ class SelfCalibration:
         pairs = zip(self._rigs, bundle.terms.reshape(-1, TERMS), strict=True)
         return [
             old if np.array_equal(old.terms, terms) else Refinement(old.given, terms.copy())
-            for (old, _, _), terms in pairs
+            for (old, _), terms in pairs
         ]
 
     def prior_cost(self, bundle: Bundle) -> float:
@@ -95,18 +96,27 @@ class SelfCalibration:
         pull = information @ terms - gradient
         posterior = information + np.diag(self._weight * self._precisions)
 
+        @cache
         def fit(groups: frozenset[int]) -> tuple[float, Array]:
             used, new = np.isin(self._group_of, list(groups)), np.zeros(len(terms))
             new[used] = np.linalg.solve(posterior[np.ix_(used, used)], pull[used])
             return float(new @ (0.5 * information @ new - pull)) + self._prior_cost(new), new
 
-        chosen = frozenset(np.flatnonzero(self._in_use(terms)).tolist())
-        for index in range(len(self._rigs)):
-            own = sorted(set(self._group_of[self.free // TERMS == index].tolist()))
-            subsets = (each for size in range(len(own) + 1) for each in combinations(own, size))
-            choices = [chosen.difference(own).union(each) for each in subsets]
-            chosen = min(choices, key=lambda groups: fit(groups)[0])
-        return fit(chosen)[1] - terms
+        def cost(groups: frozenset[int]) -> float:
+            return fit(groups)[0]
+
+        def improved(groups: frozenset[int], first_rig: int) -> frozenset[int]:
+            for rig in np.roll(range(len(self._rigs)), -first_rig).tolist():
+                own = sorted(set(self._group_of[self.free // TERMS == rig].tolist()))
+                subsets = (each for size in range(len(own) + 1) for each in combinations(own, size))
+                groups = min((groups.difference(own).union(each) for each in subsets), key=cost)
+            return groups
+
+        # Shared landmarks show that two lenses differ far better than which of them is wrong, so
+        # every rig gets its turn at explaining the errors first.
+        choices = [improved(frozenset(np.flatnonzero(self._in_use(terms)).tolist()), 0)]
+        choices += [improved(frozenset(), rig) for rig in range(len(self._rigs))]
+        return fit(min(choices, key=cost))[1] - terms
 
     def move(self, bundle: Bundle, step: Array) -> None:
         bundle.terms = bundle.terms.copy()
@@ -124,7 +134,7 @@ class SelfCalibration:
         return float(self._weight * cost)
 
 
-def _has_group(rig: CalibratedRig, group: slice) -> bool:
+def _has_group(rig: Rig, group: slice) -> bool:
     if group == terms_of.RIGHT_ROTATION:
-        return rig.refinement.given.right is not None
-    return rig.inertial or group not in (terms_of.IMU_ROTATION, terms_of.IMU_OFFSET)
+        return rig.right is not None
+    return rig.imu is not None or group not in (terms_of.IMU_ROTATION, terms_of.IMU_OFFSET)

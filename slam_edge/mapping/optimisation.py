@@ -5,13 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from slam_core.arrays import Array
+from slam_core.geometry import make_pose, yaw_only
 from slam_core.optimise.bundle import Factors
-from slam_core.optimise.factors import InertialFactors, OdometryFactors, OriginPrior
+from slam_core.optimise.factors import (
+    GyroscopeFactors,
+    InertialFactors,
+    OdometryFactors,
+    OriginPrior,
+)
 from slam_core.optimise.map_bundle import BundleAdjustment
 from slam_core.optimise.ordering import elimination_order
 from slam_core.optimise.self_calibration import CalibratedRig, SelfCalibration
 from slam_core.sensors.refinement import TERMS
-from slam_edge.mapping.global_map import Device, GlobalMap
+from slam_edge.mapping.global_map import Device, GlobalMap, Observability
 
 _WINDOW_KEYFRAMES = 20  # free, besides the new ones
 _WINDOW_FIXED = 25
@@ -21,6 +27,7 @@ _WEAK_SHARED = 40  # neighbours in time with fewer landmarks in common lean on t
 MAX_JOINT_DEVICES = 3
 _WELL_SEEN_LANDMARKS = 15  # that enough core devices see, which place a keyframe
 _MIN_CALIBRATING_KEYFRAMES = 8  # with fewer, a poor initialisation can pass for a wrong lens
+_AXES_WEIGHT = 0.01
 
 _GROWTH = 1.3  # a whole map is optimised each time that it has grown by this factor
 
@@ -36,9 +43,35 @@ _WINDOW, ROUTINE, THOROUGH = Effort(4, 3e-3), Effort(6, 1e-3), Effort(10, 1e-4)
 def adjust_whole(slam_map: GlobalMap, map_id: int, effort: Effort) -> None:
     """Optimise every keyframe of a map that may move."""
     core, followers = _core_and_followers(slam_map, map_id)
+    rows = slam_map.keyframes_of(map_id)
+    poses, refinements = slam_map.poses[rows], [each.refinement for each in core]
     _adjust_devices(slam_map, map_id, core, effort, lead=True)
     for follower in followers:
         _adjust_devices(slam_map, map_id, [follower], effort, lead=False)
+    if refinements != [each.refinement for each in core] and map_id not in slam_map.frozen_maps:
+        slam_map.move(rows, _back_onto(poses, slam_map.poses[rows], slam_map.observability(map_id)))
+
+
+def _back_onto(before: Array, after: Array, observability: Observability) -> Array:
+    """The change of gauge that brings keyframes nearest to where they were.
+
+    Another calibration turns and scales a map about its first keyframe. That means nothing, but the
+    device would see it as a jump, and its earlier live poses would be in another frame.
+    """
+    centres = [each[:, :3, 3].mean(axis=0) for each in (before, after)]
+    old, new = before[:, :3, 3] - centres[0], after[:, :3, 3] - centres[1]
+    spread = np.square(new).sum() + 1e-18
+    # The cameras' own axes count a little, which settles the roll about a straight path.
+    axes = (before[:, :3, :3] @ after[:, :3, :3].mT).mean(axis=0)
+    moments = old.T @ new + _AXES_WEIGHT * spread * axes
+    if observability == Observability.GRAVITY_ALIGNED:
+        rotation = yaw_only(moments)
+    else:
+        left, _, right = np.linalg.svd(moments)
+        rotation = left * (1, 1, np.linalg.det(left @ right)) @ right
+    if observability == Observability.UP_TO_SCALE:
+        rotation = rotation * np.sqrt((np.square(old).sum() + 1e-18) / spread)
+    return make_pose(rotation, centres[0] - rotation @ centres[1])
 
 
 def adjust_around(slam_map: GlobalMap, new: Array) -> None:
@@ -135,9 +168,13 @@ def _run(
         factors = [*odometry, *_inertial(slam_map, adjustment, inertial, []), *priors]
         adjustment.run(effort.iterations, factors, effort.tolerance)
     if refined:
-        rigs = [CalibratedRig(d.refinement, owners == d.index, d in inertial) for d in refined]
+        rigs = [CalibratedRig(d.refinement, owners == d.index) for d in refined]
         calibration = SelfCalibration(bundle, rigs)
         factors = [*odometry, *_inertial(slam_map, adjustment, inertial, refined), *priors]
+        for index, (refinement, own) in enumerate(rigs):
+            if refinement.given.imu and (device := refined[index]) not in inertial:
+                seen = bundle.poses[own], adjustment.times_s[own], device.imu.samples
+                factors.append(GyroscopeFactors(*seen, device.rig, TERMS * index))
         adjustment.run(effort.iterations, factors, effort.tolerance, calibration)
         for device, refinement in zip(refined, calibration.refinements(bundle), strict=True):
             if refinement is not device.refinement:

@@ -6,7 +6,7 @@ import pytest
 
 from slam_core.geometry import exp_rotation, invert, make_pose, transform
 from slam_core.optimise.bundle import adjust
-from slam_core.optimise.factors import InertialFactors, OriginPrior
+from slam_core.optimise.factors import GyroscopeFactors, InertialFactors, OriginPrior
 from slam_core.optimise.self_calibration import CalibratedRig, SelfCalibration
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.depth import with_depths
@@ -97,6 +97,17 @@ def test_the_imus_derivatives_match_finite_differences():
         assert np.abs(ours - theirs).max() < 0.02 * np.abs(theirs).max()
 
 
+def test_the_gyroscopes_derivatives_match_finite_differences():
+    scene = scenes.make_scene(6)
+    bundle, samples = scene.bundle(), scenes.imu_samples(3, 0.02)
+    factors = GyroscopeFactors(bundle.poses, scene.times_s, samples, scenes.INERTIAL_RIG, 0)
+    numeric = scenes.numeric_jacobian(
+        lambda step: factors.linearise(replace(bundle, terms=SOME + step)).residuals, TERMS, 1e-4
+    )
+    ours = factors.linearise(replace(bundle, terms=SOME)).by_terms
+    assert np.abs(numeric).max() > 10 and np.allclose(ours, numeric, atol=0.1)
+
+
 def refined(scene, true_rig, error):
     """The bundle and the terms found, if the rig was given with these terms added."""
     given = Refinement(true_rig, error).rig
@@ -108,7 +119,7 @@ def refined(scene, true_rig, error):
         bundle.measurements = with_depths(true_rig, bundle.measurements, inverse_depths)
     bundle.measurements = remeasure(bundle.measurements, true_rig, given)
     adjust(bundle, 10)
-    rig = CalibratedRig(Refinement(given), np.ones(len(bundle.poses), bool), bool(given.imu))
+    rig = CalibratedRig(Refinement(given), np.ones(len(bundle.poses), bool))
     calibration = SelfCalibration(bundle, [rig])
     if given.imu:
         bundle.free_cameras[:] = True
