@@ -13,7 +13,7 @@ app = typer.Typer(help="Look at recordings.", no_args_is_help=True, rich_markup_
 @app.command()
 def show(
     sequence: Annotated[
-        str, typer.Argument(metavar="PATH", help="A folder, a video, a bag, or demo.")
+        str, typer.Argument(metavar="PATH", help="A folder, a video, a bag, an archive, or demo.")
     ],
     calibration: options.Calibration = None,
     sensor: options.Sensor = None,

@@ -8,11 +8,10 @@ from typing import Literal, NamedTuple
 
 from slam_core.arrays import Array
 from slam_core.sensors.rig import SENSORS, Sensor
-from testbed.errors import InputError
 from testbed.sequences.calibration import Calibration
 from testbed.sequences.images import Images, files_in
 from testbed.sequences.tables.imu import ImuLog
-from testbed.sequences.tables.truth import OrderChooser, Truth
+from testbed.sequences.tables.truth import FrameHints, Truth
 
 TABLE_SUFFIXES = {".csv", ".txt", ".tsv", ".tum", ".gz"}
 _RELEVANT = re.compile(
@@ -50,13 +49,6 @@ class Request:
         """What the sensor needs besides the first camera."""
         return SENSORS[self.sensor]
 
-    def missing_second(self, recording: Path, expected: str) -> InputError:
-        """The error for a recording without the right or depth images that the sensor needs."""
-        kind = "depth images" if self.uses.depth else "images of a right camera"
-        return InputError(
-            f"{recording}: has no {kind}, which --sensor {self.sensor} needs: expected {expected}"
-        )
-
 
 class Stream(NamedTuple):
     """Images with their times in seconds, and the warnings from reading them."""
@@ -78,9 +70,10 @@ class Recording:
     calibration: Calibration
     second: Stream | None = None  # the right camera's or the depth images, if the sensor uses them
     depth_scale: float = 1000.0  # the layout's own, in units a metre
+    second_expected: str = "another layout, as this one has none"  # for the error if it lacks them
     read_imu: Callable[[], ImuLog] | None = None
     truth_source: Path | str | None = None
-    read_truth: Callable[[OrderChooser], Truth] = lambda chooser: (None, [])
+    read_truth: Callable[[FrameHints], Truth] = lambda hints: (None, [])
     warnings: list[str] = field(default_factory=list)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.sequences.images import Images, Size, check_pixel_limit
+from testbed.sequences.unknown import what_it_is
 
 VIDEO_SUFFIXES = {".mp4", ".m4v", ".mov", ".mkv", ".avi", ".webm", ".mpg", ".mpeg", ".mts", ".ts"}
 
@@ -76,7 +77,8 @@ class Video(Images):
     def _open(self) -> cv2.VideoCapture:
         capture = cv2.VideoCapture(str(self.path), cv2.CAP_FFMPEG)
         if not capture.isOpened():
-            raise InputError(f"{self.path}: is not a video that OpenCV can decode")
+            what = what_it_is(self.path) or "is cut short or damaged; copy it again"
+            raise InputError(f"{self.path}: is not a video that OpenCV can decode: it {what}")
         capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 0)
         check_pixel_limit(str(self.path), *_frame_size(capture))
         return capture

@@ -1,35 +1,38 @@
-"""Reads a ROS 1 or ROS 2 bag: its messages, each topic's time series, and `/tf_static`."""
+"""A ROS 1 or ROS 2 bag: its messages, each topic's time series, and its coordinate frames."""
 
 import errno
+import re
+import shutil
 import tempfile
-import weakref
 from array import array
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache, cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import yaml
 
 from slam_core.arrays import Array
 from testbed.errors import InputError, RunError
 from testbed.scoring.trajectory import make_poses
+from testbed.sequences.bags.storage import ZSTD_MAGIC, Channel, Storage, storage_for
+from testbed.sequences.calibration.ownership import camera_of
+from testbed.sequences.images import files_in
+from testbed.sequences.stamps import time_order
+from testbed.sequences.unknown import first_bytes, what_it_is
 
-BAG_SUFFIXES = {".bag", ".db3", ".mcap"}
-_REPAIRS = {
-    ".bag": "; `rosbag reindex` mends a recording that was cut short",
-    ".mcap": "; `mcap recover` mends a recording that was cut short",
-    "": "; `ros2 bag reindex` writes a new metadata.yaml",
-}
-
+BAG_SUFFIXES = {".bag", ".active", ".db3", ".mcap", ".zstd"}
 MAX_MESSAGES = 5_000_000  # of the topics that are read: seven hours of an IMU at 200 Hz
-_MAX_STEP_BACK_S = 1.0  # messages overtake each other, but not by this much
 
 _MAX_STATIC_MESSAGES = 1000  # some publishers keep repeating their transforms
 _QUATERNION_TOLERANCE = 0.02
+_POSITIONS_IN_A_FILE = 1 << 48
+_REPAIRS = {"Ros1": "`rosbag reindex`", "Mcap": "`mcap recover`", "Sqlite": "`sqlite3 .recover`"}
 
 
 class Topic(NamedTuple):
@@ -41,60 +44,65 @@ class Topic(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """A message as it is stored, with the time at which it was recorded."""
+    """A message as it is stored, the time at which it was recorded, and its place in the bag."""
 
-    topic: str
-    type_name: str
+    channel: Channel
     recorded_ns: int
     data: bytes
+    position: int
 
 
 class Bag:
-    """An open `.bag`, `.db3` or `.mcap` file, or the folder of a ROS 2 bag."""
+    """A bag's file, or the folder of a ROS 2 bag. Subclasses read other recorders' dialects."""
 
-    def __init__(self, path: Path) -> None:
-        from rosbags import rosbag1, rosbag2
-        from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-
+    def __init__(self, path: Path, files: "list[BagFile] | None" = None) -> None:
         self.path = path
-        # The standard definitions, not the bag's: older ROS 2 bags hold none, and a faulty one
-        # of a topic that we never read would stop us.
-        ros1 = path.is_file() and path.suffix.lower() == ".bag"
-        store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
-        if ros1:
-            definition = "geometry_msgs/TransformStamped[] transforms"
-            store.register(get_types_from_msg(definition, "tf2_msgs/msg/TFMessage"))
-            with path.open("rb") as file:  # or the reader would look for a line's end in it
-                if file.read(9) != b"#ROSBAG V":
-                    cause = "it does not begin with #ROSBAG"
-                    raise InputError(f"{path}: cannot be read as a bag: {cause}")
-        self._deserialize = store.deserialize_ros1 if ros1 else store.deserialize_cdr
-        with self._reading():
-            self._reader: Any = (rosbag1 if ros1 else rosbag2).Reader(path)
-            self._reader.open()
-        weakref.finalize(self, self._reader.close)  # a compressed bag is unpacked into /tmp
-        counts: Counter[tuple[str, str]] = Counter()
-        for connection in self._reader.connections:
-            standard = connection.msgtype in store.types
-            kind = connection.msgtype.rpartition("/")[2] if standard else connection.msgtype
-            counts[connection.topic, kind] += connection.msgcount
-        self.topics = [Topic(*key, count) for key, count in sorted(counts.items()) if count]
+        self.files = files or [BagFile(each) for each in files_of(path)]
+        counts: Counter[Channel] = Counter()
+        for storage in (file.storage for file in self.files):
+            for number, channel in storage.channels.items():
+                counts[channel] += storage.counts[number]
+        # Of a topic that was published with several types, the most frequent is read.
+        self._channels = {x.topic: x for x, count in reversed(counts.most_common()) if count}
+        self.topics = sorted(Topic(x.topic, _kind(x), counts[x]) for x in self._channels.values())
+        self.warnings = [
+            f"{file.path}: is cut short or damaged, and only the "
+            f"{file.storage.counts.total():,} messages before that place are read"
+            for file in self.files
+            if file.storage.cut_short
+        ]
 
-    def entries(self, topics: Collection[str], start_ns: int | None = None) -> Iterator[Entry]:
-        """The messages of some topics in the order of their recording, read as needed."""
-        connections = [each for each in self._reader.connections if each.topic in topics]
-        with self._reading():
-            for connection, recorded_ns, data in self._reader.messages(connections, start_ns):
-                yield Entry(connection.topic, connection.msgtype, recorded_ns, data)
+    def of_kind(self, *kinds: str) -> list[str]:
+        """The topics of some message types."""
+        return [topic.name for topic in self.topics if topic.kind in kinds]
+
+    def entries(self, topics: Collection[str], start: int = 0) -> Iterator[Entry]:
+        """The messages of some topics as they are stored, from a position on, read as needed."""
+        wanted = {self._channels[topic] for topic in topics}
+        for index, file in enumerate(self.files):
+            channels = {key: x for key, x in file.storage.channels.items() if x in wanted}
+            base = index * _POSITIONS_IN_A_FILE
+            if channels and start < base + _POSITIONS_IN_A_FILE:
+                with file.reading():
+                    for at, (key, time_ns, data) in file.storage.messages(channels, start - base):
+                        yield Entry(channels[key], time_ns, data, base + at)
 
     def message(self, entry: Entry) -> Any:
         """The fields of a message."""
+        topic, type_name, encoding = entry.channel
         try:
-            return self._deserialize(entry.data, entry.type_name)
+            store, data = _typestore(encoding), entry.data
+            if encoding == "ros1":
+                return store.deserialize_ros1(data, _standard_name(type_name))
+            if data.startswith(ZSTD_MAGIC):  # ROS 2 can compress message by message
+                import zstandard
+
+                data = zstandard.ZstdDecompressor().decompressobj().decompress(data)
+            return store.deserialize_cdr(data, _standard_name(type_name))
         except Exception as error:
             raise InputError(
-                f"{self.path}, {entry.topic}: the message recorded at "
-                f"{entry.recorded_ns / 1e9:.3f} s is damaged, or not a standard {entry.type_name}"
+                f"{self.path}, {topic}: the message recorded at "
+                f"{entry.recorded_ns / 1e9:.3f} s is damaged, or not a standard {type_name}"
             ) from error
 
     def first(self, topic: str) -> Any:
@@ -103,19 +111,144 @@ class Bag:
             return self.message(entry)
         raise InputError(f"{self.path}, {topic}: its messages are listed but are not there")
 
+    def frame_of(self, topic: str) -> str:
+        """The coordinate frame of a sensor, or the one whose poses a topic gives."""
+        message = self.first(topic)
+        if hasattr(message, "pose") or hasattr(message, "transform"):
+            return str(getattr(message, "child_frame_id", "")).strip("/")
+        return str(message.header.frame_id).strip("/")
+
+    def camera_info(self, image: str) -> tuple[str, dict[str, Any]] | None:
+        """The topic and the fields of the `CameraInfo` that is published beside some images."""
+        spaces = {re.sub(r"(/info)?/[^/]*$", "", x): x for x in self.of_kind("CameraInfo")}
+        beside = [space for space in spaces if image.startswith(f"{space}/")]
+        cameras = set(map(camera_of, self.of_kind("Image", "CompressedImage")))
+        if not beside and not len(spaces) == len(cameras) == 1:
+            return None
+        message = self.first(topic := spaces[max(beside or spaces, key=len)])
+        values = {
+            key: x.tolist() if hasattr(x, "tolist") else x for key, x in vars(message).items()
+        }
+        return topic, values | {"roi": vars(message.roi)}
+
+    def depth_scale(self, topic: str) -> float:
+        """The units in a metre of whole-numbered depth."""
+        return 1000.0
+
+    def sensor_stamps_ns(self, topic: str, series: "Series") -> array:
+        """When the sensor took each of a topic's messages."""
+        return series.stamps_ns
+
+    def between(self, target: str, source: str) -> Array | None:
+        """`target_from_source`, or None if the static transforms do not join the two frames."""
+        (root, from_target), (other, from_source) = self._to_root(target), self._to_root(source)
+        return np.linalg.inv(from_target) @ from_source if root and root == other else None
+
+    def static_transforms(self) -> Iterator[tuple[str, str, Array]]:
+        """Each parent frame, child frame and `parent_from_child` in `/tf_static`."""
+        topics = [name for name in self.of_kind("TFMessage") if name.endswith("tf_static")]
+        for entry in islice(self.entries(topics), _MAX_STATIC_MESSAGES):
+            for each in self.message(entry).transforms:
+                for pose in poses_of_rows(np.array([pose_numbers(each)]))[0]:
+                    yield each.header.frame_id.strip("/"), each.child_frame_id.strip("/"), pose
+
+    @cached_property
+    def _parents(self) -> dict[str, tuple[str, Array]]:
+        return {child: (parent, pose) for parent, child, pose in self.static_transforms()}
+
+    def _to_root(self, frame: str) -> tuple[str, Array]:
+        pose = np.eye(4)
+        for _ in self._parents:  # no chain is longer, but a faulty tree may have a cycle
+            if frame in self._parents:
+                frame, parent_from_child = self._parents[frame]
+                pose = parent_from_child @ pose
+        return frame, pose
+
+
+class BagFile:
+    """One file of a bag, recognised by its content. One that is compressed whole is unpacked."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._repair = path, "`zstd -d`"
+        if first_bytes(path).startswith(ZSTD_MAGIC):
+            import zstandard
+
+            self._folder = tempfile.TemporaryDirectory()  # removed with this object
+            path = Path(self._folder.name, "unpacked")
+            with self.reading(), zstandard.open(self.path) as packed, path.open("wb") as file:
+                shutil.copyfileobj(packed, file)
+        if (kind := storage_for(first_bytes(path))) is None:
+            cause = (
+                what_it_is(path) or "does not begin as a .bag, .db3 or .mcap does; copy it again"
+            )
+            raise InputError(f"{self.path}: cannot be read as a bag: it {cause}")
+        self._repair = _REPAIRS[kind.__name__]
+        with self.reading():
+            self.storage: Storage = kind(path)
+
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def reading(self) -> Iterator[None]:
+        """Turns damage, which shows as anything from a KeyError to a codec's, into a sentence."""
         try:
             yield
-        except Exception as error:  # damage shows as anything from an assertion to a codec's error
+        except Exception as error:
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise RunError(
                     f"{self.path}: cannot be unpacked into {tempfile.gettempdir()}: "
                     f"{error.strerror}; set TMPDIR to a folder with room for it"
                 ) from error
-            repair = _REPAIRS.get(self.path.suffix if self.path.is_file() else "", "")
-            cause = (str(error) or type(error).__name__).rstrip(".")[:300]
-            raise InputError(f"{self.path}: cannot be read as a bag: {cause}{repair}") from error
+            raise InputError(
+                f"{self.path}: cannot be read as a bag: it is cut short, damaged, encrypted, or "
+                f"another program's file; copy it again, or see what {self._repair} saves of it"
+            ) from error
+
+
+def files_of(path: Path) -> list[Path]:
+    """The files of one recording: those that its metadata.yaml lists, or a numbered series."""
+    if not path.is_dir():
+        return [path]
+    listed = []
+    with suppress(OSError, ValueError, LookupError, TypeError, yaml.YAMLError):
+        metadata = yaml.load((path / "metadata.yaml").read_text(), yaml.BaseLoader)
+        names = metadata["rosbag2_bagfile_information"]["relative_file_paths"]
+        listed = [path / Path(name).name for name in names]
+    found = files_in(path, BAG_SUFFIXES)
+    if missing := [each.name for each in listed if each not in found]:
+        if len(listed) == len(found) == 1:  # it was renamed, or unpacked
+            return found
+        raise InputError(
+            f"{path}: its metadata.yaml lists {missing[0]}, which is missing; copy the bag again, "
+            "or give the path of one file"
+        )
+    series = re.fullmatch(r"(.*_)0(\.(db3|mcap).*)", found[0].name) if found else None
+    numbered = series and all(x.name == f"{series[1]}{i}{series[2]}" for i, x in enumerate(found))
+    if len(found) > 1 and not (listed or numbered):
+        raise InputError(f"{path}: holds {len(found)} bags; give the path of one")
+    return listed or found
+
+
+@cache
+def _typestore(encoding: str) -> Any:
+    """The standard definitions, not a bag's own: those may be absent or faulty."""
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+    store = get_typestore(Stores.ROS1_NOETIC if encoding == "ros1" else Stores.ROS2_HUMBLE)
+    if encoding == "ros1":
+        definition = "geometry_msgs/TransformStamped[] transforms"
+        store.register(get_types_from_msg(definition, "tf2_msgs/msg/TFMessage"))
+    return store
+
+
+def _standard_name(type_name: str) -> str:
+    name = re.sub(r"^tf/tfMessage$", "tf2_msgs/TFMessage", type_name.replace("::", "/"))
+    return re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", name)
+
+
+def _kind(channel: Channel) -> str:
+    name = _standard_name(channel.type_name)
+    if channel.encoding not in ("ros1", "cdr"):
+        return f"{channel.type_name} in {channel.encoding}"
+    return name.rpartition("/")[2] if name in _typestore(channel.encoding).types else name
 
 
 @dataclass
@@ -123,7 +256,7 @@ class Series:
     """A topic's times and numbers, without its images."""
 
     source: str
-    frame: str = ""  # of the sensor, or the one whose poses these are
+    positions: array = field(default_factory=lambda: array("q"))
     recorded_ns: array = field(default_factory=lambda: array("q"))
     stamps_ns: array = field(default_factory=lambda: array("q"))
     numbers: array = field(default_factory=lambda: array("d"))
@@ -139,16 +272,14 @@ class Series:
                 f"{self.source}: its headers carry no times, so those of the recording are used, "
                 "which are later and less even"
             )
-        steps_s = np.diff(stamps_ns) / 1e9
-        for index in np.flatnonzero(steps_s < -_MAX_STEP_BACK_S)[:1]:
-            raise InputError(
-                f"{self.source}, message {index + 2}: its time goes back by {-steps_s[index]:.3f} "
-                "s, as when a clock is set or a bag is replayed; cut the bag there"
-            )
-        times_s, order = np.unique(stamps_ns / 1e9, return_index=True)
-        if repeated := len(stamps_ns) - len(order):
+        order = np.argsort(self.recorded_ns, kind="stable")
+        by_time, notes = time_order(
+            stamps_ns[order] / 1e9, lambda index: f"{self.source}, message {index + 1}"
+        )
+        times_s, firsts = np.unique(stamps_ns[order[by_time]] / 1e9, return_index=True)
+        if repeated := len(stamps_ns) - len(firsts):
             warnings.append(f"{self.source}: ignored {repeated:,} messages that repeat a time")
-        return times_s, order, warnings
+        return times_s, order[by_time][firsts], warnings + notes
 
     def table(self) -> tuple[Array, list[str]]:
         """Rows of a rising time and a message's numbers, and warnings."""
@@ -170,16 +301,16 @@ def read_series(bag: Bag, topics: Collection[str]) -> dict[str, Series]:
         )
     found = {topic: Series(f"{bag.path}, {topic}") for topic in topics}
     for entry in bag.entries(topics):
-        message, series = bag.message(entry), found[entry.topic]
+        message, series = bag.message(entry), found[entry.channel.topic]
+        series.positions.append(entry.position)
         series.recorded_ns.append(entry.recorded_ns)
         series.stamps_ns.append(message.header.stamp.sec * 10**9 + message.header.stamp.nanosec)
         if hasattr(message, "angular_velocity"):
             series.numbers.extend(_axes(message.angular_velocity, message.linear_acceleration))
         if hasattr(message, "pose") or hasattr(message, "transform"):
             series.numbers.extend(pose_numbers(message))
-            series.frame = getattr(message, "child_frame_id", "")
-        else:
-            series.frame = message.header.frame_id
+    for topic, series in found.items():
+        series.stamps_ns = bag.sensor_stamps_ns(topic, series)
     return found
 
 
@@ -195,34 +326,6 @@ def pose_numbers(message: Any) -> list[float]:
 
 def _axes(*vectors: Any) -> list[float]:
     return [value for vector in vectors for value in (vector.x, vector.y, vector.z)]
-
-
-class StaticTransforms:
-    """The tree of coordinate frames in a bag's `/tf_static`."""
-
-    def __init__(self, bag: Bag) -> None:
-        self._parents: dict[str, tuple[str, Array]] = {}
-        lists = [topic.name for topic in bag.topics if topic.kind == "TFMessage"]
-        topics = [name for name in lists if name.endswith("tf_static")]
-        for entry in islice(bag.entries(topics), _MAX_STATIC_MESSAGES) if topics else ():
-            for each in bag.message(entry).transforms:
-                poses, _ = poses_of_rows(np.array([pose_numbers(each)]))
-                if len(poses):
-                    parent, child = each.header.frame_id.strip("/"), each.child_frame_id.strip("/")
-                    self._parents[child] = parent, poses[0]
-
-    def between(self, target: str, source: str) -> Array | None:
-        """`target_from_source`, or None if the tree does not join the two frames."""
-        (root, from_target), (other, from_source) = self._to_root(target), self._to_root(source)
-        return np.linalg.inv(from_target) @ from_source if root and root == other else None
-
-    def _to_root(self, frame: str) -> tuple[str, Array]:
-        frame, pose = frame.strip("/"), np.eye(4)
-        for _ in self._parents:  # no chain is longer, but a faulty tree may have a cycle
-            if frame in self._parents:
-                frame, parent_from_child = self._parents[frame]
-                pose = parent_from_child @ pose
-        return frame, pose
 
 
 def poses_of_rows(rows: Array) -> tuple[Array, Array]:

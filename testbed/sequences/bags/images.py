@@ -8,7 +8,6 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from collections.abc import Sequence as List
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import cv2
@@ -89,10 +88,9 @@ def decode_message(message: Any, grey: bool) -> Array | None:
 class TopicImages(Images):
     """A topic's images. Only where each lies in the bag is kept in memory."""
 
-    def __init__(self, path: Path, topic: str, recorded_ns: List[int], order: Array) -> None:
-        """`recorded_ns` is of all the topic's messages; `order` says which are images 0, 1, ..."""
-        self._bag = Bag(path)  # its own, as two cursors in one file would disturb each other
-        self._topic, self._recorded_ns, self._order = topic, recorded_ns, order
+    def __init__(self, bag: Bag, topic: str, positions: List[int], order: Array) -> None:
+        """`positions` are of all the topic's messages; `order` says which are images 0, 1, ..."""
+        self._bag, self._topic, self._positions, self._order = bag, topic, positions, order
         self._lock = threading.Lock()
         self._cursor: Iterator[Entry] | None = None
         self._next = 0
@@ -122,9 +120,9 @@ class TopicImages(Images):
         wanted = int(self._order[index])
         with self._lock:
             if self._cursor is None or not 0 <= wanted - self._next <= _SKIPPED_AT_MOST:
-                start_ns = self._recorded_ns[wanted]
-                self._cursor = self._bag.entries([self._topic], start_ns)
-                self._next = bisect_left(self._recorded_ns, start_ns)
+                start = self._positions[wanted]
+                self._cursor = self._bag.entries([self._topic], start)
+                self._next = bisect_left(self._positions, start)
             try:
                 message = self._bag.message(next(islice(self._cursor, wanted - self._next, None)))
             except (InputError, StopIteration):

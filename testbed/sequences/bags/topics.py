@@ -1,12 +1,16 @@
 """Chooses a bag's topics: those that were named, or else the only ones that fit."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from testbed.errors import InputError
 from testbed.sequences.bags.bag import Bag
 from testbed.sequences.bags.images import decode_message, encoding_of
+from testbed.sequences.calibration.ownership import camera_of, is_rectified
 from testbed.sequences.recording import Request
+from testbed.sequences.views import prefer_aligned
 
 _IMAGES = ("Image", "CompressedImage")
 _POSES = ("PoseStamped", "PoseWithCovarianceStamped", "TransformStamped", "Odometry")
@@ -17,8 +21,6 @@ _RIGHT_OF = (
 )
 # Beside another camera these are not the first: a depth camera's infrared, and cam2 and so on.
 _SECONDARY_CAMERA = re.compile(r"infra|/ir(/|$)|cam_?[1-9]", re.IGNORECASE)
-# What follows a camera's name in a topic, for each way in which its images are published.
-_VARIANT = re.compile(r"(/image(_(raw|rect|mono|color))*)?(/compressed(Depth)?)?$")
 _TRUTH = re.compile(r"truth|(?<![a-z])gt(?![a-z])|mocap|vicon|optitrack|vrpn|qualisys|leica", re.I)
 _HALF_OF_IMU = re.compile("gyro?(scope)?|acc(el(erometer)?)?", re.IGNORECASE)
 _MAX_LISTED = 12
@@ -33,44 +35,77 @@ class Topics:
     notes: list[str] = field(default_factory=list)
 
 
-def camera_topics(bag: Bag, request: Request) -> Topics:
-    """The first camera's topic, and that of the right or depth images if the sensor uses them."""
-    images = _of_kind(bag, _IMAGES)
-    if not images:
-        raise InputError(f"{bag.path}: has no images; its topics are {_listed(_all(bag))}")
-    depths = [name for name in images if _is_depth(bag, name, alone=len(images) == 1)]
-    cameras = [name for name in images if name not in depths]
-    rights = {name: right for name in cameras if (right := _right_of(name, cameras))}
+def check_has_images(bag: Bag) -> None:
+    """Refuse a bag without images that can be read."""
+    if bag.of_kind(*_IMAGES):
+        return
+    for topic in bag.topics:
+        if re.search("image|video|ffmpeg|theora", topic.kind, re.IGNORECASE):
+            raise InputError(
+                f"{bag.path}: has no images of ROS's types: {topic.name} holds {topic.kind}; "
+                "republish it as sensor_msgs/Image or CompressedImage"
+            )
+    raise InputError(f"{bag.path}: has no images; its topics are {_listed(_all(bag))}")
+
+
+def cameras_of(bag: Bag) -> list[str]:
+    """The topics of images that are not depth."""
+    images = bag.of_kind(*_IMAGES)
+    return [name for name in images if not _is_depth(bag, name, alone=len(images) == 1)]
+
+
+def lefts(cameras: list[str]) -> list[str]:
+    """The topics that are not the right one of a pair."""
+    rights = {_right_of(name, cameras) for name in cameras}
+    return [name for name in cameras if name not in rights]
+
+
+def camera_topics(bag: Bag, request: Request, calibrated: list[str]) -> Topics:
+    """The first camera's topic, and that of the right or depth images if the sensor uses them.
+
+    `calibrated` are the topics of a calibration file's cameras, which come before other defaults.
+    """
+    cameras = cameras_of(bag)
     named_second = request.right_topic and _named(bag, request.right_topic, _IMAGES, "right")
-    lefts = [name for name in cameras if name not in (*rights.values(), named_second)]
+    firsts = [name for name in lefts(cameras) if name != named_second]
     if request.image_topic:
         topics = Topics(_named(bag, request.image_topic, _IMAGES, "image"))
     else:
-        fitting = [name for name in lefts if name in rights and request.uses.right]
-        if not fitting:
-            fitting = [name for name in lefts if not _SECONDARY_CAMERA.search(name)] or lefts
-        topics = Topics(_only_candidate(bag, _least_processed(fitting), "image"))
-        if others := [name for name in lefts if _camera_of(name) != _camera_of(topics.image)]:
-            topics.notes.append(
-                f"{bag.path}: {topics.image} is used and not {_listed(others)}; "
-                "--image-topic chooses"
-            )
+        fitting = (
+            calibrated[:1]
+            or [name for name in firsts if request.uses.right and _right_of(name, cameras)]
+            or [name for name in firsts if not _SECONDARY_CAMERA.search(name)]
+            or firsts
+        )
+        topics = Topics(_only_candidate(bag, least_processed(fitting), "image"))
     if request.uses.right:
-        topics.second = named_second or rights.get(topics.image)
+        by_name = _right_of(topics.image, cameras)
+        following = dict(pairwise(calibrated)).get(topics.image)
+        topics.second = named_second or (by_name if by_name in calibrated else following or by_name)
     elif request.uses.depth and request.depth_topic:
         topics.second = _named(bag, request.depth_topic, _IMAGES, "depth")
-    elif request.uses.depth and depths:
-        registered = _matching(depths, "aligned|registered") or depths
-        topics.second = _only_candidate(bag, _least_processed(registered), "depth")
-    if topics.second is None and (request.uses.right or request.uses.depth):
-        option = "--right-topic" if request.uses.right else "--depth-topic"
-        raise request.missing_second(bag.path, f"one of {_listed(images)}, named with {option}")
+    elif request.uses.depth and (depths := [x for x in bag.of_kind(*_IMAGES) if x not in cameras]):
+        with suppress(InputError):
+            depths = [x for x in depths if bag.frame_of(x) == bag.frame_of(topics.image)] or depths
+        topics.second = _only_candidate(bag, least_processed(prefer_aligned(depths)), "depth")
+    used = {camera_of(name) for name in (topics.image, topics.second) if name}
+    others = [name for name in firsts if camera_of(name) not in used]
+    if others and not request.image_topic:
+        topics.notes.append(
+            f"{bag.path}: {topics.image} is used and not {_listed(others)}; --image-topic chooses"
+        )
     return topics
+
+
+def second_expected(bag: Bag, request: Request) -> str:
+    """Where the right or depth images could be named."""
+    option = "--right-topic" if request.uses.right else "--depth-topic"
+    return f"one of {_listed(bag.of_kind(*_IMAGES))}, named with {option}"
 
 
 def imu_topics(bag: Bag, named: str | None) -> list[str]:
     """No topic, the IMU's, or the gyroscope's and the accelerometer's where they are apart."""
-    found = _of_kind(bag, ("Imu",))
+    found = bag.of_kind("Imu")
     gyroscopes, accelerometers = _matching(found, "gyr"), _matching(found, "acc")
     apart = set(gyroscopes) ^ set(accelerometers)
     if named:
@@ -94,7 +129,7 @@ def truth_topic(bag: Bag, named: str | None, has_file: bool) -> tuple[str | None
     unasked."""
     if named:
         return _named(bag, named, _POSES, "truth"), []
-    poses = _of_kind(bag, _POSES)
+    poses = bag.of_kind(*_POSES)
     likely = [name for name in poses if _TRUTH.search(name)]
     if len(likely) == 1 and not has_file:
         return likely[0], []
@@ -103,27 +138,13 @@ def truth_topic(bag: Bag, named: str | None, has_file: bool) -> tuple[str | None
             f"{bag.path}: not used: the poses in {_listed(unused)}; "
             "name the ground truth with --truth-topic"
         ]
-    points = [name for name in _of_kind(bag, ("PointStamped",)) if _TRUTH.search(name)]
+    points = [name for name in bag.of_kind("PointStamped") if _TRUTH.search(name)]
     if points and not has_file:
         return None, [
             f"{bag.path}: not used: {_listed(points)}, which has positions but no orientations; "
             "put a groundtruth.txt beside the bag"
         ]
     return None, []
-
-
-def info_topic(bag: Bag, image: str) -> str | None:
-    """The `CameraInfo` that is published beside a topic of images."""
-    spaces = {re.sub(r"(/info)?/[^/]*$", "", x): x for x in _of_kind(bag, ("CameraInfo",))}
-    beside = [space for space in spaces if image.startswith(f"{space}/")]
-    if beside:
-        return spaces[max(beside, key=len)]
-    cameras = {_camera_of(name) for name in _of_kind(bag, _IMAGES)}
-    return next(iter(spaces.values())) if len(spaces) == len(cameras) == 1 else None
-
-
-def _of_kind(bag: Bag, kinds: tuple[str, ...]) -> list[str]:
-    return [topic.name for topic in bag.topics if topic.kind in kinds]
 
 
 def _all(bag: Bag) -> list[str]:
@@ -136,12 +157,17 @@ def _matching(names: list[str], pattern: str) -> list[str]:
 
 def _is_depth(bag: Bag, name: str, alone: bool) -> bool:
     """Whether a topic holds depth. Its pixels decide: colour topics may be named `depth` too."""
-    message, named = bag.first(name), "depth" in name.lower()
+    named = "depth" in name.lower()
+    try:
+        message = bag.first(name)
+    except InputError:  # it stops a run only if it is the topic that is read
+        return named
     if (image := decode_message(message, grey=False)) is None:
         return named
     if image.ndim > 2 or image.itemsize == 1:
         return False
-    return named or image.dtype.kind == "f" or (encoding_of(message) == "16uc1" and not alone)
+    may_be_grey = alone or re.search(r"infra|/ir(/|$)", name, re.IGNORECASE)
+    return named or image.dtype.kind == "f" or (encoding_of(message) == "16uc1" and not may_be_grey)
 
 
 def _right_of(name: str, cameras: list[str]) -> str | None:
@@ -150,20 +176,14 @@ def _right_of(name: str, cameras: list[str]) -> str | None:
     return next((others[each] for each in names if each in others), None)
 
 
-def _camera_of(name: str) -> str:
-    return _VARIANT.sub("", name, count=1)
-
-
-def _least_processed(names: list[str]) -> list[str]:
+def least_processed(names: list[str]) -> list[str]:
     """Each camera's least processed topic: raw before compressed before rectified."""
-    ranked = sorted(
-        names, key=lambda name: ("rect" in name, "compressed" in name, "raw" not in name)
-    )
-    return sorted({_camera_of(name): name for name in reversed(ranked)}.values())
+    ranked = sorted(names, key=lambda x: (is_rectified(x), "compressed" in x, "raw" not in x))
+    return sorted({camera_of(name): name for name in reversed(ranked)}.values())
 
 
 def _named(bag: Bag, name: str, kinds: tuple[str, ...], role: str) -> str:
-    fitting = _of_kind(bag, kinds)
+    fitting = bag.of_kind(*kinds)
     if found := [each for each in fitting if each.strip("/") == name.strip("/")]:
         return found[0]
     raise InputError(

@@ -8,6 +8,7 @@ from testbed.sequences.calibration.search import (
     calibration_files,
     find_calibration,
     imu_noise,
+    imu_topic,
     missing_calibration,
 )
 
@@ -18,6 +19,7 @@ __all__ = [
     "find_calibration",
     "from_camera_info",
     "imu_noise",
+    "imu_topic",
     "missing_calibration",
     "read_calibration",
     "read_document",

@@ -1,6 +1,6 @@
 """Parses a calibration file into nested values, whose errors name the file, line and key.
 
-The syntax is found from the content: YAML in the tools' dialects, JSON, XML, or plain rows.
+The syntax is found from the content: YAML in the tools' dialects, JSON, XML, INI or plain rows.
 """
 
 import re
@@ -16,6 +16,7 @@ import yaml
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
+from testbed.sequences.unknown import what_it_is
 from testbed.text.files import read_text
 
 MAX_CALIBRATION_BYTES = 16 << 20  # OpenCV's sample stores every detected corner: up to 1 MiB
@@ -23,11 +24,12 @@ MAX_YAML_BYTES = 2 << 20  # of one document
 MAX_YAML_VALUES = 250_000  # with aliases expanded; 2 MiB of OpenCV's corners are half as many
 _MAX_DEPTH = 32
 _MAX_EMPTY_DOCUMENTS = 16
-# PyYAML's own parser has the clearer errors. Above this size libyaml's speed matters more.
+# PyYAML's own parser places its errors better. Above this size libyaml's speed matters more.
 _SMALL_YAML_BYTES = 16 << 10
 ROWS = "rows of the file"  # the key under which a file without keys has its rows, by line
 
 _ROW = re.compile(r"[\s\"\[]*[-+.\d][^:={]*")
+_SECTION = re.compile(r"\[ *([A-Za-z][\w .-]*?) *\]")
 _OST_KEYS = {
     "width": "image_width",
     "height": "image_height",
@@ -117,6 +119,11 @@ class Document:
             raise self.error(key, "must be a single word")
         return str(value).strip().strip('"').lower()
 
+    def text(self, *keys: str) -> str | None:
+        """The first of the keys' values that is a word, as it is written."""
+        values = (self.value(key) for key in keys if key in self)
+        return next((x.strip('" ') for x in values if isinstance(x, str) and x.strip('" ')), None)
+
     def numbers(self, key: str, *counts: int) -> Array:
         """The finite numbers of a value, a list or a matrix, flat; one of `counts` many."""
         numbers = []
@@ -169,13 +176,20 @@ def read_document(path: Path) -> Document:
             f"{path}: is COLMAP's binary model; `colmap model_converter --output_type TXT` "
             "writes the cameras.txt that can be read"
         )
-    text = read_text(path, max_bytes=MAX_CALIBRATION_BYTES, code_page=True).replace("\xa0", " ")
     try:
-        entries = _parse(text, path)
-    except (yaml.YAMLError, ElementTree.ParseError, RecursionError) as error:
-        raise InputError(f"{path}: cannot be parsed: {error}") from error
-    if not isinstance(entries, dict):
-        raise InputError(f"{path}: is not a calibration file: it holds no keys and values")
+        text = read_text(path, max_bytes=MAX_CALIBRATION_BYTES, code_page=True)
+        if not isinstance(entries := _parse(text.replace("\xa0", " "), path), dict):
+            raise InputError(f"{path}: is not a calibration file: it holds no keys and values")
+    except (InputError, yaml.YAMLError, ElementTree.ParseError, RecursionError) as error:
+        if path.is_file() and (what := what_it_is(path)):
+            raise InputError(f"{path}: is not a calibration that can be read: it {what}") from error
+        if isinstance(error, InputError):
+            raise
+        line = f", line {error.position[0]}" if isinstance(error, ElementTree.ParseError) else ""
+        raise InputError(
+            f"{path}{line}: cannot be parsed: it seems to be cut short or damaged; "
+            "export the calibration again"
+        ) from error
     return Document(str(path), entries)
 
 
@@ -187,6 +201,8 @@ def _parse(text: str, path: Path) -> Any:
     lines = {number: line for number, line in lines.items() if line.strip(",; \t")}
     if "[image]" in lines.values():
         return _parse_ost(lines)
+    if any(map(_SECTION.fullmatch, lines.values())) and any("=" in x for x in lines.values()):
+        return _parse_ini(lines, path)
     if lines and all(_ROW.fullmatch(line) for line in lines.values()):
         rows = Entries()
         for number, line in lines.items():
@@ -198,7 +214,9 @@ def _parse(text: str, path: Path) -> Any:
 
 def _parse_yaml(text: str, path: Path) -> Any:
     """The first document: `rostopic echo` prints message after message, and may be cut short."""
-    hint = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.MULTILINE) else ""
+    hint = "check the brackets, quotes and indentation there and above, or export it again"
+    if re.search(r"^ *\t", text, re.MULTILINE):
+        hint = "indent with spaces, not tabs"
     # OpenCV's first line is not valid YAML, nor are tabs, which editors put in.
     text = re.sub(r"^%YAML[: ].*", "", text, flags=re.MULTILINE).expandtabs(4)
     # OpenCV needs no space after a colon, and older ROS 2 prints lists as array('d', [...]).
@@ -214,7 +232,9 @@ def _parse_yaml(text: str, path: Path) -> Any:
                 return entries
         except yaml.MarkedYAMLError as error:
             line = f", line {error.problem_mark.line + first_line}" if error.problem_mark else ""
-            raise InputError(f"{path}{line}: is not valid YAML: {error.problem}{hint}") from error
+            if "nest" in str(error.problem):  # libyaml has a limit of its own
+                hint = f"it is nested deeper than the limit of {_MAX_DEPTH} levels"
+            raise InputError(f"{path}{line}: is not valid YAML or JSON; {hint}") from error
         first_line += part.count("\n")
     return None
 
@@ -287,6 +307,22 @@ def _parse_ost(lines: dict[int, str]) -> Entries:
     for name, camera in zip(("left", "right"), cameras, strict=False):
         pair.add(name, camera, min(camera.lines.values(), default=1))
     return pair
+
+
+def _parse_ini(lines: dict[int, str], path: Path) -> Entries:
+    """Sections of `key=value`, with all names in lower case."""
+    sections = section = Entries()
+    for number, line in lines.items():
+        key, equals, value = line.partition("=")
+        if heading := _SECTION.fullmatch(line):
+            sections.add(heading[1].lower(), section := Entries(), number)
+            if sections[heading[1].lower()] is not section:
+                sections.contradicted[heading[1].lower()] = number
+        elif equals:
+            section.add(key.strip().lower(), value.strip(), number)
+        elif section is not sections and not line.startswith(";"):
+            raise InputError(f"{path}, line {number}: expected [a section] or key=value")
+    return sections
 
 
 def _xml_value(element: ElementTree.Element) -> Any:

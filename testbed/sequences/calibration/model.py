@@ -26,6 +26,12 @@ _MODELS: dict[str, Model] = {
     "equi": "equidistant",
     "fisheye": "equidistant",
     "kannala_brandt": "equidistant",
+    # RealSense's names. Its SDK projects with the three of Brown and Conrady as OpenCV does, but
+    # for the product of the radial and the tangential terms.
+    "brown conrady": "radtan",
+    "modified brown conrady": "radtan",
+    "inverse brown conrady": "radtan",
+    "kannala brandt4": "equidistant",
 }
 _ROTATION_TOLERANCE = 0.01  # admits a matrix rounded to three decimals
 _MAX_LEVER_M = 10.0  # further from each other than this, the sensors' places are in millimetres
@@ -47,6 +53,11 @@ class Calibration:
     warnings: tuple[str, ...] = ()
     noise_is_discrete: bool = False  # per-sample deviations; `imu_noise` makes densities
     rectified_from_camera: Array | None = None  # its pose in a stereo pair, as ROS gives it
+    depth: RightCamera | None = None  # the depth camera, if its images are not registered
+    topic: str | None = None  # of the images that were calibrated
+    imu_topic: str | None = None
+    cameras: tuple["Calibration", ...] = ()  # each camera alone, where a file has several
+    modes: tuple["Calibration", ...] = ()  # one for each resolution, where a file has several
 
 
 def stereo_pair(left: Calibration, right: Calibration) -> Calibration:
@@ -54,7 +65,8 @@ def stereo_pair(left: Calibration, right: Calibration) -> Calibration:
     for name in ("body_from_camera", "rectified_from_camera"):
         here, there = getattr(left, name), getattr(right, name)
         if here is not None and there is not None and (here[:3, 3] != there[:3, 3]).any():
-            return replace(left, right=RightCamera(right.camera, np.linalg.inv(here) @ there))
+            paired = RightCamera(right.camera, np.linalg.inv(here) @ there)
+            return replace(left, right=paired, cameras=(left, right))
     raise InputError(
         f"{right.source}: does not say where the right camera sits beside the left one: it needs "
         "a pose (T_BS, T_cam_imu), or the baseline in its projection matrix"
@@ -70,6 +82,8 @@ def make_camera(
 ) -> Camera:
     """A camera from fx, fy, cx and cy. An error names `key`."""
     values = [float(each) for each in intrinsics]
+    if len(values) == 4 and values[0] > 1 > -1 > values[1]:
+        raise document.error(key, "has a negative fy, as ICL-NUIM publishes it; remove the sign")
     if len(values) != 4 or min(values[:2]) <= 1:
         raise document.error(key, "must give fx, fy, cx and cy, in pixels")
     fx, fy, cx, cy = values

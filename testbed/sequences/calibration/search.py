@@ -23,7 +23,15 @@ _CAMERA_FILES = (
 )
 _IMU_FILES = ("imu-*", "*-imu", "imu*", "*imu_chain*")
 _SUFFIXES = (".yaml", ".yml", ".xml", ".json")
-_PLAIN_FILES = ("cameras.txt", "ost.txt", "camera_matrix.*", "intrinsics.txt", "K.txt")
+_PLAIN_FILES = (
+    "cameras.txt",
+    "ost.txt",
+    "camera_matrix.*",
+    "*intrinsics.txt",
+    "K.txt",
+    "calibration.txt",
+    "*.conf",
+)
 # Files of other names are recognised by their content: so many of them, of at most this size.
 _MAX_TRIED = 32
 _MAX_TRIED_BYTES = 256 << 10
@@ -77,8 +85,7 @@ def imu_noise(calibration: Calibration, root: Path, rate_hz: float | None = None
         if rate_hz is None:
             raise InputError(f"{calibration.source}: gives no noise densities, which are needed")
         return ImuNoise(*(each / math.sqrt(rate_hz) for each in vars(noise).values()))
-    folders = [Path(calibration.source).parent, root, root / "dso"]
-    if noise is None and (path := _find(folders, _IMU_FILES)):
+    if noise is None and (path := _imu_file(calibration, root)):
         noise = kalibr.read_noise(read_document(path))
     if noise is None:
         raise InputError(
@@ -86,6 +93,19 @@ def imu_noise(calibration: Calibration, root: Path, rate_hz: float | None = None
             "mav0/imu0/sensor.yaml, in a Kalibr imu*.yaml or in the calibration file"
         )
     return noise
+
+
+def imu_topic(calibration: Calibration, root: Path) -> str | None:
+    """The topic of the IMU that was calibrated, if the calibration or the IMU's file names it."""
+    with suppress(InputError):  # an inertial run reports a faulty file when it reads the noise
+        if not calibration.imu_topic and (path := _imu_file(calibration, root)):
+            document = read_document(path)
+            return (document.section("imu0") if "imu0" in document else document).text("rostopic")
+    return calibration.imu_topic
+
+
+def _imu_file(calibration: Calibration, root: Path) -> Path | None:
+    return _find([Path(calibration.source).parent, root, root / "dso"], _IMU_FILES)
 
 
 def _right_camera_file(path: Path) -> Path | None:

@@ -13,6 +13,7 @@ from testbed.sequences.calibration import (
     Calibration,
     find_calibration,
     missing_calibration,
+    ownership,
     read_calibration,
     read_document,
     read_noise,
@@ -24,7 +25,8 @@ from testbed.sequences.recording import Recording, Request, Stream, not_used, un
 from testbed.sequences.tables.columns import find_table
 from testbed.sequences.tables.frames import read_frame_list
 from testbed.sequences.tables.imu import read_imu_table
-from testbed.sequences.tables.truth import OrderChooser, Truth, read_ground_truth
+from testbed.sequences.tables.truth import FrameHints, Truth, read_ground_truth
+from testbed.sequences.views import prefer_aligned
 
 _TRUTH_TABLES = ("state_groundtruth_estimate0/data.csv", "mocap0/data.csv")
 # V1_01_easy starts within this minute. The recomputed ground truth has a pose for each frame.
@@ -90,11 +92,11 @@ class EurocFolder:
             calibration = replace(calibration, body_from_camera=imu_from_camera)
         return calibration
 
-    def ground_truth(self, chooser: OrderChooser | None = None) -> Truth:
+    def ground_truth(self, hints: FrameHints | None = None) -> Truth:
         """The IMU's true poses, if there are any, and warnings."""
         path = self.truth_file
         of_sensor = path is not None and path.parent != self.root
-        truth, warnings = read_ground_truth(path, chooser, scalar_first=of_sensor)
+        truth, warnings = read_ground_truth(path, hints, scalar_first=of_sensor)
         if path is None or truth is None:
             return None, warnings
         times_s, poses = truth
@@ -119,12 +121,13 @@ def read(folder: Path, request: Request) -> Recording:
     """The recording of `cam0`, with `cam1` as the right camera and `depth0` as depth."""
     files = EurocFolder(folder)
     frames, second = files.stream("cam0"), None
-    if request.uses.right or request.uses.depth:
-        sensor = "cam1" if request.uses.right else "depth0"
-        if not (files.sensors / sensor).is_dir():
-            raise request.missing_second(files.root, f"mav0/{sensor}/")
+    depths = prefer_aligned(sorted(x.parent.name for x in files.sensors.glob("*depth*/data.csv*")))
+    sensor = "cam1" if request.uses.right else next(iter(depths), "depth0")
+    if (request.uses.right or request.uses.depth) and (files.sensors / sensor).is_dir():
         second = files.stream(sensor)
     calibration = files.calibration(request.calibration, request.uses.right)
+    right = "/cam1/image_raw" if request.uses.right else None
+    calibration = ownership.for_topics(calibration, "/cam0/image_raw", right)
     return Recording(
         "euroc",
         files.root.name,
@@ -132,6 +135,7 @@ def read(folder: Path, request: Request) -> Recording:
         frames,
         calibration,
         second,
+        second_expected=f"mav0/{sensor}/",
         read_imu=partial(read_imu_table, files.imu_file) if files.imu_file else None,
         truth_source=files.truth_file,
         read_truth=files.ground_truth,

@@ -12,7 +12,7 @@ from testbed.sequences.layouts.own_files import OwnFiles
 from testbed.sequences.recording import Stream
 from testbed.sequences.tables.columns import find_table
 from testbed.sequences.tables.imu import STANDARD_GRAVITY_MPS2, ImuLog, read_accelerometer
-from testbed.sequences.tables.truth import OrderChooser, Truth, read_ground_truth
+from testbed.sequences.tables.truth import FrameHints, Truth, read_ground_truth
 from testbed.text.files import read_text
 
 ADVIO, STRAY, IOS_LOGGER, SENSOR_LOGGER = "advio", "stray-scanner", "ios-logger", "sensor-logger"
@@ -21,7 +21,10 @@ _SIGNATURE_FILES = {
     STRAY: ("rgb.mp4", "odometry.csv"),
     ADVIO: ("../iphone/frames.mov", "frames.csv"),
     IOS_LOGGER: ("Frames.m4v", "Frames.txt"),
-    SENSOR_LOGGER: ("Gyroscope.csv", "Metadata.csv|Gravity.csv|TotalAcceleration.csv"),
+    SENSOR_LOGGER: (
+        "Gyroscope.csv|GyroscopeUncalibrated.csv",
+        "Metadata.csv|Gravity.csv|TotalAcceleration.csv",
+    ),
     "mars-logger": ("gyro_accel.csv",),
 }
 _FROM_IPHONE = "the acceleration is an iPhone's, in g and of the opposite sign, and is converted"
@@ -65,7 +68,8 @@ def accelerometer_of(logger: str | None, files: OwnFiles, path: Path) -> ImuLog:
     log = read_accelerometer(path)
     iphone = logger == SENSOR_LOGGER and _is_iphones_own(files)
     lacks_gravity = _median_norm(log) < STANDARD_GRAVITY_MPS2 / 2
-    if lacks_gravity and (gravity := files.named("gravity")):
+    raw = files.named("accelerometeruncalibrated")
+    if path != raw and lacks_gravity and (gravity := files.named("gravity")):
         gravity_log = read_accelerometer(gravity)
         times_s = log.samples[:, 0]
         inside = (gravity_log.samples[0, 0] <= times_s) & (times_s <= gravity_log.samples[-1, 0])
@@ -73,9 +77,10 @@ def accelerometer_of(logger: str | None, files: OwnFiles, path: Path) -> ImuLog:
         samples[:, 1:] += gravity_log.at(samples[:, 0])
         note = f"{path}: holds no gravity, so that of {gravity.name} is added"
         log = ImuLog(log.source, samples, [*log.warnings, *gravity_log.warnings, note])
-    elif lacks_gravity and (raw := files.named("accelerometeruncalibrated")):
+    elif raw and (lacks_gravity or path == raw):
         log = read_accelerometer(raw)
-        return log.scaled(-STANDARD_GRAVITY_MPS2, _FROM_IPHONE) if iphone else log
+        if iphone and _median_norm(log) < STANDARD_GRAVITY_MPS2 / 2:
+            return log.scaled(-STANDARD_GRAVITY_MPS2, _FROM_IPHONE)
     why = "its sign is reversed, as iPhones give the opposite of others"
     return log.scaled(-1, why) if iphone else log
 
@@ -93,7 +98,7 @@ def advio_truth(folder: Path, body_from_camera: Array | None) -> tuple[Path | No
     return path, partial(_body_poses, path, body_from_camera)
 
 
-def _body_poses(path: Path | None, body_from_camera: Array | None, chooser: OrderChooser) -> Truth:
+def _body_poses(path: Path | None, body_from_camera: Array | None, hints: FrameHints) -> Truth:
     truth, warnings = read_ground_truth(path, scalar_first=True)
     if truth is None or body_from_camera is None:
         return truth, warnings

@@ -11,8 +11,8 @@ from testbed.sequences.layouts import loggers, own_frames
 from testbed.sequences.layouts.own_files import OwnFiles
 from testbed.sequences.recording import Recording, Request, Stream
 from testbed.sequences.tables.imu import ImuLog, merge, read_gyroscope, read_imu_table
-from testbed.sequences.tables.truth import OrderChooser, Truth, read_ground_truth
-from testbed.sequences.video import VIDEO_SUFFIXES
+from testbed.sequences.tables.truth import FrameHints, Truth, read_ground_truth
+from testbed.sequences.video import VIDEO_SUFFIXES, Video
 
 
 def matches(path: Path) -> bool:
@@ -29,6 +29,8 @@ def read(path: Path, request: Request) -> Recording:
     files = OwnFiles(loggers.phone_folder(path))
     logger = loggers.logger_of(files.folder)
     folders = [files.folder, files.folder.parent] if logger == loggers.ADVIO else [files.folder]
+    if files.given:
+        Video(files.given)  # a file that is no video is refused before its calibration is missed
     calibration = find_calibration(folders, request.calibration)
     if calibration is None:
         raise missing_calibration(path, "calibration.yaml or camchain.yaml beside the frames")
@@ -46,6 +48,7 @@ def read(path: Path, request: Request) -> Recording:
         frames,
         calibration,
         second,
+        second_expected=f"a folder {'right' if request.uses.right else 'depth'}/ beside the frames",
         read_imu=partial(_imu, logger, files) if files.has_imu() else None,
         truth_source=truth_file,
         read_truth=read_truth,
@@ -66,13 +69,13 @@ def _frames(logger: str | None, files: OwnFiles) -> tuple[Stream, Path]:
     return frames if listing else loggers.on_sensors_clock(logger, frames, videos[0]), videos[0]
 
 
-def _second(files: OwnFiles, frames: Stream, request: Request) -> Stream:
+def _second(files: OwnFiles, frames: Stream, request: Request) -> Stream | None:
     role = "right" if request.uses.right else "depth"
     if pictures := files.images(role):
-        return own_frames.second_of_images(pictures, files.table(f"{role} times"), frames)
+        return own_frames.second_of_images(pictures, files.times_of(role, pictures), frames)
     if request.uses.right and len(videos := files.videos(role)) == 1:
         return own_frames.second_of_video(videos[0], frames)
-    raise request.missing_second(files.folder, f"a folder {role}/ beside the frames")
+    return None
 
 
 def _truth_file(files: OwnFiles) -> tuple[Path | None, list[str]]:
@@ -82,10 +85,10 @@ def _truth_file(files: OwnFiles) -> tuple[Path | None, list[str]]:
         return None, [f"no ground truth is used: {error}"]
 
 
-def _truth(path: Path | None, chooser: OrderChooser) -> Truth:
+def _truth(path: Path | None, hints: FrameHints) -> Truth:
     """A file whose name only hints at ground truth may hold anything, and stops no run."""
     try:
-        return read_ground_truth(path, chooser)
+        return read_ground_truth(path, hints)
     except InputError as error:
         if path is None or path.name.startswith("groundtruth."):
             raise

@@ -1,6 +1,7 @@
 """Finds each file's role in a user's recording by its name, and lists the unused ones."""
 
 import re
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from testbed.sequences.images import DEPTH_SUFFIXES, IMAGE_SUFFIXES, files_in
 from testbed.sequences.layouts.own_frames import split_by_role
 from testbed.sequences.recording import TABLE_SUFFIXES, looks_relevant, not_used
 from testbed.sequences.video import VIDEO_SUFFIXES
+from testbed.sequences.views import is_aligned, prefer_aligned
+from testbed.text.files import read_table
 
 # For each role, patterns of a table's name in order of preference. The video's name may stand
 # before them, and for other roles than times any words may.
@@ -25,7 +28,11 @@ _TABLES = {
     "depth times": ("depth(_?(times|time_?stamps?))?",),
     "IMU": ("imu0?", "gyro_?accel|accel_?gyro|imu_?(data|raw|log)|inertial"),
     "gyroscope": ("gyro?(scope)?(_?data)?", "gyroscope_?uncalibrated"),
-    "accelerometer": ("total_?acceleration", "(?<!linear_)acc(el?|eleration|elerometer)?(_?data)?"),
+    "accelerometer": (
+        "total_?acceleration",
+        "(?<!linear_)acc(el?|eleration|elerometer)?(_?data)?",
+        "accelerometer_?uncalibrated",
+    ),
     "ground truth": ("groundtruth", "ground_truth|gt|truth|mocap"),
 }
 _NOT_ALSO = {  # the roles whose tables may seem to fit another
@@ -33,6 +40,7 @@ _NOT_ALSO = {  # the roles whose tables may seem to fit another
     "gyroscope": ("IMU",),
     "accelerometer": ("IMU",),
 }
+_HEADER_BYTES = 1000  # no larger table is a header alone
 _FOLDERS = {
     "left": (".", "images", "frames", "rgb", "color", "left", "cam0", "camera", "data", "img"),
     "right": ("right", "cam1", "images/right"),
@@ -57,12 +65,24 @@ class OwnFiles:
             return []
         suffixes = DEPTH_SUFFIXES if role == "depth" else IMAGE_SUFFIXES
         names = (*_FOLDERS[role], "images/left") if role == "left" else _FOLDERS[role]
+        if role == "depth":
+            aligned = [name for name in self._folders if "depth" in name and is_aligned(name)]
+            names = (*(x for x in aligned if files_in(self._folder(x), suffixes)),) or names
         paths = max((files_in(self._folder(name), suffixes) for name in names), key=len)
         if role == "left":
             return split_by_role(paths)["left"]
         if not paths and (left := self.images("left")):
-            return split_by_role(files_in(left[0].parent, suffixes))[role]
-        return paths
+            paths = split_by_role(files_in(left[0].parent, suffixes))[role]
+        return prefer_aligned(paths) if role == "depth" else paths
+
+    def times_of(self, role: str, images: list[Path]) -> Path | None:
+        """The table of the `right` or `depth` images' times. Aligned depth may have its own."""
+        folder = images[0].parent
+        if is_aligned(folder):
+            own = self.named(_plain_name(folder))
+            if own or any(name in self._folders for name in _FOLDERS[role]):
+                return own
+        return self.table(f"{role} times")
 
     def videos(self, role: str) -> list[Path]:
         """The `left` or `right` videos, in the folder or in the one for the camera."""
@@ -97,7 +117,7 @@ class OwnFiles:
         for role in _TABLES:
             self._candidates(role)
         self.named("accelerometeruncalibrated")  # stands in for one that lacks gravity
-        unused = set(filter(looks_relevant, self._tables))
+        unused = set(filter(_has_rows, filter(looks_relevant, self._tables)))
         if not self.given:
             roles = [self.images(role) for role in ("right", "depth")]
             self.used |= {frames, frames.parent, *(paths[0].parent for paths in roles if paths)}
@@ -116,6 +136,8 @@ class OwnFiles:
         ranks = {
             path: x for path in self._tables if path not in others and (x := self._rank(path, role))
         }
+        if len(ranks) > 1:  # loggers leave an empty table for each sensor that was off
+            ranks = {path: x for path, x in ranks.items() if _has_rows(path)} or ranks
         best = [path for path, each in ranks.items() if each == min(ranks.values())]
         self.used.update(best)
         return best
@@ -151,6 +173,12 @@ class OwnFiles:
 
 def _plain_name(path: Path) -> str:
     return re.sub(r"[ .-]", "_", Path(path.name.removesuffix(".gz")).stem.lower())
+
+
+def _has_rows(table: Path) -> bool:
+    with suppress(InputError):
+        return table.stat().st_size > _HEADER_BYTES or bool(read_table(table).rows)
+    return False
 
 
 def _holds_images(folder: Path) -> bool:

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from testbed.sequences.recording import Stream
 from testbed.sequences.tables.frames import FrameTable, read_frame_table
 from testbed.sequences.video import Video
 from testbed.text.numeric_table import seconds_per_unit
+from testbed.text.times import time_of_cell
 
 ASSUMED_RATE_HZ = 30.0
 # Loggers stop the encoder and the list of times at slightly different moments.
@@ -61,7 +61,9 @@ def frames_of_images(paths: list[Path], listing: Path | None) -> Stream:
     if table:
         source = f"{folder}, times from {table.source}"
         warnings += table.warnings
-        return Stream(source, _listed_times(paths, table), ImageFiles(paths), warnings)
+        times_s = _listed_times(paths, table)
+        images = ImageFiles([paths[index] for index in np.argsort(times_s)])
+        return Stream(source, np.sort(times_s), images, warnings)
     if (named_s := _times_in_names(paths)) is not None:
         return Stream(f"{folder}, times from the names", named_s, ImageFiles(paths), warnings)
     warnings.append(
@@ -81,9 +83,9 @@ def second_of_images(paths: list[Path], listing: Path | None, frames: Stream) ->
     own_s, named_s = _times_in_names(paths), _times_in_names(ours) if ours else None
     if own_s is not None and (named_s is None or np.array_equal(named_s, frames.times_s)):
         return Stream(f"{folder}, times from the names", own_s, ImageFiles(paths), warnings)
-    numbers = _numbers_in_names(ours) if ours else None
+    numbers = numbers_in_names(ours) if ours else None
     time_of = dict(zip(numbers or [], frames.times_s.tolist(), strict=False))
-    pairs = zip(_numbers_in_names(paths) or [], paths, strict=False)
+    pairs = zip(numbers_in_names(paths) or [], paths, strict=False)
     paired = sorted((time_of[number], path) for number, path in pairs if number in time_of)
     if 2 * len(paired) > min(len(paths), len(frames.times_s)):
         times_s, images = np.array([x for x, _ in paired]), ImageFiles([x for _, x in paired])
@@ -117,14 +119,14 @@ def _in_order(source: str, images: Images, frames: Stream, warnings: list[str]) 
 def _listed_times(paths: list[Path], table: FrameTable) -> Array:
     """A time for each image: by the frame numbers if those are the names', or else in order."""
     time_of = dict(zip(table.numbers or [], table.times_s.tolist(), strict=False))
-    numbers = _numbers_in_names(paths)
+    numbers = numbers_in_names(paths)
     if numbers and all(number in time_of for number in numbers):
         return np.array([time_of[round(number)] for number in numbers])
     if len(table.times_s) != len(paths):
         raise InputError(
             f"{table.source}: has {len(table.times_s):,} times for {len(paths):,} frames"
         )
-    return table.times_s
+    return table.times_s[np.argsort(table.rows)]
 
 
 def _times_in_names(paths: list[Path]) -> Array | None:
@@ -147,7 +149,7 @@ def _times_in_names(paths: list[Path]) -> Array | None:
     return None
 
 
-def _numbers_in_names(paths: list[Path]) -> list[float] | None:
+def numbers_in_names(paths: list[Path]) -> list[float] | None:
     """The last number in each name, if each has one of its own."""
     numbers = [float(found[-1]) for path in paths if (found := _NUMBER.findall(path.stem))]
     return numbers if len(set(numbers)) == len(paths) else None
@@ -193,10 +195,8 @@ def _dates_s(stems: list[str]) -> Array | None:
         counted = [int(match[7] or 0) for match in found]
         if len(found) < len(stems) or np.median(np.diff(counted)) <= 1:
             return None
-    try:
-        dates = [datetime.strptime("".join(x.groups()[:6]), "%Y%m%d%H%M%S") for x in found]
-    except ValueError:
+    dates_s = [time_of_cell(f"{''.join(match.groups()[:6])}.{match[7] or 0}") for match in found]
+    if None in dates_s:
         return None
-    seconds = [date.replace(tzinfo=UTC).timestamp() for date in dates]
-    times_s = np.array(seconds) + [float(f"0.{match[7]}") for match in found]
+    times_s = np.array(dates_s)
     return times_s if np.median(np.diff(times_s)) >= 1 / MAX_RATE_HZ else None

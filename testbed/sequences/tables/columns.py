@@ -4,12 +4,14 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from slam_core.arrays import Array
 from testbed.errors import InputError
+from testbed.sequences.stamps import time_order
 from testbed.text.files import read_table
 from testbed.text.numerals import is_number
 from testbed.text.numeric_table import (
@@ -20,6 +22,7 @@ from testbed.text.numeric_table import (
     select_numbers,
 )
 from testbed.text.table import Table
+from testbed.text.times import holds_dates, time_of_cell
 
 _BRACKETED = re.compile(r"[\[({]([^\])}]*)[\])}]?")
 _SPACED_NAME = re.compile(r"[^\s,;\[(]+(?: ?[\[(][^\])]*[\])])?")
@@ -30,7 +33,11 @@ _UNIT = re.compile(
 _STEMS = r"[a-z]|acc(?:el(?:eration|erometer)?)?|gyr(?:o|oscope)?|omega|pos|quat|rot"
 
 _NOT_A_CLOCK = re.compile(r"exposure|duration|skew|offset|delta|readout|shutter|zone", re.I)
-_OTHER_CLOCK = re.compile(r"unix|epoch|utc|system|wall|host|elapsed|rec(eive|ord)", re.I)
+_SENSOR_CLOCK = re.compile(r"header|sensor|device|hardware|(?<![a-z])hw|captur", re.I)
+_ARRIVAL_CLOCK = re.compile(
+    r"system|wall|host|backend|arriv|rec(ei|v|ord)|(?<![a-z])(rx|log|bag)", re.I
+)
+_OTHER_CLOCK = re.compile(r"unix|epoch|utc|elapsed", re.I)
 _UNITS_S = {
     "s|secs?|seconds?": 1.0,
     "ms|msecs?|milli.*": 1e-3,
@@ -48,7 +55,7 @@ def read_named_table(path: Path) -> Table:
     Spaces also stand within names, as in `time [s]`, and a comment may have its own delimiter.
     A row of units below the names is joined to them.
     """
-    table = read_table(path)
+    table = _with_dates_joined(read_table(path))
     above = table.titles[-1].cells if table.titles else []
     if table.header and len(table.header) <= len(above) > 1 and not any(map(is_number, above)):
         units = [*(cell.strip("[]()") for cell in table.header), *[""] * len(above)]
@@ -67,6 +74,34 @@ def read_named_table(path: Path) -> Table:
         if line and len(names) == width and not any(map(is_number, names)):
             return replace(table, header=names)
     return replace(table, header=None)
+
+
+def _with_dates_joined(table: Table) -> Table:
+    """A date and its time of day as one cell, where a space or a delimiter parted them.
+
+    A table of nothing but dates has no numbers by which its header could be told from its rows.
+    """
+    if (
+        not table.header
+        and len(rows := table.rows) > 1
+        and not re.search(r"\d", "".join(rows[0].cells))
+    ):
+        dated = any(time_of_cell(cell) is not None for cell in rows[1].cells[:2])
+        table = replace(table, header=rows[0].cells, rows=rows[1:]) if dated else table
+    cells = table.rows[0].cells[:64] if table.rows else []
+    for at, (date, clock) in enumerate(pairwise(cells)):
+        if ":" in clock and not is_number(date) and time_of_cell(f"{date} {clock}") is not None:
+            rows = [row._replace(cells=_joined(row.cells, at)) for row in table.rows]
+            header = table.header
+            parted = header and len(header) == len(cells)
+            return replace(
+                table, rows=rows, header=_joined(header, at) if header and parted else header
+            )
+    return table
+
+
+def _joined(cells: list[str], at: int) -> list[str]:
+    return [*cells[:at], " ".join(cells[at : at + 2]), *cells[at + 2 :]]
 
 
 def name_words(name: str) -> list[str]:
@@ -138,6 +173,8 @@ def time_column(table: Table, values: int) -> int:
     ]
     if named:
         return min(named, key=partial(_preference, table))
+    if dated := [i for i in range(len(table.rows[0].cells[:64])) if holds_dates(table, i)]:
+        return dated[0]
     rising = rising_columns(table)
     clocks = [column for column, numbers in rising.items() if not is_counter(numbers)]
     last = len(table.rows[0].cells) - 1
@@ -180,17 +217,24 @@ def is_counter(numbers: Array) -> bool:
 def select_timed(
     table: Table, time: int, values: list[int], meaning: str, *, repeats: bool = False
 ) -> NumericTable:
-    """The time in seconds and the value columns. Refuses an empty table or falling times."""
+    """The time in seconds and the value columns, in the order of time. Refuses an empty table."""
     fraction = _fraction_column(table, time)
-    numbers = select_numbers(table, [time, *values, fraction], meaning)
+    numbers = select_numbers(table, [time, *values, *{fraction} - {time}], meaning)
     if not numbers.rows:
         raise InputError(f"{table.source}: holds no data; expected rows of {meaning}")
     if fraction != time:
         numbers.values[:, 0] += numbers.values[:, -1] / 1e9
-    numbers = replace(numbers, values=numbers.values[:, :-1])
-    numbers.check_times(repeats=repeats)
-    if fraction == time:
+        numbers = replace(numbers, values=numbers.values[:, :-1])
+    elif not holds_dates(table, time):
         numbers.values[:, 0] /= round(1 / _unit_s(numbers))
+    rows = numbers.rows
+    order, notes = time_order(
+        numbers.values[:, 0], lambda i: f"{table.source}, line {rows[i].line}"
+    )
+    if notes:
+        numbers = replace(numbers, rows=[rows[i] for i in order], values=numbers.values[order])
+        numbers.notes.extend(notes)
+    numbers.check_times(repeats=repeats)
     return numbers
 
 
@@ -200,11 +244,15 @@ def _is_frame_index(first: Array, second: Array) -> bool:
     return bool(small and (np.any(second % 1) or second[0] > _LARGEST_COUNT))
 
 
-def _preference(table: Table, column: int) -> tuple[bool, bool, bool]:
-    """Sort key for time columns: the sensor's clock, such as a ROS header's, comes first."""
+def _preference(table: Table, column: int) -> tuple[bool, ...]:
+    """Sort key for time columns: the sensor's clock comes first, and the time of arrival last."""
     name, rows = (table.header or [])[column], table.rows[:_SAMPLE_ROWS]
-    numeric = any(is_number(row.cell(column)) for row in rows)
-    return not numeric, "header" not in name, bool(_OTHER_CLOCK.search(name))
+    cells = {row.cell(column) for row in rows} - {""}
+    numeric = any(map(is_number, cells))
+    stopped = len(cells) == 1 < len(rows)
+    unusable = stopped or not (numeric or holds_dates(table, column))
+    arrival, other = bool(_ARRIVAL_CLOCK.search(name)), bool(_OTHER_CLOCK.search(name))
+    return unusable, arrival, not numeric, not _SENSOR_CLOCK.search(name), other
 
 
 def _fraction_column(table: Table, time: int) -> int:
@@ -216,7 +264,7 @@ def _fraction_column(table: Table, time: int) -> int:
 
 def _unit_s(numbers: NumericTable) -> float:
     """The unit that the header gives, unless the times' step rules it out."""
-    table, column, times = numbers.table, numbers.columns[0], numbers.values[:, 0]
+    table, column, times = numbers.table, numbers.columns[0], np.sort(numbers.values[:, 0])
     stated, found = stated_unit(table, column, _UNITS_S), seconds_per_unit(times)
     steps = np.diff(times)
     if stated is None or stated == found:

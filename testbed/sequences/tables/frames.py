@@ -4,6 +4,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from slam_core.arrays import Array
 from testbed.errors import InputError
 from testbed.sequences.images import DEPTH_SUFFIXES
@@ -26,6 +28,7 @@ class FrameTable(NamedTuple):
     names: list[str] | None
     numbers: list[int] | None
     warnings: list[str]
+    rows: Array  # for each time, the index of its row, as the times are sorted
 
 
 def read_frame_table(path: Path, meaning: str = "one time for each frame") -> FrameTable:
@@ -60,7 +63,8 @@ def read_frame_table(path: Path, meaning: str = "one time for each frame") -> Fr
         column_of(counters[0], "frame number")
         numbers = [round(table.number(row, counters[0])) for row in timed.rows]
     source = f"{path}, {table.column_name(time)}" if len(cells) > 1 else str(path)
-    return FrameTable(source, timed.values[:, 0], names, numbers, warnings)
+    rows = np.argsort(np.argsort([row.line for row in timed.rows]))
+    return FrameTable(source, timed.values[:, 0], names, numbers, warnings, rows)
 
 
 def read_frame_list(path: Path) -> tuple[Array, list[str], list[str]]:

@@ -3,19 +3,23 @@
 import struct
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
+import yaml
+from mcap.writer import IndexType, Writer
 from scipy.spatial.transform import Rotation
 
 from slam_core.sensors.camera import Camera
 from testbed.experiment.run import run_experiment
 from testbed.scoring.trajectory import read_tum
-from testbed.sequences import open_sequence
+from testbed.sequences import Request, open_sequence
 from testbed.sequences.bags.bag import Bag
 from testbed.sequences.bags.images import decode_message
 from testbed.sequences.description import summarise
+from testbed.sequences.opening import read_recording
 from testbed.settings.model import make_settings
 from tests.testbed.sequences.bag_writer import (
     KINDS,
@@ -27,6 +31,7 @@ from tests.testbed.sequences.bag_writer import (
     write_bag,
 )
 
+CASES = Path(__file__).parent / "cases"
 CAMERA = Camera(8, 6, 7.0, 7.5, 4.0, 3.0, "radtan", (0.1, 0.0, 0.0, 0.0, 0.0))
 START_NS, STEP_NS = 1_700_000_000 * 10**9, 50_000_000
 IMAGE, INFO, IMU = "sensor_msgs/Image", "sensor_msgs/CameraInfo", "sensor_msgs/Imu"
@@ -191,6 +196,7 @@ def test_frames_go_by_their_stamps_however_they_were_recorded(tmp_path, kind):
     wanted = [0, 1, 2, 3, 27, 12, 13, 1]
     assert [sequence.image(index)[0, 0] for index in wanted] == wanted
     assert "1 messages that repeat a time" in sequence.warnings[0]
+    assert "message 3: is out of order" in sequence.warnings[1]
 
 
 def test_headers_without_times_and_clocks_that_jump(tmp_path, refused):
@@ -199,7 +205,9 @@ def test_headers_without_times_and_clocks_that_jump(tmp_path, refused):
     sequence = open_sequence(write_bag(tmp_path / "a", "bag", [first, *unstamped]))
     assert sequence.times_s[0] == START_NS / 1e9 and "carry no times" in sequence.warnings[0]
     jumped = (*images[0][:2], START_NS - 60 * 10**9, images[0][3], START_NS + 10**9)
-    refused(write_bag(tmp_path / "b", "bag", [first, *images, jumped]), "message 5: .* back by 60")
+    refused(
+        write_bag(tmp_path / "b", "bag", [first, *images, jumped]), "message 5: .* backwards by 60"
+    )
 
 
 RED = np.tile(np.array([200, 0, 0], np.uint8), (6, 8, 1))  # grey 60; as blue it would be 23
@@ -278,9 +286,171 @@ def test_memory_does_not_grow_with_the_images(tmp_path, kind):
 def test_a_damaged_bag_is_refused(tmp_path, refused, kind):
     bag = write_bag(tmp_path / "a", kind, frames())
     file = bag if kind == "bag" else next(bag.glob(f"*.{kind}"))
-    for content in (file.read_bytes()[: file.stat().st_size * 3 // 4], b"", b"not a bag\xff"):
+    for content in (file.read_bytes()[:200], b"", b"not a bag\xff"):
         file.write_bytes(content)
         refused(bag, "cannot be read as a bag")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mcap-control",
+        "mcap-unknown-schema",
+        "mcap-fastwrite",
+        "mcap-ros1",
+        "db3-no-definition/a",
+        "db3-hash-in-path/walk#2",
+    ],
+)
+def test_bags_as_their_tools_write_them(name):
+    found = summarise(CASES / name)
+    assert (found["frames"], found["camera"]["fx"], found["imu"]["samples"]) == (4, 61, 40)
+    assert found["rate_hz"] == pytest.approx(20, abs=1e-3)
+    control = open_sequence(CASES / "mcap-control")
+    np.testing.assert_array_equal(open_sequence(CASES / name).image(3), control.image(3))
+
+
+@pytest.mark.parametrize("name", ["sdk-2.56.bag", "sdk-2.59.db3"])
+def test_realsense_sdk_frames_have_the_sensors_times(name):
+    sequence = open_sequence(CASES / "realsense-sdk" / name)
+    np.testing.assert_allclose(sequence.times_s - 1.7e9, np.arange(5) * 0.0333, atol=1e-5)
+    assert (sequence.image(4).shape, sequence.rig.camera.fx, sequence.warnings) == (
+        (48, 64),
+        61,
+        [],
+    )
+
+
+@pytest.mark.parametrize("name", ["sdk-2.56.bag.zstd", "sdk-2.59.db3.zstd"])
+def test_realsense_sdk_streams_have_their_places_and_the_depths_unit(name):
+    """The SDK recorded these from a software device: a wall 1.5 m away, in units of 0.25 mm."""
+    path = CASES / "realsense-streams" / name
+    stereo = open_sequence(path, sensor="stereo")
+    assert stereo.rig.camera.fx == 40 and "Infrared_2" in stereo.second_images.source
+    np.testing.assert_allclose(stereo.rig.right.left_from_right[:3, 3], (0.05, 0, 0), atol=1e-6)
+    rgbd = open_sequence(path, sensor="rgbd")
+    assert rgbd.rig.camera.distortion == pytest.approx((-0.05, 0.06, 0, 0, -0.02))
+    assert rgbd.image(2)[0, 0] == 102 and (rgbd.second(2) == 1.5).all()
+    colour_from_depth = read_recording(path, Request("rgbd")).calibration.depth.left_from_right
+    expected = [[np.cos(0.1), -np.sin(0.1), 0, 0.015], [np.sin(0.1), np.cos(0.1), 0, 0]]
+    np.testing.assert_allclose(colour_from_depth[:2], expected, atol=1e-5)
+
+
+def test_realsense_sdk_imu_is_on_the_sensors_clock():
+    found = summarise(CASES / "realsense-streams/sdk-2.59.db3.zstd", sensor="stereo")
+    assert found["imu"]["first_time_s"] == pytest.approx(1.7e9 - 0.003, abs=1e-6, rel=0)
+    assert found["imu"]["rate_hz"] == pytest.approx(200, abs=0.1)
+    assert [row[3] for row in found["body_from_camera"]] == pytest.approx([-0.005, 0.005, 0.012, 1])
+
+
+@pytest.mark.parametrize("kind", ["bag", "mcap"])
+def test_a_recording_that_was_cut_short_is_read_up_to_the_cut(tmp_path, kind):
+    camera = replace(CAMERA, width=500, height=400, cx=250, cy=200)
+    bag = write_bag(tmp_path / "a", kind, frames(count=20, camera=camera))
+    data = (bag if kind == "bag" else next(bag.glob("*.mcap"))).read_bytes()
+    (cut := tmp_path / f"cut.{kind}.active").write_bytes(data[: len(data) * 3 // 4])
+    sequence = open_sequence(cut)
+    assert 10 <= len(sequence) < 15 and "cut short" in sequence.warnings[0]
+    assert [sequence.image(index)[0, 0] for index in (9, 0, 5)] == [9, 0, 5]
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_mcap_without_a_summary_and_with_topics_of_other_encodings(tmp_path, chunked):
+    control = Bag(CASES / "mcap-control/a.mcap")
+    with (path := tmp_path / "a.mcap").open("wb") as file:
+        bare = dict.fromkeys(["repeat_channels", "repeat_schemas", "use_statistics"], False)
+        writer = Writer(file, 4000, index_types=IndexType.NONE, use_chunking=chunked, **bare)
+        writer.start()
+        writer.add_message(writer.register_channel("/log", "json", 0), 0, b"{}", 0)
+        odd = writer.register_schema("sensor_msgs/msg/Image", "ros2msg", b"")
+        writer.add_message(writer.register_channel("/cam2/image", "cdr", odd), 0, b"junk", 0)
+        for topic in ("/cam/image_raw", "/cam/camera_info"):
+            entries = list(control.entries([topic]))
+            schema = writer.register_schema(entries[0].channel.type_name, "ros2msg", b"")
+            channel = writer.register_channel(topic, "cdr", schema)
+            for entry in reversed(entries):
+                writer.add_message(channel, entry.recorded_ns, entry.data, 0)
+        writer.finish()
+    ours, theirs = open_sequence(path), open_sequence(control.path)
+    np.testing.assert_array_equal(ours.times_s, theirs.times_s)
+    np.testing.assert_array_equal(ours.image(1), theirs.image(1))
+
+
+def test_a_split_bag_is_read_whole_with_or_without_its_metadata(tmp_path, refused):
+    first, *images = frames(count=6)
+    (folder := tmp_path / "walk").mkdir()
+    for number, part in enumerate(([first, *images[:3]], images[3:])):
+        written = write_bag(tmp_path / f"part{number}", "db3", part)
+        next(written.glob("*.db3")).rename(folder / f"walk_{number}.db3")
+    sequence = open_sequence(folder)
+    assert [sequence.image(index)[0, 0] for index in (5, 0, 2, 3)] == [5, 0, 2, 3]
+    listed = (
+        "rosbag2_bagfile_information: {relative_file_paths: [walk_0.db3, walk_1.db3, walk_2.db3]}"
+    )
+    (folder / "metadata.yaml").write_text(listed)
+    refused(folder, "lists walk_2.db3, which is missing")
+
+
+def test_kalibrs_rostopic_chooses_the_camera(refused):
+    bag, file = CASES / "kalibr-rostopic/d435.bag", CASES / "kalibr-rostopic/camchain.yaml"
+    found = summarise(bag, calibration=file)
+    assert found["source"].endswith("/infra1/image_rect_raw") and found["camera"]["fx"] == 38.5
+    colour = {"image_topic": "/camera/color/image_raw"}
+    refused(
+        bag, "calibration of /camera/infra1.*, not of /camera/color", calibration=file, **colour
+    )
+    beside = open_sequence(bag, **colour)
+    assert beside.rig.camera.fx == 61 and "is not used" in beside.warnings[0]
+
+
+def test_camera_info_shows_whose_a_calibration_without_topics_is(tmp_path, refused):
+    bag, file = CASES / "kalibr-rostopic/d435.bag", tmp_path / "own.yaml"
+    file.write_text("intrinsics: [38.7, 38.7, 32, 24]\ndistortion_model: none")
+    assert summarise(bag, calibration=file)["source"].endswith("/infra1/image_rect_raw")
+    refused(bag, "not of /camera/color", calibration=file, image_topic="/camera/color/image_raw")
+    file.write_text("intrinsics: [50, 50, 32, 24]\ndistortion_model: none")
+    assert "differs from it (fx 50 and 61)" in open_sequence(bag, calibration=file).warnings[1]
+
+
+def test_each_topic_gets_its_own_camera_of_a_chain(tmp_path, refused):
+    names = ("front", "side", "back")
+    messages = [
+        x for i, name in enumerate(names) for x in [*frames(f"/r1/{name}/image", shade=10 * i)][1:]
+    ]
+    bag, chain = write_bag(tmp_path / "a", "bag", messages), {}
+    for number, name in enumerate(names):
+        step = np.eye(4)
+        step[0, 3] = -0.1 * number
+        camera = {"intrinsics": [7 + number, 7, 4, 3], "distortion_model": "none"}
+        chain[f"cam{number}"] = camera | {"rostopic": f"/{name}/image", "T_cn_cnm1": step.tolist()}
+    (tmp_path / "camchain.yaml").write_text(yaml.safe_dump(chain))
+    for asked, left, right, baseline_m in (
+        ({}, 0, 1, 0.1),
+        ({"image_topic": "/r1/side/image"}, 1, 2, 0.2),
+        ({"right_topic": "/r1/back/image"}, 0, 2, 0.3),
+    ):
+        sequence = open_sequence(bag, sensor="stereo", **asked)
+        assert (sequence.image(0)[0, 0], sequence.second(0)[0, 0]) == (10 * left, 10 * right)
+        assert (sequence.rig.camera.fx, sequence.rig.right.camera.fx) == (7 + left, 7 + right)
+        assert sequence.rig.right.left_from_right[0, 3] == pytest.approx(baseline_m)
+    alone = write_bag(tmp_path / "b", "bag", [*frames("/cam1/image_raw")][1:])
+    chain = {"cam0": chain["cam0"] | {"rostopic": "/cam0/image_raw"}}
+    (tmp_path / "camchain.yaml").write_text(yaml.safe_dump(chain))
+    refused(alone, "calibration of /cam0/image_raw, not of /cam1/image_raw")
+
+
+def test_vins_names_the_camera_and_the_imu(tmp_path):
+    messages = [*[*frames("/a/image")][1:], *[*frames("/b/image", shade=50)][1:]]
+    for topic, force in (("/imu_a", 9.7), ("/imu_b", 9.9)):
+        fields = {"linear_acceleration": vector((0, 0, force))}
+        messages += [(topic, IMU, START_NS + i * 5_000_000, fields) for i in range(40)]
+    bag = write_bag(tmp_path / "a", "bag", messages)
+    (tmp_path / "vins.yaml").write_text(
+        'imu_topic: "/imu_b"\nimage_topic: "/b/image"\nmodel_type: PINHOLE\n'
+        "distortion_parameters: {k1: 0}\nprojection_parameters: {fx: 7, fy: 7, cx: 4, cy: 3}\n"
+    )
+    found = summarise(bag)
+    assert found["source"].endswith("/b/image") and found["imu"]["source"].endswith("/imu_b")
 
 
 def test_limits_and_unknown_encodings_are_refused(tmp_path, refused, monkeypatch):

@@ -33,7 +33,7 @@ FAULTS = {
     "does not cover": lambda rows: without(rows, 6, 99),
     "line 602: the IMU has a gap of 1.50 s, 2.0 s into": lambda rows: without(rows, 3, 4.5),
     "10 samples a second": lambda rows: rows[::20],
-    "line 501: time goes backwards": lambda rows: np.vstack([rows[:500], rows[400:]]),
+    "line 501: time goes backwards": lambda rows: np.vstack([rows[:500], rows[200:]]),
     "spreadsheet may have rounded": lambda rows: np.column_stack(
         [rows[:, 0].round(-9), rows[:, 1:]]
     ),

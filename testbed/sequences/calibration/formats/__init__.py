@@ -19,8 +19,10 @@ from testbed.sequences.calibration.formats import (
     opencv,
     orb_slam,
     vins,
+    zed,
 )
 from testbed.sequences.calibration.model import Calibration
+from testbed.sequences.unknown import what_it_is
 
 _OPENCV = "OpenCV or ROS"
 _FORMATS = {
@@ -29,6 +31,7 @@ _FORMATS = {
     "VINS": vins,
     "Basalt": basalt,
     "ADVIO": advio,
+    "ZED": zed,
     "COLMAP": colmap,
     "camera matrix": matrix,
     _OPENCV: opencv,
@@ -44,6 +47,13 @@ def read_calibration(path: Path) -> Calibration:
     """The calibration in a file. Of several cameras, the first two are the left and the right."""
     document = read_document(path)
     if (name := format_of(document)) is None:
+        if what := what_it_is(path):
+            raise InputError(f"{path}: is not a calibration that can be read: it {what}")
+        if document.first("imu0", *kalibr.NOISE_KEYS):
+            raise InputError(
+                f"{path}: is not a camera calibration but an IMU's; keep it beside the camera's "
+                "file, and give that one"
+            )
         raise InputError(
             f"{path}: is not a camera calibration of a known format ({'; '.join(_FORMATS)}). "
             "The shortest has `intrinsics: [fx, fy, cx, cy]` and `distortion_model: none`"

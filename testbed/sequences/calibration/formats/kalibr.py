@@ -1,5 +1,7 @@
 """Kalibr's camera chain, which OpenVINS shares, and EuRoC's `sensor.yaml`."""
 
+import os
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import ImuNoise, RightCamera
+from testbed.errors import InputError
 from testbed.sequences.calibration import model
 from testbed.sequences.calibration.document import Document
 from testbed.sequences.calibration.formats import opencv
@@ -27,18 +30,36 @@ def matches(document: Document) -> bool:
 
 
 def read(document: Document) -> Calibration:
-    first = _read_camera_entry(document.section("cam0") if "cam0" in document else document)
-    first = replace(first, noise=read_noise(document))
-    if "cam1" not in document:
-        return first
-    section = document.section("cam1")
-    if "T_cn_cnm1" in section:  # from the camera before this one, to this one
-        left_from_right = np.linalg.inv(model.read_pose(section, "T_cn_cnm1"))
-        return replace(first, right=RightCamera(_camera(section), left_from_right))
-    second = _read_camera_entry(section)
-    if first.body_from_camera is None or second.body_from_camera is None:
-        return first
-    return model.stereo_pair(first, second)
+    if "cam0" not in document:
+        return replace(_read_camera_entry(document), noise=read_noise(document))
+    cameras = [
+        replace(_read_camera_entry(document.section("cam0")), rectified_from_camera=np.eye(4))
+    ]
+    while (key := f"cam{len(cameras)}") in document:
+        try:
+            cameras.append(_next_in_chain(document.section(key), cameras[-1]))
+        except InputError:
+            if len(cameras) == 1:
+                raise
+            break  # a further camera of a model that we lack does not spoil the first two
+    right = None
+    if len(cameras) > 1 and cameras[1].rectified_from_camera is not None:
+        right = RightCamera(cameras[1].camera, cameras[1].rectified_from_camera)
+    elif len(cameras) > 1 and all(each.body_from_camera is not None for each in cameras[:2]):
+        right = model.stereo_pair(*cameras[:2]).right
+    first = replace(cameras[0], rectified_from_camera=None)
+    return replace(first, right=right, noise=read_noise(document), cameras=tuple(cameras))
+
+
+def _next_in_chain(section: Document, before: Calibration) -> Calibration:
+    """A camera with its pose from the first, where `T_cn_cnm1` leads from the one before to it."""
+    camera = _read_camera_entry(section)
+    if "T_cn_cnm1" not in section or before.rectified_from_camera is None:
+        return camera
+    before_from_camera = np.linalg.inv(model.read_pose(section, "T_cn_cnm1"))
+    if camera.body_from_camera is None and before.body_from_camera is not None:
+        camera = replace(camera, body_from_camera=before.body_from_camera @ before_from_camera)
+    return replace(camera, rectified_from_camera=before.rectified_from_camera @ before_from_camera)
 
 
 def read_noise(document: Document) -> ImuNoise | None:
@@ -58,7 +79,11 @@ def read_extrinsics(section: Document) -> Array | None:
 
 def _read_camera_entry(section: Document) -> Calibration:
     shift_s = section.number("timeshift_cam_imu", 0.0)
-    return Calibration(section.source, _camera(section), read_extrinsics(section), shift_s)
+    topic = section.text("rostopic")
+    if euroc := re.search(r"/(cam\d)/sensor\.yaml$", os.path.abspath(section.source)):
+        topic = topic or f"/{euroc[1]}/image_raw"
+    extrinsics = read_extrinsics(section)
+    return Calibration(section.source, _camera(section), extrinsics, shift_s, topic=topic)
 
 
 def _camera(section: Document) -> Camera:

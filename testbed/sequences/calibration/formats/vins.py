@@ -31,6 +31,7 @@ def read(document: Document) -> Calibration:
         time_shift_s=document.number("td", 0.0),
         noise=model.read_noise_keys(document, "gyr_n", "gyr_w", "acc_n", "acc_w"),
         noise_is_discrete=True,
+        imu_topic=document.text("imu_topic"),
         warnings=(guess,) if estimate else (),
     )
 
@@ -51,7 +52,8 @@ def _read_camera_entry(document: Document, number: int) -> Calibration:
         body_from_camera = model.read_pose(document, f"body_T_cam{number}")
     elif number == 0 and "extrinsicRotation" in document:
         body_from_camera = model.read_pose(document, "extrinsicRotation", "extrinsicTranslation")
-    return Calibration(document.source, _camera(own), body_from_camera)
+    topic = document.text(f"image{number}_topic", *["image_topic"][number:])
+    return Calibration(document.source, _camera(own), body_from_camera, topic=topic)
 
 
 def _camera(document: Document) -> Camera:
