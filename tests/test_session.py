@@ -1,6 +1,7 @@
 """`adaptslam.Session`, as a program uses it."""
 
 import functools
+import itertools
 import re
 import threading
 import time
@@ -90,8 +91,8 @@ def test_wrong_frames_are_refused_and_change_nothing():
         ]:
             with pytest.raises(InputError, match=cause):
                 session.track(**good | wrong)
-        for frame in frames[10:]:
-            session.track(**frame)
+        for before, frame in itertools.pairwise(frames[9:]):  # Repeated samples are ignored.
+            session.track(**frame | {"imu": [*before["imu"], *frame["imu"]]})
     assert_accurate(session.trajectory(), truth, in_metres=True)
     assert session.trajectory().times_s.tolist() == [frame["time_s"] for frame in frames]
     with pytest.raises(InputError, match="closed"):

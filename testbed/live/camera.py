@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import cv2
-import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
@@ -22,7 +21,7 @@ from testbed.live.inputs import load_calibration
 from testbed.live.session import LiveSession, Pose, commanded_session
 from testbed.results.folder import to_json
 from testbed.runners.feed import CAMERA_BUFFER_FRAMES
-from testbed.scoring.trajectory import tum_text
+from testbed.scoring.trajectory import quaternions_of
 from testbed.settings.model import RunSettings
 from testbed.system.interrupts import STOP_CHECK_S, Stop, stop_on_signals
 from testbed.system.progress import say
@@ -90,16 +89,14 @@ def _follow(
 
 
 def _line(frame: int, pose: Pose) -> str:
-    numbers = None
-    if pose.matrix is not None:
-        numbers = [float(each) for each in tum_text((np.zeros(1), pose.matrix[None])).split()]
+    matrix = pose.matrix
     return to_json(
         {
             "frame": frame,
             "time_s": pose.time_s,
             "state": pose.state,
-            "position": numbers and numbers[1:4],
-            "quaternion": numbers and numbers[4:],
+            "position": None if matrix is None else matrix[:3, 3],
+            "quaternion": None if matrix is None else quaternions_of(matrix[None, :3, :3])[0],
             "world": pose.world,
             "jump": pose.jump,
         }

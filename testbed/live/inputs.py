@@ -1,5 +1,6 @@
 """Checks the calibration and the frames that a caller gives, and converts them for the tracker."""
 
+import math
 import os
 import tempfile
 from collections.abc import Mapping
@@ -13,13 +14,14 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
-from slam_core.sensors.rig import SENSORS, Rig
+from slam_core.sensors.rig import SENSORS, Rig, Sensor
 from testbed.errors import InputError
 from testbed.results.folder import to_json
 from testbed.runners.feed import Frame
 from testbed.sequences.calibration import Calibration, find_calibration, imu_noise
 from testbed.sequences.layouts.euroc import EurocFolder
 
+_NUMBERS = float, Real  # The first is much the quicker to test.
 _LATEST_S = 1e11  # a Unix time in milliseconds is later
 _IMU_REACH_S = 1.0  # the newest sample is at most this far from its frame
 _OFF_CENTRE = 0.15  # of the size: a principal point further out belongs to another size
@@ -76,18 +78,20 @@ class FrameChecker:
             uses.depth,
         )
         self._sensor, self._calibration, self._depth_scale = sensor, calibration, depth_scale
+        self._uses = uses
         self._last_s = self._last_imu_s = -np.inf
 
-    def frame(self, time_s: Any, image: Any, imu: Any, right: Any, depth: Any) -> Frame:
-        """With grey images and depth in metres, but no `captured_s` yet. Raises InputError."""
+    def frame(
+        self, time_s: Any, captured_s: float, image: Any, imu: Any, right: Any, depth: Any
+    ) -> Frame:
+        """A frame with grey images, and depth in metres. Raises InputError."""
         rig, time_s = self.rig, self._time(time_s)
         if imu is None and rig.imu and self._last_s == -np.inf:  # none came before the first frame
             imu = ()
-        given = {"imu": imu, "right": right, "depth": depth}
-        for name, is_used in rig.sensor._asdict().items():
-            if is_used == (given[name] is None):
-                verb = "needs" if is_used else "does not take"
-                raise InputError(f"the sensor is {self._sensor}, which {verb} {name}= with a frame")
+        if (given := (imu is not None, right is not None, depth is not None)) != self._uses:
+            index = next(n for n, is_used in enumerate(self._uses) if is_used != given[n])
+            verb, name = "does not take" if given[index] else "needs", Sensor._fields[index]
+            raise InputError(f"the sensor is {self._sensor}, which {verb} {name}= with a frame")
         grey, second = _grey("image", image), None
         camera, right_camera = self._fitted("image", grey, rig.camera), rig.right
         if right_camera is not None:
@@ -106,7 +110,7 @@ class FrameChecker:
         self._last_s = time_s
         if samples is not None and len(samples):
             self._last_imu_s = samples[-1, 0]
-        return Frame(time_s, 0.0, grey, second, samples)
+        return Frame(time_s, captured_s, grey, second, samples)
 
     def dropped(self, time_s: float, captured_s: float) -> Frame:
         """A frame that its source had to drop. Raises InputError."""
@@ -114,7 +118,7 @@ class FrameChecker:
         return Frame(self._last_s, captured_s)
 
     def _time(self, time_s: Any) -> float:
-        if not isinstance(time_s, Real) or isinstance(time_s, bool):
+        if not isinstance(time_s, _NUMBERS) or isinstance(time_s, bool):
             raise InputError(f"the time is {_described(time_s)}, but should be seconds, a number")
         if not abs(seconds := float(time_s)) < _LATEST_S:
             raise InputError(f"the time is {time_s}, which cannot be in seconds")
@@ -153,33 +157,35 @@ class FrameChecker:
             depth_m[stored == 65535] = 0  # what 16-bit cameras give for "too far"
         cv2.patchNaNs(depth_m, 0)
         cv2.threshold(depth_m, 0, 0, cv2.THRESH_TOZERO, depth_m)
-        cv2.threshold(depth_m, np.finfo(np.float32).max, 0, cv2.THRESH_TOZERO_INV, depth_m)
+        cv2.threshold(depth_m, float(np.finfo(np.float32).max), 0, cv2.THRESH_TOZERO_INV, depth_m)
         return depth_m
 
     def _samples(self, imu: Any, time_s: float) -> Array:
-        """On the camera's clock, and without those that came before."""
+        """On the camera's clock, and without repeats. For so few rows, lists beat NumPy."""
         try:
             samples = np.array(imu, dtype=float, ndmin=2, order="C")
         except (TypeError, ValueError):
             samples = np.zeros((1, 1))
         if not samples.size:
             return np.zeros((0, 7))
-        if samples.shape[1:] != (7,) or not np.isfinite(samples).all():
+        rows = samples.tolist()
+        if samples.shape[1:] != (7,) or not math.isfinite(sum(map(sum, rows))):
             raise InputError(
                 f"imu is {_described(imu)}, but should be rows of 7 finite numbers: the time in s, "
                 "the gyroscope's x, y and z in rad/s, and the accelerometer's in m/s2"
             )
-        times_s = samples[:, 0]
-        times_s -= self._calibration.time_shift_s
-        steps_s = np.diff(times_s, prepend=-np.inf)
-        if steps_s.min() < 0:
+        times_s = [row[0] - self._calibration.time_shift_s for row in rows]
+        if times_s != sorted(times_s):
             raise InputError("the IMU's samples are not in the order of their times")
         if abs(times_s[-1] - time_s) > _IMU_REACH_S:
             raise InputError(
                 f"the IMU's newest sample is of {times_s[-1]:.3f} s and the frame of {time_s:.3f} "
                 "s; give the samples since the last frame, in seconds on the camera's clock"
             )
-        return samples[(steps_s > 0) & (times_s > self._last_imu_s)]
+        samples[:, 0] = times_s
+        if times_s[0] > self._last_imu_s and len(set(times_s)) == len(times_s):
+            return samples
+        return samples[np.diff(np.maximum(times_s, self._last_imu_s), prepend=self._last_imu_s) > 0]
 
 
 def _grey(name: str, image: Any) -> Array:
@@ -197,7 +203,7 @@ def _grey(name: str, image: Any) -> Array:
 
 def _one_channel(image: Any) -> Array | None:
     if isinstance(image, np.ndarray) and image.size and image.ndim > 1:
-        return image.reshape(image.shape[:2]) if image.shape[2:] in ((), (1,)) else None
+        return image if image.ndim == 2 else image[..., 0] if image.shape[2:] == (1,) else None
     return None
 
 

@@ -8,7 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +46,7 @@ from testbed.system.progress import say, showing_progress
 
 if TYPE_CHECKING:
     from slam_device.device import Device
+    from slam_device.slam import Tracked
 
 # The settings that only a recording has.
 _OF_RECORDINGS = ["sequence", "start_delay", "frames"] + [
@@ -61,7 +62,7 @@ _CATCH_UP = 0.98  # where a second of theirs counts as this much, since clocks d
 _HELD_BYTES = 256 << 20  # and the others wait in memory, up to this much
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Pose:
     """Where the camera was at a frame, or the IMU if one is used."""
 
@@ -71,6 +72,7 @@ class Pose:
     world: int = 0  # changes whenever the poses move to another coordinate frame
     jump: float = 0.0  # how far a correction has moved the pose since the last one
     in_metres: bool = False
+    gravity_aligned: bool = False  # whether the world's z is up
 
 
 class LiveSession:
@@ -127,9 +129,9 @@ class LiveSession:
 
     def _prepare_device(self) -> None:
         """Ahead of the first frame, and again then if only that tells the image's size."""
-        self._rig, run = self._checker.rig, self._run
-        if self._rig.camera.width:
-            self._device: Device = new_device(run.settings, 1, self._name, self._rig, run.trace)
+        self.rig, run = self._checker.rig, self._run
+        if self.rig.camera.width:
+            self._device: Device = new_device(run.settings, 1, self._name, self.rig, run.trace)
             self._intake = LiveIntake(self._device)
 
     def track(
@@ -148,9 +150,9 @@ class LiveSession:
         arrived_s = arrived_s or time.monotonic()
         with self._lock:
             self._check_usable()
-            frame = self._checker.frame(time_s, image, imu, right, depth)
+            captured_s = arrived_s - self._recorded.loop.start_s if self._recorded else 0.0
+            frame = self._checker.frame(time_s, captured_s, image, imu, right, depth)
             loop = (self._recorded or self._start(arrived_s)).loop
-            frame = frame._replace(captured_s=arrived_s - loop.start_s)
             self._intake.expect(frame)
             self.frame_count += 1
             if self._remote is not None:
@@ -161,10 +163,7 @@ class LiveSession:
             self._free_s = time.monotonic()
             self._check_usable()
         assert tracked is not None and not isinstance(tracked, FrameUpload)
-        matrix = None if tracked.pose is None else tracked.pose.copy()
-        return Pose(
-            frame.time_s, matrix, tracked.state, tracked.world, tracked.jump, tracked.in_metres
-        )
+        return _pose_of(frame.time_s, tracked)
 
     def drop(self, time_s: float, arrived_s: float) -> None:
         """Record a frame that its source had to drop, unless none has been tracked yet."""
@@ -183,7 +182,7 @@ class LiveSession:
             raise RunError(f"the session has failed: {error}") from error
 
     def _start(self, start_s: float) -> RecordedDevice:
-        if self._rig is not self._checker.rig:
+        if self.rig is not self._checker.rig:
             self._prepare_device()
         self._recorded = recorded = RecordedDevice(
             self._device,
@@ -234,7 +233,8 @@ class LiveSession:
             self._is_closed, self._stop.requested = True, at_once
             with self._resources:
                 self._tracking.close()
-                if (recorded := self._recorded) is None:
+                if (recorded := self._recorded) is None:  # The folder is free for another run.
+                    (self._folder / "config.toml").unlink(missing_ok=True)
                     return
                 if self._device.uplink is not None and not self._device.uplink.epoch:
                     self._run.warn("the edge never answered; check its address and the keys.")
@@ -274,6 +274,12 @@ def commanded_session(
             session.close(at_once=True)
             raise
         session.close()
+
+
+def _pose_of(time_s: float, tracked: "Tracked") -> Pose:
+    matrix = None if tracked.pose is None else tracked.pose.copy()
+    known = bool(tracked.in_metres), tracked.motion is not None
+    return Pose(time_s, matrix, tracked.state, tracked.world, tracked.jump, *known)
 
 
 def _no_poses() -> Trajectory:
@@ -317,7 +323,7 @@ class _RemoteTracker:
             earlier = self._fixes[0] if len(self._fixes) > 1 else None
             imu = self._intake.imu.samples
             matrix = extrapolate_pose(earlier, self._fixes[-1], frame.time_s, imu).copy()
-        return Pose(frame.time_s, matrix, answer.state, answer.world, jump, answer.in_metres)
+        return replace(answer, time_s=frame.time_s, matrix=matrix, jump=jump)
 
     def _take_answers(self) -> float:
         """Returns the sum of their jumps."""
@@ -326,7 +332,7 @@ class _RemoteTracker:
             upload = uploads.popleft()
             if (new := upload.tracked) is not None:
                 jump += new.jump
-                self._answer = Pose(upload.time_s, new.pose, new.state, new.world, 0, new.in_metres)
+                self._answer = _pose_of(upload.time_s, new)
                 if new.pose is not None:
                     self._fixes.append(
                         Fix(upload.time_s, new.pose, new.world, new.jump, new.motion)

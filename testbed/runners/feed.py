@@ -148,11 +148,17 @@ class LiveIntake(Intake):
         """Learn from a frame that is yet to be pushed."""
         if self._last_s is not None:
             self._steps_s.append(frame.time_s - self._last_s)
-            self.period_s = self._display.period_s = statistics.median(self._steps_s)
         self._last_s = frame.time_s
         if frame.imu is not None:
             self.imu.needed_from_s = frame.time_s - 2 * INERTIAL_S
             self.imu.extend(frame.imu)
+
+    def settle(self, now_s: float = math.inf) -> int:
+        if steps_s := self._steps_s.copy():
+            self.period_s = self._display.period_s = statistics.median(steps_s)
+        elif now_s < math.inf:  # The first frame's deadline is not yet known.
+            return 0
+        return super().settle(now_s)
 
 
 class Feed(Intake):

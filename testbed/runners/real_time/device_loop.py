@@ -40,6 +40,8 @@ class RealTimeDevice:
         self._inbox = Inbox(socket)
         self._between_frames = threading.Event()
         self._between_frames.set()
+        # Waking the mapping thread releases the GIL. This makes that thread hand it straight back.
+        self._waking = threading.Lock()
         self._is_abandoned = False
 
     @property
@@ -107,14 +109,15 @@ class RealTimeDevice:
         self._between_frames.clear()
         try:
             answer = self._intake.push(frame, self.now_s)
+            if is_news(answer):
+                with self._waking:
+                    self._inbox.wake()
+            return answer
         except Exception as error:
             self._fail(error)
             return None
         finally:
             self._between_frames.set()
-        if is_news(answer):
-            self._inbox.wake()
-        return answer
 
     def _fail(self, error: Exception) -> None:
         self.error = self.error or error
@@ -126,6 +129,8 @@ class RealTimeDevice:
             unread_since_s = self._inbox.emptied_s - self.start_s
             with self.map_lock:
                 device.receive(b"".join(frames), self.now_s(), unread_since_s)
+        with self._waking:
+            pass
         with self.map_lock:
             self._send()
             was_over = self._intake.is_over

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -60,12 +61,13 @@ class DeviceRecorder:
         self._keyframes: dict[int, tuple[Any, ...]] = {}  # as in the journal
         self._keyframe_poses = np.zeros(0, KEYFRAME_POSE)  # as in the journal
         self._scene = SceneWriter(folder / DEVICE_SCENE)
+        self._unnoted: deque[tuple[Any, ...]] = deque()  # frames, which tracking need not pack
         self._now_s = 0.0
         if edge_clock_offset_s and device.uplink:
             self._scene.note_clock(edge_clock_offset_s)
         if (slam := device.slam) is not None and not journal_only:
-            feed.watch = lambda time_s, tracked: self._scene.note_frame(
-                time_s, tracked.pose, tracked.world, slam.corners()
+            feed.watch = lambda time_s, tracked: self._unnoted.append(
+                (time_s, tracked.pose, tracked.world, slam.corners())
             )
 
     def keep_up(self, now_s: float) -> None:
@@ -129,6 +131,8 @@ class DeviceRecorder:
     def _note_scene(self, last: bool = False) -> None:
         if self._journal_only:
             return
+        for _ in range(len(self._unnoted)):
+            self._scene.note_frame(*self._unnoted.popleft())
         if (slam := self._device.slam) is None:
             self._scene.flush()
         else:
