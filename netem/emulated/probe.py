@@ -5,6 +5,7 @@ line of JSON. All times are on the monotonic clock, which the hosts share.
 """
 
 import json
+import os
 import pickle
 import selectors
 import socket
@@ -35,6 +36,8 @@ def send_packets(
     """At each tick from `start_s`, send so many numbered frames of `size` bytes."""
     payload_bytes, number = size - UDP_HEADER_BYTES, 0
     own.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, payload_bytes)
+    # Each core has its own backlog of frames, so a sender that moves can overtake itself.
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     for tick, packets in enumerate(counts):
         sleep_until(start_s + tick * tick_s)
         for sent in range(0, packets, _PACKETS_A_CALL):
