@@ -120,7 +120,7 @@ def fill(
         sent = [each.start_probing(start_s, seconds, until_s, tick_s) for each in probes]
         measure.wait(network, start_s, seconds, on_progress)
         ways = [
-            _compare_probes(way, next(each.parts()), tick_s * np.arange(count))
+            _compare_probes(way, next(each.parts()), np.arange(count, dtype=np.float64) * tick_s)
             for way, each, count in zip((link.up, link.down), probes, sent, strict=False)
         ]
         return compare_fill(direction, flood.parts(_PART_PACKETS), seconds, by_tc), ways
@@ -189,7 +189,7 @@ def _slips(direction: Direction, numbers: NDArray[np.int64], arrived_s: Floats) 
     starts = np.unique(np.floor(arrived_s), return_index=True)[1].tolist()
     for start, end in pairwise([*starts, len(numbers)]):
         for _ in range(3):  # the delay depends on the chance
-            chance_s = chances_s(trace, numbers[start:end] + slip)
+            chance_s = chances_s(trace, numbers[start:end].astype(np.float64) + slip)
             left_s = chance_s + arrived_s[start:end] - _due_s(direction, chance_s)
             sample = slice(None, None, 1 + (end - start) // 100)
             behind = [

@@ -57,7 +57,7 @@ def verify(link: LinkSettings, seconds: float) -> tuple[dict[str, Any], list[Lin
         )
         stolen_cores = stolen.figures()["steal_cores"]
     record = full.seconds
-    result = {
+    result: dict[str, Any] = {
         "trace": trace.name,
         "seconds": seconds,
         "looped": trace.loops_within(seconds),
