@@ -175,6 +175,17 @@ class EdgeSlamStatistics(_Nullable):
     merges_undone: int | None = None
 
 
+class CalibrationChange(_Nullable):
+    """What self-calibration changed. A sensor that the rig lacks has None."""
+
+    focal_share: float | None = None
+    radial: list[float] | None = None
+    shift_px: float | None = None
+    right_rotation_deg: float | None = None
+    imu_rotation_deg: float | None = None
+    imu_offset_ms: float | None = None
+
+
 class Ate(_Model):
     live: float | None = None
     final: float | None = None
@@ -262,6 +273,7 @@ class DeviceSummary(_Model):
     edge_restarts: int | None = None
     refused_messages: dict[str, int] | None = None
     slam: SlamStatistics = Field(default_factory=SlamStatistics)
+    calibration: CalibrationChange = Field(default_factory=CalibrationChange)
     edge_slam: EdgeSlamStatistics = Field(default_factory=EdgeSlamStatistics)
 
     @property

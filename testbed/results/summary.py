@@ -89,6 +89,10 @@ def summarise_device(
         entry.keyframes.on_edge = len(edge["keyframe_ids"])
         entry.loops_closed = entry.edge_slam.loops_closed
     own_warnings = _score(folder, entry, sequence, settings.frames) + _warnings_of(entry)
+    if settings.refine_calibration and entry.slam:
+        from testbed.results.calibration import summarise_calibration  # It loads Numba.
+
+        own_warnings += summarise_calibration(folder, entry, sequence)
     try:
         if entry.stages_ms and len((files := DeviceFiles(folder, entry)).frames):
             _add_deadline_and_energy(files, settings, sequence)

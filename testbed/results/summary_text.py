@@ -3,7 +3,13 @@
 from collections.abc import Iterable
 
 from testbed.results.limits import advice_on
-from testbed.results.schema import ALIGNMENT_NAMES, DeviceSummary, JointSummary, RunSummary
+from testbed.results.schema import (
+    ALIGNMENT_NAMES,
+    CalibrationChange,
+    DeviceSummary,
+    JointSummary,
+    RunSummary,
+)
 
 
 def format_summary(summary: RunSummary) -> str:
@@ -51,6 +57,8 @@ def _device_lines(device: DeviceSummary) -> list[str]:
     if not device.frames:
         return [f"{title}: no results"]
     rows = _accuracy(device) | {"Frames": _frames(device), "Keyframes": _keyframes(device)}
+    if device.calibration:
+        rows["Calibration"] = _calibration(device.calibration)
     if device.uses_edge and device.link:
         rows["Link, Mbit/s"] = _link(device)
     return _section(title, rows | _timing(device)) + _latencies(device)
@@ -109,6 +117,20 @@ def _accuracy(device: DeviceSummary) -> dict[str, str]:
     if device.jumps_m.max:
         rows["Jumps"] = f"{device.jumps_m.count} at corrections, up to {device.jumps_m.max:.4f} m"
     return rows
+
+
+def _calibration(change: CalibrationChange) -> str:
+    radial = ", ".join(f"k{order} {term:+.3f}" for order, term in enumerate(change.radial or [], 1))
+    parts = [
+        (change.focal_share, "focal length {:+.1%}"),
+        (any(change.radial or []), radial),
+        (change.shift_px, "the image moves by {:.1f} px"),
+        (change.right_rotation_deg, "right camera turned {:.2f} degrees"),
+        (change.imu_rotation_deg, "IMU turned {:.2f} degrees"),
+        (change.imu_offset_ms, "IMU clock {:+.1f} ms"),
+    ]
+    changed = "; ".join(text.format(value) for value, text in parts if value)
+    return f"refined: {changed}" if changed else "as given; the data called for no change"
 
 
 def _frames(device: DeviceSummary) -> str:
