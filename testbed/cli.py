@@ -28,6 +28,7 @@ COMMANDS = (
     "select",
     "edge",
     "device",
+    "ros",
     "profile",
     "doctor",
     "clean",
