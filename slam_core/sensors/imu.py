@@ -9,6 +9,9 @@ Each step of length t takes the rate w and the force f at its middle, less the b
 
 With A the step's derivative by the errors so far and G that by the biases, the derivative J by
 the biases becomes A J + G, and the covariance P becomes A P A' + Q, for white noise Q.
+
+A gap in the samples is bridged by a straight line. What that misses counts as more noise: the
+Allan variance of the readings around the gap, at the gap's length.
 """
 
 from dataclasses import dataclass
@@ -21,7 +24,14 @@ from slam_core.geometry import exp_rotation, make_pose, rotate, write_rotation
 from slam_core.sensors.rig import GRAVITY_MPS2, ImuNoise
 
 GRAVITY = np.array([0.0, 0.0, -GRAVITY_MPS2])
-MAX_GAP_S = 0.25  # samples further apart than this say nothing of the motion between them
+GAP_S = 0.03  # samples further apart than this have a gap between them
+MAX_GAP_S = 1.0  # and beyond this they say nothing of the motion there
+_MAX_EXTRAPOLATION_S = 0.25  # beyond the first or the last sample
+_VIBRATION_S = 5.0
+_END_S = 0.05  # of readings at each end of a gap, whose means the bridge joins
+_ALLAN_BLOCKS = 6  # on either side of a gap
+_UNKNOWN_MOTION = 1.0  # rad/s and m/s2, where there are too few samples for the Allan variance
+_GAP_INFLATION = 1.5  # on recorded IMUs, the bridge errs by 0.4 to 1.3 Allan deviations
 
 
 class ImuLog:
@@ -57,7 +67,7 @@ class Preintegrated:
     velocities: Array
     by_bias: Array  # (n, 9, 6)
     covariances: Array  # (n, 9, 9)
-    covered: Array  # (n,) whether samples span the interval without a gap
+    covered: Array  # (n,) whether samples span the interval with no gap too long to bridge
 
     def corrected(self, biases: Array) -> tuple[Array, Array, Array]:
         """Positions, rotations and velocities for other biases, to first order."""
@@ -99,6 +109,18 @@ class _Step(NamedTuple):
     middle: Array  # M
     turn: Array  # exp(w t)
     force: Array
+
+
+def vibration(samples: Array, end_s: float) -> float:
+    """The accelerometer's noise density in the seconds up to a time, by its Allan deviation."""
+    if not len(samples):
+        return 0.0
+    first, last = (_last_before(samples, float(end_s - each)) for each in (_VIBRATION_S, 0.0))
+    steps = np.diff(samples[max(first, 0) : last + 1], axis=0)
+    steps = steps[steps[:, 0] <= GAP_S]
+    return (
+        float(np.sqrt(np.mean(steps[:, 4:] ** 2) * steps[:, 0].mean() / 2)) if len(steps) else 0.0
+    )
 
 
 def preintegrate(
@@ -143,6 +165,37 @@ def _last_before(samples: Array, time_s: float) -> int:
 
 
 @kernel
+def _write_mean(samples: Array, begin_s: float, end_s: float, out: Array) -> bool:
+    """Write the mean readings after `begin_s` and up to `end_s`, if there are any."""
+    first, last = _last_before(samples, begin_s) + 1, _last_before(samples, end_s)
+    for i in range(6):
+        out[i] = 0.0
+        for row in range(first, last + 1):
+            out[i] += samples[row, 1 + i] / (last + 1 - first)
+    return last >= first
+
+
+@kernel
+def _gap_variances(samples: Array, begin_s: float, length_s: float) -> tuple[float, float]:
+    """The squared noise densities of the gyroscope and the accelerometer within a gap."""
+    earlier, later = np.zeros(6), np.zeros(6)
+    gyro, accel, pairs, has_earlier = 0.0, 0.0, 0, False
+    for block in range(-_ALLAN_BLOCKS, _ALLAN_BLOCKS + 1):
+        start_s = begin_s + block * length_s
+        has_later = block != 0 and _write_mean(samples, start_s, start_s + length_s, later)
+        if has_earlier and has_later:
+            pairs += 1
+            for i in range(3):
+                gyro += (later[i] - earlier[i]) ** 2 / 6
+                accel += (later[3 + i] - earlier[3 + i]) ** 2 / 6
+        earlier, later, has_earlier = later, earlier, has_later
+    if pairs < 2:
+        gyro, accel, pairs = _UNKNOWN_MOTION**2, _UNKNOWN_MOTION**2, 1
+    factor = _GAP_INFLATION**2 * length_s / pairs
+    return factor * gyro, factor * accel
+
+
+@kernel
 def _write_transition(step: _Step, step_s: float, state: Array, bias: Array) -> None:
     """How one step carries the errors so far (A, `state`) and takes in a bias's (G, `bias`)."""
     half, middle, turn, force = step
@@ -169,23 +222,31 @@ def _write_transition(step: _Step, step_s: float, state: Array, bias: Array) -> 
 def _integrate(samples: Array, interval: _Interval, variances: _Variances, out: _Integral) -> bool:
     """Carry `out` over the interval; return whether the samples cover it."""
     begin_s, end_s, bias = interval
-    gyro_variance, accel_variance = variances
     rotation, position, velocity, by_bias, covariance = out
     half, middle, turn = np.zeros((3, 3)), np.zeros((3, 3)), np.zeros((3, 3))
     state, intake = np.zeros((9, 9)), np.zeros((9, 6))
     product, flipped, carried = np.zeros((9, 9)), np.zeros((9, 9)), np.zeros((9, 6))
-    rate, force = np.zeros(3), np.zeros(3)
+    rate, force, before, after = np.zeros(3), np.zeros(3), np.zeros(6), np.zeros(6)
     index, now, covered = _last_before(samples, begin_s), begin_s, True
     while now < end_s:
         low, high = max(index, 0), min(index + 1, len(samples) - 1)
         until = min(end_s, samples[high, 0]) if index + 1 < len(samples) else end_s
         step_s, span = until - now, samples[high, 0] - samples[low, 0]
         share = (now - samples[low, 0] + 0.5 * step_s) / span if span > 0 else 0.0
-        covered = covered and max(span, step_s) <= MAX_GAP_S
+        gap_s = span if span > 0 else max(until - samples[low, 0], samples[low, 0] - now)
+        covered = covered and gap_s <= (MAX_GAP_S if span > 0 else _MAX_EXTRAPOLATION_S)
+        gyro_variance, accel_variance = variances
+        for i in range(6):
+            before[i], after[i] = samples[low, 1 + i], samples[high, 1 + i]
+        if gap_s > GAP_S:
+            # A single reading is mostly vibration, so the line joins the means at the two ends.
+            _write_mean(samples, samples[low, 0] - _END_S, samples[low, 0], before)
+            _write_mean(samples, samples[high, 0] - 1e-6, samples[high, 0] + _END_S, after)
+            more_gyro, more_accel = _gap_variances(samples, samples[low, 0], gap_s)
+            gyro_variance, accel_variance = gyro_variance + more_gyro, accel_variance + more_accel
         for i in range(3):
-            rate[i] = (1 - share) * samples[low, 1 + i] + share * samples[high, 1 + i] - bias[i]
-            force[i] = (1 - share) * samples[low, 4 + i] + share * samples[high, 4 + i]
-            force[i] -= bias[3 + i]
+            rate[i] = (1 - share) * before[i] + share * after[i] - bias[i]
+            force[i] = (1 - share) * before[3 + i] + share * after[3 + i] - bias[3 + i]
         write_rotation(0.5 * step_s * rate[0], 0.5 * step_s * rate[1], 0.5 * step_s * rate[2], half)
         _multiply(half, half, turn)
         _multiply(rotation, half, middle)

@@ -32,6 +32,7 @@ _MAX_SCALE_UNCERTAINTY = 0.04
 _MAX_GRAVITY_ERROR = 0.1  # as a share, before its length is imposed
 _ACCEL_BIAS_SIGMA = 0.1
 _ACCEL_NOISE = 0.02  # m/s per root second: generous, as the rotations are visual ones
+_ROTATION_NOISE = 0.001  # of a keyframe, in radians
 _POSITION_NOISE = 0.001  # of a keyframe, as a share of the scene's distance
 _MEASURED_SCALE_SIGMA = 0.005
 _ADJUSTED_KEYFRAMES = 60
@@ -127,27 +128,38 @@ def estimate(
         preintegrated = preintegrate(samples, times_s[:-1], times_s[1:], biases, rig.imu)
         if not preintegrated.covered.all():
             return None
-        misses = log_rotation(transposed(preintegrated.rotations) @ relative).ravel()
-        bias[:3] += np.linalg.lstsq(preintegrated.by_bias[:, 3:6, :3].reshape(-1, 3), misses)[0]
+        sigmas_m, sigmas_rad, sigmas_mps = np.hsplit(
+            np.sqrt(preintegrated.covariances.diagonal(axis1=1, axis2=2)), 3
+        )
+        weights = 1 / np.maximum(sigmas_rad, _ROTATION_NOISE)
+        misses = weights * log_rotation(transposed(preintegrated.rotations) @ relative)
+        jacobians = weights[:, :, None] * preintegrated.by_bias[:, 3:6, :3]
+        bias[:3] += np.linalg.lstsq(jacobians.reshape(-1, 3), misses.ravel())[0]
     levers = rotate(poses[:, :3, :3], camera_from_body[:3, 3])
     design, target = _equations(preintegrated, rotations, poses[:, :3, 3], levers)
     if rig.measures_depth:  # one more row says that the unit is a metre
         design, target = np.vstack([design, np.eye(design.shape[1])[0]]), np.append(target, 1.0)
     # The unknowns are in the map's units, so that the noisy positions stay on the right-hand side.
-    steps = len(relative)
+    least_mps = _ACCEL_NOISE * np.sqrt(preintegrated.durations_s)[:, None]
+    of_readings = slice(3 * len(relative), 6 * len(relative))
     units_per_metre, basis = 0.0, np.eye(design.shape[1])
     for attempt in range(5):
         # The first pass knows no scale; it weighs as if the scene were a few metres away.
         scale = units_per_metre or position_noise / _POSITION_NOISE / 3
         sigmas = np.concatenate([
-            np.full(3 * steps, position_noise),
-            np.repeat(scale * _ACCEL_NOISE * np.sqrt(preintegrated.durations_s), 3),
+            np.maximum(position_noise, scale * sigmas_m).ravel(),
+            scale * np.maximum(least_mps, sigmas_mps).ravel(),
             np.full(3, scale * _ACCEL_BIAS_SIGMA),
             [_MEASURED_SCALE_SIGMA] * rig.measures_depth,
         ])  # fmt: skip
         weighted = design @ basis / sigmas[:, None]
         covariance = np.linalg.pinv(weighted.T @ weighted, hermitian=True, rcond=1e-14)
         solution = basis @ covariance @ weighted.T @ (target / sigmas)
+        if attempt >= 2:
+            # The noisy readings are a regressor, so plain least squares shrinks their factor. This
+            # step makes up for it: it is what their sigmas, which grow with it, add to the gradient.
+            squares = np.square((design @ solution - target) / sigmas)[of_readings].sum()
+            solution += basis @ covariance[0] * squares / units_per_metre
         units_per_metre, gravity = float(solution[0]), solution[1:4]
         if units_per_metre <= 0:
             return None

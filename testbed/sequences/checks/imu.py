@@ -9,6 +9,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.sensors.camera import Camera
+from slam_core.sensors.imu import MAX_GAP_S
 from slam_core.sensors.rig import GRAVITY_MPS2
 from testbed.errors import InputError
 from testbed.scoring.ate import align
@@ -20,7 +21,7 @@ _GRAVITY_TOLERANCE = 0.3  # share by which the median acceleration may differ fr
 _ACCELERATION_UNITS = {"g": 1.0, "ft/s2": 32.2, "cm/s2 or milli-g": 990.0, "mm/s2": 9810.0}
 # A camera that turns this fast for a twentieth of the time sees only blur. TUM-VI room1: 2.7.
 _MAX_ANGULAR_VELOCITY_RADPS = 10.0
-LONG_GAP_S = 0.5  # across this, made-up readings put the position off by decimetres
+_MAX_UNCOVERED_S = 0.5
 _MARGIN_S = 1.0  # kept before the first frame and after the last
 
 _PAIRS = 24  # of consecutive frames, spread over the sequence
@@ -60,7 +61,7 @@ def _check_cover(path: str, times_s: Array, frame_times_s: Array) -> list[str]:
         f"the IMU's samples run from {times_s[0]:.3f} to {times_s[-1]:.3f} s, "
         f"the frames from {frame_times_s[0]:.3f} to {frame_times_s[-1]:.3f} s"
     )
-    if uncovered_s > LONG_GAP_S or len(around_frames(times_s[:, None], frame_times_s)) < 2:
+    if uncovered_s > _MAX_UNCOVERED_S or len(around_frames(times_s[:, None], frame_times_s)) < 2:
         raise InputError(
             f"{path}: the IMU is on another clock than the camera, or does not cover the frames: "
             f"{ranges}. Give a known offset as timeshift_cam_imu in the calibration"
@@ -72,17 +73,18 @@ def _check_gaps(log: ImuLog, times_s: Array, frame_times_s: Array) -> list[str]:
     steps_s = np.diff(times_s)
     steps_s[(times_s[1:] <= frame_times_s[0]) | (times_s[:-1] >= frame_times_s[-1])] = 0
     longest = int(steps_s.argmax())
-    where = f"{steps_s[longest]:.2f} s, {times_s[longest] - frame_times_s[0]:.1f} s into the frames"
-    if steps_s[longest] > LONG_GAP_S:
+    start_s = max(times_s[longest] - frame_times_s[0], 0.0)
+    where = f"{steps_s[longest]:.2f} s, {start_s:.1f} s into the frames"
+    if steps_s[longest] > MAX_GAP_S:
         raise InputError(
             f"{log.where(longest + 1)}: the IMU has a gap of {where}; the limit is "
-            f"{LONG_GAP_S:g} s. Use a sensor without the IMU, or only the frames on one side of "
+            f"{MAX_GAP_S:g} s. Use a sensor without the IMU, or only the frames on one side of "
             "the gap"
         )
     if gaps := np.count_nonzero(steps_s > NOTED_GAP_S):
         return [
             f"{log.where(longest + 1)}: the IMU has a gap of "
-            f"{where}; gaps over {NOTED_GAP_S:g} s in all: {gaps}"
+            f"{where}; gaps over {NOTED_GAP_S:g} s in all: {gaps}. They are bridged"
         ]
     return []
 

@@ -72,12 +72,28 @@ def test_bias_derivatives_match_finite_differences():
 
 @pytest.mark.parametrize(
     ("begin_s", "end_s", "covered"),
-    [(0, 0.9, True), (0.5, 2, False), (2.5, 4, False), (-2, 0.5, False)],
+    [(0, 0.9, True), (0.5, 2.5, False), (2.5, 4, False), (-2, 0.5, False)],
 )
 def test_an_interval_with_missing_samples_is_not_covered(begin_s, end_s, covered):
     samples = imu_samples(3)
-    samples = samples[(samples[:, 0] < 1) | (samples[:, 0] > 1.6)]
+    samples = samples[(samples[:, 0] < 1) | (samples[:, 0] > 2.1)]
     assert between(samples, begin_s, end_s).covered[0] == covered
+
+
+@pytest.mark.parametrize("gap_s", [0.05, 0.2, 0.8])
+def test_a_gap_is_bridged_with_a_covariance_that_holds_its_error(gap_s):
+    samples = imu_samples(12)
+    samples[:, 4:] += np.random.default_rng(0).normal(0, 0.7, (len(samples), 3))  # a drone's
+    ratios = []
+    for start_s in np.arange(2.0, 10, 0.25):
+        kept = (samples[:, 0] <= start_s) | (samples[:, 0] >= start_s + gap_s)
+        whole, bridged = (
+            between(x, start_s - 0.1, start_s + 0.9) for x in (samples, samples[kept])
+        )
+        assert bridged.covered[0]
+        errors = (bridged.velocities - whole.velocities)[0]
+        ratios.append(errors**2 / bridged.covariances[0].diagonal()[6:])
+    assert 0.1 < np.sqrt(np.mean(ratios)) < 1.3
 
 
 def test_the_log_takes_each_sample_once():
