@@ -156,8 +156,8 @@ def estimate(
         covariance = np.linalg.pinv(weighted.T @ weighted, hermitian=True, rcond=1e-14)
         solution = basis @ covariance @ weighted.T @ (target / sigmas)
         if attempt >= 2:
-            # The noisy readings are a regressor, so plain least squares shrinks their factor. This
-            # step makes up for it: it is what their sigmas, which grow with it, add to the gradient.
+            # The noisy readings are a regressor, so plain least squares shrinks their factor. Their
+            # sigmas grow with that factor, and this step is what that adds to the gradient.
             squares = np.square((design @ solution - target) / sigmas)[of_readings].sum()
             solution += basis @ covariance[0] * squares / units_per_metre
         units_per_metre, gravity = float(solution[0]), solution[1:4]

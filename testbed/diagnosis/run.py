@@ -1,6 +1,6 @@
 """Runs every check on what a device left in its folder. It comes after the run has ended."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -8,34 +8,49 @@ import numpy as np
 
 from slam_core.arrays import Array
 from testbed.diagnosis import tracking_loss
-from testbed.diagnosis.accelerometer import accelerometer_warning
-from testbed.diagnosis.bundle_adjustment import fit_motion, fit_rotation
+from testbed.diagnosis.bundle_adjustment import Fit, fit_motion, fit_rotation
 from testbed.diagnosis.calibration import calibration_warning
-from testbed.diagnosis.clips import Footage, track_clips
+from testbed.diagnosis.clips import Footage, ReadImage, track_clips
+from testbed.diagnosis.hypotheses import best_fault
+from testbed.diagnosis.inertial import ImuComparison
+from testbed.diagnosis.second_images import depth_hypotheses, right_hypotheses
 from testbed.diagnosis.truth import truth_warnings
 from testbed.results.run_files import DeviceFiles
+from testbed.results.schema import DeviceSummary
 from testbed.scoring.ate import SAME_FRAME_S, nearest
 from testbed.sequences import Sequence
 from testbed.system.failures import describe_failure
 
+_Verdicts = dict[tuple[str, int, float, float], list[str]]  # by check, sequence and time range
+
 _MIN_CLIPS_AGAINST_A_MAP = 3  # fewer cannot say that a map rests on no parallax
 
 
-def diagnose(devices: Iterable[tuple[Path, Sequence]], footage: bool = True) -> list[str]:
-    """Warnings for each device's folder and sequence. A check that fails is one more warning."""
+def diagnose(
+    devices: Iterable[tuple[Path, Sequence]],
+    footage: bool = True,
+    entries: Iterable[DeviceSummary] = (),
+) -> list[str]:
+    """Warnings for each device's folder and sequence. A check that fails is one more warning.
+
+    Without `footage`, the checks that read images are left out. `entries` are from the summary.
+    """
     warnings: list[str] = []
-    verdicts: dict[tuple[int, float, float], list[str]] = {}
+    verdicts: _Verdicts = {}
+    entry_of = {entry.name: entry for entry in entries}
     for folder, sequence in devices:
         if (folder / "frames.csv").is_file():
-            device = _Device(DeviceFiles(folder), sequence, verdicts)
-            checks = {
-                "the calibration": device.check_footage,
-                "the accelerometer": device.check_accelerometer,
+            files = DeviceFiles(folder, entry_of.get(folder.name, DeviceSummary()))
+            device = _Device(files, sequence, verdicts)
+            checks: dict[str, Callable[[], list[str]]] = {
+                "the calibration": partial(device.once, device.check_lens),
+                "the right or depth images": partial(device.once, device.check_second_images),
+            }
+            checks = (checks if footage else {}) | {
+                "the IMU": device.check_imu,
                 "tracking": device.check_losses,
                 "the ground truth": device.check_truth,
             }
-            if not footage:
-                del checks["the calibration"]
             for what, check in checks.items():
                 try:
                     with np.errstate(all="ignore"):
@@ -62,48 +77,57 @@ def scale_fault(sequence: Sequence, factor: float) -> str:
 class _Device:
     """One device's checks. `verdicts` is shared with other devices that played the same frames."""
 
-    def __init__(
-        self,
-        files: DeviceFiles,
-        sequence: Sequence,
-        verdicts: dict[tuple[int, float, float], list[str]],
-    ) -> None:
+    def __init__(self, files: DeviceFiles, sequence: Sequence, verdicts: _Verdicts) -> None:
         self._files, self._sequence, self._verdicts = files, sequence, verdicts
         self._needs_parallax = not sequence.rig.measures_depth
+        self._sensors_agree = True
 
     @cached_property
     def _states(self) -> Array:
         return self._files.frames.words("state")
 
-    @cached_property
-    def _footage(self) -> Footage:
-        """The frames of frames.csv, row for row."""
+    def _footage_of(self, read: ReadImage) -> Footage:
+        """The images that go with frames.csv, row for row."""
         sequence, times_s = self._sequence, self._files.frames["time_s"]
         indices = nearest(times_s, sequence.times_s, np.inf)[1].tolist()
-        return Footage(lambda row: sequence.image(indices[row]), times_s, sequence.rig.camera)
+        return Footage(lambda row: read(indices[row]), times_s, sequence.rig.camera)
 
-    def check_footage(self) -> list[str]:
-        if len(self._states) < 2:
-            return []
-        key = (id(self._sequence), self._footage.times_s[0], self._footage.times_s[-1])
-        if key not in self._verdicts:
-            self._verdicts[key] = self._judge_footage()
-        return self._verdicts[key]
+    @cached_property
+    def _footage(self) -> Footage:
+        return self._footage_of(self._sequence.image)
 
-    def _judge_footage(self) -> list[str]:
+    @cached_property
+    def _fits(self) -> tuple[Fit, Fit] | None:
+        """A few clips, explained by rotation alone and by general motion."""
         clips = track_clips(self._footage, self._files.trajectory("final"))
         if not len(clips.pixels):
-            return []
+            return None
         rotation = fit_rotation(clips, self._footage.camera)
-        motion = fit_motion(rotation)
+        return rotation, fit_motion(rotation)
+
+    def once(self, check: Callable[[], list[str]]) -> list[str]:
+        """A check of the images, unless it was made for another device."""
+        if len(self._states) < 2:
+            return []
+        times_s = self._footage.times_s
+        key = (check.__name__, id(self._sequence), times_s[0], times_s[-1])
+        if key not in self._verdicts:
+            self._verdicts[key] = check()
+        self._sensors_agree &= not self._verdicts[key]
+        return self._verdicts[key]
+
+    def check_lens(self) -> list[str]:
+        if self._fits is None:
+            return []
+        rotation, motion = self._fits
         warnings = [warning] if (warning := calibration_warning(motion)) else []
         # A wrong lens makes turning look like parallax, and so can start a map on nothing.
-        doubtful = bool(warnings) or not tracking_loss.has_parallax(rotation, motion)
+        doubtful = bool(warnings) or not tracking_loss.with_parallax(rotation, motion).any()
         if (
             doubtful
             and self._needs_parallax
             and "tracking" in self._states
-            and len(clips.pixels) >= _MIN_CLIPS_AGAINST_A_MAP
+            and len(motion.clips.pixels) >= _MIN_CLIPS_AGAINST_A_MAP
             and tracking_loss.has_rotated(rotation)
             and tracking_loss.motion_without_parallax(self._footage)
         ):
@@ -112,18 +136,33 @@ class _Device:
             )
         return warnings
 
-    def check_accelerometer(self) -> list[str]:
+    def check_second_images(self) -> list[str]:
+        rig, second, fault = self._sequence.rig, self._footage_of(self._sequence.second), None
+        if rig.right:
+            fault = best_fault(right_hypotheses(self._footage, second, rig))
+        elif rig.depth and self._fits:
+            usable = tracking_loss.with_parallax(*self._fits)
+            fault = best_fault(depth_hypotheses(self._fits[1], usable, second))
+        return [fault] if fault else []
+
+    def check_imu(self) -> list[str]:
         rig, samples, body = self._sequence.rig, self._sequence.imu, self._files.trajectory("final")
         if samples is None or body is None:
             return []
-        warning = accelerometer_warning(body, samples, rig.body_from_camera)
-        return [warning] if warning else []
+        comparison = ImuComparison(body, samples, rig.body_from_camera)
+        fault = comparison.fault(partial(scale_fault, self._sequence) if rig.right else None)
+        self._sensors_agree &= not fault
+        slam = self._files.entry.slam
+        if slam and slam.imu_initialised_s is None:
+            return [f"the IMU never started: {fault or comparison.why_not_initialised()}"]
+        return [fault] if fault else []
 
     def check_truth(self) -> list[str]:
         truth, final = self._sequence.recorded_truth, self._files.trajectory("final")
         if truth is None or final is None:
             return []
-        in_metres = bool((self._files.frames["in_metres"] == 1).any())
+        # Sensors that disagree are no measure of the truth's unit.
+        in_metres = self._sensors_agree and bool((self._files.frames["in_metres"] == 1).any())
         return truth_warnings(final, truth, in_metres, partial(scale_fault, self._sequence))
 
     def check_losses(self) -> list[str]:

@@ -100,15 +100,15 @@ def motion_without_parallax(footage: Footage) -> str | None:
     if not len(clips.pixels):
         return None
     rotation = refine(fit_rotation(clips, footage.camera), (FOCAL,), 10)
-    if has_parallax(rotation, fit_motion(rotation)):
+    if with_parallax(rotation, fit_motion(rotation)).any():
         return None
     return "only turned" if has_rotated(rotation) else "hardly moved"
 
 
-def has_parallax(rotation: Fit, motion: Fit) -> bool:
-    """Whether any clip needs the camera to have moved."""
+def with_parallax(rotation: Fit, motion: Fit) -> Array:
+    """For each clip, whether it needs the camera to have moved."""
     limits_px = np.maximum(_PARALLAX_PX, _PARALLAX_GAIN * motion.errors_px)
-    return bool((rotation.errors_px > limits_px).any())
+    return rotation.errors_px > limits_px
 
 
 def has_rotated(rotation: Fit) -> bool:

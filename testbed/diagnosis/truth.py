@@ -68,12 +68,12 @@ def truth_warnings(
     estimate: Trajectory,
     truth: RecordedTruth,
     in_metres: bool,
-    scale_fault: Callable[[float], str] | None,
+    scale_fault: Callable[[float], str],
 ) -> list[str]:
     """Warnings about the ground truth of an estimate.
 
     `scale_fault` says what else would explain that the truth is a factor larger than the
-    estimate. Without it, only a factor that fits a unit is reported.
+    estimate.
     """
     if (verdict := judge(estimate, truth, in_metres)) is None:
         return []
@@ -93,7 +93,7 @@ def truth_warnings(
             f"the motion far better{': ' * bool(effects)}{', and '.join(effects)}. This run's "
             "scores are left as they are."
         )
-    if verdict.factor and scale_fault:
+    if verdict.factor:
         warnings.append(
             f"the path is {1 / verdict.factor:.3g} times as large as the ground truth's. Either "
             f"{scale_fault(verdict.factor)}, or the ground truth is not in "

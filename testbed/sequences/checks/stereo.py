@@ -81,21 +81,26 @@ def _check_geometry(sequence: Sequence, images: str, calibration: str) -> list[s
 
 
 def _matches(sequence: Sequence, source: str) -> tuple[Array, Array]:
-    """The pixels (n, 2) of the same points in left and right images."""
-    orb, matcher = cv2.ORB.create(_FEATURES, nlevels=3), cv2.BFMatcher(cv2.NORM_HAMMING)
-    pixels: list[tuple[float, ...]] = []
+    """The pixels (n, 2) of the same points in the left and right images of a few frames."""
+    found = [(np.zeros((0, 2)), np.zeros((0, 2)))]
     for index in np.unique(np.linspace(0, len(sequence) - 1, _PAIRS).astype(int)).tolist():
         left, right = sequence.image(index), sequence.second(index)
-        if left is None or right is None:
-            continue
-        (left_points, ours), (right_points, theirs) = (
-            orb.detectAndCompute(x, None) for x in (left, right)
-        )
-        if min(len(left_points), len(right_points)) < 2:
-            continue
-        if np.array_equal(left, right):
-            raise InputError(f"{source}: the right images are copies of the left ones")
-        for best, other in matcher.knnMatch(ours, theirs, k=2):
+        if left is not None and right is not None:
+            found.append(matched_pixels(left, right))
+            if len(found[-1][0]) and np.array_equal(left, right):
+                raise InputError(f"{source}: the right images are copies of the left ones")
+    first, second = map(np.vstack, zip(*found, strict=True))
+    return first, second
+
+
+def matched_pixels(left: Array, right: Array) -> tuple[Array, Array]:
+    """The pixels (n, 2) of the same points in two images, by ORB and so with no calibration."""
+    orb, pixels = cv2.ORB.create(_FEATURES, nlevels=3), []
+    (left_points, ours), (right_points, theirs) = (
+        orb.detectAndCompute(x, None) for x in (left, right)
+    )
+    if min(len(left_points), len(right_points)) >= 2:
+        for best, other in cv2.BFMatcher(cv2.NORM_HAMMING).knnMatch(ours, theirs, k=2):
             if best.distance < 0.7 * other.distance:
                 pixels.append((*left_points[best.queryIdx].pt, *right_points[best.trainIdx].pt))
     first, second = np.hsplit(np.reshape(pixels, (-1, 4)), 2)
