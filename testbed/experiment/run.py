@@ -104,7 +104,7 @@ def run_experiment(
             from testbed.diagnosis.run import diagnose  # It loads Numba.
 
             played = [(folder / own.name, own.sequence) for own in inputs]
-            outcome.warnings += diagnose(played, footage=check_footage)
+            outcome.warnings += diagnose(played, check_footage, devices)
         summary = build_summary(str(settings.network), outcome, devices, started_s, ended_s)
         conclude(folder, summary, warnings, report)
     return summary.model_dump()

@@ -246,7 +246,7 @@ def _warnings_of(entry: DeviceSummary) -> list[str]:
         (
             scaled_by_imu and entry.slam and entry.tracked_frames and scaled_s is None,
             "the IMU was never initialised, so the map is not in metres and its ATE is mostly the "
-            "wrong scale. It needs 1.5 s of changing speed, and a camera and IMU that agree.",
+            "wrong scale.",
         ),
         (
             scaled_by_imu and scaled_s,
