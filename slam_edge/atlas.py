@@ -119,6 +119,10 @@ class Atlas:
         """Run place recognition for a keyframe, close any loop, and validate its map's merges."""
         slam_map, seed = self.slam_map, int(self._random.integers(2**31))
         search = detect_loop(slam_map, self.places, row, self._allowed(row), seed)
+        for match, scale in search.scales.items():
+            scales_agree = self.merge_validator.scales_agree(row, match, scale)
+            if search.loop is not None and search.loop.match == match and not scales_agree:
+                search.loop = None
         agreeing = overlap.partners[:]
         if search.loop is not None:
             self._close(search.loop)

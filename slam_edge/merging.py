@@ -1,10 +1,12 @@
-"""Shared maps after a merge: map fusion, merge validation, and undoing a wrong merge.
+"""Shared maps: which may merge, map fusion, merge validation, and undoing a wrong merge.
 
 A merge joins two maps at one place. Fusion keeps them joined wherever their paths run together, and
 needs no place recognition, since the map already says where to look. Whether it succeeds there is
 the evidence for or against the merge.
 """
 
+import math
+import statistics
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -31,6 +33,13 @@ _MIN_RUN = 6  # keyframes in a row that disagree
 # A look-alike agrees all the while that it is in view, and a right merge hardly ever disagrees.
 _DISAGREEMENT_WEIGHT = 3
 _MAX_SPLITS = 2  # after which two devices never merge again
+
+# Two maps in metres merge only if their scales agree, or each would bend the other. The edge cannot
+# tell which is right. These bound the logarithm of the ratio.
+_MEASURED_SCALE_ERROR = 0.03  # where both devices measure depth
+_ESTIMATED_SCALE_ERROR = 0.12  # where a scale comes from an IMU, or from another device
+_MIN_SCALES = 3  # measurements that establish a conflict
+_MAX_SCALES = 9  # the latest ones are kept
 
 
 class Overlap(NamedTuple):
@@ -106,6 +115,17 @@ class MergeEvidence:
     run: list[int] = field(default_factory=list)  # the keyframes since the last that agreed
     partings: int = 0
     misleading: set[int] = field(default_factory=set)  # keyframes that merged them wrongly
+    # Logarithms of the second device's distances over the first's, while their maps are apart.
+    log_scales: list[float] = field(default_factory=list)
+    scales_conflict: bool = False
+
+
+class ScaleConflict(NamedTuple):
+    """Two devices whose maps are in metres, and are kept apart as their scales disagree."""
+
+    first: Device
+    second: Device
+    ratio: float  # of the second's distances to the first's
 
 
 class MergeValidator:
@@ -123,6 +143,7 @@ class MergeValidator:
         record = self._between(*self._slam_map.owners[[keyframe, other]].tolist())
         record.agreeing += 1
         record.run = []
+        record.scales_conflict = False
 
     def disagree(self, keyframe: int, other: int) -> list[int]:
         """Note that keyframes of two devices cannot both be where the map has them.
@@ -134,6 +155,42 @@ class MergeValidator:
         record.run.append(keyframe)
         outweighs = _DISAGREEMENT_WEIGHT * record.disagreeing > record.agreeing
         return record.run if outweighs and len(record.run) >= _MIN_RUN else []
+
+    def scales_agree(self, keyframe: int, match: int, scale: float) -> bool:
+        """Note that a place is `scale` times as large around `match` as around `keyframe`; return
+        whether the scales allow their maps to merge."""
+        slam_map, rows = self._slam_map, [keyframe, match]
+        maps = slam_map.map_ids[rows].tolist()
+        if maps[0] == maps[1] or min(map(slam_map.observability, maps)) < Observability.METRIC:
+            return True
+        one, other = map(self._scale_giver, rows)
+        if one is other:
+            return True
+        record = self._between(one.index, other.index)
+        log_scale = math.log(scale if one.index < other.index else 1 / scale)
+        record.log_scales = [*record.log_scales, log_scale][-_MAX_SCALES:]
+        is_measured = all(slam_map.device_at(row).rig.measures_depth for row in rows)
+        tolerance = _MEASURED_SCALE_ERROR if is_measured else _ESTIMATED_SCALE_ERROR
+        agree = abs(statistics.median(record.log_scales)) <= tolerance
+        record.scales_conflict = not agree and len(record.log_scales) >= _MIN_SCALES
+        return agree
+
+    def _scale_giver(self, keyframe: int) -> Device:
+        """The device whose sensor put the map around a keyframe in metres."""
+        slam_map = self._slam_map
+        if slam_map.own_observability(keyframe) >= Observability.METRIC:
+            return slam_map.device_at(keyframe)
+        return slam_map.founder(int(slam_map.map_ids[keyframe]))
+
+    def scale_conflicts(self) -> list[ScaleConflict]:
+        devices = self._slam_map.devices
+        return [
+            ScaleConflict(
+                devices[one], devices[other], math.exp(statistics.median(record.log_scales))
+            )
+            for (one, other), record in sorted(self.records.items())
+            if record.scales_conflict
+        ]
 
     def note_split(self, one: int, others: list[int], misleading: list[int]) -> None:
         """Note that a device was split from others, and the keyframes that had merged them."""
@@ -155,6 +212,15 @@ class MergeValidator:
                 if record.partings < _MAX_SPLITS and keyframe not in record.misleading:
                     theirs &= np.isin(np.arange(len(owners)), list(record.misleading))
                 allowed &= ~theirs
+        members = slam_map.members(int(slam_map.map_ids[keyframe]))
+        for first, second, _ in self.scale_conflicts():
+            # An IMU's scale may yet improve. A measured one will not, so the search stops.
+            if first.rig.measures_depth and second.rig.measures_depth:
+                for ours, rival in ((first, second), (second, first)):
+                    if ours in members:
+                        allowed &= ~np.isin(
+                            slam_map.map_ids[: len(owners)], slam_map.maps_of(rival)
+                        )
         return allowed
 
 

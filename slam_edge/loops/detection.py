@@ -33,6 +33,8 @@ class PlaceSearch:
     loop: Loop | None = None
     unconfirmed: list[int] = field(default_factory=list)  # keyframes that only had the votes
     misplaced: list[int] = field(default_factory=list)  # verified, but not where the map has them
+    # Verified keyframes, and how much larger their surroundings are than the keyframe's own.
+    scales: dict[int, float] = field(default_factory=dict)
 
 
 def detect_loop(
@@ -56,11 +58,12 @@ def detect_loop(
             verified = verify(slam_map, keyframe, candidate, eligible, seed)
         if verified is None:
             search.unconfirmed.append(candidate)
-        elif (change := plausible_correction(slam_map, keyframe, candidate, verified)) is not None:
-            return PlaceSearch(
-                Loop(keyframe, candidate, change, verified.duplicates, verified.shift_px)
-            )
         else:
+            search.scales[candidate] = verified.scale
+            change = plausible_correction(slam_map, keyframe, candidate, verified)
+            if change is not None:
+                loop = Loop(keyframe, candidate, change, verified.duplicates, verified.shift_px)
+                return PlaceSearch(loop, scales=search.scales)
             search.misplaced.append(candidate)
         pooled[max(best - 4, 0) : best + 5] = -np.inf
     return search

@@ -101,6 +101,7 @@ def summarise_joint(
         warnings.append(f"the devices are not scored together: {error}")
         comparison, rows = None, []
     write_csv(folder / "joint.csv", COLUMNS, rows)
+    warnings += [_scale_warning(**each) for each in statistics.get("scale_conflicts", ())]
     warnings += _warnings_of(entries)
     return JointSummary(
         ate_m=comparison.rmse_m if comparison else None,
@@ -176,6 +177,16 @@ def outside_the_saved_map(entries: list[DeviceSummary]) -> list[str]:
         for each in entries
         if each.uses_edge and (world := each.edge_slam.world) and not world.startswith(f"{_SAVED}/")
     ]
+
+
+def _scale_warning(devices: list[str], ratio: float) -> str:
+    first, second = (name.partition("/")[0] for name in devices)
+    first = "the saved map" if first == _SAVED else first
+    return (
+        f"{first} and {second} disagree on the scale: {second} measures the same place as "
+        f"{ratio:.2f} times as large. Their maps were NOT merged, so that neither harms the other. "
+        "Check each one's --depth-scale, stereo baseline or accelerometer."
+    )
 
 
 def _warnings_of(entries: list[DeviceSummary]) -> list[str]:
