@@ -5,6 +5,7 @@ import numpy as np
 from slam_core.protocol.advice import Advice
 from slam_edge.loops.detection import PlaceSearch
 from slam_edge.mapping.global_map import Device, GlobalMap
+from slam_edge.mapping.precedence import reliable_for
 
 _KNOWN_SHARED = 30  # landmarks in common with a keyframe of another visit
 _AWAY_KEYFRAMES = 4  # that share nothing, and so separate two visits of one device
@@ -15,6 +16,7 @@ def advise(slam_map: GlobalMap, device: Device, searches: dict[int, PlaceSearch]
     own = slam_map.own_keyframes(device)
     ranks = np.full(slam_map.keyframe_count, -1)
     ranks[own] = np.arange(len(own))
+    reliable = reliable_for(slam_map, device)
     known: list[int] = []
     novel: list[int] = []
     wanted: set[int] = set()
@@ -24,7 +26,7 @@ def advise(slam_map: GlobalMap, device: Device, searches: dict[int, PlaceSearch]
         visits = np.split(near, np.flatnonzero(np.diff(near) > _AWAY_KEYFRAMES) + 1)
         (visit,) = (each for each in visits if ranks[row] in each)
         of_other_visits = (ranks[others] < visit[0]) | (ranks[others] > visit[-1])
-        is_known = (shared[of_other_visits] >= _KNOWN_SHARED).any()
+        is_known = (shared[of_other_visits & reliable[others]] >= _KNOWN_SHARED).any()
         (known if is_known and len(slam_map.devices) > 1 else novel).append(row)
         for end in [] if is_known else search.unconfirmed:
             if ranks[end] < 0:

@@ -13,6 +13,7 @@ from slam_core.optimise.pose_graph import (
 )
 from slam_edge.loops.detection import Loop
 from slam_edge.mapping.global_map import GlobalMap, Observability
+from slam_edge.mapping.precedence import monocular_keyframes
 
 _STRONG_SHARED = 30  # landmarks in common that make an edge of the pose graph
 _EDGES_A_KEYFRAME = 3
@@ -79,7 +80,10 @@ def correct_loop(slam_map: GlobalMap, loop: Loop) -> None:
     rows = slam_map.keyframes_of(int(slam_map.map_ids[loop.keyframe]))
     place = np.full(slam_map.keyframe_count, -1)
     place[rows] = np.arange(len(rows))
-    moving = rows[~slam_map.frozen[rows]]
+    is_fixed, monocular = slam_map.frozen[rows], monocular_keyframes(slam_map)
+    if monocular[[loop.keyframe, loop.match]].any():  # then the drift is taken to be theirs
+        is_fixed = ~monocular[rows]
+    moving = rows[~is_fixed]
     chain = np.column_stack([moving[:-1], moving[1:]])
     pairs = [
         *chain[slam_map.owners[moving[:-1]] == slam_map.owners[moving[1:]]].tolist(),
@@ -96,7 +100,7 @@ def correct_loop(slam_map: GlobalMap, loop: Loop) -> None:
     relative[-1] = invert(poses[first[-1]]) @ loop.change @ poses[second[-1]]
     distances = np.array([slam_map.scene_distance(row) for row in rows.tolist()])
     edges = Edges(first, second, relative, _weights(distances[first]))
-    nodes, _ = optimise_pose_graph(poses, edges, _freedoms(slam_map, rows))
+    nodes, _ = optimise_pose_graph(poses, edges, _freedoms(slam_map, rows) & ~is_fixed[:, None])
     slam_map.move(moving, (nodes @ invert(poses))[place[moving]])
     slam_map.changed[moving] = True
 
@@ -108,7 +112,7 @@ def _freedoms(slam_map: GlobalMap, rows: Array) -> Array:
         own = np.flatnonzero(slam_map.owners[rows] == owner)
         free[own[:, None], _FREEDOMS[slam_map.own_observability(rows[own[0]])]] = True
     origin = slam_map.origin_keyframe(int(slam_map.map_ids[rows[0]]))
-    free[slam_map.frozen[rows] | (rows == origin)] = False
+    free[rows == origin] = False
     return free
 
 
