@@ -1,4 +1,4 @@
-"""Adds the ground truth: in the frame that is scored, and checked against the frames."""
+"""Adds the ground truth: corrected as asked, in the frame that is scored, and at the frames."""
 
 from functools import partial
 
@@ -21,11 +21,8 @@ _CLEARLY_BETTER = 0.4
 _NOISE_PX = 0.05  # a camera at rest fits every candidate
 
 
-def add_truth(
-    sequence: Sequence, recording: Recording, request: Request | None = None, of_body: bool = False
-) -> Trajectory | None:
+def add_truth(sequence: Sequence, recording: Recording, request: Request) -> Trajectory | None:
     """Give the sequence the truth around its frames. Returns all of it, corrected as asked."""
-    request = request or Request("mono-inertial" if of_body else "mono")
     correction = TruthCorrection.of(request)
     frames = FrameHints(
         recording.frames.times_s,

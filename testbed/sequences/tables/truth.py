@@ -38,8 +38,6 @@ class FrameHints(NamedTuple):
     choose_order: Callable[[Trajectory, Trajectory], int | None]
 
 
-OrderChooser = FrameHints
-
 _MEANING = "a time, a position and a quaternion"
 _POSITION = r"^(|m|mm|cm)$|pos(ition)?\b|trans|loc|[pt]\b"
 _ROTATION = r"q\b|quat|ori|rot|att|^r$"
