@@ -8,6 +8,7 @@ from slam_core.protocol.submaps import EMPTY_SUBMAP, NO_DESCRIPTORS, Request, Su
 from slam_edge.loops.places import PlaceIndex
 from slam_edge.mapping.device_ids import ids_for
 from slam_edge.mapping.global_map import Device, GlobalMap
+from slam_edge.mapping.precedence import reliable_for
 
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 
@@ -76,7 +77,7 @@ class SubmapProvider:
             seeds = _recognised(self._places, request.descriptors, in_map, slam_map)
             eligible, pose = in_map, slam_map.poses[seeds[0] if len(seeds) else own[-1]]
         else:
-            eligible = in_map.copy()
+            eligible = in_map & reliable_for(slam_map, self._device)
             eligible[own] &= request.lacks(ids)
             if not eligible.any():
                 return _NO_ROWS

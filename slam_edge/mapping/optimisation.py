@@ -18,6 +18,7 @@ from slam_core.optimise.ordering import elimination_order
 from slam_core.optimise.self_calibration import CalibratedRig, SelfCalibration
 from slam_core.sensors.refinement import TERMS
 from slam_edge.mapping.global_map import Device, GlobalMap, Observability
+from slam_edge.mapping.precedence import bundle_for, is_monocular, landmark_precedence, reliable_for
 
 _WINDOW_KEYFRAMES = 20  # free, besides the new ones
 _WINDOW_FIXED = 25
@@ -45,9 +46,11 @@ def adjust_whole(slam_map: GlobalMap, map_id: int, effort: Effort) -> None:
     core, followers = _core_and_followers(slam_map, map_id)
     rows = slam_map.keyframes_of(map_id)
     poses, refinements = slam_map.poses[rows], [each.refinement for each in core]
-    _adjust_devices(slam_map, map_id, core, effort, lead=True)
-    for follower in followers:
-        _adjust_devices(slam_map, map_id, [follower], effort, lead=False)
+    for monocular in (False, True):
+        alike = [each for each in core if is_monocular(each) == monocular]
+        _adjust_devices(slam_map, map_id, alike, effort, lead=True)
+        for follower in (each for each in followers if is_monocular(each) == monocular):
+            _adjust_devices(slam_map, map_id, [follower], effort, lead=False)
     if refinements != [each.refinement for each in core] and map_id not in slam_map.frozen_maps:
         slam_map.move(rows, _back_onto(poses, slam_map.poses[rows], slam_map.observability(map_id)))
 
@@ -85,9 +88,10 @@ def adjust_around(slam_map: GlobalMap, new: Array) -> None:
     free = free[free != slam_map.origin_keyframe(map_id)]
     is_free = np.isin(rows, free)
     beside = rows[~is_free & (np.convolve(is_free, [1, 1, 1])[1:-1] > 0)]
-    fixed = np.union1d(beside, _most_covisible(slam_map, free, _WINDOW_FIXED, ~frozen))
+    eligible = ~frozen & reliable_for(slam_map, device)
+    fixed = np.union1d(beside, _most_covisible(slam_map, free, _WINDOW_FIXED, eligible))
     inertial = [device] if slam_map.is_gravity_aligned(new[0]) else []
-    adjustment = BundleAdjustment(slam_map, free, fixed, bool(inertial))
+    adjustment = bundle_for(slam_map, device, free, fixed, bool(inertial))
     _run(slam_map, adjustment, inertial, [], _WINDOW, refined=[])
     slam_map.changed[new] = True
 
@@ -102,7 +106,7 @@ def _core_and_followers(slam_map: GlobalMap, map_id: int) -> tuple[list[Device],
     core: list[Device] = []
     followers: list[Device] = []
     viewers = np.zeros(slam_map.landmark_count, dtype=np.int32)
-    for device in members:
+    for device in sorted(members, key=is_monocular):
         rows = slam_map.own_keyframes(device, map_id)
         seen = slam_map.seen_by(rows)
         well_seen = slam_map.observers[seen[viewers[slam_map.observed[seen]] >= MAX_JOINT_DEVICES]]
@@ -124,7 +128,7 @@ def _adjust_devices(
     inertial = [each for each in devices if slam_map.is_gravity_aligned(own[each][0])]
     rows, root = np.concatenate(list(own.values())), slam_map.origin_keyframe(map_id)
     is_fixed = (rows == root) & (slam_map.founder(map_id) not in inertial)
-    adjustment = BundleAdjustment(slam_map, rows[~is_fixed], rows[is_fixed], bool(inertial))
+    adjustment = bundle_for(slam_map, devices[0], rows[~is_fixed], rows[is_fixed], bool(inertial))
     bundle = adjustment.bundle
     priors: list[Factors] = []
     for first in (own[each][0] for each in inertial):
@@ -160,6 +164,11 @@ def _run(
 ) -> None:
     """Optimise with the IMUs of the `inertial` devices, and the calibrations of the `refined`."""
     bundle, owners = adjustment.bundle, slam_map.owners[adjustment.keyframes]
+    in_metres = landmark_precedence(slam_map, adjustment.landmarks)[0]
+    if any(is_monocular(slam_map.devices[each]) for each in set(owners[bundle.free_cameras])):
+        bundle.free_points &= ~in_metres
+    else:
+        bundle.free_points |= in_metres & (np.diff(bundle.starts) > 1)
     bundle.free_points &= ~slam_map.is_frozen_landmark(adjustment.landmarks)
     if reorder:
         bundle.order = elimination_order(bundle)
