@@ -92,7 +92,7 @@ class StandaloneRun:
         outcome, own_folder = Outcome([], first_frame_s=recorded.loop.start_s), folder / OWN_FOLDER
         entry = summarise_device(own_folder, self.own, sequence, recorded.figures, outcome.warnings)
         if diagnosing:
-            outcome.warnings += diagnose([(own_folder, sequence)])
+            outcome.warnings += diagnose([(own_folder, sequence)], entries=[entry])
         summary = build_summary("real", outcome, [entry], self._started_s, recorded.ended_s)
         conclude(folder, summary, self._warnings)
         return summary.model_dump()
