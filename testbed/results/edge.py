@@ -24,9 +24,12 @@ def write_common_results(
 ) -> None:
     """Write the common map and its edge.json. The times of `merges` are on the edge's clock."""
     save_common_map(atlas, folder)
-    _write_figures(
-        folder, finished, {"maps": len(atlas.slam_map.separate_maps()), "merges": merges}
-    )
+    conflicts = [
+        {"devices": [first.name, second.name], "ratio": ratio}
+        for first, second, ratio in atlas.merge_validator.scale_conflicts()
+    ]
+    maps = len(atlas.slam_map.separate_maps())
+    _write_figures(folder, finished, {"maps": maps, "merges": merges, "scale_conflicts": conflicts})
 
 
 def _write_figures(folder: Path, finished: bool, statistics: dict[str, Any], **more: Any) -> None:
