@@ -116,11 +116,13 @@ def adjust(
     cost, linearised = system.evaluate()
     best, best_linearised = dict(vars(bundle)), linearised
     damping, rejected, uphill = pace.initial_damping, 0, 0
+    is_as_given = calibration is not None and not bundle.terms.any()
     while iterations > 0 and rejected < _MAX_REJECTED:
         stepped = system.step(linearised, damping)
-        if calibration is not None and not (bundle.terms.any() or best["terms"].any()):
+        if is_as_given and not bundle.terms.any():
             vars(bundle).update(best)
             break
+        is_as_given = False
         new_cost, linearised = system.evaluate() if stepped else (np.inf, linearised)
         converged = abs(cost - new_cost) <= tolerance * cost
         if new_cost <= cost:
@@ -136,13 +138,6 @@ def adjust(
         if converged:
             break
     return cost
-
-
-def huber_cost(bundle: Bundle, huber_px: float) -> float:
-    """The cost of the observations alone."""
-    errors = bundle.all_errors_px().ravel()
-    clipped = np.minimum(errors, huber_px)
-    return float(clipped @ (errors - 0.5 * clipped))
 
 
 class _ReducedCameraSystem:
@@ -194,8 +189,10 @@ class _ReducedCameraSystem:
             work.count("cholesky_product", len(self._matrix.values) ** 2 / columns)
 
     def evaluate(self) -> tuple[float, list[Linearised]]:
+        errors = self._bundle.all_errors_px().ravel()
+        clipped = np.minimum(errors, self._huber_px)
         linearised = [factor.linearise(self._bundle) for factor in self._factors]
-        cost = huber_cost(self._bundle, self._huber_px)
+        cost = clipped @ (errors - 0.5 * clipped)
         factor_cost = sum(0.5 * np.square(linear.residuals).sum() for linear in linearised)
         if self._calibration is not None:
             factor_cost += self._calibration.prior_cost(self._bundle)

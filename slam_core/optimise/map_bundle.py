@@ -66,7 +66,10 @@ class BundleAdjustment:
     ) -> None:
         """Optimise, and store the result in the map. A refined calibration is the caller's."""
         slam_map, bundle = self._slam_map, self.bundle
+        poses = bundle.poses
         adjust(bundle, iterations, factors, tolerance, calibration=calibration)
+        if calibration is not None and bundle.poses is poses:
+            return
         hosts, hosted = slam_map.observers[self._single], slam_map.observed[self._single]
         local = transform(invert(slam_map.poses[hosts]), slam_map.positions[hosted])
         slam_map.poses[self.keyframes] = bundle.poses

@@ -18,7 +18,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.optimise import schur
-from slam_core.optimise.bundle import HUBER_PX, Bundle, huber_cost
+from slam_core.optimise.bundle import HUBER_PX, Bundle
 from slam_core.sensors import refinement as terms_of
 from slam_core.sensors.refinement import TERMS, Refinement, remeasure, residual_derivatives
 from slam_core.sensors.rig import Rig
@@ -33,7 +33,7 @@ _GROUPS = (
 )
 _PENALTY = 8.0  # for one term, that is four standard errors if the images err by a pixel
 _KEPT_PENALTY = 0.5 * _PENALTY  # for a group that is free already, so that it does not flicker
-_INDEPENDENT_COST = 2500.0  # beyond this, more of the same errors is no more evidence
+_INDEPENDENT_COST = 5000.0  # beyond this, more of the same errors is no more evidence
 
 
 class CalibratedRig(NamedTuple):
@@ -44,7 +44,7 @@ class CalibratedRig(NamedTuple):
 
 
 class SelfCalibration:
-    """Gives a bundle the terms of these rigs, one rig after the other."""
+    """Gives a bundle the terms of these rigs, one rig after the other. Adjust it first."""
 
     def __init__(self, bundle: Bundle, rigs: list[CalibratedRig]) -> None:
         self._rigs = rigs
@@ -66,7 +66,9 @@ class SelfCalibration:
         self._group_of = np.repeat(np.arange(len(groups)), sizes)
         self._precisions = np.repeat([sigma**-2 for _, sigma in groups], sizes)
         self._penalties = np.where(self._in_use(bundle.terms[self.free]), _KEPT_PENALTY, _PENALTY)
-        self._weight = max(huber_cost(bundle, HUBER_PX) / _INDEPENDENT_COST, 1.0)
+        # Outliers are capped, since a wrong loop or a lost tracker says nothing against the lens.
+        cost = 0.5 * np.square(np.minimum(bundle.all_errors_px(), HUBER_PX)).sum()
+        self._weight = max(float(cost) / _INDEPENDENT_COST, 1.0)
 
     def refinements(self, bundle: Bundle) -> list[Refinement]:
         """Each rig's refinement, as the bundle has it now."""

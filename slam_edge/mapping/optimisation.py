@@ -173,9 +173,8 @@ def _run(
     if reorder:
         bundle.order = elimination_order(bundle)
     odometry = _odometry(slam_map, adjustment)
-    if not any(each.refinement.terms.any() for each in refined):
-        factors = [*odometry, *_inertial(slam_map, adjustment, inertial, []), *priors]
-        adjustment.run(effort.iterations, factors, effort.tolerance)
+    factors = [*odometry, *_inertial(slam_map, adjustment, inertial, []), *priors]
+    adjustment.run(effort.iterations, factors, effort.tolerance)
     if refined:
         rigs = [CalibratedRig(d.refinement, owners == d.index) for d in refined]
         calibration = SelfCalibration(bundle, rigs)
