@@ -19,6 +19,7 @@ from testbed.errors import InputError
 from testbed.results.folder import to_json
 from testbed.runners.feed import Frame
 from testbed.sequences.calibration import Calibration, find_calibration, imu_noise
+from testbed.sequences.calibration.ownership import for_size
 from testbed.sequences.layouts.euroc import EurocFolder
 
 _NUMBERS = float, Real  # The first is much the quicker to test.
@@ -93,6 +94,9 @@ class FrameChecker:
             verb, name = "does not take" if given[index] else "needs", Sensor._fields[index]
             raise InputError(f"the sensor is {self._sensor}, which {verb} {name}= with a frame")
         grey, second = _grey("image", image), None
+        if self._calibration.modes and self._last_s == -np.inf:  # one for each image size
+            mode = for_size(self._calibration, grey.shape[1], grey.shape[0])
+            rig = replace(rig, camera=mode.camera, right=rig.right and mode.right)
         camera, right_camera = self._fitted("image", grey, rig.camera), rig.right
         if right_camera is not None:
             second = _grey("right", right)
@@ -105,7 +109,7 @@ class FrameChecker:
             self._fitted("depth", second, camera)
         samples = None if imu is None else self._samples(imu, time_s)
 
-        if camera is not rig.camera or right_camera is not rig.right:
+        if camera is not self.rig.camera or right_camera is not self.rig.right:
             self.rig = replace(rig, camera=camera, right=right_camera)
         self._last_s = time_s
         if samples is not None and len(samples):
