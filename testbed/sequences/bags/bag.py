@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from array import array
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -141,28 +141,50 @@ class Bag:
 
     def between(self, target: str, source: str) -> Array | None:
         """`target_from_source`, or None if the static transforms do not join the two frames."""
-        (root, from_target), (other, from_source) = self._to_root(target), self._to_root(source)
-        return np.linalg.inv(from_target) @ from_source if root and root == other else None
+        return self._tree.between(target, source)
 
     def static_transforms(self) -> Iterator[tuple[str, str, Array]]:
         """Each parent frame, child frame and `parent_from_child` in `/tf_static`."""
         topics = [name for name in self.of_kind("TFMessage") if name.endswith("tf_static")]
         for entry in islice(self.entries(topics), _MAX_STATIC_MESSAGES):
-            for each in self.message(entry).transforms:
-                for pose in poses_of_rows(np.array([pose_numbers(each)]))[0]:
-                    yield each.header.frame_id.strip("/"), each.child_frame_id.strip("/"), pose
+            yield from transforms_of(self.message(entry))
 
     @cached_property
-    def _parents(self) -> dict[str, tuple[str, Array]]:
-        return {child: (parent, pose) for parent, child, pose in self.static_transforms()}
+    def _tree(self) -> "TransformTree":
+        tree = TransformTree()
+        tree.add(self.static_transforms())
+        return tree
+
+
+class TransformTree:
+    """Coordinate frames, each placed in its parent."""
+
+    def __init__(self) -> None:
+        self._parents: dict[str, tuple[str, Array]] = {}
+
+    def add(self, transforms: Iterable[tuple[str, str, Array]]) -> None:
+        """Take each parent frame, child frame and `parent_from_child`."""
+        self._parents |= {child: (parent, pose) for parent, child, pose in transforms}
+
+    def between(self, target: str, source: str) -> Array | None:
+        """`target_from_source`, or None if the tree does not join the two frames."""
+        (root, from_target), (other, from_source) = self._to_root(target), self._to_root(source)
+        return np.linalg.inv(from_target) @ from_source if root and root == other else None
 
     def _to_root(self, frame: str) -> tuple[str, Array]:
-        pose = np.eye(4)
+        frame, pose = frame.strip("/"), np.eye(4)
         for _ in self._parents:  # no chain is longer, but a faulty tree may have a cycle
             if frame in self._parents:
                 frame, parent_from_child = self._parents[frame]
                 pose = parent_from_child @ pose
         return frame, pose
+
+
+def transforms_of(message: Any) -> Iterator[tuple[str, str, Array]]:
+    """Each parent frame, child frame and `parent_from_child` in a `TFMessage`."""
+    for each in message.transforms:
+        for pose in poses_of_rows(np.array([pose_numbers(each)]))[0]:
+            yield each.header.frame_id.strip("/"), each.child_frame_id.strip("/"), pose
 
 
 class BagFile:
