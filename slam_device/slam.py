@@ -23,6 +23,8 @@ from slam_device.tracking.tracker import State, Tracker
 
 # Samples that the edge has are kept this long, for IMU initialisation and local adjustments.
 _IMU_KEPT_S = 90.0
+# Others are kept this long, since a camera may stand still, or the edge be away, for hours.
+_IMU_BACKLOG_S = 600.0
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ class DeviceSlam:
         metres (float32, zero for a hole), or None if this frame has none.
         """
         if imu is not None:
+            self._imu.needed_from_s = max(self._imu.needed_from_s, time_s - _IMU_BACKLOG_S)
             self._imu.extend(imu)
         tracker, known = self._tracker, self._tracker.keyframe_count
         pose = tracker.track(time_s, image, second)

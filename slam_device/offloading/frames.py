@@ -1,5 +1,6 @@
 """`--offload frames`, a thin client: images and IMU samples go up, and poses come back."""
 
+from array import array
 from collections import defaultdict
 from typing import Any
 
@@ -23,8 +24,8 @@ class ThinDevice(ConnectedDevice):
     def __init__(self, uplink: FrameSender) -> None:
         super().__init__()
         self.uplink = uplink
-        self._poses: dict[float, Array] = {}
-        self._mapped_times_s: dict[int, list[float]] = defaultdict(list)  # by world
+        self._poses = array("d")  # of every answer: its time, and then the 16 numbers of its pose
+        self._mapped_times_s: dict[int, array] = defaultdict(lambda: array("d"))  # by world
         self._ending: frames.Ending | None = None
         self._epoch = self._first_world = self._next_world = 0
 
@@ -37,19 +38,19 @@ class ThinDevice(ConnectedDevice):
 
     def trajectories(self) -> Trajectories:
         """The edge's final trajectory or, without it, the poses of the largest world frame."""
-        times_s = max(self._mapped_times_s.values(), key=len, default=[])
+        times_s = np.array(max(self._mapped_times_s.values(), key=len, default=()))
         if self._ending is None or len(self._ending.times_s) < len(times_s):
             return Trajectories(self._live(times_s), self._live(times_s))
         final = self._ending.times_s, self._ending.poses
-        return Trajectories(self._live(self._ending.times_s.tolist()), final)
+        return Trajectories(self._live(self._ending.times_s), final)
 
     def statistics(self) -> dict[str, Any] | None:
         return None if self._ending is None else self._ending.statistics
 
-    def _live(self, times_s: list[float]) -> tuple[Array, Array]:
-        times_s = [each for each in times_s if each in self._poses]
-        poses = np.array([self._poses[each] for each in times_s]).reshape(-1, 4, 4)
-        return np.array(times_s), poses
+    def _live(self, times_s: Array) -> tuple[Array, Array]:
+        rows = np.array(self._poses).reshape(-1, 17)
+        rows = rows[np.isin(rows[:, 0], times_s)]
+        return rows[:, 0], rows[:, 1:].reshape(-1, 4, 4)
 
     def _apply(self, correction: wire.Correction, route: Route, now_s: float) -> None:
         if correction.final:
@@ -68,7 +69,7 @@ class ThinDevice(ConnectedDevice):
         upload.edge_work_s = correction.work_s
         upload.is_settled = True
         if tracked.pose is not None:
-            self._poses[upload.time_s] = tracked.pose
+            self._poses.extend([upload.time_s, *tracked.pose.flat])
             if tracked.inliers:
                 self._mapped_times_s[tracked.world].append(upload.time_s)
 
