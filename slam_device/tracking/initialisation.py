@@ -33,6 +33,7 @@ _PROVISIONAL_INLIER_PX = 1.0
 _MIN_INLIER_SHARE = 0.7
 # A reconstruction costs several frames' time, so a late tracker defers it for this many frames.
 _MAX_DEFERRED = 5
+_MAX_POSES = 10_000  # a camera may stand still for hours; earlier frames get no final pose
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,8 @@ class MapInitialiser:
                     1 / np.linalg.norm(result.points, axis=1)
                 )
         attempt.poses[frame.time_s] = self.pose
+        if len(attempt.poses) > _MAX_POSES:
+            del attempt.poses[next(iter(attempt.poses))]
         return None
 
     def _set_reference(self, frame: Frame, lens: Lens) -> None:
