@@ -159,10 +159,11 @@ class _Device:
 
     def check_truth(self) -> list[str]:
         truth, final = self._sequence.recorded_truth, self._files.trajectory("final")
-        if truth is None or final is None:
+        # The faults of a sensor, or a body's poses in a map of no scale, could pass for its own.
+        in_metres = bool((self._files.frames["in_metres"] == 1).any())
+        is_sound = self._sensors_agree and (in_metres or not self._sequence.rig.imu)
+        if truth is None or final is None or not is_sound:
             return []
-        # Sensors that disagree are no measure of the truth's unit.
-        in_metres = self._sensors_agree and bool((self._files.frames["in_metres"] == 1).any())
         return truth_warnings(final, truth, in_metres, partial(scale_fault, self._sequence))
 
     def check_losses(self) -> list[str]:

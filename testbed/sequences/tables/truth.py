@@ -46,6 +46,7 @@ _UNITS_M = {"m|met(er|re)s?": 1.0, "cm": 0.01, "mm|millimet.*": 1e-3}
 _LOST = re.compile(r"|[+-]?(nan|inf)|n/?a|null|none|#n/a", re.IGNORECASE)
 _MATRIX_WIDTHS = (12, 16)
 _LARGEST_FRAME_NUMBER = 1e6
+_FRAME = re.compile(r"(frame|image)[ _]?(id|no|number|index)?", re.IGNORECASE)
 _ORDERS = ("x y z w", "w x y z")
 
 
@@ -59,10 +60,12 @@ def read_ground_truth(
     if frames and (matrices := _matrices(table)) is not None:
         _check_one_for_each_frame(table, frames)
         return Trajectory(frames.times_s, matrices), [_paired_by_frame(table)]
-    if frames and _lacks_times(table):
+    time = _time_or_frame_column(table)
+    if time is None:
+        if frames is None:
+            raise InputError(f"{table.source}: has no times; expected {_MEANING}")
         _check_one_for_each_frame(table, frames)
-        table = _with_frame_numbers(table, _frame_numbers(frames))
-    time = time_column(table, 7)
+        table, time = _with_frame_numbers(table, _frame_numbers(frames)), 0
     columns, named = _columns(table, time)
     lost = [row for row in table.rows if _is_lost(row, columns)]
     if 0 < len(lost) < len(table.rows):
@@ -107,16 +110,26 @@ def _matrices(table: Table) -> Array | None:
     return poses
 
 
-def _lacks_times(table: Table) -> bool:
-    """Whether the rows are a position and a unit quaternion alone."""
-    if any(map(TIME_NAME.search, table.header or [])):
-        return False
+def _time_or_frame_column(table: Table) -> int | None:
+    """None if the rows are poses alone, by the header or by their seven numbers."""
+    time, names = time_column(table, 7), table.header or []
+    if any(map(TIME_NAME.search, names)):
+        return time
+    if numbered := [column for column, name in enumerate(names) if _FRAME.fullmatch(name)]:
+        return time if numbered[0] < time < min(_columns(table, time)[0]) else numbered[0]
+    if time in _columns(table, time)[0]:
+        return None
     for row in table.rows:
-        if all(map(is_number, row.cells)) and not _is_lost(row, list(range(7))):
-            ends = (range(3, 7), range(4) if table.header else range(3, 7))
-            lengths = (np.linalg.norm([table.number(row, i) for i in each]) for each in ends)
-            return len(row.cells) == 7 and any(abs(each - 1) < 0.02 for each in lengths)
-    return False
+        if (
+            len(row.cells) == 7
+            and all(map(is_number, row.cells))
+            and not _is_lost(row, [*range(7)])
+        ):
+            length = np.linalg.norm([table.number(row, column) for column in range(3, 7)])
+            return None if abs(length - 1) < 0.02 else time
+        if len(row.cells) > 7:
+            break
+    return time
 
 
 def _check_one_for_each_frame(table: Table, frames: FrameHints) -> None:

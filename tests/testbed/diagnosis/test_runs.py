@@ -88,3 +88,22 @@ def test_black_frames_are_a_loss_with_its_time(demo, tmp_path):
         replace_image(path, np.zeros((480, 640), np.uint8))
     [warning] = diagnoses(tmp_path)
     assert "from 1.5 s (frame 30) to the end. There the images are black or blank." in warning
+
+
+def test_the_option_that_a_run_names_mends_its_ground_truth(demo, tmp_path):
+    linked_copy(demo, tmp_path, slice(60))
+    path = tmp_path / "mav0/state_groundtruth_estimate0/data.csv"
+    header, *rows = (line.split(",", 1) for line in path.read_text().splitlines())
+    rows = [[str(int(stamp) - 250_000_000), pose] for stamp, pose in rows]
+    path.write_text("".join(",".join(row) + "\n" for row in [header, *rows]))
+
+    def run(name, *options):
+        done = adaptslam("run", *options, "--out", tmp_path / name, "--json")
+        summary = json.loads(done.stdout)
+        return summary["devices"][0]["ate_m"]["final"], " ".join(summary["warnings"])
+
+    before_m, warnings = run("late", "--network", "sim", "--sequence", tmp_path)
+    option = re.search(r"With (--truth-offset) (\S+) it", warnings).groups()
+    after_m, warnings = run("mended", "--config", tmp_path / "late/config.toml", *option)
+    assert float(option[1]) == pytest.approx(0.25, abs=0.005)
+    assert after_m < before_m / 4 and "ground truth" not in warnings

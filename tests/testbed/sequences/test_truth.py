@@ -78,6 +78,15 @@ def test_truth_without_times_is_paired_by_frame(own, rows, frames):
     assert "paired with the frames by number" in sequence.warnings[0]
 
 
+@pytest.mark.parametrize("last", ["frame", "quality"])
+def test_a_named_position_is_never_taken_for_the_time(own, last):
+    rows = np.column_stack([np.arange(60) / 7, ROWS[:, 1:], np.arange(60) * (last == "frame")])
+    np.savetxt(own / "groundtruth.txt", rows, "%.9g", header=f"x y z qx qy qz qw {last}")
+    truth = open_sequence(own).ground_truth
+    np.testing.assert_allclose(truth.times_s, TIMES_S)
+    np.testing.assert_allclose(truth.positions, rows[:, :3], atol=1e-7)
+
+
 def test_whole_milliseconds_are_no_frame_numbers(own):
     np.savetxt(own / "times.txt", TIMES_S - 100, "%.3f")
     sequence = opened(own, np.column_stack([50 * np.arange(60), ROWS]))
