@@ -207,7 +207,7 @@ def _read_pose_files(paths: list[Path], frames: FrameHints) -> Truth:
 def tracked_poses(source: str, times_s: Array, poses: Array) -> Truth:
     """The poses of the frames that have one: trackers write infinity where they were lost."""
     known = np.isfinite(poses).all(axis=(1, 2))
-    lost = f"{source}: {np.count_nonzero(~known):,} of {len(known):,} frames have no true pose"
+    lost = f"{source}: {np.count_nonzero(~known):,} of {len(poses):,} frames have no true pose"
     return Trajectory(times_s[known], poses[known]), [] if known.all() else [lost]
 
 

@@ -110,7 +110,8 @@ def read(path: Path, request: Request) -> Recording:
 
 def _read_records(path: Path) -> tuple[tuple, list[tuple], list[int]]:
     """The header, the whole frames' headers, and the offsets of their images."""
-    size, frames, offsets = path.stat().st_size, [], []
+    size, offsets = path.stat().st_size, []
+    frames: list[tuple] = []
     with path.open("rb") as file:
         version, name_length = _START.unpack(file.read(_START.size).ljust(_START.size))
         if version == _VERSION and _START.size + name_length + _HEADER.size <= size:
