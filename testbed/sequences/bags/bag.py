@@ -4,6 +4,7 @@ import errno
 import re
 import shutil
 import tempfile
+import weakref
 from array import array
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
@@ -20,7 +21,7 @@ import yaml
 from slam_core.arrays import Array
 from testbed.errors import InputError, RunError
 from testbed.scoring.trajectory import make_poses
-from testbed.sequences.bags.storage import ZSTD_MAGIC, Channel, Storage, storage_for
+from testbed.sequences.bags.storage import ENCODINGS, ZSTD_MAGIC, Channel, Storage, storage_for
 from testbed.sequences.calibration.ownership import camera_of
 from testbed.sequences.images import files_in
 from testbed.sequences.stamps import time_order
@@ -164,7 +165,9 @@ class TransformTree:
 
     def add(self, transforms: Iterable[tuple[str, str, Array]]) -> None:
         """Take each parent frame, child frame and `parent_from_child`."""
-        self._parents |= {child: (parent, pose) for parent, child, pose in transforms}
+        self._parents |= {
+            child.strip("/"): (parent.strip("/"), pose) for parent, child, pose in transforms
+        }
 
     def between(self, target: str, source: str) -> Array | None:
         """`target_from_source`, or None if the tree does not join the two frames."""
@@ -184,7 +187,7 @@ def transforms_of(message: Any) -> Iterator[tuple[str, str, Array]]:
     """Each parent frame, child frame and `parent_from_child` in a `TFMessage`."""
     for each in message.transforms:
         for pose in poses_of_rows(np.array([pose_numbers(each)]))[0]:
-            yield each.header.frame_id.strip("/"), each.child_frame_id.strip("/"), pose
+            yield each.header.frame_id, each.child_frame_id, pose
 
 
 class BagFile:
@@ -195,8 +198,8 @@ class BagFile:
         if first_bytes(path).startswith(ZSTD_MAGIC):
             import zstandard
 
-            self._folder = tempfile.TemporaryDirectory()  # removed with this object
-            path = Path(self._folder.name, "unpacked")
+            path = Path(tempfile.mkdtemp(), "unpacked")
+            weakref.finalize(self, shutil.rmtree, path.parent, ignore_errors=True)
             with self.reading(), zstandard.open(self.path) as packed, path.open("wb") as file:
                 shutil.copyfileobj(packed, file)
         if (kind := storage_for(first_bytes(path))) is None:
@@ -268,7 +271,7 @@ def _standard_name(type_name: str) -> str:
 
 def _kind(channel: Channel) -> str:
     name = _standard_name(channel.type_name)
-    if channel.encoding not in ("ros1", "cdr"):
+    if channel.encoding not in ENCODINGS:
         return f"{channel.type_name} in {channel.encoding}"
     return name.rpartition("/")[2] if name in _typestore(channel.encoding).types else name
 

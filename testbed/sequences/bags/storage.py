@@ -16,6 +16,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+ENCODINGS = ("ros1", "cdr")  # those of ROS 1 and ROS 2
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -138,7 +139,8 @@ class Mcap(_Records):
         for chunk in summary.chunk_indexes:
             for channel in chunk.message_index_offsets or self.channels:
                 self._offsets[channel].append(chunk.chunk_start_offset)
-        described = all(self.channels[channel].type_name for channel in self.counts)
+        channels = (self.channels[channel] for channel in self.counts)
+        described = all(x.type_name for x in channels if x.encoding in ENCODINGS)
         return described and bool(self._offsets and self.counts)
 
     def _read_record(self, file: BinaryIO) -> list[Stored] | None:

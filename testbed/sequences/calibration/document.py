@@ -319,7 +319,7 @@ def _parse_ini(lines: dict[int, str], path: Path) -> Entries:
             if sections[heading[1].lower()] is not section:
                 sections.contradicted[heading[1].lower()] = number
         elif equals:
-            section.add(key.strip().lower(), value.strip(), number)
+            section.add(key.strip().lower(), value.strip('" \t'), number)
         elif section is not sections and not line.startswith(";"):
             raise InputError(f"{path}, line {number}: expected [a section] or key=value")
     return sections

@@ -44,7 +44,7 @@ class Dataset:
 
     name: str
     frames: str
-    marks: dict[str, str] = field(default_factory=dict)  # further files, and how their text begins
+    marks: dict[str, str] = field(default_factory=dict)  # further files, and a line of each
     right: str = ""
     depth: str = ""
     depth_scale: float = 1000.0  # units a metre
@@ -63,7 +63,7 @@ class Dataset:
         """Whether a folder has this layout."""
         for pattern, start in self.marks.items():
             found = _find(folder, pattern)[:1]
-            if not found or (start and not re.match(start, read_text(found[0], code_page=True))):
+            if not found or (start and not re.search(start, read_text(found[0], code_page=True))):
                 return False
         return bool(_find(folder, self.frames))
 
@@ -104,7 +104,7 @@ class Dataset:
         if frames:
             return own_frames.second_of_images(paths, None, frames)
         listing, numbers = find_table(folder, "times.txt"), own_frames.numbers_in_names(paths)
-        if listing or numbers is None:
+        if listing or numbers is None or own_frames.times_in_names(paths) is not None:
             return own_frames.frames_of_images(paths, listing)
         source = f"{paths[0].parent}, numbered at {self.rate_hz:g} frames a second"
         return Stream(source, np.array(numbers) / self.rate_hz, ImageFiles(paths), [])
@@ -139,22 +139,17 @@ class Dataset:
             truth, warnings = _read_pose_files(pose_files, frames)
         elif axes := [x for name, x in self.axes.items() if path and path.match(name)]:
             # The images cannot tell the quaternion's order while the axes are not the camera's.
-            unasked = frames._replace(choose_order=lambda first, second: 0)
-            truth, warnings = read_ground_truth(path, unasked, scalar_first=False)
-            truth, warnings = (
-                truth and _in_camera_axes(truth, axes[0]),
-                [x for x in warnings if "has no times" not in x],
-            )
+            unasked = frames._replace(choose_order=lambda w_last, w_first: 0)
+            truth, notes = read_ground_truth(path, unasked, scalar_first=False)
+            truth = truth and _in_camera_axes(truth, axes[0])
+            warnings = [note for note in notes if "has no times" not in note]  # as the format is
         else:
             truth, warnings = read_ground_truth(path, frames)
         if truth is None:
             return None, warnings
-        poses = truth.poses
-        if pose_files and calibration.depth:  # they were found by tracking the depth camera
-            poses = poses @ np.linalg.inv(calibration.depth.left_from_right)
         if self.truth_of_camera and calibration.body_from_camera is not None:
-            poses = poses @ np.linalg.inv(calibration.body_from_camera)
-        return Trajectory(truth.times_s, poses), warnings
+            truth = truth._replace(poses=truth.poses @ np.linalg.inv(calibration.body_from_camera))
+        return truth, warnings
 
 
 class _TartanAirDepth(ImageFiles):
@@ -247,21 +242,13 @@ def _freiburg(folder: Path) -> Calibration:
 
 
 def _kinect(folder: Path) -> Calibration:
-    """7-Scenes gives only the depth camera's 585 px. The rest is what its users have settled on."""
-    colour_from_depth = make_poses(np.eye(3)[None], np.array([[-0.0256, 0.0001, 0.002]]))[0]
-    colour_from_depth[:3, :3] += np.cross(np.eye(3), (0.00816, -0.00789, -0.00271))
-    left, _, right = np.linalg.svd(colour_from_depth[:3, :3])
-    colour_from_depth[:3, :3] = left @ right
+    """The one camera that 7-Scenes' authors give, and with which they found the poses."""
     warning = (
-        f"{folder}: 7-Scenes' cameras were never calibrated, so a usual Kinect's values are used: "
-        "525 px for the colour camera, and 585 px for the depth camera 26 mm beside it"
+        f"{folder}: 7-Scenes' cameras were never calibrated. Its authors' 585 px is the depth "
+        "camera's, to which the colour images are not registered, so errors are larger than usual"
     )
-    return Calibration(
-        "a usual Kinect's calibration",
-        Camera(640, 480, 525.0, 525.0, 320.0, 240.0),
-        depth=RightCamera(Camera(640, 480, 585.0, 585.0, 320.0, 240.0), colour_from_depth),
-        warnings=(warning,),
-    )
+    published = _fixed("7-Scenes", Camera(640, 480, 585.0, 585.0, 320.0, 240.0))(folder)
+    return replace(published, warnings=(warning,))
 
 
 # The colour cameras as the benchmark's authors publish them. freiburg3's images are undistorted.
@@ -314,12 +301,12 @@ _TARTANAIR = Dataset(
 )
 DATASETS = (  # the first that matches reads a folder
     _ICL_NUIM,
-    replace(_ICL_NUIM, marks={"associat*.txt": r"\s*(\d+)\s+depth/\1\.png\s+\1\s+rgb/\1\.png"}),
+    replace(_ICL_NUIM, marks={"associat*.txt": r"(?m)^\W*([1-9]\d*)\W+(depth|rgb)/\1\.png"}),
     replace(
         _TUM,
         name="eth3d",
-        marks={"calibration.txt": ""},
-        right="rgb2/*",
+        marks={"calibration.txt": r"(?m)^\W*\d[^:=]*$"},
+        right="rgb2/*|right.txt",
         calibration="calibration.txt",
         truth_of_camera=True,
     ),

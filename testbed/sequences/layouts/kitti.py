@@ -31,6 +31,7 @@ from testbed.text.numeric_table import read_numbers
 from testbed.text.table import parse_table
 
 _LEFT_CAMERAS = (0, 2)  # grey, then colour; each has the next number on its right
+_RAW_CALIBRATION = "calib_cam_to_cam.txt"
 _EARTH_RADIUS_M = 6378137.0
 # KITTI publishes no noise for its OXTS RT3003. These are the values of GTSAM's KITTI example.
 _OXTS_NOISE = ImuNoise(1.75e-4, 2.91e-6, 0.01, 1.67e-4)
@@ -59,7 +60,8 @@ def read(folder: Path, request: Request) -> Recording:
 
 
 def _raw_cameras(folder: Path) -> list[int]:
-    if re.fullmatch(r"image_0[0-3]", folder.name) and find_table(folder, "timestamps.txt"):
+    above = (find_table(parent, _RAW_CALIBRATION) for parent in folder.parents[:2])
+    if re.fullmatch(r"image_0[0-3]", folder.name) and any(above):
         first = int(folder.name[-1])
         return [n for n in _raw_cameras(folder.parent) if n in (first, first | 1)]
     return [number for number in range(4) if (folder / f"image_0{number}/data").is_dir()]
@@ -93,7 +95,7 @@ def _read_raw(folder: Path, numbers: list[int], request: Request) -> Recording:
     """The body is the GPS and IMU unit. The day's calibration lies in the folder above."""
     cameras = [folder / f"image_0{number}" for number in numbers]
     streams = [_stream(each / "timestamps.txt", each / "data", 10) for each in cameras]
-    given, name = request.calibration, "calib_cam_to_cam.txt"
+    given, name = request.calibration, _RAW_CALIBRATION
     places = [folder, folder.parent, folder.resolve().parent]
     if given and (given.is_dir() or given.name.startswith("calib_")):
         places, given = [given if given.is_dir() else given.parent], None
@@ -135,11 +137,11 @@ def _read_raw(folder: Path, numbers: list[int], request: Request) -> Recording:
     return recording
 
 
-def _times(path: Path) -> tuple[Path, Array, Array, list[str]]:
+def _times(path: Path, repeats: bool = False) -> tuple[Path, Array, Array, list[str]]:
     """The table that was found, its rising times, each one's row, and warnings."""
     if (listing := find_table(path.parent, path.name)) is None:
         raise InputError(f"{path}: the frames' times are missing")
-    table = read_frame_table(listing, "one time")
+    table = read_frame_table(listing, "one time", repeats)
     return listing, table.times_s, table.rows, table.warnings
 
 
@@ -260,7 +262,7 @@ def _odometry_truth(path: Path | None, folder: Path) -> Truth:
 
 def _oxts(folder: Path) -> tuple[Array, Array, list[str]]:
     """Times, the values of each, and warnings. There is a file for each sample."""
-    _, times_s, rows, warnings = _times(folder / "timestamps.txt")
+    _, times_s, rows, warnings = _times(folder / "timestamps.txt", repeats=True)
     paths = [folder / "data" / f"{row:010d}.txt" for row in rows]
     present = [index for index, path in enumerate(paths) if path.is_file()]
     values = []

@@ -4,9 +4,9 @@ from functools import partial
 from pathlib import Path
 
 from testbed.errors import InputError
+from testbed.sequences.archives import is_archive
 from testbed.sequences.bags.bag import BAG_SUFFIXES
 from testbed.sequences.calibration import find_calibration, missing_calibration
-from testbed.sequences.images import files_in
 from testbed.sequences.layouts import loggers, own_frames
 from testbed.sequences.layouts.own_files import OwnFiles
 from testbed.sequences.recording import Recording, Request, Stream
@@ -20,8 +20,14 @@ def matches(path: Path) -> bool:
     if path.is_file():
         return path.suffix.lower() in VIDEO_SUFFIXES
     files = OwnFiles(loggers.phone_folder(path))
-    least = 2 if files_in(path, BAG_SUFFIXES) else 1  # one picture beside a bag is its preview
-    return bool(files.videos("left")) or len(files.images("left")) >= least
+    if files.videos("left") or len(pictures := files.images("left")) > 1:
+        return True
+    # One picture beside a bag, an archive or 7-Scenes' sequences is their preview.
+    others = (
+        is_archive(x) or x.suffix.lower() in BAG_SUFFIXES or x.match("seq-*")
+        for x in path.iterdir()
+    )
+    return bool(pictures) and not any(others)
 
 
 def read(path: Path, request: Request) -> Recording:

@@ -64,7 +64,7 @@ def frames_of_images(paths: list[Path], listing: Path | None) -> Stream:
         times_s = _listed_times(paths, table)
         images = ImageFiles([paths[index] for index in np.argsort(times_s)])
         return Stream(source, np.sort(times_s), images, warnings)
-    if (named_s := _times_in_names(paths)) is not None:
+    if (named_s := times_in_names(paths)) is not None:
         return Stream(f"{folder}, times from the names", named_s, ImageFiles(paths), warnings)
     warnings.append(
         f"{folder}: no times.txt, and the images' names are not times; "
@@ -80,7 +80,7 @@ def second_of_images(paths: list[Path], listing: Path | None, frames: Stream) ->
     folder = paths[0].parent
     paths, warnings = _main_series(paths)
     ours = frames.images.paths if isinstance(frames.images, ImageFiles) else None
-    own_s, named_s = _times_in_names(paths), _times_in_names(ours) if ours else None
+    own_s, named_s = times_in_names(paths), times_in_names(ours) if ours else None
     if own_s is not None and (named_s is None or np.array_equal(named_s, frames.times_s)):
         return Stream(f"{folder}, times from the names", own_s, ImageFiles(paths), warnings)
     numbers = numbers_in_names(ours) if ours else None
@@ -129,7 +129,7 @@ def _listed_times(paths: list[Path], table: FrameTable) -> Array:
     return table.times_s[np.argsort(table.rows)]
 
 
-def _times_in_names(paths: list[Path]) -> Array | None:
+def times_in_names(paths: list[Path]) -> Array | None:
     """Times from names like 1403636579763555584.png, a_12.350.jpg or 20240131_235959_125.jpg."""
     stems = [_SPLIT_STAMP.sub(r"\1.\2", path.stem) for path in paths]
     if len(stems) < 2:

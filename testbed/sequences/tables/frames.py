@@ -31,14 +31,16 @@ class FrameTable(NamedTuple):
     rows: Array  # for each time, the index of its row, as the times are sorted
 
 
-def read_frame_table(path: Path, meaning: str = "one time for each frame") -> FrameTable:
+def read_frame_table(
+    path: Path, meaning: str = "one time for each frame", repeats: bool = False
+) -> FrameTable:
     """Rows of a time, alone or among a file name, a frame number and anything else."""
     table = read_named_table(path)
     if table.header and _is_image(table.header[-1]):
         raise InputError(f"{path}: the row of {table.header[-1][:60]!r} does not begin with a time")
     _refuse_decimal_commas(table, meaning)
     time = time_column(table, 0)
-    timed = select_timed(table, time, [], meaning)
+    timed = select_timed(table, time, [], meaning, repeats=repeats)
     cells, warnings = timed.rows[0].cells, timed.warnings()
     others = {column: x for column, x in rising_columns(table).items() if column != time}
     clocks = [column for column, numbers in others.items() if not is_counter(numbers)]

@@ -214,7 +214,7 @@ def test_poses_and_depth_agree_with_the_images(walk, tmp_path, write, layout, ra
     [
         (tartanair, (320, 320, 320, 240)),
         (icl_nuim, (481.2, 480, 319.5, 239.5)),
-        (seven_scenes, (525, 525, 320, 240)),
+        (seven_scenes, (585, 585, 320, 240)),
     ],
 )
 def test_published_cameras(walk, tmp_path, write, intrinsics):
@@ -295,7 +295,9 @@ def raw_kitti(walk, day):
     save(extract, "oxts/data/{:010d}.txt", [sample] * 100, range(100))
     for folder in (sync / "image_02", sync / "oxts"):
         stamps(folder, np.arange(FRAMES) / 10)
-    stamps(extract / "oxts", np.arange(100) / 100 - 0.05)
+    stamps(
+        extract / "oxts", np.r_[0:40, 41, 40, 41, 43:100] / 100 - 0.05
+    )  # as they overtake and repeat
     return sync, extract
 
 
@@ -403,6 +405,7 @@ def test_archives_of_several_sequences_and_sequences_of_several_archives(walk, t
     with zipfile.ZipFile(hall := tmp_path / "hall.zip", "w") as outer:
         for name in ("MH_01", "MH_02"):
             outer.write(inner, f"hall/{name}/{name}.zip")
+        outer.writestr("hall/MH_01/preview.png", b"")
     refused(hall, "holds 2 sequences; give one, as in .*hall.zip/hall/MH_01/MH_01.zip")
     assert open_sequence(hall / "hall/MH_02/MH_02.zip").name == "MH_02"
     drive, day = "2011_09_26_drive_0001_sync", CASES / "kitti-raw"
