@@ -32,8 +32,11 @@ _GROUPS = (
     (terms_of.IMU_OFFSET, 0.02),  # seconds
 )
 _PENALTY = 8.0  # for one term, that is four standard errors if the images err by a pixel
-_KEPT_PENALTY = 0.5 * _PENALTY  # for a group that is free already, so that it does not flicker
-_INDEPENDENT_COST = 5000.0  # beyond this, more of the same errors is no more evidence
+_PENALTY_SHARE = 0.0016  # of the cost, if that is more
+# Measured depths leave a wrong focal length little drift to cause, and their own faults, which
+# can come to 2 % of the cost, pull on it. It would then set the map's scale wrongly.
+_FOCAL_SHARE_WITH_DEPTH = 0.03
+_KEPT_SHARE = 0.5  # of the penalty, for a group that is free already, so that it does not flicker
 
 
 class CalibratedRig(NamedTuple):
@@ -55,20 +58,20 @@ class SelfCalibration:
         ]
         bundle.terms = np.concatenate([each.refinement.terms for each in rigs])
         indices = np.arange(len(bundle.terms)).reshape(-1, TERMS)
+        # Outliers are capped, since a wrong loop or a lost tracker says nothing against the lens.
+        cost = 0.5 * float(np.square(np.minimum(bundle.all_errors_px(), HUBER_PX)).sum())
+        weight = max(cost * _PENALTY_SHARE / _PENALTY, 1.0)
         groups = [
-            (own[group], sigma)
+            (own[group], weight / sigma**2, _penalty(rig.refinement, group, cost))
             for own, rig in zip(indices, rigs, strict=True)
             for group, sigma in _GROUPS
             if _has_group(rig.refinement.given, group)
         ]
-        self.free = np.concatenate([members for members, _ in groups])
-        sizes = [len(members) for members, _ in groups]
-        self._group_of = np.repeat(np.arange(len(groups)), sizes)
-        self._precisions = np.repeat([sigma**-2 for _, sigma in groups], sizes)
-        self._penalties = np.where(self._in_use(bundle.terms[self.free]), _KEPT_PENALTY, _PENALTY)
-        # Outliers are capped, since a wrong loop or a lost tracker says nothing against the lens.
-        cost = 0.5 * np.square(np.minimum(bundle.all_errors_px(), HUBER_PX)).sum()
-        self._weight = max(float(cost) / _INDEPENDENT_COST, 1.0)
+        members, precisions, penalties = zip(*groups, strict=True)
+        self.free = np.concatenate(members)
+        self._group_of = np.repeat(np.arange(len(groups)), [len(each) for each in members])
+        self._precisions = np.array(precisions)[self._group_of]
+        self._penalties = np.array(penalties)
 
     def refinements(self, bundle: Bundle) -> list[Refinement]:
         """Each rig's refinement, as the bundle has it now."""
@@ -96,7 +99,7 @@ class SelfCalibration:
         """The step to the best choice of free groups. Each rig's are tried in every combination."""
         terms = bundle.terms[self.free]
         pull = information @ terms - gradient
-        posterior = information + np.diag(self._weight * self._precisions)
+        posterior = information + np.diag(self._precisions)
 
         @cache
         def fit(groups: frozenset[int]) -> tuple[float, Array]:
@@ -132,11 +135,16 @@ class SelfCalibration:
         return np.bincount(self._group_of, terms != 0) > 0
 
     def _prior_cost(self, terms: Array) -> float:
-        cost = 0.5 * self._precisions @ terms**2 + self._penalties @ self._in_use(terms)
-        return float(self._weight * cost)
+        return float(0.5 * self._precisions @ terms**2 + self._penalties @ self._in_use(terms))
 
 
 def _has_group(rig: Rig, group: slice) -> bool:
     if group == terms_of.RIGHT_ROTATION:
         return rig.right is not None
     return rig.imu is not None or group not in (terms_of.IMU_ROTATION, terms_of.IMU_OFFSET)
+
+
+def _penalty(refinement: Refinement, group: slice, cost: float) -> float:
+    is_guarded = group == terms_of.FOCAL and refinement.given.measures_depth
+    penalty = max(_PENALTY, cost * (_FOCAL_SHARE_WITH_DEPTH if is_guarded else _PENALTY_SHARE))
+    return penalty * (_KEPT_SHARE if refinement.terms[group].any() else 1.0)
