@@ -27,7 +27,6 @@ GRAVITY = np.array([0.0, 0.0, -GRAVITY_MPS2])
 GAP_S = 0.03  # samples further apart than this have a gap between them
 MAX_GAP_S = 1.0  # and beyond this they say nothing of the motion there
 _MAX_EXTRAPOLATION_S = 0.25  # beyond the first or the last sample
-_VIBRATION_S = 5.0
 _END_S = 0.05  # of readings at each end of a gap, whose means the bridge joins
 _ALLAN_BLOCKS = 6  # on either side of a gap
 _UNKNOWN_MOTION = 1.0  # rad/s and m/s2, where there are too few samples for the Allan variance
@@ -109,18 +108,6 @@ class _Step(NamedTuple):
     middle: Array  # M
     turn: Array  # exp(w t)
     force: Array
-
-
-def vibration(samples: Array, end_s: float) -> float:
-    """The accelerometer's noise density in the seconds up to a time, by its Allan deviation."""
-    if not len(samples):
-        return 0.0
-    first, last = (_last_before(samples, float(end_s - each)) for each in (_VIBRATION_S, 0.0))
-    steps = np.diff(samples[max(first, 0) : last + 1], axis=0)
-    steps = steps[steps[:, 0] <= GAP_S]
-    return (
-        float(np.sqrt(np.mean(steps[:, 4:] ** 2) * steps[:, 0].mean() / 2)) if len(steps) else 0.0
-    )
 
 
 def preintegrate(
