@@ -70,6 +70,7 @@ class Sender(ABC):
 
     def end_step(self, now_s: float) -> None:
         """Note when the records of the latest `send` were ready for the socket."""
+        self.stream.note_departure(now_s)
         while self.being_encoded:
             self.being_encoded.pop().encoded_s = now_s
 
@@ -165,7 +166,7 @@ class Sender(ABC):
 
     def _queued_bits(self, rate_bps: float) -> float:
         """Unacknowledged bits, less those that are only on their way there and back."""
-        round_trip_s = self.stream.round_trip_s
+        round_trip_s = self.stream.path_round_trip_s
         travelling_bits = rate_bps * round_trip_s if math.isfinite(round_trip_s) else 0.0
         return max(0.0, self.stream.unacknowledged_bits - travelling_bits)
 

@@ -1,12 +1,15 @@
+import math
 import statistics
 
 import pytest
 
+from netem.trace import BothWays, DelayTrace, Steps
 from slam_core.plugins import PluginError
-from slam_device.uplink.estimators import INITIAL_BPS, BurstEstimator, Delivery, arrival_rate_bps
+from slam_core.protocol import wire
+from slam_device.uplink.estimators import INITIAL_BPS, BurstEstimator, Delivery, arrival_rate
 from testbed.runners.assembly import make_estimator
 from testbed.traces.store import resolve_trace
-from tests.fake_slam import estimate_errors, simulate, steps
+from tests.fake_slam import estimate_errors, fake_device, fake_simulation, simulate, steps
 
 CHUNK_BITS = 12_000
 
@@ -19,6 +22,11 @@ def burst(arrivals_s, number=0, sent_s=0.0):
         )
         for index, arrived_s in enumerate(arrivals_s)
     ]
+
+
+def arrival_rate_bps(chunks):
+    rate = arrival_rate(chunks)
+    return rate and rate.bps
 
 
 def even(rate_bps, count=16):
@@ -34,6 +42,29 @@ def test_chunks_read_late_do_not_move_the_rate():
     arrivals_s[9] = arrivals_s[10] = arrivals_s[11]
     arrivals_s[-1] += 0.02
     assert arrival_rate_bps(burst(arrivals_s)) == pytest.approx(6e6)
+
+
+def test_an_edge_that_reads_in_batches_does_not_move_the_rate():
+    read_s = [0.0011, 0.0023, 0.0035, 0.009]  # of chunks 0.3 ms apart; the last batch is late
+    arrivals_s = [min(at_s for at_s in read_s if at_s >= each) for each in even(40e6)]
+    assert arrival_rate_bps(burst(arrivals_s)) == pytest.approx(40e6)
+
+
+def test_a_burst_that_the_edge_read_late_does_not_lower_the_estimate():
+    estimator = BurstEstimator(1)
+    estimator.observe(burst(even(40e6)))
+    estimator.observe(burst([0.0] * 7 + [0.012] * 9, 1, 0.25))
+    assert estimator.estimate_bps(0.5, 0.25, 0) == pytest.approx(40e6)
+
+
+def test_bursts_on_a_link_that_serves_in_slots_count_together():
+    """Each slot passes 20 chunks at once, 5 ms after the one before: 48 Mbit/s."""
+    estimator, estimates_bps = BurstEstimator(1), []
+    for number in range(40):
+        arrivals_s = [(number * 7 % 20 + index) // 20 * 0.005 for index in range(10)]
+        estimator.observe(burst(arrivals_s, number, number / 4))
+        estimates_bps.append(estimator.estimate_bps(number / 4, 0.25, 0))
+    assert estimates_bps[20:] == pytest.approx([48e6] * 20, rel=0.35)
 
 
 def test_only_the_rate_after_an_outage_counts():
@@ -102,3 +133,45 @@ def test_a_link_slower_than_a_packet_a_window_is_measured_by_its_data(kbps):
     device = simulate(trace, 30, selector="coverage", encoding="compact").devices[0].device
     assert statistics.median(estimate_errors(device, trace)) <= 0.05
     assert sum(window.probe_bits for window in device.uplink.windows[1:]) == 0
+
+
+def windows_between(device, start_s, end_s):
+    return [each for each in device.uplink.windows if start_s <= each.time_s < end_s]
+
+
+@pytest.mark.parametrize("keyframe_bytes", [0, 150_000])
+def test_a_rise_of_the_delay_is_not_taken_for_an_outage(keyframe_bytes):
+    delay_ms = Steps([0, 4, 12, 99], [20, 200, 20])
+    link = {"rtt_ms": None, "delay_trace": DelayTrace("rise", BothWays(delay_ms, delay_ms), None)}
+    run = simulate(steps((99, 4)), 14, link=link, keyframe_bytes=keyframe_bytes)
+    device = run.devices[0].device
+    risen = windows_between(device, 7, 12)
+    assert min(each.budget_bits for each in risen) > 0.5 * 1e6
+    assert statistics.median(each.estimate_bps for each in risen) == pytest.approx(4e6, rel=0.1)
+    assert max(each.estimate_bps for each in device.uplink.windows) < 1.2 * 4e6
+    assert device.uplink.stream.path_round_trip_s < 0.05
+
+
+@pytest.mark.parametrize("keyframe_bytes", [0, 150_000])
+def test_an_outage_is_not_taken_for_a_rise_of_the_delay(keyframe_bytes):
+    """So the next outage, soon after, stops the sending as quickly."""
+    trace = steps((3, 4), (3, 0), (1, 4), (3, 0), (99, 4))
+    run = fake_simulation(trace, 12, link={"rtt_ms": 40}, keyframe_bytes=keyframe_bytes)
+    device, round_trips_s = run.devices[0].device, set()
+    run.run(lambda: not round_trips_s.add(device.uplink.stream.path_round_trip_s))
+    assert max(round_trips_s - {math.inf}) < 0.1
+    for start_s in (3, 7):
+        during = windows_between(device, start_s + 0.5, start_s + 3)
+        assert max(each.estimate_bps for each in during) < 0.1 * 4e6
+
+
+def test_the_time_to_encode_a_burst_is_no_delay_of_the_path():
+    device = fake_device(make_estimator("burst"))
+    chunks = [wire.decode(each, 2**20) for each in device.send(0.0)]
+    device.end_step(0.01)
+    serials, received = [each.serial for each in chunks], sum(len(each.data) for each in chunks)
+    fields = dict.fromkeys(wire.Acknowledgement._fields, 0)
+    fields |= {"serials": serials, "arrivals_s": [7.0] * len(serials), "received": received}
+    device.uplink.acknowledge(wire.Acknowledgement(**fields | {"sent_s": 7.0, "epoch": 1}), 0.05)
+    stream = device.uplink.stream
+    assert stream.path_round_trip_s == stream.smoothed_round_trip_s == pytest.approx(0.04)
