@@ -77,17 +77,17 @@ def simulated(link, times_s, size, until_s, seed=0):
     return Transfer([arrival.time_s for arrival in stream.receive(until_s)], states)
 
 
-def emulated(links, times_s, size, until_s, link_of_device=None, seed=0):
-    """The same for every device of a topology, all at once. `size` may list one for each."""
+def emulated(links, times_s, size, until_s, link_of_device=None, seed=0, stagger_s=0.0):
+    """The same for every device of a topology, each `stagger_s` after the one before."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
     with Topology(links, link_of_device, seed=seed) as network:
         senders, receivers = [], []
-        sizes = size if isinstance(size, list) else [size] * len(network.devices)
-        for port, (device, size) in enumerate(zip(network.devices, sizes, strict=True), 6000):
+        for port, device in enumerate(network.devices, 6000):
             listen = [sys.executable, "-Sc", RECEIVER, json.dumps([until_s, size]), str(port)]
             receivers.append(network.edge.start(listen, **pipes))
             processes.read_line(receivers[-1], "the receiver")
-            load = json.dumps([times_s, size, sample_times_s(until_s)])
+            own_s = [time_s + stagger_s * len(senders) for time_s in times_s]
+            load = json.dumps([own_s, size, sample_times_s(until_s)])
             send = [sys.executable, "-Sc", SENDER, load, str(port)]
             senders.append(device.start([*send, network.edge_address], **pipes))
             processes.read_line(receivers[-1], "the receiver")
