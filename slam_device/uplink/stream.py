@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from slam_core.errors import MessageError
 from slam_core.protocol.wire import Acknowledgement
+from slam_device.uplink.delay import PathDelay
 from slam_device.uplink.estimators import Delivery
 
 _SMOOTHING_GAIN = 1 / 8
+_PATH_BURSTS = 2  # one late burst may have met an outage; a second shows that the delay has risen
 
 
 class InFlight(NamedTuple):
@@ -36,11 +38,18 @@ class Stream:
         self._numbered_ends: deque[tuple[int, int]] = deque()
         self._first_serial_since_rewind = 0
         self._heard_s = -math.inf
+        self._path = PathDelay(_PATH_BURSTS)
+        self._departed_serial = 0  # the first chunk that has not been handed to the socket
 
     @property
     def waiting_bytes(self) -> int:
         """Appended and not yet sent."""
         return self.acknowledged + len(self._kept) - self.sent
+
+    @property
+    def path_round_trip_s(self) -> float:
+        """The path's round trip at present, without this device's own queue; at first infinity."""
+        return self._path.seconds
 
     @property
     def is_delivered(self) -> bool:
@@ -66,11 +75,19 @@ class Stream:
         self._in_flight.append(flight)
         self.unacknowledged_bits += flight.delivery.bits
 
+    def note_departure(self, now_s: float) -> None:
+        """The latest chunks leave only now: the time to make them is no delay of the path."""
+        flights = self._in_flight
+        for index in range(-min(self.next_serial - self._departed_serial, len(flights)), 0):
+            flight = flights[index]
+            flights[index] = flight._replace(delivery=flight.delivery._replace(sent_s=now_s))
+        self._departed_serial = self.next_serial
+
     def stalled_s(self, now_s: float) -> float:
         """How long an acknowledgement has been overdue."""
         if not self._in_flight:
             return 0.0
-        due_s = max(self._heard_s, self._in_flight[0].delivery.sent_s + self.round_trip_s)
+        due_s = max(self._heard_s, self._in_flight[0].delivery.sent_s + self._path.seconds)
         return max(0.0, now_s - due_s)
 
     def check(self, message: Acknowledgement) -> None:
@@ -123,6 +140,7 @@ class Stream:
 
     def _time_round_trip(self, chunk: Delivery, answered_s: float, now_s: float) -> None:
         round_trip_s = max(0.0, now_s - chunk.sent_s - (answered_s - chunk.arrived_s))
+        self._path.note(chunk.burst, chunk.bits, chunk.arrived_s, round_trip_s)
         gain = _SMOOTHING_GAIN if math.isfinite(self.round_trip_s) else 1.0
         self.smoothed_round_trip_s += gain * (round_trip_s - self.smoothed_round_trip_s)
         if round_trip_s < self.round_trip_s:
