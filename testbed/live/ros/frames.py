@@ -1,7 +1,5 @@
 """ROS's coordinate frames: the robot's base (REP 103), and `map` and `odom` (REP 105)."""
 
-from typing import Any
-
 import numpy as np
 
 from slam_core.arrays import Array
@@ -9,39 +7,9 @@ from slam_core.geometry import invert, make_pose
 from slam_core.sensors.rig import Rig
 from slam_device.offloading.extrapolation import Fix, extrapolate_pose
 from testbed.live.session import Pose
-from testbed.sequences.bags.bag import pose_numbers, poses_of_rows
 
 # A base at the camera has x forward and z up, where the camera has z forward and y down.
 BASE_FROM_OPTICAL = make_pose(np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]]), np.zeros(3))
-
-
-class TransformTree:
-    """The coordinate frames of `/tf_static`."""
-
-    def __init__(self) -> None:
-        self._parents: dict[str, tuple[str, Array]] = {}
-
-    def add(self, message: Any) -> None:
-        """Take in a `TFMessage`."""
-        for each in message.transforms:
-            for pose in poses_of_rows(np.array([pose_numbers(each)]))[0]:
-                self._parents[each.child_frame_id.strip("/")] = (
-                    each.header.frame_id.strip("/"),
-                    pose,
-                )
-
-    def between(self, target: str, source: str) -> Array | None:
-        """`target_from_source`, or None if the tree does not join the two frames."""
-        (root, from_target), (other, from_source) = self._to_root(target), self._to_root(source)
-        return invert(from_target) @ from_source if root and root == other else None
-
-    def _to_root(self, frame: str) -> tuple[str, Array]:
-        frame, pose = frame.strip("/"), np.eye(4)
-        for _ in self._parents:  # no chain is longer, but a faulty tree may have a cycle
-            if frame in self._parents:
-                frame, parent_from_child = self._parents[frame]
-                pose = parent_from_child @ pose
-        return frame, pose
 
 
 def map_from_base(pose: Pose, rig: Rig, base_from_camera: Array) -> Array:

@@ -15,10 +15,11 @@ from slam_core.sensors.rig import SENSORS, ImuNoise, RightCamera
 from testbed.errors import InputError
 from testbed.live.inputs import load_calibration
 from testbed.live.ros.dds import Participant, Subscription
-from testbed.live.ros.frames import TransformTree
 from testbed.runners.feed import CAMERA_BUFFER_FRAMES
+from testbed.sequences.bags.bag import TransformTree, transforms_of
 from testbed.sequences.bags.images import check_decodable, decode_message
 from testbed.sequences.calibration import Calibration, from_camera_info, imu_noise, stereo_pair
+from testbed.sequences.calibration.ownership import for_topics, is_rectified
 from testbed.sequences.checks.streams import MAX_OFFSET_S
 from testbed.settings.model import DeviceSettings
 
@@ -44,15 +45,16 @@ class SensorTopics:
     def __init__(self, participant: Participant, settings: DeviceSettings) -> None:
         self.transforms = TransformTree()
         self._uses = uses = SENSORS[settings.sensor]
-        self._file = None
-        if settings.calibration is not None:
-            self._file = load_calibration(settings.calibration, settings.sensor)
         names = [settings.image_topic or f"/camera{'/left' * uses.right}/image_raw"]
         if uses.right:
             names.append(settings.right_topic or "/camera/right/image_raw")
         elif uses.depth:
             names.append(settings.depth_topic or "/camera/depth/image_raw")
         names = [f"/{name.lstrip('/')}" for name in names]
+        self._file = None
+        if settings.calibration is not None:
+            file = load_calibration(settings.calibration, settings.sensor)
+            self._file = for_topics(file, names[0], names[1] if uses.right else None)
         self._images = [
             participant.subscribe(name, _image_type(name), _IMAGE_DEPTH, wakes=True)
             for name in names
@@ -81,7 +83,7 @@ class SensorTopics:
         for queue, subscription in zip((self._firsts, self._seconds), self._images, strict=False):
             queue.extend(Stamped(_stamp_s(each), now_s, each) for each in subscription.take())
         for message in self._static.take():
-            self.transforms.add(message)
+            self.transforms.add(transforms_of(message))
         for each in self._imu.take() if self._imu else ():
             turn, force = each.angular_velocity, each.linear_acceleration
             sample = [_stamp_s(each), turn.x, turn.y, turn.z, force.x, force.y, force.z]
@@ -111,8 +113,7 @@ class SensorTopics:
             self.missing = f"{topic}, in place of which --calibration can give a file"
             return None
         values = vars(message) | {"roi": vars(message.roi)}
-        is_rectified = bool(re.search(r"(?<![a-z])rect", self._images[side].topic))
-        return from_camera_info(values, topic, is_rectified)
+        return from_camera_info(values, topic, is_rectified(self._images[side].topic))
 
     def _with_right_camera(self, found: Calibration, camera_frame: str) -> Calibration | None:
         if (left := self._from_info(0)) is None or (right := self._from_info(1)) is None:
