@@ -2,7 +2,7 @@
 
     python -m benchmarks.live accuracy SEQUENCE [--seeds N] [WAY ...]
     python -m benchmarks.live overhead SEQUENCE [--sensor NAME]
-    python -m benchmarks.live memory [--minutes N] [--offload WHAT]
+    python -m benchmarks.live memory [--minutes N] [--dark]
 
 The way `stream` needs ffmpeg, and `ros` needs root, for a network namespace.
 """
@@ -30,6 +30,7 @@ from testbed.render.built_in import demo_folder
 from testbed.runners.real_time.sockets import edge_socket
 from testbed.scoring.ate import ate
 from testbed.sequences import Sequence, open_sequence
+from testbed.sequences.calibration import NOISE_KEYS
 from tests.processes import Started, wait_until
 
 WAYS = ("device", "session", "session-at-once", "stream", "ros")
@@ -158,10 +159,15 @@ def overhead(folder: Path, sensor: str, count: int = 200) -> None:
         print(f"{name}: median {median:.3f} ms, mean {mean:.3f}, 95th percentile {p95:.3f}")
 
 
-def memory(minutes: int, offload: str) -> None:
-    """The demo at half size, forwards and backwards, as fast as it goes. No edge answers."""
+def memory(minutes: int, is_dark: bool) -> None:
+    """The demo at half size, forwards and backwards, as fast as it goes. No edge answers.
+
+    In the dark nothing is mapped, which shows sooner what hours of frames and IMU samples leave.
+    """
     sequence = open_sequence(demo_folder())
-    images = [cv2.pyrDown(frame["image"]) for frame in _frames(sequence, paced=False)]
+    images = [
+        cv2.pyrDown(each["image"]) for each in _frames(sequence, False, 1 if is_dark else None)
+    ]
     images += images[-2:0:-1]
     camera, per_minute = sequence.rig.camera, 1200
     calibration = {
@@ -169,14 +175,23 @@ def memory(minutes: int, offload: str) -> None:
         "distortion_model": "radtan",
         "distortion_coeffs": camera.distortion,
     }
-    with edge_socket("127.0.0.1:0", None) as silent:
-        address = silent.last_endpoint.decode()
-        with adaptslam.Session(calibration, edge=address, offload=offload) as session:
-            for number in range(1, minutes * per_minute + 1):
-                pose = session.track(number * 60 / per_minute, images[number % len(images)])
-                if number % (max(minutes // 12, 1) * per_minute) == 0:
-                    resident_mb = psutil.Process().memory_info().rss / 2**20
-                    print(f"{number // per_minute} min: {resident_mb:.1f} MiB, {pose.state}")
+    sensor, imu = "mono", None
+    if is_dark:
+        sensor, imu, images = "mono-inertial", np.zeros((10, 7)), [np.zeros((48, 64), np.uint8)]
+        calibration |= {"intrinsics": (42, 42, 32, 24), "T_cam_imu": np.eye(4)}
+        calibration |= dict.fromkeys(NOISE_KEYS, 1e-3)
+    with (
+        edge_socket("127.0.0.1:0", None) as silent,
+        adaptslam.Session(calibration, sensor, silent.last_endpoint.decode()) as session,
+    ):
+        for number in range(1, minutes * per_minute + 1):
+            time_s = number * 60 / per_minute
+            if imu is not None:
+                imu[:, 0] = time_s + np.arange(-9, 1) / 200
+            pose = session.track(time_s, images[number % len(images)], imu=imu)
+            if number % (max(minutes // 12, 1) * per_minute) == 0:
+                resident_mb = psutil.Process().memory_info().rss / 2**20
+                print(f"{number // per_minute} min: {resident_mb:.1f} MiB, {pose.state}")
 
 
 def main() -> None:
@@ -186,15 +201,15 @@ def main() -> None:
     parser.add_argument("ways", nargs="*", default=WAYS)
     parser.add_argument("--sensor", default="mono")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--minutes", type=int, default=60)
-    parser.add_argument("--offload", default="keyframes")
+    parser.add_argument("--minutes", type=int, default=15)
+    parser.add_argument("--dark", action="store_true")
     given = parser.parse_intermixed_args()
     if given.what == "accuracy":
         accuracy(given.sequence, given.sensor, given.seeds, given.ways)
     elif given.what == "overhead":
         overhead(given.sequence, given.sensor)
     else:
-        memory(given.minutes, given.offload)
+        memory(given.minutes, given.dark)
 
 
 if __name__ == "__main__":
