@@ -19,6 +19,8 @@ USER_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 # These play whole sequences or start many processes.
 SLOW_FILES = (
     "tests/test_install.py",
+    "tests/test_session.py",
+    "tests/testbed/live/*.py",
     "tests/netem/test_kernels.py",
     "tests/slam_device/test_slam.py",
     "tests/slam_device/tracking/test_hard_motion.py",
