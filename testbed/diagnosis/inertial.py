@@ -169,7 +169,7 @@ class ImuComparison:
             yield Hypothesis(
                 (np.median(errors) + _NOISE / 2) / _GOOD,
                 f"the IMU and the baseline disagree on the scale: the cameras make the path "
-                f"{1 / factor:.2f} times as large as the IMU does, so {scale_fault(factor)}. "
+                f"{1 / factor:.2f} times as large as the IMU does, so {scale_fault(float(factor))}. "
                 "Check the calibration, and the size given for its target.",
             )
 

@@ -355,9 +355,8 @@ def _is_near(value: float, expected: float) -> bool:
 def _is_notable(given: TruthCorrection, found: TruthCorrection, turned: bool, moved: bool) -> bool:
     angle_deg = np.linalg.norm(np.subtract(found.rotation, given.rotation))
     distance_m = np.linalg.norm(np.subtract(found.lever, given.lever))
-    return (not turned or angle_deg > _MIN_ROTATION_DEG) and (
-        not moved or distance_m > _MIN_LEVER_M
-    )
+    is_turned, is_moved = bool(angle_deg > _MIN_ROTATION_DEG), bool(distance_m > _MIN_LEVER_M)
+    return (not turned or is_turned) and (not moved or is_moved)
 
 
 def _rounded(vector: Array, digits: int) -> tuple[float, ...]:
