@@ -47,7 +47,7 @@ _CLUSTER_SPACINGS = 2.5  # the radius within which a mover's corners support eac
 _MIN_CLUSTER = 4
 _MIN_MOVING = 12  # fewer moving corners do no harm, and are mostly outlines and wrong depths
 
-_CLAIM_SPACINGS = 6.0  # how far from a moving corner a new one may be taken for its like
+_CLAIM_SPACINGS = 4.0  # how far from a moving corner a new one may be taken for its like
 _DRIFT_S = 0.5  # the time constant with which a corner's past motion is forgotten
 _DRIFT_PX = 3.0  # a corner moves while its drift is greater
 _STILL_S = 0.4  # a corner that has not moved for this long is dropped
@@ -174,13 +174,13 @@ class Movers:
         self._moved_ids += tracks.ids.tolist()
 
     def claim(self, time_s: float, new: Tracks, static: Tracks) -> Tracks:
-        """Take over the new tracks that are nearer to a moving corner than to a static landmark;
+        """Take over the new tracks that are nearer to a moving corner than to a static one;
         return the others."""
         rows = np.flatnonzero(self._is_moving)
         if len(rows) < _MIN_MOVING or not new:
             return new
         to_moving = _distances(new.pixels, self.tracks.pixels[rows])
-        to_static = _distances(new.pixels, static.pixels[static.located])
+        to_static = _distances(new.pixels, static.pixels)
         reach_px = to_static.min(axis=1, initial=_CLAIM_SPACINGS * self._detector.spacing_px)
         claimed = to_moving.min(axis=1) < reach_px
         nearest = rows[to_moving.argmin(axis=1)[claimed]]

@@ -42,6 +42,7 @@ _MIN_EPIPOLAR_INLIERS = 30
 _MIN_RELOCALISED = 30
 _MAX_COASTING_S = 4.0  # on the IMU alone
 _MAX_OCCLUSION_S = 2.0  # no new map is begun for this long when movers have hidden the scene
+_ESTABLISHED_S = 2.0  # but a younger map may have been begun on a mover, and is given up
 _NO_PAIRS = np.zeros((0, 2), dtype=np.int64)
 
 
@@ -84,6 +85,7 @@ class Tracker:
         self._world_changes = 0
         self._last_tracked_s = -math.inf
         self._searched_s = -math.inf
+        self._map_begun_s = -math.inf
         self._occluded_s = -math.inf  # when movers last filled most of the view
 
     @property
@@ -186,7 +188,8 @@ class Tracker:
         self.inliers = int(self._tracks.located.sum())
         is_tracked = self.inliers >= (MIN_POINTS if prediction.prior else _MIN_INLIERS)
         is_tracked |= optimiser.epipolar_inliers >= _MIN_EPIPOLAR_INLIERS
-        if self._movers.outnumber(self._tracks):
+        is_established = frame.time_s > self._map_begun_s + _ESTABLISHED_S
+        if is_established and self._movers.outnumber(self._tracks):
             self._occluded_s = frame.time_s
         if not is_tracked:
             self.log.interrupt()
@@ -345,6 +348,7 @@ class Tracker:
 
     def _create_map(self, initial: InitialMap, frame: Frame) -> None:
         self._map_number = self._map_number + 1
+        self._map_begun_s = frame.time_s
         self._gauge = np.eye(4)
         self._local = None
         first_id = self.keyframe_count
