@@ -16,14 +16,17 @@ WIDE_RIG = replace(scenes.RIG, camera=Camera(800, 600, 450.0, 455.0, 390.0, 310.
 
 
 class Player:
-    """`looks` are the points' descriptors, and `lens` the camera that it really has."""
+    """`looks` are the points' descriptors, `lens` the camera that it really has, and `unit` what
+    its sensor measures for a metre."""
 
-    def __init__(self, atlas, name, rig=scenes.RIG, looks=SCENE.descriptors, lens=None, **more):
+    def __init__(
+        self, atlas, name, rig=scenes.RIG, looks=SCENE.descriptors, lens=None, unit=1.0, **more
+    ):
         self.edge = EdgeSlam(rig, seed=0, atlas=atlas, name=name, session=1, renames=True, **more)
         self.name, self.rig, self.looks, self.lens = name, rig, looks, lens or rig.camera
         self.random = random = np.random.default_rng(list(name.encode()))
         turn = random.normal(size=3) * ((0, 0, 1) if rig.imu else 1)
-        self.scale = 1.0 if rig.sensor.in_metres else random.uniform(0.2, 0.6)
+        self.scale = unit if rig.sensor.in_metres else random.uniform(0.2, 0.6)
         self.world = make_pose(self.scale * exp_rotation(turn), random.normal(size=3))
         self.poses = move_poses(self.world, SCENE.poses)
         self.clock_s, self.ids = random.uniform(0, 1000), random.permutation(len(SCENE.points))
@@ -52,7 +55,9 @@ class Player:
             "descriptors": self.looks[seen],
             "anchor_landmarks": self.reported.get(anchor, reference_landmarks)[:16],
             "anchor_distances": self.scale * np.linalg.norm(offsets, axis=1),
-            "inverse_depths": SCENE.inverse_depths(index) if self.rig.measures_depth else None,
+            "inverse_depths": SCENE.inverse_depths(index) / self.scale
+            if self.rig.measures_depth
+            else None,
         }
         ids = self.reported[index] = changes.pop("ids", self.ids[seen])
         return SCENE.keyframe(index, self.poses, anchor, ids, self.scale, **fields | changes)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -75,6 +77,38 @@ def test_a_loop_closes_over_two_devices():
     assert b.statistics["loops_with_others"] == 1
     assert kinds(atlas) == ["merged"]
     assert joint_error_m(a, b) < 0.05
+
+
+@pytest.mark.parametrize(("rig", "unit"), [(DEPTH, 1.06), (STEREO, 0.8), (INERTIAL, 5.0)])
+def test_maps_whose_scales_disagree_stay_apart(rig, unit):
+    atlas = Atlas(seed=0)
+    a = Player(atlas, "a", rig).play(range(12))
+    Player(atlas, "b", DEPTH, unit=unit).play(range(6, 18))
+    ((first, second, ratio),) = atlas.merge_validator.scale_conflicts()
+    assert (first.name, second.name) == ("a", "b") and ratio == pytest.approx(unit, rel=0.02)
+    assert kinds(atlas) == [] and joint_error_m(a, with_scale=False) < 0.015
+
+
+def test_a_wrong_scale_does_not_get_in_through_a_monocular_partner():
+    atlas = Atlas(seed=0)
+    Player(atlas, "a", DEPTH).play(range(6))
+    Player(atlas, "b").play(range(3, 24))
+    c = Player(atlas, "c", DEPTH, unit=1.2).play(range(18, 26))
+    assert c.statistics["shares_with"] == []
+    assert [(a.name, b.name) for a, b, _ in atlas.merge_validator.scale_conflicts()] == [("a", "c")]
+
+
+def test_a_poor_monocular_partner_leaves_a_device_in_metres_as_it_was():
+    alone = Player(Atlas(seed=0), "a", DEPTH).play(range(8)).play(range(8, 20))
+    atlas = Atlas(seed=0)
+    a = Player(atlas, "a", DEPTH).play(range(8))
+    Player(atlas, "b", lens=replace(scenes.CAMERA, fx=408.0)).play(range(4, 24))
+    a.play(range(8, 20), final=False)
+    assert kinds(atlas) == ["merged"] and a.edge.give_submap() is None
+    a.edge.add_keyframe(a.keyframe(20))
+    a.optimise(final=True)
+    assert a.edge.advice().known == []
+    assert joint_error_m(a, with_scale=False) < 1.25 * joint_error_m(alone, with_scale=False)
 
 
 def test_devices_in_different_places_never_merge():
