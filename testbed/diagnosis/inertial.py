@@ -161,15 +161,14 @@ class ImuComparison:
         if scale_fault is None or len(self._moving) < 2:
             return
         pairs = [(x.visual, x.inertial[:, 0] * GRAVITY_MPS2 / x.gravity[0]) for x in self._moving]
-        factor = np.median(
-            [np.linalg.norm(theirs) / np.linalg.norm(ours) for ours, theirs in pairs]
-        )
+        ratios = [np.linalg.norm(theirs) / np.linalg.norm(ours) for ours, theirs in pairs]
+        factor = float(np.median(ratios))
         for each in (1.0, factor):
             errors = [np.linalg.norm(each * a - b) / np.linalg.norm(b) for a, b in pairs]
             yield Hypothesis(
                 (np.median(errors) + _NOISE / 2) / _GOOD,
                 f"the IMU and the baseline disagree on the scale: the cameras make the path "
-                f"{1 / factor:.2f} times as large as the IMU does, so {scale_fault(float(factor))}. "
+                f"{1 / factor:.2f} times as large as the IMU does, so {scale_fault(factor)}. "
                 "Check the calibration, and the size given for its target.",
             )
 
