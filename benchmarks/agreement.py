@@ -16,7 +16,9 @@ from pathlib import Path
 
 import numpy as np
 
+from netem.errors import SettingError
 from netem.link import LinkSettings
+from netem.sim import check_modelled
 from netem.trace import Trace
 from testbed.traces.store import resolve_delay_trace, resolve_trace
 from tests.netem import transfer
@@ -100,6 +102,12 @@ def main() -> None:
     parser.add_argument("--only", default="", help="the cells whose names hold this")
     options = parser.parse_args()
     links = {name: link for name, link in cells(options.folder).items() if options.only in name}
+    for name, link in list(links.items()):
+        try:
+            check_modelled(link)
+        except SettingError as error:
+            print(f"{name}: {error}")
+            del links[name]
     known = emulate(links, options.trials, options.cache)
     errors, agreements = [], []
     print(f"{'sim, mininet (its range)':28}", *(f"{name:33}" for name in FIGURES))

@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence, Sized
 from typing import Any, NamedTuple
 
 from netem.channel import Channel
+from netem.errors import SettingError
 from netem.link import Direction, LinkSecond, LinkSettings
 from netem.sim.congestion import CONTROLS
 from netem.sim.endpoint import Endpoint, Packet
 from netem.sim.events import Events, Timer
 
-__all__ = ["Arrival", "Connection", "SimLink", "Stream", "run_until_arrival"]
+__all__ = ["Arrival", "Connection", "SimLink", "Stream", "check_modelled", "run_until_arrival"]
 
 
 class Arrival(NamedTuple):
@@ -82,10 +83,20 @@ class _Route:
         self._timer.set(self.channel.next_event_s, self.deliver)
 
 
+def check_modelled(settings: LinkSettings) -> None:
+    """Refuse a link on which the model is known not to match the kernel."""
+    if settings.cross_traffic and (settings.congestion, settings.queue) == ("bbr", "codel"):
+        raise SettingError(
+            "sim does not match the kernel where BBR flows compete in a CoDel queue; use"
+            " --network mininet, or change --congestion bbr, --queue codel or --cross-traffic"
+        )
+
+
 class SimLink:
     """One link, shared by its cross traffic and every connection. One seed gives one behaviour."""
 
     def __init__(self, settings: LinkSettings, seed: int = 0) -> None:
+        check_modelled(settings)
         self.settings = settings
         self._events = Events()
         self._rng = random.Random(f"hosts {seed}")

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from netem.emulated.measure import relative_error
+from netem.errors import SettingError
 from netem.link import PACKET_BYTES, SEGMENT_BYTES, LinkSettings, bucket_bytes, wire_bytes
 from netem.sim import SimLink, run_until_arrival
 from netem.trace import BothWays, DelayTrace, Steps, Trace
@@ -187,6 +188,11 @@ def test_a_bulk_flow_does_what_linux_did(congestion, loss, mbps, rtt_ms):
     assert statistics.median(1e3 * each for each, _ in states[100:]) == pytest.approx(
         rtt_ms, rel=0.1
     )
+
+
+def test_what_does_not_match_the_kernel_is_refused_by_name():
+    with pytest.raises(SettingError, match="BBR flows compete in a CoDel queue"):
+        SimLink(LinkSettings(MBIT, congestion="bbr", queue="codel", cross_traffic=1))
 
 
 def test_cross_traffic_fills_a_drop_tail_queue_and_codel_keeps_it_short():

@@ -4,7 +4,7 @@ import math
 import time
 from pathlib import Path
 
-from netem.sim import SimLink
+from netem.sim import SimLink, check_modelled
 from testbed.results.device import save_link_record
 from testbed.results.summary import Outcome
 from testbed.runners.assembly import make_device, make_estimator
@@ -25,7 +25,9 @@ _PROGRESS_INTERVAL_S = 0.25
 
 
 def prepare(inputs: list[DeviceInputs]) -> None:
-    """Get the kernels ready."""
+    """Refuse links that are not modelled, and get the kernels ready."""
+    for own in inputs:
+        check_modelled(own.link)
     warm_up_all([own.settings for own in inputs], say)
 
 
