@@ -26,6 +26,14 @@ class Cubic(Reno):
         super().__init__(flow, rng)
         self._reset()
 
+    def _reset(self) -> None:
+        self._epoch_s: float | None = None  # when congestion avoidance began
+        self._max_window = self._plateau = self._reno_window = self._time_to_plateau_s = 0.0
+        self._min_rtt_s = self._round_rtt_s = math.inf
+        self._has_found_capacity = False
+        self._round_end, self._round_samples = -1, 0
+        self._round_start_s = self._train_end_s = 0.0
+
     def on_feedback(self, now_s: float, feedback: Feedback) -> None:
         if feedback.rtt_s < math.inf:
             self._min_rtt_s = min(self._min_rtt_s, feedback.rtt_s)
@@ -41,14 +49,6 @@ class Cubic(Reno):
         """Idle time does not count on the curve."""
         if self._epoch_s is not None:
             self._epoch_s = min(self._epoch_s + idle_s, now_s)
-
-    def _reset(self) -> None:
-        self._epoch_s: float | None = None  # when congestion avoidance began
-        self._max_window = self._plateau = self._reno_window = self._time_to_plateau_s = 0.0
-        self._min_rtt_s = self._round_rtt_s = math.inf
-        self._has_found_capacity = False
-        self._round_end, self._round_samples = -1, 0
-        self._round_start_s = self._train_end_s = 0.0
 
     def _reduced_window(self) -> int:
         is_shrinking = self.window < self._max_window  # fast convergence leaves room for others
