@@ -22,12 +22,16 @@ _DELAY_RISE_S = 0.004, 0.016  # an eighth of the round trip, within these bounds
 class Cubic(Reno):
     """The window follows a cubic in time, which levels off at the window of the last loss."""
 
+    _epoch_s: float | None  # when congestion avoidance began
+    _min_rtt_s: float
+    _has_found_capacity: bool
+
     def __init__(self, flow: Flow, rng: random.Random) -> None:
         super().__init__(flow, rng)
         self._reset()
 
     def _reset(self) -> None:
-        self._epoch_s: float | None = None  # when congestion avoidance began
+        self._epoch_s = None
         self._max_window = self._plateau = self._reno_window = self._time_to_plateau_s = 0.0
         self._min_rtt_s = self._round_rtt_s = math.inf
         self._has_found_capacity = False
