@@ -11,6 +11,8 @@ from slam_core.optimise.bundle import Bundle, Calibration, Factors, adjust
 from slam_core.sensors.lens import INVERSE_DEPTH
 
 OUTLIER_PX = 2.5
+_OUTLIER_RMS = 6.0  # times a keyframe's root mean square error, if that is more
+_MAX_THRESHOLD_SCALE = 2.0  # as the tracker's under a rolling shutter
 # A landmark moves only if the keyframes of the bundle see it over at least this share of the
 # baseline of all its observers. Otherwise they would replace a good depth with a worse one.
 _MIN_BASELINE_SHARE = 0.5
@@ -78,7 +80,17 @@ class BundleAdjustment:
         if bundle.motions is not None:
             slam_map.motions[self.keyframes] = bundle.motions
 
-    def remove_outliers(self, threshold_scale: float = 1.0) -> int:
+    def threshold_scales(self) -> Array:
+        """For each observation, a factor on the outlier threshold that suits its keyframe.
+
+        Blur or a rolling shutter leaves a keyframe's corners with errors in common. A tight
+        threshold would keep only those that agree with a wrong pose.
+        """
+        cameras, squares = self.bundle.cameras, np.minimum(self.bundle.errors_px(), OUTLIER_PX) ** 2
+        typical_px = np.sqrt(np.bincount(cameras, squares)[cameras] / np.bincount(cameras)[cameras])
+        return np.clip(_OUTLIER_RMS * typical_px / OUTLIER_PX, 1.0, _MAX_THRESHOLD_SCALE)
+
+    def remove_outliers(self, threshold_scale: Array | float = 1.0) -> int:
         """Remove outlying observations and depths from the map; return the number of the former."""
         bundle = self.bundle
         # Against a landmark that was fixed, the fault may as well be the keyframe's.

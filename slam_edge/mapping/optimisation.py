@@ -187,7 +187,7 @@ def _run(
         for device, refinement in zip(refined, calibration.refinements(bundle), strict=True):
             if refinement is not device.refinement:
                 slam_map.recalibrate(device, refinement)
-    adjustment.remove_outliers()
+    adjustment.remove_outliers(adjustment.threshold_scales())
     slam_map.changed[adjustment.keyframes[bundle.free_cameras]] = True
 
 

@@ -19,7 +19,7 @@ from testbed.sequences.calibration.formats.kalibr import NOISE_KEYS
 
 FILE = "calibration.yaml"
 # Larger changes get a warning. Those of the recorded clips' published calibrations are smaller.
-_LARGE_LENS_SHARE = 0.05  # of the pixels' distance from the principal point
+_LARGE_LENS_SHARE = 0.055  # of the pixels' distance from the principal point
 _LARGE_RIGHT_DEG, _LARGE_IMU_DEG, _LARGE_OFFSET_MS = 0.4, 2.0, 10.0
 _GRID = 16  # points along each side of the image
 

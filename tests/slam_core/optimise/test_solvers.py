@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from slam_core.geometry import exp_rotation, invert, make_pose, retract, scale_of, transform
+from slam_core.map import Map
 from slam_core.optimise import pose_graph
 from slam_core.optimise.bundle import HUBER_PX, adjust
 from slam_core.optimise.factors import (
@@ -13,6 +14,7 @@ from slam_core.optimise.factors import (
     OriginPrior,
     full_inertial_factors,
 )
+from slam_core.optimise.map_bundle import BundleAdjustment
 from slam_core.optimise.pose import refine_pose
 from slam_core.optimise.skyline import Skyline
 from slam_core.sensors.depth import with_depths
@@ -92,6 +94,22 @@ def test_depths_lead_to_the_optimum_of_the_stated_cost():
         return np.array(adjust(moved, 0))
 
     assert cost > 10 and np.abs(scenes.numeric_jacobian(cost_after, 9)).max() < 0.05
+
+
+def test_a_keyframe_whose_corners_all_fit_badly_gets_a_looser_outlier_threshold():
+    scene, slam_map = scenes.make_scene(3, noise_px=0.1), Map()
+    scene.pixels[1][:, 0] += np.linspace(-3.5, 3.5, len(scene.pixels[1]))
+    scene.pixels[2][0, 0] += 3.5
+    for time_s, pose, seen, pixels in zip(
+        scene.times_s, scene.poses, scene.seen, scene.pixels, strict=True
+    ):
+        slam_map.add_keyframe(time_s, pose, 0, seen, scenes.LENS.measure(pixels))
+    count = slam_map.landmark_count
+    slam_map.positions[:count], slam_map.located[:count] = scene.points[:count], True
+    adjustment = BundleAdjustment(slam_map, np.array([1, 2]), np.array([0]))
+    scales, cameras = adjustment.threshold_scales(), adjustment.bundle.cameras
+    assert (scales == np.where(cameras == 1, 2.0, 1.0)).all()
+    assert adjustment.remove_outliers(scales) <= 1 < 20 < adjustment.remove_outliers()
 
 
 def test_one_pose_is_found_among_outliers():
