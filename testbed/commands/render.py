@@ -77,7 +77,7 @@ def command(
     from testbed.render.sources import in_one_scene, open_motion
     from testbed.render.writer import check_empty, write_sequence
 
-    amounts = {
+    amounts: dict[str, Any] = {
         "plain_walls": plain_walls,
         "repeated_patterns": repeated_patterns,
         "exposure_ms": exposure_ms,
