@@ -252,8 +252,12 @@ class _ReducedCameraSystem:
     def _border(self, calibration: Calibration, linearised: list[Linearised]) -> schur.Border:
         bundle, terms = self._bundle, len(calibration.free)
         work.count("border_entry", len(bundle.cameras) * terms)
-        shapes = (len(self._matrix.first), terms), (terms, terms), terms
-        border = schur.Border(*map(np.zeros, (*shapes, (len(bundle.points), 3, terms))))
+        border = schur.Border(
+            by_cameras=np.zeros((len(self._matrix.first), terms)),
+            hessian=np.zeros((terms, terms)),
+            gradient=np.zeros(terms),
+            couplings=np.zeros((len(bundle.points), 3, terms)),
+        )
         schur.write_border(
             bundle.estimate,
             bundle.observations,

@@ -204,10 +204,10 @@ class GyroscopeFactors:
         own[:, :, IMU_ROTATION] = -mounting @ skew(self._angles) @ _right_jacobian(terms)
         own[:, :, IMU_OFFSET] = -slopes @ _offset_derivatives(*intervals)[:, 3:6, None]
         rows *= (self._weights * integral.covered)[:, None, None]
-        rows = rows.reshape(-1, rows.shape[2])
-        rows -= rows[:, 1:4] @ np.linalg.lstsq(rows[:, 1:4], rows)[0]
-        by_cameras = np.zeros((1, len(rows), 6))
-        return Linearised(rows[None, :, 0], by_cameras, by_cameras, rows[None, :, 4:])
+        flat = rows.reshape(-1, rows.shape[2])
+        flat -= flat[:, 1:4] @ np.linalg.lstsq(flat[:, 1:4], flat)[0]
+        by_cameras = np.zeros((1, len(flat), 6))
+        return Linearised(flat[None, :, 0], by_cameras, by_cameras, flat[None, :, 4:])
 
 
 def _right_jacobian(terms: Array) -> Array:

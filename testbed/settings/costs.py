@@ -56,7 +56,7 @@ COSTS_US: dict[str, float] = {
     "published_landmark": 1.42,
     "pyramid_pixel": 0.000964,
     "received_message": 226.0,
-    "remeasurement": 0.15,
+    "remeasurement": 0.25,
     "schur_pair": 0.0402,
     "search": 150.0,
     "selection_entry": 0.0,

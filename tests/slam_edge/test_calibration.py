@@ -8,6 +8,7 @@ import pytest
 from slam_core.errors import MessageError
 from slam_core.geometry import exp_rotation, make_pose
 from slam_core.protocol.calibration import decode_calibration, encode_calibration
+from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.refinement import IMU_ROTATION, TERMS
 from slam_edge.atlas import Atlas
 from slam_edge.persistence.saved_map import map_arrays
@@ -83,3 +84,13 @@ def test_the_imus_rotation_is_found_before_the_imu_is_initialised():
 def test_a_bad_calibration_is_refused(terms):
     with pytest.raises(MessageError):
         decode_calibration(encode_calibration(terms))
+
+
+def test_a_device_whose_imu_samples_have_not_arrived_keeps_its_imus_calibration():
+    player = Player(Atlas(seed=0), "late", scenes.INERTIAL_RIG, refines=True)
+    player.edge.device.imu = ImuLog()
+    for index in range(0, 36, 3):  # and whose keyframes are too far apart for the gyroscope
+        player.edge.add_keyframe(player.keyframe(index, gravity_aligned=False))
+        player.sent.append(index)
+    player.optimise(final=True)
+    assert not player.edge.device.refinement.terms.any()

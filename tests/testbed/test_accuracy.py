@@ -55,6 +55,8 @@ def test_the_edge_closes_kittis_loop_and_its_corrections_reach_the_devices_poses
     device = run(data / KITTI, tmp_path, "--trace", "100mbit")
     assert device["loops_closed"] >= 1
     assert_loops_are_true(device, tmp_path, 10.0)
-    assert device["ate_m"]["final"] <= 2.4  # about 40 m without the edge
+    assert device["ate_m"]["final"] <= 1.6  # about 40 m without the edge
+    assert device["ate_m"]["live"] <= 10  # before the loop, only the refined lens stops the drift
+    assert device["calibration"]["radial"][0] == pytest.approx(0.021, abs=0.006)
     assert device["tracked_frames"] >= 0.99 * device["frames"]
     assert "lost" not in [row["state"] for row in read_rows(tmp_path / "device-1/frames.csv")]
