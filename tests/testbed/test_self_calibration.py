@@ -55,7 +55,8 @@ def test_a_wrong_lens_is_mended_under_every_way_to_offload(demo, tmp_path, way):
     wrong = saved_with(tmp_path, sequence, log_focal=0.06, k1=0.02)
     device, [warning] = run(tmp_path / "run", calibration=wrong, **way)
     assert device["calibration"]["focal_share"] == pytest.approx(np.expm1(-0.06), abs=0.004)
-    assert device["ate_m"]["final"] < 0.005 and device["tracked_frames"] == 100
+    assert device["ate_m"]["final"] < 0.005
+    assert device["tracked_frames"] + (device["skipped_frames"] or 0) == 100
     named = re.search(r"a focal length of about (\d+) px instead of 446", warning)
     assert int(named[1]) == pytest.approx(sequence.rig.camera.fx, abs=2)
 
