@@ -181,9 +181,19 @@ class DeviceSlam:
         """Use a refined calibration from the next correction on, whose poses fit it."""
         self._announced = Refinement(self.rig, terms)
 
-    def apply_correction(self, correction: MapCorrection) -> list[int]:
-        """Move the map as the edge asks; return the keyframes corrected. Raises MessageError."""
+    @property
+    def calibration_terms(self) -> Array:
+        """Of the refinement in use."""
+        return self._refinement.terms
+
+    def apply_correction(self, correction: MapCorrection, replaces_all: bool = False) -> list[int]:
+        """Move the map as the edge asks; return the keyframes corrected. Raises MessageError.
+
+        One that `replaces_all` comes from another global map than the earlier ones did.
+        """
         with self._map_lock:
+            if replaces_all:
+                self._mapper.slam_map.returned[:] = self._mapper.slam_map.remote[:] = False
             corrected = apply_correction(self._mapper, correction, self._announced.rig)
             if corrected:
                 self._refinement = self._announced

@@ -5,7 +5,7 @@ import numpy as np
 from slam_core.protocol import payloads
 from slam_core.selection import make_selector
 from slam_device.slam import DeviceSlam
-from slam_device.uplink.packing import PlainPacker
+from slam_device.uplink.packing import Packer
 from slam_edge.slam import EdgeSlam
 from testbed.scoring.ate import ate
 
@@ -22,7 +22,7 @@ class Driver:
         )
         self.edge = EdgeSlam(sequence.rig, seed=seed) if edge else None
         self.states, self.sizes, self._detail = [], [], detail
-        self._packer, self._plain_bytes = PlainPacker(), {}
+        self._packer, self._plain_bytes = Packer(), {}
 
     def play(self, frames=None, black=(), mapping_every=1, late=()):
         """`frames` are the indices to play. Those in `black` show nothing, or in `late` are so."""

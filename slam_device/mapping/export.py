@@ -52,6 +52,10 @@ class MapExport:
     def pose_of(self, keyframe_id: int) -> Array:
         return np.array(self._slam_map.poses[keyframe_id])
 
+    def scale_of(self, keyframe_id: int) -> float:
+        """How much the map around a keyframe has grown since it was made."""
+        return float(self._slam_map.scale_changes[keyframe_id])
+
     def is_sent(self, keyframe_id: int) -> bool:
         return bool(self._slam_map.sent[keyframe_id])
 
@@ -93,18 +97,27 @@ class MapExport:
         """A keyframe ready to send: where it stands now, beside the nearest one that was sent."""
         slam_map, keyframe = self._slam_map, features.keyframe_id
         if not slam_map.resident[keyframe]:
-            distances = features.distances.astype(float) * slam_map.growth_since_eviction(keyframe)
-            features = replace(
-                features,
-                map_id=self.map_of(keyframe),
-                gravity_aligned=self.map_of(keyframe) in slam_map.gravity_aligned_maps,
-                pose=slam_map.poses[keyframe].copy(),
-                motion=slam_map.motions[keyframe].copy(),
-                distances=np.minimum(distances, _MAX_HALF_FLOAT),
-            )
-        others = slam_map.keyframes_of(features.map_id, resident_only=False)
-        on_edge = slam_map.sent[others] | np.isin(others, self._presumed)
-        others = others[on_edge & (others != keyframe)]
+            features = self.updated(features, slam_map.growth_since_eviction(keyframe))
+        return self.beside(features, np.union1d(np.flatnonzero(slam_map.sent), self._presumed))
+
+    def updated(self, features: KeyframeMessage, growth: Array | float) -> KeyframeMessage:
+        """Features taken earlier, where their keyframe stands now, in a map that has so grown."""
+        slam_map, keyframe = self._slam_map, features.keyframe_id
+        return replace(
+            features,
+            map_id=self.map_of(keyframe),
+            gravity_aligned=self.map_of(keyframe) in slam_map.gravity_aligned_maps,
+            pose=slam_map.poses[keyframe].copy(),
+            motion=slam_map.motions[keyframe].copy(),
+            distances=np.minimum(features.distances.astype(float) * growth, _MAX_HALF_FLOAT),
+        )
+
+    def beside(self, features: KeyframeMessage, known: Array) -> KeyframeMessage:
+        """A keyframe anchored on the nearest in time of the `known` ones in its map, which rise."""
+        slam_map = self._slam_map
+        others = known[
+            (slam_map.map_ids[known] == features.map_id) & (known != features.keyframe_id)
+        ]
         if not len(others):
             return features
         anchor = int(others[np.abs(slam_map.times_s[others] - features.time_s).argmin()])
@@ -130,12 +143,16 @@ class MapExport:
 
     def take_imu(self) -> Array | None:
         """The next samples that the edge has not been given, if there are any."""
-        samples = self._mapper.imu.samples
-        first = bisect_right(samples[:, 0], self.imu_taken_s)
-        if not len(samples := samples[first : first + _IMU_BATCH]):
+        if not len(samples := self.imu_after(self.imu_taken_s)):
             return None
         self.imu_taken_s = samples[-1, 0]
         return samples
+
+    def imu_after(self, time_s: float) -> Array:
+        """A record's worth of the samples that the device still has."""
+        samples = self._mapper.imu.samples
+        first = bisect_right(samples[:, 0], time_s)
+        return samples[first : first + _IMU_BATCH]
 
     def forget_edge(self) -> None:
         """The edge has restarted. What was sent and then evicted is lost, unless it saved it.

@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from slam_device.slam import DeviceSlam, Inserted
 
 
+# A payload, whether it is final, its work, its topic and its moments.
+Result = tuple[bytes, bool, float, Topic, tuple[float, float]]
+
+
 class GlobalMapping(Job, Protocol):
     """The job that an edge runs for each device."""
 
@@ -24,8 +28,8 @@ class GlobalMapping(Job, Protocol):
     def put(self, kind: RecordKind, payload: bytes) -> None:
         """Queue a record."""
 
-    def take_results(self) -> list[tuple[bytes, bool, float, Topic, tuple[float, float]]]:
-        """What is ready: each one's payload, whether it is final, its work, topic and moments."""
+    def take_results(self) -> list[Result]:
+        """What is ready."""
 
 
 class LoneDevice(TrackingDevice):

@@ -10,7 +10,7 @@ from slam_core.protocol import wire
 from slam_core.protocol.advice import Advice
 from slam_device.uplink.candidates import UploadCandidates
 from slam_device.uplink.checked_policy import CheckedPolicy
-from slam_device.uplink.packing import Packer, PlainPacker
+from slam_device.uplink.packing import Packer
 from slam_device.uplink.policy import Conditions, Drop, Policy, Send, Sleep, WindowState
 from slam_device.uplink.records import KeyframeRecord
 from slam_device.uplink.stream import Stream
@@ -40,13 +40,13 @@ class Backlog:
         self.records: dict[int, KeyframeRecord] = {}
         self.export = export
         self.policy = policy
-        self.packer = packer or PlainPacker()
+        self.packer = packer or Packer()
         self.random = np.random.default_rng(seed)
         self._checked = CheckedPolicy(policy)
         self.candidates = UploadCandidates(export, self.records, self._checked.keep)
         # Of the latest `fill`:
         self.last_chosen: list[KeyframeRecord] = []
-        self.left_bytes = 0
+        self.left_bytes = self.last_compact = 0
         self.is_asleep = False
         self._keyframe_bytes = keyframe_bytes
         self._upload_fraction = upload_fraction
@@ -61,7 +61,9 @@ class Backlog:
         """Note a keyframe that has entered the device's map."""
         whole_bytes = self.packer.expected_bytes(keyframe.plain_bytes)
         size = max(whole_bytes + wire.RECORD_HEADER_BYTES, self._keyframe_bytes)
-        self.records[keyframe.keyframe_id] = KeyframeRecord(keyframe.time_s, now_s, size)
+        self.records[keyframe.keyframe_id] = KeyframeRecord(
+            keyframe.time_s, now_s, size, plain_bytes=keyframe.plain_bytes
+        )
         self._offered_bytes += size
         self._new.append(keyframe.keyframe_id)
 
@@ -93,6 +95,7 @@ class Backlog:
         """
         self.candidates.collect_evicted()
         self.last_chosen, self.is_asleep, self._sequence_ended = [], False, conditions.ended
+        self.last_compact = 0
         imu_bytes = self._append_imu(stream, room_bytes)
         self.left_bytes = max(room_bytes - stream.waiting_bytes, 0)
         state = WindowState(
@@ -112,6 +115,7 @@ class Backlog:
                 raise self._not_waiting(action)
             elif isinstance(action, Drop):
                 self.candidates.spare(action.id)
+                self.records[action.id].is_spared = True
             elif self.allowance > 0 and (self.left_bytes or action.queue):
                 self._append(stream, action, now_s)
                 self.left_bytes = max(room_bytes - stream.waiting_bytes, 0)
@@ -162,10 +166,12 @@ class Backlog:
     def _append(self, stream: Stream, send: Send, now_s: float) -> None:
         message = self.export.anchored(self.candidates.features(send.id))
         self.candidates.mark_sent(send.id)
-        kind, payload = self.packer.keyframe(message, send.detail, np.array(send.landmarks, int))
+        pack = self.packer.plain if send.plain else self.packer.keyframe
+        kind, payload = pack(message, send.detail, np.array(send.landmarks, int))
         encoded = wire.encode_record(kind, payload, self._keyframe_bytes)
         stream.append(encoded, send.id)
         self._sent += 1
+        self.last_compact += kind == wire.RecordKind.COMPACT_KEYFRAME
         record = self.records[send.id]
         record.bytes = len(encoded)
         record.payload_bytes = len(payload)

@@ -53,7 +53,8 @@ class CheckedPolicy:
                 f"asked for the detail {action.detail!r}; it is above 0, and at most 1"
             )
         landmarks = [self._id(each) for each in action.landmarks]
-        return Send(self._id(action.id), float(action.detail), landmarks, bool(action.queue))
+        flags = bool(action.queue), bool(action.plain)
+        return Send(self._id(action.id), float(action.detail), landmarks, *flags)
 
     def _id(self, value: int) -> int:
         try:

@@ -86,7 +86,10 @@ class KeyframeSender(Sender):
             ended=self.sequence_ended_s is not None,
         )
         backlog.fill(self.stream, room_bytes, now_s, conditions)
-        window.sent_keyframes = len(backlog.last_chosen)
+        window.sent_keyframes, window.compact_keyframes = (
+            len(backlog.last_chosen),
+            backlog.last_compact,
+        )
         self.being_encoded = [*backlog.last_chosen]
         window.backlog_keyframes = backlog.waiting()
         offered_bytes = backlog.take_offered_bytes()

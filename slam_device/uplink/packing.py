@@ -1,6 +1,5 @@
 """Turns whole keyframes into records, in either encoding, and thins them when asked to."""
 
-from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import replace
 
@@ -84,8 +83,8 @@ def _parallaxes(message: KeyframeMessage) -> Array:
     return np.minimum(parallaxes, _MOST_PARALLAX)
 
 
-class Packer(ABC):
-    """Encodes the keyframes of one stream. They come whole, with their best features first."""
+class Packer:
+    """Packs the plain keyframes of one stream. They come whole, with their best features first."""
 
     name = "plain"
     encoding = PlainEncoding()
@@ -97,7 +96,6 @@ class Packer(ABC):
         """Begin a new stream, to an edge that may know nothing."""
         self._described = LandmarkSet()
 
-    @abstractmethod
     def keyframe(
         self, message: KeyframeMessage, detail: float, loop_landmarks: Array = NO_IDS
     ) -> Record:
@@ -105,14 +103,9 @@ class Packer(ABC):
 
         The `loop_landmarks` go with their descriptors in any case.
         """
+        return self.plain(message, detail, loop_landmarks)
 
-    def expected_bytes(self, plain_bytes: int) -> int:
-        """The size of a whole keyframe that has this size when plain."""
-        return plain_bytes
-
-
-class PlainPacker(Packer):
-    def keyframe(
+    def plain(
         self, message: KeyframeMessage, detail: float, loop_landmarks: Array = NO_IDS
     ) -> Record:
         """Thin by leaving out the descriptors that the edge has, and then the last features."""
@@ -126,6 +119,10 @@ class PlainPacker(Packer):
         thinned = _sent_part(message, rows, described, loop_landmarks)
         self._described.add(thinned.landmarks)
         return RecordKind.KEYFRAME, payloads.encode_keyframe(thinned)
+
+    def expected_bytes(self, plain_bytes: int) -> int:
+        """The size of a whole keyframe that has this size when plain."""
+        return plain_bytes
 
 
 class CompactPacker(Packer):
@@ -172,6 +169,12 @@ class CompactPacker(Packer):
             self._ratios.append(len(payload) / plain_bytes)
         self._last_id = message.keyframe_id
         return RecordKind.COMPACT_KEYFRAME, payload
+
+    def plain(
+        self, message: KeyframeMessage, detail: float, loop_landmarks: Array = NO_IDS
+    ) -> Record:
+        self._located.add(message.landmarks[message.distances > 0])
+        return super().plain(message, detail, loop_landmarks)
 
     def _thinned(
         self, message: KeyframeMessage, views: Array, lacking: Array, room_bytes: float

@@ -21,13 +21,15 @@ class Send:
     """Upload a waiting keyframe, thinned to the share `detail` of its whole size.
 
     The `landmarks` go with their descriptors in any case. With `queue`, it is taken even if the
-    window is full, and leaves in the next ones, ahead of all later choices.
+    window is full, and leaves in the next ones, ahead of all later choices. With `plain`, it
+    is not made compact, whatever the run's encoding.
     """
 
     id: int
     detail: float = 1.0
     landmarks: Collection[int] = ()
     queue: bool = False
+    plain: bool = False
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,11 @@ class Keyframe:
     def bytes(self) -> int:
         """Its expected size in full detail or, once it is sent, the size that it had."""
         return self._backlog.records[self._id].bytes
+
+    @property
+    def plain_bytes(self) -> int:
+        """The most that it takes in the plain encoding."""
+        return self._backlog.records[self._id].plain_bytes
 
     @property
     def map(self) -> int:

@@ -47,6 +47,8 @@ class KeyframeRecord:
     corrected_s: float | None = None
     edge_work_s: float | None = None
     route: Route | None = None
+    plain_bytes: int = 0  # an upper bound of its size in that encoding
+    is_spared: bool = False
 
 
 @dataclass(slots=True)
@@ -82,3 +84,5 @@ class WindowRecord:
     backlog_keyframes: int = 0
     limited: bool = False
     received_bits: int = 0  # from the edge
+    compact_keyframes: int = 0
+    maps_itself: bool = False

@@ -70,8 +70,9 @@ TruthRotation = Annotated[
     str | None, option("X,Y,Z", "How the body is turned in those axes: a rotation vector, degrees.")
 ]
 Offload = Annotated[
-    str | None, option("WHAT", "keyframes (default), frames (the edge also tracks) or none.")
+    str | None, option("WHAT", "keyframes (default), frames (the edge also tracks), none or auto.")
 ]
+Favour = Annotated[str | None, option("WHAT", "Of --offload auto: accuracy (default) or energy.")]
 Codec = Annotated[str | None, option("NAME", "Of --offload frames: jpeg (default) or h264.")]
 Encoding = Annotated[str | None, option("NAME", "Of keyframes: plain (default) or compact.")]
 DeviceKeyframes = Annotated[
@@ -174,6 +175,7 @@ _OF_A_DEVICE = {
     "truth_rotation": TruthRotation,
     "refine_calibration": RefineCalibration,
     "offload": Offload,
+    "favour": Favour,
     "codec": Codec,
     "encoding": Encoding,
     "device_keyframes": DeviceKeyframes,

@@ -38,9 +38,10 @@ _OF_KEYFRAMES = (
     "encoding",
 )
 _UNUSED = {
-    "keyframes": ("codec",),
-    "frames": (*_OF_KEYFRAMES, "device_keyframes"),
-    "none": (*_OF_KEYFRAMES, "codec", "estimator", "window"),
+    "auto": ("codec",),
+    "keyframes": ("codec", "favour"),
+    "frames": (*_OF_KEYFRAMES, "device_keyframes", "favour"),
+    "none": (*_OF_KEYFRAMES, "codec", "estimator", "window", "favour"),
 }
 
 
@@ -144,7 +145,7 @@ def unused_settings(settings: DeviceSettings) -> list[str]:
     ]
     if given:
         return [f"offload {settings.offload} does NOT use {', '.join(given)}."]
-    if settings.offload != "keyframes" or not (settings.policy or settings.policy_arg):
+    if not settings.uploads_keyframes or not (settings.policy or settings.policy_arg):
         return []
     from testbed.runners.assembly.policies import unused_by_policy
 

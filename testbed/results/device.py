@@ -37,6 +37,7 @@ WINDOW_COLUMNS = (
     "time_s capacity_bps estimate_bps budget_bits sent_bits probe_bits unacknowledged_bits "
     "offered_bits sent_keyframes backlog_keyframes limited"
 )
+_LAST_WINDOW_COLUMNS = ("received_bits", "compact_keyframes", "maps_itself")
 STAGE_COLUMNS = ("kind", "id", "total_ms", *(f"{stage}_ms" for stage in STAGES))
 COMPARED_COLUMN = "estimate_{}_bps"  # of an estimator that ran beside the one in use
 
@@ -69,7 +70,9 @@ class DeviceResults:
         write_csv(folder / "frames.csv", FRAME_COLUMNS.split(), self._frames())
         write_csv(folder / "keyframes.csv", KEYFRAME_COLUMNS.split(), self._keyframes())
         write_csv(
-            folder / "windows.csv", [*WINDOW_COLUMNS.split(), *compared, "received_bits"], windows
+            folder / "windows.csv",
+            [*WINDOW_COLUMNS.split(), *compared, *_LAST_WINDOW_COLUMNS],
+            windows,
         )
         write_csv(folder / "stages.csv", STAGE_COLUMNS, self._stage_rows())
 

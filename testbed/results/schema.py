@@ -156,6 +156,9 @@ class SlamStatistics(_Nullable):
     effort: float | None = None
     landmarks: int | float | None = None
     imu_initialised_s: float | None = None
+    takeovers: int | None = None
+    maps_itself: bool | None = None
+    own_loops: list[list[float]] | None = None
 
 
 class EdgeSlamStatistics(_Nullable):
@@ -220,7 +223,7 @@ class DeviceSummary(_Model):
     sequence: str | None = None
     rendered: bool | None = None
     sensor: str | None = None
-    offload: Literal["keyframes", "frames", "none", "command"] = "keyframes"
+    offload: Literal["keyframes", "frames", "none", "auto", "command"] = "keyframes"
     command: str | None = None
     local_selector: str | None = None
     global_selector: str | None = None
@@ -289,7 +292,7 @@ class DeviceSummary(_Model):
     @property
     def uploads_keyframes(self) -> bool:
         """Whether it tracks by itself and offloads the global map."""
-        return self.offload == "keyframes"
+        return self.offload in ("keyframes", "auto")
 
     @property
     def tracks_on_edge(self) -> bool:
@@ -333,7 +336,9 @@ class DeviceSummary(_Model):
         """The key, meaning and figures of each measured latency that its way to offload has."""
         return [
             (name, meaning, getattr(self.latency_ms, name))
-            for name, meaning in _LATENCY_MEANINGS.get(self.offload, {}).items()
+            for name, meaning in _LATENCY_MEANINGS.get(
+                "keyframes" if self.uploads_keyframes else self.offload, {}
+            ).items()
             if name in self.latency_ms.model_fields_set
         ]
 

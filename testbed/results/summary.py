@@ -88,6 +88,11 @@ def summarise_device(
         entry.edge_slam = EdgeSlamStatistics.model_validate(edge["statistics"])
         entry.keyframes.on_edge = len(edge["keyframe_ids"])
         entry.loops_closed = entry.edge_slam.loops_closed
+    if entry.slam.own_loops is not None:
+        from slam_device.offloading.auto import is_new_loop
+
+        own = [is_new_loop(each, entry.edge_slam.loops or []) for each in entry.slam.own_loops]
+        entry.loops_closed = (entry.loops_closed or 0) + sum(own)
     own_warnings = _score(folder, entry, sequence, settings.frames) + _warnings_of(entry)
     if settings.refine_calibration and entry.slam:
         from testbed.results.calibration import summarise_calibration  # It loads Numba.

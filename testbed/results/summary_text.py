@@ -53,7 +53,7 @@ def _device_lines(device: DeviceSummary) -> list[str]:
     title = f"{device.name}: {device.sequence_title}, {device.sensor}"
     if device.command:
         return _section(f"{device.name}: {device.command}", _of_program(device))
-    title += "" if device.uploads_keyframes else f", offload {device.offload}"
+    title += "" if device.offload == "keyframes" else f", offload {device.offload}"
     if not device.frames:
         return [f"{title}: no results"]
     rows = _accuracy(device) | {"Frames": _frames(device), "Keyframes": _keyframes(device)}
@@ -149,7 +149,7 @@ def _keyframes(device: DeviceSummary) -> str:
         "keyframes": f"{_number(counts.uploaded)} of {_number(counts.created)} uploaded",
         "frames": f"{_number(counts.on_edge)} made on the edge",
         "none": f"{_number(counts.created)} kept on the device",
-    }[device.offload]
+    }["keyframes" if device.uploads_keyframes else device.offload]
     for fate in ("requested", "spared", "dropped"):
         text += f", {count} {fate}" if (count := getattr(counts, fate)) else ""
     return f"{text}, loops closed: {_number(device.loops_closed)}"

@@ -156,7 +156,8 @@ class DeviceSettings(BaseModel):
     truth_rotation: Annotated[_Text, AfterValidator(_checked_vector)] | None = None
     refine_calibration: bool = True
 
-    offload: Literal["keyframes", "frames", "none"] = "keyframes"
+    offload: Literal["keyframes", "frames", "none", "auto"] = "keyframes"
+    favour: Literal["accuracy", "energy"] = "accuracy"
     codec: Literal["jpeg", "h264"] = "jpeg"
     encoding: Literal["plain", "compact"] = "plain"
     device_keyframes: Annotated[_Whole, Field(ge=8)] = 200
@@ -222,7 +223,16 @@ class DeviceSettings(BaseModel):
     @property
     def reaches_the_edge(self) -> bool:
         """Whether the edge is to get keyframes or frames."""
-        return self.upload_fraction > 0 if self.offload == "keyframes" else self.offload == "frames"
+        return self.upload_fraction > 0 if self.uploads_keyframes else self.offload == "frames"
+
+    @property
+    def uploads_keyframes(self) -> bool:
+        return self.offload in ("keyframes", "auto")
+
+    @property
+    def may_close_loops(self) -> bool:
+        """Whether the device runs the edge's code too."""
+        return self.offload in ("none", "auto")
 
     @property
     def selectors(self) -> tuple[str, str]:

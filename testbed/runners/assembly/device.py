@@ -9,7 +9,7 @@ from slam_core.protocol import compact, wire
 from slam_core.protocol.frames import Request, TrackerSettings, encode_request
 from slam_core.protocol.payloads import encode_rig
 from slam_device.uplink.estimators import MEASURING_ESTIMATORS, Estimator
-from testbed.runners.assembly.lone import device_slam, lone_device
+from testbed.runners.assembly.lone import device_slam, lone_device, standby_worker
 from testbed.runners.assembly.policies import make_policy
 from testbed.runners.stopwatch import stopwatch
 
@@ -62,13 +62,17 @@ def _keyframe_device(
     from slam_device.offloading.keyframes import KeyframeDevice
     from slam_device.uplink.backlog import Backlog
     from slam_device.uplink.keyframes import KeyframeSender
-    from slam_device.uplink.packing import CompactPacker, PlainPacker
+    from slam_device.uplink.packing import CompactPacker, Packer
+    from slam_device.uplink.policies.adaptive import AdaptivePolicy
 
     slam = device_slam(rig, tracking, own.device_keyframes)
     policy = make_policy(own, tracking.seed)
-    is_compact = own.encoding == "compact"
+    is_auto = own.offload == "auto"
+    is_compact = own.encoding == "compact" or is_auto
+    if is_auto:
+        policy = AdaptivePolicy(policy, own.encoding == "plain", own.favour == "energy")
     limits = own.keyframe_bytes, own.upload_fraction
-    packer = CompactPacker(rig) if is_compact else PlainPacker()
+    packer = CompactPacker(rig) if is_compact else Packer()
     backlog = Backlog(slam.export, policy, *limits, packer=packer, seed=tracking.seed)
     abilities = [wire.Topic.SUBMAP.ability, wire.Topic.ADVICE.ability, wire.TIMING]
     abilities += [compact.ABILITY] * is_compact
@@ -76,6 +80,11 @@ def _keyframe_device(
     hello = wire.encode_hello(name, encode_rig(rig), abilities)
     uplink = KeyframeSender(hello, session, backlog, estimator, own.window, own.window_phase % 1)
     device = KeyframeDevice(slam, uplink, stopwatch)
+    if is_auto:
+        from slam_device.offloading.auto import AutoDevice
+
+        make = functools.partial(standby_worker, name, rig, tracking.seed, own.refine_calibration)
+        device = AutoDevice(slam, uplink, stopwatch, make)
     cores = float(os.environ.get(CORES_VARIABLE, 1))
     device.busy_s = lambda: time.process_time() / cores
     return device

@@ -7,10 +7,13 @@ from slam_core.protocol.wire import Topic
 from testbed.runners.stopwatch import stopwatch
 
 if TYPE_CHECKING:
+    from slam_core.arrays import Array
     from slam_core.sensors.rig import Rig
     from slam_device.offloading.none import LoneDevice
     from slam_device.slam import DeviceSlam
     from slam_edge.serving.worker import MapWorker
+
+_STANDBY_INTERVAL_S = 1.0
 
 
 def device_slam(rig: "Rig", tracking: TrackerSettings, most_keyframes: int | None) -> "DeviceSlam":
@@ -34,6 +37,16 @@ def map_worker(name: str, rig: "Rig", interval_s: float, seed: int, **joining: A
 
     slam = EdgeSlam(rig, seed=seed, name=name, **joining)
     return MapWorker(name, slam, interval_s, stopwatch)
+
+
+def standby_worker(name: str, rig: "Rig", seed: int, refines: bool, terms: "Array") -> "MapWorker":
+    """The global mapping that a device with `--offload auto` runs while the edge cannot."""
+    from slam_core.sensors.refinement import Refinement
+
+    worker = map_worker(name, rig, _STANDBY_INTERVAL_S, seed, refines=refines)
+    worker.abilities = frozenset([Topic.CALIBRATION.ability])
+    worker.slam.device.refine(Refinement(rig, terms))
+    return worker
 
 
 def lone_device(

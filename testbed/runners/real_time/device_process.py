@@ -125,7 +125,7 @@ def prepare_playback(
 
 def warm_up(settings: DeviceSettings, announce: Callable[[str], None]) -> None:
     """Load only the kernels that this device runs, since they count as its memory."""
-    if settings.offload == "none":
+    if settings.may_close_loops:
         warm_up_all([settings], announce)
     elif settings.offload == "frames":
         extrapolation.warm_up(settings.inertial)

@@ -116,5 +116,5 @@ def _warm_up(expected: Iterable[DeviceSettings], announce: Callable[[str], None]
             warm_up_all([each], announce)
             with contextlib.suppress(InputError):  # A device that asks for it will be told.
                 check_codec(each)
-        elif each.offload == "keyframes":
+        elif each.uploads_keyframes:
             warm_up_edge(each.inertial, announce)

@@ -1,0 +1,98 @@
+"""The device's own store of places: every other keyframe, whether it was sent or not."""
+
+from dataclasses import replace
+from itertools import chain
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from slam_core.arrays import Array
+from slam_core.protocol import payloads
+from slam_core.protocol.payloads import KeyframeMessage
+
+if TYPE_CHECKING:
+    from slam_device.mapping.export import MapExport
+
+MOST_KEYFRAMES = 400  # about 9 MB
+_KEPT_SHARE = 0.75  # of a full store
+_STRIDE = 2
+_NEWEST_KEPT = 20
+_VIEW_WEIGHT = 0.5  # of a difference in direction, against a distance over the scene's
+_FIRST_FOREIGN = 2**31  # the edge's ids of other devices' landmarks, which mean nothing here
+
+
+class PlaceStore:
+    """Once it is full, the keyframes that repeat another's view go."""
+
+    def __init__(self, export: "MapExport") -> None:
+        self.thinnings = 0
+        self._export = export
+        self._entries: dict[int, tuple[bytes, float, float]] = {}  # features, scale and depth then
+        self._last_seen = -1
+        self._passed_over = _STRIDE
+
+    def ids(self) -> list[int]:
+        """Rising."""
+        return list(self._entries)
+
+    def collect(self, with_last: bool = False) -> None:
+        """Take in its share of the keyframes made since the last call."""
+        export = self._export
+        new = sorted(
+            each for each in chain(*export.keyframes_by_map().values()) if each > self._last_seen
+        )
+        for keyframe_id in new if with_last else new[:-1]:  # the newest has few landmarks yet
+            self._last_seen, self._passed_over = keyframe_id, self._passed_over + 1
+            if self._passed_over >= _STRIDE or (with_last and keyframe_id == new[-1]):
+                self._passed_over = 0
+                self._put(export.features(keyframe_id))
+        if len(self._entries) > MOST_KEYFRAMES:
+            self._thin()
+
+    def message(self, keyframe_id: int, known: Array) -> KeyframeMessage:
+        """A stored keyframe as it stands now, anchored on one of the `known` ones."""
+        payload, scale, _ = self._entries[keyframe_id]
+        growth = self._export.scale_of(keyframe_id) / scale
+        features = self._export.updated(payloads.decode_keyframe(payload), growth)
+        message = self._export.beside(features, known)
+        return replace(message, anchor_landmarks=_own_ids(message.anchor_landmarks))
+
+    def _put(self, features: KeyframeMessage) -> None:
+        located = features.distances[features.distances > 0]
+        payload = payloads.encode_keyframe(
+            replace(features, landmarks=_own_ids(features.landmarks))
+        )
+        scale = self._export.scale_of(features.keyframe_id)
+        self._entries[features.keyframe_id] = (
+            payload,
+            scale,
+            np.median(located) if len(located) else 1.0,
+        )
+
+    def _thin(self) -> None:
+        """Of the two keyframes that are most alike, drop the newer, and so on."""
+        export, ids = self._export, self.ids()[:-_NEWEST_KEPT]
+        poses = np.array([export.pose_of(each) for each in ids])
+        maps = np.array([export.map_of(each) for each in ids])
+        depths = [
+            export.scale_of(each) / self._entries[each][1] * self._entries[each][2] for each in ids
+        ]
+        apart = _distances(poses[:, :3, 3]) / np.array(depths)
+        apart += _VIEW_WEIGHT * _distances(poses[:, :3, 2])
+        apart[maps[:, None] != maps] = 1e9
+        apart[np.triu_indices(len(ids))] = np.inf  # so each row is compared with the older ones
+        for _ in range(len(self._entries) - int(_KEPT_SHARE * MOST_KEYFRAMES)):
+            newer = int(apart.argmin()) // len(ids)
+            apart[newer], apart[:, newer] = np.inf, np.inf
+            del self._entries[ids[newer]]
+        self.thinnings += 1
+
+
+def _distances(points: Array) -> Array:
+    return np.asarray(np.linalg.norm(points[:, None] - points, axis=2))
+
+
+def _own_ids(ids: Array) -> Array:
+    """Foreign ids move below `_FIRST_FOREIGN`, but above any that the tracker will reach."""
+    half = _FIRST_FOREIGN // 2
+    return np.where(ids >= _FIRST_FOREIGN, half + ids % half, ids)
