@@ -313,6 +313,34 @@ def keyframes(options: ReportOptions, device: DeviceFiles) -> Plot:
     return Plot(figure, caption)
 
 
+def decisions(options: ReportOptions, device: DeviceFiles) -> Plot:
+    windows, edges_s = device.windows, _window_edges_s(device)
+    compact, on_device = windows["compact_keyframes"], windows["maps_itself"] == 1
+    rows = {
+        "edge maps": (~on_device, GREEN),
+        "device maps": (on_device, ORANGE),
+        "plain sent": (windows["sent_keyframes"] > compact, BLACK),
+        "compact sent": (compact > 0, GREY),
+    }
+    figure, (axes,) = _stacked(options, 1, 1.8)
+    for row, (met, colour) in enumerate(rows.values()):
+        starts_s, ends_s = (
+            edges_s[np.flatnonzero(np.diff(met, prepend=False, append=False))].reshape(-1, 2).T
+        )
+        axes.broken_barh(
+            [*zip(starts_s, ends_s - starts_s, strict=True)], (row - 0.3, 0.6), color=colour, lw=0
+        )
+    for _, end_s in np.sort(np.reshape(device.entry.slam.own_loops or [], (-1, 2))):
+        axes.plot(end_s - device.start_s, 1, "o", color=BLACK, markersize=3)
+    axes.set_yticks(range(len(rows)), list(rows))
+    axes.set(
+        xlabel="Time, s", xlim=(-0.005 * edges_s[-1], edges_s[-1]), ylim=(len(rows) - 0.5, -0.5)
+    )
+    caption = "Which side kept the global map, and how keyframes went. A dot is a loop that the device closed."
+    last = "device" if device.entry.slam.maps_itself else "edge"
+    return Plot(figure, f"{caption} The {last} made the last adjustment.")
+
+
 def latency_title(options: ReportOptions, key: str) -> str:
     """What to print for a key of `latency_ms`."""
     return options.label(key, "Capture to pose") if key == "tracking" else options.heading(key)

@@ -14,7 +14,7 @@ from testbed.errors import InputError
 from testbed.results.folder import write_csv, write_text
 from testbed.results.run_files import DeviceFiles
 from testbed.results.schema import DeviceSummary, JointSummary, Merge, RelativeError, RelativeErrors
-from testbed.scoring.ate import Comparison, pair_by_time
+from testbed.scoring.ate import Comparison, compare, pair_by_time
 from testbed.scoring.joint import Paired, compare_jointly, moved_with, paired, seen_from
 from testbed.scoring.trajectory import tum_text
 from testbed.scoring.worlds import scales_into_final
@@ -68,15 +68,22 @@ def _is_in_common_map(entry: DeviceSummary) -> bool:
     return entry.uses_edge and bool(entry.keyframes.on_edge)
 
 
-def correct_final_poses(folder: Path) -> None:
-    """Move a device's final.tum with the edge's keyframes, which later merges may have moved."""
+def correct_final_poses(folder: Path, as_a_whole: bool = False) -> None:
+    """Move a device's final.tum with the edge's keyframes, which later merges may have moved.
+
+    Poses that are better than the edge's only change their world, `as_a_whole`.
+    """
     device = DeviceFiles(folder)
     try:
         final, keyframes = device.trajectory("final"), device.trajectory("edge")
         in_metres = device.frames["in_metres"][np.isfinite(device.frames["in_metres"])][-1:].any()
     except InputError:  # Scoring names the damaged file.
         return
-    if final and keyframes:
+    if final and keyframes and as_a_whole:
+        if fitted := compare(final, keyframes, not in_metres):
+            moved = final._replace(poses=fitted.alignment.of_poses(final.poses))
+            write_text(folder / "final.tum", tum_text(moved))
+    elif final and keyframes:
         write_text(folder / "final.tum", tum_text(moved_with(final, keyframes, not in_metres)))
 
 

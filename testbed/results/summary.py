@@ -121,7 +121,7 @@ def summarise_devices(
         own_folder = folder / f"device-{number}"
         if settings.has_common_map and own.reaches_the_edge:
             with _failing_run_on_error(outcome):
-                correct_final_poses(own_folder)
+                correct_final_poses(own_folder, bool((known.get("slam") or {}).get("maps_itself")))
         entries.append(
             summarise_device(own_folder, own, sequence, known, outcome.warnings, *shared)
         )

@@ -152,7 +152,10 @@ def _keyframes(device: DeviceSummary) -> str:
     }["keyframes" if device.uploads_keyframes else device.offload]
     for fate in ("requested", "spared", "dropped"):
         text += f", {count} {fate}" if (count := getattr(counts, fate)) else ""
-    return f"{text}, loops closed: {_number(device.loops_closed)}"
+    text += f", loops closed: {_number(device.loops_closed)}"
+    if takeovers := device.slam.takeovers:
+        text += f" ({len(device.slam.own_loops or [])} by the device; takeovers: {takeovers})"
+    return text
 
 
 def _link(device: DeviceSummary) -> str:

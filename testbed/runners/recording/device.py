@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from netem.trace import Trace
     from slam_device.tracking.frame_log import KeyframePoses
 
+OWN_MAP = "own"  # the folder of the global map with which an `auto` device ended
 _APPEND_INTERVAL_S = 0.5
 # A checkpoint looks at every keyframe, so a large map gets fewer, and the cost a second is flat.
 _CHECKPOINT_KEYFRAMES_PER_S = 250
@@ -123,6 +124,10 @@ class DeviceRecorder:
                 path.unlink()
         except (InputError, RunError) as failure:
             error = error or str(failure)
+        standby = getattr(self._device, "standby", None)
+        if standby and standby.finished and not self._journal_only:
+            (own := self._folder / OWN_MAP).mkdir(exist_ok=True)
+            self.maps.append(MapRecorder(own, standby.worker))
         for recorder in self.maps:
             recorder.finish()
             error = error or recorder.worker.failure

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from statistics import fmean, stdev
+from statistics import fmean, median, stdev
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -107,6 +107,35 @@ def experiment_figure(options: ReportOptions, result: ExperimentResult, metric: 
     elif most_trials:
         caption += " Each value is of one trial."
     return Plot(figure, caption + cautions(options, result, metric))
+
+
+def energy_figure(options: ReportOptions, result: ExperimentResult) -> Plot:
+    """Each cell's median against its median energy. A line joins one compared value's cells."""
+    plan, groups = result.plan, result.grouped(result.panel_axes)
+    figure, panels, caption = _panels(options, result, list(groups), plan.metric)
+    ticks = plan.axes[plan.x] if plan.x else []
+    for axes, cells in zip(panels, groups.values(), strict=False):
+        for order, label in enumerate(plan.axes[plan.compare] if plan.compare else [""]):
+            own = [cell for cell in cells if not plan.compare or cell.labels[plan.compare] == label]
+            keys, line = ("energy_j", plan.metric), series_line(order, marked=True)
+            own = [cell for cell in own if all(map(cell.values, keys))]
+            points = [
+                [METRICS[key].scaled(median(cell.values(key))) for key in keys] for cell in own
+            ]
+            axes.plot(*zip(*points, strict=True), **line)
+            for cell, point in zip(own, points, strict=True):
+                text = str(ticks.index(cell.labels[plan.x]) + 1) if plan.x else ""
+                axes.annotate(text, point, (3, 3), textcoords="offset points", color=line["color"])
+        values = [value for line in axes.lines for value in line.get_ydata()]
+        if values and min(values) > 0 and needs_log_axis(values):
+            make_logarithmic(axes, "y")
+        axes.set_xlabel(options.heading("energy_j"))
+        axes.margins(0.12)
+    _legend(options, result, figure, bars=False)
+    numbered = "; ".join(f"{number}, {options.label(tick)}" for number, tick in enumerate(ticks, 1))
+    return Plot(
+        figure, f"{caption} Medians against modelled energy{f': {numbered}' * bool(ticks)}."
+    )
 
 
 def _positions(ticks: list[str]) -> list[float] | None:

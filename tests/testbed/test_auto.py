@@ -1,0 +1,55 @@
+"""`--offload auto` on the demo, whose loop closes in its last four seconds."""
+
+import numpy as np
+import pytest
+
+import adaptslam
+from slam_device.standby import store
+from testbed.experiment.run import run_experiment
+from testbed.settings.model import make_settings
+
+
+def run(out, **options):
+    values = {"network": "sim", "offload": "auto", "out": str(out)} | options
+    summary = run_experiment(make_settings(values), check_footage=False)
+    assert summary["status"] == "complete" and (out / "report.html").is_file()
+    return summary["devices"][0], adaptslam.load_run(out).devices[0].windows
+
+
+def link(folder, dead_s):
+    rows = (f"{end} {0 if dead_s[0] < end <= dead_s[1] else 10}\n" for end in range(200))
+    (path := folder / "link.txt").write_text("".join(rows))
+    return str(path)
+
+
+def test_on_a_dead_link_the_device_closes_the_loop_with_a_store_that_overflows(
+    demo, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(store, "MOST_KEYFRAMES", 40)
+    device, _ = run(tmp_path, trace="8bit", device_keyframes=20)
+    assert device["keyframes"]["uploaded"] == 0 and device["loops_closed"] == 1
+    assert device["ate_m"]["final"] < 0.003 and device["slam"]["takeovers"] == 1
+    assert 30 <= len(np.load(tmp_path / "device-1/own/map.npz")["keyframe_ids"]) <= 40
+
+
+def test_the_edge_takes_over_again_after_an_outage(demo, tmp_path):
+    device, windows = run(tmp_path / "run", trace=link(tmp_path, (2, 9)))
+    on_device = np.flatnonzero(windows["maps_itself"])
+    assert len(on_device) == np.ptp(on_device) + 1 and 5 < windows["time_s"][on_device[0]] < 9
+    assert not device["slam"]["maps_itself"] and device["loops_closed"] == 1
+    assert device["ate_m"]["final"] == pytest.approx(device["ate_m"]["edge"], rel=0.25)
+    assert windows["compact_keyframes"].sum() > 0 and not windows["compact_keyframes"][-12:].any()
+
+
+def test_a_loop_that_both_sides_find_counts_once_when_the_radio_sleeps(demo, tmp_path):
+    device, windows = run(tmp_path, trace="20mbit", favour="energy")
+    assert not windows["sent_bits"][:78].any()
+    assert len(device["slam"]["own_loops"]) == len(device["edge_slam"]["loops"]) == 1
+    assert device["loops_closed"] == 1 and not device["slam"]["maps_itself"]
+
+
+def test_a_good_link_or_a_slow_processor_leaves_it_the_split(demo, tmp_path):
+    device, windows = run(tmp_path / "good", trace="20mbit", frames=160)
+    assert device["slam"]["takeovers"] == 0 == windows["compact_keyframes"].sum()
+    device, windows = run(tmp_path / "slow", trace="8bit", frames=160, device_profile="pi4")
+    assert not windows["maps_itself"].any() and device["slam"]["maps_itself"]
