@@ -336,9 +336,11 @@ def decisions(options: ReportOptions, device: DeviceFiles) -> Plot:
     axes.set(
         xlabel="Time, s", xlim=(-0.005 * edges_s[-1], edges_s[-1]), ylim=(len(rows) - 0.5, -0.5)
     )
-    caption = "Which side kept the global map, and how keyframes went. A dot is a loop that the device closed."
+    caption = "Which side kept the global map, and how keyframes went."
     last = "device" if device.entry.slam.maps_itself else "edge"
-    return Plot(figure, f"{caption} The {last} made the last adjustment.")
+    return Plot(
+        figure, f"{caption} Dots are the device's loops. The {last} made the last adjustment."
+    )
 
 
 def latency_title(options: ReportOptions, key: str) -> str:
