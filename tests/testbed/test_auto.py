@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import adaptslam
+from slam_device.offloading.auto import is_new_loop
 from slam_device.standby import store
 from testbed.experiment.run import run_experiment
 from testbed.settings.model import make_settings
@@ -44,7 +45,9 @@ def test_the_edge_takes_over_again_after_an_outage(demo, tmp_path):
 def test_a_loop_that_both_sides_find_counts_once_when_the_radio_sleeps(demo, tmp_path):
     device, windows = run(tmp_path, trace="20mbit", favour="energy")
     assert not windows["sent_bits"][:78].any()
-    assert len(device["slam"]["own_loops"]) == len(device["edge_slam"]["loops"]) == 1
+    (loop_s,) = device["slam"]["own_loops"]
+    assert device["ate_m"]["edge"] < 0.003  # so the edge has the loop too
+    assert not is_new_loop([loop_s[1] + 1, loop_s[0]], [loop_s]) and is_new_loop([1, 30], [loop_s])
     assert device["loops_closed"] == 1 and not device["slam"]["maps_itself"]
 
 
