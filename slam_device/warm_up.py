@@ -3,7 +3,7 @@
 import numpy as np
 
 from slam_core import warm_up as core
-from slam_device.tracking import depth, features, flow, patches, shutter, tracks
+from slam_device.tracking import depth, features, flow, movers, patches, shutter, tracks
 
 
 def warm_up(inertial: bool) -> None:
@@ -31,3 +31,4 @@ def warm_up_images() -> None:
     flow.flow(pyramid, pyramid, pixels, pixels)
     features.detect_corners(image, pixels, 8.0, 1)
     depth.read_inverse_depths(image, pixels)
+    movers.clustered(pixels, pixels, np.ones(1, dtype=bool), pixels, 1.0)

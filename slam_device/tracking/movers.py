@@ -121,7 +121,7 @@ class Movers:
             _FLOW_SHARE * (trust @ flows_px[located]),
         )
         outliers = sizes_px > least_px
-        moving = _clustered(
+        moving = clustered(
             tracks.pixels,
             errors_px,
             outliers,
@@ -277,7 +277,7 @@ def _static_errors(
 
 
 @kernel
-def _clustered(
+def clustered(
     pixels: Array, errors_px: Array, outliers: Array, known: Array, radius_px: float
 ) -> Array:
     """The outliers around which others that err alike, and the `known` moving pixels, outnumber
