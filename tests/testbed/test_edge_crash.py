@@ -39,15 +39,21 @@ def test_a_crash_at_any_time_loses_no_pose_no_merge_and_little_accuracy(tmp_path
     unharmed = run(tmp_path / "unharmed", **FLEETS[fleet])
     assert fleet != "shared" or unharmed["joint"]["maps"] == 1
     assert fleet != "loop" or unharmed["devices"][0]["loops_closed"]
+    usual_m = [each["ate_m"]["final"] for each in unharmed["devices"]]
+    if fleet == "shared":  # A monocular partner's millimetre varies by half with timing alone.
+        later = run(tmp_path / "later", window_phase=0.5, **FLEETS[fleet])
+        usual_m[0] = (usual_m[0] + later["devices"][0]["ate_m"]["final"]) / 2
     duration_s, count = unharmed["devices"][0]["frames"] / 20, CRASHES[fleet]
     random = np.random.default_rng(0)
     for start_s in (np.arange(count) + random.random(count)) * duration_s / count:
         crash = f"{start_s:.2f}:{random.uniform(0.2, 3):.2f}"
         summary = run(tmp_path / crash, edge_crash=crash, **FLEETS[fleet])
         assert summary["edge"]["restarts"] == 1
-        for device, before in zip(summary["devices"], unharmed["devices"], strict=True):
+        for device, before, error_m in zip(
+            summary["devices"], unharmed["devices"], usual_m, strict=True
+        ):
             assert device["tracked_frames"] == before["tracked_frames"], crash
-            assert device["ate_m"]["final"] <= 1.5 * before["ate_m"]["final"], crash
+            assert device["ate_m"]["final"] <= 1.5 * error_m, crash
             assert device["corrections"]["final"] and device["edge_slam"]["maps"] == 1, crash
         if fleet == "shared":
             assert summary["joint"]["maps"] == 1, crash
