@@ -114,7 +114,7 @@ class AutoDevice(KeyframeDevice):
             self._start_standby()
 
     def _share_on_edge(self, now_s: float) -> float:
-        judged = []
+        judged: list[bool] = []
         for keyframe_id in reversed(self.keyframes):
             record = self.keyframes[keyframe_id]
             if now_s - record.inserted_s > _OLDEST_S and len(judged) >= _FEWEST_JUDGED:
