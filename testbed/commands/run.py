@@ -27,6 +27,14 @@ def command(
     delay_trace: Annotated[
         str | None, option("FILE", "Delay, and any loss, from a file such as ping's output.")
     ] = None,
+    legacy_traces: Annotated[
+        bool | None,
+        typer.Option(
+            "--legacy-traces/--no-legacy-traces",
+            help="Read only a trace's rate, as release 0.1 did. Its saved settings imply this.",
+            show_default=False,
+        ),
+    ] = None,
     rtt_ms: Annotated[
         float | None, option("X", "Round-trip delay of the path. Default: the trace's, or 0.")
     ] = None,
