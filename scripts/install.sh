@@ -88,3 +88,13 @@ install_package() {
         printf '%s\n' "$wanted" >"$stamp"
     ) 9<"$REPOSITORY/setup.cfg"
 }
+
+# For tests that run in parallel, which would otherwise each compile every kernel.
+compile_kernels() {
+    "$VENV/bin/python" - <<'PYTHON'
+from testbed.runners.compiling import warm_up_all
+from testbed.settings.model import DeviceSettings
+
+warm_up_all([DeviceSettings(sensor="mono"), DeviceSettings(sensor="mono-inertial")], print)
+PYTHON
+}

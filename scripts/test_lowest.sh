@@ -10,4 +10,6 @@ install_package test --constraint <(printf '%s\n' "${lowest[@]}")
 cd "$REPOSITORY"
 trap give_to_user EXIT
 # Another Numba would otherwise overwrite the kernels that the usual environment has compiled.
-NUMBA_CACHE_DIR=$VENV/kernels "$VENV/bin/python" -m pytest -ra -m quick "$@"
+export NUMBA_CACHE_DIR=$VENV/kernels
+compile_kernels
+"$VENV/bin/python" -m pytest -ra -m quick "$@"

@@ -18,12 +18,14 @@ IN_CI = os.environ.get("CI", "").lower() == "true"
 USER_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
 # These play whole sequences or start many processes.
 SLOW_FILES = (
+    "tests/test_docs.py",
     "tests/test_install.py",
     "tests/test_session.py",
     "tests/testbed/live/*.py",
     "tests/netem/test_kernels.py",
     "tests/slam_device/test_slam.py",
     "tests/slam_device/tracking/test_hard_motion.py",
+    "tests/slam_device/tracking/test_movers.py",
     "tests/testbed/test_*.py",
     "tests/testbed/diagnosis/test_calibration.py",
     "tests/testbed/diagnosis/test_runs.py",

@@ -8,7 +8,7 @@ import pytest
 from testbed.diagnosis.bundle_adjustment import fit_motion, fit_rotation
 from testbed.diagnosis.calibration import calibration_warning
 from testbed.diagnosis.clips import Footage, track_clips
-from testbed.diagnosis.tracking_loss import has_parallax
+from testbed.diagnosis.tracking_loss import with_parallax
 from testbed.sequences import open_sequence
 
 
@@ -95,7 +95,7 @@ def test_real_sequences_raise_no_alarm(data, name):
     turns = fit_rotation(clips, camera)
     motion = fit_motion(turns)
     assert calibration_warning(motion) is None
-    assert has_parallax(turns, motion)
+    assert with_parallax(turns, motion).any()
 
 
 def test_large_images_are_judged_in_their_own_pixels(demo):

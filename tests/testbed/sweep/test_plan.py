@@ -119,7 +119,7 @@ def test_a_name_that_fits_two_sequences_is_refused(plan_of, tmp_path):
 
 
 def test_the_papers_sweeps_find_the_downloads_and_have_the_documented_sizes(tmp_path, monkeypatch):
-    monkeypatch.setattr(draws, "_trace_duration_s", lambda name: 100.0)  # some need a download
+    monkeypatch.setattr(draws, "_trace_duration_s", lambda *names: 100.0)  # some need a download
     places = ["euroc/V1_01_easy", "euroc/vicon_room1/V1_02_medium/V1_02_medium", "V1_03_difficult"]
     places += ["tumvi/dataset-room1_512_16", "tumvi/dataset-room6_512_16"]
     others = ["kitti/sequences/00", "rgbd_dataset_freiburg1_xyz", "MH_01_easy"]
