@@ -8,8 +8,8 @@ if is_root; then
     install_network_tools git:git iperf3:iperf3 \
         qemu-system-x86_64:qemu-system-x86 busybox:busybox-static cpio:cpio modprobe:kmod xz:xz-utils
     # ORB-SLAM3's wheel links to these.
-    [[ $(ldconfig -p | grep -cE 'lib(EGL|OpenGL|GLX|SM|Xext)\.so\.[0-9]') -ge 5 ]] ||
-        apt_install libegl1 libopengl0 libglx0 libsm6 libxext6
+    [[ $(ldconfig -p | grep -cE 'lib(EGL|GL|OpenGL|SM|Xext)\.so\.[0-9]') -ge 5 ]] ||
+        apt_install libegl1 libgl1 libopengl0 libsm6 libxext6
     fetch_kernel=$REPOSITORY/scripts/qemu_kernel.sh
     "$fetch_kernel" &>/dev/null || { apt-get -qq update || true; "$fetch_kernel" >/dev/null; } ||
         say "There is no kernel for QEMU, so its test cannot run."

@@ -1,5 +1,6 @@
 """`adaptslam ros` against a DDS peer, in a network namespace that holds nothing but loopback."""
 
+import importlib.util
 import json
 import subprocess
 import sys
@@ -21,8 +22,10 @@ FRAMES = 44
 
 
 @pytest.fixture
-def in_namespace():
+def in_namespace(unavailable):
     """The words that put a command into a new network namespace."""
+    if importlib.util.find_spec("cyclonedds") is None:
+        unavailable("needs cyclonedds")
     script = "ip link set lo up && echo ready && exec cat"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(["unshare", "--net", "sh", "-c", script], **pipes) as holder:
