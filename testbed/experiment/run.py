@@ -99,7 +99,8 @@ def run_experiment(
             for own in inputs:
                 save_path_record(folder / own.name, own.link, own.settings.start_delay)
         except RunError as error:
-            outcome.warnings.append(str(error))
+            if not any(each["error"] for each in outcome.devices):  # A full disk is named once.
+                outcome.warnings.append(str(error))
         devices = summarise_devices(folder, settings, [own.sequence for own in inputs], outcome)
         if not stop.requested:
             from testbed.diagnosis.run import diagnose  # It loads Numba.

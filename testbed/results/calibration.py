@@ -49,7 +49,8 @@ def summarise_calibration(folder: Path, entry: DeviceSummary, sequence: Sequence
         with replacing(folder / FILE) as partial:
             partial.write_text(_kalibr_text(refined, sequence), encoding="utf-8")
     except RunError as error:
-        warnings.append(f"the refined calibration is not saved: {error}")
+        if not entry.error:  # A full disk is named once.
+            warnings.append(f"the refined calibration is not saved: {error}")
     return warnings
 
 
