@@ -26,7 +26,8 @@ from slam_device.uplink.records import Route
 if TYPE_CHECKING:
     from slam_device.slam import DeviceSlam
 
-# The edge is judged by the share of the keyframes of these ages that it has corrected.
+# The edge is judged by the share of the keyframes of these ages that it has acknowledged. Its
+# corrections would not do: they pause for seconds whenever it adjusts a large map.
 _YOUNGEST_S, _OLDEST_S, _FEWEST_JUDGED = 3.0, 9.0, 4
 _FAILING_SHARE, _SOUND_SHARE = 0.5, 0.8
 _WIDEST_GAP = 3  # consecutive keyframes that a sound edge may lack
@@ -121,7 +122,7 @@ class AutoDevice(KeyframeDevice):
                 break
             is_owed = not (self.slam.is_culled(keyframe_id) or record.is_spared)
             if is_owed and now_s - record.inserted_s >= _YOUNGEST_S:
-                judged.append(self._of_edge.has(keyframe_id))
+                judged.append(record.arrived_edge_clock_s is not None)
         return float(np.mean(judged)) if len(judged) >= _FEWEST_JUDGED else 1.0
 
     def _edge_is_whole(self, until_s: float) -> bool:
