@@ -1,8 +1,8 @@
 """The settings of a run: the options of `adaptslam run`, and the keys of its TOML file."""
 
-import contextlib
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -113,11 +113,12 @@ def policy_arguments(given: Any) -> dict[str, Any]:
 
 def literal(text: str) -> Any:
     """The number, truth value, list or quoted text that `text` spells, or else the text itself."""
-    for spelling in (text, text.lower() if text in ("True", "False") else f"0{text}"):
-        with contextlib.suppress(tomllib.TOMLDecodeError):
-            value = tomllib.loads(f"value = {spelling}")["value"] if text else text
-            return value if isinstance(value, int | float | str | list) else text
-    return text
+    spelling = text.lower() if text in ("True", "False") else re.sub(r"^(-?)\.", r"\g<1>0.", text)
+    try:
+        value = tomllib.loads(f"value = {spelling}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+    return value if isinstance(value, int | float | str | list) else text
 
 
 _Number = Annotated[float, BeforeValidator(_not_a_switch)]

@@ -38,9 +38,11 @@ def file(tmp_path, monkeypatch):
 
 def test_arguments_are_typed_and_saved_settings_hold_from_any_folder(file, tmp_path):
     words = ["n=3", "share=.5", "on=true", "off=False", "name=a=b", "text='7'", "list=[1, 2]"]
+    words += ["mode=x1", "empty=", "shift=-.5"]
     options = {"policy": "mine.py:EveryNth", "policy_arg": words, "devices": 3}
     settings = load_settings(None, options, ["2.policy_arg.n=4", "3.selector=random"])
     expected = dict(n=3, share=0.5, on=True, off=False, name="a=b", text="7", list=[1, 2])
+    expected |= dict(mode="x1", empty="", shift=-0.5)
     write_settings(tmp_path / "saved.toml", settings)
     first, second, third = load_settings(tmp_path / "saved.toml", {}).each_device
     assert (first.policy, first.policy_arg) == (f"{file}:EveryNth", expected)
