@@ -39,8 +39,8 @@ from testbed.view.window import check_window
 LIVE_SEQUENCE = "(live)"  # as a run's sequence, it says that the frames were not from a recording
 OWN_FOLDER = device_name(1)
 _UNAPPLIED = (
-    *(key for key in LINK_KEYS if not key.startswith("trace")),
-    *("cpu", "memory_mb", "device_profile", "devices"),
+    *(key for key in LINK_KEYS if not key.startswith(("trace", "legacy"))),
+    *("cpu", "memory_mb", "device_profile", "devices", "device_command", "edge_command"),
     *("shared_map", "map", "edge_profile", "edge_cpu", "edge_crash"),
 )
 
