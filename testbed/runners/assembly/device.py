@@ -10,7 +10,6 @@ from slam_core.protocol.frames import Request, TrackerSettings, encode_request
 from slam_core.protocol.payloads import encode_rig
 from slam_device.uplink.estimators import MEASURING_ESTIMATORS, Estimator
 from testbed.runners.assembly.lone import device_slam, lone_device, standby_worker
-from testbed.runners.assembly.policies import make_policy
 from testbed.runners.stopwatch import stopwatch
 
 if TYPE_CHECKING:
@@ -64,6 +63,7 @@ def _keyframe_device(
     from slam_device.uplink.keyframes import KeyframeSender
     from slam_device.uplink.packing import CompactPacker, Packer
     from slam_device.uplink.policies.adaptive import AdaptivePolicy
+    from testbed.runners.assembly.policies import make_policy
 
     slam = device_slam(rig, tracking, own.device_keyframes)
     policy = make_policy(own, tracking.seed)
