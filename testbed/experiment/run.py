@@ -140,21 +140,13 @@ def conclude(
 
 def unused_settings(settings: DeviceSettings) -> list[str]:
     """A warning if settings were changed that the chosen way to offload does not use."""
-    defaults = DeviceSettings()
-    given = [
-        key for key in _UNUSED[settings.offload] if getattr(settings, key) != getattr(defaults, key)
-    ]
-    if given:
+    if given := settings.changed(_UNUSED[settings.offload]):
         return [f"offload {settings.offload} does NOT use {', '.join(given)}."]
     if not settings.uploads_keyframes or not (settings.policy or settings.policy_arg):
         return []
     from testbed.runners.assembly.policies import unused_by_policy
 
-    given = [
-        key
-        for key in unused_by_policy(settings)
-        if getattr(settings, key) != getattr(defaults, key)
-    ]
+    given = settings.changed(unused_by_policy(settings))
     policy = settings.policy or settings.selectors[1]
     return [f"the policy {policy} does NOT use {', '.join(given)}."] if given else []
 

@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -215,6 +215,10 @@ class DeviceSettings(BaseModel):
             value = values[key]
             arguments[key[len(POLICY_ARG) :]] = literal(value) if isinstance(value, str) else value
         return {key: values[key] for key in values if key not in dotted} | {"policy_arg": arguments}
+
+    def changed(self, keys: Iterable[str]) -> list[str]:
+        """Those of the keys that do not have their defaults."""
+        return [key for key in keys if getattr(self, key) != type(self).model_fields[key].default]
 
     @property
     def inertial(self) -> bool:

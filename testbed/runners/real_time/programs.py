@@ -39,15 +39,12 @@ def check_commands(settings: RunSettings) -> list[str]:
                 f"{option} runs in NO shell, so {' '.join(operators)} is only an argument; "
                 "for a shell, write sh -c '...'."
             )
-    defaults = RunSettings()
+    keys = [key for key in DeviceSettings.model_fields if key not in _USED]
+    keys = [key for key in keys if not (key.startswith("truth_") or key.endswith("_topic"))]
     for own in settings.each_device:
-        keys = [key for key in DeviceSettings.model_fields if key not in _USED]
-        keys = [key for key in keys if not (key.startswith("truth_") or key.endswith("_topic"))]
-        given = [key for key in keys if getattr(own, key) != getattr(defaults, key)]
-        if own.device_command and given:
+        if own.device_command and (given := own.changed(keys)):
             warnings.append(f"a device's own program does NOT use {', '.join(given)}.")
-    given = [key for key in _OF_OUR_EDGE if getattr(settings, key) != getattr(defaults, key)]
-    if settings.edge_command and given:
+    if settings.edge_command and (given := settings.changed(_OF_OUR_EDGE)):
         warnings.append(f"the edge's own program does NOT use {', '.join(given)}.")
     return warnings
 
