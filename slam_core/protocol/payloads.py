@@ -14,6 +14,7 @@ from slam_core.sensors.camera import Camera
 from slam_core.sensors.rig import ImuNoise, Rig, RightCamera
 
 MAX_FEATURES = 10_000  # a keyframe has about 500
+FIRST_FOREIGN_ID = 1 << 31  # from here on, a landmark's id is the edge's for another device's
 MAX_IMAGE_SIDE_PX = 8192
 _PIXEL_STEPS = 65535  # across the image's longer side
 _MODELS: Final = ("radtan", "equidistant")

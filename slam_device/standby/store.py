@@ -8,7 +8,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.protocol import payloads
-from slam_core.protocol.payloads import KeyframeMessage
+from slam_core.protocol.payloads import FIRST_FOREIGN_ID, KeyframeMessage
 
 if TYPE_CHECKING:
     from slam_device.mapping.export import MapExport
@@ -18,7 +18,6 @@ _KEPT_SHARE = 0.75  # of a full store
 _STRIDE = 2
 _NEWEST_KEPT = 20
 _VIEW_WEIGHT = 0.5  # of a difference in direction, against a distance over the scene's
-_FIRST_FOREIGN = 2**31  # the edge's ids of other devices' landmarks, which mean nothing here
 
 
 class PlaceStore:
@@ -93,6 +92,6 @@ def _distances(points: Array) -> Array:
 
 
 def _own_ids(ids: Array) -> Array:
-    """Foreign ids move below `_FIRST_FOREIGN`, but above any that the tracker will reach."""
-    half = _FIRST_FOREIGN // 2
-    return np.where(ids >= _FIRST_FOREIGN, half + ids % half, ids)
+    """Foreign ids move below `FIRST_FOREIGN_ID`, but above any that the tracker will reach."""
+    half = FIRST_FOREIGN_ID // 2
+    return np.where(ids >= FIRST_FOREIGN_ID, half + ids % half, ids)

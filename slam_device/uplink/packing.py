@@ -11,14 +11,13 @@ from slam_core.map import DESCRIPTOR_BYTES
 from slam_core.protocol import payloads
 from slam_core.protocol.compact import keyframes
 from slam_core.protocol.encodings import CompactEncoding, PlainEncoding, Record
-from slam_core.protocol.payloads import KeyframeMessage
+from slam_core.protocol.payloads import FIRST_FOREIGN_ID, KeyframeMessage
 from slam_core.protocol.wire import RecordKind
 from slam_core.sensors.rig import Rig
 
 NO_IDS = np.zeros(0, dtype=np.int64)
 
 _TABLE_SIZE = 2**16  # of the landmarks remembered as sent; one that drops out is just sent again
-_FIRST_FOREIGN = 2**31
 
 # A landmark gets its descriptor once it has a position and this many views. One that is lost
 # sooner is seldom found again on another pass.
@@ -41,11 +40,11 @@ class LandmarkSet:
         self._table = np.full(_TABLE_SIZE, -1, dtype=np.int64)
 
     def add(self, ids: Array) -> None:
-        ids = ids[ids < _FIRST_FOREIGN]
+        ids = ids[ids < FIRST_FOREIGN_ID]
         self._table[ids % _TABLE_SIZE] = ids
 
     def has(self, ids: Array) -> Array:
-        return np.asarray((self._table[ids % _TABLE_SIZE] == ids) | (ids >= _FIRST_FOREIGN))
+        return np.asarray((self._table[ids % _TABLE_SIZE] == ids) | (ids >= FIRST_FOREIGN_ID))
 
 
 def with_features(message: KeyframeMessage, rows: Array, described: int) -> KeyframeMessage:

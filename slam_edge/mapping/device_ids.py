@@ -8,9 +8,9 @@ generation: the count of restarts.
 import numpy as np
 
 from slam_core.arrays import Array
+from slam_core.protocol.payloads import FIRST_FOREIGN_ID
 from slam_edge.mapping.global_map import Device, GlobalMap
 
-FIRST_FOREIGN_ID = 1 << 31
 _ROWS = 1 << 27
 _GENERATIONS = FIRST_FOREIGN_ID // _ROWS
 
