@@ -31,16 +31,20 @@ _SENSORS = {
 _SETTLING_S = 3.0  # its shutdown does not wait for the mapping and loop threads
 
 
-def play(slam: Any, sequence: Sequence) -> list[float]:
-    """The time of each tracking call. No frame is dropped: a slow tracker plays more slowly."""
+def play(slam: Any, sequence: Sequence) -> tuple[list[float], float]:
+    """The time of each tracking call, and the CPU time that decoding the images took.
+
+    No frame is dropped: a slow tracker plays more slowly.
+    """
     rig, times_s = sequence.rig, sequence.times_s
     track = (
         slam.track_stereo if rig.right else slam.track_rgbd if rig.depth else slam.track_monocular
     )
-    tracking_s, used = [], 0
+    tracking_s, decoding_s, used = [], 0.0, 0
     for index, period_s in enumerate(np.diff(times_s, append=times_s[-1])):
-        began_s = time.perf_counter()
+        began_s, cpu_s = time.perf_counter(), time.thread_time()
         images = [sequence.image(index), *([sequence.second(index)] if rig.measures_depth else [])]
+        decoding_s += time.thread_time() - cpu_s
         if all(image is not None for image in images):
             samples = None
             if sequence.imu is not None:
@@ -50,7 +54,7 @@ def play(slam: Any, sequence: Sequence) -> list[float]:
             track(*images, times_s[index], samples)
             tracking_s.append(time.perf_counter() - called_s)
         time.sleep(max(0.0, began_s + period_s - time.perf_counter()))
-    return tracking_s
+    return tracking_s, decoding_s
 
 
 def scores(written: Path, sequence: Sequence) -> dict[str, Any]:
@@ -72,10 +76,11 @@ def main(source: str, sensor: str, vocabulary: str, folder: Path) -> None:
     mode = getattr(pyorbslam3.Sensor, _SENSORS[sensor])
     slam = pyorbslam3.Slam(vocabulary, folder / "settings.yaml", mode)
     usage = Usage()
-    tracking_s = play(slam, sequence)
+    tracking_s, decoding_s = play(slam, sequence)
     time.sleep(_SETTLING_S)
     slam.shutdown()
     figures = {**usage.so_far(), "frames": len(sequence), "tracking_ms": 1000 * np.mean(tracking_s)}
+    figures["cpu_s"] -= decoding_s
     slam.save_trajectory_euroc(str(folder / "poses.txt"))
     figures |= scores(folder / "poses.txt", sequence)
     (folder / "figures.json").write_text(json.dumps(figures))
