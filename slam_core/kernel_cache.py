@@ -12,7 +12,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, cast
@@ -21,7 +21,9 @@ import numba
 import numpy as np
 from numba.core import sigutils, types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import ll as llvm
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import _nrt_python
 
 from slam_core.arrays import note_cache_failure
 from slam_core.scratch import scratch_folder
@@ -30,17 +32,17 @@ from slam_core.scratch import scratch_folder
 def attach(dispatcher: Any) -> None:
     """Give a kernel its cache: in a folder of Numba's choice, or else in the scratch folder."""
     try:
-        cache = KernelCache(dispatcher)
+        own = KernelCache(dispatcher)
     except RuntimeError:  # Numba found no folder that it can write to
         config: Any = numba.config
         configured, config.CACHE_DIR = config.CACHE_DIR, str(scratch_folder() / "kernels")
         try:
-            cache = KernelCache(dispatcher)
+            own = KernelCache(dispatcher)
         finally:
             config.CACHE_DIR = configured
-    if not (hasattr(dispatcher, "_cache") and hasattr(cache, "_cache_file")):
+    if not (hasattr(dispatcher, "_cache") and hasattr(own, "_cache_file")):
         raise AttributeError("Numba keeps its cache in other attributes")
-    dispatcher._cache = cache
+    dispatcher._cache = own
 
 
 class KernelCache(FunctionCache):
@@ -59,9 +61,30 @@ class KernelCache(FunctionCache):
         with suppress(Exception):  # Saving replaces damaged files, and reports any other fault.
             for folder in [self.cache_path, *read_only]:
                 self._choose_files(folder, sig)
-                if (loaded := super().load_overload(sig, *arguments, **options)) is not None:
+                try:
+                    loaded = self._load_machine_code(sig, *arguments, **options)
+                except Exception:  # Changed internals leave Numba's own, larger way.
+                    loaded = super().load_overload(sig, *arguments, **options)
+                if loaded is not None:
                     return loaded
         return None
+
+    def _load_machine_code(self, sig: Any, target_context: Any) -> Any:
+        """Load a kernel without starting the compiler, which takes about 50 MiB.
+
+        Numba would import all that it can compile, compile its reference counting, of which each
+        kernel has a copy, and parse the kernel's bitcode, which only compiling a caller needs.
+        """
+        codegen = target_context.codegen()
+        if (saved := self._cache_file.load(self._index_key(sig, codegen))) is None:
+            return None
+        (name, kind, (machine_code, bitcode)), description, *rest = saved
+        _export_allocator()
+        codegen._engine._defined_symbols.add(description.llvm_cpython_wrapper_name)
+        library = name, kind, (machine_code, llvm.parse_assembly("").as_bitcode())
+        loaded = self._impl.rebuild(target_context, (library, description, *rest))
+        loaded.library._get_module_for_linking = cache(lambda: llvm.parse_bitcode(bitcode))
+        return loaded
 
     def save_overload(self, sig: Any, *arguments: Any, **options: Any) -> None:
         try:
@@ -87,6 +110,13 @@ class KernelCache(FunctionCache):
         arguments = types.Tuple(sigutils.normalize_signature(sig)[0])
         name = f"{self._family}.{self._version}.{_digest(_facts_of_type(arguments))}"
         self._cache_file = IndexDataCacheFile(folder, name, source_stamp=self._version)
+
+
+@cache
+def _export_allocator() -> None:
+    """Let machine code find the C functions of Numba's runtime."""
+    for name, address in _nrt_python.c_helpers.items():
+        llvm.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 
 def _digest(facts: Iterator[object]) -> str:

@@ -70,6 +70,27 @@ def run(tmp_path, request):
     return answer_and_hits
 
 
+def test_a_saved_kernel_runs_without_the_compiler_and_can_still_be_compiled_into_another(
+    run, tmp_path
+):
+    (tmp_path / "top.py").write_text("""
+import sys
+import numpy as np
+from slam_core.arrays import kernel
+
+@kernel
+def ramp(count):
+    return np.arange(count)
+
+print(ramp(5).sum(), int("numba.np.linalg" in sys.modules))
+""")
+    assert run() == (10, 1)
+    assert run() == (10, 0)
+    with (tmp_path / "top.py").open("a") as file:
+        file.write("@kernel\ndef last(count):\n    return ramp(count)[-1]\nprint(last(8))\n")
+    assert run() == (10, 0, 7)
+
+
 def test_each_edit_to_another_file_changes_the_answer_and_nothing_else_compiles(run, tmp_path):
     leaf = tmp_path / "leaf.py"
     assert run() == (1107, 0)
