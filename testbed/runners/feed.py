@@ -5,7 +5,7 @@ import statistics
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,9 +20,9 @@ from testbed.runners.display import Display
 from testbed.runners.stopwatch import cpu_stopwatch, stopwatch
 
 if TYPE_CHECKING:
+    from slam_core.sensors.rig import Rig
     from slam_device.device import Device
     from slam_device.slam import Tracked
-    from testbed.sequences import Sequence
 
 # Like a camera's driver, a source holds this many frames for a tracker that is behind, and then
 # drops the oldest.
@@ -33,6 +33,18 @@ _GIVE_UP_S = 60.0  # and after this long, it no longer keeps their records in me
 _PERIOD_FRAMES = 31  # of a live source, from which its frame period is taken
 
 Images = tuple[Array | None, Array | None]  # the first camera's, and the right one's or depth
+
+
+class Playable(Protocol):
+    """What playing needs of a `Sequence`."""
+
+    rig: "Rig"
+    times_s: Array
+    imu: Array | None
+
+    def image(self, index: int) -> Array | None: ...
+
+    def second(self, index: int) -> Array | None: ...
 
 
 class Frame(NamedTuple):
@@ -167,13 +179,13 @@ class Feed(Intake):
     count: int
 
     def __init__(
-        self, sequence: "Sequence", device: "Device", frames: int | None, virtual_clock: bool
+        self, sequence: Playable, device: "Device", frames: int | None, virtual_clock: bool
     ) -> None:
         times_s = sequence.times_s[:frames]
         imu = None if sequence.imu is None else np.ascontiguousarray(sequence.imu)
         period_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else 0.0
         super().__init__(device, Display(period_s, lambda: imu), virtual_clock)
-        self.camera: Callable[[int], Images] = lambda n: (sequence.image(n), sequence.second(n))
+        self._sequence = sequence
         self.count = len(times_s)
         self._times_s: list[float] = times_s.tolist()
         self._imu, self._imu_given = imu, 0
@@ -194,7 +206,7 @@ class Feed(Intake):
         while self.due_s(ahead=CAMERA_BUFFER_FRAMES) < clock():
             self.push(Frame(self._times_s[len(self.records)], self.due_s()), clock)
         started_s, started_cpu_s = time.perf_counter(), time.thread_time()
-        images = self.camera(len(self.records))
+        images = self._sequence.image(len(self.records)), self._sequence.second(len(self.records))
         count("camera_byte", sum(getattr(each, "nbytes", 0) for each in images))
         self._read_s = time.perf_counter() - started_s
         self.reading_cpu_s += time.thread_time() - started_cpu_s

@@ -1,6 +1,7 @@
 """The CPU time and memory of this process."""
 
 import contextlib
+import ctypes
 import gc
 import resource
 import sys
@@ -44,4 +45,12 @@ def _own_peak_rss_mb() -> float:
 def prepare_for_real_time(switch_interval_s: float) -> None:
     """Shorten the interpreter's pauses: waits for the GIL, and collections over all modules."""
     sys.setswitchinterval(switch_interval_s)
+    return_free_memory()  # Start-up leaves more than a run ever uses again.
     gc.freeze()
+
+
+def return_free_memory() -> None:
+    """Free objects that refer to themselves, and give glibc's free pages back to the kernel."""
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -1,7 +1,8 @@
 """Reads and decodes a device's recording in a process that is outside the device's limits.
 
-A real camera delivers pixels, not files. The device asks for frames by number, a few ahead, and
-copies each out of shared memory, as it would out of a driver's buffer.
+A real camera delivers pixels, not files. The device is sent the rig, the frames' times and the
+IMU's samples. It asks for frames by number, a few ahead, and copies each out of shared memory, as
+it would out of a driver's buffer.
 """
 
 import os
@@ -19,7 +20,6 @@ from testbed.system.failures import describe_failure
 
 if TYPE_CHECKING:
     from slam_core.arrays import Array
-    from testbed.runners.feed import Images
 
 _VARIABLE = "ADAPTSLAM_CAMERA_FDS"
 _BUFFERS = 8  # more than the camera's queue holds, so that a drop seldom skips past them all
@@ -48,44 +48,53 @@ def _offset(frame: int, side: int) -> int:
 
 
 class CameraClient:
-    """The device's end: call it with rising frame numbers, each below `count`."""
+    """The device's end. It plays like a `Sequence` whose frames are asked for in rising order."""
 
-    def __init__(self, connection: Connection, memory: int, count: int) -> None:
-        self._connection, self._memory, self._count = connection, memory, count
-        self._asked = 0
+    def __init__(self, connection: Connection, memory: int) -> None:
+        self._connection, self._memory = connection, memory
+        self._asked, self._answered, self._layouts = 0, -1, [None, None]
+        self.rig, self.times_s, self.imu = self._receive()
         self._ask_from(0)
-        connection.poll(None)  # The camera has started once its first answer is there.
+        connection.poll(None)  # The camera has started once its first frame is there.
 
     @classmethod
-    def inherited(cls, count: int) -> "CameraClient | None":
+    def inherited(cls) -> "CameraClient | None":
         """The camera that this process was started with, if any."""
         if not (numbers := os.environ.pop(_VARIABLE, "").split()):
             return None
-        return cls(Connection(int(numbers[0])), int(numbers[1]), count)
+        return cls(Connection(int(numbers[0])), int(numbers[1]))
 
-    def __call__(self, frame: int) -> "Images":
-        self._ask_from(frame)
-        answered = -1
-        while answered != frame:
-            try:
-                answered, layouts = self._connection.recv()
-            except (EOFError, OSError):
-                raise RunError("the process that reads the recording has ended") from None
-            if isinstance(layouts, str):
-                raise RunError(f"the recording cannot be read: {layouts}")
-        first, second = (self._copy(frame, *each) for each in enumerate(layouts))
-        return first, second
+    def image(self, index: int) -> "Array | None":
+        """The first camera's image."""
+        return self._copy(index, 0)
+
+    def second(self, index: int) -> "Array | None":
+        """The right camera's image, or depth."""
+        return self._copy(index, 1)
+
+    def _receive(self) -> Any:
+        try:
+            answer = self._connection.recv()
+        except (EOFError, OSError):
+            raise RunError("the process that reads the recording has ended") from None
+        if isinstance(answer, str):
+            raise RunError(f"the recording cannot be read: {answer}")
+        return answer
 
     def _ask_from(self, frame: int) -> None:
-        end = min(frame + _BUFFERS, self._count)
-        with suppress(OSError):  # `__call__` reports a camera that has ended.
-            self._connection.send(range(max(frame, self._asked), end))
+        end = min(frame + _BUFFERS, len(self.times_s))
+        with suppress(OSError):  # `_receive` reports a camera that has ended.
+            self._connection.send((max(frame, self._asked), end))
         self._asked = end
 
-    def _copy(self, frame: int, side: int, layout: tuple[Any, str] | None) -> "Array | None":
+    def _copy(self, frame: int, side: int) -> "Array | None":
         import numpy as np
 
-        if layout is None:
+        if self._answered != frame:
+            self._ask_from(frame)
+        while self._answered != frame:
+            self._answered, self._layouts = self._receive()
+        if (layout := self._layouts[side]) is None:
             return None
         image = np.empty(*layout)
         os.preadv(self._memory, [image.data], _offset(frame, side))
@@ -105,8 +114,9 @@ def main() -> None:
         try:
             settings = load_settings(Path(sys.argv[1]), {}).of_device(number)
             sequence = open_device_sequence(settings, playback_only=True)
+            connection.send((sequence.rig, sequence.times_s[: settings.frames], sequence.imu))
             while True:
-                for frame in connection.recv():
+                for frame in range(*connection.recv()):
                     images = sequence.image(frame), sequence.second(frame)
                     for side, image in enumerate(images):
                         if image is not None:
@@ -114,4 +124,4 @@ def main() -> None:
                     layouts = [None if x is None else (x.shape, x.dtype.str) for x in images]
                     connection.send((frame, layouts))
         except Exception as error:
-            connection.send((-1, describe_failure(error)))
+            connection.send(describe_failure(error))

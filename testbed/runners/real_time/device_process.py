@@ -12,7 +12,7 @@ import zmq
 from slam_device.offloading import extrapolation
 from testbed.runners.assembly import make_device, make_estimator
 from testbed.runners.compiling import warm_up_all, warm_up_device
-from testbed.runners.feed import Feed, Intake, progress_of
+from testbed.runners.feed import Feed, Intake, Playable, progress_of
 from testbed.runners.inputs import (
     device_name,
     open_device_sequence,
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
     from netem.trace import Trace
     from slam_core.sensors.rig import Rig
     from slam_device.device import Device
-    from testbed.sequences import Sequence
 
 # How long tracking may have to wait for mapping to hand over the GIL.
 SWITCH_INTERVAL_S = 0.001
@@ -109,7 +108,7 @@ def prepare_playback(
     settings: RunSettings,
     number: int,
     name: str,
-    sequence: "Sequence",
+    sequence: Playable,
     trace: "Trace | None",
     announce: Callable[[str], None],
 ) -> "tuple[Device, Feed]":
@@ -118,7 +117,6 @@ def prepare_playback(
     warm_up(own, announce)
     device = new_device(settings, number, name, sequence.rig, trace)
     feed = Feed(sequence, device, own.frames, virtual_clock=False)
-    feed.camera = CameraClient.inherited(feed.count) or feed.camera
     prepare_for_real_time(SWITCH_INTERVAL_S)
     return device, feed
 
@@ -144,7 +142,8 @@ def run_supervised(settings: RunSettings, number: int, edge: str) -> None:
     """Be device `number` of a run, in whose folder `settings.out` the files go."""
     supervisor, name = Supervisor(), device_name(number)
     own = settings.of_device(number)
-    trace, sequence = open_uplink_trace(own), open_device_sequence(own, playback_only=True)
+    trace = open_uplink_trace(own)
+    sequence = CameraClient.inherited() or open_device_sequence(own, playback_only=True)
     with socket_for(own, edge, keys=None) as socket:
         device, feed = prepare_playback(settings, number, name, sequence, trace, supervisor.say)
         with stop_on_signals() as stop:

@@ -5,8 +5,6 @@ a thread, and one more saves and releases the devices that have gone.
 """
 
 import contextlib
-import ctypes
-import gc
 import os
 import secrets
 import threading
@@ -32,7 +30,7 @@ from testbed.runners.recording.edge import EdgeRecorder
 from testbed.system.failures import describe_failure
 from testbed.system.interrupts import STOP_CHECK_S, Stop
 from testbed.system.progress import say
-from testbed.system.usage import Usage
+from testbed.system.usage import Usage, return_free_memory
 
 _STATUS_INTERVAL_S = 1.0
 
@@ -168,7 +166,7 @@ class RealTimeEdge:
                 self._recorder.retry(time.monotonic())
                 if self._has_garbage:
                     self._has_garbage = False
-                    _return_memory()
+                    return_free_memory()
                 self._write_status()
             except Exception as error:  # The other devices must still be released.
                 say(f"warning: {describe_failure(error)}")
@@ -223,10 +221,3 @@ class RealTimeEdge:
             "received_bytes": session.received_bytes,
             "sent_bytes": session.sent_bytes,
         }
-
-
-def _return_memory() -> None:
-    """Free released workers, which refer to themselves, and give glibc's free pages back."""
-    gc.collect()
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)

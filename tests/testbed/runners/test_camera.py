@@ -13,10 +13,10 @@ from testbed.settings.model import make_settings
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only mininet uses it")
 
 
-def client_of(options, count, monkeypatch):
+def client_of(options, monkeypatch):
     numbers = " ".join(str(os.dup(each)) for each in options["pass_fds"])
     monkeypatch.setenv("ADAPTSLAM_CAMERA_FDS", numbers)
-    return CameraClient.inherited(count)
+    return CameraClient.inherited()
 
 
 def test_the_cameras_process_gives_the_recordings_frames_whichever_are_dropped(
@@ -26,14 +26,16 @@ def test_the_cameras_process_gives_the_recordings_frames_whichever_are_dropped(
     sequence = open_device_sequence(settings, playback_only=True)
     write_settings(tmp_path / "config.toml", settings)
     with started_camera(tmp_path / "config.toml", 1) as options:
-        camera = client_of(options, 30, monkeypatch)
+        camera = client_of(options, monkeypatch)
         frames = (0, 1, 5, 8, 20, 21)
-        images = [camera(frame) for frame in frames]
+        images = [(camera.image(frame), camera.second(frame)) for frame in frames]
     for frame, (image, depth) in zip(frames, images, strict=True):
         assert np.array_equal(image, sequence.image(frame)) and image.flags.writeable
         assert np.array_equal(depth, sequence.second(frame))
+    assert np.array_equal(camera.times_s, sequence.times_s[:30])
+    assert camera.rig.camera == sequence.rig.camera
     with pytest.raises(RunError, match="has ended"):
-        camera(29)
+        camera.image(29)
 
 
 def test_a_camera_that_cannot_open_its_recording_says_why(tmp_path, monkeypatch):
@@ -42,4 +44,4 @@ def test_a_camera_that_cannot_open_its_recording_says_why(tmp_path, monkeypatch)
         started_camera(tmp_path / "config.toml", 1) as options,
         pytest.raises(RunError, match="gone"),
     ):
-        client_of(options, 5, monkeypatch)(0)
+        client_of(options, monkeypatch)
