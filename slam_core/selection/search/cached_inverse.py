@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import dgemm
 
 from slam_core.arrays import Array
 from slam_core.selection.graph import Adjacency, positions, weight_sums
@@ -111,11 +110,10 @@ class CachedInverse:
             places = self._places(changed)
             delta, touched = change[changed][:, changed].toarray(), self._inverse[places]
             middle = np.linalg.solve(np.eye(len(places)) + delta @ touched[:, places], delta)
-            # In place, as the block can be large; BLAS sees the same memory transposed.
             scaled = (middle + middle.T) / 2 @ touched
-            self._inverse = dgemm(
-                -1.0, scaled.T, touched.T, 1.0, self._inverse.T, trans_b=True, overwrite_c=True
-            ).T
+            for first in range(0, len(self._inverse), 4 * _STRIP):  # as the block can be large
+                strip = slice(first, first + 4 * _STRIP)
+                self._inverse[strip] -= touched[:, strip].T @ scaled
         return self._residual(laplacian) <= LARGEST_RESIDUAL
 
     def _residual(self, laplacian: sparse.csr_array) -> float:

@@ -1,13 +1,15 @@
-"""Sparse Laplacians of whole maps, and the score of a selection."""
+"""Sparse Laplacians of whole maps, and the score of a selection.
+
+SciPy's solvers bring a second BLAS and take 10 MiB, so a device loads them only for a large map.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-from scipy.sparse.linalg import SuperLU, splu
 
-from slam_core.arrays import Array
+from slam_core.arrays import Array, kernel
 from slam_core.selection.graph import Adjacency, Graph, pairs, weight_sums
 
 # A disconnected map scores minus infinity whatever is added, short of connecting it. To rank the
@@ -15,6 +17,7 @@ from slam_core.selection.graph import Adjacency, Graph, pairs, weight_sums
 # far below any real weight, so that joining two components gains more than anything else.
 WEAK_PRIOR = 1e-6
 _LEAST_BLOCK = 32  # rows; smaller blocks cost more in calls than they save
+_LARGEST_DENSE = 400  # rows; a dense solver takes a few milliseconds for so many
 
 
 def weight_matrix(rows: Adjacency, members: Array) -> sparse.csr_array:
@@ -22,9 +25,29 @@ def weight_matrix(rows: Adjacency, members: Array) -> sparse.csr_array:
 
 
 def components(weights: sparse.csr_array) -> Array:
-    """Each member's connected component."""
-    # On a symmetric matrix strong components are the plain ones, and need no transpose.
-    return np.asarray(connected_components(weights, connection="strong")[1])
+    """Each member's connected component, named by the place of its first member."""
+    return _first_joined(weights.indptr.astype(np.int64), weights.indices.astype(np.int64))
+
+
+@kernel
+def _first_joined(starts: Array, columns: Array) -> Array:
+    """For each row of a symmetric matrix, the first row of its component."""
+    size = len(starts) - 1
+    firsts, stack = np.empty(size, np.int64), np.empty(size, np.int64)
+    for row in range(size):
+        firsts[row] = -1
+    for first in range(size):
+        if firsts[first] >= 0:
+            continue
+        firsts[first], stack[0], depth = first, first, 1
+        while depth:
+            depth -= 1
+            row = stack[depth]
+            for entry in range(starts[row], starts[row + 1]):
+                if firsts[columns[entry]] < 0:
+                    firsts[columns[entry]], stack[depth] = first, columns[entry]
+                    depth += 1
+    return firsts
 
 
 def reduced_laplacian(
@@ -37,7 +60,8 @@ def reduced_laplacian(
     identity. That leaves the determinant alone, and makes two states of a map easy to compare.
     """
     weights = weight_matrix(rows, members)
-    _, firsts, component = np.unique(components(weights), return_index=True, return_inverse=True)
+    component = components(weights)
+    firsts = np.unique(component)
     diagonal = np.ones(len(rows.starts))
     diagonal[members[1:]] = weights.sum(axis=1)[1:]
     diagonal[members[firsts[firsts > 0]]] += prior
@@ -49,10 +73,12 @@ def reduced_laplacian(
     column = np.concatenate([members[weights.indices[free]], every])
     values = np.concatenate([-weights.data[free], diagonal])
     laplacian = sparse.csr_array((values, (row, column)), shape=(len(every), len(every)))
-    return laplacian, members[firsts[component]]
+    return laplacian, members[component]
 
 
-def _factorise(matrix: sparse.csr_array) -> SuperLU:
+def _factorise(matrix: sparse.csr_array) -> Any:
+    from scipy.sparse.linalg import splu
+
     options = {"SymmetricMode": True}
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
 
@@ -65,7 +91,11 @@ def reduce_onto(laplacian: sparse.csr_array, kept: Array) -> Array:
     border = np.flatnonzero(np.diff(coupling.indptr))
     if len(border):
         coupling = coupling[border]
-        solved = _factorise(laplacian[rest][:, rest]).solve(coupling.toarray().T)
+        inner, right_sides = laplacian[rest][:, rest], coupling.toarray().T
+        if len(rest) <= _LARGEST_DENSE:
+            solved = np.linalg.solve(inner.toarray(), right_sides)
+        else:
+            solved = _factorise(inner).solve(right_sides)
         reduced[np.ix_(border, border)] -= coupling @ solved
     return np.asarray(reduced)
 
@@ -77,6 +107,8 @@ def invert_along_band(matrix: sparse.csr_array) -> tuple[Array, Array]:
     a block after those before it, and A its coupling to the next, its rows of the inverse are
     -S^-1 A times the next block's, plus S^-1 on the diagonal.
     """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
     matrix, size = matrix[order][:, order], len(order)
     reach = np.maximum.accumulate(np.maximum.reduceat(matrix.indices, matrix.indptr[:-1])) + 1

@@ -102,7 +102,7 @@ def write_step(inverse: Inverse, scratch: Scratch, last: int, step: Array) -> No
     """
     near, factor = scratch
     count, ones = len(step) - 1, factor[len(step) - 1]
-    lines, whitening = np.zeros((count, step.shape[1])), np.zeros((count + 1, count))
+    lines, whitening = np.zeros((count, step.shape[1])), np.zeros((count, count + 1))
     length = 0.0
     for row in range(count):
         length += ones[row] ** 2
@@ -113,14 +113,17 @@ def write_step(inverse: Inverse, scratch: Scratch, last: int, step: Array) -> No
         whitening[row, row] = 1.0
         for earlier in range(row):
             for column in range(earlier + 1):
-                whitening[row, column] -= factor[row, earlier] * whitening[earlier, column]
+                whitening[column, row] -= factor[row, earlier] * whitening[column, earlier]
         for column in range(row + 1):
-            whitening[row, column] /= factor[row, row]
-            whitening[count, column] += whitening[row, column] * ones[row] / length
+            whitening[column, row] /= factor[row, row]
+            whitening[column, count] += whitening[column, row] * ones[row] / length
     for span in range(len(inverse.spans)):
         earlier_step = inverse.terms[inverse.spans[span, 0] : inverse.spans[span, 1]]
         _apply(earlier_step, near[:count], earlier_step, lines)
-    np.dot(whitening, lines, step)
+    for row in range(count + 1):
+        for column in range(step.shape[1]):
+            step[row, column] = 0.0
+    _add_product(whitening, lines, step)
     step[count, last] = 1.0 / length
 
 
@@ -148,13 +151,32 @@ def _columns(step: Array, columns: Array) -> Array:
 def _apply(step: Array, rows: Array, columns: Array, block: Array) -> None:
     """Change a block of B by a step, given the block's rows and the step's `columns` for it."""
     signed = _columns(step, rows)
-    for row in range(len(rows)):
-        signed[-1, row] = -signed[-1, row]
-    change = np.zeros((len(rows), columns.shape[1]))
-    np.dot(signed.T, columns, change)
-    for row in range(len(rows)):
-        for column in range(columns.shape[1]):
-            block[row, column] -= change[row, column]
+    for term in range(len(step) - 1):
+        for row in range(len(rows)):
+            signed[term, row] = -signed[term, row]
+    _add_product(signed, columns, block)
+
+
+@kernel
+def _add_product(left: Array, right: Array, block: Array) -> None:
+    """Add left' right to the leading block. Numba's `np.dot` would load a second BLAS."""
+    rows, terms = left.shape[1], len(left)
+    whole_rows, whole_terms = rows - rows % 2, terms - terms % 4
+    for i in range(0, whole_rows, 2):
+        for k in range(0, whole_terms, 4):
+            a0, a1, a2, a3 = left[k, i], left[k + 1, i], left[k + 2, i], left[k + 3, i]
+            j = i + 1
+            b0, b1, b2, b3 = left[k, j], left[k + 1, j], left[k + 2, j], left[k + 3, j]
+            for column in range(right.shape[1]):
+                x0, x1 = right[k, column], right[k + 1, column]
+                x2, x3 = right[k + 2, column], right[k + 3, column]
+                block[i, column] += a0 * x0 + a1 * x1 + a2 * x2 + a3 * x3
+                block[j, column] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
+    for i in range(rows):
+        for k in range(whole_terms if i < whole_rows else 0, terms):
+            factor = left[k, i]
+            for column in range(right.shape[1]):
+                block[i, column] += factor * right[k, column]
 
 
 @kernel
