@@ -26,6 +26,9 @@ def warm_up(inertial: bool) -> None:
     for time_s in (0.0, 1.0):
         slam_map.add_keyframe(time_s, np.eye(4), 0, one, measurements)
     slam_map.positions[0], slam_map.located[0] = (0.0, 0.0, 1.0), True
+    slam_map.covisible(0)
+    slam_map.scene_distance(0)
+    slam_map.move(one, np.eye(4))
     adjustment = BundleAdjustment(slam_map, one + 1, one)
     adjustment.run(1, [OdometryFactors(adjustment.bundle.poses, one, one + 1, 1.0)])
     # From a wrong lens, so that the calibration moves.

@@ -3,6 +3,10 @@
 import numpy as np
 
 from slam_core import warm_up as core
+from slam_core.sensors.camera import Camera
+from slam_core.sensors.lens import Lens
+from slam_device.mapping.device_map import DeviceMap
+from slam_device.mapping.new_landmarks import locate_new_landmarks
 from slam_device.tracking import depth, features, flow, movers, patches, shutter, tracks
 
 
@@ -15,6 +19,7 @@ def warm_up(inertial: bool) -> None:
 def warm_up_geometry(inertial: bool) -> None:
     """Warm up the kernels of `slam_core`, and all that share a callee with those."""
     core.warm_up(inertial)
+    _warm_up_mapping()
     image, pixels = np.zeros((80, 80), dtype=np.uint8), np.full((1, 2), 40.0)
     patches.align(image, patches.cut_templates(image, pixels), pixels, np.eye(2)[None])
     features.describe(image, pixels)
@@ -22,6 +27,13 @@ def warm_up_geometry(inertial: bool) -> None:
     tracks.write_inverse_distances(np.eye(3), np.zeros(3), np.zeros(3))
     tracks.inverse_distances_from_parallax(np.zeros(3), 1.0, np.eye(3), np.eye(3), np.ones(3))
     shutter.fit_marginalising_pose(np.eye(3), np.ones(3), np.eye(3), np.ones((3, 3, 1)), 1.0)
+
+
+def _warm_up_mapping() -> None:
+    slam_map, one = DeviceMap(Lens(Camera(8, 8, 8.0, 8.0, 4.0, 4.0))), np.array([0])
+    slam_map.add(0.0, np.eye(4), 0, one, slam_map.lens.measure(np.full((1, 2), 4.0)))
+    locate_new_landmarks(slam_map, 0, 1.0, 1.0)
+    slam_map.template_axes(one)
 
 
 def warm_up_images() -> None:
