@@ -60,7 +60,7 @@ class Bundle:
     def all_errors_px(self) -> Array:
         """Errors (2, observations): reprojection in the first row, depth in the second."""
         out = np.empty((2, len(self.cameras)))
-        schur.write_errors(self.estimate, self.observations, out)
+        schur.write_errors(self.estimate, self.observations, HUBER_PX, out)
         return out
 
 
@@ -90,7 +90,8 @@ class Calibration(Protocol):
     def prior_cost(self, bundle: Bundle) -> float: ...
 
     def derivatives(self, bundle: Bundle) -> Array:
-        """Those of the observations' residuals (observations, 3, free terms)."""
+        """Those of the observations' residuals (observations, 3, free terms). The last terms may
+        be left out, if no residual depends on them."""
 
     def solve(self, bundle: Bundle, information: Array, gradient: Array) -> Array:
         """The free terms' step, from their equations with all other unknowns eliminated."""
@@ -109,26 +110,29 @@ def adjust(
 ) -> float:
     """Optimise in place until a step gains less than `tolerance` of the cost; return the cost.
 
-    If the `calibration` is as given and has no reason to move, the bundle is left as it is.
+    If the `calibration` has no reason to move, the bundle is left as it is.
     """
     pace = _CAREFUL if calibration is None else _BOLD
     system = _ReducedCameraSystem(bundle, factors, huber_px, calibration, pace)
     cost, linearised = system.evaluate()
     best, best_linearised = dict(vars(bundle)), linearised
-    damping, rejected, uphill = pace.initial_damping, 0, 0
-    is_as_given = calibration is not None and not bundle.terms.any()
+    damping, rejected, uphill, new_cost = pace.initial_damping, 0, 0, cost
+    first_terms = None if calibration is None else bundle.terms
     while iterations > 0 and rejected < _MAX_REJECTED:
         stepped = system.step(linearised, damping)
-        if is_as_given and not bundle.terms.any():
+        if stepped and bundle.terms is first_terms:
             vars(bundle).update(best)
             break
-        is_as_given = False
+        last_cost = new_cost
         new_cost, linearised = system.evaluate() if stepped else (np.inf, linearised)
         converged = abs(cost - new_cost) <= tolerance * cost
         if new_cost <= cost:
             cost, best, best_linearised = new_cost, dict(vars(bundle)), linearised
             iterations, uphill = iterations - 1, 0
             damping = max(damping / 30, pace.least_damping)
+        elif uphill and abs(last_cost - new_cost) <= tolerance * cost:  # it settled higher up
+            vars(bundle).update(best)
+            break
         elif np.isfinite(new_cost) and uphill < pace.uphill_steps and not rejected:
             uphill, converged = uphill + 1, False
         else:
@@ -159,11 +163,12 @@ class _ReducedCameraSystem:
         self._columns[self._order] = np.arange(len(self._order)) * self._state_size
         work.count("bundle")
         work.count("bundle_observation", len(bundle.cameras))
+        self._errors = np.empty((2, len(bundle.cameras)))
         self._matrix = Skyline(self._envelope())
         self._eliminated = schur.Eliminated(
             camera_columns=self._columns[bundle.cameras],
             couplings=np.empty((len(bundle.cameras) if len(self._order) else 0, 3, 6)),
-            cholesky=np.empty((len(bundle.points), 3, 3)),
+            inverses=np.ones((len(bundle.points), 3, 3)),
             whitened=np.empty((len(bundle.points), 3)),
         )
 
@@ -189,10 +194,11 @@ class _ReducedCameraSystem:
             work.count("cholesky_product", len(self._matrix.values) ** 2 / columns)
 
     def evaluate(self) -> tuple[float, list[Linearised]]:
-        errors = self._bundle.all_errors_px().ravel()
-        clipped = np.minimum(errors, self._huber_px)
-        linearised = [factor.linearise(self._bundle) for factor in self._factors]
-        cost = clipped @ (errors - 0.5 * clipped)
+        bundle = self._bundle
+        cost = schur.write_errors(
+            bundle.estimate, bundle.observations, self._huber_px, self._errors
+        )
+        linearised = [factor.linearise(bundle) for factor in self._factors]
         factor_cost = sum(0.5 * np.square(linear.residuals).sum() for linear in linearised)
         if self._calibration is not None:
             factor_cost += self._calibration.prior_cost(self._bundle)
@@ -229,7 +235,7 @@ class _ReducedCameraSystem:
         if self._calibration is None:
             schur.move_landmarks(bundle.estimate, bundle.observations, moves)
         else:
-            taken = schur.Steps(all_steps, moves, np.square(self._eliminated.cholesky[:, 2, 2]))
+            taken = schur.Steps(all_steps, moves, self._eliminated.inverses[:, 2, 2] ** -2)
             schur.carry_landmarks(bundle.estimate, bundle.observations, taken, poses)
         bundle.poses = poses
         if bundle.motions is not None:
@@ -241,22 +247,23 @@ class _ReducedCameraSystem:
     ) -> Array:
         """Move the calibration, given the cameras' steps if it stayed; return their steps now."""
         border = self._border(calibration, linearised)
-        responses = np.array([self._matrix.solve_again(each) for each in border.by_cameras.T])
-        information = border.hessian - responses @ border.by_cameras
-        gradient = border.gradient + steps @ border.by_cameras
+        responses = np.array([self._matrix.solve_again(each) for each in border.by_cameras])
+        information = border.hessian - responses @ border.by_cameras.T
+        gradient = border.gradient + border.by_cameras @ steps
         step = calibration.solve(self._bundle, information, gradient)
-        self._eliminated.whitened[:] += border.couplings @ step
-        calibration.move(self._bundle, step)
+        self._eliminated.whitened[:] += np.einsum("nki,k->ni", border.couplings, step)
+        if step.any():
+            calibration.move(self._bundle, step)
         return steps - step @ responses
 
     def _border(self, calibration: Calibration, linearised: list[Linearised]) -> schur.Border:
         bundle, terms = self._bundle, len(calibration.free)
         work.count("border_entry", len(bundle.cameras) * terms)
         border = schur.Border(
-            by_cameras=np.zeros((len(self._matrix.first), terms)),
+            by_cameras=np.zeros((terms, len(self._matrix.first))),
             hessian=np.zeros((terms, terms)),
             gradient=np.zeros(terms),
-            couplings=np.zeros((len(bundle.points), 3, terms)),
+            couplings=np.zeros((len(bundle.points), terms, 3)),
         )
         schur.write_border(
             bundle.estimate,
@@ -278,7 +285,7 @@ class _ReducedCameraSystem:
             ):
                 free = self._columns[cameras] >= 0
                 rows = self._columns[cameras[free], None] + np.arange(by_state.shape[2])
-                np.add.at(border.by_cameras, rows, by_state[free].mT @ by_terms[free])
+                np.add.at(border.by_cameras.T, rows, by_state[free].mT @ by_terms[free])
         return border
 
 

@@ -14,10 +14,11 @@ A camera steps in its own frame, translation first (see `geometry.retract`).
 import math
 
 from slam_core.arrays import Array, kernel
+from slam_core.optimise.rows import Row
 from slam_core.sensors.lens import DEPTH_WEIGHT, INVERSE_DEPTH
 
 Vector = tuple[float, float, float]
-Row = tuple[float, float, float, float, float, float]
+
 
 BEHIND_PX = 100.0  # the error charged for a point that is behind its camera
 

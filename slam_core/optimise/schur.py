@@ -20,10 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.optimise.dense import factor_in_place
 from slam_core.optimise.reprojection import (
     BEHIND_PX,
-    Row,
     Vector,
     camera_jacobian,
     huber_root_weight,
@@ -33,10 +31,15 @@ from slam_core.optimise.reprojection import (
     residual,
     rotate_back,
 )
+from slam_core.optimise.rows import ZERO_ROW, Row, add_scaled, load_row, store_row
+
+Matrix = tuple[Vector, Vector, Vector]
+Block = tuple[Row, Row, Row]
 
 # Damps a depth that the views say nothing about: doubling it costs like 0.1 pixel.
 DEPTH_DAMPING = 0.04
 _MAX_GROWTH = 5.0  # a landmark's distance grows by at most this factor in one step
+_ZERO = (0.0, 0.0, 0.0)
 
 
 class Estimate(NamedTuple):
@@ -68,17 +71,17 @@ class Eliminated(NamedTuple):
 
     camera_columns: Array  # (observations,) the camera's first column; -1 if it is fixed
     couplings: Array  # (observations, 3, 6) W
-    cholesky: Array  # (landmarks, 3, 3) L
+    inverses: Array  # (landmarks, 3, 3) L^-1
     whitened: Array  # (landmarks, 3) w
 
 
 class Border(NamedTuple):
     """The calibration terms' part of the normal equations, with the landmarks eliminated."""
 
-    by_cameras: Array  # (camera columns, terms) J_c' J_t - sum W'V
+    by_cameras: Array  # (terms, camera columns) J_t' J_c - sum V'W
     hessian: Array  # (terms, terms) J_t' J_t - sum V'V
     gradient: Array  # (terms,) J_t' r - sum V'w
-    couplings: Array  # (landmarks, 3, terms) V
+    couplings: Array  # (landmarks, terms, 3) V'
 
 
 class Steps(NamedTuple):
@@ -94,10 +97,13 @@ class Options(NamedTuple):
 
 
 @kernel
-def write_errors(estimate: Estimate, observations: Observations, out: Array) -> None:
-    """The errors (2, observations) in the image and in depth, in pixels."""
+def write_errors(
+    estimate: Estimate, observations: Observations, huber_px: float, out: Array
+) -> float:
+    """Write the pixel errors (2, observations) in the image and in depth; return their cost."""
     poses, points, _ = estimate
     starts, cameras, measurements = observations
+    cost = 0.0
     for point in range(len(points)):
         for index in range(starts[point], starts[point + 1]):
             local = in_camera(poses, cameras[index], points, point)
@@ -105,6 +111,10 @@ def write_errors(estimate: Estimate, observations: Observations, out: Array) -> 
             for part in range(parts_of(measurements, index) if local[2] > 1e-9 else 0):
                 u, v = residual(local, measurements, index, part)
                 out[part, index] = min(math.sqrt(u * u + v * v), BEHIND_PX)
+            for part in range(2):
+                clipped = min(out[part, index], huber_px)
+                cost += clipped * (out[part, index] - 0.5 * clipped)
+    return cost
 
 
 @kernel
@@ -132,7 +142,7 @@ def write_envelope(observations: Observations, columns: Array, free: Array, out:
 
 
 @kernel
-def _tangent_basis(offset: Vector) -> tuple[Vector, Vector, Vector]:
+def _tangent_basis(offset: Vector) -> Matrix:
     """How a landmark moves for a unit step in its two bearings and its inverse distance."""
     x, y, z = offset
     length = math.sqrt(x * x + y * y + z * z) + 1e-12
@@ -144,49 +154,75 @@ def _tangent_basis(offset: Vector) -> tuple[Vector, Vector, Vector]:
 
 
 @kernel
-def _point_derivative(row: Row, direction: Vector) -> float:
-    """A residual's derivative as the point moves along a direction, from its camera Jacobian."""
-    return -(row[0] * direction[0] + row[1] * direction[1] + row[2] * direction[2])
-
-
-@kernel
-def _whiten(factor: Array, x: float, y: float, z: float) -> Vector:
-    x = x / factor[0, 0]
-    y = (y - factor[1, 0] * x) / factor[1, 1]
-    return x, y, (z - factor[2, 0] * x - factor[2, 1] * y) / factor[2, 2]
-
-
-@kernel
-def _load(couplings: Array, index: int, k: int) -> Row:
+def _by_point(poses: Array, camera: int, row: Row) -> Vector:
+    """A residual's derivative by the point in the world, from that by the camera."""
     return (
-        couplings[index, k, 0],
-        couplings[index, k, 1],
-        couplings[index, k, 2],
-        couplings[index, k, 3],
-        couplings[index, k, 4],
-        couplings[index, k, 5],
+        -(
+            poses[camera, 0, 0] * row[0]
+            + poses[camera, 0, 1] * row[1]
+            + poses[camera, 0, 2] * row[2]
+        ),
+        -(
+            poses[camera, 1, 0] * row[0]
+            + poses[camera, 1, 1] * row[1]
+            + poses[camera, 1, 2] * row[2]
+        ),
+        -(
+            poses[camera, 2, 0] * row[0]
+            + poses[camera, 2, 1] * row[1]
+            + poses[camera, 2, 2] * row[2]
+        ),
     )
 
 
 @kernel
-def _subtract_pairs(begin: int, end: int, eliminated: Eliminated, system: CameraSystem) -> None:
-    """Take one landmark's W'W from the blocks of the cameras that see it."""
-    camera_columns, couplings = eliminated.camera_columns, eliminated.couplings
-    values, offsets = system.values, system.offsets
-    for right in range(begin, end):
-        column = camera_columns[right]
-        if column < 0:
-            continue
-        x, y, z = _load(couplings, right, 0), _load(couplings, right, 1), _load(couplings, right, 2)
-        for left in range(begin, end):
-            row = camera_columns[left]
-            if row < column:
-                continue
-            for i in range(6):
-                a, b, c = couplings[left, 0, i], couplings[left, 1, i], couplings[left, 2, i]
-                at = np.uint64(offsets[np.uint64(row + i)] + column)
-                for j in range(6):
-                    values[at + np.uint64(j)] -= a * x[j] + b * y[j] + c * z[j]
+def dot(one: Vector, other: Vector) -> float:
+    return one[0] * other[0] + one[1] * other[1] + one[2] * other[2]
+
+
+@kernel
+def times(matrix: Matrix, vector: Vector) -> Vector:
+    return dot(matrix[0], vector), dot(matrix[1], vector), dot(matrix[2], vector)
+
+
+@kernel
+def _plus(start: Vector, a: float, one: Vector, b: float, other: Vector) -> Vector:
+    """`start + a * one + b * other`."""
+    return (
+        start[0] + a * one[0] + b * other[0],
+        start[1] + a * one[1] + b * other[1],
+        start[2] + a * one[2] + b * other[2],
+    )
+
+
+@kernel
+def _vector(array: Array, i: int, j: int) -> Vector:
+    return array[i, j, 0], array[i, j, 1], array[i, j, 2]
+
+
+@kernel
+def _block(couplings: Array, index: int) -> Block:
+    at = 18 * index
+    return load_row(couplings, at), load_row(couplings, at + 6), load_row(couplings, at + 12)
+
+
+@kernel
+def _combined(start: Row, weights: Vector, block: Block) -> Row:
+    """A row plus a weighted sum of three others."""
+    row = add_scaled(start, weights[0], block[0])
+    return add_scaled(add_scaled(row, weights[1], block[1]), weights[2], block[2])
+
+
+@kernel
+def _inverse_factor(hessian: Matrix, damping: float, ridge: float) -> Matrix:
+    """L^-1 of a landmark's damped Hessian. Rounding cannot take a pivot below the ridge."""
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = hessian
+    a = 1 / math.sqrt(max(xx * (1 + damping), 0.0) + ridge)
+    yx, zx = xy * a, xz * a
+    b = 1 / math.sqrt(max(yy * (1 + damping) - yx * yx, 0.0) + ridge)
+    zy = (yz - zx * yx) * b
+    c = 1 / math.sqrt(max(zz * (1 + damping) - zx * zx - zy * zy, 0.0) + ridge)
+    return (a, 0.0, 0.0), (-yx * a * b, b, 0.0), ((yx * zy * b - zx) * a * c, -zy * b * c, c)
 
 
 @kernel
@@ -202,68 +238,83 @@ def eliminate_landmarks(
     starts, cameras, measurements = observations
     huber_px, damping, depth_damping = options
     values, offsets, gradient = system
-    camera_columns, couplings, cholesky, whitened = eliminated
+    camera_columns, couplings, inverses, whitened = eliminated
     for point in range(len(points)):
         begin, end = starts[point], starts[point + 1]
-        basis = _tangent_basis(offset_from(poses, cameras[begin], points, point))
-        hessian = cholesky[point]
-        for i in range(3):
-            whitened[point, i] = hessian[i, 0] = hessian[i, 1] = hessian[i, 2] = 0.0
+        # C and J_l' r, and E in `couplings`, are at first by the point's world coordinates.
+        hx = hy = hz = pull = _ZERO
         for index in range(begin, end):
             camera, column = cameras[index], camera_columns[index]
             local = in_camera(poses, camera, points, point)
-            first = rotate_back(poses, camera, *basis[0])
-            second = rotate_back(poses, camera, *basis[1])
-            third = rotate_back(poses, camera, *basis[2])
-            in_front = local[2] > 1e-9
-            local = local if in_front else (0.0, 0.0, 1.0)
-            for part in range(parts_of(measurements, index)):
+            x = y = z = ZERO_ROW
+            for part in range(parts_of(measurements, index) if local[2] > 1e-9 else 0):
                 u, v = residual(local, measurements, index, part)
-                is_valid = in_front and u * u + v * v < BEHIND_PX * BEHIND_PX
-                weight = huber_root_weight(u, v, huber_px) if is_valid else 0.0
+                if not u * u + v * v < BEHIND_PX * BEHIND_PX:
+                    continue
+                weight = huber_root_weight(u, v, huber_px)
                 top, bottom = camera_jacobian(local, measurements, index, part, weight)
                 u, v = u * weight, v * weight
-                upper = (
-                    _point_derivative(top, first),
-                    _point_derivative(top, second),
-                    _point_derivative(top, third),
-                )
-                lower = (
-                    _point_derivative(bottom, first),
-                    _point_derivative(bottom, second),
-                    _point_derivative(bottom, third),
-                )
-                for i in range(3):
-                    whitened[point, i] += upper[i] * u + lower[i] * v
-                    for j in range(3):
-                        hessian[i, j] += upper[i] * upper[j] + lower[i] * lower[j]
+                p, q = _by_point(poses, camera, top), _by_point(poses, camera, bottom)
+                hx, hy = _plus(hx, p[0], p, q[0], q), _plus(hy, p[1], p, q[1], q)
+                hz, pull = _plus(hz, p[2], p, q[2], q), _plus(pull, u, p, v, q)
                 if column < 0:
                     continue
+                x = add_scaled(add_scaled(x, p[0], top), q[0], bottom)
+                y = add_scaled(add_scaled(y, p[1], top), q[1], bottom)
+                z = add_scaled(add_scaled(z, p[2], top), q[2], bottom)
+                row = add_scaled(load_row(gradient, column), u, top)
+                store_row(gradient, column, add_scaled(row, v, bottom))
                 for i in range(6):
-                    gradient[column + i] += top[i] * u + bottom[i] * v
-                    at = np.uint64(offsets[column + i] + column)
-                    for j in range(i + 1):
-                        values[at + np.uint64(j)] += top[i] * top[j] + bottom[i] * bottom[j]
-                    for k in range(3):
-                        so_far = couplings[index, k, i] if part else 0.0
-                        couplings[index, k, i] = so_far + top[i] * upper[k] + bottom[i] * lower[k]
+                    at = offsets[np.uint64(column + i)] + column
+                    row = add_scaled(load_row(values, at), top[i], top)
+                    store_row(values, at, add_scaled(row, bottom[i], bottom))
+            if column >= 0:
+                store_row(couplings, 18 * index, x)
+                store_row(couplings, 18 * index + 6, y)
+                store_row(couplings, 18 * index + 12, z)
         if not free[point]:
             continue
+        basis = _tangent_basis(offset_from(poses, cameras[begin], points, point))
+        first, second, third = (
+            times(basis, times((hx, hy, hz), basis[0])),
+            times(basis, times((hx, hy, hz), basis[1])),
+            times(basis, times((hx, hy, hz), basis[2])),
+        )
+        inverse = _inverse_factor((first, second, third), damping, depth_damping)
+        own = times(inverse, times(basis, pull))
         for i in range(3):
-            hessian[i, i] = hessian[i, i] * (1.0 + damping) + depth_damping
-        factor_in_place(hessian)
-        x, y, z = _whiten(hessian, whitened[point, 0], whitened[point, 1], whitened[point, 2])
-        whitened[point, 0], whitened[point, 1], whitened[point, 2] = x, y, z
+            whitened[point, i] = own[i]
+            for j in range(3):
+                inverses[point, i, j] = inverse[i][j]
+        whitening = (
+            times(inverse, (basis[0][0], basis[1][0], basis[2][0])),
+            times(inverse, (basis[0][1], basis[1][1], basis[2][1])),
+            times(inverse, (basis[0][2], basis[1][2], basis[2][2])),
+        )
         for index in range(begin, end):
-            if camera_columns[index] < 0:
+            column = camera_columns[index]
+            if column < 0:
                 continue
-            for i in range(6):
-                a, b, c = _whiten(
-                    hessian, couplings[index, 0, i], couplings[index, 1, i], couplings[index, 2, i]
-                )
-                couplings[index, 0, i], couplings[index, 1, i], couplings[index, 2, i] = a, b, c
-                gradient[camera_columns[index] + i] -= a * x + b * y + c * z
-        _subtract_pairs(begin, end, eliminated, system)
+            block = _block(couplings, index)
+            for k in range(3):
+                weights = whitening[0][k], whitening[1][k], whitening[2][k]
+                store_row(couplings, 18 * index + 6 * k, _combined(ZERO_ROW, weights, block))
+            block = _block(couplings, index)
+            row = _combined(load_row(gradient, column), (-own[0], -own[1], -own[2]), block)
+            store_row(gradient, column, row)
+            for other in range(begin, index + 1):
+                if camera_columns[np.uint64(other)] < 0:
+                    continue
+                # Only the lower triangle is stored.
+                is_below = camera_columns[np.uint64(other)] >= column
+                left = np.uint64(other if is_below else index)
+                right = index if is_below else other
+                block = _block(couplings, right)
+                first_row, first_column = camera_columns[left], camera_columns[np.uint64(right)]
+                for i in range(6):
+                    at = offsets[np.uint64(first_row + i)] + first_column
+                    weights = -couplings[left, 0, i], -couplings[left, 1, i], -couplings[left, 2, i]
+                    store_row(values, at, _combined(load_row(values, at), weights, block))
 
 
 @kernel
@@ -279,50 +330,60 @@ def write_border(
     derivatives (observations, 3, terms) of their residuals, two in the image and one in depth."""
     poses, points, free = estimate
     starts, cameras, measurements = observations
-    camera_columns, couplings, cholesky, whitened = eliminated
-    by_cameras, hessian, gradient, term_couplings = border
-    terms = by_terms.shape[2]
+    camera_columns, couplings, inverses, whitened = eliminated
+    by_cameras, hessian, gradient, own = border
+    terms, columns = by_terms.shape[2], by_cameras.shape[1]
     for point in range(len(points)):
         begin, end = starts[point], starts[point + 1]
-        basis = _tangent_basis(offset_from(poses, cameras[begin], points, point))
-        own = term_couplings[point]
         for index in range(begin, end):
             camera, column = cameras[index], camera_columns[index]
             local = in_camera(poses, camera, points, point)
-            first = rotate_back(poses, camera, *basis[0])
-            second = rotate_back(poses, camera, *basis[1])
-            third = rotate_back(poses, camera, *basis[2])
             for part in range(parts_of(measurements, index) if local[2] > 1e-9 else 0):
                 u, v = residual(local, measurements, index, part)
-                if u * u + v * v >= BEHIND_PX * BEHIND_PX:
+                if not u * u + v * v < BEHIND_PX * BEHIND_PX:
                     continue
                 weight = huber_root_weight(u, v, huber_px) ** 2
-                rows = camera_jacobian(local, measurements, index, part, 1.0)
-                for axis in range(2 - part):
-                    row, at = rows[axis], 2 * part + axis
-                    for k in range(terms):
-                        slope = weight * by_terms[index, at, k]
-                        if slope == 0.0:
-                            continue
-                        gradient[k] += slope * (v if axis else u)
-                        own[0, k] += slope * _point_derivative(row, first)
-                        own[1, k] += slope * _point_derivative(row, second)
-                        own[2, k] += slope * _point_derivative(row, third)
-                        for j in range(terms):
-                            hessian[k, j] += slope * by_terms[index, at, j]
-                        for i in range(6 if column >= 0 else 0):
-                            by_cameras[column + i, k] += slope * row[i]
-        for k in range(terms if free[point] else 0):
-            x, y, z = _whiten(cholesky[point], own[0, k], own[1, k], own[2, k])
-            own[0, k], own[1, k], own[2, k] = x, y, z
+                top, bottom = camera_jacobian(local, measurements, index, part, 1.0)
+                p, q = _by_point(poses, camera, top), _by_point(poses, camera, bottom)
+                for k in range(terms):
+                    a = weight * by_terms[index, 2 * part, k]
+                    b = 0.0 if part else weight * by_terms[index, 1, k]
+                    if a == 0.0 and b == 0.0:
+                        continue
+                    gradient[k] += a * u + b * v
+                    for i in range(3):
+                        own[point, k, i] += a * p[i] + b * q[i]
+                    for j in range(k + 1):
+                        hessian[k, j] += (
+                            a * by_terms[index, 2 * part, j] + b * by_terms[index, 1, j]
+                        )
+                    if column >= 0:
+                        row = add_scaled(load_row(by_cameras, k * columns + column), a, top)
+                        store_row(by_cameras, k * columns + column, add_scaled(row, b, bottom))
+        if not free[point]:
+            continue
+        basis = _tangent_basis(offset_from(poses, cameras[begin], points, point))
+        for k in range(terms):
+            pull = times(basis, _vector(own, point, k))
+            x, y, z = (
+                dot(_vector(inverses, point, 0), pull),
+                dot(_vector(inverses, point, 1), pull),
+                dot(_vector(inverses, point, 2), pull),
+            )
+            own[point, k, 0], own[point, k, 1], own[point, k, 2] = x, y, z
             gradient[k] -= x * whitened[point, 0] + y * whitened[point, 1] + z * whitened[point, 2]
             for j in range(k + 1):
-                hessian[k, j] -= x * own[0, j] + y * own[1, j] + z * own[2, j]
-                hessian[j, k] = hessian[k, j]
+                hessian[k, j] -= dot((x, y, z), _vector(own, point, j))
             for index in range(begin, end):
-                for i in range(6 if camera_columns[index] >= 0 else 0):
-                    a, b, c = couplings[index, 0, i], couplings[index, 1, i], couplings[index, 2, i]
-                    by_cameras[camera_columns[index] + i, k] -= a * x + b * y + c * z
+                if camera_columns[index] >= 0:
+                    at = k * columns + camera_columns[index]
+                    row = _combined(
+                        load_row(by_cameras, at), (-x, -y, -z), _block(couplings, index)
+                    )
+                    store_row(by_cameras, at, row)
+    for k in range(terms):
+        for j in range(k):
+            hessian[j, k] = hessian[k, j]
 
 
 @kernel
@@ -330,7 +391,7 @@ def landmark_steps(
     starts: Array, free: Array, eliminated: Eliminated, camera_steps: Array
 ) -> Array:
     """Each free landmark's step -L'^-1 (w + W x), for the cameras' steps x."""
-    camera_columns, couplings, cholesky, whitened = eliminated
+    camera_columns, couplings, inverses, whitened = eliminated
     steps = np.zeros((len(free), 3))
     for point in range(len(free)):
         if not free[point]:
@@ -338,15 +399,18 @@ def landmark_steps(
         x, y, z = -whitened[point, 0], -whitened[point, 1], -whitened[point, 2]
         for index in range(starts[point], starts[point + 1]):
             if camera_columns[index] >= 0:
+                step, block = (
+                    load_row(camera_steps, camera_columns[index]),
+                    _block(couplings, index),
+                )
                 for i in range(6):
-                    step = camera_steps[camera_columns[index] + i]
-                    x -= couplings[index, 0, i] * step
-                    y -= couplings[index, 1, i] * step
-                    z -= couplings[index, 2, i] * step
-        z = z / cholesky[point, 2, 2]
-        y = (y - cholesky[point, 2, 1] * z) / cholesky[point, 1, 1]
-        x = (x - cholesky[point, 1, 0] * y - cholesky[point, 2, 0] * z) / cholesky[point, 0, 0]
-        steps[point, 0], steps[point, 1], steps[point, 2] = x, y, z
+                    x -= block[0][i] * step[i]
+                    y -= block[1][i] * step[i]
+                    z -= block[2][i] * step[i]
+        for i in range(3):
+            steps[point, i] = (
+                x * inverses[point, 0, i] + y * inverses[point, 1, i] + z * inverses[point, 2, i]
+            )
     return steps
 
 

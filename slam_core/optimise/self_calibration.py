@@ -37,6 +37,7 @@ _PENALTY_SHARE = 0.0016  # of the cost, if that is more
 # can come to 2 % of the cost, pull on it. It would then set the map's scale wrongly.
 _FOCAL_SHARE_WITH_DEPTH = 0.03
 _KEPT_SHARE = 0.5  # of the penalty, for a group that is free already, so that it does not flicker
+_LEAST_GAIN = 1e-4  # of the cost. For less, it is not worth remeasuring the maps of both sides
 
 
 class CalibratedRig(NamedTuple):
@@ -61,6 +62,7 @@ class SelfCalibration:
         # Outliers are capped, since a wrong loop or a lost tracker says nothing against the lens.
         cost = 0.5 * float(np.square(np.minimum(bundle.all_errors_px(), HUBER_PX)).sum())
         weight = max(cost * _PENALTY_SHARE / _PENALTY, 1.0)
+        self._first_terms, self._least_gain = bundle.terms, _LEAST_GAIN * cost
         groups = [
             (own[group], weight / sigma**2, _penalty(rig.refinement, group, cost))
             for own, rig in zip(indices, rigs, strict=True)
@@ -88,10 +90,15 @@ class SelfCalibration:
     def derivatives(self, bundle: Bundle) -> Array:
         points = np.empty((len(bundle.cameras), 3))
         schur.write_points_in_cameras(bundle.estimate, bundle.observations, points)
-        out = np.zeros((len(points), 3, len(self.free)), np.float32)
-        for index, refinement in enumerate(self.refinements(bundle)):
-            rows, first = self._rows[index], int(np.searchsorted(self.free, index * TERMS))
-            own = residual_derivatives(refinement.rig, bundle.measurements[rows], points[rows])
+        parts = [
+            residual_derivatives(each.rig, bundle.measurements[rows], points[rows])
+            for each, rows in zip(self.refinements(bundle), self._rows, strict=True)
+        ]
+        if len(parts) == 1 and len(parts[0]) == len(points):
+            return parts[0]
+        out = np.zeros((len(points), 3, len(self.free)))
+        for index, (rows, own) in enumerate(zip(self._rows, parts, strict=True)):
+            first = int(np.searchsorted(self.free, index * TERMS))
             out[rows, :, first : first + own.shape[2]] = own
         return out
 
@@ -103,8 +110,9 @@ class SelfCalibration:
 
         @cache
         def fit(groups: frozenset[int]) -> tuple[float, Array]:
-            used, new = np.isin(self._group_of, list(groups)), np.zeros(len(terms))
-            new[used] = np.linalg.solve(posterior[np.ix_(used, used)], pull[used])
+            used = [i for i, group in enumerate(self._group_of.tolist()) if group in groups]
+            new = np.zeros(len(terms))
+            new[used] = np.linalg.solve(posterior[used][:, used], pull[used])
             return float(new @ (0.5 * information @ new - pull)) + self._prior_cost(new), new
 
         def cost(groups: frozenset[int]) -> float:
@@ -121,7 +129,10 @@ class SelfCalibration:
         # every rig gets its turn at explaining the errors first.
         choices = [improved(frozenset(np.flatnonzero(self._in_use(terms)).tolist()), 0)]
         choices += [improved(frozenset(), rig) for rig in range(len(self._rigs))]
-        return fit(min(choices, key=cost))[1] - terms
+        best, new = fit(min(choices, key=cost))
+        now = float(terms @ (0.5 * information @ terms - pull)) + self._prior_cost(terms)
+        stays = bundle.terms is self._first_terms and now - best < self._least_gain
+        return np.zeros(len(terms)) if stays else new - terms
 
     def move(self, bundle: Bundle, step: Array) -> None:
         bundle.terms = bundle.terms.copy()

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from slam_core import work
-from slam_core.arrays import Array
+from slam_core.arrays import Array, kernel
 from slam_core.geometry import exp_rotation, make_pose
 from slam_core.sensors.camera import Camera, RefinedCamera
 from slam_core.sensors.depth import has_depth, with_depths
@@ -115,21 +115,37 @@ def residual_derivatives(rig: Rig, measurements: Array, points: Array) -> Array:
     They are taken where the landmarks project. At the measurements they would share the noise of
     the residuals, and so favour whichever lens shrinks that noise.
     """
-    in_front = points[:, 2] > 1e-9
-    inverse_depths = in_front / np.where(in_front, points[:, 2], 1.0)
-    predicted = np.array(measurements, dtype=float)
-    predicted[:, :2] = points[:, :2] * inverse_depths[:, None]
-    predicted[:, INVERSE_DEPTH] = inverse_depths
+    predicted = _predicted(measurements, points)
     left = plane_derivatives(rig.camera, measurements, predicted)
     out = np.zeros((len(points), 3, (RIGHT_ROTATION if rig.right else LENS).stop))
-    a, b, c = measurements[:, 2:5].T[:, :, None]
-    out[:, 0, LENS], out[:, 1, LENS] = -a * left[:, 0] - b * left[:, 1], -c * left[:, 1]
+    _write_lens_derivatives(measurements, left, out)
     if rig.right is not None:
         rows = np.flatnonzero(has_depth(measurements))
         work.count("stereo_remeasurement", len(rows))
         by_terms = _inverse_depth_derivatives(rig.right, predicted[rows], left[rows])
         out[rows, 2] = -measurements[rows, DEPTH_WEIGHT, None] * by_terms
     return out
+
+
+@kernel
+def _predicted(measurements: Array, points: Array) -> Array:
+    """The measurements that these points would give. One behind the camera is on its axis."""
+    out = measurements.copy()
+    for i in range(len(out)):
+        inverse_depth = 1 / points[i, 2] if points[i, 2] > 1e-9 else 0.0
+        out[i, 0], out[i, 1] = points[i, 0] * inverse_depth, points[i, 1] * inverse_depth
+        out[i, INVERSE_DEPTH] = inverse_depth
+    return out
+
+
+@kernel
+def _write_lens_derivatives(measurements: Array, on_plane: Array, out: Array) -> None:
+    """Turn derivatives of points on the plane z = 1 into those of their residuals in the image."""
+    for i in range(len(out)):
+        for k in range(on_plane.shape[2]):
+            x, y = on_plane[i, 0, k], on_plane[i, 1, k]
+            out[i, 0, k] = -measurements[i, 2] * x - measurements[i, 3] * y
+            out[i, 1, k] = -measurements[i, 4] * y
 
 
 def _inverse_depth_derivatives(right: RightCamera, measurements: Array, left: Array) -> Array:
