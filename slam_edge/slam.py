@@ -8,13 +8,12 @@ from slam_core.arrays import Array
 from slam_core.map import MapView
 from slam_core.protocol.advice import Advice
 from slam_core.protocol.payloads import KeyframeMessage, MapCorrection
-from slam_core.protocol.reference_depths import take_reference_depths
+from slam_core.protocol.reference_depths import pick_reference_depths
 from slam_core.protocol.submaps import Request, Submap
 from slam_core.sensors.rig import Rig
 from slam_core.work import count
 from slam_edge.atlas import Atlas
 from slam_edge.loops.advice import advise
-from slam_edge.mapping import device_ids
 from slam_edge.mapping.global_map import Observability
 from slam_edge.submaps import SubmapProvider
 
@@ -105,9 +104,12 @@ class EdgeSlam:
 
     def _correction(self, rows: Array, loops: list[tuple[int, int]]) -> MapCorrection:
         slam_map = self.slam_map
-        depths = [take_reference_depths(slam_map, row) for row in rows.tolist()]
-        landmarks, distances = map(np.array, zip(*depths, strict=True))
-        ids = [device_ids.ids_in(slam_map, *each) for each in zip(rows, landmarks, strict=True)]
+        views = (slam_map.seen_by(row) for row in rows.tolist())
+        depths = [pick_reference_depths(seen, slam_map.distances(seen)) for seen in views]
+        picked, distances = map(np.array, zip(*depths, strict=True))
+        # Each landmark has the id with which that keyframe reported it.
+        ids, used = np.zeros_like(picked), distances > 0
+        ids[used] = slam_map.landmark_ids[slam_map.unfused[picked[used]]]
         count("corrected_keyframe", len(rows))
         return MapCorrection(
             slam_map.keyframe_ids[rows],
@@ -115,7 +117,7 @@ class EdgeSlam:
             np.array([slam_map.is_gravity_aligned(row) for row in rows.tolist()]),
             slam_map.poses[rows],
             slam_map.motions[rows],
-            np.array(ids),
+            ids,
             distances,
             slam_map.keyframe_ids[np.array(loops, dtype=np.int64).reshape(-1, 2)],
         )

@@ -105,7 +105,7 @@ def _recognised(
     places: PlaceIndex, descriptors: Array, eligible: Array, slam_map: GlobalMap
 ) -> Array:
     """The eligible keyframe that a lost device's descriptors most resemble, if any does."""
-    votes = places.votes(descriptors.copy(), eligible)
+    votes = places.votes(descriptors.copy(), eligible).counts
     candidates = _best(votes)
     # A place's votes spread over the keyframes that see it.
     pooled = [votes[slam_map.shared_with(each) >= _MIN_SHARED].sum() for each in candidates]

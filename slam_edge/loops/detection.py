@@ -6,6 +6,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_edge.loops.places import PlaceIndex
+from slam_edge.loops.screening import is_promising
 from slam_edge.loops.verification import plausible_correction, verify
 from slam_edge.mapping.global_map import GlobalMap
 
@@ -45,7 +46,7 @@ def detect_loop(
     eligible, search = allowed.copy(), PlaceSearch()
     eligible[keyframe] = eligible[others[shared >= _MIN_SHARED]] = False
     seen = slam_map.described_in(keyframe, located=False)
-    votes = places.votes(slam_map.descriptors[seen], eligible)
+    votes, voters, matches = places.votes(slam_map.descriptors[seen], eligible)
     # A place's votes spread over the keyframes that follow each other there.
     order = slam_map.in_time_order(np.arange(slam_map.keyframe_count))
     pooled = np.convolve(votes[order], np.ones(5), "full")[2:-2] * (votes[order] > 0)
@@ -54,7 +55,9 @@ def detect_loop(
         candidate, verified = int(order[best]), None
         if pooled[best] < _HINT_VOTES:
             break
-        if pooled[best] >= _MIN_VOTES:
+        if pooled[best] >= _MIN_VOTES and is_promising(
+            slam_map, seen[voters], matches, candidate, seed
+        ):
             verified = verify(slam_map, keyframe, candidate, eligible, seed)
         if verified is None:
             search.unconfirmed.append(candidate)

@@ -33,18 +33,27 @@ class _Entries(NamedTuple):
     keyframes: Array
 
 
+class Votes(NamedTuple):
+    """Each descriptor that has a match votes for the keyframe of its best one."""
+
+    counts: Array  # for each keyframe
+    queries: Array  # the indices of those descriptors, the closest match first
+    observations: Array  # their matches in the map
+
+
 class _Queries(NamedTuple):
     words: Array
     pieces: Array
 
 
 class PlaceIndex:
-    """Descriptors, each with the keyframe that it came from."""
+    """Descriptors, each with the observation and the keyframe that it came from."""
 
     def __init__(self) -> None:
         self._count = 0
         self._descriptors = np.zeros((0, DESCRIPTOR_BYTES), dtype=np.uint8)
         self._keyframes = np.zeros(0, dtype=np.int32)
+        self._observations = np.zeros(0, dtype=np.int32)
         self._heads = np.full((_TABLES, 1 << 16), -1, dtype=np.int32)
         self._earlier = np.zeros((0, _TABLES), dtype=np.int32)
         self._views = np.zeros(0, dtype=np.int32)  # of each landmark, so far
@@ -56,25 +65,29 @@ class PlaceIndex:
         views = self._views[slam_map.observed[seen]]
         due = (views % _VIEWS_AN_ENTRY == 0) & (views < _MAX_VIEWS)
         self._views[slam_map.observed[seen]] += 1
-        self.add(keyframe, slam_map.descriptors[seen[due]])
+        self.add(keyframe, seen[due], slam_map.descriptors[seen[due]])
 
-    def add(self, keyframe: int, descriptors: Array) -> None:
+    def add(self, keyframe: int, seen: Array, descriptors: Array) -> None:
         begin, end = self._count, self._count + len(descriptors)
         self._descriptors = grown(self._descriptors, end)
         self._keyframes = grown(self._keyframes, end)
+        self._observations = grown(self._observations, end)
         self._earlier = grown(self._earlier, end)
+        self._observations[begin:end] = seen
         self._descriptors[begin:end], self._keyframes[begin:end] = descriptors, keyframe
         _link(self._descriptors.view(np.uint16), begin, end, _Tables(self._heads, self._earlier))
         self._count = end
 
-    def votes(self, descriptors: Array, eligible: Array) -> Array:
-        """For each keyframe, how many descriptors find their best eligible match in it."""
+    def votes(self, descriptors: Array, eligible: Array) -> Votes:
+        """Match descriptors with those of the eligible keyframes."""
         count("place_query", len(descriptors))
-        votes = np.zeros(len(eligible), dtype=np.int64)
         queries = _Queries(as_words(descriptors), np.ascontiguousarray(descriptors).view(np.uint16))
         entries = _Entries(as_words(self._descriptors), self._keyframes)
-        _vote(queries, entries, _Tables(self._heads, self._earlier), eligible, votes)
-        return votes
+        best, distances = _nearest(queries, entries, _Tables(self._heads, self._earlier), eligible)
+        matched = np.flatnonzero(best >= 0)
+        matched = matched[np.argsort(distances[matched], kind="stable")]
+        counts = np.bincount(self._keyframes[best[matched]], minlength=len(eligible))
+        return Votes(counts, matched, self._observations[best[matched]])
 
 
 @kernel
@@ -87,21 +100,30 @@ def _link(pieces: Array, begin: int, end: int, tables: _Tables) -> None:
 
 
 @kernel
-def _vote(
-    sought: _Queries, entries: _Entries, tables: _Tables, eligible: Array, votes: Array
-) -> None:
+def _nearest(
+    sought: _Queries, entries: _Entries, tables: _Tables, eligible: Array
+) -> tuple[Array, Array]:
+    """Each query's nearest eligible entry, or -1, and its distance. All lists advance together, a
+    step a round, so that the processor can wait for many of their scattered entries at once."""
     (queries, pieces), (words, keyframes), (heads, earlier) = sought, entries, tables
+    best, nearest = np.empty(len(queries), np.int64), np.empty(len(queries), np.int64)
+    lists, cursors = np.empty(pieces.size, np.int64), np.empty(pieces.size, np.int64)
+    active = 0
     for query in range(len(queries)):
-        nearest, winner = _MAX_DISTANCE_BITS + 1, -1
+        best[query], nearest[query] = -1, _MAX_DISTANCE_BITS + 1
         for table in range(_TABLES):
-            entry = np.int64(heads[table, pieces[query, table]])
-            for _ in range(_MAX_SCANNED):
-                if entry < 0:
-                    break
-                if eligible[keyframes[entry]]:
-                    distance = hamming(queries, query, words, entry)
-                    if distance < nearest:
-                        nearest, winner = distance, keyframes[entry]
-                entry = np.int64(earlier[entry, table])
-        if winner >= 0:
-            votes[winner] += 1
+            lists[active], cursors[active] = (
+                query * _TABLES + table,
+                heads[table, pieces[query, table]],
+            )
+            active += cursors[active] >= 0
+    for _ in range(_MAX_SCANNED):
+        before, active = active, 0
+        for i in range(before):
+            entry, query = cursors[i], lists[i] // _TABLES
+            distance = hamming(queries, query, words, entry)
+            if distance < nearest[query] and eligible[keyframes[entry]]:
+                best[query], nearest[query] = entry, distance
+            lists[active], cursors[active] = lists[i], earlier[entry, lists[i] % _TABLES]
+            active += cursors[active] >= 0
+    return best, nearest

@@ -5,6 +5,8 @@ made since the last saved state are used again after a restart, so a foreign id 
 generation: the count of restarts.
 """
 
+from itertools import repeat
+
 import numpy as np
 
 from slam_core.arrays import Array
@@ -28,18 +30,9 @@ def ids_for(slam_map: GlobalMap, device: Device, landmarks: Array) -> Array:
     return ids
 
 
-def ids_in(slam_map: GlobalMap, keyframe: int, landmarks: Array) -> Array:
-    """The ids with which a keyframe reported landmarks; zero for any that it does not see."""
-    span = slam_map.observation_range(keyframe)
-    which, index = np.nonzero(landmarks[:, None] == slam_map.observed[span])
-    ids = np.zeros(len(landmarks), dtype=np.int64)
-    ids[which] = slam_map.landmark_ids[slam_map.unfused[span][index]]
-    return ids
-
-
 def reported_rows(device: Device, ids: Array) -> Array:
     """The rows, before any fusion, of ids that the device has reported; -1 for the others."""
-    return np.array([device.landmarks.get(each, -1) for each in ids.tolist()], dtype=np.int64)
+    return np.fromiter(map(device.landmarks.get, ids.tolist(), repeat(-1)), np.int64, len(ids))
 
 
 def given_rows(slam_map: GlobalMap, ids: Array) -> Array:

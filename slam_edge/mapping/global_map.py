@@ -231,7 +231,10 @@ class GlobalMap(Map):
         return landmark
 
     def survivors(self, landmarks: Array) -> Array:
-        return np.array([self.survivor(each) for each in landmarks.tolist()], dtype=np.int64)
+        rows = landmarks.tolist()
+        while not self.fused_into.keys().isdisjoint(rows):
+            rows = list(map(self.fused_into.get, rows, rows))
+        return np.array(rows, dtype=np.int64)
 
     def fuse_all(self, pairs: Array) -> None:
         """Fuse pairs of landmarks. The second of each is kept, unless only the first is frozen."""
