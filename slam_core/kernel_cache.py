@@ -149,6 +149,9 @@ def _facts_of(value: Any, names: frozenset[str], seen: set[object]) -> Iterator[
         yield len(value), getattr(value, "_fields", None)
         for each in value:
             yield from _facts_of(each, names, seen)
+    elif isinstance(value, FunctionType) and value.__module__.startswith("slam_core."):
+        # Not a kernel, so its module tells Numba how to compile it.
+        yield value.__name__, Path(value.__code__.co_filename).read_bytes()
     elif callable(value):  # a class, or a function that Numba implements itself
         yield getattr(value, "__module__", None), getattr(value, "__name__", None)
         yield getattr(value, "_fields", None), getattr(value, "_field_defaults", None)
