@@ -24,6 +24,7 @@ from slam_core.geometry import exp_rotation, make_pose, rotate, write_rotation
 from slam_core.sensors.rig import GRAVITY_MPS2, ImuNoise
 
 GRAVITY = np.array([0.0, 0.0, -GRAVITY_MPS2])
+_IDENTITY = np.eye(3)
 GAP_S = 0.03  # samples further apart than this have a gap between them
 MAX_GAP_S = 1.0  # and beyond this they say nothing of the motion there
 _MAX_EXTRAPOLATION_S = 0.25  # beyond the first or the last sample
@@ -108,6 +109,8 @@ class _Step(NamedTuple):
     middle: Array  # M
     turn: Array  # exp(w t)
     force: Array
+    crossed: Array  # room for -M [f]x
+    tilt: Array  # and for that times exp(-w t / 2)
 
 
 def preintegrate(
@@ -116,7 +119,8 @@ def preintegrate(
     """Integrate the samples, linearly interpolated, over each interval."""
     count = len(begins_s)
     biases = np.array(biases, dtype=float, order="C")
-    rotations = np.tile(np.eye(3), (count, 1, 1))
+    rotations = np.empty((count, 3, 3))
+    rotations[:] = _IDENTITY
     positions, velocities = np.zeros((count, 3)), np.zeros((count, 3))
     by_bias, covariances = np.zeros((count, 9, 6)), np.zeros((count, 9, 9))
     covered = np.zeros(count, dtype=bool)
@@ -132,13 +136,10 @@ def preintegrate(
 
 @kernel
 def _multiply(left: Array, right: Array, out: Array) -> None:
-    for i in range(left.shape[0]):
-        for j in range(right.shape[1]):
-            out[i, j] = 0.0
-        for k in range(left.shape[1]):
-            if left[i, k] != 0.0:
-                for j in range(right.shape[1]):
-                    out[i, j] += left[i, k] * right[k, j]
+    for i in range(3):
+        x, y, z = left[i, 0], left[i, 1], left[i, 2]
+        for j in range(3):
+            out[i, j] = x * right[0, j] + y * right[1, j] + z * right[2, j]
 
 
 @kernel
@@ -183,26 +184,43 @@ def _gap_variances(samples: Array, begin_s: float, length_s: float) -> tuple[flo
 
 
 @kernel
-def _write_transition(step: _Step, step_s: float, state: Array, bias: Array) -> None:
-    """How one step carries the errors so far (A, `state`) and takes in a bias's (G, `bias`)."""
-    half, middle, turn, force = step
+def _carry(errors: Array, tilt: Array, turn: Array, step_s: float) -> None:
+    """Multiply by A from the left. A rotation's error reaches the velocity through `tilt`."""
+    for j in range(errors.shape[1]):
+        x, y, z = errors[3, j], errors[4, j], errors[5, j]
+        for i in range(3):
+            gain = step_s * (tilt[i, 0] * x + tilt[i, 1] * y + tilt[i, 2] * z)
+            errors[i, j] += step_s * (errors[6 + i, j] + 0.5 * gain)
+            errors[3 + i, j] = turn[0, i] * x + turn[1, i] * y + turn[2, i] * z
+            errors[6 + i, j] += gain
+
+
+@kernel
+def _propagate(step: _Step, step_s: float, by_bias: Array, covariance: Array) -> None:
+    """Make J into A J + G, and P into A P A'."""
+    half, middle, turn, force, crossed, tilt = step
     for i in range(3):
-        state[i, i] = state[6 + i, 6 + i] = 1.0
-        state[i, 6 + i] = step_s
         for j in range(3):
-            tilt = 0.0  # of the world acceleration, by a rotation at the start of the step
-            for k in range(3):
-                after, before = (k + 1) % 3, (k + 2) % 3
-                crossed = middle[i, before] * force[after] - middle[i, after] * force[before]
-                tilt += crossed * half[j, k]
             after, before = (j + 1) % 3, (j + 2) % 3
-            crossed = middle[i, before] * force[after] - middle[i, after] * force[before]
-            state[i, 3 + j], state[6 + i, 3 + j] = 0.5 * step_s * step_s * tilt, step_s * tilt
-            state[3 + i, 3 + j] = turn[j, i]
-            bias[3 + i, j] = -step_s * half[j, i]
-            bias[6 + i, j], bias[6 + i, 3 + j] = -0.5 * step_s**2 * crossed, -step_s * middle[i, j]
-            bias[i, j] = 0.5 * step_s * bias[6 + i, j]
-            bias[i, 3 + j] = 0.5 * step_s * bias[6 + i, 3 + j]
+            crossed[i, j] = middle[i, before] * force[after] - middle[i, after] * force[before]
+        for j in range(3):  # of the world acceleration, by a rotation at the start of the step
+            tilt[i, j] = (
+                crossed[i, 0] * half[j, 0] + crossed[i, 1] * half[j, 1] + crossed[i, 2] * half[j, 2]
+            )
+    _carry(by_bias, tilt, turn, step_s)
+    for i in range(3):
+        for j in range(3):
+            by_gyro, by_accel = -0.5 * step_s**2 * crossed[i, j], -step_s * middle[i, j]
+            by_bias[i, j] += 0.5 * step_s * by_gyro
+            by_bias[i, 3 + j] += 0.5 * step_s * by_accel
+            by_bias[3 + i, j] -= step_s * half[j, i]
+            by_bias[6 + i, j] += by_gyro
+            by_bias[6 + i, 3 + j] += by_accel
+    _carry(covariance, tilt, turn, step_s)
+    for i in range(9):
+        for j in range(i):
+            covariance[i, j], covariance[j, i] = covariance[j, i], covariance[i, j]
+    _carry(covariance, tilt, turn, step_s)
 
 
 @kernel
@@ -211,9 +229,8 @@ def _integrate(samples: Array, interval: _Interval, variances: _Variances, out: 
     begin_s, end_s, bias = interval
     rotation, position, velocity, by_bias, covariance = out
     half, middle, turn = np.zeros((3, 3)), np.zeros((3, 3)), np.zeros((3, 3))
-    state, intake = np.zeros((9, 9)), np.zeros((9, 6))
-    product, flipped, carried = np.zeros((9, 9)), np.zeros((9, 9)), np.zeros((9, 6))
     rate, force, before, after = np.zeros(3), np.zeros(3), np.zeros(6), np.zeros(6)
+    step = _Step(half, middle, turn, force, np.zeros((3, 3)), np.zeros((3, 3)))
     index, now, covered = _last_before(samples, begin_s), begin_s, True
     while now < end_s:
         low, high = max(index, 0), min(index + 1, len(samples) - 1)
@@ -242,15 +259,7 @@ def _integrate(samples: Array, interval: _Interval, variances: _Variances, out: 
             push = middle[i, 0] * force[0] + middle[i, 1] * force[1] + middle[i, 2] * force[2]
             position[i] += step_s * (velocity[i] + 0.5 * step_s * push)
             velocity[i] += step_s * push
-        _write_transition(_Step(half, middle, turn, force), step_s, state, intake)
-        _multiply(state, by_bias, carried)
-        _multiply(state, covariance, product)
-        for i in range(9):
-            for j in range(6):
-                by_bias[i, j] = carried[i, j] + intake[i, j]
-            for j in range(9):
-                flipped[i, j] = product[j, i]
-        _multiply(state, flipped, covariance)
+        _propagate(step, step_s, by_bias, covariance)
         for i in range(3):
             covariance[i, i] += accel_variance * step_s**3 / 3
             covariance[i, 6 + i] += accel_variance * step_s**2 / 2

@@ -34,6 +34,7 @@ COSTS_US: dict[str, float] = {
     "guided_pair": 0.0187,
     "h264_decoded_pixel": 0.0161,
     "h264_encoded_pixel": 0.0263,
+    "imu_initialisation_keyframe": 250.0,
     "imu_prediction": 232.0,
     "inertial_linearisation": 0.0,
     "initialiser_view": 500.0,
