@@ -1,8 +1,8 @@
 """Whether the device's memory and time a frame stay flat, under `sim`.
 
-python -m benchmarks.growth DATA long|kitti [--rate-hz 5] [--device-keyframes N]
+python -m benchmarks.growth DATA long|kitti [--rate-hz 5] [--offload auto] [--dead 0 30]
 
-`long` plays MH_05 forth and back for 30 minutes, with a link that is dead from minute 12 to 17.
+`long` plays MH_05 forth and back for 30 minutes, with a link that is dead for some of them.
 `kitti` plays KITTI 00, where nearly every place is new. The edge has a process of its own, so the
 memory is the device's, with the writing of its results. Computing takes no simulated time, and
 the CPU time is the host's.
@@ -32,7 +32,7 @@ from testbed.scoring.trajectory import read_tum
 from testbed.settings.model import make_settings
 from testbed.system.usage import Usage
 
-LONG_S, OUTAGE_S, PART_S = 1800, (720, 1020), 60
+LONG_S, PART_S = 1800, 60
 KITTI_PART_FRAMES = 100
 
 
@@ -131,16 +131,19 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("case", choices=["long", "kitti"])
     parser.add_argument("--rate-hz", type=float, default=5.0, help="20 is the clip's own")
-    parser.add_argument("--device-keyframes", type=int)
+    parser.add_argument("--device-keyframes", type=int, default=200)
+    parser.add_argument("--offload", choices=["keyframes", "auto"], default="keyframes")
+    parser.add_argument("--dead", type=float, nargs=2, default=[12, 17], metavar="MINUTE")
     given = parser.parse_args()
-    options = {"device_keyframes": given.device_keyframes} if given.device_keyframes else {}
+    options = {"device_keyframes": given.device_keyframes, "offload": given.offload}
     with tempfile.TemporaryDirectory() as name:
         folder, part_frames = Path(name), KITTI_PART_FRAMES
         options |= {"sequence": given.data / "kitti/sequences/00", "trace": "100mbit"}
         if given.case == "long":
             options["sequence"] = forth_and_back(given.data / MH_05, given.rate_hz, folder / "long")
             options["trace"], part_frames = folder / "outage.txt", round(PART_S * given.rate_hz)
-            rates = (0 if OUTAGE_S[0] < end <= OUTAGE_S[1] else 10 for end in range(LONG_S + 200))
+            first_s, last_s = (60 * minute for minute in given.dead)
+            rates = (0 if first_s < end <= last_s else 10 for end in range(LONG_S + 200))
             options["trace"].write_text(
                 "".join(f"{end} {rate}\n" for end, rate in enumerate(rates))
             )
