@@ -6,15 +6,21 @@ import numpy as np
 
 from slam_core import work
 from slam_core.arrays import Array, kernel
-from slam_core.geometry import invert, log_rotation, write_rotation
+from slam_core.geometry import write_rotation
 from slam_core.optimise.dense import factor_in_place, solve_in_place
-from slam_core.optimise.reprojection import camera_jacobian, in_camera, parts_of, residual
-from slam_core.sensors.lens import pixel_errors
+from slam_core.optimise.reprojection import (
+    camera_jacobian,
+    in_camera,
+    parts_of,
+    residual,
+    rotate_back,
+)
 
 # Widths of the Cauchy loss, one a step: wide first to reach the basin, then narrow to shed
 # outliers.
 COARSE_WIDTHS_PX = (20.0, 8.0, 3.0, 1.5, 1.0)
 FINE_WIDTHS_PX = (1.0, 1.0)
+_NO_PRIOR = np.eye(4), np.zeros((6, 6))
 
 
 def refine_pose(
@@ -24,19 +30,55 @@ def refine_pose(
     widths_px: tuple[float, ...] = COARSE_WIDTHS_PX,
     prior: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array]:
-    """The refined pose and each point's error in pixels. `prior` is a pose and its information."""
+    """The refined pose and each point's error in pixels. `prior` is a pose and its information.
+
+    A point that is NaN or behind the camera is left out, and its error is infinite.
+    """
+    if len(points) != len(measurements):
+        raise ValueError(f"{len(points)} points for {len(measurements)} measurements")
     points, measurements = np.ascontiguousarray(points), np.ascontiguousarray(measurements)
-    pose = np.array(pose, order="C")
-    work.count("pose_step", len(widths_px))
-    work.count("pose_point", len(widths_px) * len(points))
-    for width in widths_px:
-        hessian, gradient = _normal_equations(pose[None], points, measurements, width)
-        if prior is not None:
-            offset = invert(prior[0]) @ pose
-            hessian += prior[1]
-            gradient += prior[1] @ np.concatenate([offset[:3, 3], log_rotation(offset[:3, :3])])
-        _step(pose, hessian, gradient)
-    return pose, pixel_errors((points - pose[:3, 3]) @ pose[:3, :3], measurements)
+    pose, errors = np.array(pose, order="C"), np.empty(len(points))
+    mean, information = map(np.ascontiguousarray, prior or _NO_PRIOR)
+    used = _refine(pose[None], points, measurements, np.array(widths_px), mean, information, errors)
+    work.count("pose_fit")
+    work.count("pose_point", used)
+    return pose, errors
+
+
+def twist_between(before: Array, after: Array) -> Array:
+    """The step from one pose to another, in the first one's frame: a translation and a rotation
+    vector of less than half a turn."""
+    return _twist_between(np.ascontiguousarray(before)[None], np.ascontiguousarray(after))
+
+
+@kernel
+def _twist_between(before: Array, after: Array) -> Array:
+    first = np.int64(0)
+    xx, yx, zx = rotate_back(before, first, after[0, 0], after[1, 0], after[2, 0])
+    xy, yy, zy = rotate_back(before, first, after[0, 1], after[1, 1], after[2, 1])
+    xz, yz, zz = rotate_back(before, first, after[0, 2], after[1, 2], after[2, 2])
+    x, y, z = 0.5 * (zy - yz), 0.5 * (xz - zx), 0.5 * (yx - xy)
+    sine = math.sqrt(x * x + y * y + z * z)
+    factor = math.atan2(sine, 0.5 * (xx + yy + zz - 1)) / sine if sine > 1e-9 else 1.0
+    twist = np.empty(6)
+    twist[3], twist[4], twist[5] = factor * x, factor * y, factor * z
+    x, y = after[0, 3] - before[0, 0, 3], after[1, 3] - before[0, 1, 3]
+    twist[0], twist[1], twist[2] = rotate_back(before, first, x, y, after[2, 3] - before[0, 2, 3])
+    return twist
+
+
+@kernel
+def write_normal_equations(columns: Array, rows: int, hessian: Array, gradient: Array) -> None:
+    """J'J's lower triangle and J'r, from the first `rows` of J's columns, which r follows."""
+    for i in range(len(columns)):
+        for j in range(min(i + 1, len(gradient))):
+            total = 0.0
+            for k in range(rows):
+                total += columns[i, k] * columns[j, k]
+            if i < len(gradient):
+                hessian[i, j] = total
+            else:
+                gradient[j] = total
 
 
 @kernel
@@ -57,21 +99,53 @@ def _step(pose: Array, hessian: Array, gradient: Array) -> None:
 
 
 @kernel
-def _normal_equations(
-    poses: Array, points: Array, measurements: Array, width: float
-) -> tuple[Array, Array]:
-    """The sums of k J'J and k J'r, with Cauchy's weight k = 1 / (1 + |r|^2 / width^2)."""
-    hessian, gradient = np.zeros((6, 6)), np.zeros(6)
+def _linearise(
+    poses: Array, points: Array, measurements: Array, width: float, columns: Array
+) -> int:
+    """Write J and r, times the root of Cauchy's weight 1 / (1 + |r|^2 / width^2); return the
+    number of their rows."""
+    rows = 0
     for point in range(len(points)):
-        local = in_camera(poses, 0, points, point)
+        local = in_camera(poses, np.int64(0), points, point)
         if not local[2] > 1e-9:
             continue
         for part in range(parts_of(measurements, point)):
             u, v = residual(local, measurements, point, part)
             weight = 1.0 / math.sqrt(1.0 + (u * u + v * v) / (width * width))
             top, bottom = camera_jacobian(local, measurements, point, part, weight)
+            upper, lower = np.uint64(rows), np.uint64(rows + 1)
             for i in range(6):
-                gradient[i] += weight * (top[i] * u + bottom[i] * v)
-                for j in range(6):
-                    hessian[i, j] += top[i] * top[j] + bottom[i] * bottom[j]
-    return hessian, gradient
+                columns[i, upper], columns[i, lower] = top[i], bottom[i]
+            columns[6, upper], columns[6, lower] = weight * u, weight * v
+            rows += 2 - part  # a depth's second row is zero
+    return rows
+
+
+@kernel
+def _refine(
+    poses: Array,
+    points: Array,
+    measurements: Array,
+    widths: Array,
+    mean: Array,
+    information: Array,
+    errors: Array,
+) -> int:
+    """Refine `poses[0]` and write the errors; return the number of points linearised."""
+    columns = np.empty((7, 3 * len(points) + 1))
+    hessian, gradient, used = np.zeros((6, 6)), np.empty(6), 0
+    for width in widths:
+        rows = _linearise(poses, points, measurements, width, columns)
+        write_normal_equations(columns, rows, hessian, gradient)
+        offset = _twist_between(mean[None], poses[0])
+        for i in range(6):
+            for j in range(6):
+                hessian[i, j] += information[i, j]
+                gradient[i] += information[i, j] * offset[j]
+        _step(poses[0], hessian, gradient)
+    for point in range(len(points)):
+        local = in_camera(poses, np.int64(0), points, point)
+        u, v = residual(local, measurements, point, np.int64(0))
+        errors[point] = math.sqrt(u * u + v * v) if local[2] > 1e-9 else np.inf
+        used += local[2] > 1e-9
+    return used * len(widths)

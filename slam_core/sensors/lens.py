@@ -27,6 +27,11 @@ _MIN_COSINE = 0.17  # rays more than 80 degrees off the axis are not used
 _NEWTON_STEPS = 8
 _CONVERGED_PX = 0.02  # the step from there leaves a millionth of a pixel
 _MIN_SLOPE = 0.05  # of pixels by the plane, over the undistorted one; less is where a lens folds
+_AT_ORIGIN, _NO_TWIST = np.eye(4), np.zeros(0)
+
+Vector = tuple[float, float, float]
+# A lens as kernels take it: its optics, the cosine of its widest ray, and the image's size.
+Field = tuple[Optics, float, int, int]
 
 
 class Lens:
@@ -73,24 +78,32 @@ class Lens:
         """Measurements of pixels (n, 2), without depths; NaN outside the usable image."""
         out = _interpolate(self._table, np.array(pixels, dtype=float, order="C"))
         if shapes is not None:
-            a, b, c, twist = out[:, 2:6].T
-            angle = (shapes >> 4) * (np.pi / _SHAPE_STEPS) - twist
-            cosine, sine, weight = np.cos(angle), np.sin(angle), 1 - (shapes & 15) / _SHAPE_STEPS
-            along = weight * cosine * a, weight * (cosine * b + sine * c)
-            across = -sine * a, cosine * c - sine * b
-            first = np.hypot(along[0], across[0])
-            second = (along[0] * along[1] + across[0] * across[1]) / first
-            out[:, 2:5] = np.column_stack([first, second, weight * a * c / first])
+            _weigh_by_shapes(out, np.array(shapes, dtype=np.uint8).reshape(len(out)))
         out[:, INVERSE_DEPTH] = out[:, DEPTH_WEIGHT]
         if self.camera is self._tabulated:
             return out
         return through_other_lens(out, self._tabulated, self.camera)
 
-    def project(self, points: Array, margin_px: float = 0.0) -> tuple[Array, Array]:
-        """Pixels of points in the camera's frame, and which of them are inside the image."""
-        last = self.camera.width - 1.0 - margin_px, self.camera.height - 1.0 - margin_px
-        points = np.array(points, dtype=float, order="C")
-        return _project(self.camera.optics, points, self._min_cosine, (float(margin_px), *last))
+    @property
+    def field(self) -> Field:
+        camera = self.camera
+        return camera.optics, self._min_cosine, int(camera.width), int(camera.height)
+
+    def project(
+        self,
+        points: Array,
+        margin_px: float = 0.0,
+        pose: Array = _AT_ORIGIN,
+        readout_twist: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """Pixels of points, and which of them are inside the image of a camera at `pose`.
+
+        Under a rolling shutter, that is the middle row's pose, and `readout_twist` is the
+        camera's translation and rotation from the first row to the last.
+        """
+        points, pose = np.array(points, dtype=float, order="C"), np.ascontiguousarray(pose)
+        twist = _NO_TWIST if readout_twist is None else readout_twist
+        return _project(self.field, points, float(margin_px), pose, twist)
 
 
 def lens_of(camera: Camera) -> Lens:
@@ -164,18 +177,54 @@ def _interpolate(table: Array, pixels: Array) -> Array:
 
 
 @kernel
+def _weigh_by_shapes(interpolated: Array, shapes: Array) -> None:
+    """Weaken each of the table's weights along its feature's edge."""
+    for i in range(len(shapes)):
+        a, b, c = interpolated[i, 2], interpolated[i, 3], interpolated[i, 4]
+        angle = (shapes[i] >> 4) * (math.pi / _SHAPE_STEPS) - interpolated[i, 5]
+        cosine, sine, weight = math.cos(angle), math.sin(angle), 1 - (shapes[i] & 15) / _SHAPE_STEPS
+        along_x, along_y = weight * cosine * a, weight * (cosine * b + sine * c)
+        across_x, across_y = -sine * a, cosine * c - sine * b
+        first = interpolated[i, 2] = math.sqrt(along_x * along_x + across_x * across_x)
+        interpolated[i, 3] = (along_x * along_y + across_x * across_y) / first
+        interpolated[i, 4] = weight * a * c / first
+
+
+@kernel
+def ray_velocity(twist: Array, ray: Vector, inverse_distance: float) -> Vector:
+    """f x r + n u: how fast a camera with the twist (u, f) sees a point leave the ray r."""
+    x, y, z = ray
+    return (
+        twist[4] * z - twist[5] * y + inverse_distance * twist[0],
+        twist[5] * x - twist[3] * z + inverse_distance * twist[1],
+        twist[3] * y - twist[4] * x + inverse_distance * twist[2],
+    )
+
+
+@kernel
 def _project(
-    optics: Optics, points: Array, min_cosine: float, bounds_px: tuple[float, float, float]
+    field: Field, points: Array, margin_px: float, pose: Array, twist: Array
 ) -> tuple[Array, Array]:
+    optics, min_cosine, width, height = field
     pixels, inside = np.empty((len(points), 2)), np.empty(len(points), dtype=np.bool_)
-    first, last_x, last_y = bounds_px
+    last_x, last_y = width - 1 - margin_px, height - 1 - margin_px
     for i in range(len(points)):
-        x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        # Far off the axis, distortion polynomials fold back into the image.
-        ahead = z > min_cosine * math.sqrt(x * x + y * y + z * z)
-        u, v = pixel_of(optics, x, y, z) if ahead else optics[1][2:]
+        a, b, c = points[i, 0] - pose[0, 3], points[i, 1] - pose[1, 3], points[i, 2] - pose[2, 3]
+        x = pose[0, 0] * a + pose[1, 0] * b + pose[2, 0] * c
+        y = pose[0, 1] * a + pose[1, 1] * b + pose[2, 1] * c
+        z = pose[0, 2] * a + pose[1, 2] * b + pose[2, 2] * c
+        dx, dy, dz = ray_velocity(twist, (x, y, z), 1.0) if len(twist) else (0.0, 0.0, 0.0)
+        row_time = 0.0
+        for _ in range(3 if len(twist) else 1):  # each pixel's row says when it was exposed
+            a, b, c = x - row_time * dx, y - row_time * dy, z - row_time * dz
+            # Far off the axis, distortion polynomials fold back into the image.
+            ahead = c > 0 and c * c > min_cosine**2 * (a * a + b * b + c * c)
+            u, v = pixel_of(optics, a, b, c) if ahead else optics[1][2:]
+            earlier, row_time = row_time, min(max(v / height - 0.5, -0.5), 0.5)
+            if row_time == earlier or not ahead:
+                break
         pixels[i, 0], pixels[i, 1] = u, v
-        inside[i] = ahead and first <= u <= last_x and first <= v <= last_y
+        inside[i] = ahead and margin_px <= u <= last_x and margin_px <= v <= last_y
     return pixels, inside
 
 

@@ -16,15 +16,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, kernel
-from slam_core.geometry import invert, rotate
-from slam_core.optimise.pose import COARSE_WIDTHS_PX, refine_pose
+from slam_core.geometry import invert
+from slam_core.optimise.pose import COARSE_WIDTHS_PX, refine_pose, twist_between
+from slam_core.optimise.reprojection import in_camera, residual
 from slam_core.sensors.depth import points_of
-from slam_core.sensors.lens import pixel_errors, rays_of
+from slam_core.sensors.lens import rays_of
 from slam_device.tracking.frame import Frame
 from slam_device.tracking.pose_optimisation import PoseOptimiser
-from slam_device.tracking.prediction import twist_of
-from slam_device.tracking.tracks import TrackDetector, Tracks, inverse_distances_from_parallax
+from slam_device.tracking.tracks import (
+    TrackDetector,
+    Tracks,
+    find_rows,
+    inverse_distances_from_parallax,
+    moved_rays,
+    nearest,
+)
 
 _TRUSTED_S = 1.0  # a landmark of this age has full trust
 _MIN_TRUST = 0.05  # that of a new one
@@ -81,7 +89,7 @@ class Movers:
 
     def outnumber(self, static: Tracks) -> bool:
         """Whether most of the view's corners move."""
-        return bool(self._is_moving.sum() > max(len(static), 2 * _MIN_LANDMARKS))
+        return bool(np.count_nonzero(self._is_moving) > max(len(static), 2 * _MIN_LANDMARKS))
 
     def note_keyframe(self, time_s: float, ids: Array) -> Array:
         """Note a keyframe's landmarks; return the ids of those that moved since the last one."""
@@ -91,7 +99,7 @@ class Movers:
         while len(self._births) > 1 and self._births[1][1] < time_s - _TRUSTED_S:
             self._births.popleft()
         moved, self._moved_ids = np.array(self._moved_ids, dtype=np.int64), []
-        return moved[~np.isin(moved, ids)]
+        return moved[find_rows(moved, ids) < 0] if len(moved) else moved
 
     def segment(
         self,
@@ -107,20 +115,25 @@ class Movers:
 
         `fitted` holds the pose that was fitted to all of them, from the `predicted` one.
         """
-        located = tracks.located
-        if located.sum() < 2 * _MIN_LANDMARKS:
+        rows = tracks.located.nonzero()[0]
+        if len(rows) < 2 * _MIN_LANDMARKS:
             return None
-        trust = self._trust(time_s, tracks.ids[located], tracks.inverse_distances[located])
-        hypotheses = _Hypotheses(tracks, trust, predicted, fitted.prior, threshold_scale)
-        pose = hypotheses.best(fitted.pose, thorough=bool(self._is_moving.any()))
-        errors_px, flows_px = _static_errors(tracks, old_rays, old_pose, pose)
-        sizes_px = np.hypot(*errors_px.T)
-        least_px = max(
-            threshold_scale * _OUTLIER_PX,
-            _OUTLIER_MEDIANS * _weighted_median(sizes_px[located], trust),
-            _FLOW_SHARE * (trust @ flows_px[located]),
+        work.count("mover_search")
+        known = np.count_nonzero(self._is_moving)
+        trust = _trust(
+            time_s, np.array(self._births), tracks.ids[rows], tracks.inverse_distances[rows]
         )
-        outliers = sizes_px > least_px
+        hypotheses = _Hypotheses(tracks, rows, trust, predicted, fitted.prior, threshold_scale)
+        pose = hypotheses.best(fitted.pose, thorough=known > 0)
+        after_from_before = invert(pose) @ old_pose
+        rays, nearest_seen = rays_of(tracks.measurements), tracks.inverse_distances[rows].max()
+        directions = _static_directions(rays, old_rays, after_from_before, _NEAREST * nearest_seen)
+        errors_px = _static_errors(directions, pose[None], tracks.positions, tracks.measurements)
+        outliers = _outliers(
+            errors_px, rows, trust, rays - old_rays, tracks.measurements, threshold_scale
+        )
+        if np.count_nonzero(outliers) + known < _MIN_MOVING:
+            return None
         moving = clustered(
             tracks.pixels,
             errors_px,
@@ -128,19 +141,10 @@ class Movers:
             self.tracks.pixels[self._is_moving],
             _CLUSTER_SPACINGS * self._detector.spacing_px,
         )
-        evidence = np.count_nonzero(tracks.scores[moving]) + self._is_moving.sum()
-        if not moving.any() or evidence < _MIN_MOVING:
+        scores = tracks.scores[moving]
+        if not len(scores) or np.count_nonzero(scores) + known < _MIN_MOVING:
             return None
         return Segmentation(pose, moving, ~outliers)
-
-    def _trust(self, time_s: float, ids: Array, inverse_distances: Array) -> Array:
-        """The weight of each landmark in the choice of a pose. They sum to one."""
-        last_ids, times_s = np.array(self._births).T
-        ages_s = time_s - times_s[np.searchsorted(last_ids[:-1], ids)]
-        far = np.sort(inverse_distances)[int(_FAR_SHARE * len(ids))]
-        trust = np.clip(ages_s / _TRUSTED_S, _MIN_TRUST, 1)
-        trust *= np.minimum(far / inverse_distances, 1) ** _DISTANCE_POWER
-        return trust / trust.sum()
 
     def follow(
         self, before: Frame, frame: Frame, after_from_before: Array, threshold_scale: float
@@ -151,7 +155,7 @@ class Movers:
         tracks, old_rays = old.follow(
             before.pyramid, frame.pyramid, self._detector.lens, after_from_before, self._flows_px
         )
-        rows = np.flatnonzero(np.isin(old.ids, tracks.ids))
+        rows = find_rows(tracks.ids, old.ids)
         known = tracks.inverse_distances
         tracks.update_inverse_distances(old_rays, after_from_before)
         tracks.inverse_distances = np.where(tracks.located, known, tracks.inverse_distances)
@@ -179,12 +183,10 @@ class Movers:
         rows = np.flatnonzero(self._is_moving)
         if len(rows) < _MIN_MOVING or not new:
             return new
-        to_moving = _distances(new.pixels, self.tracks.pixels[rows])
-        to_static = _distances(new.pixels, static.pixels)
-        reach_px = to_static.min(axis=1, initial=_CLAIM_SPACINGS * self._detector.spacing_px)
-        claimed = to_moving.min(axis=1) < reach_px
-        nearest = rows[to_moving.argmin(axis=1)[claimed]]
-        self._append(time_s, new[claimed], self._flows_px[nearest], False)
+        neighbours, to_moving = nearest(new.pixels, self.tracks.pixels[rows])
+        to_static = nearest(new.pixels, static.pixels)[1]
+        claimed = to_moving < np.minimum(to_static, _CLAIM_SPACINGS * self._detector.spacing_px)
+        self._append(time_s, new[claimed], self._flows_px[rows[neighbours[claimed]]], False)
         return new[~claimed]
 
     def set_depths(self, measurements: Array) -> None:
@@ -201,8 +203,7 @@ class Movers:
 
     def _own_flow(self, tracks: Tracks, old_rays: Array, after_from_before: Array) -> Array:
         """How far each corner is from where a static one would have gone, in pixels."""
-        static = rotate(after_from_before[:3, :3], old_rays)
-        static += tracks.inverse_distances[:, None] * after_from_before[:3, 3]
+        static = moved_rays(old_rays, tracks.inverse_distances, after_from_before)
         return np.nan_to_num(tracks.pixels - self._detector.lens.project(static)[0])
 
 
@@ -212,68 +213,149 @@ class _Hypotheses:
     def __init__(
         self,
         tracks: Tracks,
+        rows: Array,
         trust: Array,
         predicted: Array,
         prior: tuple[Array, Array] | None,
         threshold_scale: float,
     ) -> None:
-        located = tracks.located
-        self._points, self._measurements = tracks.positions[located], tracks.measurements[located]
+        self._points = tracks.positions.take(rows, 0)
+        self._measurements = tracks.measurements.take(rows, 0)
         self._trust, self._predicted, self._prior = trust, predicted, prior
         self._width_px = threshold_scale
 
     def best(self, fitted: Array, thorough: bool) -> Array:
         """The hypothesis of the lowest cost, or `fitted` if that is nearly as good."""
-        trusted = self._most_trusted(np.arange(len(self._trust)))
+        trusted = _most_trusted(self._trust, np.arange(len(self._trust)))
         poses = [fitted, self._fit(trusted)]
         costs = [_MARGIN * self._cost(fitted), self._cost(poses[1])]
         if thorough or min(costs) > _DOUBTFUL_COST:  # what stood still for long may have set off
             across = np.argsort(self._measurements[:, 0])
             half, third = len(across) // 2, len(across) // 3
-            sides = across[:half], across[half:], np.delete(across, slice(third, -third))
-            poses += [self._fit(self._most_trusted(rows)) for rows in sides]
+            sides = across[:half], across[half:], np.concatenate([across[:third], across[-third:]])
+            poses += [self._fit(_most_trusted(self._trust, rows)) for rows in sides]
             poses.append(self._fit(trusted, _NARROW_WIDTHS_PX))
             costs += map(self._cost, poses[2:])
-        return poses[int(np.argmin(costs))]
-
-    def _most_trusted(self, rows: Array) -> Array:
-        rows = rows[np.argsort(-self._trust[rows], kind="stable")]
-        totals = np.cumsum(self._trust[rows])
-        return rows[: max(int(np.searchsorted(totals, _SUBSET_TRUST * totals[-1])), _MIN_LANDMARKS)]
+        return poses[costs.index(min(costs))]
 
     def _fit(self, rows: Array, widths_px: tuple[float, ...] = COARSE_WIDTHS_PX) -> Array:
-        points, measurements = self._points[rows], self._measurements[rows]
+        points, measurements = self._points.take(rows, 0), self._measurements.take(rows, 0)
         return refine_pose(self._predicted, points, measurements, widths_px, self._prior)[0]
 
     def _cost(self, pose: Array) -> float:
         """The trust-weighted mean of the Geman-McClure loss, plus the IMU's squared error."""
-        errors = pixel_errors((self._points - pose[:3, 3]) @ pose[:3, :3], self._measurements)
-        cost = 1 - self._trust @ (1 / (1 + np.square(errors / self._width_px)))
+        cost = _mean_loss(pose[None], self._points, self._measurements, self._trust, self._width_px)
         if self._prior is not None:
-            offset = twist_of(invert(self._prior[0]) @ pose)
+            offset = twist_between(self._prior[0], pose)
             cost += offset @ self._prior[1] @ offset / _INDEPENDENT_LANDMARKS
         return float(cost)
 
 
-def _static_errors(
-    tracks: Tracks, old_rays: Array, old_pose: Array, pose: Array
-) -> tuple[Array, Array]:
-    """Each track's error (n, 2) if it is static, and the length of its flow, in pixels.
+@kernel
+def weighted_quantile(values: Array, weights: Array, total: float) -> float:
+    """The least value such that those up to it weigh `total`; infinite if all weigh less."""
+    low, high = -np.inf, np.inf
+    for i in range(len(values)):
+        # Scattered pivots halve the bracket as they go, even if the values are sorted.
+        pivot = values[i * 1_000_003 % len(values)]
+        if low < pivot < high:
+            below = 0.0
+            for k in range(len(values)):
+                below += weights[k] * (values[k] <= pivot)
+            low, high = (low, pivot) if below >= total else (pivot, high)
+    return high
 
-    A track with no landmark is given the distance that best explains its flow.
-    """
-    after_from_before, located = invert(pose) @ old_pose, tracks.located
-    rays, translation = rays_of(tracks.measurements), after_from_before[:3, 3].copy()
-    rotated = rotate(after_from_before[:3, :3], old_rays)
-    fitting = inverse_distances_from_parallax(
-        np.zeros(len(rays)), 1e-18, rays, rotated, translation
+
+@kernel
+def _trust(time_s: float, births: Array, ids: Array, inverse_distances: Array) -> Array:
+    """The weight of each landmark in the choice of a pose. They sum to one."""
+    trust, total = np.ones(len(ids)), 0.0
+    far = weighted_quantile(inverse_distances, trust, int(_FAR_SHARE * len(ids)) + 1.0)
+    for i in range(len(ids)):
+        birth = 0
+        while birth < len(births) - 1 and births[birth, 0] < ids[i]:
+            birth += 1
+        trust[i] = min(max((time_s - births[birth, 1]) / _TRUSTED_S, _MIN_TRUST), 1.0)
+        trust[i] *= min(far / inverse_distances[i], 1.0) ** _DISTANCE_POWER
+        total += trust[i]
+    for i in range(len(ids)):
+        trust[i] /= total
+    return trust
+
+
+@kernel
+def _most_trusted(trust: Array, rows: Array) -> Array:
+    """The fewest of these rows that hold most of their trust, and are enough for a pose."""
+    doubts, weights, total = np.empty(len(rows)), np.empty(len(rows)), 0.0
+    for i, row in enumerate(rows):
+        doubts[i], weights[i], total = -trust[row], trust[row], total + trust[row]
+    least = -max(
+        weighted_quantile(doubts, weights, _SUBSET_TRUST * total),
+        weighted_quantile(doubts, np.ones(len(rows)), float(_MIN_LANDMARKS)),
     )
-    fitting = np.minimum(fitting, _NEAREST * tracks.inverse_distances[located].max())
-    points = rotated + fitting[:, None] * translation
-    points[located] = (tracks.positions[located] - pose[:3, 3]) @ pose[:3, :3]
-    x, y = (tracks.measurements[:, :2] - points[:, :2] / np.maximum(points[:, 2:], 1e-9)).T
-    a, b, c = tracks.measurements[:, 2:5].T
-    return np.column_stack([a * x + b * y, c * y]), a * np.linalg.norm(rays - old_rays, axis=1)
+    chosen, count, held = np.empty(len(rows), dtype=np.int64), 0, 0.0
+    for row in rows:
+        if trust[row] > least:
+            chosen[count], count, held = row, count + 1, held + trust[row]
+    for row in rows:
+        is_needed = held + least < _SUBSET_TRUST * total or count < _MIN_LANDMARKS
+        if trust[row] == least and is_needed:
+            chosen[count], count, held = row, count + 1, held + least
+    return chosen[:count]
+
+
+@kernel
+def _mean_loss(
+    poses: Array, points: Array, measurements: Array, trust: Array, width_px: float
+) -> float:
+    loss = 1.0
+    for i in range(len(points)):
+        local = in_camera(poses, np.int64(0), points, i)
+        if local[2] > 1e-9:
+            u, v = residual(local, measurements, i, np.int64(0))
+            loss -= trust[i] / (1 + (u * u + v * v) / width_px**2)
+    return loss
+
+
+def _static_directions(
+    rays: Array, old_rays: Array, after_from_before: Array, most: float
+) -> Array:
+    """Where static points would be seen, each at the inverse distance, up to `most`, that best
+    explains its flow."""
+    none = np.zeros(len(rays))
+    fitting = inverse_distances_from_parallax(none, 1e-18, rays, old_rays, after_from_before)
+    return moved_rays(old_rays, np.minimum(fitting, most), after_from_before)
+
+
+@kernel
+def _static_errors(directions: Array, poses: Array, positions: Array, measurements: Array) -> Array:
+    """Each track's error (n, 2) in pixels, from its landmark or else from its direction."""
+    errors_px = np.empty((len(positions), 2))
+    for i in range(len(positions)):
+        x, y, z = in_camera(poses, np.int64(0), positions, i)
+        if math.isnan(x):
+            x, y, z = directions[i, 0], directions[i, 1], directions[i, 2]
+        point = x, y, max(z, 1e-9)
+        errors_px[i, 0], errors_px[i, 1] = residual(point, measurements, i, np.int64(0))
+    return errors_px
+
+
+@kernel
+def _outliers(
+    errors_px: Array, rows: Array, trust: Array, flows: Array, measurements: Array, scale: float
+) -> Array:
+    """Which errors stand out from those of the landmarks in `rows`. `flows` are those of rays."""
+    sizes_px, flow_px = np.empty(len(rows)), 0.0
+    for i, row in enumerate(rows):
+        sizes_px[i] = math.sqrt(errors_px[row, 0] ** 2 + errors_px[row, 1] ** 2)
+        flow = math.sqrt(flows[row, 0] ** 2 + flows[row, 1] ** 2 + flows[row, 2] ** 2)
+        flow_px += trust[i] * measurements[row, 2] * flow
+    typical_px = weighted_quantile(sizes_px, trust, 0.5)
+    least_px = max(scale * _OUTLIER_PX, _OUTLIER_MEDIANS * typical_px, _FLOW_SHARE * flow_px)
+    outliers = np.empty(len(errors_px), dtype=np.bool_)
+    for i in range(len(outliers)):
+        outliers[i] = errors_px[i, 0] ** 2 + errors_px[i, 1] ** 2 > least_px**2
+    return outliers
 
 
 @kernel
@@ -297,12 +379,3 @@ def clustered(
                 inliers += not outliers[j]
         moving[i] = alike >= _MIN_CLUSTER and alike > inliers
     return moving
-
-
-def _weighted_median(values: Array, weights: Array) -> float:
-    order = np.argsort(values)
-    return float(values[order[np.searchsorted(np.cumsum(weights[order]), 0.5)]])
-
-
-def _distances(pixels: Array, others: Array) -> Array:
-    return np.hypot(pixels[:, :1] - others[:, 0], pixels[:, 1:] - others[:, 1])

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.geometry import invert, rotate, skew, transform, unit
+from slam_core.geometry import invert, rotate, transform
 from slam_core.optimise.pose import COARSE_WIDTHS_PX, FINE_WIDTHS_PX, refine_pose
-from slam_core.sensors.lens import INVERSE_DEPTH, rays_of
-from slam_device.tracking.shutter import RollingShutterLens, fit_marginalising_pose
+from slam_core.sensors.lens import INVERSE_DEPTH
 from slam_device.tracking.tracks import Tracks
 
 INLIER_PX = 2.5
@@ -23,10 +22,6 @@ _ENOUGH_LANDMARKS = 30  # these give a better pose alone than with epipolar cons
 _PRIOR_SIGMA = 0.5  # of a guessed inverse distance, as a share of the scene's
 _FARTHEST, _NEAREST = 0.02, 3.0  # the range of an inverse distance, likewise
 _EPIPOLAR_ERROR_PX = 0.7
-# Only this share of the readout twist's update is applied. The landmarks were triangulated under
-# earlier twists, whose errors would otherwise add up.
-_TWIST_GAIN = 0.8
-_TWIST_SIGMA = 0.3  # relative, of a twist that was derived from the poses
 
 
 @dataclass
@@ -41,12 +36,17 @@ class PoseOptimiser:
     def optimise(self, tracks: Tracks, threshold_scale: float, coarse: bool = False) -> Array:
         """Optimise the pose, from wide robust kernels if `coarse`; return the inlier mask."""
         located = tracks.located
+        widths_px = COARSE_WIDTHS_PX if coarse else FINE_WIDTHS_PX
+        self.epipolar_inliers = 0
+        if np.count_nonzero(located) >= _ENOUGH_LANDMARKS:
+            self.pose, errors = refine_pose(
+                self.pose, tracks.positions, tracks.measurements, widths_px, self.prior
+            )
+            return (errors < threshold_scale * INLIER_PX) | ~located
         points, measurements = tracks.positions[located], tracks.measurements[located]
         epipolar_rows = np.flatnonzero(~located & np.isfinite(tracks.keyframe_rays[:, 0]))
-        widths_px = COARSE_WIDTHS_PX if coarse else FINE_WIDTHS_PX
         errors = np.zeros(len(points))
-        self.epipolar_inliers = 0
-        use_epipolar = len(points) < _ENOUGH_LANDMARKS and len(epipolar_rows) >= MIN_POINTS
+        use_epipolar = len(epipolar_rows) >= MIN_POINTS
         if self.prior or (len(points) >= MIN_POINTS and not use_epipolar):
             self.pose, errors = refine_pose(self.pose, points, measurements, widths_px, self.prior)
         elif use_epipolar and coarse:
@@ -75,22 +75,6 @@ class PoseOptimiser:
         inliers = np.ones(len(tracks), dtype=bool)
         inliers[located] = errors[: len(points)] < threshold_scale * INLIER_PX
         return inliers
-
-    def refine_readout_twist(self, tracks: Tracks, lens: RollingShutterLens) -> RollingShutterLens:
-        """The lens with the rotation during readout that fits the landmarks best."""
-        tracks = tracks[tracks.located]
-        if lens.readout_twist is None or len(tracks) < 5 * MIN_POINTS:
-            return lens
-        rays = rays_of(tracks.measurements)
-        residuals = unit(transform(invert(self.pose), tracks.positions)) - rays
-        jacobians = -lens.row_times(tracks.pixels)[:, :, None] * skew(rays)
-        sigma = _TWIST_SIGMA * float(np.linalg.norm(lens.readout_twist[3:])) + 1e-4
-        rotation, _ = fit_marginalising_pose(
-            rays, tracks.inverse_distances, residuals, jacobians, lens.lens.focal_px, sigma
-        )
-        return RollingShutterLens(
-            lens.lens, lens.readout_twist + np.concatenate([np.zeros(3), _TWIST_GAIN * rotation])
-        )
 
 
 def _epipolar_constraints(tracks: Tracks, camera_from_keyframe: Array) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from slam_core import work
 from slam_core.arrays import Array
-from slam_core.geometry import exp_rotation, invert, log_rotation, make_pose
+from slam_core.geometry import exp_rotation, invert, make_pose
 from slam_core.optimise.factors import body_step_from_camera_step, inflated_noise
+from slam_core.optimise.pose import twist_between
 from slam_core.sensors.imu import ImuLog, preintegrate
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap
@@ -19,6 +20,7 @@ _ROTATION_SIGMA = 0.002
 _GYRO_BIAS_SIGMA = 0.002
 SHORTEST_STEP_S = 1e-6
 _MAX_EXTRAPOLATION = 5.0  # frame steps; after a longer gap the last motion says little
+_AT_REST = np.eye(4)
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Prediction:
 
 def twist_of(step: Array) -> Array:
     """A small motion as a translation and a rotation vector."""
-    return np.concatenate([step[:3, 3], log_rotation(step[:3, :3])])
+    return twist_between(_AT_REST, step)
 
 
 class MotionModel:

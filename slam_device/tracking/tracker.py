@@ -27,7 +27,7 @@ from slam_device.tracking.pose_optimisation import MIN_POINTS, PoseOptimiser
 from slam_device.tracking.prediction import MotionModel
 from slam_device.tracking.remote_matching import DescribedCorners, match_by_descriptor
 from slam_device.tracking.shutter import ReadoutEstimator, RollingShutterLens
-from slam_device.tracking.tracks import MAX_TRACKS, TARGET_TRACKS, TrackDetector, Tracks
+from slam_device.tracking.tracks import MAX_TRACKS, TARGET_TRACKS, TrackDetector, Tracks, find_rows
 
 State = Literal["initialising", "tracking", "coasting", "lost"]
 # The relocalisation candidate for a frame's descriptors; None if none, or if mapping is busy.
@@ -188,7 +188,7 @@ class Tracker:
         self._tracks = self._track_local_map(
             optimiser, tracks, frame, self._search_attempts(frame, tracks)
         )
-        self.inliers = int(self._tracks.located.sum())
+        self.inliers = int(np.count_nonzero(self._tracks.located))
         is_tracked = self.inliers >= (MIN_POINTS if prediction.prior else _MIN_INLIERS)
         is_tracked |= optimiser.epipolar_inliers >= _MIN_EPIPOLAR_INLIERS
         is_established = frame.time_s > self._map_begun_s + _ESTABLISHED_S
@@ -223,7 +223,7 @@ class Tracker:
             before.pyramid, frame.pyramid, self._lens.lens, invert(optimiser.pose) @ self._pose
         )
         if self._lens.readout_twist is not None:  # the previous frame's, as a first estimate
-            tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
+            self._lens.correct(tracks)
         predicted, scale = optimiser.pose, self._lens.threshold_scale
         kept = optimiser.optimise(tracks, scale, coarse=True)
         is_settling = frame.time_s < (self.log.first_time_s or 0.0) + _STEREO_SETTLING_S
@@ -236,24 +236,24 @@ class Tracker:
             tracks, old_rays = tracks[found.static], old_rays[found.static]
             optimiser.pose = found.pose
             kept = optimiser.optimise(tracks, scale)
-        after_from_before = invert(optimiser.pose) @ self._pose
-        self._movers.follow(before, frame, after_from_before, scale)
+        if self._movers.tracks or found is not None:
+            after_from_before = invert(optimiser.pose) @ self._pose
+            self._movers.follow(before, frame, after_from_before, scale)
         if found is not None:
             self._movers.add(frame.time_s, moving, moving_rays, after_from_before)
         step = invert(self._pose) @ optimiser.pose
         was_rolling = self._lens.readout_twist is not None
         self._lens = self.shutter.lens_after(step, frame.time_s - before.time_s)
         if was_rolling or self._lens.readout_twist is not None:
-            tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
-            self._lens = optimiser.refine_readout_twist(tracks, self._lens)
-            tracks.measurements = self._lens.measure(tracks.pixels, tracks.inverse_distances)
+            self._lens.correct(tracks)
+            self._lens = self._lens.refined(tracks, optimiser.pose)
+            self._lens.correct(tracks)
             kept = optimiser.optimise(tracks, self._lens.threshold_scale, coarse=found is None)
-        tracks = tracks[kept]
-        tracks.update_inverse_distances(old_rays[kept], invert(optimiser.pose) @ self._pose)
-        return tracks
+        tracks.update_inverse_distances(old_rays, invert(optimiser.pose) @ self._pose)
+        return tracks if kept.all() else tracks[kept]
 
     def _search_attempts(self, frame: Frame, tracks: Tracks) -> int:
-        is_plenty = tracks.located.sum() >= self.budget.scaled(_PLENTY_INLIERS)
+        is_plenty = np.count_nonzero(tracks.located) >= self.budget.scaled(_PLENTY_INLIERS)
         if is_plenty and frame.time_s < self._searched_s + _SEARCH_INTERVAL_S:
             return 0
         self._searched_s = frame.time_s
@@ -270,7 +270,8 @@ class Tracker:
             tracks += search.search_by_projection(
                 self._local, taken, view, 0.7 * self._detector.spacing_px, attempts, self._random
             )
-        return tracks[optimiser.optimise(tracks, self._lens.threshold_scale)]
+        kept = optimiser.optimise(tracks, self._lens.threshold_scale)
+        return tracks if kept.all() else tracks[kept]
 
     def _make_keyframe(self, frame: Frame, motion: Array | None) -> None:
         work.count("new_keyframe")
@@ -280,26 +281,31 @@ class Tracker:
             view = search.View(self._pose, frame.image, self._lens)
             rows, older = search.find_duplicates(self._local, tracks, view)
             duplicates = np.column_stack([tracks.ids[rows], older.ids])
-            tracks = tracks[np.delete(np.arange(len(tracks)), rows)] + older
+            if older:
+                tracks = tracks[find_rows(tracks.ids, duplicates[:, 0]) < 0] + older
         fresh = tracks.renew_templates(frame.image)
         new = self._detect_static(frame, tracks)
-        new.measurements = self._lens.measure(new.pixels, new.inverse_distances)
+        self._lens.correct(new)
         tracks, fresh = tracks + new, np.concatenate([fresh, np.ones(len(new), dtype=bool)])
-        corrected = self._lens.global_shutter_positions(tracks.pixels, tracks.measurements)
-        inside = np.isfinite(self._lens.lens.measure(corrected)[:, 0])
-        self._tracks = tracks = tracks[inside]
+        if self._lens.readout_twist is not None:
+            corrected = self._lens.global_shutter_positions(tracks.pixels, tracks.measurements)
+            inside = np.isfinite(self._lens.lens.measure(corrected)[:, 0])
+            tracks, fresh = tracks[inside], fresh[inside]
+        self._tracks = tracks
         if len(tracks) < _MIN_INLIERS:  # a blank image
             return
         tracks.measurements = measure_depths(self._rig, frame, tracks, thorough=True)
         tracks.locate_by_depth(self._pose)
         if self.state == "tracking":
             self.log.make_keyframe(self.keyframe_count)
-        self._queue_keyframe(frame, fresh[inside], duplicates, motion)
+        self._queue_keyframe(frame, fresh, duplicates, motion)
 
     def _detect_static(self, frame: Frame, tracks: Tracks) -> Tracks:
         """New tracks between these and the movers', which keep those that are beside them."""
         movers = self._movers
-        new = self._detector.detect(frame.image, tracks + movers.tracks)
+        new = self._detector.detect(
+            frame.image, tracks + movers.tracks if movers.tracks else tracks
+        )
         new = movers.claim(frame.time_s, new, tracks)
         if movers.tracks:
             movers.tracks.renew_templates(frame.image)

@@ -1,12 +1,12 @@
 """Feature tracks: corners that are followed from frame to frame."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from slam_core.arrays import Array, kernel
-from slam_core.geometry import rotate, transform
+from slam_core.geometry import transform
 from slam_core.sensors.depth import has_depth, points_of
 from slam_core.sensors.lens import Lens, rays_of
 from slam_core.sensors.refinement import remeasure, remeasure_rays
@@ -28,6 +28,7 @@ _MAX_JUMP_PX = 2.5  # between where flow and template put a point
 _MAX_WARP_SCALE = 2.5  # of a template, in any direction
 _RENEW_WARP_SCALE = 1.3
 _RENEW_CORRELATION = 0.88
+_UNWARPED = np.eye(2)[None]
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Tracks:
 
     ids: Array
     pixels: Array
+    rays: Array  # through the pixels, with no correction for a rolling shutter
     measurements: Array
     templates: Array
     warps: Array  # (n, 2, 2) from the template to the current image
@@ -50,13 +52,15 @@ class Tracks:
         """New tracks at the pixels that the lens can measure."""
         measurements = lens.measure(pixels)
         usable = np.isfinite(measurements[:, 0])
-        count = int(usable.sum())
+        pixels, measurements = pixels[usable], measurements[usable]
+        count = len(pixels)
         return cls(
-            first_id + np.arange(count),
-            pixels[usable],
-            measurements[usable],
-            patches.cut_templates(image, pixels[usable]),
-            np.tile(np.eye(2), (count, 1, 1)),
+            np.arange(first_id, first_id + count),
+            pixels,
+            rays_of(measurements),
+            measurements,
+            patches.cut_templates(image, pixels),
+            _UNWARPED.repeat(count, axis=0),
             np.ones(count),
             np.full((count, 3), np.nan),
             np.zeros(count),
@@ -68,8 +72,8 @@ class Tracks:
         return len(self.ids)
 
     def __getitem__(self, rows: Array) -> "Tracks":
-        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return Tracks(*(column.take(rows, axis=0) for column in vars(self).values()))
+        rows = rows.nonzero()[0] if rows.dtype == bool else rows
+        return Tracks(*[column.take(rows, 0) for column in vars(self).values()])
 
     def __add__(self, other: "Tracks") -> "Tracks":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -85,16 +89,16 @@ class Tracks:
         after: list[Array],
         lens: Lens,
         after_from_before: Array,
-        own_flow_px: Array | float = 0.0,
+        own_flow_px: Array | None = None,
     ) -> tuple["Tracks", Array]:
         """Track into the next frame from a predicted motion; return the survivors and their
         previous rays. `own_flow_px` is expected on top of that motion's."""
-        rays = rays_of(self.measurements)
-        predicted = rotate(after_from_before[:3, :3], rays_of(lens.measure(self.pixels)))
-        predicted += self.inverse_distances[:, None] * after_from_before[:3, 3]
-        guesses, inside = lens.project(predicted)
-        guesses += own_flow_px
-        guesses[~inside] = self.pixels[~inside]
+        guesses, inside = lens.project(
+            moved_rays(self.rays, self.inverse_distances, after_from_before)
+        )
+        if own_flow_px is not None:
+            guesses += own_flow_px
+        np.copyto(guesses, self.pixels, where=~inside[:, None])
         flowed, pixels, warps, scores, found = self._align(before, after, guesses)
 
         def try_again(guesses: Array) -> None:
@@ -102,25 +106,28 @@ class Tracks:
             again = self[rows]._align(before, after, guesses[rows])
             flowed[rows], pixels[rows], warps[rows], scores[rows], found[rows] = again
 
-        if found.sum() < _GLOBAL_SHIFT_SHARE * inside.sum():  # the guess may have been far off
+        if np.count_nonzero(found) < _GLOBAL_SHIFT_SHARE * np.count_nonzero(inside):
+            # The guess may have been far off.
             shifted = self.pixels + flow.global_shift(before, after)
             if np.linalg.norm(np.median(shifted - guesses, axis=0)) > _MIN_GLOBAL_SHIFT_PX:
                 known = found.sum()
                 try_again(shifted)
                 guesses = shifted if found.sum() > 2 * known else guesses
-        if _MIN_FOR_MEDIAN <= found.sum() < _RETRY_SHARE * len(self):
+        if _MIN_FOR_MEDIAN <= np.count_nonzero(found) < _RETRY_SHARE * len(self):
             # The guess was poor. The points that were found show by how much.
-            try_again(guesses + np.median((pixels - guesses)[found], axis=0))
-        missed = np.flatnonzero(~found)
+            try_again(guesses + median((pixels - guesses)[found]))
+        missed = (~found).nonzero()[0]
         pixels[missed], correlation = flow.refine_flow(
-            before[0], after[0], self.pixels[missed], flowed[missed]
+            before[0], after[0], self.pixels.take(missed, 0), flowed.take(missed, 0)
         )
-        warps[missed], scores[missed] = self.warps[missed], 0.0
+        warps[missed], scores[missed] = self.warps.take(missed, 0), 0.0
         found[missed] = correlation > _MIN_FLOW_CORRELATION
         measurements = lens.measure(pixels)
         found &= np.isfinite(measurements[:, 0]) & inside_border(pixels, after[0].shape)
-        moved = replace(self, pixels=pixels, measurements=measurements, warps=warps, scores=scores)
-        return moved[found], rays[found]
+        moved = Tracks(**vars(self))
+        moved.pixels, moved.rays, moved.measurements = pixels, rays_of(measurements), measurements
+        moved.warps, moved.scores = warps, scores
+        return moved[found], rays_of(self.measurements.compress(found, 0))
 
     def _align(
         self, before: list[Array], after: list[Array], guesses: Array
@@ -133,14 +140,14 @@ class Tracks:
 
     def update_inverse_distances(self, old_rays: Array, after_from_before: Array) -> None:
         """Improve the rough distances by the parallax since the previous frame."""
-        rotated = rotate(after_from_before[:3, :3], old_rays)
         # The old value counts as much as a step that gives the typical point 0.1 degrees.
-        prior_weight = (
-            (0.002 / max(float(self.inverse_distances.mean()), 1e-9)) ** 2 if len(self) else 1.0
-        )
-        rays, translation = rays_of(self.measurements), after_from_before[:3, 3].copy()
+        typical = float(self.inverse_distances.sum()) / max(len(self), 1)
         self.inverse_distances = inverse_distances_from_parallax(
-            self.inverse_distances, prior_weight, rays, rotated, translation
+            self.inverse_distances,
+            (0.002 / max(typical, 1e-9)) ** 2,
+            rays_of(self.measurements),
+            old_rays,
+            after_from_before,
         )
 
     def set_inverse_distances(self, pose: Array) -> None:
@@ -150,14 +157,15 @@ class Tracks:
     def recalibrate(self, before: Rig, after: Rig) -> None:
         """Replace the measurements and rays by those of another calibration."""
         self.measurements = remeasure(self.measurements, before, after)
+        self.rays = remeasure_rays(self.rays, before.camera, after.camera)
         self.keyframe_rays = remeasure_rays(self.keyframe_rays, before.camera, after.camera)
 
     def mark_keyframe(self) -> None:
         """Record the current rays and inverse distances as those of the last keyframe."""
         self.keyframe_rays = rays_of(self.measurements)
         located = self.located
-        if located.sum() >= _MIN_FOR_MEDIAN:
-            typical = np.median(self.inverse_distances[located])
+        if np.count_nonzero(located) >= _MIN_FOR_MEDIAN:
+            typical = median(self.inverse_distances[located])
         else:
             known = self.keyframe_inverse_distances[self.keyframe_inverse_distances > 0]
             typical = np.median(known) if len(known) else 1.0
@@ -166,6 +174,8 @@ class Tracks:
     def locate_by_depth(self, pose: Array) -> None:
         """Give a position to the tracks that have none but were measured with a depth."""
         rows = np.flatnonzero(~self.located & has_depth(self.measurements))
+        if not len(rows):
+            return
         points = points_of(self.measurements[rows])
         self.positions[rows] = transform(pose, points)
         self.inverse_distances[rows] = 1 / np.linalg.norm(points, axis=1)
@@ -214,18 +224,58 @@ class TrackDetector:
         new = Tracks.start(self._next_id, image, pixels, self.lens)
         self._next_id += len(new)
         if others and new:  # a new point is probably as far as its nearest neighbour
-            gaps = np.square(taken).sum(axis=1) - 2 * new.pixels @ taken.T
-            new.inverse_distances = others.inverse_distances[gaps.argmin(axis=1)]
+            new.inverse_distances = others.inverse_distances[nearest(new.pixels, taken)[0]]
         return new
 
 
-def warp_scale_below(warps: Array, max_scale: float) -> Array:
-    """Which warps neither mirror, nor stretch or shrink any direction by this factor."""
-    return _warp_scale_below(np.ascontiguousarray(warps), max_scale)
+def median(values: Array) -> Array:
+    """The median along the first axis, at a tenth of NumPy's overhead."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
+def find_rows(ids: Array, among: Array) -> Array:
+    """The row of each id in `among`, or -1."""
+    return _find_rows(np.ascontiguousarray(ids, np.int64), np.ascontiguousarray(among, np.int64))
 
 
 @kernel
-def _warp_scale_below(warps: Array, max_scale: float) -> Array:
+def _find_rows(ids: Array, among: Array) -> Array:
+    """By a hash table with linear probing."""
+    size = 16
+    while size < 3 * len(among):
+        size *= 2
+    table, rows = np.zeros(size, dtype=np.int32), np.empty(len(ids), dtype=np.int64)
+    for row in range(len(among)):
+        slot = 40503 * among[row] & (size - 1)
+        while table[slot]:
+            slot = (slot + 1) & (size - 1)
+        table[slot] = row + 1
+    for i in range(len(ids)):
+        slot = 40503 * ids[i] & (size - 1)
+        while table[slot] and among[table[slot] - 1] != ids[i]:
+            slot = (slot + 1) & (size - 1)
+        rows[i] = table[slot] - 1
+    return rows
+
+
+@kernel
+def nearest(pixels: Array, others: Array) -> tuple[Array, Array]:
+    """The row of each pixel's nearest among the others, and its distance; infinite if none."""
+    rows, distances = np.zeros(len(pixels), dtype=np.int64), np.empty(len(pixels))
+    for i in range(len(pixels)):
+        x, y, least = pixels[i, 0], pixels[i, 1], np.inf
+        for j in range(len(others)):
+            square = (others[j, 0] - x) ** 2 + (others[j, 1] - y) ** 2
+            if square < least:
+                rows[i], least = j, square
+        distances[i] = math.sqrt(least)
+    return rows, distances
+
+
+@kernel
+def warp_scale_below(warps: Array, max_scale: float) -> Array:
+    """Which warps neither mirror, nor stretch or shrink any direction by this factor."""
     under = np.empty(len(warps), dtype=np.bool_)
     for i in range(len(warps)):
         a, b, c, d = warps[i, 0, 0], warps[i, 0, 1], warps[i, 1, 0], warps[i, 1, 1]
@@ -238,19 +288,26 @@ def _warp_scale_below(warps: Array, max_scale: float) -> Array:
     return under
 
 
+@kernel
 def accepted_alignments(
     starts: Array, pixels: Array, warps: Array, scores: Array, min_score: float
 ) -> Array:
     """Which alignments correlate well, stayed near their start and have a plausible warp."""
-    x, y = (pixels - starts).T
-    near = x * x + y * y < _MAX_JUMP_PX**2
-    return (scores > min_score) & near & warp_scale_below(warps, _MAX_WARP_SCALE)
+    accepted = warp_scale_below(warps, _MAX_WARP_SCALE)
+    for i in range(len(pixels)):
+        x, y = pixels[i, 0] - starts[i, 0], pixels[i, 1] - starts[i, 1]
+        accepted[i] = accepted[i] and scores[i] > min_score and x * x + y * y < _MAX_JUMP_PX**2
+    return accepted
 
 
+@kernel
 def inside_border(pixels: Array, shape: tuple[int, ...]) -> Array:
     """Which pixels have room for a template around them."""
-    margin, (x, y) = patches.RADIUS_PX + 1, pixels.T
-    return (x > margin) & (y > margin) & (x < shape[1] - 1 - margin) & (y < shape[0] - 1 - margin)
+    margin, inside = patches.RADIUS_PX + 1, np.empty(len(pixels), dtype=np.bool_)
+    for i in range(len(pixels)):
+        x, y = pixels[i, 0], pixels[i, 1]
+        inside[i] = margin < x < shape[1] - 1 - margin and margin < y < shape[0] - 1 - margin
+    return inside
 
 
 @kernel
@@ -264,19 +321,30 @@ def write_inverse_distances(positions: Array, centre: Array, inverse_distances: 
 
 
 @kernel
-def inverse_distances_from_parallax(
-    old: Array, prior_weight: float, rays: Array, rotated: Array, translation: Array
-) -> Array:
-    """Each n >= 0 that minimises |ray x (rotated + n translation)|^2 + prior_weight (n - old)^2.
+def moved_rays(rays: Array, inverse_distances: Array, after_from_before: Array) -> Array:
+    """R r + n t: the direction in which each point is seen after the camera's motion."""
+    moved = np.empty((len(rays), 3))
+    for i in range(len(rays)):
+        for j in range(3):
+            total = after_from_before[j, 3] * inverse_distances[i]
+            for k in range(3):
+                total += after_from_before[j, k] * rays[i, k]
+            moved[i, j] = total
+    return moved
 
-    `rotated` holds the previous frame's rays and `translation` its centre, in this camera's frame.
-    """
-    new = np.empty(len(old))
+
+@kernel
+def inverse_distances_from_parallax(
+    old: Array, prior_weight: float, rays: Array, old_rays: Array, after_from_before: Array
+) -> Array:
+    """Each n >= 0 that minimises |ray x (R old_ray + n t)|^2 + prior_weight (n - old)^2."""
+    new = np.zeros(len(old))
+    rotated = moved_rays(old_rays, new, after_from_before)
     for i in range(len(old)):
         numerator, denominator = prior_weight * old[i], prior_weight
         for j in range(3):
             k = (j + 1) % 3
-            lever = rays[i, j] * translation[k] - rays[i, k] * translation[j]
+            lever = rays[i, j] * after_from_before[k, 3] - rays[i, k] * after_from_before[j, 3]
             numerator -= lever * (rays[i, j] * rotated[i, k] - rays[i, k] * rotated[i, j])
             denominator += lever * lever
         new[i] = max(numerator / denominator, 0.0)

@@ -65,11 +65,11 @@ def test_a_warp_is_judged_by_its_singular_values():
 def test_parallax_gives_the_inverse_distance_as_far_as_the_old_value_allows():
     points = np.random.default_rng(0).uniform((-2, -2, 3), (2, 2, 9), (20, 3))
     shift, old = np.array([0.3, 0.0, 0.1]), np.full(20, 0.5)
-    views = unit(points + shift), unit(points), shift
+    views = unit(points + shift), unit(points), make_pose(np.eye(3), shift)
     true = 1 / np.linalg.norm(points, axis=1)
     assert inverse_distances_from_parallax(old, 1e-12, *views) == pytest.approx(true)
     assert inverse_distances_from_parallax(old, 1e9, *views) == pytest.approx(old)
-    assert (inverse_distances_from_parallax(old, 1e-12, *views[:2], -shift) == 0).all()
+    assert (inverse_distances_from_parallax(old, 1e-12, *views[:2], invert(views[2])) == 0).all()
 
 
 def test_alignment_off_the_image_or_on_a_blank_one_scores_nothing(image):

@@ -56,8 +56,9 @@ def test_a_rolling_shutter_lens_measures_and_projects_as_the_rows_saw_it():
     lens = RollingShutterLens(LENS, 0.03 * twist_of(invert(shaken(-1e-3)) @ shaken(1e-3)) / 2e-3)
     points = transform(invert(pose), tracks.positions)
     assert pixel_errors(points, tracks.measurements).max() > 5
-    assert pixel_errors(points, lens.measure(tracks.pixels, tracks.inverse_distances)).max() < 0.3
-    assert np.abs(lens.project(points)[0] - tracks.pixels).max() < 0.3
+    lens.correct(tracks)
+    assert pixel_errors(points, tracks.measurements).max() < 0.3
+    assert np.abs(lens.project(tracks.positions, pose)[0] - tracks.pixels).max() < 0.3
 
 
 @pytest.mark.parametrize("step_m", [0.0, 0.05])
