@@ -1,7 +1,7 @@
 """The elimination order of a bundle's cameras, chosen to reduce fill-in.
 
-Time order suits one device. With two on the same route, every row of the second reaches back to the
-first; reverse Cuthill-McKee interleaves them instead.
+Time order suits one pass. With two devices on a route, every row of the second reaches back to the
+first, as do those after a loop. Reverse Cuthill-McKee interleaves the two passes instead.
 """
 
 import numpy as np
