@@ -14,4 +14,4 @@ def warm_up(inertial: bool) -> None:
     places, descriptors = PlaceIndex(), np.zeros((1, DESCRIPTOR_BYTES), dtype=np.uint8)
     places.add(0, np.zeros(1), descriptors)
     places.votes(descriptors, np.ones(1, dtype=bool))
-    most_inliers(np.eye(3), np.eye(3), np.ones(3), 1.0, 0)
+    most_inliers(np.eye(3), np.eye(3), np.ones(3), 1.0)

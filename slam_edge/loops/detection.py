@@ -55,9 +55,7 @@ def detect_loop(
         candidate, verified = int(order[best]), None
         if pooled[best] < _HINT_VOTES:
             break
-        if pooled[best] >= _MIN_VOTES and is_promising(
-            slam_map, seen[voters], matches, candidate, seed
-        ):
+        if pooled[best] >= _MIN_VOTES and is_promising(slam_map, seen[voters], matches, candidate):
             verified = verify(slam_map, keyframe, candidate, eligible, seed)
         if verified is None:
             search.unconfirmed.append(candidate)

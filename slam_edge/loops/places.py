@@ -25,7 +25,7 @@ class _Tables(NamedTuple):
     """A linked list of entries for each value of each piece."""
 
     heads: Array  # (tables, values) the latest entry
-    earlier: Array  # (entries, tables) the next in the list
+    earlier: Array  # (tables, entries) the next in the list
 
 
 class _Entries(NamedTuple):
@@ -55,7 +55,7 @@ class PlaceIndex:
         self._keyframes = np.zeros(0, dtype=np.int32)
         self._observations = np.zeros(0, dtype=np.int32)
         self._heads = np.full((_TABLES, 1 << 16), -1, dtype=np.int32)
-        self._earlier = np.zeros((0, _TABLES), dtype=np.int32)
+        self._earlier = np.zeros((_TABLES, 0), dtype=np.int32)
         self._views = np.zeros(0, dtype=np.int32)  # of each landmark, so far
 
     def remember(self, slam_map: GlobalMap, keyframe: int) -> None:
@@ -72,7 +72,7 @@ class PlaceIndex:
         self._descriptors = grown(self._descriptors, end)
         self._keyframes = grown(self._keyframes, end)
         self._observations = grown(self._observations, end)
-        self._earlier = grown(self._earlier, end)
+        self._earlier = np.ascontiguousarray(grown(self._earlier.T, end).T)
         self._observations[begin:end] = seen
         self._descriptors[begin:end], self._keyframes[begin:end] = descriptors, keyframe
         _link(self._descriptors.view(np.uint16), begin, end, _Tables(self._heads, self._earlier))
@@ -83,7 +83,10 @@ class PlaceIndex:
         count("place_query", len(descriptors))
         queries = _Queries(as_words(descriptors), np.ascontiguousarray(descriptors).view(np.uint16))
         entries = _Entries(as_words(self._descriptors), self._keyframes)
-        best, distances = _nearest(queries, entries, _Tables(self._heads, self._earlier), eligible)
+        best, distances, scanned = _nearest(
+            queries, entries, _Tables(self._heads, self._earlier), eligible
+        )
+        count("place_entry", scanned)
         matched = np.flatnonzero(best >= 0)
         matched = matched[np.argsort(distances[matched], kind="stable")]
         counts = np.bincount(self._keyframes[best[matched]], minlength=len(eligible))
@@ -95,35 +98,44 @@ def _link(pieces: Array, begin: int, end: int, tables: _Tables) -> None:
     heads, earlier = tables
     for entry in range(begin, end):
         for table in range(_TABLES):
-            earlier[entry, table] = heads[table, pieces[entry, table]]
+            earlier[table, entry] = heads[table, pieces[entry, table]]
             heads[table, pieces[entry, table]] = entry
 
 
 @kernel
 def _nearest(
     sought: _Queries, entries: _Entries, tables: _Tables, eligible: Array
-) -> tuple[Array, Array]:
-    """Each query's nearest eligible entry, or -1, and its distance. All lists advance together, a
-    step a round, so that the processor can wait for many of their scattered entries at once."""
+) -> tuple[Array, Array, int]:
+    """Each query's nearest eligible entry, or -1; its distance; and the number of entries compared.
+
+    A table's lists advance together, a step a round, so that the processor can wait for many of
+    their scattered entries at once.
+    """
     (queries, pieces), (words, keyframes), (heads, earlier) = sought, entries, tables
     best, nearest = np.empty(len(queries), np.int64), np.empty(len(queries), np.int64)
-    lists, cursors = np.empty(pieces.size, np.int64), np.empty(pieces.size, np.int64)
-    active = 0
+    askers, cursors = np.empty(len(queries), np.uint32), np.empty(len(queries), np.int32)
     for query in range(len(queries)):
         best[query], nearest[query] = -1, _MAX_DISTANCE_BITS + 1
-        for table in range(_TABLES):
-            lists[active], cursors[active] = (
-                query * _TABLES + table,
-                heads[table, pieces[query, table]],
-            )
-            active += cursors[active] >= 0
-    for _ in range(_MAX_SCANNED):
-        before, active = active, 0
-        for i in range(before):
-            entry, query = cursors[i], lists[i] // _TABLES
-            distance = hamming(queries, query, words, entry)
-            if distance < nearest[query] and eligible[keyframes[entry]]:
-                best[query], nearest[query] = entry, distance
-            lists[active], cursors[active] = lists[i], earlier[entry, lists[i] % _TABLES]
-            active += cursors[active] >= 0
-    return best, nearest
+    distances, following = np.empty(len(queries), np.int32), np.empty(len(queries), np.int32)
+    scanned = 0
+    for table in range(_TABLES):
+        active = 0
+        for query in range(len(queries)):
+            following[query] = heads[table, pieces[query, table]]
+        for query in range(len(queries)):
+            askers[active], cursors[active] = query, following[query]
+            active += following[query] >= 0
+        for _ in range(_MAX_SCANNED):
+            before, active = active, 0
+            scanned += before
+            for i in range(before):
+                entry = np.uint32(cursors[i])
+                distances[i] = hamming(queries, askers[i], words, entry)
+                following[i] = earlier[table, entry]
+            for i in range(before):
+                entry, asker = np.uint32(cursors[i]), askers[i]
+                if distances[i] < nearest[asker] and eligible[keyframes[entry]]:
+                    best[asker], nearest[asker] = entry, distances[i]
+                askers[active], cursors[active] = asker, following[i]
+                active += following[i] >= 0
+    return best, nearest, scanned

@@ -18,13 +18,12 @@ from slam_edge.mapping.global_map import GlobalMap
 
 _MIN_INLIERS = 6  # any three matches have a pose
 _INLIER_PX = 6.0  # loose, since the poses are not refined
-_SAMPLES = 400
+_SAMPLES_A_MATCH = 8
+_DRAWS = np.random.default_rng(0).random((500, 3))  # the most samples
 _NEWTON_STEPS = 5
 
 
-def is_promising(
-    slam_map: GlobalMap, seen: Array, matches: Array, candidate: int, seed: int
-) -> bool:
+def is_promising(slam_map: GlobalMap, seen: Array, matches: Array, candidate: int) -> bool:
     """Whether one pose explains enough of those matches of a keyframe's observations `seen` that
     lie around the candidate. The closest matches come first."""
     count("loop_screening")
@@ -38,14 +37,15 @@ def is_promising(
     distances = np.linalg.norm(points - slam_map.poses[candidate, :3, 3], axis=1)
     angle = _INLIER_PX / slam_map.lens_at(slam_map.observers[seen[0]]).focal_px
     rays = rays_of(slam_map.measurements[seen])
-    return most_inliers(points, rays, distances, angle, seed) >= _MIN_INLIERS
+    return most_inliers(points, rays, distances, angle) >= _MIN_INLIERS
 
 
-def most_inliers(points: Array, rays: Array, distances: Array, angle: float, seed: int) -> int:
+def most_inliers(points: Array, rays: Array, distances: Array, angle: float) -> int:
     """The most points that a sampled pose puts within `angle` of their unit rays. `distances` are
     a guess of how far the points are from the camera. As in PROSAC, the first are tried most."""
-    among = np.linspace(min(_MIN_INLIERS, len(points)), len(points), _SAMPLES)[:, None]
-    samples = (among * np.random.default_rng(seed).random((_SAMPLES, 3))).astype(np.int64)
+    draws, least = _DRAWS[: _SAMPLES_A_MATCH * len(points)], min(_MIN_INLIERS, len(points))
+    among = least + (len(points) - least) / len(draws) * np.arange(1, len(draws) + 1)
+    samples = (among[:, None] * draws).astype(np.int64)
     return _most_inliers(points, rays, distances, samples, math.cos(angle))
 
 

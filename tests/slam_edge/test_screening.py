@@ -15,5 +15,5 @@ def test_true_matches_are_counted_from_another_viewpoint_and_false_ones_are_not(
     rays[wrong] = rays[np.roll(wrong, 1)]
     world = make_pose(exp_rotation(random.normal(size=3)), random.normal(0, 100, 3))
     points, guesses = transform(world, in_candidate), np.linalg.norm(in_candidate, axis=1)
-    assert 13 <= most_inliers(points, rays, guesses, 0.013, seed) <= 15  # 14 are true
-    assert most_inliers(points[wrong], rays[wrong], guesses[wrong], 0.013, seed) < 6
+    assert 13 <= most_inliers(points, rays, guesses, 0.013) <= 15  # 14 are true
+    assert most_inliers(points[wrong], rays[wrong], guesses[wrong], 0.013) < 6
