@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import (
     exp_rotation,
@@ -29,6 +30,7 @@ _MAX_KEYFRAMES = 30
 _MIN_STEP_S = 0.19  # over shorter steps the image noise hides the acceleration
 _MAX_STEP_S = 2.0
 _MAX_SCALE_UNCERTAINTY = 0.04
+_MAX_MISFIT = 2.0  # the mean squared residual, beyond which some keyframes are misplaced
 _MAX_GRAVITY_ERROR = 0.1  # as a share, before its length is imposed
 _ACCEL_BIAS_SIGMA = 0.1
 _ACCEL_NOISE = 0.02  # m/s per root second: generous, as the rotations are visual ones
@@ -45,6 +47,7 @@ class ImuInitialisation:
     velocities: Array  # in metres a second, along the visual map's axes
     bias: Array
     scale_uncertainty: float
+    misfit: float
 
 
 def try_to_initialise_imu(mapper: LocalMapper) -> bool:
@@ -57,14 +60,12 @@ def try_to_initialise_imu(mapper: LocalMapper) -> bool:
     keyframes = slam_map.keyframes_of(mapper.map_id, resident_only=False)
     unculled = keyframes[~slam_map.culled[keyframes]]
     used = unculled[_spaced(slam_map.times_s[unculled])]
-    times_s = slam_map.times_s[used]
-    if len(used) < _MIN_KEYFRAMES or times_s[-1] - times_s[0] < _MIN_DURATION_S:
-        return False
     noise = _POSITION_NOISE * slam_map.scene_distance(slam_map.newest)
-    found = estimate(slam_map.poses[used], times_s, mapper.imu.samples, mapper.rig, noise)
-    if found is None or found.scale_uncertainty > _MAX_SCALE_UNCERTAINTY:
+    times_s = slam_map.times_s[used]
+    found = certain_estimate(slam_map.poses[used], times_s, mapper.imu.samples, mapper.rig, noise)
+    if found is None:
         return False
-    _align_with_gravity(mapper, found, times_s)
+    _align_with_gravity(mapper, found, times_s[-len(found.velocities) :])
     # A large map is left to the edge. So is a partly evicted one, which adjusting would tear.
     if len(unculled) == len(resident) <= _ADJUSTED_KEYFRAMES:
         _adjust_inertially(mapper, resident)
@@ -113,6 +114,25 @@ def _spaced(times_s: Array) -> list[int]:
         if step_s >= _MIN_STEP_S:
             kept.append(index)
     return kept[::-1]
+
+
+def certain_estimate(
+    poses: Array, times_s: Array, samples: Array, rig: Rig, position_noise: float
+) -> ImuInitialisation | None:
+    """An estimate that knows the scale, from all the cameras or from the later two thirds.
+
+    A map's first keyframes come from a narrow baseline, and can spoil every fit that holds them.
+    """
+    for first in (0, len(poses) // 3):
+        if len(poses) - first < _MIN_KEYFRAMES or times_s[-1] - times_s[first] < _MIN_DURATION_S:
+            break
+        work.count("imu_initialisation_keyframe", len(poses) - first)
+        found = estimate(poses[first:], times_s[first:], samples, rig, position_noise)
+        if found and found.scale_uncertainty <= _MAX_SCALE_UNCERTAINTY:
+            return found
+        if found and found.misfit <= _MAX_MISFIT:  # The camera has only moved too little.
+            break
+    return None
 
 
 def estimate(
@@ -175,7 +195,7 @@ def estimate(
     bias[3:] = solution[4:7] / units_per_metre
     velocities = solution[7:].reshape(-1, 3) / units_per_metre
     return ImuInitialisation(
-        1 / units_per_metre, unit(gravity), velocities, bias, float(uncertainty)
+        1 / units_per_metre, unit(gravity), velocities, bias, float(uncertainty), float(misfit)
     )
 
 
