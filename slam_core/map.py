@@ -1,16 +1,17 @@
 """Keyframes, landmarks and the observations between them, as flat arrays."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from slam_core.arrays import Array, grown, kernel
-from slam_core.geometry import move_poses, rotate, transform
-from slam_core.sensors.depth import has_depth
-from slam_core.sensors.lens import MEASUREMENT_SIZE
+from slam_core.geometry import move_poses, rotate
+from slam_core.sensors.lens import DEPTH_WEIGHT, MEASUREMENT_SIZE
 
 DESCRIPTOR_BYTES = 32
 _NONE = -1
+_USUAL_VIEWS = 16  # of a landmark; more only take a second pass
 
 
 class MapView(NamedTuple):
@@ -144,68 +145,78 @@ class Map:
 
     def seen_by(self, keyframes: Array | int, located: bool = True) -> Array:
         """The observations of keyframes; unless told otherwise, those of located landmarks."""
-        rows = np.atleast_1d(keyframes)
-        begins = self._starts[rows]
-        counts = self._starts[rows + 1] - begins
-        seen = np.arange(counts.sum()) + np.repeat(begins - np.cumsum(counts) + counts, counts)
-        landmarks = self.observed[seen]
-        return seen[(landmarks >= 0) & self.located[landmarks] if located else landmarks >= 0]
+        rows = np.array(keyframes, dtype=np.int64, ndmin=1)
+        begins, ends = self._starts[rows], self._starts[rows + 1]
+        return _remaining(begins, ends, self.observed, self.located, located)
 
     def landmarks_of(self, keyframes: Array | int) -> Array:
         """The located landmarks that any of the keyframes sees, rising."""
-        landmarks = np.sort(self.observed[self.seen_by(keyframes)]).astype(np.int64)
-        return landmarks[np.diff(landmarks, prepend=-1) > 0]
+        is_seen = np.zeros(self.landmark_count, dtype=bool)
+        is_seen[self.observed.take(self.seen_by(keyframes))] = True
+        return is_seen.nonzero()[0]
 
     def observations_of(self, landmarks: Array) -> tuple[Array, Array]:
         """The observations of landmarks, latest first, and where each landmark's begin."""
-        heads = self._latest[landmarks]
-        starts = np.zeros(len(landmarks) + 1, dtype=np.int64)
-        _walk(heads, self._earlier, self.observed, starts, np.empty(0, dtype=np.int64))
-        seen = np.empty(starts[-1], dtype=np.int64)
-        _walk(heads, self._earlier, self.observed, starts, seen)
-        return seen, starts
+        seen, starts = self._walk(landmarks, _USUAL_VIEWS * len(landmarks))
+        return self._walk(landmarks, int(starts[-1])) if starts[-1] > len(seen) else (seen, starts)
+
+    def view_counts(self, landmarks: Array) -> Array:
+        """How many keyframes see each landmark."""
+        starts = self._walk(landmarks, 0)[1]
+        return starts[1:] - starts[:-1]
+
+    def _walk(self, landmarks: Array, room: int) -> tuple[Array, Array]:
+        return _follow_lists(self._latest.take(landmarks), self._earlier, self.observed, room)
 
     def latest_descriptors(self, landmarks: Array) -> Array:
-        return self.descriptors[self._latest[landmarks]]
+        return self.descriptors.take(self._latest.take(landmarks), axis=0)
 
     def covisible(self, keyframe: int) -> tuple[Array, Array]:
         """Keyframes that share landmarks with one and how many, the most shared first."""
-        seen, _ = self.observations_of(self.observed[self.seen_by(keyframe)])
-        counts = np.bincount(self.observers[seen], minlength=keyframe + 1)
+        counts = self._views_by_keyframe(self.observed.take(self.seen_by(keyframe)))
         counts[keyframe] = 0
-        others = np.flatnonzero(counts)
-        others = others[np.argsort(-counts[others], kind="stable")]
+        others = counts.nonzero()[0]
+        others = others[(-counts[others]).argsort(kind="stable")]
         return others, counts[others]
 
     def shared_with(self, keyframes: Array) -> Array:
         """For each row, how many of these keyframes' landmarks it sees."""
-        seen, _ = self.observations_of(self.landmarks_of(keyframes))
-        return np.bincount(self.observers[seen], minlength=self.keyframe_count)
+        return self._views_by_keyframe(self.landmarks_of(keyframes))
+
+    def _views_by_keyframe(self, landmarks: Array) -> Array:
+        counts = np.zeros(self.keyframe_count, dtype=np.int64)
+        heads = self._latest.take(landmarks)
+        _count_observers(heads, self._earlier, self.observed, self.observers, counts)
+        return counts
 
     def in_observer(self, seen: Array) -> Array:
         """The landmark of each observation in the frame of its keyframe."""
-        poses = self.poses[self.observers[seen]]
-        offsets = self.positions[self.observed[seen]] - poses[:, :3, 3]
+        poses = self.poses.take(self.observers[seen], axis=0)
+        offsets = self.positions.take(self.observed[seen], axis=0) - poses[:, :3, 3]
         return np.einsum("nji,nj->ni", poses[:, :3, :3], offsets)
 
     def distances(self, seen: Array) -> Array:
         """How far the landmark of each observation is from its keyframe."""
-        offsets = self.positions[self.observed[seen]] - self.poses[self.observers[seen], :3, 3]
-        return np.sqrt(np.einsum("ni,ni->n", offsets, offsets))
+        return _distances(self.positions, self.observed[seen], self.poses, self.observers[seen])
 
     def scene_distance(self, keyframe: int) -> float:
         """The median distance of a keyframe's landmarks; one if it has none."""
-        distances = self.distances(self.seen_by(keyframe))
-        return float(np.median(distances)) if len(distances) else 1.0
+        distances = np.sort(self.distances(self.seen_by(keyframe)))
+        count = len(distances)
+        return float(distances[count // 2] + distances[(count - 1) // 2]) / 2 if count else 1.0
 
     def remove_observations(self, seen: Array) -> None:
         """Remove observations. A landmark keeps its position if two are left, or a depth."""
+        if not len(seen):
+            return
         landmarks = self.observed[seen]
         landmarks = landmarks[landmarks >= 0]
         self.observed[seen] = _NONE
         left, starts = self.observations_of(landmarks)
-        evidence = np.concatenate([[0], np.cumsum(1 + has_depth(self.measurements[left]))])
-        self.located[landmarks[np.diff(evidence[starts]) < 2]] = False
+        views = starts[1:] - starts[:-1]
+        is_placed, single = views > 1, views == 1
+        is_placed[single] = self.measurements[left[starts[:-1][single]], DEPTH_WEIGHT] > 0
+        self.located[landmarks[~is_placed]] = False
 
     def remove_keyframe(self, keyframe: int) -> None:
         """Cull a keyframe. Its pose stays, for the frames that refer to it."""
@@ -229,14 +240,16 @@ class Map:
 
         A landmark goes with its latest observer.
         """
-        similarities = np.broadcast_to(similarities, (len(keyframes), 4, 4))
+        similarities = np.broadcast_to(similarities, (len(keyframes), 4, 4)).astype(
+            float, order="C"
+        )
         landmarks = self.landmarks_of(keyframes)
-        seen, starts = self.observations_of(landmarks)
-        place = np.full(self.keyframe_count, _NONE)
-        place[keyframes] = np.arange(len(keyframes))
-        leaders = place[self.observers[seen[starts[:-1]]]]
-        going, leaders = landmarks[leaders >= 0], leaders[leaders >= 0]
-        self.positions[going] = transform(similarities[leaders], self.positions[going])
+        leaders = np.full(self.keyframe_count, _NONE)
+        leaders[keyframes] = np.arange(len(keyframes))
+        latest = self._latest[landmarks]
+        while (is_removed := self.observed[latest] < 0).any():
+            latest[is_removed] = self._earlier[latest[is_removed]]
+        _move_points(similarities, leaders[self.observers[latest]], landmarks, self.positions)
         self.poses[keyframes] = move_poses(similarities, self.poses[keyframes])
         self.motions[keyframes, :3] = rotate(similarities[:, :3, :3], self.motions[keyframes, :3])
         return landmarks
@@ -253,18 +266,71 @@ class Map:
 
 
 @kernel
-def _walk(heads: Array, earlier: Array, observed: Array, starts: Array, out: Array) -> None:
-    """Follow each list, filling `starts`, and `out` if it has room. Removed observations are
-    unlinked on the way."""
-    count = 0
+def _remaining(
+    begins: Array, ends: Array, observed: Array, located: Array, only_located: bool
+) -> Array:
+    """The observations in these ranges that have not been removed."""
+    most = 0
+    for i in range(len(begins)):
+        most += ends[i] - begins[i]
+    out, count = np.empty(most, np.int64), 0
+    for i in range(len(begins)):
+        for seen in range(begins[i], ends[i]):
+            out[count] = seen
+            count += observed[seen] >= 0 and (located[observed[seen]] or not only_located)
+    return out[:count]
+
+
+@kernel
+def _follow_lists(heads: Array, earlier: Array, observed: Array, room: int) -> tuple[Array, Array]:
+    """The lists' observations, as far as there is room, and where each list's begin. Removed
+    observations are unlinked on the way."""
+    out, starts = np.empty(room, np.int64), np.empty(len(heads) + 1, np.int64)
+    count = starts[0] = 0
     for i in range(len(heads)):
         seen = last = heads[i]
         while seen >= 0:
             if observed[seen] >= 0:
-                if count < len(out):
+                if count < room:
                     out[count] = seen
                 count, last = count + 1, seen
             elif seen != last:
                 earlier[last] = earlier[seen]
             seen = earlier[seen]
         starts[i + 1] = count
+    return out[: min(count, room)], starts
+
+
+@kernel
+def _count_observers(
+    heads: Array, earlier: Array, observed: Array, observers: Array, counts: Array
+) -> None:
+    for i in range(len(heads)):
+        seen = heads[i]
+        while seen >= 0:
+            counts[observers[seen]] += observed[seen] >= 0
+            seen = earlier[seen]
+
+
+@kernel
+def _distances(positions: Array, landmarks: Array, poses: Array, keyframes: Array) -> Array:
+    out = np.empty(len(landmarks))
+    for i in range(len(out)):
+        square = 0.0
+        for axis in range(3):
+            offset = positions[landmarks[i], axis] - poses[keyframes[i], axis, 3]
+            square += offset * offset
+        out[i] = math.sqrt(square)
+    return out
+
+
+@kernel
+def _move_points(similarities: Array, leaders: Array, landmarks: Array, positions: Array) -> None:
+    """Move each landmark by the similarity that its leader names, unless that is -1."""
+    for i in range(len(landmarks)):
+        row, by = landmarks[i], leaders[i]
+        x, y, z = positions[row, 0], positions[row, 1], positions[row, 2]
+        for axis in range(3 if by >= 0 else 0):
+            turned = x * similarities[by, axis, 0] + y * similarities[by, axis, 1]
+            turned += z * similarities[by, axis, 2]
+            positions[row, axis] = turned + similarities[by, axis, 3]

@@ -4,9 +4,11 @@ A keyframe is resident until it is culled or evicted. Its pose stays and follows
 corrections, which is what lets a loop correct the frames of the whole trajectory.
 """
 
+import math
+
 import numpy as np
 
-from slam_core.arrays import Array
+from slam_core.arrays import Array, kernel
 from slam_core.geometry import scale_of
 from slam_core.map import Map
 from slam_core.protocol.reference_depths import REFERENCE_DEPTHS, take_reference_depths
@@ -18,6 +20,7 @@ from slam_device.tracking.patches import TEMPLATE_SIDE, cut_templates
 # Compacting takes a pass over the whole map, so this share of the bound is evicted at a time.
 _EVICTED_SHARE = 1 / 8
 _NEWEST_KEPT = 4  # keyframes that are never evicted, since mapping is still at work on them
+_PIXEL_STEPS = np.array([[[0.0, 0.0]], [[1.0, 0.0]], [[0.0, 1.0]]])  # none, across and down
 
 
 class DeviceMap(Map):
@@ -70,7 +73,7 @@ class DeviceMap(Map):
         """Add the next keyframe, which sees the landmarks `ids`; return which of those are new."""
         landmarks = self.landmark_rows(ids)
         new = landmarks < 0
-        landmarks[new] = self.landmark_count + np.argsort(np.argsort(ids[new]))
+        landmarks[new] = self.landmark_count + ids[new].argsort().argsort()
         keyframe = self.add_keyframe(time_s, pose, map_id, landmarks, measured)
         self.last_used[keyframe] = keyframe
         self.scale_changes[keyframe] = 1.0
@@ -141,22 +144,43 @@ class DeviceMap(Map):
         """Give landmarks new templates, cut from a keyframe's image around these pixels."""
         self.templates[landmarks] = cut_templates(image, pixels)
         self.template_hosts[landmarks] = keyframe
-        around = pixels[:, None] + np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
-        rays = rays_of(self.lens.measure(around.reshape(-1, 2))).reshape(-1, 3, 3)
-        self._template_axes[landmarks] = np.nan_to_num(rays[:, 1:] - rays[:, :1])
+        around = pixels + _PIXEL_STEPS
+        rays = rays_of(self.lens.measure(around.reshape(-1, 2))).reshape(3, -1, 3)
+        turns = rays[1:] - rays[0]
+        turns[np.isnan(turns)] = 0.0
+        self._template_axes[landmarks] = turns.swapaxes(0, 1)
 
     def template_axes(self, landmarks: Array) -> Array:
         """The world vectors of one template pixel across and down, on a plane facing the host."""
-        hosts = self.poses[self.template_hosts[landmarks]]
-        distances = np.linalg.norm(self.positions[landmarks] - hosts[:, :3, 3], axis=1)
-        axes = self._template_axes[landmarks] * distances[:, None, None]
-        return axes @ hosts[:, :3, :3].transpose(0, 2, 1)
+        hosts, turns = self.template_hosts, self._template_axes
+        return _axes_in_world(landmarks, self.positions, hosts, turns, self.poses)
+
+
+@kernel
+def _axes_in_world(
+    landmarks: Array, positions: Array, hosts: Array, turns: Array, poses: Array
+) -> Array:
+    axes = np.empty((len(landmarks), 2, 3))
+    for i in range(len(landmarks)):
+        row, host, square = landmarks[i], hosts[landmarks[i]], 0.0
+        for axis in range(3):
+            offset = positions[row, axis] - poses[host, axis, 3]
+            square += offset * offset
+        for side in range(2):
+            for axis in range(3):
+                turn = 0.0
+                for k in range(3):
+                    turn += poses[host, axis, k] * turns[row, side, k]
+                axes[i, side, axis] = turn * math.sqrt(square)
+    return axes
 
 
 def indices_in(values: Array, sought: Array) -> Array:
     """The index of each sought number among the values (the last, if there are two), or -1."""
-    if not len(values):
+    rows = (values >= sought.min()).nonzero()[0] if sought.size else ()  # mostly the newest few
+    if not len(rows):
         return np.full(sought.shape, -1)
-    order = np.argsort(values, kind="stable")  # quick, since they nearly rise
-    indices = order[np.searchsorted(values, sought, side="right", sorter=order) - 1]
-    return np.where(values[indices] == sought, indices, -1)
+    values = values[rows[0] :]
+    order = values.argsort(kind="stable")  # quick, since they nearly rise
+    indices = order[values.take(order).searchsorted(sought, side="right") - 1]
+    return np.where(values[indices] == sought, indices + rows[0], -1)

@@ -44,7 +44,7 @@ class MapExport:
         keyframes = self._slam_map.resident_keyframes()
         keyframes = keyframes[keyframes != self._mapper.redundant]
         maps = self._slam_map.map_ids[keyframes]
-        return {each: keyframes[maps == each].tolist() for each in np.unique(maps).tolist()}
+        return {each: keyframes[maps == each].tolist() for each in sorted(set(maps.tolist()))}
 
     def map_of(self, keyframe_id: int) -> int:
         return int(self._slam_map.map_ids[keyframe_id])
@@ -66,10 +66,10 @@ class MapExport:
     def features(self, keyframe_id: int) -> KeyframeMessage:
         """A resident keyframe with all its features, the best first, and with no anchor."""
         count("packed_keyframe")
-        slam_map, seen = self._slam_map, self._best_first(keyframe_id)
+        slam_map, (seen, views) = self._slam_map, self._best_first(keyframe_id)
         landmarks = slam_map.observed[seen]
         distances = np.where(slam_map.located[landmarks], slam_map.distances(seen), 0.0)
-        measurements = slam_map.measurements[seen]
+        measurements = slam_map.measurements.take(seen, axis=0)
         if self.rig.right is not None:  # stereo depths travel as the given calibration has them
             measurements = remeasure(measurements, self._mapper.rig, self.rig)
         depths = measurements[:, INVERSE_DEPTH].clip(-_MAX_HALF_FLOAT, _MAX_HALF_FLOAT)
@@ -85,12 +85,12 @@ class MapExport:
             anchor_landmarks=np.zeros(REFERENCE_DEPTHS, dtype=np.int64),
             anchor_distances=np.zeros(REFERENCE_DEPTHS),
             landmarks=slam_map.edge_ids[landmarks],
-            pixels=slam_map.pixel_steps[seen],
+            pixels=slam_map.pixel_steps.take(seen, axis=0),
             shapes=slam_map.shapes[seen],
             distances=np.minimum(distances, _MAX_HALF_FLOAT),
-            descriptors=slam_map.descriptors[seen],
+            descriptors=slam_map.descriptors.take(seen, axis=0),
             inverse_depths=depths if self.rig.measures_depth else None,
-            views=np.diff(slam_map.observations_of(landmarks)[1]),
+            views=views,
         )
 
     def anchored(self, features: KeyframeMessage) -> KeyframeMessage:
@@ -98,7 +98,9 @@ class MapExport:
         slam_map, keyframe = self._slam_map, features.keyframe_id
         if not slam_map.resident[keyframe]:
             features = self.updated(features, slam_map.growth_since_eviction(keyframe))
-        return self.beside(features, np.union1d(np.flatnonzero(slam_map.sent), self._presumed))
+        is_known = slam_map.sent.copy()
+        is_known[self._presumed] = True
+        return self.beside(features, is_known.nonzero()[0])
 
     def updated(self, features: KeyframeMessage, growth: Array | float) -> KeyframeMessage:
         """Features taken earlier, where their keyframe stands now, in a map that has so grown."""
@@ -169,13 +171,15 @@ class MapExport:
         """The restarted edge has named the keyframes that it has, and those are marked as sent."""
         self._presumed = self._presumed[:0]
 
-    def _best_first(self, keyframe: int) -> Array:
-        """A keyframe's observations, one for each id: remote landmarks, then the most seen."""
+    def _best_first(self, keyframe: int) -> tuple[Array, Array]:
+        """A keyframe's observations, one for each id, and how many keyframes see their landmarks.
+        Remote landmarks come first, and then the most seen."""
         slam_map = self._slam_map
         seen = slam_map.seen_by(keyframe, located=False)
         landmarks = slam_map.observed[seen]
-        views = np.diff(slam_map.observations_of(landmarks)[1])
+        views = slam_map.view_counts(landmarks)
         order = np.argsort(-views * (1 + slam_map.located[landmarks]), kind="stable")
         order = order[np.argsort(~slam_map.remote[landmarks[order]], kind="stable")]
         _, first = np.unique(slam_map.edge_ids[landmarks[order]], return_index=True)
-        return seen[order[np.sort(first)]]
+        order = order[np.sort(first)]
+        return seen[order], views[order]

@@ -83,8 +83,9 @@ class LocalMapper:
         for duplicate, kept in slam_map.landmark_rows(new.duplicates).tolist():
             if duplicate >= 0 and kept >= 0:
                 slam_map.fuse(duplicate, kept)
-        moved = slam_map.landmark_rows(new.moved)
-        slam_map.remove_observations(slam_map.observations_of(moved[moved >= 0])[0])
+        if len(new.moved):
+            moved = slam_map.landmark_rows(new.moved)
+            slam_map.remove_observations(slam_map.observations_of(moved[moved >= 0])[0])
         self.graph.set_time(keyframe, new.time_s)
         self.remote_landmarks.match_keyframe(keyframe)
         rejected = locate_new_landmarks(
@@ -229,7 +230,7 @@ class LocalMapper:
             keyframes = keyframes_in_view(slam_map, self.graph, self._loops)
         slam_map.last_used[keyframes] = newest
         landmarks = slam_map.landmarks_of(keyframes)
-        landmarks = landmarks[np.argsort(slam_map.landmark_ids[landmarks], kind="stable")]
+        landmarks = landmarks[slam_map.landmark_ids[landmarks].argsort(kind="stable")]
         return LocalMap(
             map_number=self._map_number,
             map_id=self.map_id,
@@ -242,8 +243,8 @@ class LocalMapper:
             motion=slam_map.motions[newest].copy() if self.gravity_aligned else None,
             landmark_count=slam_map.next_landmark_id,
             landmarks=slam_map.landmark_ids[landmarks],
-            positions=slam_map.positions[landmarks],
-            templates=slam_map.templates[landmarks],
+            positions=slam_map.positions.take(landmarks, axis=0),
+            templates=slam_map.templates.take(landmarks, axis=0),
             template_axes=slam_map.template_axes(landmarks),
             descriptors=slam_map.latest_descriptors(landmarks),
             rejected=self._rejected,
@@ -259,6 +260,8 @@ def _is_redundant(slam_map: DeviceMap, keyframe: int, previous: int) -> bool:
         return False
     others, shared = slam_map.covisible(keyframe)
     others = others[shared >= _MIN_SHARED_SHARE * landmarks]
+    if not len(others):
+        return False
     pose, poses = slam_map.poses[keyframe], slam_map.poses[others]
     baselines = np.linalg.norm(poses[:, :3, 3] - pose[:3, 3], axis=1)
     angles = rotation_angle(pose[:3, :3].T @ poses[:, :3, :3])

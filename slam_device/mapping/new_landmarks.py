@@ -1,13 +1,16 @@
 """Triangulates the landmarks that have no position yet, or places them by their depth."""
 
+import math
+
 import numpy as np
 
-from slam_core.arrays import Array
+from slam_core.arrays import Array, kernel
 from slam_core.geometry import rotate, transform
 from slam_core.map import Map
 from slam_core.optimise.map_bundle import OUTLIER_PX
-from slam_core.sensors.depth import has_depth, points_of
-from slam_core.sensors.lens import pixel_errors, rays_of
+from slam_core.optimise.reprojection import in_camera, residual
+from slam_core.sensors.depth import points_of
+from slam_core.sensors.lens import DEPTH_WEIGHT, rays_of
 from slam_core.triangulation import triangulate
 
 _MIN_PARALLAX_PX = 4.0  # to triangulate
@@ -23,11 +26,12 @@ def locate_new_landmarks(
     """
     seen = slam_map.seen_by(keyframe, located=False)
     seen = seen[~slam_map.located[slam_map.observed[seen]]]
-    with_depth = seen[has_depth(slam_map.measurements[seen])]
-    points = transform(slam_map.poses[keyframe], points_of(slam_map.measurements[with_depth]))
-    _keep_fitting(slam_map, slam_map.observed[with_depth], points, threshold_scale)
+    if len(with_depth := seen[slam_map.measurements[seen, DEPTH_WEIGHT] > 0]):
+        points = points_of(slam_map.measurements.take(with_depth, axis=0))
+        points = transform(slam_map.poses[keyframe], points)
+        _keep_fitting(slam_map, slam_map.observed[with_depth], points, threshold_scale)
     landmarks = slam_map.observed[seen]
-    landmarks = landmarks[~slam_map.located[landmarks]]
+    landmarks = landmarks[~slam_map.located[landmarks] & (slam_map.view_counts(landmarks) > 1)]
     points, parallax = _triangulate(slam_map, landmarks)
     wide = parallax * focal_px > threshold_scale * _MIN_PARALLAX_PX
     return landmarks[wide][~_keep_fitting(slam_map, landmarks[wide], points[wide], threshold_scale)]
@@ -45,7 +49,7 @@ def guess_landmarks(
         return
     seen = slam_map.seen_by(keyframe, located=False)
     landmarks = slam_map.observed[seen]
-    again = np.diff(slam_map.observations_of(landmarks)[1]) > 1
+    again = slam_map.view_counts(landmarks) > 1
     seen = seen[again & ~slam_map.located[landmarks] & ~np.isin(landmarks, rejected)]
     guesses = inverse_distances[seen - slam_map.observation_range(keyframe).start, None]
     points = transform(slam_map.poses[keyframe], rays_of(slam_map.measurements[seen]) / guesses)
@@ -54,18 +58,33 @@ def guess_landmarks(
 
 def _triangulate(slam_map: Map, landmarks: Array) -> tuple[Array, Array]:
     seen, starts = slam_map.observations_of(landmarks)
-    ends = []
-    for chosen in (seen[starts[:-1]], seen[starts[1:] - 1]):
-        poses = slam_map.poses[slam_map.observers[chosen]]
-        ends += [poses[:, :3, 3], rotate(poses[:, :3, :3], rays_of(slam_map.measurements[chosen]))]
-    return triangulate(*ends)
+    ends = seen[np.concatenate([starts[:-1], starts[1:] - 1])]
+    poses = slam_map.poses.take(slam_map.observers[ends], axis=0)
+    rays = rotate(poses[:, :3, :3], rays_of(slam_map.measurements.take(ends, axis=0)))
+    centres, count = poses[:, :3, 3], len(landmarks)
+    return triangulate(centres[:count], rays[:count], centres[count:], rays[count:])
 
 
 def _keep_fitting(slam_map: Map, landmarks: Array, points: Array, threshold_scale: float) -> Array:
     """Locate the landmarks whose points fit all their observations; return which."""
     seen, starts = slam_map.observations_of(landmarks)
-    slam_map.positions[landmarks] = np.nan_to_num(points)
-    errors = pixel_errors(slam_map.in_observer(seen), slam_map.measurements[seen])
-    worst = np.maximum.reduceat(errors, starts[:-1]) if len(seen) else errors
-    slam_map.located[landmarks] = np.isfinite(points[:, 0]) & (worst < threshold_scale * OUTLIER_PX)
-    return slam_map.located[landmarks]
+    measurements = slam_map.measurements.take(seen, axis=0).astype(float)
+    worst_px = _worst_errors(points, slam_map.poses, slam_map.observers[seen], measurements, starts)
+    fits = worst_px < threshold_scale * OUTLIER_PX
+    slam_map.located[landmarks], slam_map.positions[landmarks[fits]] = fits, points[fits]
+    return fits
+
+
+@kernel
+def _worst_errors(
+    points: Array, poses: Array, observers: Array, measurements: Array, starts: Array
+) -> Array:
+    """Each point's largest reprojection error; infinite if it is NaN or behind an observer."""
+    worst = np.zeros(len(points))
+    for point in range(len(points)):
+        for seen in range(starts[point], starts[point + 1]):
+            local = in_camera(poses, observers[seen], points, point)
+            u, v = residual(local, measurements, seen, 0)
+            error = math.sqrt(u * u + v * v)
+            worst[point] = max(worst[point], error if local[2] > 1e-9 and error >= 0 else np.inf)
+    return worst
