@@ -8,7 +8,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
 from slam_core.geometry import blend_changes, similarity_between
-from slam_core.optimise.map_bundle import refine_landmarks
 from slam_core.protocol.payloads import MapCorrection
 from slam_core.protocol.reference_depths import REFERENCE_DEPTHS, relative_scale
 from slam_core.sensors.rig import Rig
@@ -31,7 +30,7 @@ def apply_correction(mapper: LocalMapper, correction: MapCorrection, rig: Rig) -
     corrected.
 
     Every other keyframe moves with the returned ones before and after it, scale included.
-    Landmarks go with their keyframes and are then fitted to all that the device has seen of them.
+    Landmarks go with their keyframes, and are refitted when the tracker next gets them.
     """
     slam_map = mapper.slam_map
     if (np.append(correction.keyframe_ids, correction.loops) >= slam_map.keyframe_count).any():
@@ -39,7 +38,7 @@ def apply_correction(mapper: LocalMapper, correction: MapCorrection, rig: Rig) -
     mapper.note_loops(correction.loops)
     # Poses that the edge worked out before it learnt of IMU initialisation are in the old frame.
     maps = slam_map.map_ids[correction.keyframe_ids]
-    is_aligned = np.isin(maps, list(slam_map.gravity_aligned_maps))
+    is_aligned = np.array([each in slam_map.gravity_aligned_maps for each in maps.tolist()], bool)
     valid = np.flatnonzero(is_aligned == (correction.gravity_aligned > 0))
     keyframes = correction.keyframe_ids[valid]
     if not len(keyframes):
@@ -56,7 +55,7 @@ def apply_correction(mapper: LocalMapper, correction: MapCorrection, rig: Rig) -
     moved = np.flatnonzero((nearer >= 0) | (farther >= 0))
     ends = changes[nearer[moved]], changes[farther[moved]]
     blended = blend_changes(*ends, neighbours.share[moved], slam_map.poses[moved])
-    landmarks = mapper.correct(moved, blended)
+    mapper.correct(moved, blended)
     if rig is not mapper.rig:
         slam_map.recalibrate(mapper.rig, rig)
         mapper.rig = rig
@@ -67,8 +66,6 @@ def apply_correction(mapper: LocalMapper, correction: MapCorrection, rig: Rig) -
     slam_map.motions[keyframes] = correction.motions[valid]
     slam_map.round_motions(slice(slam_map.keyframe_count))
     slam_map.gravity_aligned_maps.update(correction.map_ids[valid][is_aligned[valid]].tolist())
-    if len(landmarks := landmarks[~slam_map.remote[landmarks]]):
-        refine_landmarks(slam_map, landmarks)
     return list(keyframes.tolist())
 
 

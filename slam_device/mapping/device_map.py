@@ -11,6 +11,7 @@ import numpy as np
 from slam_core.arrays import Array, kernel
 from slam_core.geometry import scale_of
 from slam_core.map import Map
+from slam_core.optimise.map_bundle import refine_landmarks
 from slam_core.protocol.reference_depths import REFERENCE_DEPTHS, take_reference_depths
 from slam_core.sensors.lens import Lens, lens_of, rays_of
 from slam_core.sensors.refinement import remeasure
@@ -34,7 +35,7 @@ class DeviceMap(Map):
     _OF_OBSERVATIONS = (*Map._OF_OBSERVATIONS, "pixel_steps", "shapes")
     _OF_LANDMARKS = (
         *Map._OF_LANDMARKS,
-        *("landmark_ids", "edge_ids", "remote"),
+        *("landmark_ids", "edge_ids", "remote", "stale"),
         *("templates", "template_hosts", "_template_axes"),
     )
 
@@ -60,6 +61,7 @@ class DeviceMap(Map):
         self.landmark_ids = np.zeros(0, dtype=np.int64)  # the tracker's
         self.edge_ids = np.zeros(0, dtype=np.int64)  # the same, unless a submap gave another
         self.remote = np.zeros(0, dtype=bool)  # its position is a submap's, and stays fixed
+        self.stale = np.zeros(0, dtype=bool)  # moved by a correction, and not refitted since
         self.templates = np.zeros((0, TEMPLATE_SIDE, TEMPLATE_SIDE), dtype=np.uint8)
         self.template_hosts = np.zeros(0, dtype=np.int32)  # the keyframe that it was cut from
         self._template_axes = np.zeros((0, 2, 3), dtype=np.float32)  # a pixel's turn of the ray
@@ -94,6 +96,13 @@ class DeviceMap(Map):
     def move(self, keyframes: Array, similarities: Array) -> Array:
         self.scale_changes[keyframes] *= scale_of(similarities)
         return super().move(keyframes, similarities)
+
+    def refit(self, landmarks: Array) -> None:
+        """Fit the stale ones of these landmarks to all their observations."""
+        stale = landmarks[self.stale[landmarks]]
+        self.stale[stale] = False
+        if len(stale := stale[~self.remote[stale]]):
+            refine_landmarks(self, stale, iterations=1)  # a second gains nothing
 
     def recalibrate(self, before: Rig, after: Rig) -> None:
         """Give every observation the measurement of another calibration."""

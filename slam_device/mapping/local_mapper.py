@@ -210,13 +210,12 @@ class LocalMapper:
             culled = self._culled_after[leader]
             slam_map.poses[culled] = move_poses(change, slam_map.poses[culled])
 
-    def correct(self, keyframes: Array, similarities: Array) -> Array:
-        """Move keyframes as the edge asks; return the landmarks that they see."""
+    def correct(self, keyframes: Array, similarities: Array) -> None:
+        """Move keyframes as the edge asks."""
         before = self._gauge
         with self.moving():
-            landmarks = self.slam_map.move(keyframes, similarities)
+            self.slam_map.stale[self.slam_map.move(keyframes, similarities)] = True
         self._edge_gauge = gauge_change(before, self._gauge) @ self._edge_gauge
-        return landmarks
 
     def relocalisation_map(self, descriptors: Array) -> LocalMap | None:
         """The local map of the place in the active map that the descriptors most resemble."""
@@ -230,6 +229,7 @@ class LocalMapper:
             keyframes = keyframes_in_view(slam_map, self.graph, self._loops)
         slam_map.last_used[keyframes] = newest
         landmarks = slam_map.landmarks_of(keyframes)
+        slam_map.refit(landmarks)
         landmarks = landmarks[slam_map.landmark_ids[landmarks].argsort(kind="stable")]
         return LocalMap(
             map_number=self._map_number,
