@@ -11,9 +11,9 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
-from slam_core.geometry import transposed
 
 MAX_MAGNITUDE = 1e12  # of any number; far above times since 1970 and any distance
+_COUNT = np.dtype("<u4")
 _WIRE_KEYS = {  # fields that travel under another name
     "gravity_aligned": "metric",
     "landmark_ids": "names",
@@ -64,19 +64,24 @@ def unpack(
 
 def _widened(what: str, name: str, array: Array) -> Array:
     if array.dtype.kind != "f":
-        return array.astype(np.int64) if array.dtype == "<u4" else array
-    if not np.isfinite(array).all() or (abs(array.astype(float)) > MAX_MAGNITUDE).any():
-        raise MessageError(f"{what}: {name} holds a number that is out of range")
-    return array.astype(float)
+        return array.astype(np.int64) if array.dtype == _COUNT else array
+    # Checked before it is widened, which warns of a signalling NaN.
+    if np.count_nonzero(np.isfinite(array)) == array.size:
+        array = array.astype(float)
+        if not np.count_nonzero(abs(array) > MAX_MAGNITUDE):
+            return array
+    raise MessageError(f"{what}: {name} holds a number that is out of range")
 
 
 def require_rigid(what: str, *stacks: Array) -> None:
     """Refuse poses that are not a rotation and a translation."""
-    for poses in stacks:
-        rotations = poses[..., :3, :3]
-        if (
-            (abs(rotations @ transposed(rotations) - np.eye(3)) > 1e-3).any()
-            or (np.linalg.det(rotations) < 0).any()
-            or (abs(poses[..., 3, :] - (0, 0, 0, 1)) > 1e-6).any()
-        ):
-            raise MessageError(f"{what}: a pose is not a rotation and a translation")
+    for poses in stacks:  # Most are one pose, for which NumPy's calls would cost the most.
+        for a, b, c, _, d, e, f, _, g, h, i, _, *last, one in poses.reshape(-1, 16).tolist():
+            lengths = a * a + b * b + c * c, d * d + e * e + f * f, g * g + h * h + i * i
+            products = a * d + b * e + c * f, a * g + b * h + c * i, d * g + e * h + f * i
+            if (
+                max(max(lengths) - 1, 1 - min(lengths), *map(abs, products)) > 1e-3
+                or a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g) < 0
+                or max(abs(one - 1), *map(abs, last)) > 1e-6
+            ):
+                raise MessageError(f"{what}: a pose is not a rotation and a translation")

@@ -1,7 +1,8 @@
 """The keyframes that can be uploaded: the resident ones, and a bounded store of evicted ones."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import filterfalse
 from typing import TYPE_CHECKING
@@ -83,6 +84,16 @@ class UploadCandidates:
         self._keep = keep
         self._gap_ends: set[int] = set()  # evicted and sent
         self._spared: set[int] = set()  # resident, and never to be sent
+        self._noted_unsent: set[int] | None = None  # the resident ones, within `unchanging_map`
+
+    @contextmanager
+    def unchanging_map(self) -> Iterator[None]:
+        """Look through the map once, for a block in which it gains and loses no keyframe."""
+        self._noted_unsent = self._resident_unsent()
+        try:
+            yield
+        finally:
+            self._noted_unsent = None
 
     def _by_map(self) -> dict[int, list[int]]:
         """Sent and unsent keyframes, rising, for each separate map."""
@@ -99,16 +110,11 @@ class UploadCandidates:
 
     def unsent(self) -> list[int]:
         """The candidates that may still be sent, rising."""
-        wanted = self._resident() - self._spared
-        return sorted([*self.evicted.ids(), *filterfalse(self._export.is_sent, wanted)])
+        return sorted([*self.evicted.ids(), *self._resident_unsent()])
 
     def is_unsent(self, keyframe_id: int) -> bool:
         """Whether `unsent` holds it."""
-        return keyframe_id in self.evicted or (
-            keyframe_id in self._resident()
-            and keyframe_id not in self._spared
-            and not self._export.is_sent(keyframe_id)
-        )
+        return keyframe_id in self.evicted or keyframe_id in self._resident_unsent()
 
     def features(self, keyframe_id: int) -> KeyframeMessage:
         """An unsent keyframe with all its features, the best first."""
@@ -118,6 +124,7 @@ class UploadCandidates:
 
     def mark_sent(self, keyframe_id: int) -> None:
         self._export.mark_sent(keyframe_id)
+        self._note_gone(keyframe_id)
         if keyframe_id in self.evicted:
             self.evicted.drop(keyframe_id)
             self._gap_ends.add(keyframe_id)
@@ -125,6 +132,7 @@ class UploadCandidates:
     def spare(self, keyframe_id: int) -> None:
         """Give up an unsent keyframe that the policy has no need of."""
         self.spared_keyframes += 1
+        self._note_gone(keyframe_id)
         if keyframe_id in self.evicted:
             self._drop(keyframe_id)
         else:
@@ -166,6 +174,15 @@ class UploadCandidates:
 
     def _resident(self) -> set[int]:
         return set().union(*self._export.keyframes_by_map().values())
+
+    def _resident_unsent(self) -> set[int]:
+        if self._noted_unsent is not None:
+            return self._noted_unsent
+        return set(filterfalse(self._export.is_sent, self._resident() - self._spared))
+
+    def _note_gone(self, keyframe_id: int) -> None:
+        if self._noted_unsent is not None:
+            self._noted_unsent.discard(keyframe_id)
 
     def _drop(self, keyframe_id: int) -> None:
         self.evicted.drop(keyframe_id)

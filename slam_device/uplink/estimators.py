@@ -157,6 +157,13 @@ def _pooled_bps(extents: Sequence[tuple[int, float]]) -> float | None:
     return sum(bits for bits, _ in extents) / sum(seconds for _, seconds in extents)
 
 
+def _harmonic_mean(rates_bps: Sequence[float]) -> float:
+    """That of `statistics` computes with fractions, and takes longer than the rest of a window."""
+    if len(rates_bps) == 1:
+        return rates_bps[0]
+    return len(rates_bps) / math.fsum(1 / each for each in rates_bps)
+
+
 class BurstEstimator:
     """The harmonic mean of the arrival rates of the last few bursts, cut down in a stall.
 
@@ -172,6 +179,7 @@ class BurstEstimator:
         self._extents: deque[tuple[int, float]] = deque(maxlen=_MOST_POOLED - 1)
         self._released_burst = -1  # came as the delay fell, so was held and then let go at once
         self._delay = PathDelay(_DELAY_BURSTS)  # one way, with the clocks' offset
+        self._timed_bps: list[float] | None = None  # `_latest_rate`, until another chunk comes
 
     def observe(self, deliveries: Sequence[Delivery]) -> None:
         for chunk in deliveries:
@@ -183,6 +191,7 @@ class BurstEstimator:
             if delay_s + _JITTER_S < self._delay.seconds < math.inf:
                 self._released_burst = chunk.burst
             self._delay.note(chunk.burst, chunk.bits, chunk.arrived_s, delay_s)
+            self._timed_bps = None
 
     def _end_burst(self, next_sent_s: float) -> None:
         last, rate_bps = self._latest[-1], self._latest_rate()
@@ -205,7 +214,7 @@ class BurstEstimator:
 
     def estimate_bps(self, now_s: float, window_s: float, stalled_s: float) -> float:
         rates_bps = [*self._earlier_bps, *self._latest_rate()][-self._bursts :]
-        rate_bps = statistics.harmonic_mean(rates_bps) if rates_bps else self._first_guess_bps()
+        rate_bps = _harmonic_mean(rates_bps) if rates_bps else self._first_guess_bps()
         awaited_bits = max(self._latest[0].bits, PACKET_BITS) if self._latest else math.inf
         if stalled_s > _STALL_S + awaited_bits / rate_bps:
             return awaited_bits / stalled_s  # not even that got through
@@ -219,6 +228,11 @@ class BurstEstimator:
         return last.bits / max(last.arrived_s - before.arrived_s, last.bits / INITIAL_BPS)
 
     def _latest_rate(self) -> list[float]:
+        if self._timed_bps is None:
+            self._timed_bps = self._time_latest()
+        return self._timed_bps
+
+    def _time_latest(self) -> list[float]:
         if self._joined_bits and self._latest[-1].bits_so_far < _LEAST_TIMED_BITS:
             return []
         if (rate := arrival_rate(self._latest)) is None:

@@ -43,10 +43,11 @@ class KeyframeSender(Sender):
     def send(self, now_s: float) -> list[bytes]:
         if now_s < self.next_window_s:
             return []
-        window, rate_bps = self._open_window(now_s)
-        in_time = self._is_in_time(now_s)
-        room_bytes = data_bytes_within(window.budget_bits) if in_time else 0
-        self._fill(window, room_bytes, rate_bps, now_s)
+        with self.backlog.candidates.unchanging_map():
+            window, rate_bps = self._open_window(now_s)
+            in_time = self._is_in_time(now_s)
+            room_bytes = data_bytes_within(window.budget_bits) if in_time else 0
+            self._fill(window, room_bytes, rate_bps, now_s)
         if self.backlog.is_asleep:
             is_due = now_s >= max(self._last_sent_s, 0.0) + LONGEST_SLEEP_S
             return self._burst(0, 0, now_s) if is_due else []

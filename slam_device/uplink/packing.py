@@ -53,10 +53,10 @@ def with_features(message: KeyframeMessage, rows: Array, described: int) -> Keyf
     return replace(
         message,
         landmarks=message.landmarks[rows],
-        pixels=message.pixels[rows],
+        pixels=message.pixels.take(rows, axis=0),
         shapes=message.shapes[rows],
         distances=message.distances[rows],
-        descriptors=message.descriptors[rows[:described]],
+        descriptors=message.descriptors.take(rows[:described], axis=0),
         inverse_depths=None if depths is None else depths[rows],
         views=None if views is None else views[rows],
     )
@@ -65,9 +65,12 @@ def with_features(message: KeyframeMessage, rows: Array, described: int) -> Keyf
 def _sent_part(
     message: KeyframeMessage, rows: Array, described: Array, loop_landmarks: Array
 ) -> KeyframeMessage:
-    in_loop = np.flatnonzero(np.isin(message.landmarks, loop_landmarks))
-    described = np.concatenate([described, in_loop[~np.isin(in_loop, described)]])
-    rows = np.concatenate([described, rows[~np.isin(rows, described)]])
+    is_bare = np.ones(len(message.landmarks), dtype=bool)
+    is_bare[described] = False
+    if len(loop_landmarks):
+        in_loop = np.flatnonzero(np.isin(message.landmarks, loop_landmarks) & is_bare)
+        described, is_bare[in_loop] = np.concatenate([described, in_loop]), False
+    rows = np.concatenate([described, rows[is_bare[rows]]])
     return with_features(message, rows, len(described))
 
 

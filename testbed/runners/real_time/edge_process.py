@@ -8,6 +8,8 @@ from typing import Any
 
 import zmq
 
+import slam_edge.persistence.saved_map
+import slam_edge.persistence.state  # noqa: F401  (now, and not at the first checkpoint)
 from testbed.errors import InputError
 from testbed.results.folder import locked
 from testbed.runners.assembly import check_codec

@@ -7,7 +7,7 @@ import re
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import zmq
 
@@ -27,6 +27,7 @@ _RETRANSMIT_LIMIT_MS = 30_000
 _KEEPALIVE_IDLE_S = 60
 _KEEPALIVE_PROBES = 6
 
+_READABLE = int(zmq.POLLIN)  # Operators on the flag itself run in Python.
 _ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9A-Fa-f:.]+\]|[\w.-]+|\*):([0-9]{1,5})", re.ASCII)
 
 
@@ -92,6 +93,10 @@ def edge_socket(address: str, keys: KeyRing | None) -> Iterator[zmq.Socket]:
         yield socket
 
 
+def _has_message(socket: zmq.Socket) -> bool:
+    return bool(cast(int, socket.get(zmq.EVENTS)) & _READABLE)
+
+
 class Inbox:
     """Sleeps until a socket has a message, another thread calls `wake`, or time is up."""
 
@@ -119,7 +124,7 @@ class Inbox:
         return self._receive(timeout_s, copy=False)
 
     def _receive(self, timeout_s: float, copy: bool) -> Iterator[list[Any]]:
-        was_empty = self._socket is None or not self._socket.poll(0)
+        was_empty = self._socket is None or not _has_message(self._socket)
         ready = dict(self._poller.poll(max(0, int(timeout_s * 1000) + 1)))
         if was_empty:
             self.emptied_s = time.monotonic()
@@ -128,11 +133,10 @@ class Inbox:
         if self._socket is None or self._socket not in ready:
             return
         for _ in range(256):
-            try:
-                yield self._socket.recv_multipart(zmq.NOBLOCK, copy=copy)
-            except zmq.Again:
+            if not _has_message(self._socket):
                 self.emptied_s = time.monotonic()
                 return
+            yield self._socket.recv_multipart(zmq.NOBLOCK, copy=copy)
 
     def close(self) -> None:
         """Release the pipe that `wake` uses."""
