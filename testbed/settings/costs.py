@@ -44,6 +44,7 @@ COSTS_US: dict[str, float] = {
     "jpeg_encoded_byte": 0.0,
     "jpeg_encoded_pixel": 0.0046,
     "local_map_update": 777.0,
+    "loop_screening": 400.0,
     "mover_search": 200.0,
     "new_keyframe": 1810.0,
     "orb_pixel": 0.0435,
