@@ -23,12 +23,13 @@ def with_depths(rig: Rig, measurements: Array, inverse_depths: Array) -> Array:
     A far point's may be negative, since leaving those out would bias the rest.
     """
     if rig.right is None:
-        weights = _IMAGE_ERROR_PX / np.hypot(_INVERSE_DEPTH_ERROR, _RELATIVE_ERROR * inverse_depths)
+        variances = _INVERSE_DEPTH_ERROR**2 + np.square(_RELATIVE_ERROR * inverse_depths)
+        weights = _IMAGE_ERROR_PX / np.sqrt(variances)
     else:  # the disparity of a point at one metre
-        baseline = rig.right.left_from_right[:3, 3]
-        x, y = (baseline[:2] - baseline[2] * measurements[:, :2]).T
-        a, b, c = measurements[:, 2:5].T
-        weights = np.hypot(a * x + b * y, c * y)
+        across, down, ahead = rig.right.left_from_right[:3, 3].tolist()
+        x, y, a, b, c = measurements[:, :5].T
+        x, y = across - ahead * x, down - ahead * y
+        weights = np.sqrt(np.square(a * x + b * y) + np.square(c * y))
     out = measurements.copy()
     out[:, INVERSE_DEPTH] = inverse_depths
     out[:, DEPTH_WEIGHT] = np.where(inverse_depths != 0, weights, 0.0)

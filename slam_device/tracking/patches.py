@@ -8,7 +8,7 @@ the 2x2 warp A that minimise
 
     sum over x of (g I(p + A x) - T(x))^2 + s |change of A|^2,     g = |T| / |I|
 
-by inverse compositional Gauss-Newton steps, so that the Hessian is the template's and is factored
+by inverse compositional Gauss-Newton steps, so that the Hessian is the template's and is inverted
 once. The prior weight s holds the warp where the patch says little. With D the template's six
 derivatives by p and A, taking out offset and gain turns any product D'V into
 
@@ -23,7 +23,18 @@ import numpy as np
 
 from slam_core import work
 from slam_core.arrays import Array, Whole, kernel
-from slam_core.optimise.dense import factor_in_place, solve_in_place
+from slam_core.lanes import (
+    LANES,
+    between,
+    inlined,
+    larger,
+    load,
+    smaller,
+    splat,
+    store,
+    total,
+    whole,
+)
 
 RADIUS_PX = 6
 _SIDE = 2 * RADIUS_PX + 1
@@ -33,9 +44,10 @@ _DOWN, _ACROSS = np.pad(np.indices((_SIDE, _SIDE)).reshape(2, -1) - RADIUS_PX, _
     np.float32
 )
 _MASK = (np.arange(_PADDED) < _AREA).astype(np.float32)
-_GRADIENT_X, _GRADIENT_Y, _TEMPLATE, _IMAGE, _RIGHTWARDS, _DOWNWARDS = range(
-    0, 6 * _PADDED, _PADDED
-)
+_RAMP = np.arange(LANES, dtype=np.float32)
+_GRADIENT_X, _GRADIENT_Y, _TEMPLATE = range(0, 3 * _PADDED, _PADDED)
+_INVERSE = 6 * LANES  # where it follows the Hessian's rows
+_IDENTITY = np.eye(6, LANES, dtype=np.float32)
 # Of each derivative: the gradient in it, and its factor among 1, across and down.
 _GRADIENT_OF, _FACTOR_OF = (0, 1, 0, 0, 1, 1), (0, 0, 1, 2, 1, 2)
 _PRODUCT_OF = ((0, 1, 2), (1, 3, 4), (2, 4, 5))  # of two factors, among `_moments`
@@ -52,7 +64,7 @@ _WARP_PRIOR = 0.5
 def cut_templates(image: Array, pixels: Array) -> Array:
     """The patch around each pixel."""
     templates = np.empty((len(pixels), TEMPLATE_SIDE, TEMPLATE_SIDE), dtype=np.uint8)
-    _cut(image, np.ascontiguousarray(pixels, dtype=float), templates)
+    _cut(np.ascontiguousarray(image), np.ascontiguousarray(pixels, dtype=float), templates)
     return templates
 
 
@@ -63,163 +75,177 @@ def align(
     pixels, warps = np.array(pixels, order="C"), np.array(warps, order="C")
     work.count("aligned_patch", len(pixels))
     scores = np.empty(len(pixels))
-    _align(image, templates, pixels, warps, scores)
+    _align(np.ascontiguousarray(image), np.ascontiguousarray(templates), pixels, warps, scores)
     return pixels, warps, scores
 
 
-@kernel
-def _bilinear(image: Array, x: float, y: float) -> float:
-    """The image at a point that is inside it."""
-    column, row = np.uint32(x), np.uint32(y)
-    right, below = column + np.uint32(1), row + np.uint32(1)
-    u, v = np.float32(x) - np.float32(column), np.float32(y) - np.float32(row)
-    a, b = np.float32(image[row, column]), np.float32(image[row, right])
-    c, d = np.float32(image[below, column]), np.float32(image[below, right])
-    top, bottom = a + u * (b - a), c + u * (d - c)
-    return top + v * (bottom - top)  # type: ignore[return-value]
+@inlined
+def interpolate(image: Array, origin: Whole, points: Array, offsets: Array, count: Whole) -> None:
+    """Replace the first row of `points` (2, n) by the image at those x and y >= 0 from the pixel
+    with the index `origin`. `offsets` is scratch, and `count` is of whole vectors' lanes."""
+    width, second = image.shape[1], points.shape[1]
+    for k in range(0, count, LANES):  # a pass of its own, so that no load waits for its address
+        x, y = load(points, k), load(points, second + k)
+        store(offsets, k, whole(y) * width + whole(x))
+        store(points, k, x - whole(x))
+        store(points, second + k, y - whole(y))
+    for k in range(0, count, LANES):
+        upper = between(image, origin, offsets, k, load(points, k))
+        lower = between(image, origin + width, offsets, k, load(points, k))
+        store(points, k, upper + (lower - upper) * load(points, second + k))
 
 
 @kernel
-def _sample_square(image: Array, x: float, y: float, side: Whole, out: Array) -> None:
-    """A square centred on (x, y), row by row; beyond its edge the image repeats the edge."""
-    left, top = x - 0.5 * (side - 1), y - 0.5 * (side - 1)
+def _write_block_at_edge(
+    image: Array, left: float, top: float, rows: Whole, out: Array, at: Whole
+) -> None:
+    """Beyond its edge the image repeats the edge."""
     height, width = image.shape
-    if left >= 0 and top >= 0 and left + side < width and top + side < height:
-        column, row = int(left), int(top)
-        u, v = np.float32(left - column), np.float32(top - row)
-        for i in range(side):
-            upper, lower = np.uint64(row + i), np.uint64(row + i + 1)
-            for j in range(side):
-                here, right = np.uint64(column + j), np.uint64(column + j + 1)
-                a, b = np.float32(image[upper, here]), np.float32(image[upper, right])
-                c, d = np.float32(image[lower, here]), np.float32(image[lower, right])
-                a, c = a + u * (b - a), c + u * (d - c)
-                out[np.uint64(i * side + j)] = a + v * (c - a)
-        return
-    for i in range(side):
-        for j in range(side):
-            out[i * side + j] = _bilinear(
-                image, min(max(left + j, 0.0), width - 1.01), min(max(top + i, 0.0), height - 1.01)
-            )
+    x = smaller(larger(load(_RAMP, 0) + left, splat(0.0)), splat(width - 1.01))
+    offsets = np.empty(LANES, dtype=np.uint32)
+    store(offsets, 0, x)
+    for i in range(rows):
+        y = min(top + i, height - 1.01) if top + i > 0 else 0.0
+        upper = between(image, int(y) * width, offsets, 0, x - whole(x))
+        lower = between(image, int(y) * width + width, offsets, 0, x - whole(x))
+        store(out, at + i * LANES, upper + (lower - upper) * (y - int(y)))
+
+
+@inlined
+def write_block(image: Array, left: float, top: float, rows: Whole, out: Array, at: Whole) -> None:
+    """Write rows of `LANES` pixels from a corner on, one after the other from the index `at`."""
+    height, width = image.shape
+    if (left >= 0) & (left < width - LANES) & (top >= 0) & (top < height - rows):
+        index, u, v = int(top) * width + int(left), left - int(left), top - int(top)
+        upper = splat(0.0)
+        for i in range(rows + 1):
+            lower = load(image, index + i * width)
+            lower = lower + (load(image, index + i * width + 1) - lower) * u
+            if i:
+                store(out, at + (i - 1) * LANES, upper + (lower - upper) * v)
+            upper = lower
+    else:
+        _write_block_at_edge(image, left, top, rows, out, at)
 
 
 @kernel
 def _cut(image: Array, pixels: Array, templates: Array) -> None:
-    side = templates.shape[1]
-    square = np.empty(side * side, dtype=np.float32)
+    block, side = np.empty(TEMPLATE_SIDE * LANES, dtype=np.float32), np.int64(TEMPLATE_SIDE)
     for point in range(len(pixels)):
-        _sample_square(image, pixels[point, 0], pixels[point, 1], side, square)
-        for i in range(side):
-            for j in range(side):
-                templates[point, i, j] = np.uint8(square[i * side + j] + 0.5)
+        left, top = pixels[point, 0] - RADIUS_PX - 1, pixels[point, 1] - RADIUS_PX - 1
+        for j in (0, TEMPLATE_SIDE - LANES):
+            write_block(image, left + j, top, side, block, np.int64(0))
+            for i in range(side):
+                store(templates, (point * side + i) * side + j, load(block, i * LANES) + 0.5)
 
 
 @kernel
-def _moments(scratch: Array, first: Whole, second: Whole) -> tuple[np.float32, ...]:
+def _moments(scratch: Array, first: Whole, second: Whole) -> tuple[float, ...]:
     """The sums of two rows' product times 1, x, y, xx, xy and yy."""
-    one = x = y = xx = xy = yy = np.float32(0.0)
-    for k in range(_PADDED):
-        value = scratch[np.uint64(first + k)] * scratch[np.uint64(second + k)]
-        across, down = value * _ACROSS[k], value * _DOWN[k]
+    one = x = y = xx = xy = yy = splat(0.0)
+    for k in range(0, _PADDED, LANES):
+        value = load(scratch, first + k) * load(scratch, second + k)
+        i, j = load(_DOWN, k), load(_ACROSS, k)
+        across, down = value * j, value * i
         one, x, y = one + value, x + across, y + down
-        xx, xy, yy = xx + across * _ACROSS[k], xy + across * _DOWN[k], yy + down * _DOWN[k]
-    return one, x, y, xx, xy, yy
+        xx, xy, yy = xx + across * j, xy + across * i, yy + down * i
+    return total(one), total(x), total(y), total(xx), total(xy), total(yy)
 
 
 @kernel
-def _products(scratch: Array, row: Whole) -> tuple[np.float32, ...]:
+def _products(scratch: Array, values: Array, row: Whole) -> tuple[float, ...]:
     """A row V against the six derivatives, then 1'V, V'V and T'V."""
-    a = b = c = d = e = f = total = energy = correlation = np.float32(0.0)
-    for k in range(_PADDED):
-        value = scratch[np.uint64(row + k)]
-        x, y = value * scratch[_GRADIENT_X + k], value * scratch[_GRADIENT_Y + k]
-        a, c, d = a + x, c + x * _ACROSS[k], d + x * _DOWN[k]
-        b, e, f = b + y, e + y * _ACROSS[k], f + y * _DOWN[k]
-        total, energy = total + value, energy + value * value
-        correlation += value * scratch[_TEMPLATE + k]
-    return a, b, c, d, e, f, total, energy, correlation
+    a = b = c = d = e = f = plain = energy = correlation = splat(0.0)
+    for k in range(0, _PADDED, LANES):
+        value, across, down = load(values, row + k), load(_ACROSS, k), load(_DOWN, k)
+        x, y = value * load(scratch, _GRADIENT_X + k), value * load(scratch, _GRADIENT_Y + k)
+        a, c, d = a + x, c + x * across, d + x * down
+        b, e, f = b + y, e + y * across, f + y * down
+        plain, energy = plain + value, energy + value * value
+        correlation = correlation + value * load(scratch, _TEMPLATE + k)
+    derivatives = total(a), total(b), total(c), total(d), total(e), total(f)
+    return derivatives + (total(plain), total(energy), total(correlation))  # noqa: RUF005
 
 
 @kernel
-def _unpack(templates: Array, point: int, scratch: Array) -> np.float32:
+def _unpack(templates: Array, point: int, scratch: Array) -> float:
     """Write the template less its mean, and its gradients; return the mean."""
-    for i in range(TEMPLATE_SIDE):
-        for j in range(TEMPLATE_SIDE):
-            scratch[_IMAGE + i * TEMPLATE_SIDE + j] = templates[point, i, j]
-    half, total = np.float32(0.5), np.float32(0.0)
     for i in range(_SIDE):
-        for j in range(_SIDE):
-            k, at = i * _SIDE + j, _IMAGE + (i + 1) * TEMPLATE_SIDE + j + 1
-            scratch[_GRADIENT_X + k] = half * (scratch[at + 1] - scratch[at - 1])
-            scratch[_GRADIENT_Y + k] = half * (
-                scratch[at + TEMPLATE_SIDE] - scratch[at - TEMPLATE_SIDE]
-            )
-            scratch[_TEMPLATE + k] = scratch[at]
-    for k in range(_PADDED):
-        total += scratch[_TEMPLATE + k]
-    mean = total / np.float32(_AREA)
-    for k in range(_PADDED):
-        scratch[_TEMPLATE + k] -= _MASK[k] * mean
+        for j in (0, _SIDE - LANES):
+            k, at = i * _SIDE + j, (point * TEMPLATE_SIDE + i + 1) * TEMPLATE_SIDE + j + 1
+            x = load(templates, at + 1) - load(templates, at - 1)
+            y = load(templates, at + TEMPLATE_SIDE) - load(templates, at - TEMPLATE_SIDE)
+            store(scratch, _GRADIENT_X + k, x * 0.5)
+            store(scratch, _GRADIENT_Y + k, y * 0.5)
+            store(scratch, _TEMPLATE + k, load(templates, at))
+    plain = splat(0.0)
+    for k in range(0, _PADDED, LANES):
+        plain = plain + load(scratch, _TEMPLATE + k)
+    mean = total(plain) / _AREA
+    for k in range(0, _PADDED, LANES):
+        store(scratch, _TEMPLATE + k, load(scratch, _TEMPLATE + k) - load(_MASK, k) * mean)
     return mean
 
 
 @kernel
-def _prepare(scratch: Array, photometric: Array, hessian: Array) -> tuple[float, float]:
+def _prepare(scratch: Array, photometric: Array, system: Array) -> tuple[float, float]:
     """Write D'1 / n and D'T / |T|^2, and the Hessian; return |T| and the warp prior's weight."""
-    for k in range(_PADDED):
-        scratch[_IMAGE + k] = _MASK[k]
-    with_one = _products(scratch, np.int64(_IMAGE))
-    with_template = _products(scratch, np.int64(_TEMPLATE))
-    energy = max(float(with_template[7]), _MIN_ENERGY)
+    with_one = _products(scratch, _MASK, np.int64(0))
+    with_template = _products(scratch, scratch, np.int64(_TEMPLATE))
+    energy = max(with_template[7], _MIN_ENERGY)
     x, y = np.int64(_GRADIENT_X), np.int64(_GRADIENT_Y)
     moments = _moments(scratch, x, x), _moments(scratch, x, y), _moments(scratch, y, y)
     for i in range(6):
         photometric[0, i], photometric[1, i] = with_one[i] / _AREA, with_template[i] / energy
-        for j in range(i + 1):
+        for j in range(6):
             whole = moments[_GRADIENT_OF[i] + _GRADIENT_OF[j]]
-            hessian[i, j] = whole[_PRODUCT_OF[_FACTOR_OF[i]][_FACTOR_OF[j]]]
-            hessian[i, j] -= photometric[0, i] * with_one[j] + photometric[1, i] * with_template[j]
-    prior_weight = _WARP_PRIOR * (hessian[0, 0] + hessian[1, 1])
+            system[i, j] = whole[_PRODUCT_OF[_FACTOR_OF[i]][_FACTOR_OF[j]]] - (
+                with_one[i] / _AREA * with_one[j] + with_template[i] / energy * with_template[j]
+            )
+    prior_weight = _WARP_PRIOR * float(system[0, 0] + system[1, 1])
     for i in range(2, 6):
-        hessian[i, i] += prior_weight
+        system[i, i] += prior_weight
     return math.sqrt(energy), prior_weight
 
 
 @kernel
+def _invert(system: Array) -> bool:
+    """Write the Hessian's inverse by Gauss-Jordan elimination; False unless it is positive."""
+    for k in range(0, _INVERSE, LANES):
+        store(system, _INVERSE + k, load(_IDENTITY, k))
+    for i in range(6):
+        if not system[i, i] > 0:
+            return False
+        scale = np.float32(1) / system[i, i]
+        left, right = load(system, i * LANES) * scale, load(system, _INVERSE + i * LANES) * scale
+        for j in range(6):
+            factor, k = system[j, i], j * LANES
+            store(system, k, load(system, k) - left * factor)
+            store(system, _INVERSE + k, load(system, _INVERSE + k) - right * factor)
+        store(system, i * LANES, left)
+        store(system, _INVERSE + i * LANES, right)
+    return True
+
+
+@inlined
 def _sample_warped(
-    image: Array, warp: tuple[float, ...], mean: np.float32, packed: Array, scratch: Array
+    image: Array, warp: tuple[float, ...], mean: float, patch: Array, offsets: Array
 ) -> bool:
-    """Write the image under a template at (x, y) with the warp (a, b, c, d), less `mean`. False
-    if that reaches outside the image."""
+    """Write the image under a template at (x, y) with the warp (a, b, c, d), less `mean`, into
+    the patch's first row. False if that reaches outside the image."""
     x, y, a, b, c, d = warp
     reach_x, reach_y = RADIUS_PX * (abs(a) + abs(b)), RADIUS_PX * (abs(c) + abs(d))
     height, width = image.shape
     if not (reach_x < x < width - 1.01 - reach_x and reach_y < y < height - 1.01 - reach_y):
         return False
-    # Three passes, so that all but the fetching of pixels runs on vectors.
     left, top = int(x - reach_x), int(y - reach_y)
-    x32, y32 = np.float32(x - left), np.float32(y - top)
-    a32, b32, c32, d32 = np.float32(a), np.float32(b), np.float32(c), np.float32(d)
-    for k in range(_PADDED):
-        u, v = x32 + a32 * _ACROSS[k] + b32 * _DOWN[k], y32 + c32 * _ACROSS[k] + d32 * _DOWN[k]
-        column, row = np.int32(u), np.int32(v)
-        scratch[_RIGHTWARDS + k], scratch[_DOWNWARDS + k] = (
-            u - np.float32(column),
-            v - np.float32(row),
-        )
-        packed[k] = row * width + column
-    one, below, start = np.uint64(1), np.uint64(width), np.uint64(top * width + left)
-    for k in range(_AREA):  # the four neighbours become the bytes of one number
-        at = start + np.uint64(packed[k])
-        upper = np.uint16(image.flat[at] | image.flat[at + one] << 8)
-        lower = np.uint16(image.flat[at + below] | image.flat[at + below + one] << 8)
-        packed[k] = upper | lower << 16
-    for k in range(_PADDED):
-        four, u, v = packed[k], scratch[_RIGHTWARDS + k], scratch[_DOWNWARDS + k]
-        first, second = np.float32(np.uint8(four)), np.float32(np.uint8(four >> 8))
-        third, fourth = np.float32(np.uint8(four >> 16)), np.float32(np.uint8(four >> 24))
-        first, third = first + u * (second - first), third + u * (fourth - third)
-        scratch[_IMAGE + k] = _MASK[k] * (first + v * (third - first) - mean)
+    for k in range(0, _PADDED, LANES):
+        across, down = load(_ACROSS, k), load(_DOWN, k)
+        store(patch, k, across * a + (down * b + (x - left)))
+        store(patch, _PADDED + k, across * c + (down * d + (y - top)))
+    interpolate(image, top * width + left, patch, offsets, np.int64(_PADDED))
+    for k in range(0, _PADDED, LANES):
+        store(patch, k, load(_MASK, k) * (load(patch, k) - mean))
     return True
 
 
@@ -237,34 +263,37 @@ def _compose_inverse(pixels: Array, warps: Array, point: int, step: Array) -> No
 
 @kernel
 def _align(image: Array, templates: Array, pixels: Array, warps: Array, scores: Array) -> None:
-    scratch, packed = np.zeros(6 * _PADDED, dtype=np.float32), np.zeros(_PADDED, dtype=np.uint32)
-    hessian, photometric, step, moved = np.zeros((6, 6)), np.zeros((2, 6)), np.zeros(6), np.zeros(6)
+    scratch, system = np.zeros(3 * _PADDED, np.float32), np.zeros((12, LANES), np.float32)
+    patch, offsets = np.zeros((2, _PADDED), np.float32), np.zeros(_PADDED, np.uint32)
+    photometric, step, moved = np.zeros((2, 6)), np.zeros(LANES, np.float32), np.zeros(6)
     for point in range(len(pixels)):
         scores[point] = 0.0
         mean = _unpack(templates, point, scratch)
-        length, prior_weight = _prepare(scratch, photometric, hessian)
-        if not factor_in_place(hessian):
+        length, prior_weight = _prepare(scratch, photometric, system)
+        if not _invert(system):
             continue
         for iteration in range(_MAX_STEPS):
             x, y, scores[point] = pixels[point, 0], pixels[point, 1], 0.0
             a, b = warps[point, 0, 0], warps[point, 0, 1]
             c, d = warps[point, 1, 0], warps[point, 1, 1]
-            if not _sample_warped(image, (x, y, a, b, c, d), mean, packed, scratch):
+            if not _sample_warped(image, (x, y, a, b, c, d), mean, patch, offsets):
                 break
-            products = _products(scratch, np.int64(_IMAGE))
-            total, correlation = float(products[6]), float(products[8])
-            energy = float(products[7]) - total * total / _AREA
+            products = _products(scratch, patch, np.int64(0))
+            plain, correlation = products[6], products[8]
+            energy = products[7] - plain * plain / _AREA
             if energy < _MIN_ENERGY:
                 break
             gain = length / math.sqrt(energy)
             scores[point] = gain * correlation / (length * length)
             if iteration >= _ABORT_ITERATION and scores[point] < _ABORT_CORRELATION:
                 break
+            solution = splat(0.0)
             for i in range(6):
                 moved[i] = moved[i] + step[i] if iteration else 0.0
-                gradient = products[i] - photometric[0, i] * total - photometric[1, i] * correlation
-                step[i] = gain * gradient - (prior_weight * moved[i] if i > 1 else 0.0)
-            solve_in_place(hessian, step)
+                gradient = products[i] - photometric[0, i] * plain - photometric[1, i] * correlation
+                gradient = gain * gradient - (prior_weight * moved[i] if i > 1 else 0.0)
+                solution = solution + load(system, _INVERSE + i * LANES) * gradient
+            store(step, 0, solution)
             _compose_inverse(pixels, warps, point, step)
             if step[0] * step[0] + step[1] * step[1] < _CONVERGED_PX**2:
                 break

@@ -4,7 +4,19 @@ import numpy as np
 
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.lens import Lens, pixel_errors
-from slam_device.tracking import depth, features, flow, movers, patches, search, shutter, tracks
+from slam_core.sensors.rig import RightCamera
+from slam_device.tracking import (
+    depth,
+    features,
+    flow,
+    movers,
+    patches,
+    search,
+    shutter,
+    stereo,
+    tracks,
+)
+from slam_device.tracking.frame import Frame
 from slam_device.tracking.pose_optimisation import PoseOptimiser
 
 _CAMERA = Camera(80, 80, 80.0, 80.0, 40.0, 40.0)
@@ -48,3 +60,10 @@ def warm_up_images() -> None:
     movers.clustered(pixels, pixels, ids > 0, pixels, 1.0)
     tracks.nearest(pixels, pixels)
     search.older_landmarks(ids, pixels, ids, pixels)
+    beside = np.eye(4)
+    beside[0, 3] = 0.1
+    matcher = stereo.StereoMatcher(
+        _CAMERA, RightCamera(_CAMERA, beside), Frame(0.0, [image], image)
+    )
+    rays = _CAMERA.unproject(pixels)
+    matcher.refine(pixels, rays, matcher.scan(pixels, rays))

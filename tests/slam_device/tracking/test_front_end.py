@@ -1,6 +1,7 @@
 import cv2
 import numpy as np
 import pytest
+from scipy.ndimage import map_coordinates
 
 from slam_core.geometry import (
     exp_rotation,
@@ -12,8 +13,13 @@ from slam_core.geometry import (
     unit,
 )
 from slam_device.mapping import imu_initialisation
-from slam_device.tracking import features, flow, patches
-from slam_device.tracking.tracks import Tracks, inverse_distances_from_parallax, warp_scale_below
+from slam_device.tracking import features, flow, movers, patches
+from slam_device.tracking.tracks import (
+    Tracks,
+    find_rows,
+    inverse_distances_from_parallax,
+    warp_scale_below,
+)
 from slam_device.tracking.two_view import TwoViewInitialiser
 from tests import scenes
 
@@ -165,3 +171,37 @@ def test_the_inertial_start_waits_through_steady_motion():
         bodies @ scenes.MOUNTING, times_s, samples, scenes.INERTIAL_RIG, 1e-3
     )
     assert start is None or start.scale_uncertainty > 0.2
+
+
+def test_templates_are_interpolated_and_repeat_the_edge(image):
+    pixels = np.random.default_rng(0).uniform(-12, (652, 492), (400, 2))
+    down, across = np.indices((15, 15)) - 7
+    for (x, y), template in zip(pixels, patches.cut_templates(image, pixels), strict=True):
+        wanted = map_coordinates(image / 1, (y + down, x + across), order=1, mode="nearest")
+        assert np.abs(template - wanted).max() < 1
+
+
+def test_corners_are_the_peaks_of_opencvs_response(image):
+    image = image[:, :333]  # no whole number of vectors wide
+    response = cv2.cornerMinEigenVal(image, 5)
+    x, y = features.detect_corners(image, np.zeros((0, 2)), 4.0, 300).astype(int).T
+    peaks = response == cv2.dilate(response, None)
+    assert len(x) == 300 and peaks[y, x].all()
+    assert response[y[0], x[0]] == response[10:-10, 10:-10][peaks[10:-10, 10:-10]].max()
+
+
+def test_ids_are_found_in_any_order():
+    among = np.random.default_rng(0).permutation(3000)[:700] * 64
+    ids = np.arange(0, 3000 * 64, 32)
+    rows = find_rows(ids, among)
+    assert np.array_equal(rows >= 0, np.isin(ids, among))
+    assert np.array_equal(among[rows[rows >= 0]], ids[rows >= 0])
+    assert (find_rows(ids, among[:0]) == -1).all()
+
+
+@pytest.mark.parametrize("share", [0.01, 0.5, 0.99])
+def test_a_weighted_quantile_is_that_of_numpy(share):
+    values, weights = np.random.default_rng(0).uniform(0, 1, (2, 300))
+    values = values.round(2)
+    wanted = np.quantile(values, share, weights=weights, method="inverted_cdf")
+    assert movers.weighted_quantile(values, weights, share * weights.sum()) == wanted
