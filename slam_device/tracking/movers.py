@@ -87,6 +87,11 @@ class Movers:
         self._moved_s = np.zeros(0)  # when each was last seen to move, or else began
         self._is_moving = np.zeros(0, dtype=bool)
 
+    @property
+    def are_evident(self) -> bool:
+        """Whether enough corners move to be sure that something does."""
+        return bool(np.count_nonzero(self._is_moving) >= _MIN_MOVING)
+
     def outnumber(self, static: Tracks) -> bool:
         """Whether most of the view's corners move."""
         return bool(np.count_nonzero(self._is_moving) > max(len(static), 2 * _MIN_LANDMARKS))

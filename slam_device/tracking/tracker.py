@@ -42,8 +42,8 @@ _MIN_EPIPOLAR_INLIERS = 30
 _MIN_RELOCALISED = 30
 _MAX_COASTING_S = 4.0  # on the IMU alone
 _MAX_OCCLUSION_S = 2.0  # no new map is begun for this long when movers have hidden the scene
-# A bent right camera misplaces landmarks, which then seem to move a little. So a mover must show
-# more clearly until the global map has had the time to refine a stereo rig's calibration.
+# A bent right camera misplaces landmarks, which then seem to move a little. So a first mover must
+# show more clearly until the global map has had the time to refine a stereo rig's calibration.
 _STEREO_SETTLING_S, _STEREO_SLACK = 2.0, 6.0
 _ESTABLISHED_S = 2.0  # but a younger map may have been begun on a mover, and is given up
 _NO_PAIRS = np.zeros((0, 2), dtype=np.int64)
@@ -227,7 +227,8 @@ class Tracker:
         predicted, scale = optimiser.pose, self._lens.threshold_scale
         kept = optimiser.optimise(tracks, scale, coarse=True)
         is_settling = frame.time_s < (self.log.first_time_s or 0.0) + _STEREO_SETTLING_S
-        slack = _STEREO_SLACK if is_settling and self._rig.right is not None else 1.0
+        is_settling &= self._rig.right is not None and not self._movers.are_evident
+        slack = _STEREO_SLACK if is_settling else 1.0
         found = self._movers.segment(
             frame.time_s, tracks, old_rays, self._pose, predicted, optimiser, slack * scale
         )
