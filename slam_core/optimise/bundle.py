@@ -181,7 +181,9 @@ class _ReducedCameraSystem:
                 free = columns[other] >= 0
                 np.minimum.at(linked, one[free], columns[other[free]])
         covisible = linked.copy()
-        schur.write_envelope(bundle.observations, columns, bundle.free_points, covisible)
+        self._pairs = schur.write_envelope(
+            bundle.observations, columns, bundle.free_points, covisible
+        )
         first = np.where(np.arange(self._state_size) < 6, covisible[:, None], linked[:, None])
         return first[self._order].ravel()
 
@@ -190,7 +192,7 @@ class _ReducedCameraSystem:
         work.count("step_observation", len(self._bundle.cameras))
         work.count("step_factor", sum(len(factor.first) for factor in self._factors))
         if columns := len(self._matrix.first):
-            work.count("schur_pair", int(np.square(np.diff(self._bundle.starts)).sum()))
+            work.count("schur_pair", self._pairs)
             work.count("cholesky_product", len(self._matrix.values) ** 2 / columns)
 
     def evaluate(self) -> tuple[float, list[Linearised]]:
@@ -259,6 +261,7 @@ class _ReducedCameraSystem:
     def _border(self, calibration: Calibration, linearised: list[Linearised]) -> schur.Border:
         bundle, terms = self._bundle, len(calibration.free)
         work.count("border_entry", len(bundle.cameras) * terms)
+        work.count("cholesky_product", 2 * len(self._matrix.values) * terms)
         border = schur.Border(
             by_cameras=np.zeros((terms, len(self._matrix.first))),
             hessian=np.zeros((terms, terms)),

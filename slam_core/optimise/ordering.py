@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.optimise.bundle import Bundle
 
@@ -17,6 +18,7 @@ def elimination_order(bundle: Bundle) -> Array:
     free = np.flatnonzero(bundle.free_cameras)
     if len(free) < 3:
         return free
+    work.count("ordered_observation", len(bundle.cameras))
     adjacency = _adjacency(bundle, free)
     orders = np.arange(len(free)), reverse_cuthill_mckee(adjacency, symmetric_mode=True)
     return free[min(orders, key=lambda order: _cholesky_cost(adjacency, order))]

@@ -129,16 +129,20 @@ def write_points_in_cameras(estimate: Estimate, observations: Observations, out:
 
 
 @kernel
-def write_envelope(observations: Observations, columns: Array, free: Array, out: Array) -> None:
-    """Lower each camera's entry to the first column of any camera that shares a free landmark."""
+def write_envelope(observations: Observations, columns: Array, free: Array, out: Array) -> int:
+    """Lower each camera's entry to the first column of any camera that shares a free landmark.
+    Return the number of blocks that eliminating the landmarks will update."""
     starts, cameras, _ = observations
+    pairs = 0
     for point in range(len(free)):
-        lowest = 1 << 60
+        lowest, views = 1 << 60, 0
         for index in range(starts[point], starts[point + 1]):
             if free[point] and columns[cameras[index]] >= 0:
-                lowest = min(lowest, columns[cameras[index]])
+                lowest, views = min(lowest, columns[cameras[index]]), views + 1
+                pairs += views
         for index in range(starts[point], starts[point + 1]):
             out[cameras[index]] = min(out[cameras[index]], lowest)
+    return pairs
 
 
 @kernel

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array
 from slam_core.optimise import schur
 from slam_core.optimise.bundle import HUBER_PX, Bundle
@@ -110,6 +111,7 @@ class SelfCalibration:
 
         @cache
         def fit(groups: frozenset[int]) -> tuple[float, Array]:
+            work.count("calibration_fit")
             used = [i for i, group in enumerate(self._group_of.tolist()) if group in groups]
             new = np.zeros(len(terms))
             new[used] = np.linalg.solve(posterior[used][:, used], pull[used])

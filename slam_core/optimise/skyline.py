@@ -82,9 +82,10 @@ def _substitute(values: Array, offsets: Array, first: Array, vector: Array) -> N
     for i in range(len(first)):
         value = vector[i]
         for k in range(first[i], i):
-            value -= values[offsets[i] + k] * vector[k]
+            value -= values[np.uint64(offsets[i] + k)] * vector[np.uint64(k)]
         vector[i] = value / values[offsets[i] + i]
     for i in range(len(first) - 1, -1, -1):
         vector[i] /= values[offsets[i] + i]
+        value, offset = vector[i], offsets[i]
         for k in range(first[i], i):
-            vector[k] -= values[offsets[i] + k] * vector[i]
+            vector[np.uint64(k)] -= values[np.uint64(offset + k)] * value
