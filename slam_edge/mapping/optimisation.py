@@ -20,8 +20,8 @@ from slam_core.sensors.refinement import TERMS
 from slam_edge.mapping.global_map import Device, GlobalMap, Observability
 from slam_edge.mapping.precedence import bundle_for, is_monocular, landmark_precedence, reliable_for
 
-_WINDOW_KEYFRAMES = 12  # free, besides the new ones
-_WINDOW_FIXED = 18
+_WINDOW_KEYFRAMES = 20  # free, besides the new ones
+_WINDOW_FIXED = 25
 _WEAK_SHARED = 40  # neighbours in time with fewer landmarks in common lean on the device's poses
 # The work of a bundle grows with the square of a landmark's views, and what they add shrinks. So
 # only this many devices are optimised together in one place, and further ones against them.
@@ -38,8 +38,7 @@ class Effort(NamedTuple):
     tolerance: float
 
 
-# Each step gains under a tenth of what the last one did, so far less than a tolerance is left.
-_WINDOW, ROUTINE, THOROUGH = Effort(4, 0.05), Effort(6, 0.01), Effort(10, 3e-4)
+_WINDOW, ROUTINE, THOROUGH = Effort(4, 3e-3), Effort(6, 1e-3), Effort(10, 1e-4)
 
 
 def adjust_whole(slam_map: GlobalMap, map_id: int, effort: Effort) -> None:
