@@ -13,7 +13,7 @@ A camera steps in its own frame, translation first (see `geometry.retract`).
 
 import math
 
-from slam_core.arrays import Array, kernel
+from slam_core.arrays import Array, Whole, kernel
 from slam_core.optimise.rows import Row
 from slam_core.sensors.lens import DEPTH_WEIGHT, INVERSE_DEPTH
 
@@ -24,7 +24,7 @@ BEHIND_PX = 100.0  # the error charged for a point that is behind its camera
 
 
 @kernel
-def rotate_back(poses: Array, camera: int, x: float, y: float, z: float) -> Vector:
+def rotate_back(poses: Array, camera: Whole, x: float, y: float, z: float) -> Vector:
     """A direction of the world in the frame of a camera."""
     return (
         poses[camera, 0, 0] * x + poses[camera, 1, 0] * y + poses[camera, 2, 0] * z,
@@ -34,7 +34,7 @@ def rotate_back(poses: Array, camera: int, x: float, y: float, z: float) -> Vect
 
 
 @kernel
-def offset_from(poses: Array, camera: int, points: Array, point: int) -> Vector:
+def offset_from(poses: Array, camera: Whole, points: Array, point: Whole) -> Vector:
     """The vector from a camera's centre to a point, in the world's frame."""
     return (
         points[point, 0] - poses[camera, 0, 3],
@@ -44,20 +44,20 @@ def offset_from(poses: Array, camera: int, points: Array, point: int) -> Vector:
 
 
 @kernel
-def in_camera(poses: Array, camera: int, points: Array, point: int) -> Vector:
+def in_camera(poses: Array, camera: Whole, points: Array, point: Whole) -> Vector:
     """A point in the frame of a camera."""
     x, y, z = offset_from(poses, camera, points, point)
     return rotate_back(poses, camera, x, y, z)
 
 
 @kernel
-def parts_of(measurements: Array, index: int) -> int:
+def parts_of(measurements: Array, index: Whole) -> int:
     """The number of residual blocks: two if the measurement has a depth, else one."""
     return 2 if measurements[index, DEPTH_WEIGHT] > 0 else 1
 
 
 @kernel
-def residual(point: Vector, measurements: Array, index: int, part: int) -> tuple[float, float]:
+def residual(point: Vector, measurements: Array, index: Whole, part: int) -> tuple[float, float]:
     """Projection minus measurement, in pixels."""
     if part:
         error = 1 / point[2] - measurements[index, INVERSE_DEPTH]
@@ -77,7 +77,7 @@ def _camera_row(point: Vector, gain_x: float, gain_y: float) -> Row:
 
 @kernel
 def camera_jacobian(
-    point: Vector, measurements: Array, index: int, part: int, weight: float
+    point: Vector, measurements: Array, index: Whole, part: int, weight: float
 ) -> tuple[Row, Row]:
     """The two rows of the residual's derivative by the camera's step, times `weight`."""
     if part:

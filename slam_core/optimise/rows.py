@@ -16,7 +16,7 @@ from slam_core.arrays import Array, Whole
 
 Row = tuple[float, ...]
 
-ZERO_ROW = (0.0,) * 6
+ZERO_ROW: Row = (0.0,) * 6
 
 _ROW, _VECTOR = types.UniTuple(types.float64, 6), ir.VectorType(ir.DoubleType(), 6)
 

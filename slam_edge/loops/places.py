@@ -130,7 +130,7 @@ def _nearest(
             scanned += before
             for i in range(before):
                 entry = np.uint32(cursors[i])
-                distances[i] = hamming(queries, askers[i], words, entry)
+                distances[i] = hamming(queries, askers[i], words, np.int64(entry))
                 following[i] = earlier[table, entry]
             for i in range(before):
                 entry, asker = np.uint32(cursors[i]), askers[i]

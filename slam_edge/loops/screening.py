@@ -16,7 +16,7 @@ from slam_core.sensors.lens import rays_of
 from slam_core.work import count
 from slam_edge.mapping.global_map import GlobalMap
 
-_MIN_INLIERS = 6  # any three matches have a pose
+_MIN_INLIERS = 5  # any three matches have a pose
 _INLIER_PX = 6.0  # loose, since the poses are not refined
 _SAMPLES_A_MATCH = 8
 _DRAWS = np.random.default_rng(0).random((500, 3))  # the most samples
