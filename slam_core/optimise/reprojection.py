@@ -57,7 +57,7 @@ def parts_of(measurements: Array, index: Whole) -> int:
 
 
 @kernel
-def residual(point: Vector, measurements: Array, index: Whole, part: int) -> tuple[float, float]:
+def residual(point: Vector, measurements: Array, index: Whole, part: Whole) -> tuple[float, float]:
     """Projection minus measurement, in pixels."""
     if part:
         error = 1 / point[2] - measurements[index, INVERSE_DEPTH]
@@ -77,7 +77,7 @@ def _camera_row(point: Vector, gain_x: float, gain_y: float) -> Row:
 
 @kernel
 def camera_jacobian(
-    point: Vector, measurements: Array, index: Whole, part: int, weight: float
+    point: Vector, measurements: Array, index: Whole, part: Whole, weight: float
 ) -> tuple[Row, Row]:
     """The two rows of the residual's derivative by the camera's step, times `weight`."""
     if part:
