@@ -2,7 +2,8 @@
 
 sudo python -m benchmarks.device DATA [SENSOR:CORES ...] [--runs 1] [--compile]
 
-Each run takes about 35 s, and gives one row. `--compile` also times the first compilation.
+Each run takes about 35 s, and gives one row. Further runs of a case start at later frames.
+`--compile` also times the first compilation.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from unittest import mock
 
 from benchmarks.runs import INSTANT_SIM, MH_05, print_header, print_processor, print_row, run
 
-CASES = ["mono:1", "mono:0.25", "mono-inertial:0.5"]
+CASES = ["mono:1", "mono:0.25", "mono-inertial:0.25"]
 COLUMNS = (
     "Sensor", "Cores", "ATE, m", "Dropped", "With a pose", "Pose latency, mean / p95, ms",
     "Local mapping, ms", "Device / edge CPU, ms a frame", "Device memory, MiB",
@@ -68,7 +69,7 @@ def main() -> None:
     for case in given.cases:
         sensor, _, cores = case.partition(":")
         for seed in range(given.runs):
-            options = "--sensor", sensor, "--cpu", cores, "--seed", seed
+            options = "--sensor", sensor, "--cpu", cores, "--seed", seed, "--start-frame", 3 * seed
             summary = run(sequence, "--network", "mininet", "--trace", "100mbit", *options)
             print_row(sensor, cores, *cells(summary))
             starts_s.append(f"{summary['startup_s']:.1f}")
