@@ -27,7 +27,7 @@ _WEAK_SHARED = 40  # neighbours in time with fewer landmarks in common lean on t
 # only this many devices are optimised together in one place, and further ones against them.
 MAX_JOINT_DEVICES = 3
 _WELL_SEEN_LANDMARKS = 15  # that enough core devices see, which place a keyframe
-_MIN_CALIBRATING_KEYFRAMES = 8  # with fewer, a poor initialisation can pass for a wrong lens
+_MIN_CALIBRATING_KEYFRAMES = 5  # with fewer, a poor initialisation can pass for a wrong lens
 _AXES_WEIGHT = 0.01
 
 _GROWTH = 1.3  # a whole map is optimised each time that it has grown by this factor
