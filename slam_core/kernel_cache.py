@@ -23,7 +23,7 @@ from numba.core import sigutils, types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import ll as llvm
 from numba.core.dispatcher import Dispatcher
-from numba.core.runtime import _nrt_python
+from numba.core.runtime import _nrt_python  # type: ignore[attr-defined]
 
 from slam_core.arrays import note_cache_failure
 from slam_core.scratch import scratch_folder
