@@ -41,9 +41,6 @@ def command(
     from testbed.settings.file import load_settings
 
     settings = load_settings(config, given)
-    from testbed.experiment.standalone import play_sequence
-    from testbed.runners.real_time.device_process import run_supervised
-
     if camera is not None:
         from testbed.live.camera import track_camera
 
@@ -53,8 +50,12 @@ def command(
     elif poses is not None:
         raise InputError("--poses goes with --camera; a sequence's poses are in its run folder")
     elif supervised is not None:
+        from testbed.runners.real_time.device_process import run_supervised
+
         run_supervised(settings, supervised, edge)
     else:
+        from testbed.experiment.standalone import play_sequence
+
         options.finish(play_sequence(settings, name, edge, keys), as_json)
 
 

@@ -2,13 +2,11 @@
 
 import gzip
 import hashlib
-import http.client
 import io
 import os
 import re
 import sys
 import time
-import urllib.request
 import zipfile
 import zlib
 from pathlib import Path
@@ -35,6 +33,8 @@ def download_of(name: str) -> Download | None:
 
 def fetch(download: Download, folder: Path) -> None:
     """Put the traces of one download into `folder`, from the web."""
+    import http.client
+
     url = download.url
     try:
         data = _receive(download, url)
@@ -95,6 +95,8 @@ def _unpack(download: Download, data: bytes, folder: Path) -> None:
 
 
 def _receive(download: Download, url: str) -> bytes:
+    import urllib.request  # With TLS it takes memory that a device needs.
+
     if not re.match("https?://", url):
         raise ValueError("it is not an http or https address")
     print(f"Downloading {download.title} ({download.credit}) from {url}", file=sys.stderr)
