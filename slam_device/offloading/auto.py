@@ -36,6 +36,7 @@ _DWELL_S = 5.0  # for which it must be sound before it takes over again
 _MOST_LOAD = 0.5
 _SAME_LOOP_S = 5.0  # between the like ends of two loops that count as one
 _LOOPS_CHECKED = 50  # the latest
+_STORED = 4  # keyframes in the store of places, for each that may be resident
 
 
 class AutoDevice(KeyframeDevice):
@@ -47,10 +48,11 @@ class AutoDevice(KeyframeDevice):
         uplink: KeyframeSender,
         stopwatch: Callable[[], float],
         make_mapping: Callable[[Array], GlobalMapping],
+        resident_keyframes: int,
     ) -> None:
         super().__init__(slam, uplink, stopwatch)
         self.maps_itself = False
-        self.standby = StandbyMapping(slam.export, make_mapping)
+        self.standby = StandbyMapping(slam.export, make_mapping, _STORED * resident_keyframes)
         self.jobs = [self.standby]
         self._of_edge, self._of_standby = Corrections(), Corrections()
         self._edge_restarts = self._takeovers = 0

@@ -27,8 +27,10 @@ class StandbyMapping:
 
     finished = False
 
-    def __init__(self, export: "MapExport", make: Callable[[Array], GlobalMapping]) -> None:
-        self.store = PlaceStore(export)
+    def __init__(
+        self, export: "MapExport", make: Callable[[Array], GlobalMapping], most_keyframes: int
+    ) -> None:
+        self.store = PlaceStore(export, most_keyframes)
         self.worker: GlobalMapping | None = None
         self.may_work = True
         self._export, self._make = export, make

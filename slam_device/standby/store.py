@@ -1,4 +1,4 @@
-"""The device's own store of places: every other keyframe, whether it was sent or not."""
+"""The device's own store of places: its keyframes, whether they were sent or not."""
 
 from dataclasses import replace
 from itertools import chain
@@ -13,39 +13,35 @@ from slam_core.protocol.payloads import FIRST_FOREIGN_ID, KeyframeMessage
 if TYPE_CHECKING:
     from slam_device.mapping.export import MapExport
 
-MOST_KEYFRAMES = 400  # about 9 MB
-_KEPT_SHARE = 0.75  # of a full store
-_STRIDE = 2
-_NEWEST_KEPT = 20
+_KEPT_SHARE = 0.6  # of a full store; each thinning costs a new global map
+_NEWEST_KEPT = 10
 _VIEW_WEIGHT = 0.5  # of a difference in direction, against a distance over the scene's
 
 
 class PlaceStore:
     """Once it is full, the keyframes that repeat another's view go."""
 
-    def __init__(self, export: "MapExport") -> None:
+    def __init__(self, export: "MapExport", most_keyframes: int) -> None:
         self.thinnings = 0
+        self._most_keyframes = most_keyframes
         self._export = export
         self._entries: dict[int, tuple[bytes, float, float]] = {}  # features, scale and depth then
         self._last_seen = -1
-        self._passed_over = _STRIDE
 
     def ids(self) -> list[int]:
         """Rising."""
         return list(self._entries)
 
     def collect(self, with_last: bool = False) -> None:
-        """Take in its share of the keyframes made since the last call."""
+        """Take in the keyframes made since the last call."""
         export = self._export
         new = sorted(
             each for each in chain(*export.keyframes_by_map().values()) if each > self._last_seen
         )
         for keyframe_id in new if with_last else new[:-1]:  # the newest has few landmarks yet
-            self._last_seen, self._passed_over = keyframe_id, self._passed_over + 1
-            if self._passed_over >= _STRIDE or (with_last and keyframe_id == new[-1]):
-                self._passed_over = 0
-                self._put(export.features(keyframe_id))
-        if len(self._entries) > MOST_KEYFRAMES:
+            self._last_seen = keyframe_id
+            self._put(export.features(keyframe_id))
+        if len(self._entries) > self._most_keyframes:
             self._thin()
 
     def message(self, keyframe_id: int, known: Array) -> KeyframeMessage:
@@ -80,7 +76,7 @@ class PlaceStore:
         apart += _VIEW_WEIGHT * _distances(poses[:, :3, 2])
         apart[maps[:, None] != maps] = 1e9
         apart[np.triu_indices(len(ids))] = np.inf  # so each row is compared with the older ones
-        for _ in range(len(self._entries) - int(_KEPT_SHARE * MOST_KEYFRAMES)):
+        for _ in range(len(self._entries) - int(_KEPT_SHARE * self._most_keyframes)):
             newer = int(apart.argmin()) // len(ids)
             apart[newer], apart[:, newer] = np.inf, np.inf
             del self._entries[ids[newer]]

@@ -84,7 +84,7 @@ def _keyframe_device(
         from slam_device.offloading.auto import AutoDevice
 
         make = functools.partial(standby_worker, name, rig, tracking.seed, own.refine_calibration)
-        device = AutoDevice(slam, uplink, stopwatch, make)
+        device = AutoDevice(slam, uplink, stopwatch, make, own.device_keyframes)
     cores = float(os.environ.get(CORES_VARIABLE, 1))
     device.busy_s = lambda: time.process_time() / cores
     return device

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from slam_device.slam import DeviceSlam
     from slam_edge.serving.worker import MapWorker
 
-_STANDBY_INTERVAL_S = 1.0
+# A device optimises its standby map half as often as an edge would, and the whole of it more rarely.
+_STANDBY_INTERVAL_S, _STANDBY_GROWTH = 2.0, 2.0
 
 
 def device_slam(rig: "Rig", tracking: TrackerSettings, most_keyframes: int | None) -> "DeviceSlam":
@@ -45,6 +46,7 @@ def standby_worker(name: str, rig: "Rig", seed: int, refines: bool, terms: "Arra
 
     worker = map_worker(name, rig, _STANDBY_INTERVAL_S, seed, refines=refines)
     worker.abilities = frozenset([Topic.CALIBRATION.ability])
+    worker.slam.atlas.schedule.growth = _STANDBY_GROWTH
     worker.slam.device.refine(Refinement(rig, terms))
     return worker
 
