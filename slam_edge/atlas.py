@@ -52,7 +52,7 @@ class Atlas:
         self.log: Callable[[Device, KeyframeMessage | Array], None] | None = None
         self.lock = threading.RLock()
         self._joining = threading.Lock()
-        self._schedule = Schedule(self.slam_map)
+        self.schedule = Schedule(self.slam_map)
         self._random = np.random.default_rng(seed)
 
     def join(self, name: str, rig: Rig, session: int = 0) -> Device:
@@ -91,7 +91,7 @@ class Atlas:
         device.pending = []
         overlaps = {row: self._fuse_overlap(row) for row in new.tolist()}
         for map_id in np.unique(slam_map.map_ids[new]).tolist():
-            self._schedule.grow(new[slam_map.map_ids[new] == map_id])
+            self.schedule.grow(new[slam_map.map_ids[new] == map_id])
         searches, events = {}, len(self.events)
         for row in new.tolist():
             is_current = len(self.events) == events
@@ -103,7 +103,7 @@ class Atlas:
         for row in recheck:
             self._recognise_place(row, self._fuse_overlap(row))
         for map_id in slam_map.maps_of(device) if final else []:
-            self._schedule.settle(map_id, device, final=True)
+            self.schedule.settle(map_id, device, final=True)
         changed = np.flatnonzero(slam_map.changed[: slam_map.keyframe_count])
         for owner in np.unique(slam_map.owners[changed]).tolist():
             self.devices[owner].has_news = True
@@ -157,7 +157,7 @@ class Atlas:
             self._fuse_merged(min(sides, key=lambda rows: (slam_map.frozen[rows].any(), len(rows))))
         if apart or drifted:
             self.big_changes += 1
-            self._schedule.settle(int(slam_map.map_ids[loop.keyframe]), device)
+            self.schedule.settle(int(slam_map.map_ids[loop.keyframe]), device)
         else:
             adjust_around(slam_map, pair[slam_map.owners[pair] == device.index])
 
@@ -223,7 +223,7 @@ class Atlas:
         for each in [*against, *loop_edges[~wrong].ravel().tolist()]:
             slam_map.device_at(each).recheck.append(each)
         for each in maps:
-            self._schedule.whole(each)
+            self.schedule.whole(each)
         self.big_changes += 1
         device.counters.merges_undone += 1
         other.counters.merges_undone += 1

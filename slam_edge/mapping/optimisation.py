@@ -30,8 +30,6 @@ _WELL_SEEN_LANDMARKS = 15  # that enough core devices see, which place a keyfram
 _MIN_CALIBRATING_KEYFRAMES = 5  # with fewer, a poor initialisation can pass for a wrong lens
 _AXES_WEIGHT = 0.01
 
-_GROWTH = 1.3  # a whole map is optimised each time that it has grown by this factor
-
 
 class Effort(NamedTuple):
     iterations: int
@@ -236,6 +234,8 @@ def _odometry(slam_map: GlobalMap, adjustment: BundleAdjustment) -> list[Factors
 class Schedule:
     """Decides how much of a map to optimise, so that the cost per keyframe stays flat."""
 
+    growth = 1.3  # a whole map is optimised each time that it has grown by this factor
+
     def __init__(self, slam_map: GlobalMap) -> None:
         self._slam_map = slam_map
         self._sizes: dict[tuple[int, bool, Effort], int] = {}  # when last optimised whole
@@ -264,7 +264,7 @@ class Schedule:
             self._sizes[self._key(map_id, each)] = self._size(map_id)
 
     def _has_grown(self, map_id: int, effort: Effort) -> bool:
-        return self._size(map_id) >= _GROWTH * self._sizes.get(self._key(map_id, effort), 0)
+        return self._size(map_id) >= self.growth * self._sizes.get(self._key(map_id, effort), 0)
 
     def _key(self, map_id: int, effort: Effort) -> tuple[int, bool, Effort]:
         return map_id, map_id in self._slam_map.gravity_aligned_maps, effort
