@@ -17,10 +17,11 @@ def tracks_of(count, landmarks):
 @pytest.mark.parametrize(
     ("followed", "landmarks", "moved_m", "unmapped", "is_due"),
     [
-        (300, 200, 1.0, 0, False),
+        (300, 220, 1.0, 0, False),
+        (300, 180, 0.0, 0, True),
         (240, 200, 0.0, 0, True),
-        (500, 200, 1.3, 0, True),
-        (500, 200, 1.3, 2, False),
+        (500, 400, 1.3, 0, True),
+        (500, 400, 1.3, 2, False),
         (300, 100, 0.0, 0, True),
         (400, 100, 0.5, 0, False),
         (400, 100, 0.7, 0, True),
@@ -34,3 +35,11 @@ def test_keyframes_come_sooner_with_fewer_landmarks(followed, landmarks, moved_m
     policy.set_keyframe(0.0, np.eye(4), tracks_of(500, 250))
     pose, tracks = make_pose(np.eye(3), np.array([moved_m, 0, 0])), tracks_of(followed, landmarks)
     assert policy.wants_keyframe(1.0, pose, tracks, unmapped) == is_due
+
+
+def test_plenty_of_landmarks_put_a_keyframe_off_for_seven_frames_at_most():
+    policy, tracks = KeyframePolicy(inertial=False, wideness=1.0), tracks_of(300, 220)
+    for _ in range(2):
+        policy.set_keyframe(0.0, np.eye(4), tracks_of(500, 250))
+        due = [policy.wants_keyframe(0.1 * frame, np.eye(4), tracks, 0) for frame in range(1, 9)]
+        assert due == [False] * 7 + [True]
