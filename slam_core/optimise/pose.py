@@ -13,7 +13,6 @@ from slam_core.optimise.reprojection import (
     in_camera,
     parts_of,
     residual,
-    rotate_back,
 )
 
 # Widths of the Cauchy loss, one a step: wide first to reach the basin, then narrow to shed
@@ -45,25 +44,38 @@ def refine_pose(
     return pose, errors
 
 
+def step_between(before: Array, after: Array) -> Array:
+    """`invert(before) @ after`, at a fifth of the cost for one pair of poses."""
+    return _step_between(np.ascontiguousarray(before), np.ascontiguousarray(after))
+
+
 def twist_between(before: Array, after: Array) -> Array:
     """The step from one pose to another, in the first one's frame: a translation and a rotation
     vector of less than half a turn."""
-    return _twist_between(np.ascontiguousarray(before)[None], np.ascontiguousarray(after))
+    return _twist_between(np.ascontiguousarray(before), np.ascontiguousarray(after))
+
+
+@kernel
+def _step_between(before: Array, after: Array) -> Array:
+    step = np.zeros((4, 4))
+    step[3, 3] = 1.0
+    for i in range(3):
+        for k in range(3):
+            for j in range(3):
+                step[i, j] += before[k, i] * after[k, j]
+            step[i, 3] += before[k, i] * (after[k, 3] - before[k, 3])
+    return step
 
 
 @kernel
 def _twist_between(before: Array, after: Array) -> Array:
-    first = np.int64(0)
-    xx, yx, zx = rotate_back(before, first, after[0, 0], after[1, 0], after[2, 0])
-    xy, yy, zy = rotate_back(before, first, after[0, 1], after[1, 1], after[2, 1])
-    xz, yz, zz = rotate_back(before, first, after[0, 2], after[1, 2], after[2, 2])
-    x, y, z = 0.5 * (zy - yz), 0.5 * (xz - zx), 0.5 * (yx - xy)
-    sine = math.sqrt(x * x + y * y + z * z)
-    factor = math.atan2(sine, 0.5 * (xx + yy + zz - 1)) / sine if sine > 1e-9 else 1.0
-    twist = np.empty(6)
+    step, twist = _step_between(before, after), np.empty(6)
+    x, y, z = step[2, 1] - step[1, 2], step[0, 2] - step[2, 0], step[1, 0] - step[0, 1]
+    length = math.sqrt(x * x + y * y + z * z)  # twice the angle's sine
+    angle = math.atan2(length, step[0, 0] + step[1, 1] + step[2, 2] - 1)
+    factor = angle / length if length > 1e-9 else 0.5
+    twist[0], twist[1], twist[2] = step[0, 3], step[1, 3], step[2, 3]
     twist[3], twist[4], twist[5] = factor * x, factor * y, factor * z
-    x, y = after[0, 3] - before[0, 0, 3], after[1, 3] - before[0, 1, 3]
-    twist[0], twist[1], twist[2] = rotate_back(before, first, x, y, after[2, 3] - before[0, 2, 3])
     return twist
 
 
@@ -137,7 +149,7 @@ def _refine(
     for width in widths:
         rows = _linearise(poses, points, measurements, width, columns)
         write_normal_equations(columns, rows, hessian, gradient)
-        offset = _twist_between(mean[None], poses[0])
+        offset = _twist_between(mean, poses[0])
         for i in range(6):
             for j in range(6):
                 hessian[i, j] += information[i, j]

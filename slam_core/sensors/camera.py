@@ -10,6 +10,7 @@ import numpy as np
 from slam_core.arrays import Array, kernel
 
 _NEWTON_STEPS = 8
+_CONVERGED = 1e-10  # on the plane z = 1
 _WIDEST = np.pi - 1e-5  # off the axis
 
 # A camera as kernels take it: whether it is a fisheye; fx, fy, cx and cy; the distortion.
@@ -45,43 +46,7 @@ class Camera:
 
     def unproject(self, pixels: Array) -> Array:
         """Unit rays (n, 3) through pixels (n, 2)."""
-        plane = (np.asarray(pixels, dtype=float) - (self.cx, self.cy)) / (self.fx, self.fy)
-        if self.model == "equidistant":
-            radius = np.maximum(np.hypot(plane[:, 0], plane[:, 1]), 1e-12)
-            angle = self._fisheye_angle(radius)
-            return np.column_stack([plane * (np.sin(angle) / radius)[:, None], np.cos(angle)])
-        rays = np.column_stack([self._undistort(plane), np.ones(len(plane))])
-        return rays / np.linalg.norm(rays, axis=1, keepdims=True)
-
-    def _fisheye_radius(self, angle: Array) -> Array:
-        rays = np.column_stack([np.sin(angle), np.zeros(len(angle)), np.cos(angle)])
-        return self._on_plane(rays)[:, 0]
-
-    def _fisheye_angle(self, radius: Array) -> Array:
-        angle = np.minimum(radius, _WIDEST)
-        for _ in range(_NEWTON_STEPS):
-            value = self._fisheye_radius(angle)
-            slope = (self._fisheye_radius(angle + 1e-6) - value) / 1e-6
-            angle = np.clip(angle - (value - radius) / np.maximum(slope, 0.05), 0.0, _WIDEST)
-        return angle
-
-    def _on_plane(self, points: Array) -> Array:
-        fisheye, _, terms = self.optics
-        return _project((fisheye, (1.0, 1.0, 0.0, 0.0), terms), points)
-
-    def _distort(self, plane: Array) -> Array:
-        return self._on_plane(np.column_stack([plane, np.ones(len(plane))]))
-
-    def _undistort(self, distorted: Array) -> Array:
-        plane = distorted.copy()
-        for _ in range(_NEWTON_STEPS if any(self.distortion) else 0):
-            value = self._distort(plane)
-            a, c = ((self._distort(plane + np.array([1e-6, 0.0])) - value) / 1e-6).T
-            b, d = ((self._distort(plane + np.array([0.0, 1e-6])) - value) / 1e-6).T
-            x, y = (distorted - value).T
-            determinant = np.maximum(a * d - b * c, 0.01)
-            plane += np.column_stack([d * x - b * y, a * y - c * x]) / determinant[:, None]
-        return plane
+        return _unproject(self.optics, np.array(pixels, dtype=float, order="C"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,8 +78,52 @@ def pixel_of(optics: Optics, x: float, y: float, z: float) -> tuple[float, float
 
 
 @kernel
+def pixel_and_slope(
+    optics: Optics, x: float, y: float
+) -> tuple[float, float, float, float, float, float]:
+    """The pixel of a point on the plane z = 1, and its derivative by that point, row by row."""
+    u, v = pixel_of(optics, x, y, 1.0)
+    ux, vx = pixel_of(optics, x + 1e-6, y, 1.0)
+    uy, vy = pixel_of(optics, x, y + 1e-6, 1.0)
+    return u, v, (ux - u) * 1e6, (uy - u) * 1e6, (vx - v) * 1e6, (vy - v) * 1e6
+
+
+@kernel
 def _project(optics: Optics, points: Array) -> Array:
     pixels = np.empty((len(points), 2))
     for i in range(len(points)):
         pixels[i, 0], pixels[i, 1] = pixel_of(optics, points[i, 0], points[i, 1], points[i, 2])
     return pixels
+
+
+@kernel
+def ray_of(optics: Optics, u: float, v: float) -> tuple[float, float, float]:
+    """The unit ray through a pixel, by Newton's method."""
+    fisheye, (fx, fy, cx, cy), terms = optics
+    plain = fisheye, (1.0, 1.0, 0.0, 0.0), terms
+    x, y = u, v = (u - cx) / fx, (v - cy) / fy
+    if fisheye:
+        radius = max(math.sqrt(u * u + v * v), 1e-12)
+        angle, (k1, k2, k3, k4) = min(radius, _WIDEST), terms[:4]
+        for _ in range(_NEWTON_STEPS):
+            s = angle * angle
+            error = angle * (1 + s * (k1 + s * (k2 + s * (k3 + s * k4)))) - radius
+            slope = 1 + s * (3 * k1 + s * (5 * k2 + s * (7 * k3 + s * 9 * k4)))
+            angle = min(max(angle - error / max(slope, 0.05), 0.0), _WIDEST)
+        return u * math.sin(angle) / radius, v * math.sin(angle) / radius, math.cos(angle)
+    for _ in range(_NEWTON_STEPS):
+        across, down, a, b, c, d = pixel_and_slope(plain, x, y)
+        across, down, determinant = u - across, v - down, max(a * d - b * c, 0.01)
+        x, y = x + (d * across - b * down) / determinant, y + (a * down - c * across) / determinant
+        if abs(across) + abs(down) < _CONVERGED:
+            break
+    z = 1 / math.sqrt(x * x + y * y + 1)
+    return x * z, y * z, z
+
+
+@kernel
+def _unproject(optics: Optics, pixels: Array) -> Array:
+    rays = np.empty((len(pixels), 3))
+    for i in range(len(pixels)):
+        rays[i, 0], rays[i, 1], rays[i, 2] = ray_of(optics, pixels[i, 0], pixels[i, 1])
+    return rays

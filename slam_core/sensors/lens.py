@@ -16,7 +16,14 @@ import numpy as np
 
 from slam_core import work
 from slam_core.arrays import Array, kernel
-from slam_core.sensors.camera import Camera, Optics, RefinedCamera, pixel_of
+from slam_core.sensors.camera import (
+    Camera,
+    Optics,
+    RefinedCamera,
+    pixel_and_slope,
+    pixel_of,
+    ray_of,
+)
 
 MEASUREMENT_SIZE = 7
 INVERSE_DEPTH, DEPTH_WEIGHT = 5, 6  # columns
@@ -43,28 +50,11 @@ class Lens:
         # Through a wide lens the same change of view moves fewer pixels, so thresholds on angles
         # grow by this factor.
         self.wideness = max(1.0, _USUAL_FOCAL_PX / self.focal_px)
-        columns = np.arange(0, camera.width + _GRID_PX, _GRID_PX, dtype=float)
-        rows = np.arange(0, camera.height + _GRID_PX, _GRID_PX, dtype=float)
-        pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
-        rays = camera.unproject(pixels)
-        usable = rays[:, 2] > _MIN_COSINE
-        usable &= np.abs(camera.project(rays) - pixels).max(axis=1) < 0.01
-        points = np.where(usable[:, None], rays, (0.0, 0.0, 1.0))
-        points /= points[:, 2:]
-        centre = camera.project(points)
-        along_x, along_y = (
-            (camera.project(points + step) - centre) / 1e-6 for step in 1e-6 * np.eye(3)[:2]
-        )
-        a = np.linalg.norm(along_x, axis=1)
-        b = (along_x * along_y).sum(axis=1) / a
-        c = np.sqrt((along_y * along_y).sum(axis=1) - b * b)
-        twist = np.arctan2(along_x[:, 1], along_x[:, 0])  # the image against the triangle's axes
-        table = np.column_stack([points[:, :2], a, b, c, twist])
-        table[~usable] = np.nan
-        self._table = table.reshape(len(rows), len(columns), 6).astype(np.float32)
-        self._min_cosine = float(rays[usable, 2].min(initial=1.0))
+        rows, columns = (-(-side // _GRID_PX) + 1 for side in (camera.height, camera.width))
+        self._table = np.empty((rows, columns, 6), dtype=np.float32)
+        self._min_cosine, row, column = _tabulate(camera.optics, self._table)
         self._widest = np.zeros((1, MEASUREMENT_SIZE))
-        self._widest[:, :5] = table[np.where(usable, rays[:, 2], np.inf).argmin(), :5]
+        self._widest[:, :5] = self._table[row, column, :5]
 
     def refined(self, camera: Camera) -> "Lens":
         """The lens of a slightly different camera. It shares this one's table and thresholds."""
@@ -160,6 +150,26 @@ def pixel_errors(points: Array, measurements: Array) -> Array:
 
 
 @kernel
+def _tabulate(optics: Optics, table: Array) -> tuple[float, int, int]:
+    """Write x, y, a, b, c and the angle of the image against the triangle's axes; NaN where the
+    lens cannot be used. Returns the widest ray's cosine, row and column."""
+    widest = 1.0, 0, 0
+    for row in range(table.shape[0]):
+        for column in range(table.shape[1]):
+            x, y, z = ray_of(optics, float(_GRID_PX * column), float(_GRID_PX * row))
+            u, v, ux, uy, vx, vy = pixel_and_slope(optics, x / z, y / z)
+            error_px = abs(u - _GRID_PX * column), abs(v - _GRID_PX * row)
+            usable = z > _MIN_COSINE and error_px[0] < 0.01 and error_px[1] < 0.01
+            a = math.sqrt(ux * ux + vx * vx)
+            b, c = (ux * uy + vx * vy) / a, abs(ux * vy - uy * vx) / a
+            for k, value in enumerate((x / z, y / z, a, b, c, math.atan2(vx, ux))):
+                table[row, column, k] = value if usable else np.nan
+            if usable and z < widest[0]:
+                widest = z, row, column
+    return widest
+
+
+@kernel
 def _interpolate(table: Array, pixels: Array) -> Array:
     """The table's six columns, and one that is zero or else NaN as they are."""
     out = np.empty((len(pixels), MEASUREMENT_SIZE))
@@ -250,31 +260,20 @@ def _pixel_errors(points: Array, measurements: Array) -> Array:
 
 
 @kernel
-def _pixel_and_slope(
-    optics: Optics, x: float, y: float
-) -> tuple[float, float, float, float, float, float]:
-    """The pixel of a point on the plane z = 1, and its derivative by that point, row by row."""
-    u, v = pixel_of(optics, x, y, 1.0)
-    ux, vx = pixel_of(optics, x + 1e-6, y, 1.0)
-    uy, vy = pixel_of(optics, x, y + 1e-6, 1.0)
-    return u, v, (ux - u) * 1e6, (uy - u) * 1e6, (vx - v) * 1e6, (vy - v) * 1e6
-
-
-@kernel
 def _change_lens(before: Optics, after: Optics, measurements: Array) -> None:
     """Newton's method from each old point. One that the new lens cannot reach stays as it is."""
     for i in range(len(measurements)):
         x, y = measurements[i, 0], measurements[i, 1]
         if math.isnan(x):
             continue
-        pixel_u, pixel_v, ux, uy, vx, vy = _pixel_and_slope(before, x, y)
+        pixel_u, pixel_v, ux, uy, vx, vy = pixel_and_slope(before, x, y)
         # The weights on an error in pixels, which no lens changes.
         a, b, c = measurements[i, 2], measurements[i, 3], measurements[i, 4]
         old = ux * vy - uy * vx
         s00, s01 = (a * vy - b * vx) / old, (b * ux - a * uy) / old
         s10, s11 = -c * vx / old, c * ux / old
         for _ in range(_NEWTON_STEPS):
-            u, v, ux, uy, vx, vy = _pixel_and_slope(after, x, y)
+            u, v, ux, uy, vx, vy = pixel_and_slope(after, x, y)
             u, v, determinant = pixel_u - u, pixel_v - v, ux * vy - uy * vx
             if not determinant > _MIN_SLOPE * old:
                 break
@@ -294,7 +293,7 @@ def _plane_derivatives(optics: Optics, measured: Array, predicted: Array) -> Arr
     fisheye, (fx, fy, cx, cy), terms = optics
     out = np.zeros((len(measured), 2, 4))
     for i in range(len(out)):
-        _, _, ux, uy, vx, vy = _pixel_and_slope(optics, measured[i, 0], measured[i, 1])
+        _, _, ux, uy, vx, vy = pixel_and_slope(optics, measured[i, 0], measured[i, 1])
         x, y, determinant = predicted[i, 0], predicted[i, 1], ux * vy - uy * vx
         u, v = pixel_of(optics, x, y, 1.0)
         square = x * x + y * y

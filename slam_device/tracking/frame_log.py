@@ -9,6 +9,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.geometry import invert, move_poses
+from slam_core.optimise.pose import step_between
 
 # `live` is the scored pose that was given out.
 # `relative` is keyframe_from_camera, at the scale that the keyframe was inserted with.
@@ -78,7 +79,7 @@ class FrameLog:
         live: Array | None = None,
     ) -> None:
         """Log a frame. `live` is the pose that was given out at the time, if that was another."""
-        relative = invert(keyframe_pose) @ pose
+        relative = step_between(keyframe_pose, pose)
         relative[:3, 3] /= scale
         scored = (pose if live is None else live) @ self.camera_from_scored
         entry = np.array((time_s, keyframe_id, scored, relative), ENTRY)
@@ -105,7 +106,7 @@ class FrameLog:
             self._frame_counts.subtract(entries["keyframe_id"].tolist())
             self._frame_counts[keyframe_id] += len(poses)
             entries["keyframe_id"] = keyframe_id
-            entries["relative"] = [camera_from_world @ pose for pose in poses]
+            entries["relative"] = camera_from_world @ np.array(poses)
             self._entries[-entries.nbytes :] = entries.tobytes()
             self._first_changed = min(self._first_changed, self._count - len(poses))
             self._recent.clear()

@@ -18,8 +18,7 @@ import numpy as np
 
 from slam_core import work
 from slam_core.arrays import Array, kernel
-from slam_core.geometry import invert
-from slam_core.optimise.pose import COARSE_WIDTHS_PX, refine_pose, twist_between
+from slam_core.optimise.pose import COARSE_WIDTHS_PX, refine_pose, step_between, twist_between
 from slam_core.optimise.reprojection import in_camera, residual
 from slam_core.sensors.depth import points_of
 from slam_core.sensors.lens import rays_of
@@ -130,7 +129,7 @@ class Movers:
         )
         hypotheses = _Hypotheses(tracks, rows, trust, predicted, fitted.prior, threshold_scale)
         pose = hypotheses.best(fitted.pose, thorough=known > 0)
-        after_from_before = invert(pose) @ old_pose
+        after_from_before = step_between(pose, old_pose)
         rays, nearest_seen = rays_of(tracks.measurements), tracks.inverse_distances[rows].max()
         directions = _static_directions(rays, old_rays, after_from_before, _NEAREST * nearest_seen)
         errors_px = _static_errors(directions, pose[None], tracks.positions, tracks.measurements)

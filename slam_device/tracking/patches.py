@@ -104,11 +104,13 @@ def _write_block_at_edge(
     x = smaller(larger(load(_RAMP, 0) + left, splat(0.0)), splat(width - 1.01))
     offsets = np.empty(LANES, dtype=np.uint32)
     store(offsets, 0, x)
-    for i in range(rows):
-        y = min(top + i, height - 1.01) if top + i > 0 else 0.0
-        upper = between(image, int(y) * width, offsets, 0, x - whole(x))
-        lower = between(image, int(y) * width + width, offsets, 0, x - whole(x))
-        store(out, at + i * LANES, upper + (lower - upper) * (y - int(y)))
+    top = min(top, height) if top > -rows else -rows
+    row, upper = math.floor(top), splat(0.0)
+    for i in range(rows + 1):
+        lower = between(image, min(max(row + i, 0), height - 1) * width, offsets, 0, x - whole(x))
+        if i:
+            store(out, at + (i - 1) * LANES, upper + (lower - upper) * (top - row))
+        upper = lower
 
 
 @inlined

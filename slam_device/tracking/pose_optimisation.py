@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from slam_core.arrays import Array
-from slam_core.geometry import invert, rotate, transform
-from slam_core.optimise.pose import COARSE_WIDTHS_PX, FINE_WIDTHS_PX, refine_pose
+from slam_core.geometry import rotate, transform
+from slam_core.optimise.pose import COARSE_WIDTHS_PX, FINE_WIDTHS_PX, refine_pose, step_between
 from slam_core.sensors.lens import INVERSE_DEPTH
 from slam_device.tracking.tracks import Tracks
 
@@ -62,7 +62,7 @@ class PoseOptimiser:
             )
         if use_epipolar:
             placed, weighted = _epipolar_constraints(
-                tracks[epipolar_rows], invert(self.pose) @ self.keyframe_pose
+                tracks[epipolar_rows], step_between(self.pose, self.keyframe_pose)
             )
             self.pose, errors = refine_pose(
                 self.pose,

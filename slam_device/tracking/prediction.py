@@ -8,7 +8,7 @@ from slam_core import work
 from slam_core.arrays import Array
 from slam_core.geometry import exp_rotation, invert, make_pose
 from slam_core.optimise.factors import body_step_from_camera_step, inflated_noise
-from slam_core.optimise.pose import twist_between
+from slam_core.optimise.pose import step_between, twist_between
 from slam_core.sensors.imu import ImuLog, preintegrate
 from slam_core.sensors.rig import Rig
 from slam_device.handover import LocalMap
@@ -61,16 +61,15 @@ class MotionModel:
         self._step[:3] *= scale
 
     def predict(self, before_s: float, after_s: float, local: LocalMap | None) -> Prediction:
-        step = self._step * min((after_s - before_s) / self._step_s, _MAX_EXTRAPOLATION)
-        extrapolated = make_pose(exp_rotation(step[3:]), step[:3])
         if self._rig.imu is None:
-            return Prediction(extrapolated)
+            return Prediction(self._extrapolate(after_s - before_s))
         work.count("imu_prediction")
         before_s, after_s = before_s + self._rig.imu_offset_s, after_s + self._rig.imu_offset_s
         if local is not None and local.motion is not None:
             inertial = self._from_keyframe(before_s, after_s, local, local.motion)
             if inertial is not None:
                 return inertial
+        extrapolated = self._extrapolate(after_s - before_s)
         gyro = preintegrate(
             self._imu.samples, np.array([before_s]), np.array([after_s]), np.zeros((1, 6)),
             self._rig.imu,
@@ -80,14 +79,18 @@ class MotionModel:
             extrapolated[:3, :3] = mounting.T @ gyro.rotations[0] @ mounting
         return Prediction(extrapolated)
 
+    def _extrapolate(self, duration_s: float) -> Array:
+        step = self._step * min(duration_s / self._step_s, _MAX_EXTRAPOLATION)
+        return make_pose(exp_rotation(step[3:]), step[:3])
+
     def _from_keyframe(
         self, before_s: float, after_s: float, local: LocalMap, motion: Array
     ) -> Prediction | None:
         assert self._rig.imu is not None
         keyframe_s = local.time_s + self._rig.imu_offset_s
         integral = preintegrate(
-            self._imu.samples, np.full(2, keyframe_s), np.array([before_s, after_s]),
-            np.tile(motion[3:], (2, 1)), inflated_noise(self._rig.imu),
+            self._imu.samples, np.array([keyframe_s, keyframe_s]), np.array([before_s, after_s]),
+            np.array([motion[3:], motion[3:]]), inflated_noise(self._rig.imu),
         )  # fmt: skip
         if not integral.covered[1]:
             return None
@@ -96,9 +99,10 @@ class MotionModel:
         elapsed_s = after_s - keyframe_s
         position = _POSITION_SIGMA_M**2 + (_VELOCITY_SIGMA_MPS * elapsed_s) ** 2
         rotation = _ROTATION_SIGMA**2 + (_GYRO_BIAS_SIGMA * elapsed_s) ** 2
-        covariance = integral.covariances[1, :6, :6] + np.diag(np.repeat([position, rotation], 3))
+        covariance = integral.covariances[1, :6, :6].copy()
+        covariance.flat[::7] += 3 * [position] + 3 * [rotation]
         step = self._body_step.copy()
         step[:3] = integral.rotations[1] @ step[:3]  # position errors are in the keyframe's frame
         information = step.T @ np.linalg.solve(covariance, step)
         state = np.concatenate([velocities[1], motion[3:]])
-        return Prediction(invert(before) @ after, (after, information), state)
+        return Prediction(step_between(before, after), (after, information), state)

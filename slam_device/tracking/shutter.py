@@ -18,9 +18,8 @@ import numpy as np
 
 from slam_core import work
 from slam_core.arrays import Array, kernel
-from slam_core.geometry import invert
 from slam_core.optimise.dense import factor_in_place, solve_in_place
-from slam_core.optimise.pose import write_normal_equations
+from slam_core.optimise.pose import step_between, write_normal_equations
 from slam_core.optimise.reprojection import in_camera
 from slam_core.sensors.lens import Lens, Vector, ray_velocity, rays_of
 from slam_device.tracking.prediction import SHORTEST_STEP_S, twist_of
@@ -39,7 +38,7 @@ _THRESHOLD_SCALE = 2.0
 # earlier twists, whose errors would otherwise add up.
 _TWIST_GAIN = 0.8
 _TWIST_SIGMA = 0.3  # relative, of a twist that was derived from the poses
-_AT_REST = np.zeros(6)
+_AT_ORIGIN, _AT_REST = np.eye(4), np.zeros(6)
 
 
 @dataclass(frozen=True)
@@ -166,7 +165,7 @@ class ReadoutEstimator:
             second.corners.take(shared, 0),
             (first.twist + second.twist) / (second.time_s - earliest.time_s),
             (second.twist + latest.twist) / (latest.time_s - first.time_s),
-            invert(second.step),
+            step_between(second.step, _AT_ORIGIN),
         )
         (readout_s,), sigma_s = fit_marginalising_pose(*flow, self._global_shutter.lens.focal_px)
         return float(readout_s) if sigma_s < _MAX_SIGMA * (second.time_s - first.time_s) else None

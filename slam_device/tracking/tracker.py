@@ -9,7 +9,8 @@ import numpy as np
 
 from slam_core import work
 from slam_core.arrays import Array
-from slam_core.geometry import invert, move_poses, scale_of, transform
+from slam_core.geometry import move_poses, scale_of, transform
+from slam_core.optimise.pose import step_between
 from slam_core.sensors.imu import ImuLog
 from slam_core.sensors.lens import INVERSE_DEPTH, Lens, lens_of
 from slam_core.sensors.rig import Rig
@@ -147,7 +148,7 @@ class Tracker:
         self._local = local
         self._gauge = local.gauge
         self._reference = (local.keyframe_id, local.pose, local.scale_change)
-        poses = np.stack([self._pose, self._keyframe_pose])
+        poses = np.array([self._pose, self._keyframe_pose])
         self._pose, self._keyframe_pose = move_poses(change, poses)
         self._motion_model.rescale(float(scale_of(change)))
         self._policy.change_gauge(change)
@@ -173,7 +174,7 @@ class Tracker:
             self._world_changes += 1
             self.shutter.interrupt()
         edge_gauge, centre = old.edge_gauge if old else np.eye(4), self._pose[:3, 3]
-        if not np.array_equal(edge_gauge, local.edge_gauge):
+        if (edge_gauge != local.edge_gauge).any():
             moved = transform(gauge_change(edge_gauge, local.edge_gauge), centre)
             self.jump = float(np.linalg.norm(moved - centre))
 
@@ -200,7 +201,7 @@ class Tracker:
             if prediction.prior is None or frame.time_s - self._last_tracked_s > _MAX_COASTING_S:
                 self.state = "lost"
                 return self._relocalise_or_initialise(before, frame)
-        step = invert(self._pose) @ optimiser.pose
+        step = step_between(self._pose, optimiser.pose)
         self._motion_model.observe(step, frame.time_s - before.time_s)
         self._pose = optimiser.pose
         self.state = "tracking" if is_tracked else "coasting"
@@ -220,7 +221,7 @@ class Tracker:
         """Follow the tracks into this frame and optimise its pose; return the inliers."""
         self._tracks.set_inverse_distances(self._pose)
         tracks, old_rays = self._tracks.follow(
-            before.pyramid, frame.pyramid, self._lens.lens, invert(optimiser.pose) @ self._pose
+            before.pyramid, frame.pyramid, self._lens.lens, step_between(optimiser.pose, self._pose)
         )
         if self._lens.readout_twist is not None:  # the previous frame's, as a first estimate
             self._lens.correct(tracks)
@@ -238,11 +239,11 @@ class Tracker:
             optimiser.pose = found.pose
             kept = optimiser.optimise(tracks, scale)
         if self._movers.tracks or found is not None:
-            after_from_before = invert(optimiser.pose) @ self._pose
+            after_from_before = step_between(optimiser.pose, self._pose)
             self._movers.follow(before, frame, after_from_before, scale)
         if found is not None:
             self._movers.add(frame.time_s, moving, moving_rays, after_from_before)
-        step = invert(self._pose) @ optimiser.pose
+        step = step_between(self._pose, optimiser.pose)
         was_rolling = self._lens.readout_twist is not None
         self._lens = self.shutter.lens_after(step, frame.time_s - before.time_s)
         if was_rolling or self._lens.readout_twist is not None:
@@ -250,7 +251,7 @@ class Tracker:
             self._lens = self._lens.refined(tracks, optimiser.pose)
             self._lens.correct(tracks)
             kept = optimiser.optimise(tracks, self._lens.threshold_scale, coarse=found is None)
-        tracks.update_inverse_distances(old_rays, invert(optimiser.pose) @ self._pose)
+        tracks.update_inverse_distances(old_rays, step_between(optimiser.pose, self._pose))
         return tracks if kept.all() else tracks[kept]
 
     def _search_attempts(self, frame: Frame, tracks: Tracks) -> int:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slam_core.optimise.pose import step_between
 from slam_core.sensors.camera import Camera
 from slam_core.sensors.lens import Lens, pixel_errors
 from slam_core.sensors.rig import RightCamera
@@ -38,6 +39,7 @@ def warm_up_geometry() -> None:
     tracks.warp_scale_below(some.warps, 2.0)
     tracks.inside_border(pixels, image.shape)
     pixel_errors(some.rays, some.measurements)
+    step_between(pose, pose)
     some.positions = some.rays
     some.set_inverse_distances(pose)
     some.update_inverse_distances(some.rays, pose)
