@@ -27,6 +27,9 @@ _POINT_PARALLAX_PX = 3.0
 _DECISIVE_PARALLAX_PX = 40.0  # from here on, waiting will not tell two motions apart any better
 _MAX_ERROR_PX = 1.5
 _MIN_INLIER_SHARE = 0.7
+# With fewer tracks than this the reference frame is about to be given up, and every frame since
+# with it. A motion that clearly beats the others is then taken with a lower share.
+_LAST_CHANCE_TRACKS, _LAST_CHANCE_INLIER_SHARE = 100, 0.6
 _AMBIGUITY_RATIO = 1.3  # another motion must fit this much worse
 _SAME_DIRECTION_COSINE = 0.97
 _KEPT_VIEWS = 200
@@ -99,14 +102,18 @@ class TwoViewInitialiser:
         if not ranked:
             return None
         best = ranked[0]
-        if best.parallax_px < _MIN_PARALLAX_PX or best.inliers.mean() < _MIN_INLIER_SHARE:
+        if best.parallax_px < _MIN_PARALLAX_PX:
             return None
         ambiguous = any(
             other.cost < _AMBIGUITY_RATIO * best.cost
             and unit(other.pose[:3, 3]) @ unit(best.pose[:3, 3]) < _SAME_DIRECTION_COSINE
             for other in ranked[1:]
         )
-        return None if ambiguous and best.parallax_px < _DECISIVE_PARALLAX_PX else best
+        is_decisive, share = best.parallax_px >= _DECISIVE_PARALLAX_PX, best.inliers.mean()
+        if share >= _MIN_INLIER_SHARE:
+            return None if ambiguous and not is_decisive else best
+        is_last_chance = len(last.ids) < _LAST_CHANCE_TRACKS and share >= _LAST_CHANCE_INLIER_SHARE
+        return best if is_last_chance and is_decisive and not ambiguous else None
 
     def poses_between(self, ids: Array, result: Reconstruction) -> dict[float, Array]:
         """The full poses of the frames before the second view, by time."""

@@ -40,6 +40,7 @@ def warm_up_geometry() -> None:
     tracks.inside_border(pixels, image.shape)
     pixel_errors(some.rays, some.measurements)
     step_between(pose, pose)
+    _CAMERA.project(_CAMERA.unproject(pixels))
     some.positions = some.rays
     some.set_inverse_distances(pose)
     some.update_inverse_distances(some.rays, pose)
