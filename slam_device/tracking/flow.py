@@ -18,7 +18,7 @@ from slam_device.tracking.patches import write_block
 
 _COARSEST_PX = 28  # the short side of the top of the pyramid is at least this
 _MAX_STEPS = 8
-_CONVERGED_PX = 0.03, 0.1, 0.2  # on the full image, on the halved one and on coarser levels
+_CONVERGED_PX = 0.03, 0.1  # on the full image, and on coarser levels
 _SIDE, _AREA = LANES, LANES * LANES
 # In the scratch array. The template has one more row above and below, for its gradient.
 _GRADIENT_X, _GRADIENT_Y, _IMAGE, _TEMPLATE = 0, _AREA, 2 * _AREA, 3 * _AREA + _SIDE
@@ -137,7 +137,7 @@ def _compare(scratch: Array, mean: float) -> tuple[float, float, float]:
 @kernel
 def _flow_level(before: Array, after: Array, pixels: Array, found: Array, scale: float) -> Array:
     scratch, scores = np.zeros(_TEMPLATE + _AREA + _SIDE, np.float32), np.zeros(len(pixels))
-    radius, converged_px = 0.5 * (_SIDE - 1), _CONVERGED_PX[(scale < 1) + (scale < 0.5)]
+    radius, converged_px = 0.5 * (_SIDE - 1), _CONVERGED_PX[int(scale < 1)]
     for point in range(len(pixels)):
         x, y = pixels[point, 0] * scale, pixels[point, 1] * scale
         mean, length, a, b, c = _prepare(before, x - radius, y - radius, scratch)
