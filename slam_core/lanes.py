@@ -121,14 +121,13 @@ def _compiled(function: Any, result: Any, *kinds: Any) -> Callable[[Any], None]:
         emitted = emit(builder, *values)
         return context.get_dummy_value() if result is types.none else emitted
 
-    typers = (  # Numba reads a typer's signature
-        lambda a: result_for(a),
-        lambda a, b: result_for(a, b),
-        lambda a, b, c: result_for(a, b, c),
-        None,
-        lambda a, b, c, d, e: result_for(a, b, c, d, e),
-    )
-    type_callable(function)(lambda _: typers[len(kinds) - 1])
+    typers: dict[int, Any] = {  # Numba reads a typer's signature
+        1: lambda a: result_for(a),
+        2: lambda a, b: result_for(a, b),
+        3: lambda a, b, c: result_for(a, b, c),
+        5: lambda a, b, c, d, e: result_for(a, b, c, d, e),
+    }
+    type_callable(function)(lambda _: typers[len(kinds)])
     return lambda emit: lower_builtin(function, *kinds)(lambda *parts: lower(emit, *parts))
 
 

@@ -123,7 +123,7 @@ class Movers:
         if len(rows) < 2 * _MIN_LANDMARKS:
             return None
         work.count("mover_search")
-        known = np.count_nonzero(self._is_moving)
+        known = int(np.count_nonzero(self._is_moving))
         trust = _trust(
             time_s, np.array(self._births), tracks.ids[rows], tracks.inverse_distances[rows]
         )

@@ -104,7 +104,7 @@ def _write_block_at_edge(
     x = smaller(larger(load(_RAMP, 0) + left, splat(0.0)), splat(width - 1.01))
     offsets = np.empty(LANES, dtype=np.uint32)
     store(offsets, 0, x)
-    top = min(top, height) if top > -rows else -rows
+    top = min(top, height) if top > -rows else -float(rows)
     row, upper = math.floor(top), splat(0.0)
     for i in range(rows + 1):
         lower = between(image, min(max(row + i, 0), height - 1) * width, offsets, 0, x - whole(x))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -228,7 +229,7 @@ class TrackDetector:
         return new
 
 
-def median(values: Array) -> Array:
+def median(values: Array) -> Any:
     """The median along the first axis, at a tenth of NumPy's overhead."""
     ordered = np.sort(values, axis=0)
     return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
