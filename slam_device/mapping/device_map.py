@@ -186,10 +186,10 @@ def _axes_in_world(
 
 def indices_in(values: Array, sought: Array) -> Array:
     """The index of each sought number among the values (the last, if there are two), or -1."""
-    rows = (values >= sought.min()).nonzero()[0] if sought.size else ()  # mostly the newest few
-    if not len(rows):
+    if not sought.size or not (is_possible := values >= sought.min()).any():
         return np.full(sought.shape, -1)
-    values = values[rows[0] :]
+    first = is_possible.argmax()  # mostly that leaves only the newest few
+    values = values[first:]
     order = values.argsort(kind="stable")  # quick, since they nearly rise
     indices = order[values.take(order).searchsorted(sought, side="right") - 1]
-    return np.where(values[indices] == sought, indices + rows[0], -1)
+    return np.where(values[indices] == sought, indices + first, -1)
