@@ -22,6 +22,7 @@ from slam_device.tracking.tracks import Tracks
 MIN_TRACKS = 60
 _MIN_SURVIVING_SHARE = 0.25
 _MIN_RESIDUAL_FLOW_PX = 1.5  # flow that no rotation explains; below it no attempt is made
+_MIN_FLOW_CHANGE_PX = 0.2  # of that, since an attempt that found too little parallax
 _MIN_PARALLAX_PX = 8.0  # median, under the chosen motion
 _POINT_PARALLAX_PX = 3.0
 _DECISIVE_PARALLAX_PX = 40.0  # from here on, waiting will not tell two motions apart any better
@@ -67,6 +68,7 @@ class TwoViewInitialiser:
         self._reference = View(time_s, tracks.ids, tracks.measurements)
         self._views: deque[View] = deque(maxlen=_KEPT_VIEWS)
         self._residual_flow_px: deque[float] = deque(maxlen=_KEPT_VIEWS)
+        self._narrow_flow_px = 0.0  # at the last attempt, if that found too little parallax
         self._focal_px = focal_px
         self._seed = seed % 2**31
 
@@ -92,6 +94,8 @@ class TwoViewInitialiser:
         """Reconstruct from the reference frame and the latest; None if poor or ambiguous."""
         if len(self._views) < 2 or self._residual_flow_px[-1] < _MIN_RESIDUAL_FLOW_PX:
             return None
+        if abs(self._residual_flow_px[-1] - self._narrow_flow_px) < _MIN_FLOW_CHANGE_PX:
+            return None
         last = self._views[-1]
         halfway = np.abs(np.array(self._residual_flow_px)[:-1] - self._residual_flow_px[-1] / 2)
         middle = self._views[int(halfway.argmin())]
@@ -102,7 +106,9 @@ class TwoViewInitialiser:
         if not ranked:
             return None
         best = ranked[0]
-        if best.parallax_px < _MIN_PARALLAX_PX:
+        is_narrow = best.parallax_px < _MIN_PARALLAX_PX
+        self._narrow_flow_px = self._residual_flow_px[-1] if is_narrow else 0.0
+        if is_narrow:
             return None
         ambiguous = any(
             other.cost < _AMBIGUITY_RATIO * best.cost
