@@ -43,7 +43,7 @@ def test_a_device_tracks_in_what_the_edge_gives_back_and_every_frame_gains_by_th
     assert len(device.trajectories().final[0]) == len(demo.times_s)
     assert final < 0.0025 and final < 0.6 * live
     statistics = device.statistics()
-    assert statistics["forgotten_keyframes"] > 60 and statistics["borrowed_landmarks"] > 200
+    assert statistics["forgotten_keyframes"] > 3 * BOUND and statistics["borrowed_landmarks"] > 200
     assert statistics["landmarks"] < 2500
 
 

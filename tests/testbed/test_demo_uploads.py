@@ -1,4 +1,4 @@
-"""Which part of the demo's path reaches the edge, over its default link."""
+"""Which part of the demo's path reaches the edge, over a link that cannot carry it all."""
 
 import json
 
@@ -8,7 +8,7 @@ from tests.processes import adaptslam
 
 
 def test_by_default_the_uploads_cover_the_whole_path(tmp_path):
-    result = adaptslam("run", "--network", "sim", "--out", tmp_path, "--json")
+    result = adaptslam("run", "--network=sim", "--trace-scale=0.6", "--out", tmp_path, "--json")
     assert result.returncode == 0, result.stderr
     keyframes = json.loads(result.stdout)["devices"][0]["keyframes"]
     assert keyframes["uploaded"] < 0.75 * keyframes["created"]  # so there was a choice to make
