@@ -102,8 +102,8 @@ class Sampler:
         """Count overhead at each call, from its result and arguments."""
         inner = getattr(owner, method)
 
-        def call(*arguments: Any) -> Any:
-            result = inner(*arguments)
+        def call(*arguments: Any, **options: Any) -> Any:
+            result = inner(*arguments, **options)
             if found := counts(result, *arguments[1:]):
                 self.overhead.update(found)
                 self._outside_s = time.process_time() - self._steps_s
@@ -135,6 +135,8 @@ def sample(path: str, side: str, *arguments: str) -> None:
     from slam_edge.serving import frame_worker, server, worker
     from testbed import cli
     from testbed.runners.feed import Feed, Intake
+    from testbed.runners.real_time import device_process
+    from testbed.runners.real_time.camera import CameraClient
     from testbed.runners.real_time.device_loop import RealTimeDevice
 
     sampler = Sampler()
@@ -162,7 +164,7 @@ def sample(path: str, side: str, *arguments: str) -> None:
 
     sampler.tally(Feed, "take", lambda *_: {"frame_overhead": 1})
     sampler.tally(connected.ConnectedDevice, "send", lambda sent, _: sizes("socket", sent))
-    sampler.tally(connected.ConnectedDevice, "receive", lambda _, x, __: sizes("socket", [x]))
+    sampler.tally(connected.ConnectedDevice, "receive", lambda _, x, *__: sizes("socket", [x]))
     sampler.tally(server.EdgeServer, "receive", lambda _, __, x, *___: sizes("served", [x]))
     sampler.wrap(keyframes.KeyframeDevice, "map", "local mapping")
     if Path(path).name.startswith("lost"):
@@ -175,6 +177,8 @@ def sample(path: str, side: str, *arguments: str) -> None:
         Feed.take = take_some_upside_down  # type: ignore
     if Path(path).name.startswith("low-effort"):
         FeatureBudget.update = lambda self, _: setattr(self, "share", MIN_SHARE)  # type: ignore
+    if camera := CameraClient.inherited():  # as under mininet, where decoding is not the device's
+        device_process.Feed = lambda _, *rest, **more: Feed(camera, *rest, **more)  # type: ignore
     sys.argv[1:] = [side, *arguments]
     running = RealTimeDevice.running
 
