@@ -74,6 +74,7 @@ class DeviceSlam:
         most_keyframes: int | None = None,
     ) -> None:
         self.rig = rig
+        self.imu_kept_s = _IMU_KEPT_S
         self._imu = ImuLog()
         self._tracker = Tracker(rig, lens_of(rig.camera), self._imu, seed, self._relocalisation_map)
         self._mapper = LocalMapper(rig, lens_of(rig.camera), self._imu)
@@ -143,7 +144,7 @@ class DeviceSlam:
                 mapper.insert(new)
                 resident = len(mapper.slam_map.resident_keyframes())
                 self._most_resident = max(self._most_resident, resident)
-                self._imu.needed_from_s = min(self.export.imu_taken_s, new.time_s - _IMU_KEPT_S)
+                self._imu.needed_from_s = min(self.export.imu_taken_s, new.time_s - self.imu_kept_s)
                 size = keyframe_bytes(len(new.landmarks), self.rig.measures_depth)
                 inserted.append(Inserted(new.keyframe_id, new.time_s, size))
             awaits_imu = inserted and self.rig.imu and not mapper.gravity_aligned

@@ -4,6 +4,7 @@ One side at a time corrects the device's map. The other's corrections are collec
 as one when it takes over, so the map never gets a mixture of the two.
 """
 
+import math
 from collections.abc import Callable
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 _YOUNGEST_S, _OLDEST_S, _FEWEST_JUDGED = 3.0, 9.0, 4
 _FAILING_SHARE, _SOUND_SHARE = 0.5, 0.8
 _WIDEST_GAP = 3  # consecutive keyframes that a sound edge may lack
+# With less than this share of the store's keyframes, the edge's final map is clearly the worse.
+_DENSE_SHARE = 0.9
 _DWELL_S = 5.0  # for which it must be sound before it takes over again
 # A thread gets half of a contested core, so below this load tracking loses nothing to the job.
 _MOST_LOAD = 0.5
@@ -52,6 +55,7 @@ class AutoDevice(KeyframeDevice):
     ) -> None:
         super().__init__(slam, uplink, stopwatch)
         self.maps_itself = False
+        slam.imu_kept_s = math.inf  # the standby needs the samples that were sent, too
         self.standby = StandbyMapping(slam.export, make_mapping, _STORED * resident_keyframes)
         self.jobs = [self.standby]
         self._of_edge, self._of_standby = Corrections(), Corrections()
@@ -100,7 +104,9 @@ class AutoDevice(KeyframeDevice):
         if self.standby.worker is None:
             if share < _FAILING_SHARE and self.standby.may_work:
                 self._start_standby()
-        elif share < _SOUND_SHARE or not self._edge_is_whole(now_s - _YOUNGEST_S):
+        elif share < _SOUND_SHARE or not (
+            self._edge_has_no_gap(now_s - _YOUNGEST_S) and self._edge_has_loops()
+        ):
             self._sound_since_s = None
         elif self._sound_since_s is None:
             self._sound_since_s = now_s
@@ -111,9 +117,13 @@ class AutoDevice(KeyframeDevice):
         """Tracking is over, so any device has the time for a last adjustment of its own."""
         self._is_ending = True
         self.standby.store.collect(with_last=True)
-        if self.has_final_correction and self._edge_is_whole(now_s):
+        stored = self.standby.store.ids()
+        on_edge = sum(self._of_edge.has(k) or each.is_spared for k, each in self.keyframes.items())
+        is_dense = on_edge >= _DENSE_SHARE * len(stored)
+        is_whole = self.standby.store.thinnings or self._edge_has_no_gap(now_s)
+        if self.has_final_correction and is_dense and is_whole and self._edge_has_loops():
             self._hand_back()
-        elif self.standby.worker is None and self.standby.store.ids():
+        elif self.standby.worker is None and stored:
             self._start_standby()
 
     def _share_on_edge(self, now_s: float) -> float:
@@ -127,8 +137,8 @@ class AutoDevice(KeyframeDevice):
                 judged.append(record.arrived_edge_clock_s is not None)
         return float(np.mean(judged)) if len(judged) >= _FEWEST_JUDGED else 1.0
 
-    def _edge_is_whole(self, until_s: float) -> bool:
-        """Whether it lacks no stretch that it can still get, and no loop that the device found."""
+    def _edge_has_no_gap(self, until_s: float) -> bool:
+        """Whether it lacks no stretch that it can still get."""
         waiting = set(self.uplink.backlog.candidates.unsent())
         lacks = (
             not self._of_edge.has(keyframe_id)
@@ -136,8 +146,10 @@ class AutoDevice(KeyframeDevice):
             if record.inserted_s <= until_s
             and (keyframe_id in waiting or record.sent_s is not None)
         )
-        if any(is_gap and len([*run]) > _WIDEST_GAP for is_gap, run in groupby(lacks)):
-            return False
+        return not any(is_gap and len([*run]) > _WIDEST_GAP for is_gap, run in groupby(lacks))
+
+    def _edge_has_loops(self) -> bool:
+        """Whether it has closed each loop that the device found."""
         return all(self._of_edge.has_closed(each, self.slam.export) for each in self._loops)
 
     def _start_standby(self) -> None:
