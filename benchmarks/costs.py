@@ -1,6 +1,6 @@
 """Fits what each kind of work costs on this machine, which thereby becomes the reference.
 
-    python -m benchmarks.costs record DATA SAMPLES [NAME ...]   # as root, when idle; 3 minutes
+    python -m benchmarks.costs record DATA SAMPLES [NAME ...]   # as root, when idle; adds samples
     python -m benchmarks.costs fit SAMPLES                      # rewrites testbed/settings/costs.py
     python -m benchmarks.costs calibrate                        # then its BACK_TO_BACK
 
@@ -211,7 +211,12 @@ def _record(data: Path, samples: Path, name: str, out: str) -> None:
 
     def start(side: str, *options: str, **how: Any) -> "subprocess.Popen[bytes]":
         command = [sys.executable, "-m", "benchmarks.costs", "sample"]
-        command += [f"{samples}/{name}.{side}.json", side, f"--out={out}/{side}", *options]
+        command += [
+            f"{samples}/{name}.{os.getpid()}.{side}.json",
+            side,
+            f"--out={out}/{side}",
+            *options,
+        ]
         return stack.enter_context(subprocess.Popen(command, **how))
 
     clip, frames, text = WORKLOADS[name]

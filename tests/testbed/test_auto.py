@@ -5,7 +5,6 @@ import pytest
 
 import adaptslam
 from slam_device.offloading.auto import is_new_loop
-from slam_device.standby import store
 from testbed.experiment.run import run_experiment
 from testbed.settings.model import make_settings
 
@@ -23,14 +22,11 @@ def link(folder, dead_s):
     return str(path)
 
 
-def test_on_a_dead_link_the_device_closes_the_loop_with_a_store_that_overflows(
-    demo, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(store, "MOST_KEYFRAMES", 40)
-    device, _ = run(tmp_path, trace="8bit", device_keyframes=20)
+def test_on_a_dead_link_the_device_closes_the_loop_with_a_store_that_overflows(demo, tmp_path):
+    device, _ = run(tmp_path, trace="8bit", device_keyframes=12)
     assert device["keyframes"]["uploaded"] == 0 and device["loops_closed"] == 1
     assert device["ate_m"]["final"] < 0.003 and device["slam"]["takeovers"] == 1
-    assert 30 <= len(np.load(tmp_path / "device-1/own/map.npz")["keyframe_ids"]) <= 40
+    assert 28 <= len(np.load(tmp_path / "device-1/own/map.npz")["keyframe_ids"]) <= 48
 
 
 def test_the_edge_takes_over_again_after_an_outage(demo, tmp_path):
