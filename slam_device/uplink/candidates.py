@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from slam_core.protocol.compact.keyframes import KeyframeDecoder, KeyframeEncoder
-from slam_core.protocol.payloads import KeyframeMessage
-from slam_core.sensors.rig import Rig
+from slam_core.protocol.payloads import KeyframeMessage, decode_keyframe, encode_keyframe
 from slam_device.uplink.packing import with_features
 from slam_device.uplink.records import KeyframeRecord
 
@@ -19,20 +17,19 @@ if TYPE_CHECKING:
     from slam_core.selection import Graph
     from slam_device.mapping.export import MapExport
 
-EVICTED_BYTES = 6 * 2**20  # about 500 keyframes
+EVICTED_BYTES = 9 * 2**20  # about 500 keyframes
 _RUN = 16  # consecutive evicted keyframes, of which the policy keeps half when the store is full
 
 
 class EvictedKeyframes:
-    """Unsent evicted keyframes, each encoded alone so that any can be sent or dropped.
+    """Unsent evicted keyframes, in the plain encoding.
 
     Only features whose landmarks have a position are kept, since no other can get one now.
     """
 
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self) -> None:
         self.bytes = 0
-        self._rig = rig
-        self._entries: dict[int, tuple[bytes, bytes]] = {}  # features, and their views by id
+        self._entries: dict[int, tuple[bytes, bytes]] = {}  # features, and their views
 
     def __contains__(self, keyframe_id: int) -> bool:
         return keyframe_id in self._entries
@@ -42,12 +39,9 @@ class EvictedKeyframes:
 
     def put(self, message: KeyframeMessage) -> None:
         rows = np.flatnonzero(message.distances > 0)
-        rows = rows[np.argsort(message.landmarks[rows])]
         kept = with_features(message, rows, len(rows))
-        # The map gives it its pose and its anchor when it is sent.
-        kept = replace(kept, pose=np.eye(4), motion=np.zeros(9), anchor_id=-1)
         views = np.ones(len(rows)) if kept.views is None else np.minimum(kept.views, 255)
-        entry = KeyframeEncoder(self._rig).encode(kept), views.astype(np.uint8).tobytes()
+        entry = encode_keyframe(kept), views.astype(np.uint8).tobytes()
         self._entries[message.keyframe_id] = entry
         self.bytes += sum(map(len, entry))
 
@@ -58,8 +52,7 @@ class EvictedKeyframes:
         """A stored keyframe, with its best features first."""
         features, counts = self._entries[keyframe_id]
         views = np.frombuffer(counts, np.uint8).astype(np.int64)
-        message = replace(KeyframeDecoder(self._rig).decode(features), views=views)
-        return with_features(message, np.argsort(-views, kind="stable"), len(views))
+        return replace(decode_keyframe(features), views=views)
 
 
 class UploadCandidates:
@@ -77,7 +70,7 @@ class UploadCandidates:
         keep: Callable[["Graph", list[int], int], list[int]],
     ) -> None:
         self.graph = export.graph
-        self.evicted = EvictedKeyframes(export.rig)
+        self.evicted = EvictedKeyframes()
         self.dropped_keyframes = self.spared_keyframes = 0
         self._export = export
         self._records = records
