@@ -1,6 +1,7 @@
 """The device's map as an uplink sees it: keyframes, IMU samples and requests for the edge."""
 
 from bisect import bisect_right
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ class MapExport:
         self.graph = mapper.graph
         self.requests = SubmapRequester(mapper.slam_map)
         self.imu_taken_s = -np.inf  # the time of the last sample handed on
+        self.on_eviction: Callable[[KeyframeMessage], None] | None = None  # sent or not
         self._mapper = mapper
         self._slam_map = mapper.slam_map
         self._evicted: list[Evicted] = []
@@ -135,7 +137,11 @@ class MapExport:
     def before_eviction(self, keyframes: Array) -> None:
         """Call before these keyframes are evicted, to keep the features of the unsent ones."""
         for each in keyframes.tolist():
-            self._evicted.append(Evicted(each, None if self.is_sent(each) else self.features(each)))
+            is_sent = self.is_sent(each)
+            features = self.features(each) if self.on_eviction or not is_sent else None
+            if self.on_eviction and features:
+                self.on_eviction(features)
+            self._evicted.append(Evicted(each, None if is_sent else features))
             self.requests.note_eviction()
 
     def take_evicted(self) -> list[Evicted]:

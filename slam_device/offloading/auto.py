@@ -5,8 +5,10 @@ as one when it takes over, so the map never gets a mixture of the two.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from itertools import groupby
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,7 +41,6 @@ _DWELL_S = 5.0  # for which it must be sound before it takes over again
 _MOST_LOAD = 0.5
 _SAME_LOOP_S = 5.0  # between the like ends of two loops that count as one
 _LOOPS_CHECKED = 50  # the latest
-_STORED = 4  # keyframes in the store of places, for each that may be resident
 
 
 class AutoDevice(KeyframeDevice):
@@ -51,26 +52,25 @@ class AutoDevice(KeyframeDevice):
         uplink: KeyframeSender,
         stopwatch: Callable[[], float],
         make_mapping: Callable[[Array], GlobalMapping],
-        resident_keyframes: int,
+        most_evicted: int,
     ) -> None:
         super().__init__(slam, uplink, stopwatch)
         self.maps_itself = False
         slam.imu_kept_s = math.inf  # the standby needs the samples that were sent, too
-        self.standby = StandbyMapping(slam.export, make_mapping, _STORED * resident_keyframes)
+        self.standby = StandbyMapping(slam.export, make_mapping, most_evicted)
         self.jobs = [self.standby]
         self._of_edge, self._of_standby = Corrections(), Corrections()
         self._edge_restarts = self._takeovers = 0
         self._loops: list[tuple[int, int]] = []  # that the standby found, and the edge may lack
         self._loop_times_s: list[list[float]] = []
         self._sound_since_s: float | None = None
+        self._loads: deque[tuple[float, float]] = deque()  # times, and the CPU's load then
         self._has_caught_up = False  # the standby's map has the newest keyframes
         self._is_ending = False  # the edge has had its last word
 
     def map(self, now_s: float) -> bool:
         has_results = self._take_results(now_s)
-        if has_mapped := super().map(now_s):
-            self.standby.store.collect()
-        return has_mapped or has_results
+        return super().map(now_s) or has_results
 
     def send(self, now_s: float) -> list[bytes]:
         messages = super().send(now_s)
@@ -93,7 +93,11 @@ class AutoDevice(KeyframeDevice):
         if self.uplink.edge_restarts != self._edge_restarts:
             self._edge_restarts, self._of_edge = self.uplink.edge_restarts, Corrections()
         is_tracking = self.uplink.sequence_ended_s is None
-        self.standby.may_work = not is_tracking or conditions.cpu_load < _MOST_LOAD
+        self._loads.append((now_s, conditions.cpu_load))
+        while self._loads[0][0] < now_s - _DWELL_S:
+            self._loads.popleft()
+        mean_load = fmean(load for _, load in self._loads)
+        self.standby.may_work = not is_tracking or max(conditions.cpu_load, mean_load) < _MOST_LOAD
         if is_tracking:
             self._steer(now_s)
         self.uplink.windows[-1].maps_itself = self.maps_itself
@@ -115,8 +119,7 @@ class AutoDevice(KeyframeDevice):
 
     def _end(self, now_s: float) -> None:
         """Tracking is over, so any device has the time for a last adjustment of its own."""
-        self._is_ending = True
-        self.standby.store.collect(with_last=True)
+        self._is_ending = self.standby.may_work = True
         stored = self.standby.store.ids()
         on_edge = sum(self._of_edge.has(k) or each.is_spared for k, each in self.keyframes.items())
         is_dense = on_edge >= _DENSE_SHARE * len(stored)

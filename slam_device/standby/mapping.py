@@ -28,9 +28,9 @@ class StandbyMapping:
     finished = False
 
     def __init__(
-        self, export: "MapExport", make: Callable[[Array], GlobalMapping], most_keyframes: int
+        self, export: "MapExport", make: Callable[[Array], GlobalMapping], most_evicted: int
     ) -> None:
-        self.store = PlaceStore(export, most_keyframes)
+        self.store = PlaceStore(export, most_evicted)
         self.worker: GlobalMapping | None = None
         self.may_work = True
         self._export, self._make = export, make
@@ -68,9 +68,9 @@ class StandbyMapping:
 
     def feed(self, is_last: bool) -> None:
         """Give it the next keyframes, once it has answered the last ones."""
-        if (worker := self.worker) is None or self._is_busy:
+        if (worker := self.worker) is None or self._is_busy or not self.may_work:
             return
-        backlog = self.backlog
+        backlog = self.backlog if is_last else self.backlog[:-1]  # the newest has few landmarks yet
         while len(samples := self._export.imu_after(self._imu_given_s)):
             worker.put(RecordKind.IMU, payloads.encode_imu(samples))
             self._imu_given_s = samples[-1, 0]

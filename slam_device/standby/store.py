@@ -13,60 +13,50 @@ from slam_core.protocol.payloads import FIRST_FOREIGN_ID, KeyframeMessage
 if TYPE_CHECKING:
     from slam_device.mapping.export import MapExport
 
-_KEPT_SHARE = 0.6  # of a full store; each thinning costs a new global map
-_NEWEST_KEPT = 10
+_KEPT_SHARE = 0.5  # of a full store; each thinning costs a new global map
 _VIEW_WEIGHT = 0.5  # of a difference in direction, against a distance over the scene's
 
 
 class PlaceStore:
-    """Once it is full, the keyframes that repeat another's view go."""
+    """The resident keyframes, and up to `most_evicted` others.
 
-    def __init__(self, export: "MapExport", most_keyframes: int) -> None:
+    Once it is full, the evicted ones that repeat another's view go.
+    """
+
+    def __init__(self, export: "MapExport", most_evicted: int) -> None:
         self.thinnings = 0
-        self._most_keyframes = most_keyframes
+        self._most_evicted = most_evicted
         self._export = export
         self._entries: dict[int, tuple[bytes, float, float]] = {}  # features, scale and depth then
-        self._last_seen = -1
+        export.on_eviction = self._put
 
     def ids(self) -> list[int]:
         """Rising."""
-        return list(self._entries)
-
-    def collect(self, with_last: bool = False) -> None:
-        """Take in the keyframes made since the last call."""
-        export = self._export
-        new = sorted(
-            each for each in chain(*export.keyframes_by_map().values()) if each > self._last_seen
-        )
-        for keyframe_id in new if with_last else new[:-1]:  # the newest has few landmarks yet
-            self._last_seen = keyframe_id
-            self._put(export.features(keyframe_id))
-        if len(self._entries) > self._most_keyframes:
-            self._thin()
+        return sorted(chain(self._entries, *self._export.keyframes_by_map().values()))
 
     def message(self, keyframe_id: int, known: Array) -> KeyframeMessage:
-        """A stored keyframe as it stands now, anchored on one of the `known` ones."""
-        payload, scale, _ = self._entries[keyframe_id]
-        growth = self._export.scale_of(keyframe_id) / scale
-        features = self._export.updated(payloads.decode_keyframe(payload), growth)
-        message = self._export.beside(features, known)
-        return replace(message, anchor_landmarks=_own_ids(message.anchor_landmarks))
+        """A keyframe as it stands now, anchored on one of the `known` ones."""
+        if keyframe_id in self._entries:
+            payload, scale, _ = self._entries[keyframe_id]
+            growth = self._export.scale_of(keyframe_id) / scale
+            features = self._export.updated(payloads.decode_keyframe(payload), growth)
+        else:
+            features = self._export.features(keyframe_id)
+        return _with_own_ids(self._export.beside(features, known))
 
     def _put(self, features: KeyframeMessage) -> None:
+        if len(self._entries) >= self._most_evicted:
+            self._thin()
         located = features.distances[features.distances > 0]
-        payload = payloads.encode_keyframe(
-            replace(features, landmarks=_own_ids(features.landmarks))
-        )
-        scale = self._export.scale_of(features.keyframe_id)
         self._entries[features.keyframe_id] = (
-            payload,
-            scale,
+            payloads.encode_keyframe(_with_own_ids(features)),
+            self._export.scale_of(features.keyframe_id),
             np.median(located) if len(located) else 1.0,
         )
 
     def _thin(self) -> None:
         """Of the two keyframes that are most alike, drop the newer, and so on."""
-        export, ids = self._export, self.ids()[:-_NEWEST_KEPT]
+        export, ids = self._export, sorted(self._entries)
         poses = np.array([export.pose_of(each) for each in ids])
         maps = np.array([export.map_of(each) for each in ids])
         depths = [
@@ -76,7 +66,7 @@ class PlaceStore:
         apart += _VIEW_WEIGHT * _distances(poses[:, :3, 2])
         apart[maps[:, None] != maps] = 1e9
         apart[np.triu_indices(len(ids))] = np.inf  # so each row is compared with the older ones
-        for _ in range(len(self._entries) - int(_KEPT_SHARE * self._most_keyframes)):
+        for _ in range(len(self._entries) - int(_KEPT_SHARE * self._most_evicted)):
             newer = int(apart.argmin()) // len(ids)
             apart[newer], apart[:, newer] = np.inf, np.inf
             del self._entries[ids[newer]]
@@ -87,7 +77,11 @@ def _distances(points: Array) -> Array:
     return np.asarray(np.linalg.norm(points[:, None] - points, axis=2))
 
 
-def _own_ids(ids: Array) -> Array:
+def _with_own_ids(message: KeyframeMessage) -> KeyframeMessage:
     """Foreign ids move below `FIRST_FOREIGN_ID`, but above any that the tracker will reach."""
     half = FIRST_FOREIGN_ID // 2
-    return np.where(ids >= FIRST_FOREIGN_ID, half + ids % half, ids)
+    own, anchors = (
+        np.where(ids >= FIRST_FOREIGN_ID, half + ids % half, ids)
+        for ids in (message.landmarks, message.anchor_landmarks)
+    )
+    return replace(message, landmarks=own, anchor_landmarks=anchors)

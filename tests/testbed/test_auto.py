@@ -6,7 +6,8 @@ import pytest
 import adaptslam
 from slam_device.offloading.auto import is_new_loop
 from testbed.experiment.run import run_experiment
-from testbed.settings.model import make_settings
+from testbed.runners.assembly.device import _most_evicted
+from testbed.settings.model import DeviceSettings, make_settings
 
 
 def run(out, **options):
@@ -26,7 +27,7 @@ def test_on_a_dead_link_the_device_closes_the_loop_with_a_store_that_overflows(d
     device, _ = run(tmp_path, trace="8bit", device_keyframes=12)
     assert device["keyframes"]["uploaded"] == 0 and device["loops_closed"] == 1
     assert device["ate_m"]["final"] < 0.003 and device["slam"]["takeovers"] == 1
-    assert 28 <= len(np.load(tmp_path / "device-1/own/map.npz")["keyframe_ids"]) <= 48
+    assert 24 <= len(np.load(tmp_path / "device-1/own/map.npz")["keyframe_ids"]) <= 48
 
 
 def test_the_edge_takes_over_again_after_an_outage(demo, tmp_path):
@@ -50,5 +51,23 @@ def test_a_loop_that_both_sides_find_counts_once_when_the_radio_sleeps(demo, tmp
 def test_a_good_link_or_a_slow_processor_leaves_it_the_split(demo, tmp_path):
     device, windows = run(tmp_path / "good", trace="20mbit", frames=160)
     assert device["slam"]["takeovers"] == 0 == windows["compact_keyframes"].sum()
-    device, windows = run(tmp_path / "slow", trace="8bit", frames=160, device_profile="pi4")
+    slow = {"trace": "8bit", "frames": 160, "device_profile": "pi4", "cpu": 0.35}
+    device, windows = run(tmp_path / "slow", **slow)
     assert not windows["maps_itself"].any() and device["slam"]["maps_itself"]
+    split, _ = run(tmp_path / "split", offload="keyframes", **slow)
+    assert 0 < device["dropped_frames"] == split["dropped_frames"]
+
+
+def test_two_devices_end_in_one_map_after_an_outage(demo, tmp_path):
+    options = {"devices": 2, "shared_map": True, "frames": 330, "device": {2: {"start_frame": 70}}}
+    run(tmp_path / "run", trace=link(tmp_path, (1, 8)), **options)
+    summary = adaptslam.load_run(tmp_path / "run").summary
+    assert summary["joint"]["maps"] == 1 and summary["joint"]["ate_m"] < 0.003
+    for device in summary["devices"]:
+        assert device["slam"]["takeovers"] == 1 and not device["slam"]["maps_itself"]
+
+
+def test_a_memory_limit_shrinks_the_store():
+    limits = None, 1000, 400, 200
+    stored = [_most_evicted(DeviceSettings(memory_mb=each)) for each in limits]
+    assert stored == [600, 600, 177, 2]

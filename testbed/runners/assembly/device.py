@@ -1,6 +1,7 @@
 """Wires a device: its SLAM and its uplink, for each way to offload."""
 
 import functools
+import math
 import os
 import time
 from typing import TYPE_CHECKING
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 # By which a run tells a device's process its CPU limit, in cores of this machine.
 CORES_VARIABLE = "ADAPTSLAM_CORES"
+# What a device takes, and what a keyframe adds while a standby map of one place is optimised whole.
+_DEVICE_MB, _STANDBY_KEYFRAME_MB = 230, 0.45
 
 
 def make_device(
@@ -84,10 +87,16 @@ def _keyframe_device(
         from slam_device.offloading.auto import AutoDevice
 
         make = functools.partial(standby_worker, name, rig, tracking.seed, own.refine_calibration)
-        device = AutoDevice(slam, uplink, stopwatch, make, own.device_keyframes)
+        device = AutoDevice(slam, uplink, stopwatch, make, _most_evicted(own))
     cores = float(os.environ.get(CORES_VARIABLE, 1))
     device.busy_s = lambda: time.process_time() / cores
     return device
+
+
+def _most_evicted(own: "DeviceSettings") -> int:
+    """How many evicted keyframes `auto` may store, beside the resident ones."""
+    fitting = ((own.memory_mb or math.inf) - _DEVICE_MB) / _STANDBY_KEYFRAME_MB
+    return int(max(min(3 * own.device_keyframes, fitting - own.device_keyframes), 2))
 
 
 def _thin_device(

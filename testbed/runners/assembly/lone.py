@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from slam_device.slam import DeviceSlam
     from slam_edge.serving.worker import MapWorker
 
-# A device optimises its standby map half as often as an edge would, and the whole of it more rarely.
+# A standby map is optimised half as often as an edge's, and as a whole more rarely still.
 _STANDBY_INTERVAL_S, _STANDBY_GROWTH = 2.0, 2.0
 
 
