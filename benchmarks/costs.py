@@ -48,6 +48,7 @@ WORKLOADS: dict[str, tuple[str | None, int, str]] = {
     # Losses and loops, which are too rare to wait for in real time.
     "loops": ("HoloLens", 373, _INSTANT),
     "lost": (None, 120, _INSTANT),
+    "large": ("KITTI_00", 1700, _INSTANT),  # or what grows with a map would be extrapolated
 }
 OVERHEADS = {
     "device": ("frame_overhead", "socket_message", "socket_byte"),
@@ -126,12 +127,13 @@ def sample(path: str, side: str, *arguments: str) -> None:
     from testbed.system.threads import use_one_thread
 
     use_one_thread()
-    from slam_core.optimise import pose, pose_graph
+    from slam_core.optimise import pose, pose_graph, skyline
     from slam_core.selection.methods import adaptslam
     from slam_device.offloading import connected, keyframes, none, tracking
     from slam_device.tracking import features, flow, patches, tracker  # noqa: F401
     from slam_device.tracking.feature_budget import MIN_SHARE, FeatureBudget
     from slam_edge import slam  # noqa: F401
+    from slam_edge.loops.places import PlaceIndex
     from slam_edge.serving import frame_worker, server, worker
     from testbed import cli
     from testbed.runners.feed import Feed, Intake
@@ -145,6 +147,9 @@ def sample(path: str, side: str, *arguments: str) -> None:
         *(features.describe, pose.refine_pose, pose_graph.optimise_pose_graph, adaptslam.top_h),
     ):
         sampler.wrap_everywhere(function)
+    sampler.wrap(skyline.Skyline, "solve", "part")
+    sampler.wrap(skyline.Skyline, "solve_again", "part")
+    sampler.wrap(PlaceIndex, "votes", "part")
     sampler.wrap(Feed, "take", "camera")
     sampler.wrap(Intake, "push", "tracking")
     sampler.wrap(frame_worker._Tracking, "work", "decoding and tracking")

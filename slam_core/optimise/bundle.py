@@ -191,9 +191,7 @@ class _ReducedCameraSystem:
         work.count("bundle_step")
         work.count("step_observation", len(self._bundle.cameras))
         work.count("step_factor", sum(len(factor.first) for factor in self._factors))
-        if columns := len(self._matrix.first):
-            work.count("schur_pair", self._pairs)
-            work.count("cholesky_product", len(self._matrix.values) ** 2 / columns)
+        work.count("schur_pair", self._pairs)
 
     def evaluate(self) -> tuple[float, list[Linearised]]:
         bundle = self._bundle
@@ -261,7 +259,6 @@ class _ReducedCameraSystem:
     def _border(self, calibration: Calibration, linearised: list[Linearised]) -> schur.Border:
         bundle, terms = self._bundle, len(calibration.free)
         work.count("border_entry", len(bundle.cameras) * terms)
-        work.count("cholesky_product", 2 * len(self._matrix.values) * terms)
         border = schur.Border(
             by_cameras=np.zeros((terms, len(self._matrix.first))),
             hessian=np.zeros((terms, terms)),

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from slam_core import work
 from slam_core.arrays import Array, kernel
 
 
@@ -26,12 +27,14 @@ class Skyline:
 
     def solve(self, right_side: Array) -> Array | None:
         """The solution, or None if the matrix is not positive definite. Destroys the values."""
-        if not _factor(self.values, self.offsets, self.first):
+        if (products := _factor(self.values, self.offsets, self.first)) < 0:
             return None
+        work.count("cholesky_product", products)
         return self.solve_again(right_side)
 
     def solve_again(self, right_side: Array) -> Array:
         """The solution for another right-hand side, from the factor that `solve` left."""
+        work.count("substituted_entry", len(self.values))
         solution = right_side.copy()
         _substitute(self.values, self.offsets, self.first, solution)
         return solution
@@ -59,10 +62,14 @@ def _subtract_tile(values: Array, offsets: Array, row: int, column: int, start: 
 
 
 @kernel
-def _factor(values: Array, offsets: Array, first: Array) -> bool:
+def _factor(values: Array, offsets: Array, first: Array) -> int:
+    """Factorise in place; return the number of products, or -1 if a pivot is not positive."""
+    products = 0
     for row in range(0, len(first), 3):
         for column in range(first[row], row + 1, 3):
-            _subtract_tile(values, offsets, row, column, max(first[row], first[column]))
+            start = max(first[row], first[column])
+            _subtract_tile(values, offsets, row, column, start)
+            products += 9 * (column - start + 3)
             for i in range(row, row + 3):
                 for j in range(column, min(column + 3, i + 1)):
                     value = values[offsets[i] + j]
@@ -73,8 +80,8 @@ def _factor(values: Array, offsets: Array, first: Array) -> bool:
                     elif value > 0.0:
                         values[offsets[i] + j] = math.sqrt(value)
                     else:
-                        return False
-    return True
+                        return -1
+    return products
 
 
 @kernel

@@ -18,7 +18,7 @@ COSTS_US: dict[str, float] = {
     "bundle_step": 115.0,
     "calibration_fit": 216.0,
     "camera_byte": 0.00067,
-    "cholesky_product": 0.000423,
+    "cholesky_product": 0.0001,
     "compact_decoding": 3140.0,
     "compact_encoding": 4590.0,
     "corrected_keyframe": 163.0,
@@ -79,6 +79,7 @@ COSTS_US: dict[str, float] = {
     "stereo_refinement": 283.0,
     "stereo_remeasurement": 0.485,
     "stereo_scan": 2.84,
+    "substituted_entry": 0.002,
     "two_view_ransac": 2470.0,
     "window": 371.0,
 }
