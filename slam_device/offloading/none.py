@@ -24,6 +24,7 @@ class GlobalMapping(Job, Protocol):
     """The job that an edge runs for each device."""
 
     ended: bool
+    interval_s: float  # the least time between two optimisations
 
     def put(self, kind: RecordKind, payload: bytes) -> None:
         """Queue a record."""

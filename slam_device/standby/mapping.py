@@ -16,7 +16,9 @@ from slam_device.standby.store import PlaceStore
 if TYPE_CHECKING:
     from slam_device.mapping.export import MapExport
 
-_BATCH_KEYFRAMES = 40  # handed over at a time, so that catching up takes many short steps
+# Handed over at a time. A loop is then closed before the keyframes after it are placed and fused.
+_BATCH_KEYFRAMES = 15
+_INTERVAL_S = 3.0  # between optimisations, once it has caught up
 
 
 class StandbyMapping:
@@ -68,7 +70,7 @@ class StandbyMapping:
 
     def feed(self, is_last: bool) -> None:
         """Give it the next keyframes, once it has answered the last ones."""
-        if (worker := self.worker) is None or self._is_busy or not self.may_work:
+        if (worker := self.worker) is None or not self.may_work or self._is_busy:
             return
         backlog = self.backlog if is_last else self.backlog[:-1]  # the newest has few landmarks yet
         while len(samples := self._export.imu_after(self._imu_given_s)):
@@ -79,6 +81,7 @@ class StandbyMapping:
             worker.put(RecordKind.KEYFRAME, payloads.encode_keyframe(message))
             self._given.append(keyframe_id)
         self._is_busy = len(backlog) > _BATCH_KEYFRAMES
+        worker.interval_s = 0.0 if self._is_busy else _INTERVAL_S
         if is_last and not self._is_busy:
             when_done(lambda: setattr(worker, "ended", True))
 

@@ -85,7 +85,7 @@ class MapWorker(Worker):
         self.slam = slam
         self.map, self.jobs = self, [self]
         self.steps = 0  # rises whenever the map may have changed
-        self._interval_s = interval_s
+        self.interval_s = interval_s
         self._optimised_s = -math.inf
         self._has_new_keyframes = False
 
@@ -108,7 +108,7 @@ class MapWorker(Worker):
             if self.slam.is_asked:
                 self._give_submap()
             return
-        allowed_s = min(max(self._optimised_s + self._interval_s, self.throttled_until_s), now_s)
+        allowed_s = min(max(self._optimised_s + self.interval_s, self.throttled_until_s), now_s)
         self._optimised_s, self._has_new_keyframes = now_s, False
         started_s = self._stopwatch()
         correction = self.slam.optimise(final=final)
@@ -139,7 +139,7 @@ class MapWorker(Worker):
     @property
     def _optimisation_due_s(self) -> float:
         if (self._has_new_keyframes or self.slam.has_news) and not self.is_throttled:
-            return self._optimised_s + self._interval_s
+            return self._optimised_s + self.interval_s
         return math.inf
 
     def _add(self, kind: wire.RecordKind, payload: bytes) -> None:

@@ -13,8 +13,7 @@ if TYPE_CHECKING:
     from slam_device.slam import DeviceSlam
     from slam_edge.serving.worker import MapWorker
 
-# A standby map is optimised half as often as an edge's, and as a whole more rarely still.
-_STANDBY_INTERVAL_S, _STANDBY_GROWTH = 2.0, 2.0
+_STANDBY_GROWTH = 2.0  # by which a standby map grows before it is optimised whole again
 
 
 def device_slam(rig: "Rig", tracking: TrackerSettings, most_keyframes: int | None) -> "DeviceSlam":
@@ -44,7 +43,7 @@ def standby_worker(name: str, rig: "Rig", seed: int, refines: bool, terms: "Arra
     """The global mapping that a device with `--offload auto` runs while the edge cannot."""
     from slam_core.sensors.refinement import Refinement
 
-    worker = map_worker(name, rig, _STANDBY_INTERVAL_S, seed, refines=refines)
+    worker = map_worker(name, rig, 0.0, seed, refines=refines)
     worker.abilities = frozenset([Topic.CALIBRATION.ability])
     worker.slam.atlas.schedule.growth = _STANDBY_GROWTH
     worker.slam.device.refine(Refinement(rig, terms))
