@@ -21,6 +21,16 @@ from benchmarks.runs import CLIPS, print_header, print_processor, print_row, run
 
 _LONGEST_S = 1800
 Figures = dict[str, Any]
+# Each cell is ours/ORB-SLAM3's.
+_COLUMNS = {
+    "Runs with a result": ("runs", "d"),
+    "ATE, m": ("ate_m", ".2g"),
+    "Frames with a pose, %": ("tracked", ".0f"),
+    "Memory, MiB": ("peak_rss_mb", ".0f"),
+    "Tracking, ms": ("tracking_ms", ".1f"),
+    "CPU, ms a frame": ("cpu_ms", ".1f"),
+}
+_SHARES = {"Share of its tracking time": "tracking_ms", "Share of its CPU time": "cpu_ms"}
 
 
 def ours(sequence: Path, sensor: str, trial: int) -> Figures:
@@ -29,7 +39,7 @@ def ours(sequence: Path, sensor: str, trial: int) -> Figures:
     summary = run(sequence, *link, "--sensor", sensor, "--seed", trial)
     device, edge = summary["devices"][0], summary["edge"]
     return {
-        **{key: device[key] for key in ("frames", "tracked_frames", "all_frames_score")},
+        **{key: device[key] for key in ("frames", "tracked_frames")},
         **{key: device[key] + edge[key] for key in ("cpu_s", "peak_rss_mb")},
         "ate_m": device["ate_m"]["final"],
         "tracking_ms": device["latency_ms"]["tracking"]["mean"],
@@ -50,22 +60,17 @@ def theirs(sequence: Path, sensor: str, vocabulary: Path) -> Figures | None:
         return dict(json.loads(Path(folder, "figures.json").read_text()))
 
 
-def cells(trials: list[Figures | None]) -> list[str]:
-    """Medians over the runs that gave a trajectory."""
+def medians(trials: list[Figures | None]) -> Figures | None:
+    """Over the runs that gave a trajectory."""
     done = [each for each in trials if each and each["ate_m"] is not None]
-    count = f"{len(done)} of {len(trials)}"
     if not done:
-        return [count, *[""] * 6]
+        return None
     middle = {key: median(each[key] for each in done) for key in done[0]}
-    return [
-        count,
-        f"{middle['ate_m']:.3g}",
-        f"{middle['tracked_frames'] / middle['frames']:.1%}",
-        f"{middle['all_frames_score']:.2f}",
-        f"{middle['tracking_ms']:.1f}",
-        f"{1000 * middle['cpu_s'] / middle['frames']:.1f}",
-        f"{middle['peak_rss_mb']:.0f}",
-    ]
+    return middle | {
+        "runs": len(done),
+        "tracked": 100 * middle["tracked_frames"] / middle["frames"],
+        "cpu_ms": 1000 * middle["cpu_s"] / middle["frames"],
+    }
 
 
 def unpacked(vocabulary: Path, folder: Path) -> Path:
@@ -82,8 +87,13 @@ def compare(data: Path, name: str, sensor: str, vocabulary: Path, trials: int) -
         (ours(sequence, sensor, trial), theirs(sequence, sensor, vocabulary))
         for trial in range(trials)
     ]
-    for system, runs in zip(("AdaptSLAM", "ORB-SLAM3"), zip(*pairs, strict=True), strict=True):
-        print_row(name, sensor, system, *cells(list(runs)))
+    own, peer = both = [medians(list(runs)) for runs in zip(*pairs, strict=True)]
+    cells = [
+        "/".join(format(each[key], style) if each else "none" for each in both)
+        for key, style in _COLUMNS.values()
+    ]
+    shares = (f"{own[key] / peer[key]:.2f}" if own and peer else "" for key in _SHARES.values())
+    print_row(name, sensor, *cells, *shares)
 
 
 def main() -> None:
@@ -98,10 +108,7 @@ def main() -> None:
     if not arguments.vocabulary.is_file():
         parser.error(f"{arguments.vocabulary}: no such file")
     print_processor()
-    print_header(
-        "Clip", "Sensor", "System", "Runs with a result", "ATE, m", "Frames with a pose",
-        "All-frames score", "Tracking, ms", "CPU, ms a frame", "Memory, MiB",
-    )  # fmt: skip
+    print_header("Clip", "Sensor", *_COLUMNS, *_SHARES)
     with tempfile.TemporaryDirectory() as folder:
         vocabulary = unpacked(arguments.vocabulary, Path(folder))
         for name in arguments.only:

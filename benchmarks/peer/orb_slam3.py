@@ -14,7 +14,6 @@ import numpy as np
 import pyorbslam3
 
 from benchmarks.peer.settings import settings_text
-from testbed.scoring.all_frames import all_frames
 from testbed.scoring.ate import ate
 from testbed.scoring.trajectory import Trajectory, read_tum
 from testbed.sequences.opening import open_sequence
@@ -62,10 +61,8 @@ def scores(written: Path, sequence: Sequence) -> dict[str, Any]:
     times_ns, poses = read_tum(written)
     final, truth = Trajectory(times_ns / 1e9, poses), sequence.ground_truth
     with_scale = not sequence.rig.sensor.in_metres
-    scored = truth and all_frames(final, truth, sequence.times_s, with_scale)
     return {
         "ate_m": ate(final, truth, with_scale),
-        "all_frames_score": scored and scored.score,
         "tracked_frames": len(np.unique(times_ns)),
     }
 
