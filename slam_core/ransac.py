@@ -18,20 +18,26 @@ _EPIPOLAR_PX, _HOMOGRAPHY_PX = 1.0, 2.0
 
 
 def solve_pnp_ransac(
-    points: Array, measurements: Array, focal_px: float, seed: int
+    points: Array, measurements: Array, focal_px: float, seed: int, best_first: bool = False
 ) -> tuple[Array, Array]:
-    """`world_from_camera` from 3D-2D matches, and the inlier mask."""
+    """`world_from_camera` from 3D-2D matches, and the inlier mask.
+
+    If the matches come `best_first`, PROSAC samples them, which copes with fewer inliers.
+    """
     failure = np.eye(4), np.zeros(len(points), dtype=bool)
     if len(points) < _MIN_MATCHES:
         return failure
     work.count("pnp_ransac")
     centre = np.median(points, axis=0)  # the solver works in single precision
+    params = _usac_params(1.5 * MATCH_PX, 600, seed)
+    if best_first:
+        params.sampler = cv2.SAMPLING_PROSAC
     found, _, rotation_vector, translation, _ = cv2.solvePnPRansac(
         points - centre,
         _ideal_pixels(measurements, focal_px),
         _ideal_camera(focal_px),
         np.zeros(4),
-        params=_usac_params(1.5 * MATCH_PX, 600, seed),
+        params=params,
     )
     if not (found and np.isfinite(rotation_vector).all() and np.isfinite(translation).all()):
         return failure

@@ -41,6 +41,11 @@ def test_a_second_of_black_frames_ends_in_one_map(request, name, sensor):
     )
 
 
+def test_a_tenth_of_the_matches_is_enough_to_relocalise(mh_05):
+    driver = Driver(sequence(mh_05)).play(range(335), black=range(300, 320))
+    assert driver.device.statistics()["relocalisations"] == 1 and driver.ate_m < 0.05
+
+
 @pytest.mark.parametrize("sensor", ["mono", "mono-inertial"])
 def test_a_new_map_is_merged_with_the_old_one_when_they_overlap(sensor):
     driver = Driver(sequence("demo", sensor)).play(black=range(90, 200))
