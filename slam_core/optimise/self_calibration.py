@@ -37,6 +37,7 @@ _PENALTY_SHARE = 0.0016  # of the cost, if that is more
 # Measured depths leave a wrong focal length little drift to cause, and their own faults, which
 # can come to 2 % of the cost, pull on it. It would then set the map's scale wrongly.
 _FOCAL_SHARE_WITH_DEPTH = 0.03
+_KEPT_FOCAL_SHARE_WITH_DEPTH = 0.025  # or those faults would keep what a small map let in
 _KEPT_SHARE = 0.5  # of the penalty, for a group that is free already, so that it does not flicker
 _LEAST_GAIN = 1e-4  # of the cost. For less, it is not worth remeasuring the maps of both sides
 
@@ -158,6 +159,9 @@ def _has_group(rig: Rig, group: slice) -> bool:
 
 
 def _penalty(refinement: Refinement, group: slice, cost: float) -> float:
-    is_guarded = group == terms_of.FOCAL and refinement.given.measures_depth
-    penalty = max(_PENALTY, cost * (_FOCAL_SHARE_WITH_DEPTH if is_guarded else _PENALTY_SHARE))
-    return penalty * (_KEPT_SHARE if refinement.terms[group].any() else 1.0)
+    is_free = refinement.terms[group].any()
+    penalty = max(_PENALTY, cost * _PENALTY_SHARE) * (_KEPT_SHARE if is_free else 1.0)
+    if group == terms_of.FOCAL and refinement.given.measures_depth:
+        share = _KEPT_FOCAL_SHARE_WITH_DEPTH if is_free else _FOCAL_SHARE_WITH_DEPTH
+        return max(penalty, cost * share)
+    return penalty

@@ -49,6 +49,7 @@ def test_accuracy_on_real_clips(data, tmp_path, clip, sensor, final_m, live_m):
     assert_loops_are_true(device, tmp_path, 1.0)
     if sensor == "rgbd":  # a Kinect, moved so gently that few frames show its rolling shutter
         assert 20 < device["slam"]["rolling_shutter_ms"] < 45
+        assert device["calibration"]["focal_share"] == 0  # its first keyframes suggest 8 % more
 
 
 def test_the_edge_closes_kittis_loop_and_its_corrections_reach_the_devices_poses(data, tmp_path):
