@@ -52,7 +52,7 @@ class StandbyMapping:
         self._given: list[int] = []
         self._imu_given_s = -math.inf
         self._thinnings = self.store.thinnings
-        self._is_busy = False
+        self._is_busy, self._is_behind = False, True
 
     def stop(self) -> None:
         """Free the global map. The store stays."""
@@ -80,7 +80,10 @@ class StandbyMapping:
             message = self.store.message(keyframe_id, np.array(self._given, dtype=np.int64))
             worker.put(RecordKind.KEYFRAME, payloads.encode_keyframe(message))
             self._given.append(keyframe_id)
-        self._is_busy = len(backlog) > _BATCH_KEYFRAMES
+        # The batch that ends a backlog is answered at once too, as the device takes over with it.
+        is_catching_up = self._is_behind and bool(backlog) and not is_last
+        self._is_behind = len(backlog) > _BATCH_KEYFRAMES
+        self._is_busy = self._is_behind or is_catching_up
         worker.interval_s = 0.0 if self._is_busy else _INTERVAL_S
         if is_last and not self._is_busy:
             when_done(lambda: setattr(worker, "ended", True))
