@@ -123,7 +123,7 @@ def test_the_papers_sweeps_find_the_downloads_and_have_the_documented_sizes(tmp_
     places = ["euroc/V1_01_easy", "euroc/vicon_room1/V1_02_medium/V1_02_medium", "V1_03_difficult"]
     places += ["tumvi/dataset-room1_512_16", "tumvi/dataset-room6_512_16"]
     others = ["kitti/sequences/00", "rgbd_dataset_freiburg1_xyz", "MH_01_easy"]
-    for place in [*places, *others, "V1_02_hard", "V1_03_hard", "hololens"]:
+    for place in [*places, *others, "MH_05_difficult", "hololens"]:
         (tmp_path / place / "mav0").mkdir(parents=True)
     page = (REPOSITORY / "docs" / "sweeps.md").read_text()
     sizes = dict(re.findall(r"^\| `(.*\.toml)` .* ([\d,]+) \|$", page, re.M))
