@@ -58,6 +58,14 @@ def test_a_good_link_or_a_slow_processor_leaves_it_the_split(demo, tmp_path):
     assert 0 < device["dropped_frames"] == split["dropped_frames"]
 
 
+def test_a_slow_processor_does_not_code_its_backlog_after_an_outage(demo, tmp_path):
+    slow = {"trace": link(tmp_path, (1, 7)), "frames": 220, "device_profile": "pi4", "cpu": 0.4}
+    device, windows = run(tmp_path / "auto", **slow)
+    split, _ = run(tmp_path / "split", offload="keyframes", **slow)
+    assert windows["sent_keyframes"].max() > 5 and not windows["compact_keyframes"].any()
+    assert device["dropped_frames"] <= split["dropped_frames"]
+
+
 def test_two_devices_end_in_one_map_after_an_outage(demo, tmp_path):
     options = {"devices": 2, "shared_map": True, "frames": 330, "device": {2: {"start_frame": 70}}}
     run(tmp_path / "run", trace=link(tmp_path, (1, 8)), **options)
