@@ -20,8 +20,8 @@ NO_IDS = np.zeros(0, dtype=np.int64)
 _TABLE_SIZE = 2**16  # of the landmarks remembered as sent; one that drops out is just sent again
 
 # A landmark gets its descriptor once it has a position and this many views. One that is lost
-# sooner is seldom found again on another pass.
-DESCRIBED_VIEWS = 3
+# sooner is seldom found again on another pass, so a thinned keyframe asks for one more.
+DESCRIBED_VIEWS = 2
 # What a compact keyframe's parts take, near enough to plan by.
 _HEADER_BYTES, _CARRIED_BYTES, _FRESH_BYTES, _DEPTH_BYTES = 110, 2.5, 6.0, 0.8
 LEAST_BYTES = 1000  # a thinner one shares too few landmarks with its neighbours
@@ -154,8 +154,9 @@ class CompactPacker(Packer):
             return RecordKind.KEYFRAME, payloads.encode_keyframe(message)
         ids = message.landmarks
         plain_bytes = payloads.keyframe_bytes(len(ids), self._rig.measures_depth)
-        views = np.full(len(ids), DESCRIBED_VIEWS) if message.views is None else message.views
-        lacking = (message.distances > 0) & (views >= DESCRIBED_VIEWS) & ~self._described.has(ids)
+        least_views = DESCRIBED_VIEWS + (detail < 1)
+        views = np.full(len(ids), least_views) if message.views is None else message.views
+        lacking = (message.distances > 0) & (views >= least_views) & ~self._described.has(ids)
         rows, described = np.arange(len(ids)), np.flatnonzero(lacking)
         if detail < 1:
             room_bytes = max(detail * self.expected_bytes(plain_bytes), LEAST_BYTES)

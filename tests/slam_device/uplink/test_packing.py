@@ -1,4 +1,4 @@
-"""Which features a thinned compact keyframe keeps."""
+"""Which features a compact keyframe keeps."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ COUNT = 400
 IDS = np.arange(COUNT)
 
 
-def kept(distances, views):
+def packed(distances, views, detail):
     random = np.random.default_rng(0)
     message = payloads.KeyframeMessage(
         keyframe_id=0,
@@ -32,9 +32,19 @@ def kept(distances, views):
         distances=distances,
         descriptors=random.integers(0, 256, (COUNT, 32), dtype=np.uint8),
     )
-    _, payload = CompactPacker(scenes.RIG).keyframe(replace(message, views=views), 0.01)
+    return CompactPacker(scenes.RIG).keyframe(replace(message, views=views), detail)[1]
+
+
+def kept(distances, views):
+    payload = packed(distances, views, 0.01)
     assert len(payload) < 1.1 * LEAST_BYTES
     return KeyframeDecoder(scenes.RIG).decode(payload).landmarks
+
+
+def test_a_whole_keyframe_describes_the_landmarks_that_have_two_views():
+    payload = packed(np.full(COUNT, 5.0), np.where(IDS % 2, 2, 1), 1.0)
+    message = KeyframeDecoder(scenes.RIG).decode(payload)
+    assert sorted(message.landmarks[: len(message.descriptors)]) == IDS[1::2].tolist()
 
 
 def test_of_landmarks_equally_far_it_keeps_those_seen_most():
