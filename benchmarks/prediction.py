@@ -2,7 +2,8 @@
 
     sudo python -m benchmarks.prediction DATA [--clip MH_01 --sensor stereo-inertial] [--repeats 3]
 
-Run it on the reference machine while that is idle. Each cell takes about 15 s a repeat.
+Run it on an idle machine: the reference, or another with `--profile` and the file that
+`adaptslam profile --out` writes there. Each cell takes about 15 s a repeat.
 """
 
 import argparse
@@ -37,6 +38,7 @@ def main() -> None:
     parser.add_argument("--cpu", nargs="+", type=float, default=[0.12, 0.25, 0.5, 1.0])
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--network", nargs="+", default=["sim", "mininet"])
+    parser.add_argument("--profile", default="reference", help="this machine's, for sim")
     given = parser.parse_args()
     options = ["--sensor", given.sensor, "--frames", given.frames, "--trace", "40mbit"]
     print_header("Offload", "CPU", "Network", "Frames missed, %", "Median latency, ms", "CPU, s")
@@ -44,6 +46,8 @@ def main() -> None:
         for cpu in given.cpu:
             for network in given.network:
                 cell = [*options, "--offload", offload, "--cpu", cpu, "--network", network]
+                if network == "sim":
+                    cell += ["--device-profile", given.profile, "--edge-profile", given.profile]
                 runs = [
                     figures(run(given.data / CLIPS[given.clip].folder, *cell, "--seed", seed))
                     for seed in range(given.repeats)
