@@ -8,6 +8,7 @@ import numpy as np
 
 from slam_core.arrays import Array
 from slam_core.errors import MessageError
+from slam_core.jobs import Job
 from slam_core.protocol import frames, wire
 from slam_core.work import when_done
 from slam_edge.serving.worker import MapWorker, Result, Worker
@@ -48,9 +49,17 @@ class FrameWorker(Worker):
         stopwatch: Callable[[], float],
     ) -> None:
         super().__init__(name, stopwatch)
-        self.map = global_map
+        self._map = global_map
         self.tracking = _Tracking(self, whole, decoder, stopwatch)
-        self.jobs = [self.tracking, _LocalMapping(self, whole), global_map]
+        self._local_mapping = _LocalMapping(self, whole)
+
+    @property
+    def map(self) -> MapWorker:
+        return self._map
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [self.tracking, self._local_mapping, self._map]
 
 
 class _Tracking:

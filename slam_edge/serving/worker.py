@@ -1,6 +1,7 @@
 """The slow half of serving one device: feeds its map, and decides when to optimise."""
 
 import math
+from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -29,15 +30,13 @@ class Result(NamedTuple):
     moments_s: tuple[float, float] = (0.0, 0.0)  # from when the work was allowed, and its start
 
 
-class Worker:
+class Worker(ABC):
     """Serves one device. Its jobs may each run in a thread: others touch only queues and flags.
 
     `stopwatch` only times work for the records; no decision depends on it.
     """
 
     kinds: tuple[wire.RecordKind, ...]  # the records that it takes
-    map: "MapWorker"
-    jobs: Sequence[Job]
 
     def __init__(self, name: str, stopwatch: Callable[[], float]) -> None:
         self.name = name
@@ -52,6 +51,17 @@ class Worker:
         self.failure: str | None = None
         self.refused_messages: Counter[str] = Counter()
         self._stopwatch = stopwatch
+
+    # Properties, so that a `MapWorker` holds no reference to itself. Such a cycle would keep a
+    # dropped map in memory until Python's next full collection.
+    @property
+    @abstractmethod
+    def map(self) -> "MapWorker":
+        """The worker that keeps the device's global map."""
+
+    @property
+    def jobs(self) -> Sequence[Job]:
+        return [self.map]
 
     def put(self, kind: wire.RecordKind, payload: bytes) -> None:
         """Queue a record. Raises MessageError if it is of the wrong kind."""
@@ -83,11 +93,14 @@ class MapWorker(Worker):
     ) -> None:
         super().__init__(name, stopwatch)
         self.slam = slam
-        self.map, self.jobs = self, [self]
         self.steps = 0  # rises whenever the map may have changed
         self.interval_s = interval_s
         self._optimised_s = -math.inf
         self._has_new_keyframes = False
+
+    @property
+    def map(self) -> "MapWorker":
+        return self
 
     @property
     def due_s(self) -> float:

@@ -1,10 +1,13 @@
 """`--offload auto` on the demo, whose loop closes in its last four seconds."""
 
+import gc
+
 import numpy as np
 import pytest
 
 import adaptslam
 from slam_device.offloading.auto import is_new_loop
+from slam_edge.mapping.global_map import GlobalMap
 from testbed.experiment.run import run_experiment
 from testbed.runners.assembly.device import _most_evicted
 from testbed.settings.model import DeviceSettings, make_settings
@@ -73,6 +76,19 @@ def test_two_devices_end_in_one_map_after_an_outage(demo, tmp_path):
     assert summary["joint"]["maps"] == 1 and summary["joint"]["ate_m"] < 0.003
     for device in summary["devices"]:
         assert device["slam"]["takeovers"] == 1 and not device["slam"]["maps_itself"]
+
+
+def test_a_map_that_is_built_again_leaves_no_garbage(demo, tmp_path):
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        run(tmp_path, trace="8bit", device_keyframes=8)
+        gc.collect()
+        # The edge's map and the device's last may be part of the finished run's own cycles.
+        assert sum(isinstance(each, GlobalMap) for each in gc.garbage) <= 2
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_a_memory_limit_shrinks_the_store():
