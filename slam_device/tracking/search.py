@@ -164,7 +164,7 @@ class Query(NamedTuple):
     def locate(self, local: LocalMap, focal_px: float, seed: int) -> Array | None:
         """The pose from descriptor matching and PnP RANSAC; None with too few inliers."""
         features, rows = match(self.descriptors, local.descriptors, local.landmarks)
-        differing = np.unpackbits(self.descriptors[features] ^ local.descriptors[rows], axis=1)
+        differing = np.bitwise_count(self.descriptors[features] ^ local.descriptors[rows])
         order = np.argsort(differing.sum(axis=1), kind="stable")
         points, measurements = local.positions[rows[order]], self.measurements[features[order]]
         pose, inliers = solve_pnp_ransac(points, measurements, focal_px, seed, best_first=True)
