@@ -19,7 +19,6 @@ from slam_device.tracking.tracks import Tracks, accepted_alignments, find_rows, 
 
 _MIN_CORRELATION = 0.85  # stricter than for a point that flow vouches for
 _MAX_WARP_SCALE = 1.8
-_MIN_RELOCALISATION_MATCHES = 8  # chance gives about 4, and the search by projection then verifies
 _BESIDE_PX = 2.0  # a landmark that projects this near a track may be the same point,
 _SAME_POINT_PX = 0.7  # and is if it aligns this near
 _BANDS = 1024
@@ -161,11 +160,11 @@ class Query(NamedTuple):
         usable = np.isfinite(measurements[:, 0])
         return cls(measurements[usable], descriptors[usable])
 
-    def locate(self, local: LocalMap, focal_px: float, seed: int) -> Array | None:
+    def locate(self, local: LocalMap, focal_px: float, seed: int, min_inliers: int) -> Array | None:
         """The pose from descriptor matching and PnP RANSAC; None with too few inliers."""
         features, rows = match(self.descriptors, local.descriptors, local.landmarks)
         differing = np.bitwise_count(self.descriptors[features] ^ local.descriptors[rows])
         order = np.argsort(differing.sum(axis=1), kind="stable")
         points, measurements = local.positions[rows[order]], self.measurements[features[order]]
         pose, inliers = solve_pnp_ransac(points, measurements, focal_px, seed, best_first=True)
-        return pose if inliers.sum() >= _MIN_RELOCALISATION_MATCHES else None
+        return pose if inliers.sum() >= min_inliers else None

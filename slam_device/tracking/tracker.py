@@ -40,6 +40,9 @@ _PLENTY_INLIERS = 150
 _SEARCH_INTERVAL_S = 0.06
 _MIN_INLIERS = 15
 _MIN_EPIPOLAR_INLIERS = 30
+# PnP inliers. Chance gives about 4, and the search by projection then verifies the pose. But that
+# search also confirms landmarks that were made on a mover, so more are needed while one is near.
+_MIN_PNP_INLIERS, _MIN_PNP_INLIERS_OCCLUDED = 8, 15
 _MIN_RELOCALISED = 30
 _MAX_COASTING_S = 4.0  # on the IMU alone
 _MAX_OCCLUSION_S = 2.0  # no new map is begun for this long when movers have hidden the scene
@@ -410,7 +413,9 @@ class Tracker:
 
     def _relocalise_in(self, local: LocalMap | None, query: search.Query, frame: Frame) -> bool:
         seed = int(self._random.integers(2**31))
-        pose = None if local is None else query.locate(local, self._lens.lens.focal_px, seed)
+        is_occluded = frame.time_s < self._occluded_s + _MAX_OCCLUSION_S
+        least = _MIN_PNP_INLIERS_OCCLUDED if is_occluded else _MIN_PNP_INLIERS
+        pose = None if local is None else query.locate(local, self._lens.lens.focal_px, seed, least)
         if pose is None:
             return False
         self._update_local_map(local)
