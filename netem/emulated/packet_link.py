@@ -25,7 +25,7 @@ from netem.link import EARLY_S, Direction
 from netem.processes import raise_priority, sleep_until
 
 TOLERANCE_S = 0.002
-# Up to this rate, 95 % of a full link's packets were within the tolerance (docs/results.md).
+# Up to this rate, 95 % of a full link's packets were within the tolerance on the reference machine.
 MAX_EXACT_BPS = 200e6
 
 _IPV4 = 0x0800
