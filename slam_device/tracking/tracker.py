@@ -354,13 +354,17 @@ class Tracker:
         self._movers.clear()
         self._lens = RollingShutterLens(self._lens.lens)
         if not (self.state == "lost" and self._relocalise(frame)):
-            if frame.time_s < self._occluded_s + _MAX_OCCLUSION_S:
+            if self._is_occluded(frame):
                 return None
             initial = self._initialiser.add(before, frame)
             if initial is None:
                 return self._initialiser.pose
             self._create_map(initial, frame)
         return self._pose
+
+    def _is_occluded(self, frame: Frame) -> bool:
+        """Whether movers have lately filled most of the view."""
+        return frame.time_s < self._occluded_s + _MAX_OCCLUSION_S
 
     def _create_map(self, initial: InitialMap, frame: Frame) -> None:
         self._map_number = self._map_number + 1
@@ -413,8 +417,7 @@ class Tracker:
 
     def _relocalise_in(self, local: LocalMap | None, query: search.Query, frame: Frame) -> bool:
         seed = int(self._random.integers(2**31))
-        is_occluded = frame.time_s < self._occluded_s + _MAX_OCCLUSION_S
-        least = _MIN_PNP_INLIERS_OCCLUDED if is_occluded else _MIN_PNP_INLIERS
+        least = _MIN_PNP_INLIERS_OCCLUDED if self._is_occluded(frame) else _MIN_PNP_INLIERS
         pose = None if local is None else query.locate(local, self._lens.lens.focal_px, seed, least)
         if pose is None:
             return False
